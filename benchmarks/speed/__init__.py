@@ -1,0 +1,1 @@
+"""Speed against the fastest peers, at equal accuracy."""

@@ -1,0 +1,1 @@
+"""The papers' simulation tables, at full size."""

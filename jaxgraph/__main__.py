@@ -1,0 +1,37 @@
+"""The demo: simulate several groups, fit THP, and compare the result with the truth."""
+
+import argparse
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxgraph as jg
+
+
+def main() -> None:
+    """Print the strongest edges and the recovery rates."""
+    argparse.ArgumentParser(prog="python -m jaxgraph", description=__doc__).parse_args()
+    k, p, n = 5, 48, 150
+    model_key, data_key = jax.random.split(jax.random.key(0))
+    truth = jg.simulate.thp_model(model_key, k, p)
+    data = np.asarray(jg.simulate.gaussian(data_key, truth, n))
+    genes = [f"gene{j:02}" for j in range(p)]
+    groups = {f"tissue{t}": pd.DataFrame(rows, columns=genes) for t, rows in enumerate(data)}
+    print(f"Simulated {k} groups, each with {n} observations of {p} variables.\n")
+
+    fit = jg.THP().fit(groups)
+    print(f"{fit}\n\nStrongest edges, as seen in the first group:")
+    strongest = fit.edges().query("group == 'tissue0'").head(10)
+    print(strongest.to_string(index=False, float_format="{:.3g}".format))
+
+    missed = jg.metrics.false_negative_rate(fit.precision, truth).mean()
+    false = jg.metrics.false_discovery_rate(fit.precision, truth).mean()
+    error = jg.metrics.frobenius_error(fit.precision, truth) / jg.metrics.frobenius_error(0, truth)
+    print(f"\nTrue edges recovered:      {1 - missed:.1%}")
+    print(f"False discoveries:         {false:.1%} (the target is 5% on average)")
+    print(f"Relative Frobenius error:  {error.mean():.1%}")
+
+
+if __name__ == "__main__":
+    main()

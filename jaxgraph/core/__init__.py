@@ -1,0 +1,1 @@
+"""Private building blocks that every other part of the package rests on."""

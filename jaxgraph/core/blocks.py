@@ -1,0 +1,43 @@
+"""Run a computation on one block of nodes at a time, so that working memory is bounded."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.types import Array
+
+Output = TypeVar("Output")
+
+
+def block_size(nodes: int, entries_per_node: int) -> int:
+    """Nodes in a block: few enough for a CPU's cache, many enough to fill an accelerator."""
+    entries = 2**18 if jax.default_backend() == "cpu" else 2**25
+    blocks = math.ceil(nodes / max(64, entries // entries_per_node))
+    return math.ceil(nodes / blocks)
+
+
+def map_blocks(solve: Callable[[Array], Output], nodes: Array, size: int) -> Output:
+    """Join `solve(block)` over blocks of `nodes`. Every output has its nodes on axis 1."""
+    count = len(nodes)
+    if size >= count:
+        return solve(nodes)
+    solve = jax.jit(solve)  # traced once, for the shapes and for the loop
+
+    def fill(index: Array, outputs: Output) -> Output:
+        # The last block overlaps its neighbour, which spares padding and a copy.
+        first = jnp.minimum(index * size, count - size)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 1),
+            outputs,
+            solve(lax.dynamic_slice_in_dim(nodes, first, size)),
+        )
+
+    empty = jax.tree.map(
+        lambda part: jnp.zeros((part.shape[0], count, *part.shape[2:]), part.dtype),
+        jax.eval_shape(solve, nodes[:size]),
+    )
+    return lax.fori_loop(0, math.ceil(count / size), fill, empty)

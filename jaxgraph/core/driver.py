@@ -1,0 +1,60 @@
+"""The loop that counts iterations and decides when to stop, for every solver."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.types import Array, Number
+
+State = TypeVar("State")
+
+
+class Progress(NamedTuple, Generic[State]):
+    """A solver's state, the optimality violation of that state, and the work done so far."""
+
+    state: State
+    residual: Array
+    iterations: Array
+
+
+def begin(state: State, residual: Array) -> Progress[State]:
+    """Progress before the first step."""
+    return Progress(state, residual, jnp.zeros((), jnp.int32))
+
+
+def iterate(
+    advance: Callable[[State, Array], Progress[State]],
+    start: Progress[State],
+    *,
+    tol: Number,
+    max_iter: Number,
+    halt: Callable[[State], Array] | None = None,
+) -> Progress[State]:
+    """Call `advance(state, budget)` until the residual is within `tol`.
+
+    `advance` takes at most `budget` steps and reports how many it took. The loop also ends at
+    `max_iter` steps, at a NaN residual, and when `halt(state)` holds. Every call counts as at
+    least one step, so it always ends.
+    """
+    limit = jnp.asarray(max_iter, jnp.int32)
+
+    def unfinished(progress: Progress[State]) -> Array:
+        going = (progress.residual > tol) & (progress.iterations < limit)
+        return going if halt is None else going & ~halt(progress.state)
+
+    def step(progress: Progress[State]) -> Progress[State]:
+        state, residual, steps = advance(progress.state, limit - progress.iterations)
+        return Progress(state, residual, progress.iterations + jnp.maximum(steps, 1))
+
+    return lax.while_loop(unfinished, step, start)
+
+
+def only_if(needed: Array, update: Callable[[State], State], state: State) -> State:
+    """`update(state)` if `needed`. Unlike `lax.cond`, free under `vmap` when no lane needs it."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(needed), update(carry[1])),
+        (needed, state),
+    )[1]

@@ -1,0 +1,118 @@
+"""Linear algebra on stacks of matrices."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.types import Array, Number
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Inner products along the last axis, which is kept with length one.
+
+    On a CPU, XLA runs a contraction many times faster than the same multiply-and-sum.
+    """
+    return jnp.einsum("...i,...i->...", left, right)[..., None]
+
+
+def sum_groups(values: Array) -> Array:
+    """Sum over the leading axis, which is kept with length one.
+
+    A short sum is written out, so that it fuses with its neighbours; a long one would be slow
+    to compile.
+    """
+    if len(values) > 3:
+        return jnp.tensordot(jnp.ones((1, len(values)), values.dtype), values, 1)
+    return sum((values[t : t + 1] for t in range(1, len(values))), values[:1])
+
+
+def group_norm(values: Array) -> Array:
+    """Euclidean norm over the leading axis, which is kept with length one."""
+    return jnp.abs(values) if len(values) == 1 else jnp.sqrt(sum_groups(values**2))
+
+
+def worst(values: Array) -> Array:
+    """The largest of `values`, with NaN counted as infinite; some reductions would skip it."""
+    return jnp.where(jnp.isnan(values), jnp.inf, values).max()
+
+
+def diagonal(matrices: Array) -> Array:
+    """The diagonal of each matrix."""
+    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def with_diagonal(matrices: Array, values: Number) -> Array:
+    """`matrices` with `values`, a number or one vector a matrix, on the diagonal."""
+    values = jnp.asarray(values, matrices.dtype)
+    on_diagonal = jnp.eye(matrices.shape[-1], dtype=bool)
+    return jnp.where(on_diagonal, values[..., None] if values.ndim else values, matrices)
+
+
+def outer(vectors: Array) -> Array:
+    """Each vector's outer product with itself, symmetric to the last bit."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def transpose(matrices: Array) -> Array:
+    """Transpose in a pass of its own; fused into its consumer it misses the cache."""
+    return lax.optimization_barrier(matrices.mT)
+
+
+def average_with_transpose(matrices: Array) -> Array:
+    """The symmetric part of each matrix."""
+    matrices = lax.optimization_barrier(matrices)  # both halves must see the same rounding
+    return (matrices + transpose(matrices)) / 2
+
+
+def keep_smaller(matrices: Array) -> Array:
+    """Symmetrise by keeping, of entries (i, j) and (j, i), the one of smaller magnitude."""
+    matrices = lax.optimization_barrier(matrices)
+    mirror = transpose(matrices)
+    here, there = jnp.abs(matrices), jnp.abs(mirror)
+    return jnp.where(
+        here < there, matrices, jnp.where(there < here, mirror, (matrices + mirror) / 2)
+    )
+
+
+def regression_precision(coefficients: Array, variance: Array) -> Array:
+    """The rows of a precision matrix that node-wise regressions imply; not yet symmetric."""
+    return with_diagonal(0 - coefficients, 1) / variance[..., None]
+
+
+def unit_diagonal(matrices: Array) -> Array:
+    """Rescale rows and columns alike, so that a positive diagonal becomes one."""
+    return matrices * outer(lax.rsqrt(diagonal(matrices)))
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    target: Array,
+    *,
+    tol: Number,
+    max_iter: Number,
+    dot: Callable[[Array, Array], Array] = inner,
+) -> Array:
+    """Solve `apply(x) = target` for a positive semidefinite operator.
+
+    `dot` says which entries form one system: by default each vector along the last axis. A
+    system stops moving once the norm of its residual is within `tol`.
+    """
+    State = tuple[Array, Array, Array, Array]
+
+    def advance(state: State, _: Array) -> Progress[State]:
+        solution, remainder, direction, size = state
+        image = apply(direction)
+        curvature = dot(direction, image)
+        moving = (size > tol**2) & (curvature > 0)
+        step = jnp.where(moving, size / curvature, 0)
+        remainder = remainder - step * image
+        new_size = jnp.where(moving, dot(remainder, remainder), 0)
+        turn = jnp.where(moving, new_size / size, 0)
+        state = solution + step * direction, remainder, remainder + turn * direction, new_size
+        return Progress(state, jnp.sqrt(new_size.max()), jnp.int32(1))
+
+    size = dot(target, target)
+    start = begin((jnp.zeros_like(target), target, target, size), jnp.sqrt(size.max()))
+    return iterate(advance, start, tol=tol, max_iter=max_iter).state[0]

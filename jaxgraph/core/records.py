@@ -1,0 +1,48 @@
+"""Frozen dataclasses that are also pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure: hashable, and never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def register(cls: type[T]) -> type[T]:
+    """Make a dataclass a pytree that is rebuilt without calling `__init__`.
+
+    JAX rebuilds trees around placeholders and axis numbers, which must not be validated.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
+        return children, tuple(getattr(tree, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        tree = object.__new__(cls)
+        vars(tree).update(zip(fixed + leaves, (*structure, *children), strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def replace(tree: T, **changes: Any) -> T:
+    """A copy of a record with some fields changed, and nothing validated again."""
+    copy = object.__new__(type(tree))
+    vars(copy).update(vars(tree), **changes)
+    return copy
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def record(cls: type[T]) -> type[T]:
+    """Declare a frozen, keyword-only pytree. The class supplies its own `repr`, if any."""
+    return register(dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls))

@@ -1,0 +1,82 @@
+"""How a fit can end, and what to do about each ending."""
+
+import enum
+
+import jax.numpy as jnp
+
+from jaxgraph.core.types import Array, Number
+
+
+class InputError(ValueError):
+    """The data cannot be fitted. The message names the cause, the group and the column."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended without proof that its answer is optimal."""
+
+
+class InputWarning(UserWarning):
+    """The data can be fitted, but may not be what was meant."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Under `jit` or `vmap` it is an integer array with these values."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    EXACT_FIT = 2
+    NUMERICAL_FAILURE = 3
+    INVALID_SETTING = 4
+    NON_FINITE_INPUT = 5
+    CONSTANT_COLUMN = 6
+    DUPLICATE_COLUMNS = 7
+    INDEFINITE_COVARIANCE = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The answer meets its optimality conditions.",
+    Status.MAX_ITER: (
+        "The iteration limit came first. Raise max_iter or the penalty; "
+        "a tol below about 1e-5 also needs float64."
+    ),
+    Status.EXACT_FIT: (
+        "A variable is fitted exactly by the others, so its noise level is zero and its "
+        "precision infinite. Raise the penalty, or drop columns that are sums of others."
+    ),
+    Status.NUMERICAL_FAILURE: (
+        "The answer is not finite in this floating-point type. Rescale the data or use float64."
+    ),
+    Status.INVALID_SETTING: "A setting or a sample size is outside its allowed range.",
+    Status.NON_FINITE_INPUT: "The data hold NaN or infinity. Drop or impute those rows.",
+    Status.CONSTANT_COLUMN: "A column is constant within a group. Drop it.",
+    Status.DUPLICATE_COLUMNS: "Two columns are perfectly correlated. Drop one of them.",
+    Status.INDEFINITE_COVARIANCE: (
+        "The covariance is indefinite, and the problem has no minimum. "
+        "Project it with jaxgraph.transforms.nearest_semidefinite."
+    ),
+}
+
+
+def flag(condition: Array | bool, status: Status) -> Array:
+    """The code of `status` where `condition` holds, and of `CONVERGED` elsewhere."""
+    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+
+
+def first_failure(*codes: Array) -> Array:
+    """The first of `codes` that is not `CONVERGED`."""
+    result = codes[-1]
+    for code in reversed(codes[:-1]):
+        result = jnp.where(code != 0, code, result)
+    return result
+
+
+def judge(residual: Array, tol: Number) -> Array:
+    """The status that an optimality violation earns."""
+    return first_failure(
+        flag(jnp.isnan(residual), Status.NUMERICAL_FAILURE), flag(residual > tol, Status.MAX_ITER)
+    )

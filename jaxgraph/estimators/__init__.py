@@ -1,0 +1,1 @@
+"""Private: the estimators and their results. Import them from `jaxgraph`."""

@@ -1,0 +1,88 @@
+"""The path from data to result that every graph estimator follows."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.status import first_failure
+from jaxgraph.estimators.graph_result import GraphResult
+from jaxgraph.estimators.result import report, seal
+from jaxgraph.inputs.groups import Dataset, read_groups, read_one_group
+from jaxgraph.inputs.settings import cast, settings_code, validate
+from jaxgraph.inputs.summary import Needs, summarise
+
+Fit = TypeVar("Fit", bound=GraphResult)
+
+
+class Estimator:
+    """Frozen settings, checked when they are made."""
+
+    def __post_init__(self) -> None:
+        validate(self)
+
+
+class GraphEstimator(Estimator, ABC, Generic[Fit]):
+    """A subclass declares its settings and `_needs`, and implements `_estimate`."""
+
+    _needs: ClassVar[Needs]
+
+    @abstractmethod
+    def _read(self, data: Any, groups: Any) -> Dataset:
+        """Sort the arguments of `fit` into groups."""
+
+    def _resolve(self, sample: Sample) -> Self:
+        """Fill in defaults that follow from a formula, so that they share one compilation."""
+        return self
+
+    @abstractmethod
+    def _estimate(self, sample: Sample) -> Fit:
+        """Solve. Runs under `jit`, with settings as arrays."""
+
+    def _fit(self, dataset: Dataset) -> Fit:
+        sample, mean = summarise(dataset, self._needs)
+        result = self._solve(sample)
+        mean = mean[0] if result.precision.ndim == 2 else mean
+        return report(replace(result, _mean=mean, _labels=dataset.labels), type(self).__name__)
+
+    def _solve(self, sample: Sample) -> Fit:
+        dtype = sample.correlation.dtype
+        return _run(cast(self, dtype)._resolve(sample), sample)
+
+
+@compiled()
+def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
+    result = estimator._estimate(sample)
+    return seal(result, result.precision, first_failure(sample.code, settings_code(estimator)))
+
+
+class OneGroupEstimator(GraphEstimator[Fit]):
+    """Estimates one (p, p) graph."""
+
+    def _read(self, data: Any, groups: Any) -> Dataset:
+        if groups is not None:
+            raise ValueError(f"{type(self).__name__} fits one group, so it takes no groups=.")
+        return read_one_group(data)
+
+    def fit(self, data: Any) -> Fit:
+        """Fit an (n, p) array, a data frame, or `Moments`."""
+        return self._fit(self._read(data, None))
+
+
+class ManyGroupEstimator(GraphEstimator[Fit]):
+    """Estimates (k, p, p) graphs."""
+
+    def _read(self, data: Any, groups: Any) -> Dataset:
+        return read_groups(data, groups)
+
+    def fit(self, data: Any, groups: Any = None) -> Fit:
+        """Fit k groups.
+
+        Args:
+            data: A list, tuple or dict of groups, each an (n, p) array, a data frame or
+                `Moments`; a (k, n, p) array; stacked `Moments`; or one table.
+            groups: For one table, the name of its column of labels, or one label a row. Groups
+                come in order of first appearance.
+        """
+        return self._fit(self._read(data, groups))

@@ -1,0 +1,142 @@
+"""HGSL: k regressions that share their predictors but not their noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.compiled import compiled, full_precision
+from jaxgraph.core.records import record, replace, static
+from jaxgraph.core.sample import Labels, Sample
+from jaxgraph.core.status import InputError, first_failure
+from jaxgraph.core.types import AnyArray, Array, Number
+from jaxgraph.estimators.base import Estimator
+from jaxgraph.estimators.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
+from jaxgraph.estimators.result import Result, report, seal
+from jaxgraph.inputs.groups import rank
+from jaxgraph.inputs.regression import join_responses, read_designs
+from jaxgraph.inputs.settings import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    cast,
+    number,
+    option,
+    settings,
+    settings_code,
+)
+from jaxgraph.inputs.summary import Needs, summarise
+from jaxgraph.solvers import least_squares, sqrt_lasso
+
+
+@record
+class HGSLResult(Result):
+    """k linear models, in the data's units.
+
+    Attributes:
+        coefficients: (k, p). A predictor is zero in all groups or in none.
+        noise: (k,) standard deviations of the residuals.
+        penalty: The penalty that was used.
+    """
+
+    coefficients: Array
+    noise: Array
+    penalty: Array
+    _mean: AnyArray  # (k, p + 1), with the response last
+    _labels: Labels = static(default=Labels())
+
+    @property
+    def intercept(self) -> Array:
+        """(k,) predictions at zero."""
+        return jnp.asarray(self._mean[..., -1] - (self._mean[..., :-1] * self.coefficients).sum(-1))
+
+    @full_precision
+    def predict(self, designs: Any) -> Any:
+        """Each group's predictions, in the form of `designs`: a list, a dict or one array."""
+        k, p = self.coefficients.shape
+        dataset = read_designs(designs, self._labels, p)
+        if len(dataset.blocks) != k:
+            raise InputError(f"predict needs {k} designs, one a group; got {len(dataset.blocks)}.")
+        predictions = [
+            jnp.asarray(design - mean[:-1], slopes.dtype) @ slopes + mean[-1].astype(slopes.dtype)
+            for design, mean, slopes in zip(
+                dataset.blocks, self._mean, self.coefficients, strict=True
+            )
+        ]
+        if dataset.labels.groups is not None:
+            return dict(zip(dataset.labels.groups, predictions, strict=True))
+        if rank(designs) == 2:
+            return predictions[0]
+        return predictions if isinstance(designs, list | tuple) else jnp.stack(predictions)
+
+    def _describe(self) -> str:
+        k, p = self.coefficients.shape
+        selected = np.asarray(self.coefficients).any(0).sum()
+        return f"k={k}, p={p}, selected={selected}, penalty={self.penalty:.3g}, "
+
+
+@settings
+class HGSL(Estimator):
+    """The heterogeneous group square-root lasso (Ren, Kang, Fan and Lv, objective 30).
+
+    With every column and response standardised within its group, it minimises
+    `Σ_t √(n_t / min n)·sd(y_t − X_t β_t) + penalty·Σ_l ||β[:, l]||_2`.
+
+    Args:
+        penalty: By default set by `penalty_rule`; it does not depend on the noise levels.
+        refit: Remove the shrinkage by least squares on the selected predictors.
+        penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most thresholding steps.
+
+    >>> X = np.random.default_rng(0).normal(size=(2, 100, 21))
+    >>> fit = HGSL(refit=True).fit(X[..., :20], 3 * X[..., 0] + 0.1 * X[..., 20])
+    >>> fit.coefficients[:, 0].round().tolist()
+    [3.0, 3.0]
+    """
+
+    penalty: Number | None = number(None, NON_NEGATIVE)
+    refit: bool = option(False, True)
+    penalty_rule: str = option(*PENALTY_RULES)
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
+
+    def fit(self, designs: Any, responses: Any) -> HGSLResult:
+        """Fit one (n_t, p) design and one (n_t,) response for each group."""
+        dataset = read_designs(designs)
+        needs = Needs(distinct_columns=False, semidefinite=True, arrays=2)
+        sample, mean = summarise(join_responses(dataset, responses), needs)
+        estimator = cast(self, sample.scale.dtype)
+        if self.penalty is None:
+            penalty = tuning_free_penalty(sample.n, mean.shape[1] - 1, self.penalty_rule)
+            estimator = replace(estimator, penalty=penalty)
+        return report(
+            replace(_estimate(estimator, sample), _mean=mean, _labels=dataset.labels), "HGSL"
+        )
+
+
+@compiled()
+def _estimate(estimator: HGSL, sample: Sample) -> HGSLResult:
+    correlation, scale, n, code = sample
+    penalty, response = jnp.asarray(estimator.penalty), jnp.array([scale.shape[1] - 1])
+    solution = sqrt_lasso(
+        correlation,
+        penalty,
+        weights=loss_weights(n),
+        nodes=response,
+        tol=estimator.tol,
+        max_iter=estimator.max_iter,
+    )
+    coefficients, variance = solution.coefficients, solution.variance
+    if estimator.refit:
+        coefficients, variance, _ = least_squares(correlation, coefficients, n, nodes=response)
+    result = HGSLResult(
+        coefficients=coefficients[:, 0, :-1] * scale[:, -1:] / scale[:, :-1],
+        noise=jnp.sqrt(variance[:, 0]) * scale[:, -1],
+        penalty=penalty,
+        residual=solution.residual,
+        iterations=solution.iterations,
+        _code=solution.status,
+        _mean=jnp.zeros_like(scale),
+    )
+    return seal(result, result.coefficients, first_failure(code, settings_code(estimator)))

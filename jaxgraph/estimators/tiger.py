@@ -1,0 +1,76 @@
+"""TIGER: one graph from square-root lassos, with no tuning."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import average_with_transpose, keep_smaller, outer, regression_precision
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.types import Array, Number
+from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.graph_result import NodewiseResult
+from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.inputs.summary import Needs
+from jaxgraph.solvers import least_squares, sqrt_lasso
+
+
+@compiled("p")
+def _default_penalty(zeta: Number, n: Array, p: int) -> Array:
+    return jnp.sqrt(math.log(p) / (2 * n[0])) * math.pi * zeta
+
+
+@settings
+class TIGER(OneGroupEstimator[NodewiseResult]):
+    """Tuning-insensitive graph estimation and regression (Liu and Wang 2017).
+
+    Each standardised variable is regressed on the others, minimising the standard deviation of
+    its residual plus `penalty·||β||_1`.
+
+    Args:
+        penalty: By default `zeta·π·√(log p / 2n)`.
+        zeta: Scales the default penalty. The paper advises values from √2/π to 1.
+        rule: `"and"` keeps an edge that both of its nodes select, at the smaller magnitude;
+            `"or"` keeps one that either selects, at the average.
+        refit: Remove the shrinkage by least squares on each node's selected neighbours.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most thresholding steps for any node.
+
+    >>> import jax, jaxgraph as jg
+    >>> truth = jg.simulate.tiger_model(jax.random.key(0), "hub", 40)
+    >>> fit = jg.TIGER().fit(jg.simulate.gaussian(jax.random.key(1), truth, 400))
+    >>> fit.status.name, fit.precision.shape
+    ('CONVERGED', (40, 40))
+    """
+
+    penalty: Number | None = number(None, NON_NEGATIVE)
+    zeta: Number = number(math.sqrt(2) / math.pi, POSITIVE)
+    rule: str = option("and", "or")
+    refit: bool = option(False, True)
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
+
+    _needs = Needs(distinct_columns=True, semidefinite=True, arrays=5)
+
+    def _resolve(self, sample: Sample) -> Self:
+        if self.penalty is not None:
+            return self
+        return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.scale.shape[1]))
+
+    def _estimate(self, sample: Sample) -> NodewiseResult:
+        penalty = jnp.asarray(self.penalty)
+        solution = sqrt_lasso(sample.correlation, penalty, tol=self.tol, max_iter=self.max_iter)
+        coefficients, variance = solution.coefficients, solution.variance
+        if self.refit:
+            coefficients, variance, _ = least_squares(sample.correlation, coefficients, sample.n)
+        rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
+        return NodewiseResult(
+            precision=keep_smaller(rows) if self.rule == "and" else average_with_transpose(rows),
+            coefficients=solution.coefficients[0],
+            penalty=penalty,
+            residual=solution.residual,
+            iterations=solution.iterations,
+            _code=solution.status,
+        )

@@ -1,0 +1,1 @@
+"""Private: edge statistics, their tests, and corrections for multiplicity."""

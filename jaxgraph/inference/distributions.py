@@ -1,0 +1,45 @@
+"""Tail probabilities and quantiles that JAX lacks, or has only in slow forms."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+
+from jaxgraph.core.types import Array
+
+
+def chi_square_tail(value: Array, degrees: int) -> Array:
+    """P(χ² > value), by the finite series that whole degrees of freedom allow."""
+    half = jnp.clip(value / 2, 1e-30, 1e30)
+    tail = erfc(jnp.sqrt(half)) if degrees % 2 else jnp.zeros_like(half)
+    log_half = jnp.log(half)
+    for power in np.arange(degrees % 2 / 2, degrees / 2).tolist():
+        tail += jnp.exp(power * log_half - half - math.lgamma(power + 1))
+    return jnp.minimum(tail, 1)
+
+
+def cosine_norm_quantile(n: Array, tail: float) -> Array:
+    """The value that √Σ_t Z_t² exceeds with probability `tail`.
+
+    Z_t is √n[t] times the cosine of two independent Gaussian vectors of length n[t]. Each Z_t²
+    is laid on a grid by quadrature over the angle, and the k laws are convolved by FFT.
+    """
+    k, points, bins = len(n), 2048, 4096
+    width = (k + 2 * math.sqrt(20 * k) + 40) / bins  # χ²(k) passes the grid's end at odds of e⁻²⁰
+    n = n[:, None]
+    middles = (jnp.arange(points, dtype=n.dtype) + 0.5) / points
+    cosine_squared = jnp.sin(middles * jnp.minimum(jnp.pi / 2, 7 / jnp.sqrt(n))) ** 2
+    mass = jnp.exp((n - 2) / 2 * jnp.log1p(-jnp.minimum(cosine_squared, 1 - 1e-7)))
+    place = jnp.minimum(n * cosine_squared / width, bins - 2)
+    # Sharing each mass between its two nearest bins keeps the mean.
+    below, share = place.astype(jnp.int32), place % 1
+    laws = (
+        jnp.zeros((k, bins), n.dtype)
+        .at[jnp.arange(k)[:, None], jnp.concatenate([below, below + 1], 1)]
+        .add(jnp.concatenate([mass * (1 - share), mass * share], 1))
+    )
+    spectra = jnp.fft.rfft(laws)
+    total = jnp.fft.irfft((spectra / spectra[:, :1]).prod(0), bins)
+    beyond = jnp.cumsum(total[::-1])
+    return jnp.sqrt(((beyond > tail).sum().astype(n.dtype) - 1).clip(0.25) * width)

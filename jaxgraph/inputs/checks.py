@@ -1,0 +1,134 @@
+"""Faults in concrete data, each reported for all groups and columns at once."""
+
+import os
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxgraph.core.sample import duplicated
+from jaxgraph.core.status import InputError, InputWarning, Status
+from jaxgraph.core.types import Array, HostArray, is_traced
+from jaxgraph.inputs.groups import Block, Dataset, width
+from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.moments import Moments
+
+
+def check_shapes(dataset: Dataset) -> None:
+    """Refuse groups that are too small, and question data that look like a covariance."""
+    small = []
+    for t, block in enumerate(dataset.blocks):
+        n = block.n if isinstance(block, Moments) else len(block)
+        if not is_traced(n) and not 2 <= n < np.inf:
+            small.append(f"{n}{dataset.where(t)}")
+        if isinstance(block, np.ndarray) and _looks_like_covariance(block):
+            warn(
+                f"The data{dataset.where(t)} are square and symmetric, but are read as "
+                "observations. For a covariance, pass jaxgraph.Moments(covariance, n).",
+                InputWarning,
+            )
+    if small:
+        raise InputError(f"At least 2 rows (samples) are needed, but n_samples = {listing(small)}.")
+
+
+def _looks_like_covariance(data: HostArray) -> bool:
+    if not data.shape[0] == data.shape[1] > 1:
+        return False
+    return bool(np.allclose(data, data.T, rtol=1e-3, atol=0))
+
+
+def _memory() -> float:
+    """Bytes on the default device; infinite where the system does not say."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return float(limit)
+    try:
+        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return np.inf
+
+
+def check_memory(dataset: Dataset, bytes_per_entry: int) -> None:
+    """Refuse a problem whose (k, p, p) arrays cannot fit, before any is made."""
+    p = width(dataset.blocks[0])
+    needed = bytes_per_entry * len(dataset.blocks) * p**2
+    if needed > 2**28 and needed > (memory := _memory()):
+        raise InputError(
+            f"{p:,} variables need about {needed / 1e9:,.0f} GB of memory, and this device has "
+            f"{memory / 1e9:,.0f} GB. Variables belong in columns: if yours are in rows, "
+            "transpose the data. Otherwise keep fewer variables."
+        )
+
+
+def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) -> None:
+    """Raise if a scale is zero or not finite. Traced groups have None for their scales."""
+    names = dataset.labels.variables
+    missing, constant = [], []
+    for t, (block, scale) in enumerate(zip(dataset.blocks, scales, strict=True)):
+        if scale is None:
+            continue
+        if not np.isfinite(scale).all():
+            counts = _count_non_finite(block)
+            columns = listing(f"{name_of(names, j)} ({counts[j]})" for j in np.flatnonzero(counts))
+            if columns:
+                missing.append(f"{counts.sum()}{dataset.where(t)}, in columns {columns}")
+        if (scale == 0).any():
+            columns = listing((name_of(names, j) for j in np.flatnonzero(scale == 0)), 500)
+            constant.append(columns + dataset.where(t))
+    faults = []
+    if missing:
+        faults.append(
+            f"NaN or infinite values: {'; '.join(missing)}. Drop those rows or impute the values."
+        )
+    if constant:
+        faults.append(f"Constant columns: {'; '.join(constant)}. Drop them; they have no variance.")
+    if faults:
+        raise InputError(" ".join(faults))
+
+
+def _count_non_finite(block: Block) -> HostArray:
+    values = np.asarray(block.covariance if isinstance(block, Moments) else block)
+    return np.asarray((~np.isfinite(values)).reshape(-1, values.shape[-1]).sum(0))
+
+
+def check_covariance(covariance: HostArray, dataset: Dataset, group: int) -> None:
+    """Refuse a matrix that rounding cannot have made out of a covariance."""
+    names, where = dataset.labels.variables, dataset.where(group)
+    variance = np.diag(covariance)
+    if (variance < 0).any():
+        columns = listing(name_of(names, j) for j in np.flatnonzero(variance < 0))
+        raise InputError(f"The covariance{where} has negative variances, in columns {columns}.")
+    skew = np.abs(covariance - covariance.T) > 0.02 * np.sqrt(np.outer(variance, variance))
+    if skew.any():
+        i, j = np.argwhere(skew)[0]
+        raise InputError(
+            f"The covariance{where} is not symmetric: between {name_of(names, i)} and "
+            f"{name_of(names, j)} it has both {covariance[i, j]:.4g} and {covariance[j, i]:.4g}."
+        )
+
+
+def refuse_duplicates(dataset: Dataset, correlation: Array) -> None:
+    """Raise, naming each copy beside the first column that it repeats."""
+    names = dataset.labels.variables
+    found = []
+    copies: set[int] = set()
+    for t, same in enumerate(np.asarray(duplicated(correlation))):
+        first = same.argmax(1)
+        later = np.flatnonzero(same.any(1) & (first < np.arange(len(same))))
+        if later.size:
+            pairs = (f"{name_of(names, first[j])} and {name_of(names, j)}" for j in later)
+            found.append(listing(pairs, 500) + dataset.where(t))
+            copies.update(later)
+    raise InputError(
+        f"Duplicated (perfectly correlated) columns: {'; '.join(found)}. No finite estimate "
+        f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), 500)}]."
+    )
+
+
+def refuse_indefinite(dataset: Dataset, correlation: Array) -> None:
+    """Raise, giving the smallest eigenvalue."""
+    smallest = np.linalg.eigvalsh(np.asarray(correlation, np.float64))[:, 0]
+    group = int(smallest.argmin())
+    raise InputError(
+        f"The smallest eigenvalue of the correlation matrix{dataset.where(group)} is "
+        f"{smallest[group]:.3g}. {Status.INDEFINITE_COVARIANCE.message}"
+    )

@@ -1,0 +1,82 @@
+"""Read pandas, polars and Arrow tables, through narwhals."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import HostArray
+from jaxgraph.inputs.arrays import cells_to_floats, first_non_number, refuse_text
+from jaxgraph.inputs.messages import listing
+
+_ID_NAME = re.compile(r"|unnamed: \d+|index|row|id|.*[ _.]id|(sample|subject|patient)(id)?", re.I)
+
+
+def is_frame(data: Any) -> bool:
+    """Whether `data` is a table with named columns."""
+    return hasattr(type(data), "columns")
+
+
+def refuse_repeats(names: Sequence[Hashable], where: str) -> None:
+    """Raise if two columns share a name."""
+    repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"Column names{where} are repeated: {listing(repeated)}. Rename them.")
+
+
+def _open(data: Any, where: str) -> Any:
+    import narwhals
+
+    if hasattr(type(data), "collect"):
+        raise InputError(f"The table{where} is lazy; call .collect() on it first.")
+    refuse_repeats(list(getattr(data, "column_names", None) or data.columns), where)
+    return narwhals.from_native(data, eager_only=True)
+
+
+def split_column(data: Any, name: Hashable) -> tuple[Any, list[Any]]:
+    """The table without the column `name`, and that column's values."""
+    frame = _open(data, "")
+    if name not in frame.columns:
+        raise InputError(
+            f"groups={name!r} is not a column. The columns are {listing(map(repr, frame.columns))}."
+        )
+    return frame.drop([name]).to_native(), frame.get_column(name).to_list()
+
+
+def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, ...]]:
+    """A table's numbers, with NaN for missing values, and its column names."""
+    import narwhals
+
+    frame = _open(data, where)
+    schema = frame.schema
+    names = tuple(schema)
+    plain = {name: kind.is_numeric() or kind == narwhals.Boolean for name, kind in schema.items()}
+    found = {
+        repr(name): first_non_number(frame.get_column(name).to_list())
+        for name in names
+        if not plain[name]
+    }
+    refuse_text({name: cell for name, cell in found.items() if cell is not None}, where)
+    if not names:
+        raise InputError(f"The table{where} has no columns to fit.")
+    values = frame.to_numpy()
+    if values.dtype.kind == "O":
+        try:
+            values = values.astype(np.float64)
+        except TypeError:
+            values = cells_to_floats(values)
+    for j, name in enumerate(names):
+        if schema[name].is_integer() and _ID_NAME.fullmatch(str(name)):
+            _refuse_identifier(name, values[:, j], where)
+    return values, names
+
+
+def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:
+    if len(column) > 2 and len(np.unique(column)) == len(column):
+        raise InputError(
+            f"Column {name!r}{where} (such as {column[0]:.0f}) looks like a row ID. Drop it or "
+            "make it the index; if it is a measurement, cast it to float."
+        )

@@ -1,0 +1,194 @@
+"""Sort the accepted forms of data into a list of groups with aligned columns."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Labels
+from jaxgraph.core.status import InputError, InputWarning
+from jaxgraph.core.types import AnyArray, is_traced
+from jaxgraph.inputs.arrays import as_numbers, is_missing
+from jaxgraph.inputs.frames import is_frame, read_frame, split_column
+from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.moments import Moments
+
+Block: TypeAlias = AnyArray | Moments
+Names: TypeAlias = tuple[Hashable, ...] | None
+
+
+class Dataset(NamedTuple):
+    """One (n, p) array or one `Moments` for each group."""
+
+    blocks: list[Block]
+    labels: Labels
+
+    def where(self, group: int) -> str:
+        """The words that place a fault in a group; none if there is only the one."""
+        if len(self.blocks) == 1 and self.labels.groups is None:
+            return ""
+        return f" in group {name_of(self.labels.groups, group)}"
+
+
+def width(block: Block) -> int:
+    """The number of variables."""
+    return int((block.covariance if isinstance(block, Moments) else block).shape[-1])
+
+
+def read_one_group(data: Any) -> Dataset:
+    """Read an (n, p) array, a table or `Moments`."""
+    if _holds_groups(data):
+        raise InputError(
+            "This method takes one group, shaped (n, p), and got several. Use a method for k "
+            "groups, such as THP, or jax.vmap over replicates."
+        )
+    block, names = read_block(data, "")
+    return Dataset([block], Labels(names))
+
+
+def read_groups(data: Any, groups: Any = None) -> Dataset:
+    """Read a list, dict or stack of groups, or one table split by `groups`."""
+    if groups is not None:
+        return _split(data, groups)
+    if not _holds_groups(data):
+        return read_one_group(data)
+    members, group_names = unpack(data)
+    read = [
+        read_block(member, f" in group {name_of(group_names, t)}")
+        for t, member in enumerate(members)
+    ]
+    return align(
+        Dataset([block for block, _ in read], Labels(None, group_names)), [n for _, n in read]
+    )
+
+
+def unpack(data: Any) -> tuple[list[Any], Names]:
+    """The members of a collection of groups, and their names."""
+    if isinstance(data, Moments):
+        members = [jax.tree.map(lambda x, t=t: x[t], data) for t in range(len(data.covariance))]
+    elif isinstance(data, Mapping):
+        members = list(data.values())
+    else:
+        members = list(
+            np.asarray(data) if isinstance(data, jax.Array) and not is_traced(data) else data
+        )
+    if not members:
+        raise InputError("There are no groups to fit.")
+    return members, tuple(data) if isinstance(data, Mapping) else None
+
+
+def rank(data: Any) -> int:
+    """The number of axes, judged by first members so that ragged lists have one too."""
+    if isinstance(data, Moments):
+        return data.covariance.ndim
+    if is_frame(data):
+        return 2
+    if isinstance(data, Mapping):
+        data = list(data.values())
+    if isinstance(data, list | tuple):
+        return 1 + (rank(data[0]) if data else 0)
+    return int(np.ndim(data))
+
+
+def _holds_groups(data: Any) -> bool:
+    return isinstance(data, Mapping) or rank(data) == 3
+
+
+def read_block(data: Any, where: str) -> tuple[Block, Names]:
+    """One group's numbers, and its column names if it has any."""
+    block, names = data, None
+    if isinstance(data, Moments):
+        shape, names = data.covariance.shape, data.names
+    else:
+        block, names = (
+            read_frame(data, where) if is_frame(data) else (as_numbers(data, where), None)
+        )
+        shape = block.shape
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(
+            f"The data{where} must be (n, p), with observations in rows and variables in "
+            f"columns; got shape {shape}."
+        )
+    return block, names
+
+
+def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Dataset:
+    """Put every group's columns in `order`, by default that of the first group with names."""
+    order = order or next((own for own in names if own is not None), None)
+    blocks = list(dataset.blocks)
+    for t, own in enumerate(names):
+        if order is None or own is None or own == order:
+            continue
+        place = {name: j for j, name in enumerate(own)}
+        missing = [repr(name) for name in order if name not in place]
+        extra = sorted(map(repr, set(own) - set(order)))
+        if missing or extra:
+            raise InputError(
+                f"The columns{dataset.where(t)} are not the ones expected. Missing: "
+                f"{listing(missing) or 'none'}. Extra: {listing(extra) or 'none'}."
+            )
+        blocks[t] = _reorder(blocks[t], np.array([place[name] for name in order]))
+    widths = [width(block) for block in blocks]
+    if len(set(widths)) > 1:
+        counts = listing(f"{p}{dataset.where(t)}" for t, p in enumerate(widths))
+        raise InputError(f"Every group needs the same columns, but there are {counts}.")
+    return Dataset(blocks, dataset.labels._replace(variables=order))
+
+
+def _reorder(block: Block, columns: Any) -> Block:
+    if not isinstance(block, Moments):
+        return block[..., columns]
+    mean = None if block.mean is None else block.mean[columns]
+    return replace(block, covariance=block.covariance[columns][:, columns], mean=mean)
+
+
+def _split(data: Any, groups: Any) -> Dataset:
+    if isinstance(data, Moments) or _holds_groups(data):
+        raise InputError("groups= splits the rows of one table; these data are not one table.")
+    if isinstance(groups, str | int):
+        if not is_frame(data):
+            raise InputError(
+                f"groups={groups!r} names a column, but the data have no column names. "
+                "Pass one label for each row."
+            )
+        data, groups = split_column(data, groups)
+    values, names = read_block(data, "")
+    assert not isinstance(values, Moments)
+    rows = rows_by_label(groups, len(values))
+    return Dataset([values[index] for index in rows.values()], Labels(names, tuple(rows)))
+
+
+def rows_by_label(groups: Any, count: int) -> dict[Hashable, Any]:
+    """The rows of each label, with labels in order of first appearance."""
+    if is_traced(groups):
+        raise InputError(
+            "Group labels fix array shapes, so they cannot be traced; close over them."
+        )
+    labels = groups.to_pylist() if hasattr(groups, "to_pylist") else np.asarray(groups, object)
+    if np.shape(labels) != (count,):
+        raise InputError(
+            f"groups needs one label for each of {count} rows; got {np.shape(labels)}."
+        )
+    blank = [i for i, label in enumerate(labels) if is_missing(label) or not str(label).strip()]
+    if blank:
+        raise InputError(
+            f"The group label is missing in {len(blank)} rows (positions {listing(blank, 10)}). "
+            "Label or drop them."
+        )
+    rows = defaultdict(list)
+    for i, label in enumerate(labels):
+        rows[label.item() if isinstance(label, np.generic) else label].append(i)
+    spellings = defaultdict(list)
+    for label in rows:
+        spellings["".join(str(label).casefold().split())].append(repr(label))
+    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
+    if alike:
+        warn(
+            f"These labels differ only by case or spaces, and are fitted as separate groups: "
+            f"{listing(alike)}.",
+            InputWarning,
+        )
+    return {label: np.array(index) for label, index in rows.items()}

@@ -1,0 +1,107 @@
+"""Settings that declare their allowed values, and the checks that follow from that."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.records import register, replace
+from jaxgraph.core.status import Status, flag
+from jaxgraph.core.types import Array, is_traced
+
+T = TypeVar("T")
+
+
+class Range(NamedTuple):
+    """The numbers that a setting may take."""
+
+    words: str
+    low: float
+    high: float = math.inf
+    closed: bool = False  # whether `low` itself is allowed
+    whole: bool = False
+
+    def holds(self, value: Any) -> Any:
+        """Whether every entry of `value`, which may be traced, is in range."""
+        above = value >= self.low if self.closed else value > self.low
+        return (above & (value < self.high)).all()
+
+
+NON_NEGATIVE = Range("a finite number, 0 or more", 0, closed=True)
+POSITIVE = Range("a finite number above 0", 0)
+PROBABILITY = Range("between 0 and 1, exclusive", 0, 1)
+COUNT = Range("a whole number, 1 or more", 1, 2**31 - 1, closed=True, whole=True)
+
+
+def check_number(name: str, value: Any, allowed: Range, *, scalar: bool = True) -> None:
+    """Raise `ValueError` if a concrete `value` is out of range, or any has the wrong shape."""
+    if scalar and np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a single number; use jax.vmap for several.")
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu" or not allowed.holds(array) or (allowed.whole and array % 1):
+        raise ValueError(f"{name} must be {allowed.words}; got {value!r}.")
+
+
+def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+    """Raise `ValueError` unless `value` is one of `allowed`."""
+    if is_traced(value) or np.ndim(value) != 0 or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+
+
+def number(default: float | None, allowed: Range, *, scalar: bool = True) -> Any:
+    """A numeric setting. It may be traced, and a new value does not recompile."""
+    return dataclasses.field(default=default, metadata={"range": allowed, "scalar": scalar})
+
+
+def option(default: Any, *others: Any) -> Any:
+    """A choice among fixed values. Each is compiled on its own."""
+    return dataclasses.field(
+        default=default, metadata={"static": True, "options": (default, *others)}
+    )
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def settings(cls: type[T]) -> type[T]:
+    """Declare an estimator: a frozen, keyword-only dataclass and a pytree."""
+    return register(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
+
+
+def validate(estimator: Any) -> None:
+    """Check every setting whose value is known."""
+    for field in dataclasses.fields(estimator):
+        value, rules = getattr(estimator, field.name), field.metadata
+        if "options" in rules:
+            check_option(field.name, value, rules["options"])
+        elif "range" in rules and not (value is None and field.default is None):
+            check_number(field.name, value, rules["range"], scalar=rules["scalar"])
+
+
+def _numbers(estimator: Any) -> Iterator[tuple[str, Any, Range]]:
+    for field in dataclasses.fields(estimator):
+        value = getattr(estimator, field.name)
+        if "range" in field.metadata and value is not None:
+            yield field.name, value, field.metadata["range"]
+
+
+def cast(estimator: T, dtype: Any) -> T:
+    """Give numeric settings fixed types, so that 1, 0.5 and arrays share one compilation."""
+    return replace(
+        estimator,
+        **{
+            name: (jnp if is_traced(value) else np).asarray(
+                value, np.int32 if rule.whole else dtype
+            )
+            for name, value, rule in _numbers(estimator)
+        },
+    )
+
+
+def settings_code(estimator: Any) -> Array:
+    """`INVALID_SETTING` if a traced setting is out of range."""
+    valid = [rule.holds(value) for _, value, rule in _numbers(estimator)]
+    return flag(~jnp.array(valid, bool).all(), Status.INVALID_SETTING)

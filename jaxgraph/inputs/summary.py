@@ -1,0 +1,124 @@
+"""Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import average_with_transpose, outer
+from jaxgraph.core.sample import Sample, assemble, correlate, duplicated, indefinite, standardize
+from jaxgraph.core.status import Status, flag
+from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
+from jaxgraph.inputs import checks
+from jaxgraph.inputs.arrays import working_dtype
+from jaxgraph.inputs.groups import Dataset
+from jaxgraph.inputs.moments import Moments
+
+
+class Needs(NamedTuple):
+    """What a method asks of its data."""
+
+    distinct_columns: bool
+    semidefinite: bool
+    arrays: int  # the most (k, p, p) arrays that it holds at once
+
+
+class Part(NamedTuple):
+    """One group, standardised: it has either scores or a correlation matrix."""
+
+    scores: AnyArray | None
+    correlation: AnyArray | None
+    scale: AnyArray
+    n: Any
+    mean: AnyArray
+
+
+def dtype_of(dataset: Dataset) -> np.dtype[Any]:
+    """The floating-point type in which these data are solved."""
+    return working_dtype(*(b.covariance if isinstance(b, Moments) else b for b in dataset.blocks))
+
+
+def summarise(dataset: Dataset, needs: Needs) -> tuple[Sample, AnyArray]:
+    """The sample, and the (k, p) means, which stay in float64 if they are on the host."""
+    dtype = dtype_of(dataset)
+    checks.check_memory(dataset, needs.arrays * dtype.itemsize)
+    parts = standardize_groups(dataset, dtype)
+    sample = _combine(parts, needs)
+    if not is_traced(sample) and (code := int(sample.code)):
+        correlation = _correlations(parts)
+        if code == Status.DUPLICATE_COLUMNS:
+            checks.refuse_duplicates(dataset, correlation)
+        if code == Status.INDEFINITE_COVARIANCE:
+            checks.refuse_indefinite(dataset, correlation)
+    means = [part.mean for part in parts]
+    return sample, jnp.stack(means) if is_traced(means) else np.stack(means)
+
+
+def standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
+    """Centre and scale every group: concrete ones on the host, in float64, before any cast."""
+    checks.check_shapes(dataset)
+    parts = []
+    with np.errstate(all="ignore"):
+        for t, block in enumerate(dataset.blocks):
+            if isinstance(block, Moments):
+                if not is_traced(block.covariance):
+                    checks.check_covariance(np.asarray(block.covariance, float), dataset, t)
+                parts.append(_from_moments(block, dtype))
+            else:
+                scores, scale, mean = _scores(block, dtype)
+                parts.append(Part(scores, None, scale, dtype.type(len(block)), mean))
+        scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
+        checks.refuse_faulty_columns(dataset, scales)
+        return [part._replace(scale=part.scale.astype(dtype)) for part in parts]
+
+
+def _scores(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    if is_traced(data):
+        return standardize(jnp.asarray(data, dtype))
+    centred: HostArray = np.subtract(data, data[0], dtype=np.float64)
+    offset = centred.mean(0)
+    centred -= offset
+    mean = np.asarray(data[0], np.float64) + offset
+    scale = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(data))
+    # A spread of a few units in the last place is the rounding of a constant.
+    scale[scale <= 4 * np.finfo(np.float64).eps * np.abs(mean)] = 0
+    scale[~np.isfinite(mean)] = np.nan
+    return np.divide(centred, scale, out=np.empty(data.shape, dtype)), scale, mean
+
+
+def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
+    traced = is_traced(moments.covariance)
+    xp: Any = jnp if traced else np
+    covariance = xp.asarray(moments.covariance, dtype if traced else np.float64)
+    scale = xp.sqrt(xp.where(xp.isfinite(covariance).all(0), xp.diagonal(covariance), np.nan))
+    correlation = covariance / outer(xp.where(scale > 0, scale, 1))
+    mean = np.zeros(len(scale)) if moments.mean is None else moments.mean
+    return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype), mean)
+
+
+@compiled()
+def _correlations(parts: list[Part]) -> Array:
+    shapes = {None if part.scores is None else part.scores.shape for part in parts}
+    if len(shapes) == 1 and None not in shapes:
+        return correlate(jnp.stack([part.scores for part in parts]))  # type: ignore[misc]
+    return jnp.stack(
+        [
+            average_with_transpose(jnp.asarray(part.correlation))
+            if part.scores is None
+            else correlate(jnp.asarray(part.scores))
+            for part in parts
+        ]
+    )
+
+
+@compiled("needs")
+def _combine(parts: list[Part], needs: Needs) -> Sample:
+    correlation = _correlations(parts)
+    faults = []
+    if needs.semidefinite and any(part.scores is None for part in parts):
+        faults.append(flag(indefinite(correlation), Status.INDEFINITE_COVARIANCE))
+    if needs.distinct_columns:
+        faults.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
+    scale, n = jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
+    return assemble(correlation, scale, n, *faults)

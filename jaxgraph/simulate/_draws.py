@@ -1,0 +1,26 @@
+"""Observations from a model with a given precision matrix."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.factor import eigh, from_spectrum, inverse_factor
+from jaxgraph.core.types import Array
+
+
+@compiled("n")
+def gaussian(key: Array, precision: Array, n: int) -> Array:
+    """n centred Gaussian rows for each precision matrix: (..., p, p) gives (..., n, p)."""
+    root = inverse_factor(precision * 1.0)
+    return jax.random.normal(key, (*root.shape[:-2], n, root.shape[-1]), root.dtype) @ root
+
+
+@compiled("n")
+def laplace(key: Array, precision: Array, n: int) -> Array:
+    """Like `gaussian`, but independent Laplace variables times the covariance's square root."""
+    values, vectors = eigh(precision * 1.0)
+    root = from_spectrum(1 / jnp.sqrt(values), vectors)
+    shape = (*precision.shape[:-2], n, precision.shape[-1])
+    return jax.random.laplace(key, shape, root.dtype) / math.sqrt(2) @ root

@@ -1,0 +1,89 @@
+"""Least squares of each variable on a given set of the others."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.core.blocks import block_size, map_blocks
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import only_if
+from jaxgraph.core.linalg import conjugate_gradients, group_norm, inner
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.solvers._working_set import WorkingSet
+
+_WIDTH = 32
+
+
+class LeastSquaresSolution(NamedTuple):
+    """Regressions of m nodes in k groups, on the correlation scale."""
+
+    coefficients: Array  # (k, m, p)
+    variance: Array  # (k, m) residual variances
+    refitted: Array  # (k, m); false where the coefficients given were kept
+
+
+@compiled()
+def least_squares(
+    correlation: Array, coefficients: Array, n: Array, *, nodes: Array | None = None
+) -> LeastSquaresSolution:
+    """Refit each row of `coefficients`, (k, m, p), on its own nonzero entries.
+
+    A row is kept as it is where n[t] observations cannot support the refit: it has n[t] − 2
+    entries or more, leaves no residual, or has normal equations that rounding makes singular.
+    """
+    k, m, p = coefficients.shape
+    nodes = jnp.arange(p) if nodes is None else nodes
+
+    def solve(rows: Array) -> tuple[Array, Array, Array]:
+        return _refit_block(correlation, correlation[:, nodes[rows]], coefficients[:, rows], n)
+
+    refit, variance, refitted = map_blocks(solve, jnp.arange(m), block_size(m, k * p))
+    return LeastSquaresSolution(refit, variance[..., 0], refitted[..., 0])
+
+
+def _refit_block(
+    correlation: Array, cross: Array, start: Array, n: Array
+) -> tuple[Array, Array, Array]:
+    p = start.shape[-1]
+    eps = jnp.finfo(start.dtype).eps
+    used = (start != 0).astype(start.dtype)
+    enough = inner(used, used) < n[:, None, None] - 2
+    used = used * enough
+    solve = partial(conjugate_gradients, tol=4 * eps, max_iter=4 * p)
+
+    def on_all_predictors(_: tuple[Array, ...]) -> tuple[Array, ...]:
+        before = cross - start @ correlation
+        change = solve(lambda x: used * (x @ correlation), used * before)
+        return change, *_assess(start, change, cross, before, change @ correlation, used)
+
+    if p <= 2 * _WIDTH:
+        change, *report = on_all_predictors(())
+    else:
+        size = group_norm(start)[0]
+        chosen = WorkingSet.choose(correlation, size, _WIDTH)
+        first, target, mask = map(chosen.gather, (start, cross, used))
+        before = target - chosen.apply(first)
+        step = solve(lambda x: mask * chosen.apply(x), mask * before)
+        quick: tuple[Array, ...] = (
+            chosen.scatter(step, p),
+            *_assess(first, step, target, before, chosen.apply(step), mask),
+        )
+        wide = ((size > 0).sum(-1) > _WIDTH).any()
+        change, *report = only_if(wide, on_all_predictors, quick)
+    old_variance, variance, error = report
+    good = enough & (variance > variance_floor(start.dtype)) & (error < eps**0.5)
+    return jnp.where(good, start + change, start), jnp.where(good, variance, old_variance), good
+
+
+def _assess(
+    start: Array, change: Array, cross: Array, before: Array, image: Array, used: Array
+) -> tuple[Array, Array, Array]:
+    """Residual variances before and after `change`, and the error in the normal equations."""
+    after = before - image
+    return (
+        1 - inner(start, cross + before),
+        1 - inner(start + change, cross + after),
+        jnp.sqrt(inner(used * after, after)),
+    )

@@ -1,0 +1,188 @@
+"""The heterogeneous group square-root lasso of each variable on all the others."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.blocks import block_size, map_blocks
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import Progress, iterate
+from jaxgraph.core.linalg import group_norm, worst
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers._thresholding import Regression, threshold, unsolved
+from jaxgraph.solvers._working_set import WorkingSet
+
+# Residuals are recomputed this often, before rounding in their updates can add up.
+_STEPS_PER_ROUND = 200
+
+
+class SqrtLassoSolution(NamedTuple):
+    """Regressions of m nodes in k groups, on the correlation scale."""
+
+    coefficients: Array  # (k, m, p)
+    variance: Array  # (k, m) residual variances
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+class _Answer(NamedTuple):
+    coefficients: Array  # (k, m, p)
+    variance: Array  # (k, m, 1)
+    violation: Array  # (1, m, 1)
+    iterations: Array  # (1, m, 1)
+
+
+class _Fit(NamedTuple):
+    coefficients: Array
+    leftover: Array
+    variance: Array
+    violation: Array
+
+
+@compiled()
+def sqrt_lasso(
+    correlation: Array,
+    penalty: Number,
+    *,
+    weights: Array | None = None,
+    nodes: Array | None = None,
+    tol: Number = 1e-4,
+    max_iter: Number = 10_000,
+) -> SqrtLassoSolution:
+    """For each node j, minimise `Σ_t weights[t]·σ_t(β_t) + penalty·Σ_l ||β[:, l]||_2`.
+
+    `correlation` is (k, p, p) and positive semidefinite, and `σ_t(β)²` is the variance left in
+    variable j of group t by the coefficients β, of which β[j] is zero. `nodes` defaults to all p.
+    The residual is the largest distance of a negative gradient from the penalty's subdifferential.
+
+    This is (30) of Ren, Kang, Fan and Lv; with k = 1 it is (3.3) of Liu and Wang (2017).
+
+    >>> solution = sqrt_lasso(jnp.array([[[1.0, 0.8], [0.8, 1.0]]]), 0.6)
+    >>> round(float(solution.coefficients[0, 0, 1]), 3)
+    0.35
+    """
+    k, p, _ = correlation.shape
+    chex.assert_shape(correlation, (k, p, p))
+    dtype = correlation.dtype
+    nodes = jnp.arange(p) if nodes is None else nodes
+    weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
+    solve = partial(_solve_nodes, correlation, weights, jnp.asarray(penalty, dtype), tol, max_iter)
+    size, widths = block_size(len(nodes), k * p), _widths(k, p)
+    answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
+    if len(widths) > 1:
+        answer = _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+    coefficients, variance, violation, iterations = answer
+    residual = worst(violation)
+    status = first_failure(
+        flag(~jnp.isfinite(variance).all(), Status.NUMERICAL_FAILURE),
+        flag((variance <= variance_floor(dtype)).any(), Status.EXACT_FIT),
+        judge(residual, tol),
+    )
+    variance = jnp.maximum(variance[..., 0], variance_floor(dtype))
+    return SqrtLassoSolution(coefficients, variance, residual, iterations.max(), status)
+
+
+def _widths(k: int, p: int) -> list[int]:
+    """How many predictors a node may use at each stage; the last stage has all p.
+
+    A wider start saves rounds but costs k·width² a step. A middle stage repays its compilation
+    only where dense steps are dear.
+    """
+    first = 24 if p > 256 * k else 16
+    return [first] * (p > 2 * first) + [3 * first] * (p > 20 * first) + [p]
+
+
+def _finish(
+    solve: Callable[[_Answer, Array], _Answer],
+    answer: _Answer,
+    nodes: Array,
+    size: int,
+    tol: Number,
+    max_iter: Number,
+) -> _Answer:
+    """Solve again, a few at a time, just the nodes that outgrew their working set."""
+    few = min(len(nodes), max(32, size // 4))
+
+    def solve_some(state: tuple[_Answer, Array]) -> tuple[_Answer, Array]:
+        answer, waiting = state
+        rows = lax.top_k(waiting.astype(jnp.float32), few)[1]
+        rows = jnp.where(waiting[rows], rows, rows[0])
+        part = solve(jax.tree.map(lambda whole: whole[:, rows], answer), nodes[rows])
+        answer = jax.tree.map(lambda whole, new: whole.at[:, rows].set(new), answer, part)
+        return answer, waiting.at[rows].set(False)
+
+    waiting = (unsolved(answer.violation, answer.variance) > tol) & (answer.iterations < max_iter)
+    return lax.while_loop(lambda state: state[1].any(), solve_some, (answer, waiting[0, :, 0]))[0]
+
+
+def _solve_nodes(
+    correlation: Array,
+    weights: Array,
+    penalty: Array,
+    tol: Number,
+    max_iter: Number,
+    widths: list[int],
+    start: _Answer | None,
+    nodes: Array,
+) -> _Answer:
+    p = correlation.shape[-1]
+    allowed = (jnp.arange(p) != nodes[:, None])[None]
+    problem = Regression(correlation[:, nodes], allowed, weights[:, None, None], penalty)
+
+    def assess(coefficients: Array, explained: Array) -> _Fit:
+        leftover = problem.cross - explained
+        variance = problem.variance(coefficients, leftover)
+        return _Fit(
+            coefficients, leftover, variance, problem.violation(coefficients, leftover, variance)
+        )
+
+    def on_working_set(width: int, fit: _Fit, budget: Array) -> Progress[_Fit]:
+        pull = group_norm(problem.gain(fit.variance) * fit.leftover)
+        score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, jnp.where(allowed, pull, -1))
+        chosen = WorkingSet.choose(correlation, score[0], width)
+        values, steps = threshold(
+            problem._replace(cross=chosen.gather(problem.cross), allowed=jnp.array(True)),
+            chosen.apply,
+            chosen.gather(fit.coefficients),
+            chosen.gather(fit.leftover),
+            tol=tol / 2,
+            max_iter=jnp.minimum(budget, _STEPS_PER_ROUND),
+        )
+        fit = assess(chosen.scatter(values, p), chosen.apply_fully(correlation, values))
+        has_room = (group_norm(values) == 0).any(-1, keepdims=True)
+        return Progress(fit, (unsolved(fit.violation, fit.variance) * has_room).max(), steps)
+
+    def on_all_predictors(fit: _Fit, budget: Array) -> Progress[_Fit]:
+        coefficients, steps = threshold(
+            problem,
+            lambda values: values @ correlation,
+            fit.coefficients,
+            fit.leftover,
+            tol=tol / 2,
+            max_iter=jnp.minimum(budget, 5 * _STEPS_PER_ROUND),
+        )
+        fit = assess(coefficients, coefficients @ correlation)
+        return Progress(fit, unsolved(fit.violation, fit.variance).max(), steps)
+
+    if start is None:
+        zero = jnp.zeros_like(problem.cross)
+        fit = _Fit(zero, problem.cross, zero[..., :1] + 1, zero[:1, :, :1] + jnp.inf)
+        iterations = jnp.int32(0)
+    else:
+        leftover = problem.cross - start.coefficients @ correlation
+        fit = _Fit(start.coefficients, leftover, start.variance, start.violation)
+        iterations = start.iterations.max()
+    for width in widths:
+        advance = on_all_predictors if width == p else partial(on_working_set, width)
+        progress = Progress(fit, unsolved(fit.violation, fit.variance).max(), iterations)
+        fit, _, iterations = iterate(advance, progress, tol=tol, max_iter=max_iter)
+    steps = jnp.full(fit.violation.shape, iterations)
+    return _Answer(fit.coefficients, fit.variance, fit.violation, steps)

@@ -1,0 +1,41 @@
+"""One row for each estimator, shared by the tests of transformations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxgraph as jg
+from tests import data
+
+
+class Case(NamedTuple):
+    estimator: type
+    make: Callable  # seed -> one array
+    settings: dict  # the first is the one that tests vary
+    answer: str = "precision"
+    split: Callable = lambda array: (array,)
+    atol: float = 2e-3
+
+    def fit(self, array, **settings):
+        return self.estimator(**settings).fit(*self.split(array))
+
+    def replicates(self, count=3):
+        return np.stack([self.make(seed) for seed in range(count)]).astype(np.float32)
+
+
+def one(seed):
+    return data.chain(80, 10, seed)
+
+
+def many(seed):
+    return np.stack(data.chains((80, 80), 10, seed))
+
+
+CASES = {
+    "TIGER": Case(jg.TIGER, lambda seed: data.chain(80, 40, seed), {"penalty": 0.2}),
+    "THP": Case(jg.THP, many, {"penalty": 0.3}),
+    "HGSL": Case(
+        jg.HGSL, many, {"penalty": 0.3}, "coefficients", lambda a: (a[..., 1:], a[..., 0])
+    ),
+}

@@ -1,0 +1,31 @@
+"""Seeded data sets, made without jaxgraph."""
+
+import numpy as np
+
+
+def chain(n, p, seed=0, strength=0.6):
+    """Rows of a Markov chain across the columns."""
+    data = np.random.default_rng(seed).normal(size=(n, p))
+    for j in range(1, p):
+        data[:, j] += strength * data[:, j - 1]
+    return data
+
+
+def chains(sizes, p, seed=0):
+    """Groups that differ in size and in strength, hence in noise."""
+    return [chain(n, p, seed + 100 * t, 0.5 + 0.2 * t) for t, n in enumerate(sizes)]
+
+
+def hub(n, p, degree, seed=0):
+    """Column 0 is the sum of the next `degree`, plus noise."""
+    data = np.random.default_rng(seed).normal(size=(n, p))
+    data[:, 0] += data[:, 1 : degree + 1].sum(1)
+    return data
+
+
+def collinear(n, p, seed=0):
+    """Every correlation is above 0.95."""
+    rng = np.random.default_rng(seed)
+    data = rng.normal(size=(n, 1)) + 0.15 * rng.normal(size=(n, p))
+    assert np.corrcoef(data.T).min() > 0.95
+    return data

@@ -1,0 +1,1 @@
+"""Independent answers, in float64 NumPy or CVXPY. Nothing here imports jaxgraph or JAX."""
