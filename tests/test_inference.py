@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -138,7 +139,7 @@ def test_real_groups_give_named_edges(read_csv, name, label, k):
     frame = read_csv(name)
     labels = frame.pop(label)
     frame = np.log(frame) if name == "sachs" else frame
-    fit = jg.THP().fit(frame.assign(**{label: labels}), groups=label)
+    fit = jg.THP().fit(pd.concat([labels, frame], axis=1), groups=label)
     groups = [frame[labels == value].to_numpy() for value in labels.unique()]
     assert len(groups) == k and nodewise.violation(groups, fit.coefficients, fit.penalty) < 2e-4
     edges = fit.edges()

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,7 +19,7 @@ def test_tiger_agrees_with_cvxpy():
 
 
 def test_unequal_sizes_and_noise_agree_with_cvxpy():
-    groups = [*data.chains((40, 90, 300), 40), data.chain(60, 40, 7, 1.1)]
+    groups = [*data.chains((40, 90, 300), 40), data.chain(60, 40, 7, 1.0)]
     fit = jg.THP().fit(groups)
     assert nodewise.violation(groups, fit.coefficients, fit.penalty) < 2e-4
     for node in (0, 5):
@@ -98,6 +99,14 @@ def test_float64_reaches_a_tight_tolerance(x64):
     assert jg.THP().fit([array.astype(np.float32)]).precision.dtype == np.float32
 
 
+def test_collinearity_beyond_float32_is_reported_and_float64_solves_it():
+    array = data.chain(60, 40, 7, 1.13)
+    with pytest.warns(jg.ConvergenceWarning, match="float64"):
+        jg.TIGER().fit(array)
+    with jax.enable_x64():
+        assert jg.TIGER(max_iter=200_000).fit(array).converged
+
+
 def test_the_iteration_limit_is_kept_and_reported():
     array = data.chain(80, 40)
     with pytest.warns(jg.ConvergenceWarning, match="max_iter") as caught:
@@ -129,7 +138,9 @@ def test_hgsl_agrees_with_cvxpy_and_predicts_in_the_datas_units():
         assert_allclose(fit.coefficients[t] * x.std(0) / y.std(), expected[t], atol=1e-3)
         predicted = fit.predict(designs)[t]
         assert_allclose(predicted, x @ fit.coefficients[t] + fit.intercept[t], atol=1e-4)
-        assert np.sqrt(np.mean((y - predicted) ** 2)) == pytest.approx(fit.noise[t], rel=1e-3)
+        assert np.sqrt(np.mean((y - predicted) ** 2)) == pytest.approx(
+            float(fit.noise[t]), rel=1e-3
+        )
     assert_allclose(jg.HGSL(refit=True).fit(designs, responses).noise, (0.3, 3), rtol=0.2)
 
 

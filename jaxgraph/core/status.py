@@ -42,7 +42,7 @@ _MESSAGES = {
     Status.CONVERGED: "The answer meets its optimality conditions.",
     Status.MAX_ITER: (
         "The iteration limit came first. Raise max_iter or the penalty; "
-        "a tol below about 1e-5 also needs float64."
+        "nearly collinear columns, or a much smaller tol, also need float64."
     ),
     Status.EXACT_FIT: (
         "A variable is fitted exactly by the others, so its noise level is zero and its "

@@ -2,13 +2,14 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import diagonal, outer, with_diagonal
 from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Sample
+from jaxgraph.core.sample import Labels, Sample
 from jaxgraph.core.types import Array, HostArray, Number, is_traced
 from jaxgraph.estimators.base import ManyGroupEstimator
 from jaxgraph.estimators.graph_result import NodewiseResult
@@ -58,12 +59,32 @@ def _precision_on(estimate: Array, inverse_variance: Array, edges: Array) -> Arr
     return with_diagonal(jnp.where(edges[..., None, :, :], entries, 0), inverse_variance)
 
 
+@compiled()
+def _refine(fit: "THPResult") -> tuple[edge_tests.Evidence, edge_tests.Evidence]:
+    """Evidence for intervals and for differences, after a refit that adds the edges found.
+
+    The penalty misses weak neighbours, and leaving them out biases the estimates of true edges.
+    """
+    if fit.precision.ndim > 3:
+        return jax.vmap(_refine)(fit)
+    found = rejections(edge_tests.chi(fit._evidence)[1], 0.1, "fdr")
+    start = jnp.where(found & (fit.coefficients == 0), 1e-12, fit.coefficients)
+    coefficients, variance, _ = least_squares(fit._correlation, start, fit._n)
+    evidence = edge_tests.weigh_evidence(
+        fit._correlation, coefficients, variance, fit._n, fit._finite_sample
+    )
+    return evidence, edge_tests.from_slopes(evidence, coefficients, variance)
+
+
 @record
 class THPResult(NodewiseResult):
     """k graphs on the edges that the chi test finds, with the evidence for further tests."""
 
     _evidence: edge_tests.Evidence
+    _correlation: Array
+    _n: Array
     _correction: str = static()
+    _finite_sample: bool = static()
 
     def chi_test(self) -> EdgeTest:
         """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
@@ -94,17 +115,20 @@ class THPResult(NodewiseResult):
         """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
         if self.precision.shape[-3] < 2:
             raise ValueError("difference_test() needs at least two groups.")
-        statistic, p_value = edge_tests.difference(self._evidence)
+        statistic, p_value = edge_tests.difference(self._refined()[1])
         return EdgeTest(statistic=statistic, p_value=p_value)
 
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper limits, each (k, p, p), for the partial correlation of every pair."""
         check_number("level", level, PROBABILITY)
-        return edge_tests.interval(self._evidence, level)
+        return edge_tests.interval(self._refined()[0], level)
 
     def precision_on(self, edges: Array) -> Array:
         """The precision estimate on other (p, p) `edges`, such as another test's rejections."""
         return _precision_on(self._evidence.estimate, diagonal(self.precision), edges)
+
+    def _refined(self) -> tuple[edge_tests.Evidence, edge_tests.Evidence]:
+        return _refine(replace(self, _labels=Labels(), _mean=None))
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         from scipy.special import chdtrc
@@ -183,5 +207,8 @@ class THP(ManyGroupEstimator[THPResult]):
             iterations=solution.iterations,
             _code=solution.status,
             _evidence=evidence,
+            _correlation=correlation,
+            _n=n,
             _correction=self.correction,
+            _finite_sample=self.finite_sample,
         )

@@ -51,6 +51,18 @@ def weigh_evidence(
     return Evidence(estimate, jnp.maximum(n[:, None] - spent, 1))
 
 
+def from_slopes(evidence: Evidence, coefficients: Array, variance: Array) -> Evidence:
+    """Where two nodes select each other, estimate from their two slopes alone.
+
+    This varies less than (9) but is biased by about the same amount in every group, which
+    suits a comparison between groups and not an interval.
+    """
+    slopes = coefficients * jnp.sqrt(variance[:, None, :] / variance[:, :, None])
+    mutual = (coefficients != 0) & (coefficients.mT != 0)
+    estimate = jnp.where(mutual, average_with_transpose(slopes), evidence.estimate)
+    return evidence._replace(estimate=estimate)
+
+
 @compiled()
 def chi(evidence: Evidence) -> tuple[Array, Array]:
     """The statistic U of (11), chi-distributed where no group has the edge, and its p-value."""
