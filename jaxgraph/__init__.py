@@ -1,8 +1,17 @@
 """Sparse conditional-dependence graphs, edge tests and change points, in JAX."""
 
 from jaxgraph import metrics, simulate, solvers
-from jaxgraph.core.status import ConvergenceWarning, InputError, InputWarning, Status
+from jaxgraph.core.status import (
+    ConvergenceWarning,
+    InputError,
+    InputWarning,
+    SelectionWarning,
+    Status,
+)
+from jaxgraph.estimators.graphical_lasso import GraphicalLasso
 from jaxgraph.estimators.hgsl import HGSL
+from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
+from jaxgraph.estimators.matrix_graphs import MatrixGraphs
 from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inputs.moments import Moments
@@ -14,9 +23,14 @@ __all__ = [
     "THP",
     "TIGER",
     "ConvergenceWarning",
+    "FusedGraphicalLasso",
+    "GraphicalLasso",
+    "GroupGraphicalLasso",
     "InputError",
     "InputWarning",
+    "MatrixGraphs",
     "Moments",
+    "SelectionWarning",
     "Status",
     "metrics",
     "simulate",

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.factor import eigenvalues
+from jaxgraph.core.factor import eigenvalues, inverse_factor
 from jaxgraph.core.linalg import with_diagonal
 from jaxgraph.core.types import Array
 
 __all__ = [
+    "entropy_loss",
     "false_discovery_rate",
     "false_negative_rate",
     "false_positive_rate",
@@ -19,6 +20,7 @@ __all__ = [
     "l1_error",
     "matthews_correlation",
     "max_error",
+    "quadratic_loss",
     "roc_area",
     "spectral_error",
 ]
@@ -95,3 +97,23 @@ def roc_area(score: ArrayLike, truth: ArrayLike) -> Array:
         return jnp.where(real, jnp.minimum(beaten / (~real).sum(), 1), 0).sum() / real.sum()
 
     return jnp.asarray(jnp.vectorize(area, signature="(p,p),(p,p)->()")(score, truth))
+
+
+def _whitened(estimate: ArrayLike, truth: ArrayLike) -> Array:
+    """A symmetric matrix with the eigenvalues of `inverse(truth) @ estimate`."""
+    factor = inverse_factor(jnp.asarray(truth) * 1.0)
+    return jnp.asarray(factor @ estimate @ factor.mT)
+
+
+@compiled()
+def entropy_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
+    """tr A − log det A − p, with A = truth⁻¹·estimate; NaN for an indefinite estimate."""
+    excess = eigenvalues(_whitened(estimate, truth)) - 1
+    return jnp.sum(excess - jnp.log1p(excess), -1)
+
+
+@compiled()
+def quadratic_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
+    """tr (A − I)², with A = truth⁻¹·estimate."""
+    whitened = _whitened(estimate, truth)
+    return frobenius_error(whitened, jnp.eye(whitened.shape[-1], dtype=whitened.dtype)) ** 2

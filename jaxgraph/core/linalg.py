@@ -17,6 +17,11 @@ def inner(left: Array, right: Array) -> Array:
     return jnp.einsum("...i,...i->...", left, right)[..., None]
 
 
+def total_inner(left: Array, right: Array) -> Array:
+    """The sum of all entrywise products."""
+    return inner(*jnp.broadcast_arrays(left, right)).sum()
+
+
 def sum_groups(values: Array) -> Array:
     """Sum over the leading axis, which is kept with length one.
 

@@ -30,6 +30,7 @@ class Sample(NamedTuple):
     scale: Array  # (k, p) standard deviations
     n: Array  # (k,)
     code: Array
+    unit_size: Array  # rows to an independent unit: a subject's times, or else 1
 
     @property
     def covariance(self) -> Array:
@@ -52,7 +53,9 @@ def indefinite(correlation: Array) -> Array:
     return jnp.isnan(log_determinant(with_diagonal(correlation, 1 + EIGENVALUE_SLACK))).any()
 
 
-def assemble(correlation: Array, scale: Array, n: Array, *faults: Array) -> Sample:
+def assemble(
+    correlation: Array, scale: Array, n: Array, unit_size: Array, *faults: Array
+) -> Sample:
     """A sample whose `code` is its first fault, made harmless to the solvers if it has one."""
     code = first_failure(
         flag(~jnp.isfinite(scale).all(), Status.NON_FINITE_INPUT),
@@ -62,7 +65,7 @@ def assemble(correlation: Array, scale: Array, n: Array, *faults: Array) -> Samp
     )
     sound = code == 0
     correlation = with_diagonal(jnp.where(sound, correlation, 0), 1)
-    return Sample(correlation, jnp.where(sound, scale, 1), jnp.where(sound, n, 2), code)
+    return Sample(correlation, jnp.where(sound, scale, 1), jnp.where(sound, n, 2), code, unit_size)
 
 
 @compiled()

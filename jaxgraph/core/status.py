@@ -19,18 +19,24 @@ class InputWarning(UserWarning):
     """The data can be fitted, but may not be what was meant."""
 
 
+class SelectionWarning(UserWarning):
+    """The best penalty found is the last one that could be tried."""
+
+
 class Status(enum.IntEnum):
     """How a fit ended. Under `jit` or `vmap` it is an integer array with these values."""
 
     CONVERGED = 0
     MAX_ITER = 1
     EXACT_FIT = 2
-    NUMERICAL_FAILURE = 3
-    INVALID_SETTING = 4
-    NON_FINITE_INPUT = 5
-    CONSTANT_COLUMN = 6
-    DUPLICATE_COLUMNS = 7
-    INDEFINITE_COVARIANCE = 8
+    INFEASIBLE = 3
+    CAPACITY_EXCEEDED = 4
+    NUMERICAL_FAILURE = 5
+    INVALID_SETTING = 6
+    NON_FINITE_INPUT = 7
+    CONSTANT_COLUMN = 8
+    DUPLICATE_COLUMNS = 9
+    INDEFINITE_COVARIANCE = 10
 
     @property
     def message(self) -> str:
@@ -47,6 +53,14 @@ _MESSAGES = {
     Status.EXACT_FIT: (
         "A variable is fitted exactly by the others, so its noise level is zero and its "
         "precision infinite. Raise the penalty, or drop columns that are sums of others."
+    ),
+    Status.INFEASIBLE: (
+        "No matrix meets the constraint, as happens when a covariance is singular (n < p, or "
+        "duplicated columns) and the penalty small. Raise the penalty, or leave it as None."
+    ),
+    Status.CAPACITY_EXCEEDED: (
+        "There were more candidates than the fixed capacity holds, so some were not examined. "
+        "Raise capacity."
     ),
     Status.NUMERICAL_FAILURE: (
         "The answer is not finite in this floating-point type. Rescale the data or use float64."

@@ -6,12 +6,15 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import first_failure
+from jaxgraph.core.status import Status, first_failure
+from jaxgraph.core.types import is_traced
 from jaxgraph.estimators.graph_result import GraphResult
 from jaxgraph.estimators.result import report, seal
+from jaxgraph.inputs.checks import refuse_indefinite
 from jaxgraph.inputs.groups import Dataset, read_groups, read_one_group
 from jaxgraph.inputs.settings import cast, settings_code, validate
 from jaxgraph.inputs.summary import Needs, summarise
+from jaxgraph.select._search import warn_at_grid_end
 
 Fit = TypeVar("Fit", bound=GraphResult)
 
@@ -43,6 +46,9 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _fit(self, dataset: Dataset) -> Fit:
         sample, mean = summarise(dataset, self._needs)
         result = self._solve(sample)
+        if not is_traced(result) and result.status == Status.INDEFINITE_COVARIANCE:
+            refuse_indefinite(dataset, sample.correlation)
+        warn_at_grid_end(result._at_grid_end)
         mean = mean[0] if result.precision.ndim == 2 else mean
         return report(replace(result, _mean=mean, _labels=dataset.labels), type(self).__name__)
 

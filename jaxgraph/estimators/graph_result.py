@@ -39,6 +39,7 @@ class GraphResult(Result):
 
     precision: Array
     penalty: Array
+    _at_grid_end: Array | None = None
     _mean: AnyArray | None = None
     _labels: Labels = static(default=Labels())
 

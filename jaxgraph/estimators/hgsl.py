@@ -117,7 +117,7 @@ class HGSL(Estimator):
 
 @compiled()
 def _estimate(estimator: HGSL, sample: Sample) -> HGSLResult:
-    correlation, scale, n, code = sample
+    correlation, scale, n, code, _ = sample
     penalty, response = jnp.asarray(estimator.penalty), jnp.array([scale.shape[1] - 1])
     solution = sqrt_lasso(
         correlation,

@@ -187,7 +187,7 @@ class THP(ManyGroupEstimator[THPResult]):
         return replace(self, penalty=tuning_free_penalty(sample.n, p, self.penalty_rule))
 
     def _estimate(self, sample: Sample) -> THPResult:
-        correlation, scale, n, _ = sample
+        correlation, scale, n = sample.correlation, sample.scale, sample.n
         penalty = jnp.asarray(self.penalty)
         solution = sqrt_lasso(
             correlation, penalty, weights=loss_weights(n), tol=self.tol, max_iter=self.max_iter

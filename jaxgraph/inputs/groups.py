@@ -10,7 +10,7 @@ import numpy as np
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError, InputWarning
-from jaxgraph.core.types import AnyArray, is_traced
+from jaxgraph.core.types import AnyArray, HostArray, is_traced
 from jaxgraph.inputs.arrays import as_numbers, is_missing
 from jaxgraph.inputs.frames import is_frame, read_frame, split_column
 from jaxgraph.inputs.messages import listing, name_of, warn
@@ -25,6 +25,19 @@ class Dataset(NamedTuple):
 
     blocks: list[Block]
     labels: Labels
+    units: list[HostArray] | None = None  # each row's subject, where rows are not independent
+
+    @property
+    def unit_counts(self) -> list[int]:
+        """The number of independent units in each group of rows."""
+        if self.units is not None:
+            return [int(unit[-1]) + 1 for unit in self.units]
+        return [len(block) for block in self.blocks if not isinstance(block, Moments)]
+
+    @property
+    def unit_size(self) -> float:
+        """The mean number of rows to a unit."""
+        return 1 if self.units is None else sum(map(len, self.units)) / sum(self.unit_counts)
 
     def where(self, group: int) -> str:
         """The words that place a fault in a group; none if there is only the one."""
@@ -135,7 +148,7 @@ def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Data
     if len(set(widths)) > 1:
         counts = listing(f"{p}{dataset.where(t)}" for t, p in enumerate(widths))
         raise InputError(f"Every group needs the same columns, but there are {counts}.")
-    return Dataset(blocks, dataset.labels._replace(variables=order))
+    return Dataset(blocks, dataset.labels._replace(variables=order), dataset.units)
 
 
 def _reorder(block: Block, columns: Any) -> Block:

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import average_with_transpose, outer
+from jaxgraph.core.observations import Observations
 from jaxgraph.core.sample import Sample, assemble, correlate, duplicated, indefinite, standardize
-from jaxgraph.core.status import Status, flag
+from jaxgraph.core.status import InputError, Status, flag
 from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
 from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
@@ -44,7 +45,7 @@ def summarise(dataset: Dataset, needs: Needs) -> tuple[Sample, AnyArray]:
     dtype = dtype_of(dataset)
     checks.check_memory(dataset, needs.arrays * dtype.itemsize)
     parts = standardize_groups(dataset, dtype)
-    sample = _combine(parts, needs)
+    sample = _combine(parts, dtype.type(dataset.unit_size), needs)
     if not is_traced(sample) and (code := int(sample.code)):
         correlation = _correlations(parts)
         if code == Status.DUPLICATE_COLUMNS:
@@ -53,6 +54,21 @@ def summarise(dataset: Dataset, needs: Needs) -> tuple[Sample, AnyArray]:
             checks.refuse_indefinite(dataset, correlation)
     means = [part.mean for part in parts]
     return sample, jnp.stack(means) if is_traced(means) else np.stack(means)
+
+
+def observe(dataset: Dataset) -> Observations:
+    """The standardised rows, for resampling."""
+    if any(isinstance(block, Moments) for block in dataset.blocks):
+        raise InputError("Resampling needs the rows of the data, and Moments has none.")
+    parts = standardize_groups(dataset, dtype_of(dataset))
+    scores = [jnp.asarray(part.scores) for part in parts]
+    units = dataset.units or [np.arange(len(rows)) for rows in scores]
+    return Observations(
+        scores,
+        [jnp.asarray(unit) for unit in units],
+        jnp.stack([part.scale for part in parts]),
+        jnp.asarray(dataset.unit_size, scores[0].dtype),
+    )
 
 
 def standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
@@ -113,7 +129,7 @@ def _correlations(parts: list[Part]) -> Array:
 
 
 @compiled("needs")
-def _combine(parts: list[Part], needs: Needs) -> Sample:
+def _combine(parts: list[Part], unit_size: Array, needs: Needs) -> Sample:
     correlation = _correlations(parts)
     faults = []
     if needs.semidefinite and any(part.scores is None for part in parts):
@@ -121,4 +137,4 @@ def _combine(parts: list[Part], needs: Needs) -> Sample:
     if needs.distinct_columns:
         faults.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
     scale, n = jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
-    return assemble(correlation, scale, n, *faults)
+    return assemble(correlation, scale, n, unit_size, *faults)

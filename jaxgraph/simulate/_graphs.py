@@ -49,3 +49,19 @@ def scale_free(key: Array, p: int) -> Array:
 
     parents = lax.fori_loop(2, p, attach, jnp.zeros(p, jnp.int32))
     return mirror(parents == jnp.arange(p)[:, None])
+
+
+def add_edges(key: Array, graph: Array, count: Array | int) -> Array:
+    """`graph` with `count` more edges, drawn uniformly from the pairs that it lacks."""
+    p = len(graph)
+    free = jnp.triu(~graph, 1).ravel()
+    order = jax.random.permutation(key, p * p)
+    chosen = free[order] & (jnp.cumsum(free[order]) <= count)
+    return graph | mirror(jnp.zeros_like(free).at[order].set(chosen).reshape(p, p))
+
+
+def signed_uniform(key: Array, shape: tuple[int, ...], low: float, high: float) -> Array:
+    """Magnitudes uniform between `low` and `high`, with random signs."""
+    size_key, sign_key = jax.random.split(key)
+    size = jax.random.uniform(size_key, shape, minval=low, maxval=high)
+    return size * jax.random.rademacher(sign_key, shape, size.dtype)

@@ -1,6 +1,15 @@
 """The solvers behind the estimators: arrays in, arrays out, no checks on values."""
 
 from jaxgraph.solvers.least_squares import least_squares
+from jaxgraph.solvers.penalized_likelihood import penalized_likelihood
+from jaxgraph.solvers.penalties import FusedPenalty, Penalty, SparseGroupPenalty
 from jaxgraph.solvers.sqrt_lasso import sqrt_lasso
 
-__all__ = ["least_squares", "sqrt_lasso"]
+__all__ = [
+    "FusedPenalty",
+    "Penalty",
+    "SparseGroupPenalty",
+    "least_squares",
+    "penalized_likelihood",
+    "sqrt_lasso",
+]

@@ -1,0 +1,78 @@
+"""Exact proximal maps that pull k values together, entry by entry."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.types import Array
+
+Carry = TypeVar("Carry")
+
+
+def over_groups(k: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    """A loop over groups, written out when it is short so that its steps fuse."""
+    return lax.fori_loop(0, k, body, start, unroll=k <= 4)
+
+
+def positions(values: Array) -> Array:
+    """0 to k − 1 along the leading axis."""
+    return jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+
+
+def fuse_chain(values: Array, thresholds: Array) -> Array:
+    """Proximal map of `Σ_t thresholds[t]·|x[t] − x[t + 1]|`; the last threshold is unused.
+
+    This is dynamic programming in closed form. The derivative of the best cost of x[:t + 1] as a
+    function of x[t] is a nest of clipped lines, so the point where it takes a given value is a
+    nest of clipped means. x[t] is x[t + 1], clipped to where that derivative is ±thresholds[t].
+    """
+    k, place = len(values), positions(values)
+    after = jnp.where(place < k - 1, thresholds, 0)
+    sums = over_groups(
+        k, lambda t, s: s + jnp.where(place >= t, values[t], 0), jnp.zeros_like(values)
+    )
+
+    def narrow(first: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, remaining = state  # remaining[t] sums values[first : t + 1]
+        before = jnp.where(first > 0, after[first - 1], 0)
+        length = jnp.maximum(place - first + 1, 1).astype(values.dtype)
+
+        def clip(root: Array, total: Array) -> Array:
+            clipped = jnp.clip(root, (total - before) / length, (total + before) / length)
+            return jnp.where(place >= first, clipped, root)
+
+        return (
+            clip(low, remaining - after),
+            clip(high, remaining + after),
+            remaining - values[first],
+        )
+
+    low, high, _ = lax.optimization_barrier(over_groups(k, narrow, (values, values, sums)))
+
+    def settle(step: Array, fused: Array) -> Array:
+        t = k - 1 - step
+        return jnp.where(place <= t, jnp.clip(fused, low[t], high[t]), fused)
+
+    return over_groups(k, settle, values)
+
+
+def fuse_all_pairs(values: Array, threshold: Array) -> Array:
+    """Proximal map of `threshold·Σ_{t<u} |x[t] − x[u]|`.
+
+    The map keeps the order of the values, and on sorted values the penalty is a chain whose link
+    t is crossed by (t + 1)(k − 1 − t) pairs.
+    """
+    k, place = len(values), positions(values)
+
+    def count_lower(t: Array, rank: Array) -> Array:
+        return rank + ((values[t] < values) | ((values[t] == values) & (t < place)))
+
+    rank = lax.optimization_barrier(over_groups(k, count_lower, jnp.zeros_like(values, jnp.int32)))
+    ordered = over_groups(k, lambda t, x: jnp.where(rank[t] == place, values[t], x), values)
+    links = ((place + 1) * (k - 1 - place)).astype(values.dtype)
+    fused = lax.optimization_barrier(
+        fuse_chain(lax.optimization_barrier(ordered), threshold * links)
+    )
+    return over_groups(k, lambda t, x: jnp.where(rank == t, fused[t], x), values)

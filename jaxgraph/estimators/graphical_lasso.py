@@ -1,0 +1,76 @@
+"""The graphical lasso."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.linalg import average_with_transpose, diagonal
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.types import Array, Number, is_traced
+from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.graph_result import GraphResult
+from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Penalties, Scaled, solve_or_tune
+from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.solvers import SparseGroupPenalty
+
+
+@settings
+class GraphicalLasso(OneGroupEstimator[GraphResult]):
+    """Minimise `tr SΩ − log det Ω + Σ_{i≠j} penalty·|ω_ij|` (Friedman et al. 2008).
+
+    Args:
+        penalty: A number or a symmetric (p, p) matrix. By default, chosen by extended BIC.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
+        penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most gradient and ADMM steps for one penalty.
+
+    >>> from jaxgraph import Moments
+    >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))
+    >>> np.asarray(fit.precision, float).round(2).tolist()
+    [[0.5, -1.0], [-1.0, 3.0]]
+    """
+
+    penalty: Number | None = number(None, NON_NEGATIVE, scalar=False)
+    standardize: bool = option(True, False)
+    penalize_diagonal: bool = option(False, True)
+    tol: Number = number(2e-4, POSITIVE)
+    max_iter: Number = number(5_000, COUNT)
+
+    _needs = LIKELIHOOD_NEEDS
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.penalty is None or not (shape := np.shape(self.penalty)):
+            return
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"penalty must be a number or a (p, p) matrix; got shape {shape}.")
+        if not is_traced(self.penalty) and not np.allclose(
+            self.penalty, np.transpose(self.penalty)
+        ):
+            raise ValueError("A penalty matrix must be symmetric.")
+
+    def _estimate(self, sample: Sample) -> GraphResult:
+        p = sample.scale.shape[1]
+        if self.penalty is not None and jnp.shape(self.penalty) not in ((), (p, p)):
+            raise ValueError(
+                f"penalty must be a number or {(p, p)}; got {jnp.shape(self.penalty)}."
+            )
+        weights = jnp.ones_like(sample.n)
+
+        def penalties(_: Array, level: Array) -> Penalties:
+            if self.penalty is not None:
+                return (jnp.asarray(self.penalty),)
+            return (level * jnp.abs(Scaled.of(sample, self.standardize).pull(weights)).max(),)
+
+        def pose(values: Penalties) -> tuple[Scaled, SparseGroupPenalty]:
+            (penalty,) = values
+            ridge = diagonal(penalty) if penalty.ndim else penalty
+            scaled = Scaled.of(sample, self.standardize, ridge if self.penalize_diagonal else None)
+            penalty = average_with_transpose(penalty) if penalty.ndim else penalty
+            return scaled, SparseGroupPenalty(sparsity=penalty * scaled.per_unit)
+
+        paths = int(self.penalty is None)
+        tuned = solve_or_tune(
+            pose, penalties, paths, sample, weights, tol=self.tol, max_iter=self.max_iter
+        )
+        return GraphResult(precision=tuned.solution.precision[0], **tuned.fields())

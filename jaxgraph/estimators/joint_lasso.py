@@ -1,0 +1,148 @@
+"""The group and fused graphical lassos (Danaher, Wang and Witten 2014)."""
+
+import jax.numpy as jnp
+
+from jaxgraph.core.fusion import over_groups, positions
+from jaxgraph.core.linalg import group_norm
+from jaxgraph.core.records import record
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.types import Array, Number
+from jaxgraph.estimators.base import ManyGroupEstimator
+from jaxgraph.estimators.graph_result import GraphResult
+from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Penalties, Scaled, solve_or_tune
+from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.select._criteria import count_edges
+from jaxgraph.select._search import PenaltyPairs
+from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
+
+
+@record
+class GroupResult(GraphResult):
+    """k graphs, with the `group_penalty` that was used."""
+
+    group_penalty: Array
+
+
+@record
+class FusedResult(GraphResult):
+    """k graphs, with the `fusion_penalty` that was used."""
+
+    fusion_penalty: Array
+
+
+def _group_weights(n: Array, weights: str) -> Array:
+    return n / n.sum() if weights == "size" else jnp.ones_like(n)
+
+
+@settings
+class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
+    """k graphs that tend to share their edges.
+
+    Minimises `Σ_t w_t (tr S_t Ω_t − log det Ω_t) + penalty·Σ_t Σ_{i≠j} |ω_tij|
+    + group_penalty·Σ_{i≠j} ||ω[:, i, j]||_2`. A penalty left as None is chosen by extended BIC.
+
+    Args:
+        penalty: Removes an edge from one group.
+        group_penalty: Removes an edge from all groups at once.
+        weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most gradient and ADMM steps for one pair of penalties.
+    """
+
+    penalty: Number | None = number(None, NON_NEGATIVE)
+    group_penalty: Number | None = number(None, NON_NEGATIVE)
+    weights: str = option("equal", "size")
+    standardize: bool = option(True, False)
+    tol: Number = number(2e-4, POSITIVE)
+    max_iter: Number = number(5_000, COUNT)
+
+    _needs = LIKELIHOOD_NEEDS
+
+    def _estimate(self, sample: Sample) -> GroupResult:
+        scaled, weights = (
+            Scaled.of(sample, self.standardize),
+            _group_weights(sample.n, self.weights),
+        )
+        pull = scaled.pull(weights)
+        largest = jnp.abs(pull).max(), group_norm(pull).max()
+        mixes = [(1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1)] if len(pull) > 1 else [(1, 0)]
+        grid = PenaltyPairs((self.penalty, self.group_penalty), largest, mixes)
+
+        def pose(values: Penalties) -> tuple[Scaled, SparseGroupPenalty]:
+            sparsity, group = (value * scaled.per_unit for value in values)
+            return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
+
+        tuned = solve_or_tune(
+            pose, grid.at, grid.paths, sample, weights, tol=self.tol, max_iter=self.max_iter
+        )
+        return GroupResult(
+            precision=tuned.solution.precision, group_penalty=tuned.penalties[1], **tuned.fields()
+        )
+
+
+@settings
+class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
+    """k graphs that tend to share their edges and the values on them.
+
+    Minimises `Σ_t w_t (tr S_t Ω_t − log det Ω_t) + penalty·Σ_t Σ_{i≠j} |ω_tij|
+    + fusion_penalty·Σ_{t<u} Σ_{i≠j} |ω_tij − ω_uij|`. A penalty left as None is chosen by
+    extended BIC, in which fused entries count once.
+
+    Args:
+        penalty: Removes an edge from one group.
+        fusion_penalty: Makes entries equal across groups.
+        pairs: Fuse `"all"` pairs of groups, or only `"adjacent"` ones, as for points in time.
+        weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most gradient and ADMM steps for one pair of penalties.
+    """
+
+    penalty: Number | None = number(None, NON_NEGATIVE)
+    fusion_penalty: Number | None = number(None, NON_NEGATIVE)
+    pairs: str = option("all", "adjacent")
+    weights: str = option("equal", "size")
+    standardize: bool = option(True, False)
+    tol: Number = number(2e-4, POSITIVE)
+    max_iter: Number = number(5_000, COUNT)
+
+    _needs = LIKELIHOOD_NEEDS._replace(arrays=32)
+
+    def _estimate(self, sample: Sample) -> FusedResult:
+        scaled, weights = (
+            Scaled.of(sample, self.standardize),
+            _group_weights(sample.n, self.weights),
+        )
+        k, adjacent = len(weights), self.pairs == "adjacent"
+        largest = jnp.abs(scaled.pull(weights)).max()
+        fusing = largest * (k / 2 if adjacent else 2 / k)  # enough to fuse a nearly empty graph
+        mixes = [(1, 0), (1, 0.1), (1, 0.4), (1, 4)] if k > 1 else [(1, 0)]
+        grid = PenaltyPairs((self.penalty, self.fusion_penalty), (largest, fusing), mixes)
+
+        def pose(values: Penalties) -> tuple[Scaled, FusedPenalty]:
+            sparsity, fusion = (value * scaled.per_unit for value in values)
+            return scaled, FusedPenalty(sparsity=sparsity, fusion=fusion, adjacent=adjacent)
+
+        tuned = solve_or_tune(
+            pose,
+            grid.at,
+            grid.paths,
+            sample,
+            weights,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            parameters=_count_distinct,
+        )
+        return FusedResult(
+            precision=tuned.solution.precision, fusion_penalty=tuned.penalties[1], **tuned.fields()
+        )
+
+
+def _count_distinct(precision: Array) -> Array:
+    """Each group's edges whose values no earlier group has."""
+
+    def drop_copies(t: Array, kept: Array) -> Array:
+        return jnp.where((positions(precision) > t) & (precision == precision[t]), 0, kept)
+
+    return count_edges(over_groups(len(precision), drop_copies, precision))

@@ -1,0 +1,49 @@
+"""Matrix-normal models after Zhu and Li, section 5.1, which gives no edge weights."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.factor import eigenvalues, inverse
+from jaxgraph.core.linalg import diagonal, outer, with_diagonal
+from jaxgraph.core.types import Array, Number
+from jaxgraph.inputs.settings import check_option
+from jaxgraph.simulate import _graphs
+from jaxgraph.simulate._draws import gaussian
+
+_GRAPHS = {
+    "chain": lambda key, p: _graphs.band(p, 1),
+    "hub": lambda key, p: _graphs.hubs(p, 10),
+    "random": lambda key, p: _graphs.erdos_renyi(key, p, 3 / p),
+}
+
+
+@compiled("graph", "p", "k")
+def matrix_model(key: Array, graph: str, p: int, k: int = 2) -> Array:
+    """(k, p, p) inverse correlation matrices on a `"chain"`, `"hub"` or `"random"` graph.
+
+    Every group after the first has p/20 more edges of its own. Weights have magnitude 0.3 to 0.5
+    and random signs, and the smallest eigenvalue is 0.3 before variances are scaled to 1.
+    """
+    check_option("graph", graph, tuple(_GRAPHS))
+    graph_key, extra_key, weight_key = jax.random.split(key, 3)
+    graphs = jax.vmap(_graphs.add_edges, (0, None, 0))(
+        jax.random.split(extra_key, k),
+        _GRAPHS[graph](graph_key, p),
+        (jnp.arange(k) > 0) * (p // 20),
+    )
+    weights = graphs * _graphs.mirror(_graphs.signed_uniform(weight_key, (p, p), 0.3, 0.5))
+    precision = with_diagonal(weights, 0.3 - eigenvalues(weights)[:, :1])
+    return precision * outer(jnp.sqrt(diagonal(inverse(precision))))
+
+
+@compiled("subjects", "times")
+def matrix_normal(
+    key: Array, precision: Array, subjects: int, times: int, autocorrelation: Number = 0.5
+) -> Array:
+    """(..., subjects, times, p) series: AR(1) in time, with this (..., p, p) spatial precision."""
+    *groups, p, _ = precision.shape
+    shocks = gaussian(key, precision, subjects * times).reshape(*groups, subjects, times, p)
+    lag = jnp.arange(times)[:, None] - jnp.arange(times)
+    size = jnp.where(jnp.arange(times) == 0, 1, jnp.sqrt(1 - jnp.square(autocorrelation)))
+    return jnp.tril(jnp.power(autocorrelation, jnp.abs(lag))) * size @ shocks

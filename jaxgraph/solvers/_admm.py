@@ -1,0 +1,63 @@
+"""Over-relaxed ADMM for a penalised Gaussian likelihood, with a cap on the eigenvalues."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.core.factor import eigh, from_spectrum
+from jaxgraph.core.linalg import average_with_transpose, total_inner
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers._descent import Likelihood, Point
+
+_RELAXATION = 1.7
+
+
+class Splitting(NamedTuple):
+    """The state of ADMM."""
+
+    sparse: Array
+    dual: Array  # a subgradient of the penalty at `sparse`
+    rho: Array
+    safe_step: Array  # a gradient step that the current curvature allows
+    multiplier: Array | None  # of the eigenvalue cap
+
+
+def split_at(problem: Likelihood, point: Point, multiplier: Array | None) -> Splitting:
+    """Start from `point`, with ρ at the curvature of its typical eigenvalue."""
+    weights, p = problem.weights, point.precision.shape[-1]
+    mean_log_eigenvalue = (point.linear - point.objective) / (p * weights.sum())
+    rho = weights.mean() * jnp.exp(-2 * mean_log_eigenvalue)
+    # Moreau's identity projects the descent direction onto the penalty's subgradients.
+    moved = point.precision + point.descent / rho
+    dual = rho * (moved - problem.penalty.prox(moved, 1 / rho))
+    return Splitting(point.precision, dual, rho, 0.5 / weights.max(), multiplier)
+
+
+def admm_step(problem: Likelihood, cap: Number | None, state: Splitting, adapt: Array) -> Splitting:
+    """One iteration, after which ρ is balanced if `adapt`."""
+    rho, weights = state.rho, problem.weights[:, None]
+    values, vectors = eigh(
+        rho * state.sparse - state.dual - weights[..., None] * problem.covariance
+    )
+    root = jnp.sqrt(values**2 + 4 * rho * weights)
+    # The positive root of ρx² − values·x − w, in the form that does not cancel.
+    spectrum = jnp.where(values > 0, (values + root) / (2 * rho), 2 * weights / (root - values))
+    multiplier = None
+    if cap is not None:
+        excess = jnp.maximum(values + weights / cap - rho * cap, 0)
+        multiplier = average_with_transpose(from_spectrum(excess, vectors))
+        spectrum = jnp.minimum(spectrum, cap)
+    dense = average_with_transpose(from_spectrum(spectrum, vectors))
+
+    moved = _RELAXATION * dense + (1 - _RELAXATION) * state.sparse + state.dual / rho
+    sparse = problem.penalty.prox(moved, 1 / rho)
+    dual = rho * (moved - sparse)
+
+    def size(matrices: Array) -> Array:
+        return jnp.sqrt(total_inner(matrices, matrices)) + 1e-12
+
+    primal_error = size(dense - sparse) / size(sparse)
+    dual_error = rho * size(sparse - state.sparse) / size(dual)
+    balanced = jnp.clip(rho * jnp.clip(jnp.sqrt(primal_error / dual_error), 0.2, 5), 1e-8, 1e6)
+    safe_step = (spectrum**2 / weights).min()
+    return Splitting(sparse, dual, jnp.where(adapt, balanced, rho), safe_step, multiplier)

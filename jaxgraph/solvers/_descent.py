@@ -1,0 +1,134 @@
+"""Proximal gradient steps for a penalised Gaussian likelihood, with spectral step sizes.
+
+Every point visited is sparse and positive definite, and comes with its optimality violation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.factor import inverse_and_log_determinant
+from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, total_inner
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.penalties import Penalty
+
+
+class Point(NamedTuple):
+    """A candidate answer. Its objective is NaN unless it is positive definite."""
+
+    precision: Array
+    descent: Array  # the negative gradient of the likelihood term
+    losses: Array  # (k,) tr SΩ − log det Ω
+    linear: Array  # the objective without its log-determinants
+    objective: Array
+    violation: Array
+
+
+class Likelihood(NamedTuple):
+    """`Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t) + penalty(Ω)`."""
+
+    covariance: Array
+    weights: Array
+    penalty: Penalty
+
+    def at(self, precision: Array) -> Point:
+        """Evaluate, with one Cholesky factorisation for each group."""
+        inverse, log_determinant = inverse_and_log_determinant(precision)
+        gap = average_with_transpose(inverse) - self.covariance
+        descent = self.weights[:, None, None] * gap
+        traces = inner(self.covariance, precision).sum((1, 2))
+        losses = traces - log_determinant
+        penalty = self.penalty.value(precision)
+        violation = self.penalty.violation(precision, descent).max()
+        linear, objective = self.weights @ traces + penalty, self.weights @ losses + penalty
+        return Point(precision, descent, losses, linear, objective, violation)
+
+    def rounding(self, precision: Array) -> Array:
+        """Changes in the objective smaller than this are noise."""
+        size = self.weights @ (diagonal(precision) + 1).sum(1)
+        return 10 * jnp.finfo(precision.dtype).eps * size
+
+    def residual(self, point: Point, tol: Number) -> Array:
+        """The violation, kept above `tol` while the duality gap shows the optimum to be far.
+
+        With a singular covariance and no penalty, the violation tends to zero although there is
+        no optimum. Each direction of escape then adds 1 to the gap.
+        """
+        gap = point.linear - self.weights.sum() * point.precision.shape[-1]
+        far = jnp.abs(gap) > self.weights.mean() / 2
+        residual = jnp.maximum(point.violation, jnp.where(far, 2 * tol, 0))
+        return jnp.where(jnp.isfinite(point.objective), residual, jnp.inf)
+
+
+def blank_point(precision: Array) -> Point:
+    """A point that has not been evaluated, and that any other beats."""
+    zero = jnp.zeros_like(precision)
+    unknown = zero[0, 0, 0] + jnp.inf
+    return Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
+
+
+def choose(first: Array, one: Point, other: Point) -> Point:
+    """`one` if `first`, else `other`."""
+    return Point(*jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other))
+
+
+class _State(NamedTuple):
+    point: Point
+    step: Array
+    reference: Array  # a running mean of the objective, which a step must not exceed
+    target: Array  # half the best violation so far
+    stalled: Array  # steps since the target was last met
+    first_objective: Array
+
+
+def descend(
+    problem: Likelihood,
+    start: Array,
+    step: Array,
+    *,
+    patience: Array,
+    tol: Number,
+    max_iter: Number,
+) -> tuple[Point, Array, Array]:
+    """Step from `start` while the violation halves every `patience` steps.
+
+    Returns the last point, the objective at `start`, and the number of evaluations.
+    """
+
+    def advance(state: _State, _: Array) -> Progress[_State]:
+        old = state.point
+        fresh = jnp.isinf(old.objective)  # the first pass only evaluates `start`
+        moved = problem.penalty.prox(old.precision + state.step * old.descent, state.step)
+        new = problem.at(jnp.where(fresh, old.precision, moved))
+        accept = new.objective <= state.reference + problem.rounding(old.precision)
+
+        change = new.precision - old.precision
+        response = jnp.where(change != 0, old.descent - new.descent, 0)
+        curvature = total_inner(change, response)
+        long = total_inner(change, change) / curvature
+        short = curvature / total_inner(response, response)
+        spectral = jnp.where(curvature > 0, jnp.where(short < long / 2, short, long), state.step)
+
+        point = choose(accept, new, old)
+        on_target = point.violation < state.target
+        reference = jnp.where(fresh, new.objective, 0.7 * state.reference + 0.3 * point.objective)
+        state = _State(
+            point,
+            jnp.where(accept, spectral, state.step / 4),
+            reference,
+            jnp.where(on_target, point.violation / 2, state.target),
+            jnp.where(on_target, 0, jnp.where(fresh, patience, state.stalled + 1)),
+            jnp.where(fresh, new.objective, state.first_objective),
+        )
+        return Progress(state, problem.residual(point, tol), jnp.int32(1))
+
+    def halt(state: _State) -> Array:
+        return (state.stalled >= patience) | (state.point.linear < 0)
+
+    blank = blank_point(start)
+    unknown = blank.objective
+    first = begin(_State(blank, step, unknown, unknown, jnp.int32(0), unknown), unknown)
+    state, _, steps = iterate(advance, first, tol=tol, max_iter=max_iter, halt=halt)
+    return state.point, state.first_objective, steps

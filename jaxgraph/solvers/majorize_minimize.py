@@ -1,0 +1,94 @@
+"""Concave penalties, by a sequence of weighted convex problems (Zhu and Li, section 3.1)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.linalg import diagonal, group_norm, with_diagonal
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.penalized_likelihood import penalized_likelihood
+from jaxgraph.solvers.penalties import SparseGroupPenalty
+
+SHAPES = ("mcp", "scad", "tlp", "l1")
+
+
+class ConcaveSolution(NamedTuple):
+    """A stationary point."""
+
+    precision: Array  # (k, p, p)
+    convex_precision: Array  # the first step's answer, which is the ℓ1 estimate
+    residual: Array
+    iterations: Array
+    inner_status: Array  # of the last convex problem
+
+
+def slope(shape: str, size: Array, penalty: Array, concavity: Number) -> Array:
+    """The penalty's derivative: `penalty` at zero, and zero from `concavity·penalty` on."""
+    room = jnp.maximum(concavity * penalty - size, 0)
+    if shape == "mcp":
+        return room / concavity
+    if shape == "scad":
+        return jnp.minimum(room / (concavity - 1), penalty)
+    return jnp.where((room > 0) | (shape == "l1"), penalty, 0)
+
+
+@compiled("shape")
+def majorize_minimize(
+    correlation: Array,
+    penalty: Array,
+    group_penalty: Array,
+    *,
+    weights: Array,
+    shape: str = "mcp",
+    concavity: Number = 3.0,
+    max_eigenvalue: Number | None = None,
+    start: Array | None = None,
+    tol: Number = 2e-4,
+    max_iter: Number = 500,
+) -> ConcaveSolution:
+    """Find a stationary point of the likelihood with concave sparsity and group penalties.
+
+    The objective is `Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t + Σ_{i≠j} P(|ω_tij|; penalty[t]))
+    + Σ_{i≠j} P(||ω[:, i, j]||_2; group_penalty)`, and no step raises it. The first step is always
+    the ℓ1 problem: `start` only warms its solver. `max_iter` counts these outer steps.
+    """
+    zero = jnp.zeros_like(correlation)
+
+    def tangent(precision: Array) -> SparseGroupPenalty:
+        entries = slope(shape, jnp.abs(precision), penalty[:, None, None], concavity)
+        groups = slope(shape, group_norm(precision)[0], group_penalty, concavity)
+        return SparseGroupPenalty(
+            sparsity=with_diagonal(weights[:, None, None] * entries, 0),
+            group=with_diagonal(groups, 0),
+        )
+
+    def advance(old: ConcaveSolution, _: Array) -> Progress[ConcaveSolution]:
+        first = old.iterations == 0
+        # Early steps need little accuracy, since their weights are about to change.
+        rough = jnp.clip(old.residual / 5, tol / 2, jnp.maximum(10 * tol, 2e-3))
+        step = penalized_likelihood(
+            correlation,
+            tangent(jnp.where(first, zero, old.precision)),
+            weights=weights,
+            max_eigenvalue=max_eigenvalue,
+            start=old.precision,
+            tol=tol / 2 if shape == "l1" else rough,
+        )
+        stationarity = tangent(step.precision).violation(step.precision, step.descent).max()
+        residual = jnp.maximum(stationarity, step.residual)
+        convex = jnp.where(first, step.precision, old.convex_precision)
+        new = ConcaveSolution(step.precision, convex, residual, old.iterations + 1, step.status)
+        return Progress(new, residual, jnp.int32(1))
+
+    start = with_diagonal(zero, 1 / diagonal(correlation)) if start is None else start
+    unknown = zero[0, 0, 0] + jnp.inf
+    state = ConcaveSolution(start, start, unknown, jnp.int32(0), jnp.int32(0))
+    return iterate(
+        advance,
+        begin(state, unknown),
+        tol=tol,
+        max_iter=max_iter,
+        halt=lambda s: s.inner_status != 0,
+    ).state

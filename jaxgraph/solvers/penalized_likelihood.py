@@ -1,0 +1,153 @@
+"""The penalised Gaussian likelihood of k groups: one engine for every convex penalty."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.factor import eigenvalues
+from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, with_diagonal
+from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers._admm import Splitting, admm_step, split_at
+from jaxgraph.solvers._descent import Likelihood, Point, blank_point, choose, descend
+from jaxgraph.solvers.penalties import Penalty
+
+_ADMM_STEPS = 10
+
+
+class LikelihoodSolution(NamedTuple):
+    """Sparse, symmetric, positive definite precision matrices, converged or not."""
+
+    precision: Array  # (k, p, p)
+    losses: Array  # (k,) tr SΩ − log det Ω
+    descent: Array  # at the optimum, a subgradient of the penalty
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+class _State(NamedTuple):
+    best: Point
+    residual: Array
+    ceiling: Array  # the objective at the start
+    splitting: Splitting
+    rounds: Array
+
+
+@compiled()
+def penalized_likelihood(
+    covariance: Array,
+    penalty: Penalty,
+    *,
+    weights: Array | None = None,
+    max_eigenvalue: Number | None = None,
+    start: Array | None = None,
+    tol: Number = 2e-4,
+    max_iter: Number = 5_000,
+) -> LikelihoodSolution:
+    """Minimise `Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t) + penalty(Ω)`.
+
+    `covariance` is (k, p, p) with a diagonal near 1, and `start` is positive definite. The
+    residual is the largest distance of a negative gradient from the penalty's subdifferential.
+
+    Gradient steps come first, since each needs only a Cholesky factorisation. If they stall, ADMM
+    takes over, and a few gradient steps after each round polish its sparse iterate: they remove
+    the errors of high curvature, on which ADMM is slowest.
+
+    >>> from jaxgraph.solvers import SparseGroupPenalty
+    >>> lasso = SparseGroupPenalty(sparsity=0.3 * (1 - jnp.eye(2)))
+    >>> solution = penalized_likelihood(jnp.array([[[1.0, 0.8], [0.8, 1.0]]]), lasso)
+    >>> round(float(solution.precision[0, 0, 1]), 2)
+    -0.67
+    """
+    k, p, _ = covariance.shape
+    chex.assert_shape(covariance, (k, p, p))
+    dtype, cap = covariance.dtype, max_eigenvalue
+    weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
+    problem = Likelihood(average_with_transpose(covariance), weights, penalty)
+    if start is None:
+        start = with_diagonal(jnp.zeros_like(covariance), 1 / diagonal(covariance))
+
+    def advance(state: _State, budget: Array) -> Progress[_State]:
+        first = state.rounds == 0
+        steps = jnp.where(first, 0, jnp.minimum(_ADMM_STEPS, budget - 1))
+        # ADMM's proof of convergence needs ρ to settle, so balancing grows rarer.
+        period = jnp.where(state.rounds < 20, 5, 10)
+        adapting = (state.rounds < 20) | (state.rounds % 10 == 0)
+        splitting = lax.fori_loop(
+            0,
+            steps,
+            lambda i, s: admm_step(problem, cap, s, adapting & ((i + 1) % period == 0)),
+            state.splitting,
+        )
+        tilted = _tilt(problem, splitting.multiplier)
+        point, at_start, more = descend(
+            tilted,
+            splitting.sparse,
+            splitting.safe_step,
+            patience=jnp.where(first, 10, 4),
+            tol=tol,
+            max_iter=budget - steps,
+        )
+        residual = tilted.residual(point, tol)
+        ceiling = jnp.where(first, at_start, state.ceiling)
+        if cap is None:  # never return worse than the start, which majorisation relies on
+            better = first | (point.objective <= ceiling + problem.rounding(point.precision))
+        else:
+            better = jnp.isfinite(point.objective)
+            residual = jnp.maximum(residual, _cap_violation(point, splitting.multiplier, cap))
+        fresh = split_at(problem, point, splitting.multiplier)
+        state = _State(
+            choose(better, point, state.best),
+            jnp.where(better, residual, state.residual),
+            ceiling,
+            jax.tree.map(lambda a, b: jnp.where(first, a, b), fresh, splitting),
+            state.rounds + 1,
+        )
+        return Progress(state, state.residual, steps + more)
+
+    def unbounded(state: _State) -> Array:
+        # All but the log-determinant scales with Ω, so if that part is negative, cΩ falls for ever.
+        return (state.best.linear < 0) & (cap is None)
+
+    blank = blank_point(start)
+    unknown, zero = blank.objective, blank.descent
+    splitting = Splitting(start, zero, unknown, 0.5 / weights.max(), None if cap is None else zero)
+    progress = begin(_State(blank, unknown, unknown, splitting, jnp.int32(0)), unknown)
+    state, residual, iterations = iterate(
+        advance,
+        progress,
+        tol=tol,
+        max_iter=max_iter,
+        halt=lambda s: unbounded(s) | jnp.isnan(s.ceiling),
+    )
+    status = first_failure(
+        flag(jnp.isnan(state.ceiling), Status.NUMERICAL_FAILURE),
+        flag(unbounded(state), Status.INDEFINITE_COVARIANCE),
+        judge(residual, tol),
+    )
+    best = state.best
+    losses = best.losses
+    if state.splitting.multiplier is not None:
+        losses -= inner(state.splitting.multiplier, best.precision).sum((1, 2)) / weights
+    return LikelihoodSolution(best.precision, losses, best.descent, residual, iterations, status)
+
+
+def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:
+    """The problem without its cap, but with the cap's Lagrange term."""
+    if multiplier is None:
+        return problem
+    return problem._replace(
+        covariance=problem.covariance + multiplier / problem.weights[:, None, None]
+    )
+
+
+def _cap_violation(point: Point, multiplier: Array, cap: Number) -> Array:
+    """The relative excess over the cap, or the failure of complementary slackness."""
+    excess = eigenvalues(point.precision).max() / cap - 1
+    return jnp.maximum(excess, jnp.abs(multiplier - multiplier @ point.precision / cap).max())

@@ -1,0 +1,117 @@
+"""Convex penalties on (k, p, p) arrays, for `penalized_likelihood`.
+
+Weights are used as given, so a free diagonal needs zeros there.
+"""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+
+from jaxgraph.core.fusion import fuse_all_pairs, fuse_chain, over_groups, positions
+from jaxgraph.core.linalg import group_norm, total_inner
+from jaxgraph.core.prox import group_violation, shrink, shrink_groups
+from jaxgraph.core.records import record, static
+from jaxgraph.core.types import Array
+
+
+class Penalty(Protocol):
+    """A pytree for a seminorm that treats entries (i, j) and (j, i) alike."""
+
+    def value(self, matrices: Array) -> Array:
+        """The penalty."""
+
+    def prox(self, matrices: Array, step: Array) -> Array:
+        """The proximal map of `step` times the penalty."""
+
+    def violation(self, matrices: Array, descent: Array) -> Array:
+        """Entry by entry, the distance from `descent` to the subdifferential at `matrices`."""
+
+
+@record
+class SparseGroupPenalty:
+    """`Σ sparsity[t, i, j]·|ω[t, i, j]| + Σ group[i, j]·||ω[:, i, j]||_2`.
+
+    Attributes:
+        sparsity: Broadcasts to (k, p, p).
+        group: Broadcasts to (p, p); None leaves the term out.
+    """
+
+    sparsity: Array
+    group: Array | None = None
+
+    def value(self, matrices: Array) -> Array:
+        total = total_inner(self.sparsity, jnp.abs(matrices))
+        return (
+            total if self.group is None else total + total_inner(self.group, group_norm(matrices))
+        )
+
+    def prox(self, matrices: Array, step: Array) -> Array:
+        sparse = shrink(matrices, step * self.sparsity)
+        return sparse if self.group is None else shrink_groups(sparse, step * self.group)
+
+    def violation(self, matrices: Array, descent: Array) -> Array:
+        rest = jnp.where(
+            matrices == 0,
+            shrink(descent, self.sparsity),
+            descent - self.sparsity * jnp.sign(matrices),
+        )
+        return jnp.abs(rest) if self.group is None else group_violation(matrices, rest, self.group)
+
+    def slope(self, matrices: Array) -> Array:
+        """The gradient, with every term that sits at its kink left out."""
+        norm = group_norm(matrices)
+        pull = 0 if self.group is None else self.group / jnp.where(norm > 0, norm, 1)
+        return self.sparsity * jnp.sign(matrices) + pull * matrices
+
+
+@record
+class FusedPenalty:
+    """`Σ sparsity[i, j]·|ω[t, i, j]| + Σ fusion[i, j]·|ω[t, i, j] − ω[u, i, j]|`.
+
+    Attributes:
+        sparsity: Broadcasts to (p, p).
+        fusion: Broadcasts to (p, p).
+        adjacent: Fuse only neighbouring groups, u = t + 1, in place of all pairs t < u.
+    """
+
+    sparsity: Array
+    fusion: Array
+    adjacent: bool = static(default=False)
+
+    def value(self, matrices: Array) -> Array:
+        total = total_inner(self.sparsity, jnp.abs(matrices))
+        if self.adjacent:
+            return total + total_inner(self.fusion, jnp.abs(jnp.diff(matrices, axis=0)))
+        gaps = over_groups(
+            len(matrices),
+            lambda t, x: x + jnp.abs(matrices - matrices[t]),
+            jnp.zeros_like(matrices),
+        )
+        return total + total_inner(self.fusion, gaps) / 2
+
+    def prox(self, matrices: Array, step: Array) -> Array:
+        fuse = fuse_chain if self.adjacent else fuse_all_pairs
+        return shrink(fuse(matrices, step * self.fusion), step * self.sparsity)
+
+    def violation(self, matrices: Array, descent: Array) -> Array:
+        # The subdifferential depends only on order and signs. Spread the values so far apart that
+        # a unit proximal step cannot reorder them; the step's length is then the distance.
+        rank = over_groups(
+            len(matrices),
+            lambda t, rank: rank + jnp.sign(matrices - matrices[t]) + jnp.sign(matrices[t]),
+            jnp.sign(matrices),
+        )
+        spread = rank * (group_norm(descent) + self.sparsity + len(matrices) * self.fusion)
+        return group_norm(self.prox(spread + descent, jnp.ones((), spread.dtype)) - spread)
+
+    def slope(self, matrices: Array) -> Array:
+        """The gradient, with every term that sits at its kink left out."""
+
+        def add_group(t: Array, total: Array) -> Array:
+            linked = (jnp.abs(positions(matrices) - t) == 1) | (not self.adjacent)
+            return total + linked * self.fusion * jnp.sign(matrices - matrices[t])
+
+        return over_groups(len(matrices), add_group, self.sparsity * jnp.sign(matrices))
+
+
+BuiltInPenalty = SparseGroupPenalty | FusedPenalty
