@@ -54,44 +54,20 @@ eigh = for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=F
 eigenvalues = for_each_matrix(lambda matrix: jnp.linalg.eigvalsh(matrix))
 # L⁻¹, where the matrix is L Lᵀ; NaN unless it is positive definite.
 inverse_factor = for_each_matrix(_inverse_factor)
-_pivots = for_each_matrix(lambda matrix: diagonal(_cholesky(matrix)))
-
-
-def _invert_by_halves(matrices: Array, depth: int) -> tuple[Array, Array, Array]:
-    """L⁻¹, the inverse and the diagonal of L⁻¹. Halving turns LAPACK's work into products."""
-    half = matrices.shape[-1] // 2
-    if half < 48 or depth == 0:
-        factor = inverse_factor(matrices)
-        return factor, factor.mT @ factor, diagonal(factor)
-    top, top_inverse, top_pivots = _invert_by_halves(matrices[..., :half, :half], depth - 1)
-    link = matrices[..., half:, :half] @ top.mT
-    low, low_inverse, low_pivots = _invert_by_halves(
-        matrices[..., half:, half:] - link @ link.mT, depth - 1
-    )
-    corner = -low @ (link @ top)
-    side = low.mT @ corner
-    factor = jnp.block([[top, jnp.zeros_like(corner.mT)], [corner, low]])
-    inverted = jnp.block([[top_inverse + corner.mT @ corner, side.mT], [side, low_inverse]])
-    return factor, inverted, jnp.concatenate([top_pivots, low_pivots], -1)
-
-
-@full_precision
-def inverse_and_log_determinant(matrices: Array) -> tuple[Array, Array]:
-    """Both from one factorisation; NaN unless a matrix is positive definite."""
-    _, inverted, pivots = _invert_by_halves(matrices, depth=3)
-    return inverted, -2 * jnp.log(pivots).sum(-1)
+cholesky = for_each_matrix(_cholesky)
 
 
 @full_precision
 def inverse(matrices: Array) -> Array:
     """The inverse of each matrix; NaN unless it is positive definite."""
-    return _invert_by_halves(matrices, depth=0)[1]
+    factor = inverse_factor(matrices)
+    return jnp.asarray(factor.mT @ factor)
 
 
 @jax.custom_jvp
 def log_determinant(matrices: Array) -> Array:
     """The log-determinant of each matrix; NaN unless it is positive definite."""
-    return 2 * jnp.log(_pivots(matrices)).sum(-1)
+    return 2 * jnp.log(diagonal(cholesky(matrices))).sum(-1)
 
 
 @log_determinant.defjvp

@@ -74,9 +74,9 @@ def search(
     """Minimise the score of `evaluate(path, level, warm) -> (fit, score, warm)`.
 
     On each path the level falls from 1 by `ratio` a step, until the score has risen `patience`
-    times since its best. So the grid extends itself, as far as `smallest`. Differences within `margin`
-    count as ties, which go to the larger penalty. A score of infinity is a miss; NaN says that
-    the fit failed, and ends the path.
+    times since its best. So the grid extends itself, as far as `smallest`. Differences within
+    `margin` count as ties, which go to the larger penalty. A score of infinity is a miss; NaN says
+    that the fit failed, and ends the path.
     """
     evaluate = jax.jit(evaluate)  # traced once, for the shapes and for the loop
     shapes = jax.eval_shape(evaluate, jnp.int32(0), jnp.float32(1), cold)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgraph.core.driver import Progress, begin, iterate
-from jaxgraph.core.factor import inverse_and_log_determinant
-from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, total_inner
+from jaxgraph.core.inversion import inverse_and_log_determinant
+from jaxgraph.core.linalg import diagonal, inner, total_inner
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.penalties import Penalty
 
@@ -34,9 +34,9 @@ class Likelihood(NamedTuple):
     penalty: Penalty
 
     def at(self, precision: Array) -> Point:
-        """Evaluate, with one Cholesky factorisation for each group."""
+        """Evaluate the symmetric matrices that have the lower triangles of `precision`."""
         inverse, log_determinant = inverse_and_log_determinant(precision)
-        gap = average_with_transpose(inverse) - self.covariance
+        gap = inverse - self.covariance
         descent = self.weights[:, None, None] * gap
         traces = inner(self.covariance, precision).sum((1, 2))
         losses = traces - log_determinant

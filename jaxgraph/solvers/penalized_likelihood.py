@@ -10,7 +10,7 @@ from jax import lax
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.driver import Progress, begin, iterate
 from jaxgraph.core.factor import eigenvalues
-from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, with_diagonal
+from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, transpose, with_diagonal
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._admm import Splitting, admm_step, split_at
@@ -135,7 +135,8 @@ def penalized_likelihood(
     losses = best.losses
     if state.splitting.multiplier is not None:
         losses -= inner(state.splitting.multiplier, best.precision).sum((1, 2)) / weights
-    return LikelihoodSolution(best.precision, losses, best.descent, residual, iterations, status)
+    precision = jnp.where(jnp.tri(p, dtype=bool), best.precision, transpose(best.precision))
+    return LikelihoodSolution(precision, losses, best.descent, residual, iterations, status)
 
 
 def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:
