@@ -32,7 +32,17 @@ def many(seed):
     return np.stack(data.chains((80, 80), 10, seed))
 
 
+def subjects(seed):
+    return np.stack(data.chains((180, 180), 10, seed)).reshape(2, 6, 30, 10)
+
+
 CASES = {
+    "GraphicalLasso": Case(jg.GraphicalLasso, one, {"penalty": 0.2}),
+    "Group": Case(jg.GroupGraphicalLasso, many, {"penalty": 0.1, "group_penalty": 0.1}),
+    "Fused": Case(jg.FusedGraphicalLasso, many, {"penalty": 0.1, "fusion_penalty": 0.05}),
+    "MatrixGraphs": Case(
+        jg.MatrixGraphs, subjects, {"penalty": 1.0, "group_penalty": 1.0}, atol=1e-2
+    ),
     "TIGER": Case(jg.TIGER, lambda seed: data.chain(80, 40, seed), {"penalty": 0.2}),
     "THP": Case(jg.THP, many, {"penalty": 0.3}),
     "HGSL": Case(

@@ -34,7 +34,8 @@ def compare(
     tol = next((tol for tol in tolerances if check(theirs(tol)) <= 2e-4), TOLERANCES[-1])
     slow = measure(lambda: theirs(tol))
     target = min(check(slow.value), 2e-4)
-    fast = measure(lambda: ours(max(target, 1e-6)))
+    # jaxgraph aims at a fifth of its tolerance.
+    fast = measure(lambda: ours(5 * max(target, 1e-6)))
     return [
         title,
         duration(fast.seconds),
@@ -51,16 +52,19 @@ def standardized(data: np.ndarray) -> np.ndarray:
     return (data - data.mean(0)) / data.std(0)
 
 
-def against_sklearn(title: str, data: np.ndarray, penalty: float) -> list[str]:
+def against_sklearn(title: str, data: np.ndarray, penalty: float, tuned: bool) -> list[str]:
     def theirs(tol: float) -> np.ndarray:
-        return graphical_lasso(np.corrcoef(data.T), penalty, tol=tol, enet_tol=tol / 100)[1]
+        # At its defaults, the inner solves are too rough for its stopping rule ever to be met.
+        settings = {"tol": tol, "enet_tol": tol / 100} if tuned else {}
+        return graphical_lasso(np.corrcoef(data.T), penalty, **settings)[1]
 
     return compare(
         f"{title}, {len(data)} × {data.shape[1]}",
-        "scikit-learn",
+        f"scikit-learn, {'tuned' if tuned else 'defaults'}",
         lambda tol: jg.GraphicalLasso(penalty=penalty, tol=tol).fit(data).precision,
         theirs,
         lambda precision: likelihood.violation(np.corrcoef(data.T), precision, penalty),
+        TOLERANCES if tuned else (),
     )
 
 
@@ -118,7 +122,8 @@ def rows() -> Iterator[list[str]]:
     small, large = standardized(band_data(400, 200)), standardized(band_data(2000, 400))
     yield against_gglasso("GGL")
     yield against_gglasso("FGL")
-    yield against_sklearn("Band", small, np.sqrt(np.log(400) / 200))
+    for tuned in (False, True):
+        yield against_sklearn("Band", small, np.sqrt(np.log(400) / 200), tuned)
     yield against_pyhuge("Band", small, np.sqrt(np.log(400) / 200))
     yield against_pyhuge("Band", large, np.sqrt(np.log(2000) / 400))
     for title, data in real_tables().items():

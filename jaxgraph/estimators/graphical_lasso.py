@@ -21,7 +21,8 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
         penalty: A number or a symmetric (p, p) matrix. By default, chosen by extended BIC.
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
-        tol: The largest optimality violation accepted, on the correlation scale.
+        tol: The largest optimality violation accepted, on the correlation scale. The solver goes
+            on to a fifth of it where rounding allows.
         max_iter: The most gradient and ADMM steps for one penalty.
 
     >>> from jaxgraph import Moments
@@ -33,7 +34,7 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
     penalty: Number | None = number(None, NON_NEGATIVE, scalar=False)
     standardize: bool = option(True, False)
     penalize_diagonal: bool = option(False, True)
-    tol: Number = number(2e-4, POSITIVE)
+    tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
     _needs = LIKELIHOOD_NEEDS

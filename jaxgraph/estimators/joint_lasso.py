@@ -46,7 +46,8 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
         group_penalty: Removes an edge from all groups at once.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
-        tol: The largest optimality violation accepted, on the correlation scale.
+        tol: The largest optimality violation accepted, on the correlation scale. The solver goes
+            on to a fifth of it where rounding allows.
         max_iter: The most gradient and ADMM steps for one pair of penalties.
     """
 
@@ -54,7 +55,7 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
     group_penalty: Number | None = number(None, NON_NEGATIVE)
     weights: str = option("equal", "size")
     standardize: bool = option(True, False)
-    tol: Number = number(2e-4, POSITIVE)
+    tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
     _needs = LIKELIHOOD_NEEDS
@@ -95,7 +96,8 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
         pairs: Fuse `"all"` pairs of groups, or only `"adjacent"` ones, as for points in time.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
-        tol: The largest optimality violation accepted, on the correlation scale.
+        tol: The largest optimality violation accepted, on the correlation scale. The solver goes
+            on to a fifth of it where rounding allows.
         max_iter: The most gradient and ADMM steps for one pair of penalties.
     """
 
@@ -104,7 +106,7 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
     pairs: str = option("all", "adjacent")
     weights: str = option("equal", "size")
     standardize: bool = option(True, False)
-    tol: Number = number(2e-4, POSITIVE)
+    tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
     _needs = LIKELIHOOD_NEEDS._replace(arrays=32)

@@ -70,7 +70,7 @@ class MatrixGraphs(GraphEstimator[GroupResult]):
     center: str = option("group", "subject")
     scale_subjects: bool = option(False, True)
     max_eigenvalue: Number | None = number(None, POSITIVE)
-    tol: Number = number(2e-4, POSITIVE)
+    tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(500, COUNT)
 
     _needs = LIKELIHOOD_NEEDS._replace(arrays=48)

@@ -31,7 +31,7 @@ def refitted_losses(
     tilt = 1.95 * penalty.slope(precision) / weights[:, None, None]
     doubled = jax.tree.map(lambda weight: 2 * weight, penalty)
     refit = penalized_likelihood(
-        covariance - tilt, doubled, weights=weights, start=precision, tol=2e-3, max_iter=300
+        covariance - tilt, doubled, weights=weights, start=precision, aim=2e-3, max_iter=300
     )
     return refit.losses + inner(tilt, refit.precision).sum((1, 2))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxgraph.core.factor import eigh, from_spectrum
-from jaxgraph.core.linalg import average_with_transpose, total_inner
+from jaxgraph.core.linalg import average_with_transpose, inner, total_inner
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._descent import Likelihood, Point
 
@@ -19,6 +19,7 @@ class Splitting(NamedTuple):
     dual: Array  # a subgradient of the penalty at `sparse`
     rho: Array
     safe_step: Array  # a gradient step that the current curvature allows
+    lift: Array  # (k,) on the diagonal, restores the smallest eigenvalue that thresholding lowered
     multiplier: Array | None  # of the eigenvalue cap
 
 
@@ -30,7 +31,9 @@ def split_at(problem: Likelihood, point: Point, multiplier: Array | None) -> Spl
     # Moreau's identity projects the descent direction onto the penalty's subgradients.
     moved = point.precision + point.descent / rho
     dual = rho * (moved - problem.penalty.prox(moved, 1 / rho))
-    return Splitting(point.precision, dual, rho, 0.5 / weights.max(), multiplier)
+    return Splitting(
+        point.precision, dual, rho, 0.5 / weights.max(), jnp.zeros_like(weights), multiplier
+    )
 
 
 def admm_step(problem: Likelihood, cap: Number | None, state: Splitting, adapt: Array) -> Splitting:
@@ -60,4 +63,6 @@ def admm_step(problem: Likelihood, cap: Number | None, state: Splitting, adapt: 
     dual_error = rho * size(sparse - state.sparse) / size(dual)
     balanced = jnp.clip(rho * jnp.clip(jnp.sqrt(primal_error / dual_error), 0.2, 5), 1e-8, 1e6)
     safe_step = (spectrum**2 / weights).min()
-    return Splitting(sparse, dual, jnp.where(adapt, balanced, rho), safe_step, multiplier)
+    weakest = vectors[:, None, :, 0]
+    lift = jnp.maximum(inner(weakest @ (dense - sparse), weakest)[:, 0, 0], 0)
+    return Splitting(sparse, dual, jnp.where(adapt, balanced, rho), safe_step, lift, multiplier)

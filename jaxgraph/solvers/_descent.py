@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxgraph.core.driver import Progress, begin, iterate
 from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import diagonal, inner, total_inner
+from jaxgraph.core.linalg import diagonal, group_norm, inner, total_inner
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.penalties import Penalty
 
@@ -88,20 +88,23 @@ def descend(
     start: Array,
     step: Array,
     *,
-    patience: Array,
+    polish: Array,
     tol: Number,
     max_iter: Number,
 ) -> tuple[Point, Array, Array]:
-    """Step from `start` while the violation halves every `patience` steps.
+    """Step from `start` for as long as the violation keeps halving.
 
+    A `polish` gives up sooner, and opens no new edge: its steps are too short to close one again.
     Returns the last point, the objective at `start`, and the number of evaluations.
     """
+    patience = jnp.where(polish, 4, 10)
+    open_pairs = ~polish | (group_norm(start) > 0)
 
     def advance(state: _State, _: Array) -> Progress[_State]:
         old = state.point
         fresh = jnp.isinf(old.objective)  # the first pass only evaluates `start`
         moved = problem.penalty.prox(old.precision + state.step * old.descent, state.step)
-        new = problem.at(jnp.where(fresh, old.precision, moved))
+        new = problem.at(jnp.where(fresh, old.precision, jnp.where(open_pairs, moved, 0)))
         accept = new.objective <= state.reference + problem.rounding(old.precision)
 
         change = new.precision - old.precision

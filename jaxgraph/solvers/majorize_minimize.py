@@ -45,7 +45,7 @@ def majorize_minimize(
     concavity: Number = 3.0,
     max_eigenvalue: Number | None = None,
     start: Array | None = None,
-    tol: Number = 2e-4,
+    tol: Number = 1e-3,
     max_iter: Number = 500,
 ) -> ConcaveSolution:
     """Find a stationary point of the likelihood with concave sparsity and group penalties.
@@ -67,14 +67,15 @@ def majorize_minimize(
     def advance(old: ConcaveSolution, _: Array) -> Progress[ConcaveSolution]:
         first = old.iterations == 0
         # Early steps need little accuracy, since their weights are about to change.
-        rough = jnp.clip(old.residual / 5, tol / 2, jnp.maximum(10 * tol, 2e-3))
+        rough = jnp.clip(old.residual / 5, tol / 2, jnp.maximum(tol, 2e-3))
         step = penalized_likelihood(
             correlation,
             tangent(jnp.where(first, zero, old.precision)),
             weights=weights,
             max_eigenvalue=max_eigenvalue,
             start=old.precision,
-            tol=tol / 2 if shape == "l1" else rough,
+            tol=jnp.maximum(tol, rough),
+            aim=tol / 5 if shape == "l1" else rough,
         )
         stationarity = tangent(step.precision).violation(step.precision, step.descent).max()
         residual = jnp.maximum(stationarity, step.residual)

@@ -18,6 +18,7 @@ from jaxgraph.solvers._descent import Likelihood, Point, blank_point, choose, de
 from jaxgraph.solvers.penalties import Penalty
 
 _ADMM_STEPS = 10
+_SPARE_ROUNDS = 4
 
 
 class LikelihoodSolution(NamedTuple):
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     ceiling: Array  # the objective at the start
     splitting: Splitting
     rounds: Array
+    spare_rounds: Array  # taken since the residual reached `tol`
 
 
 @compiled()
@@ -47,13 +49,15 @@ def penalized_likelihood(
     weights: Array | None = None,
     max_eigenvalue: Number | None = None,
     start: Array | None = None,
-    tol: Number = 2e-4,
+    tol: Number = 1e-3,
+    aim: Number | None = None,
     max_iter: Number = 5_000,
 ) -> LikelihoodSolution:
     """Minimise `Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t) + penalty(Ω)`.
 
     `covariance` is (k, p, p) with a diagonal near 1, and `start` is positive definite. The
     residual is the largest distance of a negative gradient from the penalty's subdifferential.
+    It must reach `tol`, and is then pushed for a few more rounds towards `aim`, by default tol/5.
 
     Gradient steps come first, since each needs only a Cholesky factorisation. If they stall, ADMM
     takes over, and a few gradient steps after each round polish its sparse iterate: they remove
@@ -70,6 +74,7 @@ def penalized_likelihood(
     dtype, cap = covariance.dtype, max_eigenvalue
     weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
     problem = Likelihood(average_with_transpose(covariance), weights, penalty)
+    aim = tol / 5 if aim is None else aim
     if start is None:
         start = with_diagonal(jnp.zeros_like(covariance), 1 / diagonal(covariance))
 
@@ -88,10 +93,10 @@ def penalized_likelihood(
         tilted = _tilt(problem, splitting.multiplier)
         point, at_start, more = descend(
             tilted,
-            splitting.sparse,
+            with_diagonal(splitting.sparse, diagonal(splitting.sparse) + splitting.lift[:, None]),
             splitting.safe_step,
-            patience=jnp.where(first, 10, 4),
-            tol=tol,
+            polish=~first,
+            tol=aim,
             max_iter=budget - steps,
         )
         residual = tilted.residual(point, tol)
@@ -101,6 +106,7 @@ def penalized_likelihood(
         else:
             better = jnp.isfinite(point.objective)
             residual = jnp.maximum(residual, _cap_violation(point, splitting.multiplier, cap))
+        better &= (state.residual > tol) | (residual < state.residual)
         fresh = split_at(problem, point, splitting.multiplier)
         state = _State(
             choose(better, point, state.best),
@@ -108,6 +114,7 @@ def penalized_likelihood(
             ceiling,
             jax.tree.map(lambda a, b: jnp.where(first, a, b), fresh, splitting),
             state.rounds + 1,
+            state.spare_rounds + (state.residual <= tol),
         )
         return Progress(state, state.residual, steps + more)
 
@@ -117,14 +124,18 @@ def penalized_likelihood(
 
     blank = blank_point(start)
     unknown, zero = blank.objective, blank.descent
-    splitting = Splitting(start, zero, unknown, 0.5 / weights.max(), None if cap is None else zero)
-    progress = begin(_State(blank, unknown, unknown, splitting, jnp.int32(0)), unknown)
+    splitting = Splitting(
+        start, zero, unknown, 0.5 / weights.max(), zero[:, 0, 0], None if cap is None else zero
+    )
+    progress = begin(
+        _State(blank, unknown, unknown, splitting, jnp.int32(0), jnp.int32(0)), unknown
+    )
     state, residual, iterations = iterate(
         advance,
         progress,
-        tol=tol,
+        tol=aim,
         max_iter=max_iter,
-        halt=lambda s: unbounded(s) | jnp.isnan(s.ceiling),
+        halt=lambda s: unbounded(s) | jnp.isnan(s.ceiling) | (s.spare_rounds >= _SPARE_ROUNDS),
     )
     status = first_failure(
         flag(jnp.isnan(state.ceiling), Status.NUMERICAL_FAILURE),
