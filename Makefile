@@ -9,7 +9,7 @@ demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
 
 test: lint
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -12,6 +12,7 @@ from jaxgraph.estimators.graphical_lasso import GraphicalLasso
 from jaxgraph.estimators.hgsl import HGSL
 from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
 from jaxgraph.estimators.matrix_graphs import MatrixGraphs
+from jaxgraph.estimators.mpe import CLIME, MPE
 from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inputs.moments import Moments
@@ -19,7 +20,9 @@ from jaxgraph.inputs.moments import Moments
 __version__ = "0.1.0"
 
 __all__ = [
+    "CLIME",
     "HGSL",
+    "MPE",
     "THP",
     "TIGER",
     "ConvergenceWarning",

@@ -37,6 +37,8 @@ def subjects(seed):
 
 
 CASES = {
+    "CLIME": Case(jg.CLIME, one, {"penalty": 0.15}, atol=2e-2),
+    "MPE": Case(jg.MPE, many, {"penalty": 0.15}, atol=3e-2),
     "GraphicalLasso": Case(jg.GraphicalLasso, one, {"penalty": 0.2}),
     "Group": Case(jg.GroupGraphicalLasso, many, {"penalty": 0.1, "group_penalty": 0.1}),
     "Fused": Case(jg.FusedGraphicalLasso, many, {"penalty": 0.1, "fusion_penalty": 0.05}),

@@ -1,3 +1,3 @@
 from benchmarks.harness import main
 
-main("benchmarks.tables", ["tiger", "thp", "matrix_graphs"])
+main("benchmarks.tables", ["tiger", "thp", "matrix_graphs", "mpe"])

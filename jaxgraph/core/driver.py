@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -58,3 +59,8 @@ def only_if(needed: Array, update: Callable[[State], State], state: State) -> St
         lambda carry: (jnp.zeros_like(needed), update(carry[1])),
         (needed, state),
     )[1]
+
+
+def pick(first: Array, one: State, other: State) -> State:
+    """Leaf by leaf, `one` where `first` holds and `other` elsewhere."""
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

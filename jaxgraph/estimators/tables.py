@@ -31,7 +31,8 @@ def edge_table(
     group, source, target = group[above], source[above], target[above]
     values = stack[group, source, target].astype(float)
     root = np.sqrt(np.diagonal(stack, axis1=1, axis2=2).astype(float))
-    partial = -values / (root[group, source] * root[group, target])
+    with np.errstate(divide="ignore"):  # a constrained ℓ1 estimate can have a zero diagonal
+        partial = -values / (root[group, source] * root[group, target])
     columns = {"source": named(labels.variables, source), "target": named(labels.variables, target)}
     if precision.ndim == 3:
         columns["group"] = named(labels.groups, group)

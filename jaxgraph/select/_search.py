@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.core.driver import pick
 from jaxgraph.core.status import SelectionWarning
 from jaxgraph.core.types import Array, Number, is_traced
 from jaxgraph.inputs.messages import warn
@@ -95,7 +96,7 @@ def search(
             return _Walk(
                 walk.step + 1,
                 warm,
-                _pick(better | (walk.step == 0), fit, walk.best),
+                pick(better | (walk.step == 0), fit, walk.best),
                 jnp.where(better, score, walk.score),
                 jnp.where(better, walk.step, walk.best_step),
                 jnp.where(failed, walk.last_usable, walk.step),
@@ -110,13 +111,9 @@ def search(
             _Walk(zero, cold, blank, unknown, zero, zero - 1, unknown, zero),
         )
         found = Choice(walk.best, walk.score, walk.best_step == walk.last_usable)
-        return _pick((path == 0) | (found.score < choice.score - margin), found, choice)
+        return pick((path == 0) | (found.score < choice.score - margin), found, choice)
 
     return lax.fori_loop(0, paths, follow, Choice(blank, unknown, jnp.array(False)))
-
-
-def _pick(first: Array, one: Fit, other: Fit) -> Fit:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
 def warn_at_grid_end(at_grid_end: Array | bool | None) -> None:

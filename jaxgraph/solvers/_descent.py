@@ -5,10 +5,9 @@ Every point visited is sparse and positive definite, and comes with its optimali
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.inversion import inverse_and_log_determinant
 from jaxgraph.core.linalg import diagonal, group_norm, inner, total_inner
 from jaxgraph.core.types import Array, Number
@@ -69,11 +68,6 @@ def blank_point(precision: Array) -> Point:
     return Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
 
 
-def choose(first: Array, one: Point, other: Point) -> Point:
-    """`one` if `first`, else `other`."""
-    return Point(*jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other))
-
-
 class _State(NamedTuple):
     point: Point
     step: Array
@@ -114,7 +108,7 @@ def descend(
         short = curvature / total_inner(response, response)
         spectral = jnp.where(curvature > 0, jnp.where(short < long / 2, short, long), state.step)
 
-        point = choose(accept, new, old)
+        point = pick(accept, new, old)
         on_target = point.violation < state.target
         reference = jnp.where(fresh, new.objective, 0.7 * state.reference + 0.3 * point.objective)
         state = _State(

@@ -6,11 +6,10 @@ Arrays are (k groups, m nodes, predictors). Each node has its own step and its o
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.linalg import inner, sum_groups
 from jaxgraph.core.prox import group_violation, shrink_groups
 from jaxgraph.core.sample import variance_floor
@@ -95,7 +94,7 @@ def threshold(
             jnp.where(downhill, state.streak + 1, 0),
         )
         refused = state._replace(curvature=1.2 * seen)
-        return _State(*jax.tree.map(lambda a, b: jnp.where(accept, a, b), stepped, refused))
+        return pick(accept, stepped, refused)
 
     def advance(state: _State, budget: Array) -> Progress[_State]:
         state = lax.fori_loop(0, _STEPS_PER_CHECK, lambda i, s: step(s, i < budget), state)

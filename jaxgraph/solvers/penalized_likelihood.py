@@ -3,18 +3,17 @@
 from typing import NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.factor import eigenvalues
 from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, transpose, with_diagonal
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._admm import Splitting, admm_step, split_at
-from jaxgraph.solvers._descent import Likelihood, Point, blank_point, choose, descend
+from jaxgraph.solvers._descent import Likelihood, Point, blank_point, descend
 from jaxgraph.solvers.penalties import Penalty
 
 _ADMM_STEPS = 10
@@ -109,10 +108,10 @@ def penalized_likelihood(
         better &= (state.residual > tol) | (residual < state.residual)
         fresh = split_at(problem, point, splitting.multiplier)
         state = _State(
-            choose(better, point, state.best),
+            pick(better, point, state.best),
             jnp.where(better, residual, state.residual),
             ceiling,
-            jax.tree.map(lambda a, b: jnp.where(first, a, b), fresh, splitting),
+            pick(first, fresh, splitting),
             state.rounds + 1,
             state.spare_rounds + (state.residual <= tol),
         )
