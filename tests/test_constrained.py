@@ -95,7 +95,12 @@ def test_self_tuning_minimises_the_refitted_bic():
     ]
     assert bic(fit) <= min(others) + 1
     chain = abs(np.subtract.outer(range(12), range(12))) == 1
-    assert (fit.common_support() == chain).all() and not fit.common_support(10).any()
+    assert (fit.common_support == chain).all()
+    again = jg.MPE(penalty=fit.penalty, threshold=fit.threshold).fit(groups)
+    assert_allclose(again.precision, fit.precision, atol=0.02)
+    plain = jg.MPE(penalty=0.05).fit(groups).precision
+    size = np.sqrt((plain[0] ** 2 + 2 * plain[1] ** 2) / 3) * (1 - np.eye(12))
+    assert (jg.MPE(penalty=0.05, threshold=0.1).fit(groups).common_support == (size > 0.1)).all()
 
 
 @pytest.mark.parametrize(("graph", "edges"), [("erdos-renyi", 995), ("watts-strogatz", 3000)])

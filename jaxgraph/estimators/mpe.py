@@ -1,10 +1,12 @@
 """MPE and CLIME: precision matrices by constrained ℓ1 minimisation."""
 
-import math
+from functools import partial
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxgraph.core.linalg import (
+    average_with_transpose,
     diagonal,
     group_norm,
     keep_smaller,
@@ -14,6 +16,7 @@ from jaxgraph.core.linalg import (
 )
 from jaxgraph.core.records import record, replace
 from jaxgraph.core.sample import Sample
+from jaxgraph.core.status import Status
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator
 from jaxgraph.estimators.graph_result import NodewiseResult
@@ -21,7 +24,6 @@ from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
-    check_number,
     number,
     option,
     settings,
@@ -35,6 +37,8 @@ from jaxgraph.solvers.constrained_l1 import Warm, cold_start
 _NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
 # Along the path only the support matters, and it settles long before the last digits do.
 _PATH_TOL = 5e-3
+_PATH_STEPS = 4_000
+_THRESHOLDS = (0, 0.02, 0.15, 0.3, 0.5, 0.9)  # as shares of the penalty
 
 
 @record
@@ -52,26 +56,14 @@ class ConstrainedResult(NodewiseResult):
 
 @record
 class MPEResult(ConstrainedResult):
-    """k graphs with a certificate for each column."""
+    """k graphs with a certificate for each column, and the `threshold` that was used."""
 
-    _n: Array
+    threshold: Array
 
-    def common_support(self, threshold: Number | None = None) -> Array:
-        """The (p, p) edges that all groups share, by the rule of the paper's section 3.2.
-
-        A pair is kept if `√Σ_t w_t ω_tij²` exceeds `threshold`, on the scale of `coefficients`.
-        The paper leaves its constant open; the default is the median diagonal entry times
-        `√(max(log k, 1)·log p / Σn) / 2`.
-        """
-        k, p, _ = self.precision.shape[-3:]
-        total = self._n.sum(-1)[..., None, None]
-        squares = self._n[..., None, None] * keep_smaller(self.coefficients) ** 2
-        if threshold is None:
-            typical = jnp.median(diagonal(self.coefficients), (-2, -1), keepdims=True)
-            threshold = typical * jnp.sqrt(max(math.log(k), 1) * math.log(p) / total) / 2
-        else:
-            check_number("threshold", threshold, NON_NEGATIVE)
-        return with_diagonal(jnp.sqrt(squares.sum(-3) / total) > threshold, False)
+    @property
+    def common_support(self) -> Array:
+        """The (p, p) pairs above the threshold: the paper's estimate of a graph that all share."""
+        return self.adjacency.any(-3)
 
 
 @settings
@@ -83,12 +75,17 @@ class MPE(ManyGroupEstimator[MPEResult]):
 
     Args:
         penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit.
+        threshold: If positive, keep only the pairs whose `√Σ_t (n_t/Σn)·ω_tij²` on the correlation
+            scale exceeds it (the common support of section 3.2), and there average the two
+            entries of any group in which one is zero. By default it is chosen along with the
+            penalty, or is zero if the penalty is given.
         standardize: Let S be the correlation matrix; otherwise the covariance, as in the paper.
         tol: The largest relative constraint violation and duality gap accepted in any column.
         max_iter: The most steps for any column, at one penalty.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)
+    threshold: Number | None = number(None, NON_NEGATIVE)
     standardize: bool = option(True, False)
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
@@ -96,14 +93,16 @@ class MPE(ManyGroupEstimator[MPEResult]):
     _needs = _NEEDS
 
     def _estimate(self, sample: Sample) -> MPEResult:
-        return MPEResult(**vars(_estimate(self, sample)), _n=sample.n)
+        result, threshold = _estimate(self, sample, self.threshold)
+        return MPEResult(**vars(result), threshold=threshold)
 
 
 @settings
 class CLIME(OneGroupEstimator[ConstrainedResult]):
     """Constrained ℓ1 minimisation for one precision matrix (Cai, Liu and Luo 2011).
 
-    Column j minimises `||β||_1` subject to `||Sβ − e_j||_∞ ≤ penalty`. The settings are `MPE`'s.
+    Column j minimises `||β||_1` subject to `||Sβ − e_j||_∞ ≤ penalty`.
+    The settings mean what they do in `MPE`.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)
@@ -114,18 +113,22 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
     _needs = _NEEDS
 
     def _estimate(self, sample: Sample) -> ConstrainedResult:
-        stacked = _estimate(self, sample)
+        stacked, _ = _estimate(self, sample, 0)
         return replace(
             stacked, precision=stacked.precision[0], coefficients=stacked.coefficients[0]
         )
 
 
-def _estimate(estimator: MPE | CLIME, sample: Sample) -> ConstrainedResult:
+def _estimate(
+    estimator: MPE | CLIME, sample: Sample, threshold: Number | None
+) -> tuple[ConstrainedResult, Array]:
     covariance = sample.correlation if estimator.standardize else sample.covariance
     weights = sample.n / sample.n.sum()
     penalty, start, at_grid_end = estimator.penalty, None, None
     if penalty is None:
-        (penalty, start), _, at_grid_end = _tune(estimator, sample, covariance, weights)
+        choice = _tune(estimator, sample, covariance, threshold)
+        (penalty, threshold, start), _, at_grid_end = choice
+    threshold = jnp.asarray(0 if threshold is None else threshold, covariance.dtype)
     solution = constrained_l1(
         covariance,
         penalty,
@@ -134,9 +137,9 @@ def _estimate(estimator: MPE | CLIME, sample: Sample) -> ConstrainedResult:
         tol=estimator.tol,
         max_iter=estimator.max_iter,
     )
-    precision = keep_smaller(solution.coefficients)
-    return ConstrainedResult(
-        precision=precision / outer(sample.scale) if estimator.standardize else precision,
+    precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
+    result = ConstrainedResult(
+        precision=precision / outer(sample.scale),
         coefficients=solution.coefficients,
         penalty=jnp.asarray(penalty),
         violation=solution.violation,
@@ -146,36 +149,55 @@ def _estimate(estimator: MPE | CLIME, sample: Sample) -> ConstrainedResult:
         _code=solution.status,
         _at_grid_end=at_grid_end,
     )
+    return result, threshold
+
+
+def _symmetrize(estimator: MPE | CLIME, sample: Sample, columns: Array, threshold: Array) -> Array:
+    """The precision on the correlation scale."""
+    columns = columns if estimator.standardize else columns * outer(sample.scale)
+    smaller = keep_smaller(columns)
+    size = group_norm(jnp.sqrt(sample.n / sample.n.sum())[:, None, None] * smaller)
+    filled = jnp.where(smaller == 0, average_with_transpose(columns), smaller)
+    common = jnp.where(with_diagonal(size > threshold, True), filled, 0)
+    return jnp.where(threshold > 0, common, smaller)
 
 
 def _tune(
-    estimator: MPE | CLIME, sample: Sample, covariance: Array, weights: Array
-) -> Choice[tuple[Array, Warm]]:
+    estimator: MPE | CLIME, sample: Sample, covariance: Array, threshold: Number | None
+) -> Choice[tuple[Array, Array, Warm]]:
     """Minimise the BIC (6) of a least-squares refit on each support."""
-    p = covariance.shape[-1]
+    p, weights = covariance.shape[-1], sample.n / sample.n.sum()
     # An edge needs both of its columns, and a column is diagonal until slope·(1 − λ) exceeds λ.
     slopes = with_diagonal(covariance / diagonal(covariance)[..., None], 0)
     slopes = group_norm(jnp.sqrt(weights)[:, None, None] * slopes)
     steepest = jnp.minimum(slopes, slopes.mT).max()
     largest = jnp.maximum(1.01 * steepest / (1 + steepest), 0.01)
-    unit = 1 if estimator.standardize else outer(sample.scale)
 
-    def evaluate(_: Array, level: Array, start: Warm) -> tuple[tuple[Array, Warm], Array, Warm]:
+    def bic(columns: Array, threshold: Array) -> Array:
+        precision = _symmetrize(estimator, sample, columns, threshold)
+        losses = gaussian_loss(sample.correlation, _refit(sample, precision)) - p
+        return information(losses, count_edges(precision), sample.n, p, gamma=0)
+
+    def evaluate(
+        _: Array, level: Array, start: Warm
+    ) -> tuple[tuple[Array, Array, Warm], Array, Warm]:
+        penalty = level * largest
         solution = constrained_l1(
             covariance,
-            level * largest,
+            penalty,
             weights=weights,
             start=start,
             tol=jnp.maximum(estimator.tol, _PATH_TOL),
-            max_iter=estimator.max_iter,
+            max_iter=jnp.minimum(estimator.max_iter, _PATH_STEPS),
         )
-        precision = keep_smaller(solution.coefficients) * unit
-        refit = _refit(sample, precision)
-        losses = gaussian_loss(sample.correlation, refit) - p
-        score = information(losses, count_edges(precision), sample.n, p, gamma=0)
-        # A support with no proof of feasibility must not win.
-        score = jnp.where(solution.status == 0, score, jnp.nan)
-        return (level * largest, solution.warm), score, solution.warm
+        options = [penalty * share for share in _THRESHOLDS] if threshold is None else [threshold]
+        thresholds = jnp.array(options, penalty.dtype)
+        scores = lax.map(partial(bic, solution.coefficients), thresholds)
+        best = (scores <= scores.min() + 0.5).argmax()
+        # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
+        failure = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
+        score = jnp.where(solution.status == 0, scores[best], failure)
+        return (penalty, thresholds[best], solution.warm), score, solution.warm
 
     return search(
         evaluate, cold_start(covariance), ratio=0.87, patience=3, margin=0.5, smallest=0.005
