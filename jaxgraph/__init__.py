@@ -8,6 +8,8 @@ from jaxgraph.core.status import (
     SelectionWarning,
     Status,
 )
+from jaxgraph.estimators.case import CASE
+from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.graphical_lasso import GraphicalLasso
 from jaxgraph.estimators.hgsl import HGSL
 from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
@@ -20,11 +22,13 @@ from jaxgraph.inputs.moments import Moments
 __version__ = "0.1.0"
 
 __all__ = [
+    "CASE",
     "CLIME",
     "HGSL",
     "MPE",
     "THP",
     "TIGER",
+    "ChangePoints",
     "ConvergenceWarning",
     "FusedGraphicalLasso",
     "GraphicalLasso",
@@ -33,6 +37,7 @@ __all__ = [
     "InputWarning",
     "MatrixGraphs",
     "Moments",
+    "SaRa",
     "SelectionWarning",
     "Status",
     "metrics",

@@ -17,6 +17,7 @@ __all__ = [
     "false_negative_rate",
     "false_positive_rate",
     "frobenius_error",
+    "hamming_error",
     "l1_error",
     "matthews_correlation",
     "max_error",
@@ -117,3 +118,8 @@ def quadratic_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """tr (A − I)², with A = truth⁻¹·estimate."""
     whitened = _whitened(estimate, truth)
     return frobenius_error(whitened, jnp.eye(whitened.shape[-1], dtype=whitened.dtype)) ** 2
+
+
+def hamming_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
+    """How many entries of a vector have the wrong sign, with zero as a sign of its own."""
+    return (jnp.sign(estimate) != jnp.sign(truth)).sum(-1)

@@ -36,7 +36,26 @@ def subjects(seed):
     return np.stack(data.chains((180, 180), 10, seed)).reshape(2, 6, 30, 10)
 
 
+def steps(seed):
+    return np.repeat([0, 5, 1, -3], 50) + np.random.default_rng(seed).normal(size=200)
+
+
+def sparse_regression(seed):
+    rows = data.chain(80, 21, seed)
+    rows[:, 0] += 2 * rows[:, 5] - 2 * rows[:, 6] + rows[:, 15]
+    return rows
+
+
 CASES = {
+    "ChangePoints": Case(jg.ChangePoints, steps, {"min_jump": 2.0}, "jumps"),
+    "SaRa": Case(jg.SaRa, steps, {"threshold": 2.0}, "jumps"),
+    "CASE": Case(
+        jg.CASE,
+        sparse_regression,
+        {"min_signal": 0.5},
+        "coefficients",
+        lambda a: (a[:, 1:], a[:, 0]),
+    ),
     "CLIME": Case(jg.CLIME, one, {"penalty": 0.15}, atol=2e-2),
     "MPE": Case(jg.MPE, many, {"penalty": 0.15}, atol=3e-2),
     "GraphicalLasso": Case(jg.GraphicalLasso, one, {"penalty": 0.2}),

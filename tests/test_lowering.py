@@ -21,6 +21,7 @@ def products(function, argument, platform):
 def test_every_product_is_at_full_precision(case, platform):
     found = products(case.fit, case.replicates(1)[0], platform)
     assert [line for line in found if "HIGHEST" not in line] == []
+    assert found or case.answer == "jumps"
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

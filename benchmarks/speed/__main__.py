@@ -1,3 +1,3 @@
 from benchmarks.harness import main
 
-main("benchmarks.speed", ["nodewise", "likelihood", "constrained"])
+main("benchmarks.speed", ["nodewise", "likelihood", "constrained", "change_points"])

@@ -1,4 +1,4 @@
-"""Read designs and responses."""
+"""Read designs, responses and series."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +9,25 @@ import numpy as np
 from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, is_traced
-from jaxgraph.inputs.arrays import as_numbers
+from jaxgraph.inputs.arrays import as_numbers, working_dtype
+from jaxgraph.inputs.checks import check_memory, refuse_faulty_columns
 from jaxgraph.inputs.frames import is_frame, read_frame
-from jaxgraph.inputs.groups import Dataset, align, rank, read_groups, unpack, width
+from jaxgraph.inputs.groups import Dataset, align, rank, read_groups, read_one_group, unpack, width
+from jaxgraph.inputs.messages import listing
 from jaxgraph.inputs.moments import Moments
+
+
+class Index:
+    """A pandas index made hashable, so that a result can carry it."""
+
+    def __init__(self, labels: Any) -> None:
+        self.labels = labels
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Index) and self.labels.equals(other.labels)
+
+    def __hash__(self) -> int:
+        return len(self.labels)
 
 
 def read_vector(data: Any, name: str) -> AnyArray:
@@ -67,3 +82,64 @@ def join_responses(dataset: Dataset, responses: Any) -> Dataset:
         blocks.append(xp.column_stack([design, response]))
     names = dataset.labels.variables or range(width(dataset.blocks[0]))
     return Dataset(blocks, Labels((*names, "response"), group_names))
+
+
+def read_series(data: Any) -> tuple[Any, Any, Index | None]:
+    """A series minus one of its own values, that value, and a pandas index if it has one."""
+    y = read_vector(data, "y")
+    dtype = working_dtype(y)
+    index = Index(data.index) if hasattr(data, "iloc") else None
+    if is_traced(y):
+        y = jnp.asarray(y, dtype)
+        origin = y[jnp.isfinite(y).argmax()]
+        return y - origin, origin, index
+    finite = np.isfinite(y)
+    if not finite.all() and (infinite := np.flatnonzero(np.isinf(y))).size:
+        raise InputError(
+            f"y has {infinite.size} infinite values (positions {listing(infinite, 10)}). Set them "
+            "to NaN, which is skipped as a gap."
+        )
+    if not finite.any():
+        raise InputError("y has no observed values; they are all NaN.")
+    y = y if y.dtype.kind == "f" and y.dtype.itemsize >= 4 else y.astype(np.float64)
+    origin = y[finite.argmax()]
+    return (y - origin).astype(dtype, copy=False), origin.astype(dtype), index
+
+
+def read_gram(gram: Any, xty: Any) -> tuple[Any, Any]:
+    """A (p, p) Gram matrix or the first row of a Toeplitz one, and Xᵀy."""
+    gram = read_frame(gram)[0] if is_frame(gram) else as_numbers(gram)
+    xty = read_vector(xty, "xty")
+    p = len(xty)
+    if gram.shape not in ((p,), (p, p)):
+        raise InputError(
+            f"With {p} entries in xty, gram must be {(p, p)} or {(p,)}; got {gram.shape}."
+        )
+    for name, values in (("gram", gram), ("xty", xty)):
+        if not is_traced(values) and not np.isfinite(values).all():
+            columns = np.flatnonzero(~np.isfinite(values).reshape(-1, p).all(0))
+            raise InputError(f"{name} has NaN or infinite values in columns {listing(columns)}.")
+    if not is_traced(gram):
+        energy = np.diagonal(gram) if gram.ndim == 2 else gram[:1]
+        if (energy <= 0).any():
+            columns = np.flatnonzero(energy <= 0)
+            raise InputError(
+                f"The Gram diagonal is not positive in columns {listing(columns)}. Drop them."
+            )
+        root = np.sqrt(energy)
+        if gram.ndim == 2 and (np.abs(gram - gram.T) / root > 1e-3 * root[:, None]).any():
+            raise InputError("The Gram matrix is not symmetric.")
+    dtype = working_dtype(gram, xty)
+    return gram.astype(dtype, copy=False), xty.astype(dtype, copy=False)
+
+
+def read_regression(design: Any, response: Any) -> tuple[Any, Labels]:
+    """One design with its response as a last column, not centred."""
+    dataset = read_one_group(design)
+    joined = join_responses(dataset, [response])
+    check_memory(joined, 12)
+    rows: Any = joined.blocks[0]
+    if not is_traced(rows):
+        size = np.abs(rows * 1.0).max(0)
+        refuse_faulty_columns(joined, [np.append(size[:-1], size[-1] + 1)])
+    return rows.astype(working_dtype(rows)), dataset.labels

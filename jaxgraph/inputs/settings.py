@@ -58,6 +58,14 @@ def number(default: float | None, allowed: Range, *, scalar: bool = True) -> Any
     return dataclasses.field(default=default, metadata={"range": allowed, "scalar": scalar})
 
 
+def size(default: int | None, least: int) -> Any:
+    """A whole number that fixes array shapes. Each value is compiled on its own."""
+    allowed = COUNT._replace(words=f"a whole number, {least} or more", low=least)
+    return dataclasses.field(
+        default=default, metadata={"static": True, "range": allowed, "scalar": True}
+    )
+
+
 def option(default: Any, *others: Any) -> Any:
     """A choice among fixed values. Each is compiled on its own."""
     return dataclasses.field(
@@ -84,7 +92,7 @@ def validate(estimator: Any) -> None:
 def _numbers(estimator: Any) -> Iterator[tuple[str, Any, Range]]:
     for field in dataclasses.fields(estimator):
         value = getattr(estimator, field.name)
-        if "range" in field.metadata and value is not None:
+        if "range" in field.metadata and "static" not in field.metadata and value is not None:
             yield field.name, value, field.metadata["range"]
 
 

@@ -3,15 +3,25 @@
 from jaxgraph.simulate._draws import gaussian, laplace
 from jaxgraph.simulate._matrix import matrix_model, matrix_normal
 from jaxgraph.simulate._mpe import mpe_model
+from jaxgraph.simulate._signals import (
+    change_point_series,
+    farima_gram,
+    rare_signals,
+    toeplitz_response,
+)
 from jaxgraph.simulate._thp import thp_model
 from jaxgraph.simulate._tiger import tiger_model
 
 __all__ = [
+    "change_point_series",
+    "farima_gram",
     "gaussian",
     "laplace",
     "matrix_model",
     "matrix_normal",
     "mpe_model",
+    "rare_signals",
     "thp_model",
     "tiger_model",
+    "toeplitz_response",
 ]

@@ -1,0 +1,1 @@
+"""Private: screening and cleaning for rare, weak signals and for change points."""

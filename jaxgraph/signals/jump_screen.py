@@ -1,0 +1,80 @@
+"""Screening for change points. Entry i of each array is about a change just before value i."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.types import Array, Number
+from jaxgraph.signals.segments import Series, shift
+from jaxgraph.signals.tuning import screening_threshold
+
+_WIDEST_PATCH = 4096
+
+
+def _differences(series: Series) -> tuple[Array, Array]:
+    inside = series.valid & (jnp.arange(len(series.values)) > 0)
+    return jnp.where(inside, series.values - shift(series.values, -1), 0), inside
+
+
+def _pair_statistic(here: Array, following: Array) -> Array:
+    return 2 / 3 * (here**2 + here * following + following**2)
+
+
+def contrast(series: Series, before: Array, after: Array, width: Number) -> Array:
+    """The χ² statistic (2.19) of one jump, from the sums of up to `width` values on each side."""
+    place = jnp.arange(len(before))
+    left = jnp.clip(place, 0, width).astype(before.dtype)
+    right = jnp.clip(series.length - place, 0, width).astype(before.dtype)
+    statistic = (after * left - before * right) ** 2 / (left * right * (left + right))
+    return jnp.where(left * right > 0, statistic, 0)
+
+
+def patched_scores(series: Series) -> Array:
+    """Each place's largest statistic over patches of 1, 2, 4, … values a side, and as a pair.
+
+    A wide patch is large all around a jump, so it speaks only for the place where it peaks.
+    """
+    n = len(series.values)
+    step, inside = _differences(series)
+    pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, shift(step, 1)), 0)
+    score = jnp.maximum(step**2 / 2, jnp.maximum(pair, shift(pair, -1)) - 3)  # a degree more
+    before, after, width = shift(series.values, -1), series.values, 1
+    while width < min(n, _WIDEST_PATCH):
+        before, after = lax.optimization_barrier(
+            (before + shift(before, -width), after + shift(after, width))
+        )
+        width *= 2
+        if width > 64 and width.bit_length() % 2 == 0:
+            continue  # at these widths, every other one is close enough
+        statistic = contrast(series, before, after, width)
+        score = jnp.maximum(score, statistic if width == 2 else _peaks(statistic, width // 2))
+    return score
+
+
+def _peaks(statistic: Array, tile: int) -> Array:
+    """`statistic` where it is the largest in its tile and in both neighbouring tiles."""
+    tiles = lax.optimization_barrier(
+        jnp.pad(statistic, (0, -len(statistic) % tile)).reshape(-1, tile)
+    )
+    top = tiles.max(1)
+    bar = jnp.maximum(top, jnp.maximum(shift(top, -1), shift(top, 1)))
+    return jnp.where(tiles >= bar[:, None], tiles, 0).ravel()[: len(statistic)]
+
+
+def unpatched_screen(series: Series, noise: Array, strength: Array, rare: Array) -> Array:
+    """The paper's sequential tests of single jumps, then of adjacent pairs, with no patch."""
+    step, inside = _differences(series)
+    step, following = step / noise, shift(step, 1) / noise
+    one = screening_threshold(strength**2 / 2, 1, rare)
+    two = screening_threshold(strength**2 * 2 / 3, 2, rare)
+    alone = inside & (step**2 / 2 > one)
+    pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, following), -1)
+    # Whether the pair (i, i + 1) is accepted, if i is already in and if it is not.
+    if_in = pair - step**2 / 2 > one
+    if_out = jnp.where(shift(alone, 1), pair - following**2 / 2 > one, pair > two)
+
+    def visit(brought: Array, tests: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        kept = brought | tests[0]
+        accept = jnp.where(kept, tests[1], tests[2])
+        return accept, kept | accept
+
+    return lax.scan(visit, jnp.zeros_like(alone[0]), (alone, if_in, if_out))[1]

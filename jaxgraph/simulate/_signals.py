@@ -1,0 +1,56 @@
+"""The change-point and long-memory experiments of Ke, Jin and Fan, section 3."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.types import Array, Number
+from jaxgraph.inputs.settings import check_option
+
+
+@compiled("p", "signs")
+def rare_signals(
+    key: Array, p: int, sparsity: Number, strength: Number, spread: Number = 1, signs: str = "mixed"
+) -> Array:
+    """(p,) coefficients, `sparsity` of them nonzero on average.
+
+    Magnitudes are uniform from `strength` to `spread·strength`. `signs` is `"mixed"`,
+    `"positive"`, or `"pairs"`, in which a signal is followed by its own negative.
+    """
+    check_option("signs", signs, ("mixed", "positive", "pairs"))
+    place_key, size_key, sign_key = jax.random.split(key, 3)
+    sizes = strength * (1 + (spread - 1) * jax.random.uniform(size_key, (p,)))
+    values = jnp.where(jax.random.bernoulli(place_key, sparsity / p, (p,)), sizes, 0)
+    if signs == "pairs":
+        return jnp.where(jnp.arange(p) % 2, -jnp.roll(values, 1), values)
+    return (
+        values * jax.random.rademacher(sign_key, (p,), values.dtype) if signs == "mixed" else values
+    )
+
+
+@compiled()
+def change_point_series(key: Array, jumps: Array) -> Array:
+    """A series of length `len(jumps) + 1`, whose mean starts at zero, in unit Gaussian noise."""
+    mean = jnp.cumsum(jnp.pad(jumps * 1.0, (1, 0)))
+    return mean + jax.random.normal(key, mean.shape, mean.dtype)
+
+
+@compiled("p")
+def farima_gram(p: int, memory: Number = 0.35) -> Array:
+    """The first row of the correlation matrix of FARIMA(0, `memory`, 0), for 0 ≤ `memory` < ½."""
+    lag = jnp.arange(1, p)
+    return jnp.exp(jnp.cumsum(jnp.pad(jnp.log1p((2 * memory - 1) / (lag - memory)), (1, 0))))
+
+
+@compiled()
+def toeplitz_response(key: Array, first_row: Array, coefficients: Array) -> Array:
+    """Xᵀy for y = Xβ + unit noise, where XᵀX is Toeplitz: a draw from N(Gβ, G).
+
+    G is embedded in a circulant matrix, which is exact if `first_row` is convex and falling.
+    """
+    p = len(first_row)
+    circle = jnp.concatenate([first_row, first_row[-2:0:-1]])
+    spectrum = jnp.fft.rfft(circle).real
+    noise = jnp.fft.rfft(jax.random.normal(key, circle.shape, circle.dtype))
+    signal = jnp.fft.rfft(coefficients, len(circle))
+    return jnp.fft.irfft(spectrum * signal + jnp.sqrt(spectrum.clip(0)) * noise, len(circle))[:p]
