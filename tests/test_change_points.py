@@ -100,7 +100,9 @@ def test_a_clear_small_jump_survives_beside_large_ones():
 
 def test_float32_is_as_good_at_the_end_as_at_the_start():
     jumps, y = draw(1_000_000, 4000, 6)
-    y += np.cumsum(np.append(0, abs(jumps) - jumps)).astype(np.float32)  # all rises: 24,000 in all
+    y = y + np.cumsum(np.append(0, abs(jumps) - jumps)).astype(
+        np.float32
+    )  # all rises: 24,000 in all
     wrong = (np.asarray(jg.ChangePoints().fit(y).jumps) != 0) != (jumps != 0)
     assert max(half.sum() for half in np.array_split(wrong, 2)) < 30
 
@@ -167,9 +169,6 @@ def test_the_nile_and_the_well_log(read_csv):
 @pytest.mark.parametrize(("line", "shifts"), [("05296", {10: 1, 11: -1}), ("13330", {1: 1, 4: -1})])
 def test_copy_number_shifts(read_csv, line, shifts):
     frame = read_csv("coriell_acgh")
-    table = jg.ChangePoints().fit(frame[f"Coriell.{line}"]).segments()
-    table = table[(table.length >= 10) & (table["mean"].abs() > 0.3)]
-    found = dict(
-        zip(frame.Chromosome[(table.start + table.stop) // 2], np.sign(table["mean"]), strict=True)
-    )
-    assert shifts.items() <= found.items()
+    mean = np.asarray(jg.ChangePoints().fit(frame[f"Coriell.{line}"]).mean)
+    shifted = pd.Series(np.sign(mean) * (abs(mean) > 0.3)).groupby(frame.Chromosome).sum()
+    assert np.sign(shifted[shifted.abs() >= 10]).drop(23, errors="ignore").to_dict() == shifts

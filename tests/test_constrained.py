@@ -91,7 +91,7 @@ def test_self_tuning_minimises_the_refitted_bic():
 
     fit = jg.MPE().fit(groups)
     others = [
-        bic(jg.MPE(penalty=fit.penalty * 0.87**step).fit(groups)) for step in (-3, -1, 1, 4, 8)
+        bic(jg.MPE(penalty=fit.penalty * 0.92**step).fit(groups)) for step in (-3, -1, 1, 4, 8)
     ]
     assert bic(fit) <= min(others) + 1
     chain = abs(np.subtract.outer(range(12), range(12))) == 1

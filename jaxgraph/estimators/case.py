@@ -145,11 +145,13 @@ def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) 
         settings_code(estimator),
     )
     xty, p = jnp.where(code == 0, xty / lengths, 0), gram.p
-    tests = prepare_tests(gram, lengths, xty, estimator.order, int(estimator.patch))
+    # An estimated minimum applies to standardised columns, so that their units cannot matter.
+    typical = jnp.exp(jnp.log(lengths).mean())
+    reach = jnp.full_like(lengths, typical) if estimator.min_signal is None else lengths
+    tests = prepare_tests(gram, reach, xty, estimator.order, int(estimator.patch))
     spread = jnp.sqrt(gram.covariance(jnp.arange(p), jnp.arange(p)))
     # Below this, rounding in the largest terms would pass for a move worth making.
     floor = jnp.maximum(4 * jnp.finfo(xty.dtype).eps * jnp.abs(xty).max() / estimator.tol, 1e-15)
-    typical = jnp.exp(jnp.log(lengths).mean())
 
     def estimate_noise(estimate: Estimate) -> Array:
         if estimator.noise is not None:
@@ -171,7 +173,7 @@ def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) 
         if estimator.sparsity is None:
             sparsity = jnp.maximum(found.sum(), 1).astype(xty.dtype)
         if estimator.min_signal is None:
-            least = least_signal(jnp.abs(coefficients) / lengths, noise / lengths, found)
+            least = least_signal(jnp.abs(coefficients) / typical, noise / typical, found)
         penalty = cleaning_penalty(p, sparsity, least * typical / noise) * noise**2
         rare = rarity(p, sparsity)
         assumed = jnp.where(least > 0, least, jnp.sqrt(penalty) / typical)
@@ -183,7 +185,7 @@ def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) 
             xty,
             candidates,
             penalty,
-            least * lengths,
+            least * reach,
             tol=estimator.tol * noise,
             max_iter=estimator.max_iter,
         )
@@ -193,7 +195,7 @@ def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) 
     given = estimator.noise, estimator.sparsity, estimator.min_signal
     noise, sparsity, least = (zero if value is None else zero + value for value in given)
     start = _Round(noise, sparsity, least, jnp.zeros(p, bool), begin(Estimate(0 * xty, xty), zero))
-    end = lax.fori_loop(0, 3 if any(value is None for value in given) else 2, next_round, start)
+    end = lax.fori_loop(0, 4 if any(value is None for value in given) else 2, next_round, start)
     residual = end.fit.residual / end.noise
     result = CASEResult(
         coefficients=end.fit.state.coefficients / lengths,

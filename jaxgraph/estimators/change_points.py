@@ -184,7 +184,7 @@ def _find_changes(estimator: ChangePoints, y: Array, origin: Array) -> ChangePoi
 def _rank_changes(estimator: SaRa, y: Array, origin: Array) -> SaRaResult:
     series, code = _prepare(estimator, y)
     given = None if estimator.threshold is None else estimator.threshold / series.unit
-    width, threshold = sara.choose(series, estimator.bandwidth, given)
+    width, threshold = sara.choose(series, estimator.bandwidth, given, estimator.noise is not None)
     starts = sara.peaks(series, width) * jnp.sqrt(2 / width.astype(y.dtype)) > threshold
     fitted = sara.piecewise_mean(series, starts)
     noise = residual_noise(series, fitted, starts.sum()) * series.unit

@@ -200,7 +200,7 @@ def _tune(
         return (penalty, thresholds[best], solution.warm), score, solution.warm
 
     return search(
-        evaluate, cold_start(covariance), ratio=0.87, patience=3, margin=0.5, smallest=0.005
+        evaluate, cold_start(covariance), ratio=0.92, patience=3, margin=0.5, smallest=0.005
     )
 
 

@@ -68,13 +68,12 @@ def unpatched_screen(series: Series, noise: Array, strength: Array, rare: Array)
     two = screening_threshold(strength**2 * 2 / 3, 2, rare)
     alone = inside & (step**2 / 2 > one)
     pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, following), -1)
-    # Whether the pair (i, i + 1) is accepted, if i is already in and if it is not.
-    if_in = pair - step**2 / 2 > one
-    if_out = jnp.where(shift(alone, 1), pair - following**2 / 2 > one, pair > two)
+    # Given one of a pair, the other's statistic is the one it had alone. So a pair only adds
+    # anything if neither is in, and the pair before it has not just brought in the first.
+    hopeful = (pair > two) & ~alone & ~shift(alone, 1)
 
-    def visit(brought: Array, tests: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        kept = brought | tests[0]
-        accept = jnp.where(kept, tests[1], tests[2])
-        return accept, kept | accept
+    def visit(brought: Array, passes: Array) -> tuple[Array, Array]:
+        accept = passes & ~brought
+        return accept, brought | accept
 
-    return lax.scan(visit, jnp.zeros_like(alone[0]), (alone, if_in, if_out))[1]
+    return alone | lax.scan(visit, jnp.zeros_like(alone[0]), hopeful)[1]

@@ -50,9 +50,9 @@ def piecewise_mean(series: Series, starts: Array) -> Array:
 
 
 def choose(
-    series: Series, bandwidth: Number | None, threshold: Number | None
+    series: Series, bandwidth: Number | None, threshold: Number | None, known_noise: bool
 ) -> tuple[Array, Array]:
-    """The bandwidth and threshold that minimise RSS/2 + log n·changes, of those not given."""
+    """The bandwidth and threshold that minimise the BIC, of those not given."""
     dtype = series.values.dtype
     useful = [width for width in _BANDWIDTHS if width <= max(len(series.values) // 2, 1)]
     widths = jnp.array(useful[::-1] if bandwidth is None else [bandwidth], jnp.int32)
@@ -64,7 +64,9 @@ def choose(
         def bic(option: Array) -> Array:
             starts = size * error > option
             misfit = jnp.where(series.valid, series.values - piecewise_mean(series, starts), 0)
-            return (misfit**2).sum() / 2 + jnp.log(series.length.astype(dtype)) * starts.sum()
+            n, squares = series.length.astype(dtype), (misfit**2).sum()
+            deviance = squares if known_noise else n * jnp.log(squares / n + series.floor**2)
+            return deviance / 2 + jnp.log(n) * starts.sum()
 
         scores = lax.map(bic, options)
         return scores.min(), options[scores.argmin()]
