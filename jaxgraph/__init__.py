@@ -1,6 +1,9 @@
 """Sparse conditional-dependence graphs, edge tests and change points, in JAX."""
 
-from jaxgraph import metrics, simulate, solvers
+import importlib
+from types import ModuleType
+
+from jaxgraph import metrics, parallel, select, simulate, solvers, transforms
 from jaxgraph.core.status import (
     ConvergenceWarning,
     InputError,
@@ -41,6 +44,21 @@ __all__ = [
     "SelectionWarning",
     "Status",
     "metrics",
+    "parallel",
+    "select",
     "simulate",
     "solvers",
+    "transforms",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plot` and `sklearn` need extras, so they load on first use."""
+    if name not in ("plot", "sklearn"):
+        raise AttributeError(f"module 'jaxgraph' has no attribute {name!r}")
+    try:
+        return importlib.import_module(f"jaxgraph.{name}")
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"jaxgraph.{name} needs {error.name}; install the '{name}' extra."
+        ) from error

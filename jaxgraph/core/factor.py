@@ -57,11 +57,19 @@ inverse_factor = for_each_matrix(_inverse_factor)
 cholesky = for_each_matrix(_cholesky)
 
 
+@jax.custom_jvp
 @full_precision
 def inverse(matrices: Array) -> Array:
     """The inverse of each matrix; NaN unless it is positive definite."""
     factor = inverse_factor(matrices)
     return jnp.asarray(factor.mT @ factor)
+
+
+@inverse.defjvp
+@full_precision
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted = inverse(*primals)
+    return inverted, -inverted @ tangents[0] @ inverted
 
 
 @jax.custom_jvp

@@ -81,6 +81,13 @@ def keep_smaller(matrices: Array) -> Array:
     )
 
 
+def residuals(correlation: Array, nodes: Array, coefficients: Array) -> tuple[Array, Array]:
+    """The covariance of each node's residual with every variable, and its variance."""
+    cross = correlation[:, nodes]
+    leftover = cross - coefficients @ correlation
+    return leftover, 1 - inner(coefficients, cross + leftover)
+
+
 def regression_precision(coefficients: Array, variance: Array) -> Array:
     """The rows of a precision matrix that node-wise regressions imply; not yet symmetric."""
     return with_diagonal(0 - coefficients, 1) / variance[..., None]

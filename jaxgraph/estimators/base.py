@@ -1,11 +1,16 @@
 """The path from data to result that every graph estimator follows."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+from jax.sharding import Mesh
+
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.records import replace
+from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.records import replace, static
 from jaxgraph.core.sample import Sample
+from jaxgraph.core.sharding import replicate
 from jaxgraph.core.status import Status, first_failure
 from jaxgraph.core.types import is_traced
 from jaxgraph.estimators.graph_result import GraphResult
@@ -26,10 +31,18 @@ class Estimator:
         validate(self)
 
 
+@dataclass(frozen=True, kw_only=True)
 class GraphEstimator(Estimator, ABC, Generic[Fit]):
     """A subclass declares its settings and `_needs`, and implements `_estimate`."""
 
     _needs: ClassVar[Needs]
+    _tuned: ClassVar[tuple[str, ...]] = ()  # the settings that a search fills in when None
+    _usual_grid: ClassVar[tuple[str, tuple[float, ...]]] = ("penalty", ())
+    _differentiable: ClassVar[bool] = True
+    _splits: ClassVar[bool] = True  # whether it can use `_mesh`
+    _correlation_scale: ClassVar[bool] = False  # whether its precision ignores the data's units
+
+    _mesh: Mesh | None = static(default=None, init=False, repr=False)
 
     @abstractmethod
     def _read(self, data: Any, groups: Any) -> Dataset:
@@ -59,8 +72,16 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
 @compiled()
 def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
+    name, searching = (
+        type(estimator).__name__,
+        any(getattr(estimator, n) is None for n in estimator._tuned),
+    )
+    if searching or not estimator._differentiable:
+        what = f"{name} while it tunes itself" if estimator._differentiable else name
+        estimator, sample = no_derivative((estimator, sample), what)
     result = estimator._estimate(sample)
-    return seal(result, result.precision, first_failure(sample.code, settings_code(estimator)))
+    code = first_failure(sample.code, settings_code(estimator))
+    return replicate(estimator._mesh, seal(result, result.precision, code))
 
 
 class OneGroupEstimator(GraphEstimator[Fit]):

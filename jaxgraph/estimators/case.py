@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.core.compiled import compiled, full_precision
+from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.driver import Progress, begin
 from jaxgraph.core.records import record, replace, static
 from jaxgraph.core.sample import Labels
@@ -15,7 +16,8 @@ from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import AnyArray, Array, Number, is_traced
 from jaxgraph.estimators.base import Estimator
 from jaxgraph.estimators.result import Result, report, seal
-from jaxgraph.inputs.regression import read_designs, read_gram, read_regression
+from jaxgraph.inputs.groups import read_groups
+from jaxgraph.inputs.regression import match, read_gram, read_regression
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -52,7 +54,7 @@ class CASEResult(Result):
     @full_precision
     def predict(self, design: Any) -> Array:
         """The predictions for an (n, p) design."""
-        (rows,) = read_designs(design, self._labels, len(self.coefficients)).blocks
+        (rows,) = match(read_groups(design), self._labels, 1, len(self.coefficients)).blocks
         return jnp.asarray(rows, self.coefficients.dtype) @ self.coefficients
 
     def _describe(self) -> str:
@@ -137,6 +139,7 @@ def _from_rows(estimator: CASE, rows: Array) -> CASEResult:
 
 @compiled()
 def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) -> CASEResult:
+    estimator, raw_gram, xty = no_derivative((estimator, raw_gram, xty), "CASE")
     taps = jnp.asarray(estimator.filter)
     gram, lengths = Gram.normalize(raw_gram, taps / taps[0])
     code = first_failure(

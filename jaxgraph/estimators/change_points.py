@@ -1,11 +1,12 @@
 """Changes in the mean of a series."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.records import record, replace, static
 from jaxgraph.core.status import Status, first_failure, flag
 from jaxgraph.core.types import Array, HostArray, Number
@@ -147,15 +148,19 @@ class SaRa(Estimator):
         return report(replace(result, _index=index), "SaRa")
 
 
-def _prepare(estimator: ChangePoints | SaRa, y: Array) -> tuple[Series, Array]:
+Method = TypeVar("Method", ChangePoints, SaRa)
+
+
+def _prepare(estimator: Method, y: Array) -> tuple[Method, Series, Array]:
+    estimator, y = no_derivative((estimator, y), "change points")
     faulty = jnp.isinf(y).any() | jnp.isnan(y).all()
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
-    return Series.of(jnp.where(code == 0, y, 0), estimator.noise), code
+    return estimator, Series.of(jnp.where(code == 0, y, 0), estimator.noise), code
 
 
 @compiled()
 def _find_changes(estimator: ChangePoints, y: Array, origin: Array) -> ChangePointsResult:
-    series, code = _prepare(estimator, y)
+    estimator, series, code = _prepare(estimator, y)
     found = segment(
         series,
         sparsity=estimator.sparsity,
@@ -182,7 +187,7 @@ def _find_changes(estimator: ChangePoints, y: Array, origin: Array) -> ChangePoi
 
 @compiled()
 def _rank_changes(estimator: SaRa, y: Array, origin: Array) -> SaRaResult:
-    series, code = _prepare(estimator, y)
+    estimator, series, code = _prepare(estimator, y)
     given = None if estimator.threshold is None else estimator.threshold / series.unit
     width, threshold = sara.choose(series, estimator.bandwidth, given, estimator.noise is not None)
     starts = sara.peaks(series, width) * jnp.sqrt(2 / width.astype(y.dtype)) > threshold

@@ -1,18 +1,25 @@
 """The result of any graph estimator."""
 
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.factor import log_determinant
-from jaxgraph.core.linalg import unit_diagonal, with_diagonal
+from jaxgraph.core.factor import eigenvalues, log_determinant
+from jaxgraph.core.linalg import diagonal, unit_diagonal, with_diagonal
 from jaxgraph.core.records import record, static
 from jaxgraph.core.sample import Labels
-from jaxgraph.core.types import AnyArray, Array, HostArray
+from jaxgraph.core.types import AnyArray, Array, HostArray, Number
 from jaxgraph.estimators import tables
 from jaxgraph.estimators.result import Result
+from jaxgraph.inputs.groups import Dataset, read_groups
+from jaxgraph.inputs.regression import match
+from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
+from jaxgraph.inputs.summary import second_moments
+from jaxgraph.select._criteria import gaussian_loss
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +33,21 @@ def _partial_correlation(precision: Array) -> Array:
 @compiled()
 def _positive_definite(precision: Array) -> Array:
     return jnp.isfinite(log_determinant(unit_diagonal(precision)))
+
+
+@compiled()
+def _make_definite(precision: Array, floor: Number) -> Array:
+    smallest = eigenvalues(unit_diagonal(precision))[..., :1, None]
+    kept = jnp.where(smallest > 0, 1, (1 - floor) / (1 - jnp.minimum(smallest, 0)))
+    return with_diagonal(kept * precision, diagonal(precision))
+
+
+@compiled()
+def _mean_log_density(precision: Array, second_moments: Array) -> Array:
+    return (
+        -(gaussian_loss(second_moments, precision) + precision.shape[-1] * math.log(2 * math.pi))
+        / 2
+    )
 
 
 @record
@@ -63,6 +85,79 @@ class GraphResult(Result):
         """A table with one row for each edge of each group, strongest first."""
         self._require_one_fit("edges()")
         return tables.edge_table(np.asarray(self.precision), self._labels, self._test_columns)
+
+    def shared_edges(self) -> "pd.DataFrame":
+        """The rows of `edges()` whose pair is an edge in every group."""
+        return tables.by_sharing(self.edges(), len(self.groups or [0]), shared=True)
+
+    def specific_edges(self) -> "pd.DataFrame":
+        """The rows of `edges()` whose pair is missing from some group."""
+        return tables.by_sharing(self.edges(), len(self.groups or [0]), shared=False)
+
+    def hubs(self, count: int = 10) -> "pd.DataFrame":
+        """Each group's `count` variables of highest degree, with their summed edge strengths."""
+        return tables.hub_table(self.edges(), count)
+
+    def to_networkx(self, group: Hashable | None = None) -> Any:
+        """A networkx graph of one `group`, by default of all; `networkx.write_graphml` takes it.
+
+        In the graph of all groups, an edge lists its `groups`, says whether it is `shared`, and
+        has each group's partial correlation. `weight` is the largest of their magnitudes.
+        """
+        edges, groups = self.edges(), self.groups
+        if group is not None:
+            self._group_index(group)
+            edges, groups = edges[edges.group == group].drop(columns="group"), None
+        return tables.to_networkx(edges, self.variables, groups)
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The variables' names, or else their positions."""
+        return self._labels.variables or tuple(range(self.precision.shape[-1]))
+
+    @property
+    def groups(self) -> tuple[Hashable, ...] | None:
+        """The groups' names, or else their positions; None for a one-group method."""
+        if self.precision.ndim - np.ndim(self._code) == 2:
+            return None
+        return self._labels.groups or tuple(range(self.precision.shape[-3]))
+
+    def positive_definite_precision(self, floor: Number = 0.05) -> Array:
+        """`precision` if it is positive definite, and otherwise a repair, which is no optimum.
+
+        The repair keeps the graph and the diagonal, and shrinks all partial correlations by one
+        factor until the smallest eigenvalue at unit diagonal is `floor`.
+        """
+        check_number("floor", floor, PROBABILITY)
+        return _make_definite(self.precision, floor)
+
+    def log_likelihood(self, data: Any, groups: Any = None) -> Array:
+        """The mean Gaussian log-density of new rows, for each group.
+
+        It uses the means of the data that were fitted, and `positive_definite_precision()`.
+        """
+        return self._log_likelihood(self._second_moments(data, groups))
+
+    def _log_likelihood(self, second_moments: Array) -> Array:
+        return _mean_log_density(self.positive_definite_precision(), second_moments)
+
+    def _match(self, dataset: Dataset) -> Dataset:
+        return match(dataset, self._labels, len(self.groups or [0]), len(self.variables))
+
+    def _second_moments(self, data: Any, groups: Any) -> Array:
+        blocks = self._match(read_groups(data, groups)).blocks
+        centres: Any = np.zeros(1) if self._mean is None else self._mean
+        pairs = zip(blocks, centres.reshape(len(blocks), -1), strict=True)
+        moments = [second_moments(block, centre, self.precision.dtype) for block, centre in pairs]
+        return jnp.stack(moments).reshape(self.precision.shape)
+
+    def _group_index(self, group: Hashable) -> int:
+        groups = self.groups or ()
+        check_option("group", group, groups)
+        return groups.index(group)
+
+    def _frequency_table(self, frequency: Array, threshold: float) -> "pd.DataFrame":
+        return tables.frequency_table(np.asarray(frequency), threshold, self._labels)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         return {}

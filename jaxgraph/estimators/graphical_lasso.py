@@ -38,6 +38,8 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
     max_iter: Number = number(5_000, COUNT)
 
     _needs = LIKELIHOOD_NEEDS
+    _tuned = ("penalty",)
+    _splits = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,13 +8,13 @@ import numpy as np
 from jaxgraph.core.compiled import compiled, full_precision
 from jaxgraph.core.records import record, replace, static
 from jaxgraph.core.sample import Labels, Sample
-from jaxgraph.core.status import InputError, first_failure
+from jaxgraph.core.status import first_failure
 from jaxgraph.core.types import AnyArray, Array, Number
 from jaxgraph.estimators.base import Estimator
 from jaxgraph.estimators.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 from jaxgraph.estimators.result import Result, report, seal
-from jaxgraph.inputs.groups import rank
-from jaxgraph.inputs.regression import join_responses, read_designs
+from jaxgraph.inputs.groups import rank, read_groups
+from jaxgraph.inputs.regression import join_responses, match
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -53,10 +53,7 @@ class HGSLResult(Result):
     @full_precision
     def predict(self, designs: Any) -> Any:
         """Each group's predictions, in the form of `designs`: a list, a dict or one array."""
-        k, p = self.coefficients.shape
-        dataset = read_designs(designs, self._labels, p)
-        if len(dataset.blocks) != k:
-            raise InputError(f"predict needs {k} designs, one a group; got {len(dataset.blocks)}.")
+        dataset = match(read_groups(designs), self._labels, *self.coefficients.shape)
         predictions = [
             jnp.asarray(design - mean[:-1], slopes.dtype) @ slopes + mean[-1].astype(slopes.dtype)
             for design, mean, slopes in zip(
@@ -103,7 +100,7 @@ class HGSL(Estimator):
 
     def fit(self, designs: Any, responses: Any) -> HGSLResult:
         """Fit one (n_t, p) design and one (n_t,) response for each group."""
-        dataset = read_designs(designs)
+        dataset = read_groups(designs)
         needs = Needs(distinct_columns=False, semidefinite=True, arrays=2)
         sample, mean = summarise(join_responses(dataset, responses), needs)
         estimator = cast(self, sample.scale.dtype)

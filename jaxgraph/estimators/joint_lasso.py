@@ -59,6 +59,7 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
     max_iter: Number = number(5_000, COUNT)
 
     _needs = LIKELIHOOD_NEEDS
+    _tuned = ("penalty", "group_penalty")
 
     def _estimate(self, sample: Sample) -> GroupResult:
         scaled, weights = (
@@ -75,7 +76,14 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
             return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
 
         tuned = solve_or_tune(
-            pose, grid.at, grid.paths, sample, weights, tol=self.tol, max_iter=self.max_iter
+            pose,
+            grid.at,
+            grid.paths,
+            sample,
+            weights,
+            tol=self.tol,
+            mesh=self._mesh,
+            max_iter=self.max_iter,
         )
         return GroupResult(
             precision=tuned.solution.precision, group_penalty=tuned.penalties[1], **tuned.fields()
@@ -110,6 +118,8 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
     max_iter: Number = number(5_000, COUNT)
 
     _needs = LIKELIHOOD_NEEDS._replace(arrays=32)
+    _tuned = ("penalty", "fusion_penalty")
+    _differentiable = False
 
     def _estimate(self, sample: Sample) -> FusedResult:
         scaled, weights = (
@@ -133,6 +143,7 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
             sample,
             weights,
             tol=self.tol,
+            mesh=self._mesh,
             max_iter=self.max_iter,
             parameters=_count_distinct,
         )

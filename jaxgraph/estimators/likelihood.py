@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxgraph.core.linalg import outer, with_diagonal
 from jaxgraph.core.sample import Sample
@@ -68,6 +69,7 @@ def solve_or_tune(
     *,
     tol: Number,
     max_iter: Number,
+    mesh: Mesh | None = None,
     parameters: Callable[[Array], Array] = count_edges,
 ) -> Tuned:
     """Search `paths` paths of `penalties(path, level)`; with none, solve at the penalties given."""
@@ -75,7 +77,13 @@ def solve_or_tune(
     def solve(values: Penalties, start: Array | None) -> tuple[Tuned, Array]:
         scaled, penalty = pose(values)
         solution = penalized_likelihood(
-            scaled.covariance, penalty, weights=weights, start=start, tol=tol, max_iter=max_iter
+            scaled.covariance,
+            penalty,
+            weights=weights,
+            start=start,
+            mesh=mesh,
+            tol=tol,
+            max_iter=max_iter,
         )
         answer = solution._replace(precision=solution.precision / outer(scaled.scale))
         return Tuned(answer, values, None), solution.precision
@@ -84,7 +92,9 @@ def solve_or_tune(
         tuned, precision = solve(penalties(path, level), start)
         scaled, penalty = pose(tuned.penalties)
         ratio = sample.scale / scaled.scale
-        losses = refitted_losses(sample.correlation * outer(ratio), penalty, weights, precision)
+        losses = refitted_losses(
+            sample.correlation * outer(ratio), penalty, weights, precision, mesh
+        )
         p = precision.shape[-1]
         losses -= 2 * jnp.log(ratio).sum(1) + p  # so that the empty graph scores zero
         score = information(losses, parameters(precision), sample.n, p, gamma=0.5)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.linalg import group_norm, with_diagonal
 from jaxgraph.core.observations import Observations
-from jaxgraph.core.records import replace
+from jaxgraph.core.records import record, replace, static
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError, first_failure, judge
 from jaxgraph.core.types import Array, Number
@@ -28,7 +29,7 @@ from jaxgraph.inputs.settings import (
     settings,
 )
 from jaxgraph.inputs.subjects import read_subjects
-from jaxgraph.inputs.summary import observe
+from jaxgraph.inputs.summary import observe, summarise
 from jaxgraph.select._criteria import fold_counts, gaussian_loss
 from jaxgraph.select._search import Choice, PenaltyPairs, search, warn_at_grid_end
 from jaxgraph.solvers.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
@@ -40,8 +41,19 @@ _TUNING_STEPS = 4
 _TUNING_TOL = 2e-3
 
 
+@record
+class MatrixResult(GroupResult):
+    """k graphs on the correlation scale. `log_likelihood` standardises new subjects likewise."""
+
+    _reading: tuple[str, bool] = static()
+
+    def _second_moments(self, data: Any, groups: Any) -> Array:
+        dataset = self._match(read_subjects(data, groups, *self._reading))
+        return summarise(dataset, LIKELIHOOD_NEEDS)[0].correlation
+
+
 @settings
-class MatrixGraphs(GraphEstimator[GroupResult]):
+class MatrixGraphs(GraphEstimator[MatrixResult]):
     """Zhu and Li's joint estimator for matrix-valued data, such as times × brain regions.
 
     With S_t the pooled spatial correlation of group t and N_t its subjects × times, it minimises
@@ -74,8 +86,10 @@ class MatrixGraphs(GraphEstimator[GroupResult]):
     max_iter: Number = number(500, COUNT)
 
     _needs = LIKELIHOOD_NEEDS._replace(arrays=48)
+    _tuned = ("penalty", "group_penalty")
+    _correlation_scale = True
 
-    def fit(self, data: Any, groups: Any = None) -> GroupResult:
+    def fit(self, data: Any, groups: Any = None) -> MatrixResult:
         """Fit k groups of subjects.
 
         Args:
@@ -88,7 +102,7 @@ class MatrixGraphs(GraphEstimator[GroupResult]):
     def _read(self, data: Any, groups: Any) -> Dataset:
         return read_subjects(data, groups, self.center, self.scale_subjects)
 
-    def _fit(self, dataset: Dataset) -> GroupResult:
+    def _fit(self, dataset: Dataset) -> MatrixResult:
         if self.penalty is not None and self.group_penalty is not None:
             return super()._fit(dataset)
         fewest, needed = min(dataset.unit_counts), 3 if self.center == "group" else 2
@@ -106,10 +120,11 @@ class MatrixGraphs(GraphEstimator[GroupResult]):
         warn_at_grid_end(choice.at_grid_end)
         return result
 
-    def _estimate(self, sample: Sample) -> GroupResult:
+    def _estimate(self, sample: Sample) -> MatrixResult:
         penalty, group_penalty = jnp.asarray(self.penalty), jnp.asarray(self.group_penalty)
         solution = self._minimize(sample, penalty, group_penalty, None)
-        return GroupResult(
+        return MatrixResult(
+            _reading=(self.center, self.scale_subjects),
             precision=solution.precision,
             penalty=penalty,
             group_penalty=group_penalty,
@@ -131,6 +146,7 @@ class MatrixGraphs(GraphEstimator[GroupResult]):
             concavity=_CONCAVITY[self.shape] if self.concavity is None else self.concavity,
             max_eigenvalue=self.max_eigenvalue,
             start=start,
+            mesh=self._mesh,
             tol=self.tol,
             max_iter=self.max_iter,
         )
@@ -148,6 +164,9 @@ def _cross_validate(
     estimator: MatrixGraphs, observations: Observations, folds: int
 ) -> Choice[tuple[Array, ...]]:
     """Minimise the criterion of the paper's section 2.2."""
+    estimator, observations = no_derivative(
+        (estimator, observations), "MatrixGraphs while it tunes itself"
+    )
     subjects = [jnp.arange(len(rows)) for rows in observations.scores]  # an upper bound will do
 
     def split(fold: Array) -> tuple[Sample, Array]:

@@ -91,6 +91,8 @@ class MPE(ManyGroupEstimator[MPEResult]):
     max_iter: Number = number(20_000, COUNT)
 
     _needs = _NEEDS
+    _differentiable = False
+    _tuned = ("penalty", "threshold")
 
     def _estimate(self, sample: Sample) -> MPEResult:
         result, threshold = _estimate(self, sample, self.threshold)
@@ -111,6 +113,8 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
     max_iter: Number = number(20_000, COUNT)
 
     _needs = _NEEDS
+    _differentiable = False
+    _tuned = ("penalty",)
 
     def _estimate(self, sample: Sample) -> ConstrainedResult:
         stacked, _ = _estimate(self, sample, 0)
@@ -134,6 +138,7 @@ def _estimate(
         penalty,
         weights=weights,
         start=start,
+        mesh=estimator._mesh,
         tol=estimator.tol,
         max_iter=estimator.max_iter,
     )
@@ -187,6 +192,7 @@ def _tune(
             penalty,
             weights=weights,
             start=start,
+            mesh=estimator._mesh,
             tol=jnp.maximum(estimator.tol, _PATH_TOL),
             max_iter=jnp.minimum(estimator.max_iter, _PATH_STEPS),
         )

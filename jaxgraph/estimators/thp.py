@@ -179,6 +179,8 @@ class THP(ManyGroupEstimator[THPResult]):
     max_iter: Number = number(10_000, COUNT)
 
     _needs = Needs(distinct_columns=True, semidefinite=True, arrays=10)
+    _usual_grid = ("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7))
+    _differentiable = False
 
     def _resolve(self, sample: Sample) -> Self:
         if self.penalty is not None:
@@ -190,11 +192,16 @@ class THP(ManyGroupEstimator[THPResult]):
         correlation, scale, n = sample.correlation, sample.scale, sample.n
         penalty = jnp.asarray(self.penalty)
         solution = sqrt_lasso(
-            correlation, penalty, weights=loss_weights(n), tol=self.tol, max_iter=self.max_iter
+            correlation,
+            penalty,
+            weights=loss_weights(n),
+            tol=self.tol,
+            max_iter=self.max_iter,
+            mesh=self._mesh,
         )
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
-            coefficients, variance, _ = least_squares(correlation, coefficients, n)
+            coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=self._mesh)
         evidence = edge_tests.weigh_evidence(
             correlation, coefficients, variance, n, self.finite_sample
         )

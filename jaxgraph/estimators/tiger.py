@@ -53,6 +53,7 @@ class TIGER(OneGroupEstimator[NodewiseResult]):
     max_iter: Number = number(10_000, COUNT)
 
     _needs = Needs(distinct_columns=True, semidefinite=True, arrays=5)
+    _usual_grid = ("zeta", (1, 0.6, math.sqrt(2) / math.pi))
 
     def _resolve(self, sample: Sample) -> Self:
         if self.penalty is not None:
@@ -61,10 +62,14 @@ class TIGER(OneGroupEstimator[NodewiseResult]):
 
     def _estimate(self, sample: Sample) -> NodewiseResult:
         penalty = jnp.asarray(self.penalty)
-        solution = sqrt_lasso(sample.correlation, penalty, tol=self.tol, max_iter=self.max_iter)
+        solution = sqrt_lasso(
+            sample.correlation, penalty, tol=self.tol, max_iter=self.max_iter, mesh=self._mesh
+        )
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
-            coefficients, variance, _ = least_squares(sample.correlation, coefficients, sample.n)
+            coefficients, variance, _ = least_squares(
+                sample.correlation, coefficients, sample.n, mesh=self._mesh
+            )
         rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
         return NodewiseResult(
             precision=keep_smaller(rows) if self.rule == "and" else average_with_transpose(rows),

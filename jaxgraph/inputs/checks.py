@@ -85,6 +85,12 @@ def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) 
         raise InputError(" ".join(faults))
 
 
+def refuse_non_finite(dataset: Dataset) -> None:
+    """Raise for NaN or infinity, in data whose columns may be constant."""
+    counts = [None if is_traced(block) else _count_non_finite(block) for block in dataset.blocks]
+    refuse_faulty_columns(dataset, [n if n is None else np.where(n, np.nan, 1) for n in counts])
+
+
 def _count_non_finite(block: Block) -> HostArray:
     values = np.asarray(block.covariance if isinstance(block, Moments) else block)
     return np.asarray((~np.isfinite(values)).reshape(-1, values.shape[-1]).sum(0))

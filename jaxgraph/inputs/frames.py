@@ -80,3 +80,13 @@ def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:
             f"Column {name!r}{where} (such as {column[0]:.0f}) looks like a row ID. Drop it or "
             "make it the index; if it is a measurement, cast it to float."
         )
+
+
+def like_frame(data: Any, values: HostArray) -> Any:
+    """A table of the same kind, with the same names and index, that holds `values`."""
+    import narwhals
+
+    if hasattr(data, "iloc"):
+        return type(data)(values, data.index, data.columns)
+    frame = _open(data, "")
+    return narwhals.from_numpy(values, frame.columns, backend=frame.implementation).to_native()

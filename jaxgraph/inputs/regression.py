@@ -10,9 +10,9 @@ from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, is_traced
 from jaxgraph.inputs.arrays import as_numbers, working_dtype
-from jaxgraph.inputs.checks import check_memory, refuse_faulty_columns
+from jaxgraph.inputs.checks import check_memory, refuse_faulty_columns, refuse_non_finite
 from jaxgraph.inputs.frames import is_frame, read_frame
-from jaxgraph.inputs.groups import Dataset, align, rank, read_groups, read_one_group, unpack, width
+from jaxgraph.inputs.groups import Dataset, align, rank, read_one_group, unpack, width
 from jaxgraph.inputs.messages import listing
 from jaxgraph.inputs.moments import Moments
 
@@ -42,19 +42,18 @@ def read_vector(data: Any, name: str) -> AnyArray:
     return values
 
 
-def read_designs(designs: Any, expected: Labels | None = None, p: int | None = None) -> Dataset:
-    """Groups of rows, with groups and columns put in the `expected` order where named."""
-    if isinstance(designs, Mapping) and expected is not None and expected.groups is not None:
-        if set(designs) != set(expected.groups):
-            raise InputError(f"The groups must be {expected.groups}; got {tuple(designs)}.")
-        designs = {name: designs[name] for name in expected.groups}
-    dataset = read_groups(designs)
-    if p is not None and width(dataset.blocks[0]) != p:
-        raise InputError(f"The fit has {p} variables, but the data {width(dataset.blocks[0])}.")
-    if expected is None:
-        return dataset
-    names = [dataset.labels.variables] * len(dataset.blocks)
-    return align(dataset, names, expected.variables)
+def match(dataset: Dataset, labels: Labels, k: int, p: int) -> Dataset:
+    """New data for a fit of k groups and p variables, put in the fit's order where both have names."""
+    given = dataset.labels.groups
+    if given is not None and labels.groups is not None:
+        if set(given) != set(labels.groups):
+            raise InputError(f"The groups must be {labels.groups}; got {given}.")
+        blocks = [dataset.blocks[given.index(name)] for name in labels.groups]
+        dataset = Dataset(blocks, dataset.labels._replace(groups=labels.groups))
+    if (found := (len(dataset.blocks), width(dataset.blocks[0]))) != (k, p):
+        raise InputError(f"The fit has (groups, variables) = {(k, p)}, but the data have {found}.")
+    refuse_non_finite(dataset)
+    return align(dataset, [dataset.labels.variables] * k, labels.variables)
 
 
 def join_responses(dataset: Dataset, responses: Any) -> Dataset:

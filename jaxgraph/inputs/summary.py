@@ -13,7 +13,7 @@ from jaxgraph.core.status import InputError, Status, flag
 from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
 from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
-from jaxgraph.inputs.groups import Dataset
+from jaxgraph.inputs.groups import Block, Dataset
 from jaxgraph.inputs.moments import Moments
 
 
@@ -138,3 +138,11 @@ def _combine(parts: list[Part], unit_size: Array, needs: Needs) -> Sample:
         faults.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
     scale, n = jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
     return assemble(correlation, scale, n, unit_size, *faults)
+
+
+def second_moments(block: Block, centre: AnyArray, dtype: Any) -> Array:
+    """The mean outer product of a group's rows about `centre`."""
+    if not isinstance(block, Moments):
+        return correlate(jnp.asarray(block - centre, dtype))
+    offset = jnp.asarray(0 * centre if block.mean is None else block.mean - centre, dtype)
+    return jnp.asarray(block.covariance, dtype) + outer(offset)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxgraph.core.factor import log_determinant
 from jaxgraph.core.linalg import inner, with_diagonal
@@ -20,7 +21,11 @@ def gaussian_loss(covariance: Array, precision: Array) -> Array:
 
 
 def refitted_losses(
-    covariance: Array, penalty: BuiltInPenalty, weights: Array, precision: Array
+    covariance: Array,
+    penalty: BuiltInPenalty,
+    weights: Array,
+    precision: Array,
+    mesh: Mesh | None = None,
 ) -> Array:
     """The losses once `precision` is freed of its shrinkage but keeps its zeros and ties.
 
@@ -31,7 +36,13 @@ def refitted_losses(
     tilt = 1.95 * penalty.slope(precision) / weights[:, None, None]
     doubled = jax.tree.map(lambda weight: 2 * weight, penalty)
     refit = penalized_likelihood(
-        covariance - tilt, doubled, weights=weights, start=precision, aim=2e-3, max_iter=300
+        covariance - tilt,
+        doubled,
+        weights=weights,
+        start=precision,
+        mesh=mesh,
+        aim=2e-3,
+        max_iter=300,
     )
     return refit.losses + inner(tilt, refit.precision).sum((1, 2))
 

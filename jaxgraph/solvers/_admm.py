@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxgraph.core.factor import eigh, from_spectrum
 from jaxgraph.core.linalg import average_with_transpose, inner, total_inner
+from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._descent import Likelihood, Point
 
@@ -39,8 +40,10 @@ def split_at(problem: Likelihood, point: Point, multiplier: Array | None) -> Spl
 def admm_step(problem: Likelihood, cap: Number | None, state: Splitting, adapt: Array) -> Splitting:
     """One iteration, after which ρ is balanced if `adapt`."""
     rho, weights = state.rho, problem.weights[:, None]
-    values, vectors = eigh(
-        rho * state.sparse - state.dual - weights[..., None] * problem.covariance
+    values, vectors = split_over(
+        problem.mesh,
+        eigh,
+        rho * state.sparse - state.dual - weights[..., None] * problem.covariance,
     )
     root = jnp.sqrt(values**2 + 4 * rho * weights)
     # The positive root of ρx² − values·x − w, in the form that does not cancel.

@@ -6,10 +6,12 @@ Every point visited is sparse and positive definite, and comes with its optimali
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.inversion import inverse_and_log_determinant
 from jaxgraph.core.linalg import diagonal, group_norm, inner, total_inner
+from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.penalties import Penalty
 
@@ -31,10 +33,11 @@ class Likelihood(NamedTuple):
     covariance: Array
     weights: Array
     penalty: Penalty
+    mesh: Mesh | None
 
     def at(self, precision: Array) -> Point:
         """Evaluate the symmetric matrices that have the lower triangles of `precision`."""
-        inverse, log_determinant = inverse_and_log_determinant(precision)
+        inverse, log_determinant = split_over(self.mesh, inverse_and_log_determinant, precision)
         gap = inverse - self.covariance
         descent = self.weights[:, None, None] * gap
         traces = inner(self.covariance, precision).sum((1, 2))

@@ -7,11 +7,14 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxgraph.core.blocks import block_size, map_blocks
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.driver import Progress, iterate
 from jaxgraph.core.linalg import diagonal, outer, worst
+from jaxgraph.core.sharding import split_over
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._columns import Columns, Operator
@@ -38,7 +41,7 @@ def cold_start(like: Array) -> Warm:
     return (zero, zero), zero[..., :1] + 1 / len(like), zero[:1, :, :1] + 0.15 * len(like)
 
 
-@compiled()
+@compiled("mesh")
 def constrained_l1(
     covariance: Array,
     penalty: Number,
@@ -48,6 +51,7 @@ def constrained_l1(
     start: Warm | None = None,
     tol: Number = 5e-4,
     max_iter: Number = 20_000,
+    mesh: Mesh | None = None,
 ) -> ConstrainedSolution:
     """For each node j, minimise `max_t ||β_t||_1` subject to, for every i,
     `√Σ_t weights[t]·(S_t β_t − e_j)_i² ≤ penalty`.
@@ -61,6 +65,7 @@ def constrained_l1(
     """
     k, p, _ = covariance.shape
     chex.assert_shape(covariance, (k, p, p))
+    covariance, penalty, weights = no_derivative((covariance, penalty, weights), "constrained ℓ1")
     dtype = covariance.dtype
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = jnp.full(k, 1 / k, dtype) if weights is None else weights.astype(dtype)
@@ -86,9 +91,11 @@ def constrained_l1(
         coefficients = end.solution / (scale[columns, None] * scale)
         return coefficients, end.certificate, end.iterations, (end.point, end.shares, end.step)
 
-    coefficients, certificate, iterations, warm = map_blocks(
-        solve, jnp.arange(len(nodes)), block_size(len(nodes), k * p // 4 + 1)
-    )
+    def solve_share(rows: Array) -> tuple[Any, ...]:
+        return map_blocks(solve, rows, block_size(len(rows), k * p // 4 + 1))
+
+    shares = split_over(mesh, solve_share, jnp.arange(len(nodes)), axis=1)
+    coefficients, certificate, iterations, warm = shares
     violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
     residual = worst(jnp.maximum(violation, gap))
     status = first_failure(

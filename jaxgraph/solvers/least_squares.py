@@ -4,12 +4,16 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
 
 from jaxgraph.core.blocks import block_size, map_blocks
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import differentiate_as, follow
 from jaxgraph.core.driver import only_if
-from jaxgraph.core.linalg import conjugate_gradients, group_norm, inner
+from jaxgraph.core.linalg import conjugate_gradients, group_norm, inner, residuals
 from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array
 from jaxgraph.solvers._working_set import WorkingSet
 
@@ -24,9 +28,14 @@ class LeastSquaresSolution(NamedTuple):
     refitted: Array  # (k, m); false where the coefficients given were kept
 
 
-@compiled()
+@compiled("mesh")
 def least_squares(
-    correlation: Array, coefficients: Array, n: Array, *, nodes: Array | None = None
+    correlation: Array,
+    coefficients: Array,
+    n: Array,
+    *,
+    nodes: Array | None = None,
+    mesh: Mesh | None = None,
 ) -> LeastSquaresSolution:
     """Refit each row of `coefficients`, (k, m, p), on its own nonzero entries.
 
@@ -36,11 +45,34 @@ def least_squares(
     k, m, p = coefficients.shape
     nodes = jnp.arange(p) if nodes is None else nodes
 
-    def solve(rows: Array) -> tuple[Array, Array, Array]:
-        return _refit_block(correlation, correlation[:, nodes[rows]], coefficients[:, rows], n)
+    gram, start, sizes = lax.stop_gradient((correlation, coefficients, n))
 
-    refit, variance, refitted = map_blocks(solve, jnp.arange(m), block_size(m, k * p))
+    def solve(rows: Array) -> tuple[Array, Array, Array]:
+        return _refit_block(gram, gram[:, nodes[rows]], start[:, rows], sizes)
+
+    refit, variance, refitted = split_over(
+        mesh,
+        lambda rows: map_blocks(solve, rows, block_size(len(rows), k * p)),
+        jnp.arange(m),
+        axis=1,
+    )
+    refit, variance = differentiate_as(
+        _on_support, (refit, variance), (correlation, coefficients, nodes, refitted)
+    )
     return LeastSquaresSolution(refit, variance[..., 0], refitted[..., 0])
+
+
+def _on_support(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    correlation, given, nodes, refitted = inputs
+
+    def condition(coefficients: Array, correlation: Array) -> Array:
+        return -residuals(correlation, nodes, coefficients)[0]
+
+    refit = follow(
+        condition, answer[0], (correlation,), refitted & (given != 0), jnp.array(True), inner
+    )
+    refit = jnp.where(refitted, refit, given)
+    return refit, residuals(correlation, nodes, refit)[1]
 
 
 def _refit_block(

@@ -1,13 +1,18 @@
 """Concave penalties, by a sequence of weighted convex problems (Zhu and Li, section 3.1)."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import differentiate_as
 from jaxgraph.core.driver import Progress, begin, iterate
-from jaxgraph.core.linalg import diagonal, group_norm, with_diagonal
+from jaxgraph.core.linalg import average_with_transpose, diagonal, sum_groups, with_diagonal
 from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers._likelihood_derivative import below_cap, follow_optimum
 from jaxgraph.solvers.penalized_likelihood import penalized_likelihood
 from jaxgraph.solvers.penalties import SparseGroupPenalty
 
@@ -34,7 +39,7 @@ def slope(shape: str, size: Array, penalty: Array, concavity: Number) -> Array:
     return jnp.where((room > 0) | (shape == "l1"), penalty, 0)
 
 
-@compiled("shape")
+@compiled("shape", "mesh")
 def majorize_minimize(
     correlation: Array,
     penalty: Array,
@@ -47,6 +52,7 @@ def majorize_minimize(
     start: Array | None = None,
     tol: Number = 1e-3,
     max_iter: Number = 500,
+    mesh: Mesh | None = None,
 ) -> ConcaveSolution:
     """Find a stationary point of the likelihood with concave sparsity and group penalties.
 
@@ -54,15 +60,13 @@ def majorize_minimize(
     + Σ_{i≠j} P(||ω[:, i, j]||_2; group_penalty)`, and no step raises it. The first step is always
     the ℓ1 problem: `start` only warms its solver. `max_iter` counts these outer steps.
     """
+    inputs = correlation, weights, (penalty, group_penalty, concavity, weights)
+    correlation, weights, levels = lax.stop_gradient(inputs)
+    max_eigenvalue, start, tol = lax.stop_gradient((max_eigenvalue, start, tol))
     zero = jnp.zeros_like(correlation)
 
     def tangent(precision: Array) -> SparseGroupPenalty:
-        entries = slope(shape, jnp.abs(precision), penalty[:, None, None], concavity)
-        groups = slope(shape, group_norm(precision)[0], group_penalty, concavity)
-        return SparseGroupPenalty(
-            sparsity=with_diagonal(weights[:, None, None] * entries, 0),
-            group=with_diagonal(groups, 0),
-        )
+        return _tangent(shape, precision, levels)
 
     def advance(old: ConcaveSolution, _: Array) -> Progress[ConcaveSolution]:
         first = old.iterations == 0
@@ -74,6 +78,7 @@ def majorize_minimize(
             weights=weights,
             max_eigenvalue=max_eigenvalue,
             start=old.precision,
+            mesh=mesh,
             tol=jnp.maximum(tol, rough),
             aim=tol / 5 if shape == "l1" else rough,
         )
@@ -86,10 +91,31 @@ def majorize_minimize(
     start = with_diagonal(zero, 1 / diagonal(correlation)) if start is None else start
     unknown = zero[0, 0, 0] + jnp.inf
     state = ConcaveSolution(start, start, unknown, jnp.int32(0), jnp.int32(0))
-    return iterate(
+    end = iterate(
         advance,
         begin(state, unknown),
         tol=tol,
         max_iter=max_iter,
         halt=lambda s: s.inner_status != 0,
     ).state
+    trusted = (end.residual <= tol) & below_cap(end.precision, max_eigenvalue)
+    precision = differentiate_as(partial(_stationary, shape), end.precision, (*inputs, trusted))
+    return end._replace(precision=precision)
+
+
+def _tangent(shape: str, precision: Array, levels: tuple[Any, ...]) -> SparseGroupPenalty:
+    """The convex penalty that touches the concave one at `precision` and lies above it."""
+    penalty, group_penalty, concavity, weights = levels
+    squares = sum_groups(precision**2)[0]
+    size = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    entries = slope(shape, jnp.abs(precision), penalty[:, None, None], concavity)
+    return SparseGroupPenalty(
+        sparsity=with_diagonal(weights[:, None, None] * entries, 0),
+        group=with_diagonal(slope(shape, size, group_penalty, concavity), 0),
+    )
+
+
+def _stationary(shape: str, precision: Array, inputs: tuple[Any, ...]) -> Array:
+    correlation, weights, levels, trusted = inputs
+    covariance = average_with_transpose(correlation)
+    return follow_optimum(partial(_tangent, shape), precision, covariance, weights, levels, trusted)

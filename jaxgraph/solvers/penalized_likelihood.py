@@ -1,20 +1,23 @@
 """The penalised Gaussian likelihood of k groups: one engine for every convex penalty."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import differentiate_as, no_derivative
 from jaxgraph.core.driver import Progress, begin, iterate, pick
-from jaxgraph.core.factor import eigenvalues
+from jaxgraph.core.factor import eigenvalues, inverse, log_determinant
 from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, transpose, with_diagonal
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._admm import Splitting, admm_step, split_at
 from jaxgraph.solvers._descent import Likelihood, Point, blank_point, descend
-from jaxgraph.solvers.penalties import Penalty
+from jaxgraph.solvers._likelihood_derivative import below_cap, follow_optimum
+from jaxgraph.solvers.penalties import Penalty, SparseGroupPenalty
 
 _ADMM_STEPS = 10
 _SPARE_ROUNDS = 4
@@ -40,7 +43,7 @@ class _State(NamedTuple):
     spare_rounds: Array  # taken since the residual reached `tol`
 
 
-@compiled()
+@compiled("mesh")
 def penalized_likelihood(
     covariance: Array,
     penalty: Penalty,
@@ -51,6 +54,7 @@ def penalized_likelihood(
     tol: Number = 1e-3,
     aim: Number | None = None,
     max_iter: Number = 5_000,
+    mesh: Mesh | None = None,
 ) -> LikelihoodSolution:
     """Minimise `Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t) + penalty(Ω)`.
 
@@ -70,12 +74,42 @@ def penalized_likelihood(
     """
     k, p, _ = covariance.shape
     chex.assert_shape(covariance, (k, p, p))
-    dtype, cap = covariance.dtype, max_eigenvalue
-    weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
-    problem = Likelihood(average_with_transpose(covariance), weights, penalty)
-    aim = tol / 5 if aim is None else aim
+    weights = jnp.ones(k, covariance.dtype) if weights is None else weights.astype(covariance.dtype)
+    covariance = average_with_transpose(covariance)
     if start is None:
         start = with_diagonal(jnp.zeros_like(covariance), 1 / diagonal(covariance))
+    terms, limits = (
+        (covariance, weights, penalty),
+        (max_eigenvalue, start, tol, tol / 5 if aim is None else aim),
+    )
+    solution = _minimize(
+        Likelihood(*lax.stop_gradient(terms), mesh), *lax.stop_gradient(limits), max_iter
+    )
+    if not isinstance(penalty, SparseGroupPenalty):
+        terms = no_derivative(terms, f"a {type(penalty).__name__}")
+    trusted = (solution.status == 0) & below_cap(solution.precision, max_eigenvalue)
+    precision, losses, descent = differentiate_as(_with_by_products, solution[:3], (terms, trusted))
+    return solution._replace(precision=precision, losses=losses, descent=descent)
+
+
+def _with_by_products(answer: tuple[Array, ...], inputs: tuple[Any, Array]) -> tuple[Array, ...]:
+    (covariance, weights, penalty), trusted = inputs
+    precision = follow_optimum(
+        lambda _, fixed: fixed, answer[0], covariance, weights, penalty, trusted
+    )
+    losses = inner(covariance, precision).sum((1, 2)) - log_determinant(precision)
+    return precision, losses, weights[:, None, None] * (inverse(precision) - covariance)
+
+
+def _minimize(
+    problem: Likelihood,
+    cap: Number | None,
+    start: Array,
+    tol: Number,
+    aim: Number,
+    max_iter: Number,
+) -> LikelihoodSolution:
+    weights, p = problem.weights, start.shape[-1]
 
     def advance(state: _State, budget: Array) -> Progress[_State]:
         first = state.rounds == 0

@@ -8,12 +8,15 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxgraph.core.blocks import block_size, map_blocks
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import differentiate_as, follow
 from jaxgraph.core.driver import Progress, iterate
-from jaxgraph.core.linalg import group_norm, worst
+from jaxgraph.core.linalg import group_norm, inner, residuals, sum_groups, worst
 from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.sharding import split_over
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers._thresholding import Regression, threshold, unsolved
@@ -47,7 +50,7 @@ class _Fit(NamedTuple):
     violation: Array
 
 
-@compiled()
+@compiled("mesh")
 def sqrt_lasso(
     correlation: Array,
     penalty: Number,
@@ -56,6 +59,7 @@ def sqrt_lasso(
     nodes: Array | None = None,
     tol: Number = 1e-4,
     max_iter: Number = 10_000,
+    mesh: Mesh | None = None,
 ) -> SqrtLassoSolution:
     """For each node j, minimise `Σ_t weights[t]·σ_t(β_t) + penalty·Σ_l ||β[:, l]||_2`.
 
@@ -74,20 +78,48 @@ def sqrt_lasso(
     dtype = correlation.dtype
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
-    solve = partial(_solve_nodes, correlation, weights, jnp.asarray(penalty, dtype), tol, max_iter)
-    size, widths = block_size(len(nodes), k * p), _widths(k, p)
-    answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
-    if len(widths) > 1:
-        answer = _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
-    coefficients, variance, violation, iterations = answer
+    inputs = correlation, weights, jnp.asarray(penalty, dtype)
+    solve = partial(_solve_nodes, *lax.stop_gradient((*inputs, tol)), max_iter)
+
+    def solve_share(nodes: Array) -> _Answer:
+        size, widths = block_size(len(nodes), k * p), _widths(k, p)
+        answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
+        if len(widths) == 1:
+            return answer
+        return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+
+    coefficients, variance, violation, iterations = split_over(mesh, solve_share, nodes, axis=1)
     residual = worst(violation)
     status = first_failure(
         flag(~jnp.isfinite(variance).all(), Status.NUMERICAL_FAILURE),
         flag((variance <= variance_floor(dtype)).any(), Status.EXACT_FIT),
         judge(residual, tol),
     )
+    coefficients, variance = differentiate_as(
+        _on_active_set, (coefficients, variance), (*inputs, nodes, status)
+    )
     variance = jnp.maximum(variance[..., 0], variance_floor(dtype))
     return SqrtLassoSolution(coefficients, variance, residual, iterations.max(), status)
+
+
+def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    correlation, weights, penalty, nodes, status = inputs
+    active = group_norm(answer[0]) > 0
+
+    def condition(coefficients: Array, correlation: Array, weights: Array, penalty: Array) -> Array:
+        leftover, variance = residuals(correlation, nodes, coefficients)
+        size = jnp.sqrt(jnp.where(active, sum_groups(coefficients**2), 1))
+        return (
+            penalty * coefficients / size - weights[:, None, None] * lax.rsqrt(variance) * leftover
+        )
+
+    def dot(left: Array, right: Array) -> Array:
+        return sum_groups(inner(left, right))
+
+    coefficients = follow(
+        condition, answer[0], (correlation, weights, penalty), active, status == 0, dot
+    )
+    return coefficients, residuals(correlation, nodes, coefficients)[1]
 
 
 def _widths(k: int, p: int) -> list[int]:

@@ -1,0 +1,65 @@
+"""Fit on several devices. For several machines, call `jax.distributed.initialize` first.
+
+Every process passes the same data and gets the whole result.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax.sharding import Mesh
+
+from jaxgraph.core.records import replace
+from jaxgraph.core.sharding import flatten, replicate, split_over
+from jaxgraph.inputs.settings import COUNT, check_number
+
+__all__ = ["map_replicates", "shard"]
+
+T = TypeVar("T")
+
+
+def shard(estimator: T, mesh: Mesh | None = None) -> T:
+    """The same estimator, with its work split over `mesh`, by default over all devices.
+
+    TIGER, THP, MPE and CLIME split their nodes. The group and fused graphical lassos and
+    MatrixGraphs split their groups. The counts need not divide evenly.
+    """
+    if not getattr(estimator, "_splits", False):
+        raise ValueError(
+            f"{type(estimator).__name__} has no nodes or groups to split. "
+            "Use map_replicates to spread separate fits over devices."
+        )
+    return replace(estimator, _mesh=flatten(mesh))
+
+
+def map_replicates(
+    function: Callable[[Any], T],
+    replicates: Any,
+    *,
+    mesh: Mesh | None = None,
+    chunk: int | None = None,
+) -> T:
+    """Like `jax.vmap(function)(replicates)`, split over `mesh`, by default over all devices.
+
+    Each device takes `chunk` replicates at a time, which bounds its working memory.
+    """
+    if chunk is not None:
+        check_number("chunk", chunk, COUNT)
+    return _map(function, replicates, flatten(mesh), chunk)
+
+
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _map(function: Callable[[Any], T], replicates: Any, mesh: Mesh, chunk: int | None) -> T:
+    def own_share(share: Any) -> T:
+        count = len(jax.tree.leaves(share)[0])
+        if chunk is None or chunk >= count:
+            return jax.vmap(function)(share)
+        # Padding to whole chunks spares compiling the function a second time for a remainder.
+        rows = jax.numpy.arange(count + -count % chunk).clip(max=count - 1).reshape(-1, chunk)
+        parts = jax.lax.map(
+            lambda row: jax.vmap(function)(jax.tree.map(lambda x: x[row], share)), rows
+        )
+        return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:count], parts)
+
+    return replicate(mesh, split_over(mesh, own_share, replicates))

@@ -1,0 +1,192 @@
+"""Figures of results. Each takes and returns matplotlib axes. Needs the `plot` extra."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from jaxgraph.core.types import HostArray
+from jaxgraph.estimators.change_points import SegmentResult
+from jaxgraph.estimators.graph_result import GraphResult
+from jaxgraph.inputs.regression import read_vector
+from jaxgraph.select._grid import Selection
+
+__all__ = ["heatmap", "networks", "segments", "selection"]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#6e6e6e"
+_MOST_LABELS = 40
+
+
+def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def _stack(fit: GraphResult) -> HostArray:
+    """(k, p, p) partial correlations, zero on the diagonal."""
+    fit._require_one_fit("Plotting")
+    partial = np.where(fit.adjacency, fit.partial_correlation, 0)
+    return partial.reshape(-1, *partial.shape[-2:])
+
+
+def _layout(strength: HostArray) -> HostArray:
+    """Joined nodes by a spring model, inside a ring of those with no edge."""
+    joined = strength.any(0)
+    angle = np.linspace(0, 2 * np.pi, (~joined).sum(), endpoint=False)
+    places = np.zeros((len(strength), 2))
+    places[~joined] = 1.15 * np.column_stack([np.cos(angle), np.sin(angle)])
+    if joined.any():
+        graph = nx.from_numpy_array(np.sqrt(strength[joined][:, joined]))
+        found = nx.spring_layout(graph, k=1.5 / math.sqrt(len(graph)), iterations=200, seed=0)
+        spring = np.array([found[node] for node in graph])
+        # Radii by rank fill the disc evenly, so that stray pieces do not squeeze the core.
+        radius = np.hypot(*spring.T) + 1e-9
+        even = np.sqrt((radius.argsort().argsort() + 0.5) / len(radius))
+        places[joined] = spring * (even / radius)[:, None]
+    return places
+
+
+def networks(
+    fit: GraphResult,
+    axes: Any = None,
+    *,
+    positions: Mapping[Hashable, tuple[float, float]] | None = None,
+    labels: int = _MOST_LABELS,
+) -> Any:
+    """Each group's network, side by side on one layout. Returns one axes, or an array of k.
+
+    Edges that all groups have are grey, and the others orange. Negative partial correlations are
+    dashed, and width shows strength. The `labels` best-connected nodes are named.
+    """
+    partial, names = _stack(fit), fit.variables
+    k, p, _ = partial.shape
+    if axes is None:
+        columns = k if k <= 3 else math.ceil(math.sqrt(k))
+        rows, side = math.ceil(k / columns), 3.4 if p <= _MOST_LABELS else 6.5
+        figure = plt.figure(figsize=(side * columns, side * rows + 0.4), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, t + 1) for t in range(k)]
+    panels = np.ravel(axes)
+    if len(panels) != k:
+        raise ValueError(f"There are {k} groups but {len(panels)} axes.")
+    strength = np.abs(partial).max(0)
+    places = (
+        _layout(strength) if positions is None else np.array([positions[name] for name in names])
+    )
+    shared, named = (
+        (partial != 0).all(0),
+        np.argsort(-(strength > 0).sum(0), kind="stable")[:labels],
+    )
+    small = p <= _MOST_LABELS
+    for ax, own, title in zip(panels, partial, fit.groups or [""], strict=True):
+        i, j = np.nonzero(np.triu(own))
+        relative = np.abs(own[i, j]) / (strength.max() or 1)
+        lines = LineCollection(
+            list(np.stack([places[i], places[j]], 1)),
+            colors=np.where(shared[i, j], _GREY, _ORANGE).tolist(),
+            linewidths=(0.4 + 3.2 * relative) * (1 if small else 0.7),
+            linestyles=np.where(own[i, j] > 0, "solid", "dashed").tolist() or "solid",
+            alpha=0.8,
+            zorder=1,
+        )
+        ax.add_collection(lines)
+        ax.scatter(
+            *places.T,
+            s=70 if small else 12 + 2 * (own != 0).sum(0),
+            c=_BLUE,
+            edgecolors="white",
+            zorder=2,
+        )
+        backing = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.75, "lw": 0}
+        for node in named:
+            style: dict[str, Any] = {
+                "fontsize": 9 if small else 6,
+                "bbox": backing,
+                "parse_math": False,
+            }
+            ax.annotate(
+                str(names[node]),
+                places[node],
+                (0, 6),
+                textcoords="offset points",
+                ha="center",
+                **style,
+            )
+        ax.set_title(str(title), parse_math=False)
+        ax.margins(0.08)
+        ax.set(aspect="equal")
+        ax.set_axis_off()
+    keys = {"positive": (_GREY, "-"), "negative": (_GREY, "--")}
+    if k > 1:
+        keys = {
+            "shared": (_GREY, "-"),
+            "not in all groups": (_ORANGE, "-"),
+            "negative": (_GREY, "--"),
+        }
+    handles = [
+        Line2D([], [], color=color, linestyle=style, label=text)
+        for text, (color, style) in keys.items()
+    ]
+    panels[-1].legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+    )
+    return panels if fit.groups else panels[0]
+
+
+def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
+    """The partial correlations of one `group`, by default the first, on a scale common to all."""
+    partial, names = _stack(fit), fit.variables
+    index = 0 if group is None else fit._group_index(group)
+    ax = _axes(ax, (6, 5) if len(names) <= _MOST_LABELS else (8, 7))
+    limit = np.abs(partial).max() or 1
+    image = ax.imshow(
+        partial[index], cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.8)
+    ticks = range(0, len(names), math.ceil(len(names) / 50))
+    texts = [str(names[j]) for j in ticks]
+    style: dict[str, Any] = {"fontsize": 9 if len(ticks) <= 20 else 6, "parse_math": False}
+    ax.set_xticks(ticks, texts, rotation=90, **style)
+    ax.set_yticks(ticks, texts, **style)
+    ax.set_title(str(fit.groups[index]) if fit.groups else "", parse_math=False)
+    return ax
+
+
+def selection(choice: Selection, ax: Axes | None = None) -> Axes:
+    """The score of each value tried by `jaxgraph.select`, with the one chosen marked."""
+    ax = _axes(ax, (5, 3.4))
+    values = np.asarray(choice.values)
+    ax.plot(values, np.asarray(choice.scores), "o-", color=_BLUE, markersize=4)
+    ax.axvline(
+        float(choice.best), color=_ORANGE, linestyle="--", label=f"chosen: {choice.best:.3g}"
+    )
+    wide = values.min() > 0 and values.max() > 10 * values.min()
+    ax.set(xlabel=choice.setting, ylabel=choice.criterion, xscale="log" if wide else "linear")
+    ax.legend(frameon=False)
+    return ax
+
+
+def segments(fit: SegmentResult, y: Any, ax: Axes | None = None) -> Axes:
+    """The series `y` and its fitted mean, against its pandas index if it has one."""
+    fit._require_one_fit("Plotting")
+    ax = _axes(ax, (9, 3))
+    values = np.asarray(read_vector(y, "y"))
+    index = y.index if hasattr(y, "iloc") else np.arange(len(values))
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    ax.plot(
+        index, values, ".", color=_GREY, markersize=3, alpha=0.6, rasterized=len(values) > 10_000
+    )
+    ax.plot(index, np.asarray(fit.mean), color=_ORANGE, drawstyle="steps-post", label="fitted mean")
+    ax.set_xlabel(str(getattr(index, "name", None) or "position"), parse_math=False)
+    ax.set_ylabel(str(getattr(y, "name", None) or "value"), parse_math=False)
+    return ax

@@ -1,0 +1,202 @@
+"""Paths, and three ways to choose a point on one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import outer, with_diagonal
+from jaxgraph.core.records import record
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import Array, Number
+from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, PROBABILITY, cast, check_number
+from jaxgraph.inputs.summary import observe, summarise
+from jaxgraph.select import _resampling as resampling
+from jaxgraph.select._criteria import count_edges, information, refitted_losses
+from jaxgraph.select._grid import Grid, Selection, read, settle
+from jaxgraph.select._progress import progress
+from jaxgraph.solvers import SparseGroupPenalty
+
+_SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
+
+
+def path(
+    estimator: Any, data: Any, groups: Any = None, *, setting: str | None = None, values: Any = None
+) -> list[Any]:
+    """One fit for each of `values`, in their order.
+
+    `setting` is `"penalty"` if only `values` are given. With no `values`, the grid is TIGER's three
+    ζ, ten levels of THP's α, or sixteen penalties around the method's own choice.
+    """
+    grid = Grid.of(estimator, data, groups, setting, values)
+    return [
+        grid.at(value)._fit(grid.dataset)
+        for value in progress(list(grid.values), "Path", grid.values, grid.dataset.blocks)
+    ]
+
+
+def _resampled_scores(
+    grid: Grid,
+    counts: resampling.Counts,
+    measure: resampling.Measure,
+    batch_size: int | None,
+    name: str,
+) -> Any:
+    observations = observe(grid.dataset)
+    parts = resampling.batches(observations, counts, batch_size)
+    for value in progress(list(grid.values), name, grid.values, observations):
+        yield resampling.average(grid.at(value), observations, counts, measure, parts)
+
+
+def cross_validate(
+    estimator: Any,
+    data: Any,
+    groups: Any = None,
+    *,
+    setting: str | None = None,
+    values: Any = None,
+    folds: int = 5,
+    key: Array | None = None,
+    batch_size: int | None = None,
+) -> Selection:
+    """Choose the value with the best held-out Gaussian likelihood. The grid is as in `path`.
+
+    Folds are drawn within each group, over rows or, for `MatrixGraphs`, over subjects. `key` fixes
+    them, and `batch_size` is how many are fitted at once.
+    """
+    check_number("folds", folds, _SEVERAL)
+    grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
+    sizes = grid.dataset.unit_counts
+    if sizes and min(sizes) < folds:
+        raise InputError(
+            f"{folds} folds need as many rows or subjects, and a group has {min(sizes)}."
+        )
+    counts = resampling.folds_of(key, sizes, folds)
+    results = _resampled_scores(
+        grid, counts, resampling.held_out_loss, batch_size, "Cross-validation"
+    )
+    scores = jnp.stack([jnp.where(share == 1, loss, jnp.inf) for loss, share in results])
+    return grid.choose("held-out loss", scores, scores.argmin())
+
+
+@compiled()
+def _ebic(estimator: Any, sample: Sample, gamma: Number) -> Array:
+    fit = estimator._solve(sample)
+    precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
+    precision = precision if estimator._correlation_scale else precision * outer(sample.scale)
+    walls = SparseGroupPenalty(
+        sparsity=with_diagonal(jnp.where(precision != 0, 0.2, 5), 0).astype(precision.dtype)
+    )
+    p, weights = precision.shape[-1], jnp.ones_like(sample.n)
+    losses = refitted_losses(sample.correlation, walls, weights, precision) - p
+    score = information(losses, count_edges(precision), sample.n, p, gamma)
+    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf)
+
+
+def ebic(
+    estimator: Any,
+    data: Any,
+    groups: Any = None,
+    *,
+    setting: str | None = None,
+    values: Any = None,
+    gamma: Number = 0.5,
+) -> Selection:
+    """Choose by the extended BIC of a likelihood refit on each graph. `gamma=0` is the BIC."""
+    check_number("gamma", gamma, NON_NEGATIVE)
+    grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
+    sample, _ = summarise(grid.dataset, estimator._needs)
+    steps = progress(list(grid.values), "Extended BIC", grid.values, sample)
+    scores = jnp.stack(
+        [
+            jax.block_until_ready(_ebic(cast(grid.at(v), sample.n.dtype), sample, gamma))
+            for v in steps
+        ]
+    )
+    return grid.choose("extended BIC", scores, scores.argmin())
+
+
+def stars(
+    estimator: Any,
+    data: Any,
+    groups: Any = None,
+    *,
+    setting: str | None = None,
+    values: Any = None,
+    instability: Number = 0.05,
+    subsamples: int = 20,
+    key: Array | None = None,
+    batch_size: int | None = None,
+) -> Selection:
+    """Choose the densest graph that is stable across subsamples (Liu, Roeder and Wasserman 2010).
+
+    A value's score is the mean over pairs of 2f(1 − f), f the share of subsamples with that edge,
+    or the score of any sparser value if that is larger. It must not exceed `instability`.
+    """
+    check_number("instability", instability, PROBABILITY)
+    check_number("subsamples", subsamples, _SEVERAL)
+    grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
+    counts = resampling.subsamples_of(key, grid.dataset.unit_counts, subsamples)
+    scores, shares = [], []
+    for frequency, share in _resampled_scores(
+        grid, counts, resampling.edges_found, batch_size, "StARS"
+    ):
+        p = frequency.shape[-1]
+        score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)
+        scores.append(jnp.where(share > 0.5, score, jnp.inf))
+        shares.append(share)
+    rising = jnp.maximum.accumulate(jnp.stack(scores))
+    index = jnp.maximum((rising <= instability).sum() - 1, 0)
+    resampling.warn_of_failures(jnp.stack(shares)[index])
+    return grid.choose("instability", rising, index)
+
+
+@record
+class Bootstrap:
+    """How often each edge came back.
+
+    Attributes:
+        frequency: Shaped like `fit.precision`: the share of converged resamples with the edge.
+        converged: The share of resamples whose fits converged.
+        fit: The fit to all the data.
+    """
+
+    frequency: Array
+    converged: Array
+    fit: Any
+
+    def edges(self, threshold: float = 0.5) -> Any:
+        """A table of the edges found more often than `threshold`, most frequent first."""
+        return self.fit._frequency_table(self.frequency, threshold)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(fit={self.fit})"
+
+
+def bootstrap(
+    estimator: Any,
+    data: Any,
+    groups: Any = None,
+    *,
+    resamples: int = 100,
+    key: Array | None = None,
+    batch_size: int | None = None,
+) -> Bootstrap:
+    """Edge frequencies over bootstraps within groups, as in section 5 of the MPE paper.
+
+    A self-tuned penalty is chosen once, on all the data.
+    """
+    check_number("resamples", resamples, COUNT)
+    dataset = read(estimator, data, groups)
+    observations, estimator = observe(dataset), settle(estimator, dataset)
+    counts = resampling.bootstraps_of(key, dataset.unit_counts, resamples)
+    parts = progress(
+        resampling.batches(observations, counts, batch_size), "Bootstrap", observations
+    )
+    frequency, share = resampling.average(
+        estimator, observations, counts, resampling.edges_found, parts
+    )
+    resampling.warn_of_failures(share)
+    return Bootstrap(frequency=frequency, converged=share, fit=estimator._fit(dataset))

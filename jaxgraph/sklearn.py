@@ -1,0 +1,102 @@
+"""The one-group estimators as scikit-learn covariance estimators. Needs the `sklearn` extra."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.utils.validation import validate_data
+
+from jaxgraph.estimators import graphical_lasso, mpe, tiger
+
+__all__ = ["CLIME", "TIGER", "GraphicalLasso"]
+
+
+class _Adapter(EmpiricalCovariance):
+    """Inherits `score`, `mahalanobis` and `error_norm`.
+
+    Attributes:
+        precision_: The fit's `positive_definite_precision()`.
+        covariance_: Its inverse.
+        location_: The column means.
+        penalty_: The penalty that was used.
+        n_iter_: The solver's steps.
+        result_: jaxgraph's own result.
+    """
+
+    _wraps: ClassVar[Any]
+    store_precision = True
+    assume_centered = False
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit an (n, p) array or table. `y` is ignored."""
+        rows = validate_data(self, X, ensure_min_samples=2)
+        names = getattr(self, "feature_names_in_", None)
+        data = rows if names is None else pd.DataFrame(rows, columns=names)
+        self.result_ = self._wraps(**self.get_params()).fit(data)
+        self.precision_ = np.asarray(self.result_.positive_definite_precision(), float)
+        inverse = np.linalg.inv(self.precision_)
+        self.covariance_ = (inverse + inverse.T) / 2
+        self.location_ = rows.mean(0, dtype=float)
+        self.penalty_ = np.asarray(self.result_.penalty)[()]
+        self.n_iter_ = max(int(self.result_.iterations), 1)
+        return self
+
+
+class TIGER(_Adapter):
+    """`jaxgraph.TIGER`, with the same settings."""
+
+    _wraps = tiger.TIGER
+
+    def __init__(
+        self,
+        penalty: float | None = None,
+        *,
+        zeta: float = math.sqrt(2) / math.pi,
+        rule: str = "and",
+        refit: bool = False,
+        tol: float = 1e-4,
+        max_iter: int = 10_000,
+    ) -> None:
+        self.penalty, self.zeta, self.rule, self.refit = penalty, zeta, rule, refit
+        self.tol, self.max_iter = tol, max_iter
+
+
+class CLIME(_Adapter):
+    """`jaxgraph.CLIME`, with the same settings."""
+
+    _wraps = mpe.CLIME
+
+    def __init__(
+        self,
+        penalty: float | None = None,
+        *,
+        standardize: bool = True,
+        tol: float = 5e-4,
+        max_iter: int = 20_000,
+    ) -> None:
+        self.penalty, self.standardize, self.tol, self.max_iter = (
+            penalty,
+            standardize,
+            tol,
+            max_iter,
+        )
+
+
+class GraphicalLasso(_Adapter):
+    """`jaxgraph.GraphicalLasso`, with the same settings."""
+
+    _wraps = graphical_lasso.GraphicalLasso
+
+    def __init__(
+        self,
+        penalty: Any = None,
+        *,
+        standardize: bool = True,
+        penalize_diagonal: bool = False,
+        tol: float = 1e-3,
+        max_iter: int = 5_000,
+    ) -> None:
+        self.penalty, self.standardize = penalty, standardize
+        self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter

@@ -1,0 +1,149 @@
+"""Preprocessing: rank transforms, and moments of data that arrive in chunks."""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jax.scipy.stats import rankdata
+
+from jaxgraph.core.compiled import compiled, full_precision
+from jaxgraph.core.factor import eigh, from_spectrum
+from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, unit_diagonal
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Labels
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import AnyArray, Array, is_traced
+from jaxgraph.inputs.arrays import working_dtype
+from jaxgraph.inputs.checks import check_memory, refuse_non_finite
+from jaxgraph.inputs.frames import is_frame, like_frame
+from jaxgraph.inputs.groups import Dataset, align, read_one_group
+from jaxgraph.inputs.moments import Moments
+from jaxgraph.inputs.summary import standardize_groups
+
+__all__ = [
+    "accumulate",
+    "kendall",
+    "merge",
+    "moments",
+    "nearest_semidefinite",
+    "normal_scores",
+    "spearman",
+]
+
+
+def _rows(data: Any) -> tuple[AnyArray, Dataset]:
+    dataset = read_one_group(data)
+    (rows,) = dataset.blocks
+    if isinstance(rows, Moments):
+        raise InputError("This transform needs rows of data, not Moments.")
+    return rows, dataset
+
+
+def _ranks(data: Any) -> tuple[Array, Dataset]:
+    """Ranks centred on zero; ties share their average."""
+    rows, dataset = _rows(data)
+    dtype = working_dtype(rows)
+    if is_traced(rows):
+        ranks = jnp.where(jnp.isfinite(rows), rankdata(rows, axis=0), jnp.nan)
+    else:
+        from scipy import stats  # on the host, so that no cast can make ties
+
+        standardize_groups(dataset, dtype)  # names faulty columns
+        ranks = stats.rankdata(rows * 1.0, axis=0)
+    return jnp.asarray(ranks - (len(rows) + 1) / 2, dtype), dataset
+
+
+def normal_scores(data: Any) -> Any:
+    """Replace each column by Φ⁻¹(rank / (n + 1)), scaled to unit variance.
+
+    This is the nonparanormal transform that the TIGER paper applies to its data. A table comes
+    back as a table. For several groups, transform each on its own.
+    """
+    ranks, _ = _ranks(data)
+    # Working in the lower tail keeps the digits of extreme ranks.
+    scores = -jnp.sign(ranks) * ndtri(((len(ranks) + 1) / 2 - jnp.abs(ranks)) / (len(ranks) + 1))
+    scores /= scores.std(0)
+    return like_frame(data, np.asarray(scores)) if is_frame(data) else scores
+
+
+@full_precision
+def spearman(data: Any, *, latent: bool = True) -> Moments:
+    """Spearman's ρ; if `latent`, 2 sin(πρ/6), the correlation of an underlying Gaussian."""
+    ranks, dataset = _ranks(data)
+    check_memory(dataset, 16)
+    rho = unit_diagonal(ranks.T @ ranks)
+    correlation = 2 * jnp.sin(jnp.pi / 6 * rho) if latent else rho
+    return Moments(correlation, len(ranks), names=dataset.labels.variables)
+
+
+@compiled()
+def _tau(ranks: Array) -> Array:
+    def add_row(total: Array, row: Array) -> tuple[Array, None]:
+        signs = jnp.sign(ranks - row)
+        return total + signs.T @ signs, None
+
+    return unit_diagonal(lax.scan(add_row, outer(0 * ranks[0]), ranks)[0])
+
+
+def kendall(data: Any, *, latent: bool = True) -> Moments:
+    """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p²."""
+    ranks, dataset = _ranks(data)
+    check_memory(dataset, 16)
+    correlation = jnp.sin(jnp.pi / 2 * _tau(ranks)) if latent else _tau(ranks)
+    return Moments(correlation, len(ranks), names=dataset.labels.variables)
+
+
+@full_precision
+def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
+    """Raise the correlation's eigenvalues to at least `floor`, keeping the variances.
+
+    Latent rank correlations are often indefinite, and TIGER and THP refuse those.
+    """
+    covariance = jnp.asarray(given.covariance) * 1.0
+    values, vectors = eigh(unit_diagonal(average_with_transpose(covariance)))
+    repaired = unit_diagonal(from_spectrum(jnp.maximum(values, floor), vectors))
+    return replace(
+        given, covariance=average_with_transpose(repaired) * outer(jnp.sqrt(diagonal(covariance)))
+    )
+
+
+@full_precision
+def moments(data: Any) -> Moments:
+    """The mean and the covariance (divisor n) of one table or array; in float64 if concrete."""
+    rows, dataset = _rows(data)
+    check_memory(dataset, 16)
+    refuse_non_finite(dataset)
+    rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
+    shifted = rows - rows[0]
+    centred = shifted - shifted.mean(0)
+    mean, names = rows[0] + shifted.mean(0), dataset.labels.variables
+    return Moments(centred.T @ centred / len(rows), len(rows), mean=mean, names=names)
+
+
+def merge(first: Moments, second: Moments) -> Moments:
+    """The moments of two sets of rows together. Columns are matched by name."""
+    pair: Any = align(Dataset([first, second], Labels()), [first.names, second.names])
+    first, second = pair.blocks
+    if first.mean is None or second.mean is None or first.n.ndim or second.n.ndim:
+        raise InputError("merge needs the moments of one group each, with their means.")
+    n, gap = first.n + second.n, second.mean - first.mean
+    share = second.n / n
+    within = (1 - share) * first.covariance + share * second.covariance
+    covariance = within + share * (1 - share) * gap[:, None] * gap
+    return Moments(covariance, n, mean=first.mean + share * gap, names=pair.labels.variables)
+
+
+def accumulate(chunks: Iterable[Any]) -> Moments:
+    """The moments of all rows, holding one chunk at a time.
+
+    >>> accumulate([[[1.0, 2.0]], [[3.0, 0.0], [5.0, 1.0]]]).mean.tolist()
+    [3.0, 1.0]
+    """
+    parts = map(moments, chunks)
+    if (first := next(parts, None)) is None:
+        raise InputError("There are no chunks.")
+    return reduce(merge, parts, first)

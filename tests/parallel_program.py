@@ -1,0 +1,60 @@
+"""Compares sharded fits with plain ones. It runs in its own process, which fixes its devices."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+
+import jaxgraph as jg
+from tests import data
+
+
+def compare(estimator, given, mesh=None):
+    sharded = jg.parallel.shard(estimator, mesh).fit(given)
+    assert sharded.converged and len(sharded.edges())
+    np.testing.assert_allclose(sharded.precision, estimator.fit(given).precision, atol=1e-2)
+
+
+def loops(function, argument):
+    """The array shapes that the compiled program's loops carry."""
+    text = jax.jit(function).lower(argument).compile().as_text()
+    return set(re.findall(r"f32\[([\d,]+)\]", " ".join(line for line in text.splitlines() if " while(" in line)))
+
+
+def check_replicates():
+    replicates = np.stack([data.chain(50, 8, seed) for seed in range(11)]).astype(np.float32)
+    fits = jg.parallel.map_replicates(jg.TIGER().fit, replicates, chunk=2)
+    np.testing.assert_allclose(fits.precision, jax.vmap(jg.TIGER().fit)(replicates).precision, atol=1e-3)
+
+
+def four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    groups = np.stack(data.chains([100] * 3, 37)).astype(np.float32)
+    compare(jg.TIGER(refit=True), groups[0], jax.make_mesh((2, 2), ("a", "b")))
+    compare(jg.THP(), groups)
+    compare(jg.MPE(penalty=0.2), groups)
+    compare(jg.CLIME(), groups[0, :, :10])
+    compare(jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.05), groups)
+    compare(jg.MatrixGraphs(penalty=1, group_penalty=1), groups.reshape(3, 5, 20, 37))
+    check_replicates()
+    # Each device iterates on 10 of the 37 nodes, and holds working sets for no more.
+    shapes = loops(jg.parallel.shard(jg.THP(correction="none")).fit, groups)
+    assert {"3,10,37", "3,10,16,16"} <= shapes and not any(s.startswith("3,37,16") for s in shapes)
+    assert "3,37,16,16" in loops(jg.THP(correction="none").fit, groups)
+
+
+def two_processes(rank):
+    address = "127.0.0.1:29517"  # the caller's network namespace has nothing but loopback
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate", initialization_timeout=60
+    )
+    assert jax.device_count() == 2 and jax.local_device_count() == 1
+    groups = data.chains([100] * 3, 21)
+    compare(jg.THP(), groups)
+    compare(jg.GroupGraphicalLasso(penalty=0.1, group_penalty=0.05), groups)
+    check_replicates()
+
+
+if __name__ == "__main__":
+    two_processes(int(sys.argv[1])) if sys.argv[1:] else four_devices()

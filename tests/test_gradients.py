@@ -1,0 +1,100 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgraph as jg
+from tests import data
+from tests.cases import CASES
+from tests.test_lowering import products
+
+MATRIX = 0.1 + 0.01 * np.add.outer(range(10), range(10))
+SMOOTH = {
+    "TIGER": (CASES["TIGER"], {"penalty": 0.2}, {}),
+    "TIGER refit": (CASES["TIGER"], {"zeta": 0.5}, {"refit": True, "rule": "or"}),
+    "HGSL": (CASES["HGSL"], {"penalty": 0.15}, {}),
+    "GraphicalLasso": (CASES["GraphicalLasso"], {"penalty": MATRIX}, {"penalize_diagonal": True, "standardize": False}),
+    "Group": (CASES["Group"], {"penalty": 0.05, "group_penalty": 0.1}, {"weights": "size"}),
+    "MatrixGraphs": (CASES["MatrixGraphs"], {"penalty": 0.5, "group_penalty": 0.5}, {"concavity": 6}),
+}
+every_case = pytest.mark.parametrize(("case", "penalties", "fixed"), SMOOTH.values(), ids=SMOOTH)
+
+
+def loss_of(case, **fixed):
+    def loss(array, penalties):
+        answer = getattr(case.fit(array, **penalties, **fixed), case.answer)
+        return (jnp.sin(answer) * np.random.default_rng(0).normal(size=answer.shape).astype(answer.dtype)).sum()
+
+    return loss
+
+
+@every_case
+def test_gradients_match_finite_differences(x64, case, penalties, fixed):
+    loss = jax.jit(loss_of(case, tol=1e-11, **fixed))
+    array, rng = case.make(0), np.random.default_rng(1)
+    to_array, to_penalties = jax.grad(loss, (0, 1))(array, penalties)
+    direction = 1e-6 * rng.normal(size=array.shape)
+    change = (loss(array + direction, penalties) - loss(array - direction, penalties)) / 2
+    assert float((to_array * direction).sum()) == pytest.approx(float(change), rel=1e-4, abs=1e-11)
+    for name, value in penalties.items():
+        step = 1e-6 * value
+        up, down = (loss(array, {**penalties, name: value + sign * step}) for sign in (1, -1))
+        assert float((to_penalties[name] * step).sum()) == pytest.approx(float(up - down) / 2, rel=1e-4, abs=1e-12)
+
+
+@every_case
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_gradients_lower_at_full_precision(case, penalties, fixed, platform):
+    gradient = jax.grad(loss_of(case, **fixed), (0, 1))
+    found = products(lambda array: gradient(array, penalties), case.replicates(1)[0], platform)
+    assert found and all("HIGHEST" in line for line in found)
+
+
+@pytest.mark.parametrize("name", ["TIGER", "Group", "MatrixGraphs"])
+def test_gradients_under_vmap_and_at_a_diagonal_solution(name):
+    case, penalties, fixed = SMOOTH[name]
+    gradient = jax.jit(jax.grad(loss_of(case, **fixed), (0, 1)))
+    replicates = case.replicates(2)
+    batch, _ = jax.vmap(gradient, (0, None))(replicates, penalties)
+    assert_allclose(batch[1], gradient(replicates[1], penalties)[0], atol=2e-3)
+    to_array, to_penalties = gradient(replicates[0], dict.fromkeys(penalties, 50.0))
+    assert np.isfinite(to_array).all() and all(value == 0 for value in to_penalties.values())
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("TIGER", "HGSL")])
+def test_no_derivative_is_an_error(name):
+    case = CASES[name]  # with no penalty given, so that the likelihood methods tune themselves
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.eval_shape(jax.grad(lambda x: getattr(case.fit(x), case.answer).sum()), case.replicates(1)[0])
+
+
+def test_no_derivative_is_silently_wrong():
+    array = data.chain(80, 10)
+
+    def total(penalty, **settings):
+        return jg.GraphicalLasso(penalty=penalty, **settings).fit(array).precision.sum()
+
+    assert np.isnan(jax.grad(total)(0.1, max_iter=3)) and np.isfinite(jax.grad(total)(0.1))
+    assert jax.jvp(total, (0.1,), (1.0,))[1] == pytest.approx(float(jax.grad(total)(0.1)), rel=1e-3)
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(jax.grad(total))(0.1)
+
+
+def test_memory_does_not_grow_with_the_iterations():
+    def workspace(max_iter):
+        gradient = jax.jit(jax.grad(loss_of(CASES["GraphicalLasso"], max_iter=max_iter)))
+        return gradient.lower(data.chain(80, 10), {"penalty": 0.1}).compile().memory_analysis().temp_size_in_bytes
+
+    assert workspace(100_000) == workspace(10)
+
+
+def test_tune_finds_the_best_penalty_and_a_matrix_does_better():
+    training, validation = data.chain(40, 10), data.chain(400, 10, 1)
+    one = jg.select.tune(jg.GraphicalLasso(penalty=0.4), training, validation, steps=60)
+    grid = jg.select.path(jg.GraphicalLasso(), training, values=np.geomspace(0.01, 0.4, 20))
+    assert one.fit.log_likelihood(validation) > max(fit.log_likelihood(validation) for fit in grid) - 2e-3
+    start = jg.GraphicalLasso(penalty=np.full((10, 10), one.estimator.penalty))
+    many = jg.select.tune(start, training, validation, optimizer=optax.adam(0.2), steps=30)
+    assert many.losses.min() < one.losses.min() - 0.05

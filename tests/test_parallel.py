@@ -1,0 +1,34 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxgraph as jg
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = [sys.executable, "-m", "tests.parallel_program"]
+
+
+def test_four_devices_give_the_one_device_results():
+    subprocess.run(PROGRAM, cwd=ROOT, check=True, timeout=400)
+
+
+def test_two_processes_give_the_one_device_results():
+    # JAX cannot tell gloo which address to use, so run where only loopback exists.
+    isolate = ["unshare", "--net", "--uts", "--map-root-user"]
+    if not (shutil.which("unshare") and shutil.which("ip")) or subprocess.run([*isolate, "true"]).returncode:
+        pytest.skip("needs unshare, ip, and the right to make a network namespace")
+    script = """
+        ip link set lo up && hostname localhost || exit 1
+        timeout 200 "$@" 0 & first=$!
+        timeout 200 "$@" 1; second=$?
+        wait $first && exit $second
+    """
+    subprocess.run([*isolate, "sh", "-c", script, "sh", *PROGRAM], cwd=ROOT, check=True)
+
+
+def test_one_graph_has_nothing_to_split():
+    with pytest.raises(ValueError, match="map_replicates"):
+        jg.parallel.shard(jg.GraphicalLasso())
