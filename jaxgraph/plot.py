@@ -121,7 +121,7 @@ def networks(
         ax.margins(0.08)
         ax.set(aspect="equal")
         ax.set_axis_off()
-    keys = {"positive": (_GREY, "-"), "negative": (_GREY, "--")}
+    keys: dict[str, Any] = {"positive": (_GREY, "-"), "negative": (_GREY, "--")}
     if k > 1:
         keys = {
             "shared": (_GREY, "-"),

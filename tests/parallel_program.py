@@ -19,13 +19,19 @@ def compare(estimator, given, mesh=None):
 def loops(function, argument):
     """The array shapes that the compiled program's loops carry."""
     text = jax.jit(function).lower(argument).compile().as_text()
-    return set(re.findall(r"f32\[([\d,]+)\]", " ".join(line for line in text.splitlines() if " while(" in line)))
+    return set(
+        re.findall(
+            r"f32\[([\d,]+)\]", " ".join(line for line in text.splitlines() if " while(" in line)
+        )
+    )
 
 
 def check_replicates():
     replicates = np.stack([data.chain(50, 8, seed) for seed in range(11)]).astype(np.float32)
     fits = jg.parallel.map_replicates(jg.TIGER().fit, replicates, chunk=2)
-    np.testing.assert_allclose(fits.precision, jax.vmap(jg.TIGER().fit)(replicates).precision, atol=1e-3)
+    np.testing.assert_allclose(
+        fits.precision, jax.vmap(jg.TIGER().fit)(replicates).precision, atol=1e-3
+    )
 
 
 def four_devices():
@@ -47,7 +53,12 @@ def four_devices():
 def two_processes(rank):
     address = "127.0.0.1:29517"  # the caller's network namespace has nothing but loopback
     jax.distributed.initialize(
-        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate", initialization_timeout=60
+        address,
+        2,
+        rank,
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+        initialization_timeout=60,
     )
     assert jax.device_count() == 2 and jax.local_device_count() == 1
     groups = data.chains([100] * 3, 21)

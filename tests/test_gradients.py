@@ -15,9 +15,17 @@ SMOOTH = {
     "TIGER": (CASES["TIGER"], {"penalty": 0.2}, {}),
     "TIGER refit": (CASES["TIGER"], {"zeta": 0.5}, {"refit": True, "rule": "or"}),
     "HGSL": (CASES["HGSL"], {"penalty": 0.15}, {}),
-    "GraphicalLasso": (CASES["GraphicalLasso"], {"penalty": MATRIX}, {"penalize_diagonal": True, "standardize": False}),
+    "GraphicalLasso": (
+        CASES["GraphicalLasso"],
+        {"penalty": MATRIX},
+        {"penalize_diagonal": True, "standardize": False},
+    ),
     "Group": (CASES["Group"], {"penalty": 0.05, "group_penalty": 0.1}, {"weights": "size"}),
-    "MatrixGraphs": (CASES["MatrixGraphs"], {"penalty": 0.5, "group_penalty": 0.5}, {"concavity": 6}),
+    "MatrixGraphs": (
+        CASES["MatrixGraphs"],
+        {"penalty": 0.5, "group_penalty": 0.5},
+        {"concavity": 6},
+    ),
 }
 every_case = pytest.mark.parametrize(("case", "penalties", "fixed"), SMOOTH.values(), ids=SMOOTH)
 
@@ -25,7 +33,10 @@ every_case = pytest.mark.parametrize(("case", "penalties", "fixed"), SMOOTH.valu
 def loss_of(case, **fixed):
     def loss(array, penalties):
         answer = getattr(case.fit(array, **penalties, **fixed), case.answer)
-        return (jnp.sin(answer) * np.random.default_rng(0).normal(size=answer.shape).astype(answer.dtype)).sum()
+        return (
+            jnp.sin(answer)
+            * np.random.default_rng(0).normal(size=answer.shape).astype(answer.dtype)
+        ).sum()
 
     return loss
 
@@ -41,7 +52,9 @@ def test_gradients_match_finite_differences(x64, case, penalties, fixed):
     for name, value in penalties.items():
         step = 1e-6 * value
         up, down = (loss(array, {**penalties, name: value + sign * step}) for sign in (1, -1))
-        assert float((to_penalties[name] * step).sum()) == pytest.approx(float(up - down) / 2, rel=1e-4, abs=1e-12)
+        assert float((to_penalties[name] * step).sum()) == pytest.approx(
+            float(up - down) / 2, rel=1e-4, abs=1e-12
+        )
 
 
 @every_case
@@ -67,9 +80,12 @@ def test_gradients_under_vmap_and_at_a_diagonal_solution(name):
 def test_no_derivative_is_an_error(name):
     case = CASES[name]  # with no penalty given, so that the likelihood methods tune themselves
     with pytest.raises(TypeError, match="no derivative"):
-        jax.eval_shape(jax.grad(lambda x: getattr(case.fit(x), case.answer).sum()), case.replicates(1)[0])
+        jax.eval_shape(
+            jax.grad(lambda x: getattr(case.fit(x), case.answer).sum()), case.replicates(1)[0]
+        )
 
 
+@pytest.mark.filterwarnings("ignore::jaxgraph.ConvergenceWarning")
 def test_no_derivative_is_silently_wrong():
     array = data.chain(80, 10)
 
@@ -85,7 +101,12 @@ def test_no_derivative_is_silently_wrong():
 def test_memory_does_not_grow_with_the_iterations():
     def workspace(max_iter):
         gradient = jax.jit(jax.grad(loss_of(CASES["GraphicalLasso"], max_iter=max_iter)))
-        return gradient.lower(data.chain(80, 10), {"penalty": 0.1}).compile().memory_analysis().temp_size_in_bytes
+        return (
+            gradient.lower(data.chain(80, 10), {"penalty": 0.1})
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
 
     assert workspace(100_000) == workspace(10)
 
@@ -94,7 +115,10 @@ def test_tune_finds_the_best_penalty_and_a_matrix_does_better():
     training, validation = data.chain(40, 10), data.chain(400, 10, 1)
     one = jg.select.tune(jg.GraphicalLasso(penalty=0.4), training, validation, steps=60)
     grid = jg.select.path(jg.GraphicalLasso(), training, values=np.geomspace(0.01, 0.4, 20))
-    assert one.fit.log_likelihood(validation) > max(fit.log_likelihood(validation) for fit in grid) - 2e-3
+    assert (
+        one.fit.log_likelihood(validation)
+        > max(fit.log_likelihood(validation) for fit in grid) - 2e-3
+    )
     start = jg.GraphicalLasso(penalty=np.full((10, 10), one.estimator.penalty))
     many = jg.select.tune(start, training, validation, optimizer=optax.adam(0.2), steps=30)
     assert many.losses.min() < one.losses.min() - 0.05

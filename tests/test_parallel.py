@@ -18,7 +18,10 @@ def test_four_devices_give_the_one_device_results():
 def test_two_processes_give_the_one_device_results():
     # JAX cannot tell gloo which address to use, so run where only loopback exists.
     isolate = ["unshare", "--net", "--uts", "--map-root-user"]
-    if not (shutil.which("unshare") and shutil.which("ip")) or subprocess.run([*isolate, "true"]).returncode:
+    if (
+        not (shutil.which("unshare") and shutil.which("ip"))
+        or subprocess.run([*isolate, "true"]).returncode
+    ):
         pytest.skip("needs unshare, ip, and the right to make a network namespace")
     script = """
         ip link set lo up && hostname localhost || exit 1

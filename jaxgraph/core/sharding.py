@@ -17,22 +17,25 @@ def flatten(mesh: Mesh | None) -> Mesh:
     return Mesh(devices, ("jaxgraph",), axis_types=(jax.sharding.AxisType.Auto,))
 
 
-def split_over(mesh: Mesh | None, function: Callable[[Any], T], inputs: Any, axis: int = 0) -> T:
-    """`function(inputs)`, with each device given its share of the leading axis of `inputs`.
+def split_over(
+    mesh: Mesh | None, function: Callable[..., T], inputs: Any, *shared: Any, axis: int = 0
+) -> T:
+    """`function(inputs, *shared)`, giving each device its share of the leading axis of `inputs`.
 
     The outputs have that axis at `axis`. An uneven count is padded with copies of the last item.
+    `function` must not close over arrays, whose types would name the wrong mesh.
     """
     if mesh is None:
-        return function(inputs)
+        return function(inputs, *shared)
     count = len(jax.tree.leaves(inputs)[0])
     padded = jnp.minimum(jnp.arange(count + -count % mesh.size), count - 1)
     shares = jax.shard_map(
         function,
         mesh=mesh,
-        in_specs=PartitionSpec(mesh.axis_names),
+        in_specs=(PartitionSpec(mesh.axis_names), *[PartitionSpec()] * len(shared)),
         out_specs=PartitionSpec(*[None] * axis, mesh.axis_names),
         check_vma=False,  # loops start from constants, and no device talks to another
-    )(jax.tree.map(lambda x: x[padded], inputs))
+    )(jax.tree.map(lambda x: x[padded], inputs), *shared)
     return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, count, axis=axis), shares)
 
 

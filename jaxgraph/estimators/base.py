@@ -1,14 +1,14 @@
 """The path from data to result that every graph estimator follows."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from jax.sharding import Mesh
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.records import replace, static
+from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.sharding import replicate
 from jaxgraph.core.status import Status, first_failure
@@ -42,7 +42,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     _splits: ClassVar[bool] = True  # whether it can use `_mesh`
     _correlation_scale: ClassVar[bool] = False  # whether its precision ignores the data's units
 
-    _mesh: Mesh | None = static(default=None, init=False, repr=False)
+    _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
     @abstractmethod
     def _read(self, data: Any, groups: Any) -> Dataset:

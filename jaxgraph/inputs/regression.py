@@ -43,7 +43,7 @@ def read_vector(data: Any, name: str) -> AnyArray:
 
 
 def match(dataset: Dataset, labels: Labels, k: int, p: int) -> Dataset:
-    """New data for a fit of k groups and p variables, put in the fit's order where both have names."""
+    """New data for a fit of k groups and p variables, in the fit's order if both have names."""
     given = dataset.labels.groups
     if given is not None and labels.groups is not None:
         if set(given) != set(labels.groups):

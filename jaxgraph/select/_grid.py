@@ -67,7 +67,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, estimator: Any, data: Any, groups: Any, setting: str | None, values: Any) -> "Grid":
-        """By default, the paper's grid if it has one, or else one around the method's own choice."""
+        """By default, the paper's grid, or else one around the method's own choice."""
         dataset = read(estimator, data, groups)
         usual, usual_values = estimator._usual_grid
         setting = setting or (usual if values is None else "penalty")

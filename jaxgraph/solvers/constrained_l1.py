@@ -72,7 +72,33 @@ def constrained_l1(
     penalty = jnp.asarray(penalty, dtype)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
     operator = Operator.of(covariance / outer(scale), weights)
-    stretch = operator.stretch[0] / jnp.sqrt(weights[0])
+    shared = operator, scale, weights, penalty, nodes, start, tol, max_iter
+    coefficients, certificate, iterations, warm = split_over(
+        mesh, _solve_share, jnp.arange(len(nodes)), *shared, axis=1
+    )
+    violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
+    residual = worst(jnp.maximum(violation, gap))
+    status = first_failure(
+        flag(certificate.infeasible.any(), Status.INFEASIBLE), judge(residual, tol)
+    )
+    return ConstrainedSolution(
+        coefficients, violation, gap, residual, iterations.max(), status, warm
+    )
+
+
+def _solve_share(
+    share: Array,
+    operator: Operator,
+    scale: Array,
+    weights: Array,
+    penalty: Array,
+    nodes: Array,
+    start: Warm | None,
+    tol: Number,
+    max_iter: Number,
+) -> tuple[Any, ...]:
+    k, p, _ = operator.matrix.shape
+    stretch = 1 / jnp.sqrt(weights.mean())
 
     def pose(columns: Array) -> Columns:
         ratio = (scale[columns, None] / scale)[None]
@@ -83,7 +109,7 @@ def constrained_l1(
     def solve(rows: Array) -> tuple[Any, ...]:
         columns = nodes[rows]
         warm = (
-            cold_start(covariance[:, columns])
+            cold_start(operator.matrix[:, columns])
             if start is None
             else jax.tree.map(lambda x: x[:, rows], start)
         )
@@ -91,19 +117,7 @@ def constrained_l1(
         coefficients = end.solution / (scale[columns, None] * scale)
         return coefficients, end.certificate, end.iterations, (end.point, end.shares, end.step)
 
-    def solve_share(rows: Array) -> tuple[Any, ...]:
-        return map_blocks(solve, rows, block_size(len(rows), k * p // 4 + 1))
-
-    shares = split_over(mesh, solve_share, jnp.arange(len(nodes)), axis=1)
-    coefficients, certificate, iterations, warm = shares
-    violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
-    residual = worst(jnp.maximum(violation, gap))
-    status = first_failure(
-        flag(certificate.infeasible.any(), Status.INFEASIBLE), judge(residual, tol)
-    )
-    return ConstrainedSolution(
-        coefficients, violation, gap, residual, iterations.max(), status, warm
-    )
+    return map_blocks(solve, share, block_size(len(share), k * p // 4 + 1))
 
 
 def _solve_block(

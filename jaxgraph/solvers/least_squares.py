@@ -42,24 +42,24 @@ def least_squares(
     A row is kept as it is where n[t] observations cannot support the refit: it has n[t] − 2
     entries or more, leaves no residual, or has normal equations that rounding makes singular.
     """
-    k, m, p = coefficients.shape
+    _, m, p = coefficients.shape
     nodes = jnp.arange(p) if nodes is None else nodes
 
-    gram, start, sizes = lax.stop_gradient((correlation, coefficients, n))
-
-    def solve(rows: Array) -> tuple[Array, Array, Array]:
-        return _refit_block(gram, gram[:, nodes[rows]], start[:, rows], sizes)
-
-    refit, variance, refitted = split_over(
-        mesh,
-        lambda rows: map_blocks(solve, rows, block_size(len(rows), k * p)),
-        jnp.arange(m),
-        axis=1,
-    )
+    shared = lax.stop_gradient((correlation, coefficients, nodes, n))
+    refit, variance, refitted = split_over(mesh, _refit_share, jnp.arange(m), *shared, axis=1)
     refit, variance = differentiate_as(
         _on_support, (refit, variance), (correlation, coefficients, nodes, refitted)
     )
     return LeastSquaresSolution(refit, variance[..., 0], refitted[..., 0])
+
+
+def _refit_share(
+    rows: Array, correlation: Array, start: Array, nodes: Array, n: Array
+) -> tuple[Array, Array, Array]:
+    def solve(block: Array) -> tuple[Array, Array, Array]:
+        return _refit_block(correlation, correlation[:, nodes[block]], start[:, block], n)
+
+    return map_blocks(solve, rows, block_size(len(rows), start[:, 0].size))
 
 
 def _on_support(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -79,16 +79,9 @@ def sqrt_lasso(
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
     inputs = correlation, weights, jnp.asarray(penalty, dtype)
-    solve = partial(_solve_nodes, *lax.stop_gradient((*inputs, tol)), max_iter)
-
-    def solve_share(nodes: Array) -> _Answer:
-        size, widths = block_size(len(nodes), k * p), _widths(k, p)
-        answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
-        if len(widths) == 1:
-            return answer
-        return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
-
-    coefficients, variance, violation, iterations = split_over(mesh, solve_share, nodes, axis=1)
+    coefficients, variance, violation, iterations = split_over(
+        mesh, _solve_share, nodes, *lax.stop_gradient((*inputs, tol)), max_iter, axis=1
+    )
     residual = worst(violation)
     status = first_failure(
         flag(~jnp.isfinite(variance).all(), Status.NUMERICAL_FAILURE),
@@ -100,6 +93,18 @@ def sqrt_lasso(
     )
     variance = jnp.maximum(variance[..., 0], variance_floor(dtype))
     return SqrtLassoSolution(coefficients, variance, residual, iterations.max(), status)
+
+
+def _solve_share(
+    nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Number, max_iter: Number
+) -> _Answer:
+    k, p, _ = correlation.shape
+    solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter)
+    size, widths = block_size(len(nodes), k * p), _widths(k, p)
+    answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
+    if len(widths) == 1:
+        return answer
+    return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
 
 
 def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -1,0 +1,46 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from nilearn.connectome import ConnectivityMeasure
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxgraph as jg
+from tests import data
+
+NAMES = ["TIGER", "CLIME", "GraphicalLasso"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_check_estimator(name):
+    check_estimator(getattr(jg.sklearn, name)(0.2))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_settings_are_the_estimators_own(name):
+    own = {f.name: f.default for f in dataclasses.fields(getattr(jg, name)) if f.init}
+    assert getattr(jg.sklearn, name)().get_params() == own
+
+
+def test_grid_search_and_score():
+    rows = data.chain(90, 8) + 3
+    search = GridSearchCV(jg.sklearn.GraphicalLasso(), {"penalty": [0.05, 0.9]}, cv=3).fit(rows)
+    best = search.best_estimator_
+    assert best.penalty == 0.05
+    assert best.score(rows[:20]) == pytest.approx(
+        float(best.result_.log_likelihood(rows[:20])), rel=1e-5
+    )
+    assert_allclose(best.covariance_ @ best.precision_, np.eye(8), atol=1e-8)
+
+
+def test_as_nilearns_cov_estimator():
+    subjects = [data.chain(90, 8, seed) for seed in range(2)]
+    measure = ConnectivityMeasure(jg.sklearn.TIGER(), kind="partial correlation")
+    assert_allclose(
+        measure.fit_transform(subjects)[1],
+        jg.TIGER().fit(subjects[1]).partial_correlation,
+        atol=1e-4,
+    )
