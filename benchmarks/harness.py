@@ -94,7 +94,6 @@ def main(package: str, names: Sequence[str]) -> None:
     chosen = parser.parse_args().names or names
     if unknown := set(chosen) - set(names):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
-    device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__} on {device}; {platform.machine()}, {os.cpu_count()} cores.")
+    print(f"JAX {jax.__version__}; {platform.machine()}, {os.cpu_count()} cores.")
     for name in chosen:
         importlib.import_module(f"{package}.{name}").run()

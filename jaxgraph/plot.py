@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxgraph.core.types import HostArray
 from jaxgraph.estimators.change_points import SegmentResult
@@ -35,15 +36,24 @@ def _stack(fit: GraphResult) -> HostArray:
     return partial.reshape(-1, *partial.shape[-2:])
 
 
+def _circle(strength: HostArray) -> HostArray:
+    """All nodes on a circle, with each piece of the graph along one arc."""
+    tree = nx.maximum_spanning_tree(nx.from_numpy_array(strength))
+    angle = 2 * np.pi * np.argsort(list(nx.dfs_preorder_nodes(tree))) / len(strength)
+    return np.column_stack([np.sin(angle), np.cos(angle)])
+
+
 def _layout(strength: HostArray) -> HostArray:
-    """Joined nodes by a spring model, inside a ring of those with no edge."""
+    """A circle for a few nodes; otherwise a spring model, inside a ring of those with no edge."""
+    if len(strength) <= 24:
+        return _circle(strength)
     joined = strength.any(0)
     angle = np.linspace(0, 2 * np.pi, (~joined).sum(), endpoint=False)
     places = np.zeros((len(strength), 2))
     places[~joined] = 1.15 * np.column_stack([np.cos(angle), np.sin(angle)])
     if joined.any():
         graph = nx.from_numpy_array(np.sqrt(strength[joined][:, joined]))
-        found = nx.spring_layout(graph, k=1.5 / math.sqrt(len(graph)), iterations=200, seed=0)
+        found = nx.spring_layout(graph, k=3 / math.sqrt(len(graph)), iterations=200, seed=0)
         spring = np.array([found[node] for node in graph])
         # Radii by rank fill the disc evenly, so that stray pieces do not squeeze the core.
         radius = np.hypot(*spring.T) + 1e-9
@@ -172,6 +182,12 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
     )
     wide = values.min() > 0 and values.max() > 10 * values.min()
     ax.set(xlabel=choice.setting, ylabel=choice.criterion, xscale="log" if wide else "linear")
+    if wide:
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if values.max() < 1e3 * values.min() else (1,))
+        )
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
     ax.legend(frameon=False)
     return ax
 

@@ -1,3 +1,6 @@
 from benchmarks.harness import main
 
-main("benchmarks.speed", ["nodewise", "likelihood", "constrained", "change_points"])
+main(
+    "benchmarks.speed",
+    ["device", "nodewise", "replicates", "likelihood", "constrained", "change_points"],
+)
