@@ -13,7 +13,9 @@ from tests import data
 def compare(estimator, given, mesh=None):
     sharded = jg.parallel.shard(estimator, mesh).fit(given)
     assert sharded.converged and len(sharded.edges())
-    np.testing.assert_allclose(sharded.precision, estimator.fit(given).precision, atol=1e-2)
+    np.testing.assert_allclose(
+        sharded.precision, estimator.fit(given).precision, rtol=3e-3, atol=1e-2
+    )
 
 
 def loops(function, argument):

@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from jaxgraph.core.types import Array
 
@@ -18,6 +19,14 @@ def block_size(nodes: int, entries_per_node: int) -> int:
     entries = 2**18 if jax.default_backend() == "cpu" else 2**25
     blocks = math.ceil(nodes / max(64, entries // entries_per_node))
     return math.ceil(nodes / blocks)
+
+
+def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
+    """On a CPU, make `vmap` run a solver on one replicate after another, unless they are tiny.
+
+    In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
+    """
+    return sequential_vmap(solve) if jax.default_backend() == "cpu" and entries >= 1000 else solve
 
 
 def map_blocks(solve: Callable[[Array], Output], nodes: Array, size: int) -> Output:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import block_size, map_blocks
+from jaxgraph.core.blocks import block_size, in_turn, map_blocks
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, follow
 from jaxgraph.core.driver import only_if
@@ -46,7 +46,9 @@ def least_squares(
     nodes = jnp.arange(p) if nodes is None else nodes
 
     shared = lax.stop_gradient((correlation, coefficients, nodes, n))
-    refit, variance, refitted = split_over(mesh, _refit_share, jnp.arange(m), *shared, axis=1)
+    refit, variance, refitted = split_over(
+        mesh, in_turn(_refit_share, coefficients.size), jnp.arange(m), *shared, axis=1
+    )
     refit, variance = differentiate_as(
         _on_support, (refit, variance), (correlation, coefficients, nodes, refitted)
     )

@@ -1,5 +1,6 @@
 """The heterogeneous group square-root lasso of each variable on all the others."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import block_size, map_blocks
+from jaxgraph.core.blocks import block_size, in_turn, map_blocks
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, follow
 from jaxgraph.core.driver import Progress, iterate
@@ -80,7 +81,12 @@ def sqrt_lasso(
     weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
     inputs = correlation, weights, jnp.asarray(penalty, dtype)
     coefficients, variance, violation, iterations = split_over(
-        mesh, _solve_share, nodes, *lax.stop_gradient((*inputs, tol)), max_iter, axis=1
+        mesh,
+        in_turn(_solve_share, k * p * len(nodes)),
+        nodes,
+        *lax.stop_gradient((*inputs, tol)),
+        max_iter,
+        axis=1,
     )
     residual = worst(violation)
     status = first_failure(
@@ -130,10 +136,10 @@ def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tu
 def _widths(k: int, p: int) -> list[int]:
     """How many predictors a node may use at each stage; the last stage has all p.
 
-    A wider start saves rounds but costs k·width² a step. A middle stage repays its compilation
-    only where dense steps are dear.
+    A wider start saves rounds but costs k·width² a step. Chance alone lets in more
+    predictors as p grows. A middle stage repays its compilation only where dense steps are dear.
     """
-    first = 24 if p > 256 * k else 16
+    first = max(24 if p > 256 * k else 16, 8 * round(math.sqrt(p / k) / 20))
     return [first] * (p > 2 * first) + [3 * first] * (p > 20 * first) + [p]
 
 
@@ -214,7 +220,12 @@ def _solve_nodes(
         fit = _Fit(zero, problem.cross, zero[..., :1] + 1, zero[:1, :, :1] + jnp.inf)
         iterations = jnp.int32(0)
     else:
-        leftover = problem.cross - start.coefficients @ correlation
+        if widths[0] == p:
+            explained = start.coefficients @ correlation
+        else:
+            held = WorkingSet.choose(correlation, group_norm(start.coefficients)[0], widths[0])
+            explained = held.apply_fully(correlation, held.gather(start.coefficients))
+        leftover = problem.cross - explained
         fit = _Fit(start.coefficients, leftover, start.variance, start.violation)
         iterations = start.iterations.max()
     for width in widths:
