@@ -11,7 +11,7 @@ import jaxgraph as jg
 from benchmarks.harness import table
 
 SIZES = (80, 120, 150)
-REPLICATES = int(os.environ.get("REPLICATES", 3))
+REPLICATES = int(os.environ.get("REPLICATES", 2))
 METHODS = {
     "CLIME": lambda groups: [jg.CLIME().fit(rows) for rows in groups],
     "Graphical lasso": lambda groups: [jg.GraphicalLasso().fit(rows) for rows in groups],
@@ -69,6 +69,26 @@ def rows() -> Iterator[list[object]]:
             yield [*model, method, *cells, f"{converged:.0%}"]
 
 
+def headline() -> Iterator[list[str]]:
+    draws = [
+        draw(key, "erdos-renyi", 0) for key in jax.random.split(jax.random.key(1), 4 * REPLICATES)
+    ]
+    for standardize in (True, False):
+        fits = [(jg.MPE(standardize=standardize).fit(groups), truth) for truth, groups in draws]
+        scores = [
+            [
+                jg.metrics.matthews_correlation(graph, truth).mean()
+                for graph in (fit.adjacency, fit.common_support)
+            ]
+            for fit, truth in fits
+        ]
+        errors = np.std(scores, 0, ddof=1) / np.sqrt(len(draws))
+        yield [
+            str(standardize),
+            *(f"{a:.3f} ± {b:.3f}" for a, b in zip(np.mean(scores, 0), errors, strict=True)),
+        ]
+
+
 def run() -> None:
     header = [
         "Graph",
@@ -84,4 +104,6 @@ def run() -> None:
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the last column reports them
+        names = ["standardize", "Each group's graph", "Common support"]
+        table(f"MPE's MCC on ER(0), {4 * REPLICATES} replicates", names, headline())
         table(f"MPE, Tables 1–2, {REPLICATES} replicates", header, rows())

@@ -37,8 +37,8 @@ from jaxgraph.solvers.majorize_minimize import SHAPES, ConcaveSolution, majorize
 _CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0, "l1": 1.0}
 _FOLDS = 5
 # Cross-validation only ranks penalties, and the first few reweightings do nearly all the work.
-_TUNING_STEPS = 4
-_TUNING_TOL = 2e-3
+_TUNING_STEPS = 3
+_TUNING_TOL = 6e-3
 
 
 @record
@@ -206,4 +206,4 @@ def _cross_validate(
 
     cold = with_diagonal(jnp.zeros_like(held_out), 1)
     margin = 1e-5 * held_out.shape[-1]
-    return search(evaluate, cold, paths=grid.paths, ratio=0.75, patience=2, margin=margin)
+    return search(evaluate, cold, paths=grid.paths, ratio=0.7, patience=2, margin=margin)
