@@ -53,7 +53,7 @@ class HGSLResult(Result):
     @full_precision
     def predict(self, designs: Any) -> Any:
         """Each group's predictions, in the form of `designs`: a list, a dict or one array."""
-        dataset = match(read_groups(designs), self._labels, *self.coefficients.shape)
+        dataset: Any = match(read_groups(designs), self._labels, *self.coefficients.shape)
         predictions = [
             jnp.asarray(design - mean[:-1], slopes.dtype) @ slopes + mean[-1].astype(slopes.dtype)
             for design, mean, slopes in zip(

@@ -65,7 +65,8 @@ def choose(
             starts = size * error > option
             misfit = jnp.where(series.valid, series.values - piecewise_mean(series, starts), 0)
             n, squares = series.length.astype(dtype), (misfit**2).sum()
-            deviance = squares if known_noise else n * jnp.log(squares / n + series.floor**2)
+            # The first estimate of the noise is 1; a fit far below it has only copied the data.
+            deviance = squares if known_noise else n * jnp.log(jnp.maximum(squares / n, 0.5))
             return deviance / 2 + jnp.log(n) * starts.sum()
 
         scores = lax.map(bic, options)

@@ -24,9 +24,9 @@ def cleaning_penalty(p: Number, sparsity: Number, strength: Array, extra: float 
     return rarity(p, sparsity) + extra + (6 - extra) * jnp.exp(-(strength**2) / 4)
 
 
-def screening_threshold(signal: Array, new: Array | int, rare: Array) -> Array:
+def screening_threshold(signal: Array, new: Number, rare: Array) -> Array:
     """Threshold (3.48) for adding `new` variables whose least noncentrality is `signal`."""
-    cost = new * rare
+    cost = rare * new
     return 0.8 * jnp.where(signal > cost, (signal + cost) ** 2 / (4 * signal), signal)
 
 
