@@ -11,7 +11,7 @@ import jaxgraph as jg
 from benchmarks.harness import table
 
 SIZES = (80, 120, 150)
-REPLICATES = int(os.environ.get("REPLICATES", 2))
+REPLICATES = int(os.environ.get("REPLICATES", 1))
 METHODS = {
     "CLIME": lambda groups: [jg.CLIME().fit(rows) for rows in groups],
     "Graphical lasso": lambda groups: [jg.GraphicalLasso().fit(rows) for rows in groups],
@@ -70,9 +70,7 @@ def rows() -> Iterator[list[object]]:
 
 
 def headline() -> Iterator[list[str]]:
-    draws = [
-        draw(key, "erdos-renyi", 0) for key in jax.random.split(jax.random.key(1), 4 * REPLICATES)
-    ]
+    draws = [draw(key, "erdos-renyi", 0) for key in jax.random.split(jax.random.key(1), 8)]
     for standardize in (True, False):
         fits = [(jg.MPE(standardize=standardize).fit(groups), truth) for truth, groups in draws]
         scores = [
@@ -105,5 +103,5 @@ def run() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the last column reports them
         names = ["standardize", "Each group's graph", "Common support"]
-        table(f"MPE's MCC on ER(0), {4 * REPLICATES} replicates", names, headline())
-        table(f"MPE, Tables 1–2, {REPLICATES} replicates", header, rows())
+        table("MPE's MCC on ER(0), 8 replicates", names, headline())
+        table(f"MPE, Tables 1–2, replicates: {REPLICATES}", header, rows())
