@@ -10,7 +10,7 @@ from jaxgraph.signals.jump_screen import contrast
 from jaxgraph.signals.segments import Pieces, Series, shift
 
 _BANDWIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
-_LEVELS = (8, 6, 5, 4.5, 4, 3.5, 3, 2.5)  # thresholds, in standard errors
+_LEVELS = (8, 6, 5, 4.5, 4, 3.5, 3)  # thresholds, in standard errors
 
 
 def _ahead(values: Array, width: Array, combine: Callable[[Array, Array], Array]) -> Array:
