@@ -30,8 +30,10 @@ def test_shared_and_specific_edges_and_hubs(fit):
     assert len(fit.shared_edges()) == both.sum()
     assert len(fit.specific_edges()) == len(fit.edges()) - both.sum()
     assert fit.specific_edges().iloc[0][["source", "target", "group"]].tolist() == ["e", "f", "u"]
-    hubs = jg.THP().fit(data.hub(500, 12, 6)).hubs(2)
-    assert len(hubs) == 2 and hubs.variable[0] == 0 and hubs.degree[0] >= 6 and hubs.strength[0] > 3
+    star = np.random.default_rng(0).normal(size=(500, 12))
+    star[:, 1:7] += 0.6 * star[:, :1]
+    hubs = jg.TIGER().fit(star).hubs(2)
+    assert len(hubs) == 2 and hubs.variable[0] == 0 and hubs.degree[0] == 6
     top = fit.hubs(1).set_index("group").degree
     assert top[["u", "v"]].tolist() == fit.adjacency.sum(1).max(1).tolist()
     empty = jg.TIGER(penalty=1).fit(data.hub(500, 12, 6))

@@ -13,7 +13,8 @@ T = TypeVar("T")
 
 def progress(steps: Sequence[T], description: str, *inputs: object) -> Iterable[T]:
     """`steps`, with a bar after a second on a terminal or in a notebook; none under a trace."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     if not watched or is_traced(inputs, jnp.add(0, 0)):
         return steps
     from tqdm import tqdm
