@@ -128,8 +128,8 @@ def networks(
                 **style,
             )
         ax.set_title(str(title), parse_math=False)
-        ax.margins(0.08)
-        ax.set(aspect="equal")
+        ax.margins(0.13)
+        ax.set_aspect("equal", adjustable="datalim")
         ax.set_axis_off()
     keys: dict[str, Any] = {"positive": (_GREY, "-"), "negative": (_GREY, "--")}
     if k > 1:
