@@ -72,10 +72,8 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
 @compiled()
 def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
-    name, searching = (
-        type(estimator).__name__,
-        any(getattr(estimator, n) is None for n in estimator._tuned),
-    )
+    name = type(estimator).__name__
+    searching = any(getattr(estimator, setting) is None for setting in estimator._tuned)
     if searching or not estimator._differentiable:
         what = f"{name} while it tunes itself" if estimator._differentiable else name
         estimator, sample = no_derivative((estimator, sample), what)

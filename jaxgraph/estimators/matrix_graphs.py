@@ -30,7 +30,7 @@ from jaxgraph.inputs.settings import (
 )
 from jaxgraph.inputs.subjects import read_subjects
 from jaxgraph.inputs.summary import observe, summarise
-from jaxgraph.select._criteria import fold_counts, gaussian_loss
+from jaxgraph.select._criteria import gaussian_loss
 from jaxgraph.select._search import Choice, PenaltyPairs, search, warn_at_grid_end
 from jaxgraph.solvers.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
 
@@ -170,7 +170,7 @@ def _cross_validate(
     subjects = [jnp.arange(len(rows)) for rows in observations.scores]  # an upper bound will do
 
     def split(fold: Array) -> tuple[Sample, Array]:
-        held = fold_counts(subjects, fold, folds)
+        held = [subject % folds == fold for subject in subjects]
         return observations.resample([~out for out in held]), observations.resample(
             held
         ).correlation

@@ -1,7 +1,6 @@
 """Scores for comparing fits. Lower is better."""
 
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +54,3 @@ def count_edges(precision: Array) -> Array:
 def information(losses: Array, parameters: Array, n: Array, p: int, gamma: Number) -> Array:
     """The extended BIC (Foygel and Drton 2010), summed over groups; at `gamma=0`, the BIC."""
     return (n * losses + parameters * (jnp.log(n) + 4 * gamma * math.log(p))).sum()
-
-
-def fold_counts(units: Sequence[Array], fold: Array, folds: int) -> list[Array]:
-    """For each group, true at the places in `units` that this fold holds out."""
-    return [unit % folds == fold for unit in units]
