@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint speed tables
+.PHONY: demo test quick lint speed tables
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST)
+
+quick: lint
+	$(PYTEST) -m quick
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxgraph import metrics, parallel, select, simulate, solvers, transforms
+from jaxgraph import _moved, metrics, parallel, select, simulate, solvers, transforms
 from jaxgraph.core.status import (
     ConvergenceWarning,
     InputError,
@@ -23,6 +23,8 @@ from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inputs.moments import Moments
 
 __version__ = "0.1.0"
+
+_moved.keep_old_names()
 
 __all__ = [
     "CASE",

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh
 
-from jaxgraph.core.records import replace
 from jaxgraph.core.sharding import flatten, replicate, split_over
+from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
 from jaxgraph.inputs.settings import COUNT, check_number
 
 __all__ = ["map_replicates", "shard"]
@@ -19,18 +19,13 @@ __all__ = ["map_replicates", "shard"]
 T = TypeVar("T")
 
 
-def shard(estimator: T, mesh: Mesh | None = None) -> T:
+def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEstimator:
     """The same estimator, with its work split over `mesh`, by default over all devices.
 
     TIGER, THP, MPE and CLIME split their nodes. The group and fused graphical lassos and
     MatrixGraphs split their groups. The counts need not divide evenly.
     """
-    if not getattr(estimator, "_splits", False):
-        raise ValueError(
-            f"{type(estimator).__name__} has no nodes or groups to split. "
-            "Use map_replicates to spread separate fits over devices."
-        )
-    return replace(estimator, _mesh=flatten(mesh))
+    return on_mesh(estimator, flatten(mesh))
 
 
 def map_replicates(

@@ -13,16 +13,20 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxgraph.core.types import HostArray
-from jaxgraph.estimators.change_points import SegmentResult
-from jaxgraph.estimators.graph_result import GraphResult
 from jaxgraph.inputs.regression import read_vector
-from jaxgraph.select._grid import Selection
+from jaxgraph.results.base import require_one_fit
+from jaxgraph.results.graph import GraphResult, group_index
+from jaxgraph.results.segments import SegmentResult
+from jaxgraph.select.outcomes import Selection
 
 __all__ = ["heatmap", "networks", "segments", "selection"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#6e6e6e"
+# More names than this overlap at the default size of figure.
 _MOST_LABELS = 40
+# With more nodes than this, the chords of a circle can no longer be followed.
+_MOST_ON_A_CIRCLE = 24
 
 
 def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -31,7 +35,7 @@ def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 def _stack(fit: GraphResult) -> HostArray:
     """(k, p, p) partial correlations, zero on the diagonal."""
-    fit._require_one_fit("Plotting")
+    require_one_fit(fit, "Plotting")
     partial = np.where(fit.adjacency, fit.partial_correlation, 0)
     return partial.reshape(-1, *partial.shape[-2:])
 
@@ -45,7 +49,7 @@ def _circle(strength: HostArray) -> HostArray:
 
 def _layout(strength: HostArray) -> HostArray:
     """A circle for a few nodes; otherwise a spring model, inside a ring of those with no edge."""
-    if len(strength) <= 24:
+    if len(strength) <= _MOST_ON_A_CIRCLE:
         return _circle(strength)
     joined = strength.any(0)
     angle = np.linspace(0, 2 * np.pi, (~joined).sum(), endpoint=False)
@@ -156,7 +160,7 @@ def networks(
 def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
     """The partial correlations of one `group`, by default the first, on a scale common to all."""
     partial, names = _stack(fit), fit.variables
-    index = 0 if group is None else fit._group_index(group)
+    index = 0 if group is None else group_index(fit, group)
     ax = _axes(ax, (6, 5) if len(names) <= _MOST_LABELS else (8, 7))
     limit = np.abs(partial).max() or 1
     image = ax.imshow(
@@ -194,7 +198,7 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
 
 def segments(fit: SegmentResult, y: Any, ax: Axes | None = None) -> Axes:
     """The series `y` and its fitted mean, against its pandas index if it has one."""
-    fit._require_one_fit("Plotting")
+    require_one_fit(fit, "Plotting")
     ax = _axes(ax, (9, 3))
     values = np.asarray(read_vector(y, "y"))
     index = y.index if hasattr(y, "iloc") else np.arange(len(values))

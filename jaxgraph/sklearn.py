@@ -9,12 +9,14 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
 from jaxgraph.estimators import graphical_lasso, mpe, tiger
+from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.results.graph import GraphResult
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
 
 
 class _Adapter(EmpiricalCovariance):
-    """Inherits `score`, `mahalanobis` and `error_norm`.
+    """Wraps an estimator, and inherits scikit-learn's `score`, `mahalanobis` and `error_norm`.
 
     Attributes:
         precision_: The fit's `positive_definite_precision()`.
@@ -25,7 +27,7 @@ class _Adapter(EmpiricalCovariance):
         result_: jaxgraph's own result.
     """
 
-    _wraps: ClassVar[Any]
+    _wraps: ClassVar[type[OneGroupEstimator[GraphResult]]]
     store_precision = True
     assume_centered = False
 

@@ -18,11 +18,10 @@ from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, Array, is_traced
 from jaxgraph.inputs.arrays import working_dtype
-from jaxgraph.inputs.checks import check_memory, refuse_non_finite
+from jaxgraph.inputs.checks import check_memory, refuse_non_finite, refuse_unusable_rows
 from jaxgraph.inputs.frames import is_frame, like_frame
 from jaxgraph.inputs.groups import Dataset, align, read_one_group
 from jaxgraph.inputs.moments import Moments
-from jaxgraph.inputs.summary import standardize_groups
 
 __all__ = [
     "accumulate",
@@ -33,6 +32,8 @@ __all__ = [
     "normal_scores",
     "spearman",
 ]
+
+_BYTES_PER_PAIR = 16  # two float64 matrices
 
 
 def _rows(data: Any) -> tuple[AnyArray, Dataset]:
@@ -52,7 +53,7 @@ def _ranks(data: Any) -> tuple[Array, Dataset]:
     else:
         from scipy import stats  # on the host, so that no cast can make ties
 
-        standardize_groups(dataset, dtype)  # names faulty columns
+        refuse_unusable_rows(dataset)
         ranks = stats.rankdata(rows * 1.0, axis=0)
     return jnp.asarray(ranks - (len(rows) + 1) / 2, dtype), dataset
 
@@ -74,7 +75,7 @@ def normal_scores(data: Any) -> Any:
 def spearman(data: Any, *, latent: bool = True) -> Moments:
     """Spearman's ρ; if `latent`, 2 sin(πρ/6), the correlation of an underlying Gaussian."""
     ranks, dataset = _ranks(data)
-    check_memory(dataset, 16)
+    check_memory(dataset, _BYTES_PER_PAIR)
     rho = unit_diagonal(ranks.T @ ranks)
     correlation = 2 * jnp.sin(jnp.pi / 6 * rho) if latent else rho
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
@@ -92,7 +93,7 @@ def _tau(ranks: Array) -> Array:
 def kendall(data: Any, *, latent: bool = True) -> Moments:
     """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p²."""
     ranks, dataset = _ranks(data)
-    check_memory(dataset, 16)
+    check_memory(dataset, _BYTES_PER_PAIR)
     correlation = jnp.sin(jnp.pi / 2 * _tau(ranks)) if latent else _tau(ranks)
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
 
@@ -115,7 +116,7 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
 def moments(data: Any) -> Moments:
     """The mean and the covariance (divisor n) of one table or array; in float64 if concrete."""
     rows, dataset = _rows(data)
-    check_memory(dataset, 16)
+    check_memory(dataset, _BYTES_PER_PAIR)
     refuse_non_finite(dataset)
     rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
     shifted = rows - rows[0]

@@ -5,6 +5,14 @@ import jax
 import pandas as pd
 import pytest
 
+# Most of the suite's time is compilation. Workers, subprocesses and later runs share it on disk.
+CACHE = os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache")
+)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
 
 @pytest.fixture
 def data_folder():

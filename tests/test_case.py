@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
 import jaxgraph as jg
-from jaxgraph.signals.clean import clean
-from jaxgraph.signals.gram import Gram
-from jaxgraph.signals.screen import prepare_tests, screen
+from jaxgraph.signals.regression.clean import clean
+from jaxgraph.signals.regression.gram import Gram
+from jaxgraph.signals.regression.screen import prepare_tests, screen
 from tests import data
 from tests.oracles import signals
 
@@ -63,6 +63,7 @@ def cleaned(gram, xty, penalty, least):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.quick
 def test_cleaning_reaches_brute_force_on_small_components(seed):
     rng = np.random.default_rng(seed)
     design = data.chain(12, 6, seed, 1.0)

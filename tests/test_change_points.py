@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.signals.jump_clean import fit_levels, partition
-from jaxgraph.signals.jump_screen import contrast, unpatched_screen
-from jaxgraph.signals.segments import Pieces, Series
+from jaxgraph.signals.series.clean import fit_levels, partition
+from jaxgraph.signals.series.pieces import Pieces, Series
+from jaxgraph.signals.series.screen import contrast, unpatched_screen
 from tests.oracles import signals
 
 both_methods = pytest.mark.parametrize("method", [jg.ChangePoints, jg.SaRa])
@@ -148,6 +148,7 @@ def test_obvious_answers(method, y, expected):
 
 
 @both_methods
+@pytest.mark.quick
 def test_segments_carry_the_dates(method):
     y = pd.Series(8 * (PLACE >= 30) + noise(60), pd.date_range("2020-01-01", periods=60))
     fit = method().fit(y)

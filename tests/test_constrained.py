@@ -71,6 +71,7 @@ def test_the_iteration_limit_is_kept():
     assert fit.iterations == 7 and fit.residual == max(fit.gap.max(), fit.violation.max())
 
 
+@pytest.mark.quick
 def test_with_no_penalty_clime_is_the_inverse():
     fit = jg.CLIME(penalty=0).fit(jg.Moments([[6, 2], [2, 1]], 50))
     assert_allclose(fit.precision, [[0.5, -1], [-1, 3]], atol=2e-3)

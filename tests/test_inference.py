@@ -15,6 +15,7 @@ GROUPS = [x * np.logspace(-1, 1, 12) for x in data.chains(SIZES, 12)]
 UPPER = np.triu_indices(12, 1)
 
 
+@pytest.mark.quick
 def test_statistics_and_precision_are_the_papers():
     fit = jg.THP(finite_sample=False, correction="none").fit(GROUPS)
     support = np.asarray(fit.coefficients != 0)
@@ -77,7 +78,7 @@ def test_chi_square_tail(degrees):
 
 @pytest.mark.parametrize(("sizes", "p"), [((100,) * 5, 50), ((6, 300), 1000), ((10**7,), 20)])
 def test_the_penalty_is_the_simulated_quantile(sizes, p):
-    from jaxgraph.estimators.group_penalty import tuning_free_penalty
+    from jaxgraph.tuning.group_penalty import tuning_free_penalty
 
     rng = np.random.default_rng(0)
     draws = np.sqrt(sum(n * rng.beta(0.5, (n - 1) / 2, 2_000_000) for n in sizes) / min(sizes))

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from tests import data
 
+pytestmark = pytest.mark.quick
+
 NAMES = list("abcdefghij")
 COUNTS = (10 * data.chain(80, 10)).round()
 FRAME = pd.DataFrame(COUNTS, columns=NAMES)

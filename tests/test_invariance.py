@@ -11,6 +11,7 @@ every_graph = pytest.mark.parametrize("case", GRAPHS.values(), ids=GRAPHS)
 
 
 @every_graph
+@pytest.mark.quick
 def test_units_origins_and_order_do_not_matter(case):
     array = case.make(0)
     p = array.shape[-1]

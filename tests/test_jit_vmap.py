@@ -75,6 +75,7 @@ def test_a_batched_result_can_be_tested_afterwards():
     assert len(jax.tree.map(lambda x: x[2], batch).edges()) == len(alone.edges())
 
 
+@pytest.mark.quick
 def test_traced_faults_set_the_status():
     replicates = CASES["TIGER"].replicates()
     replicates[0, :, 3] = 0.1

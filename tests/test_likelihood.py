@@ -89,6 +89,7 @@ def test_the_fused_residual_is_the_distance_to_the_subdifferential(pairs):
         assert fit.converged == (max_iter > 4) and fit.iterations <= max_iter
 
 
+@pytest.mark.quick
 def test_scikit_learn_agrees():
     from sklearn.covariance import GraphicalLasso
 

@@ -9,6 +9,7 @@ from tests import data
 from tests.oracles import nodewise
 
 
+@pytest.mark.quick
 def test_tiger_agrees_with_cvxpy():
     array = data.chain(50, 70)
     fit = jg.TIGER().fit(array)

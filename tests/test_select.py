@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgraph as jg
-from jaxgraph.select import _resampling as resampling
+from jaxgraph.tuning import folds as resampling
 from tests import data
 from tests.cases import CASES
 
@@ -25,6 +25,7 @@ def test_a_path_is_the_separate_fits():
         jg.select.path(jg.TIGER(), ROWS, setting="rule", values=[1])
 
 
+@pytest.mark.quick
 def test_cross_validation_is_the_held_out_likelihood_of_plain_fits():
     choice = jg.select.cross_validate(
         jg.GraphicalLasso(), ROWS, values=[0.001, 0.5, 0.04], batch_size=2

@@ -9,15 +9,20 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from jaxgraph.core.budget import how_many_fit, on_cpu
 from jaxgraph.core.types import Array
 
 Output = TypeVar("Output")
 
+# With fewer rows than this, a matrix product is limited by memory and not by arithmetic.
+_FEWEST_NODES = 64
+# Below this many entries, starting each kernel costs more than running it, so lockstep wins.
+_TINY = 1000
+
 
 def block_size(nodes: int, entries_per_node: int) -> int:
     """Nodes in a block: few enough for a CPU's cache, many enough to fill an accelerator."""
-    entries = 2**18 if jax.default_backend() == "cpu" else 2**25
-    blocks = math.ceil(nodes / max(64, entries // entries_per_node))
+    blocks = math.ceil(nodes / max(_FEWEST_NODES, how_many_fit(entries_per_node)))
     return math.ceil(nodes / blocks)
 
 
@@ -26,11 +31,11 @@ def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]
 
     In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
     """
-    return sequential_vmap(solve) if jax.default_backend() == "cpu" and entries >= 1000 else solve
+    return sequential_vmap(solve) if on_cpu() and entries >= _TINY else solve
 
 
 def map_blocks(solve: Callable[[Array], Output], nodes: Array, size: int) -> Output:
-    """Join `solve(block)` over blocks of `nodes`. Every output has its nodes on axis 1."""
+    """Call `solve` on `size` nodes at a time and join its outputs, whose nodes are on axis 1."""
     count = len(nodes)
     if size >= count:
         return solve(nodes)

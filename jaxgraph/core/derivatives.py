@@ -14,6 +14,9 @@ from jaxgraph.core.types import Array
 
 T = TypeVar("T")
 
+# Only a guard against a singular Hessian: conjugate gradients need tens of steps as a rule.
+_MOST_STEPS = 10_000
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _guard(tree: Any, what: str) -> Any:
@@ -30,13 +33,17 @@ def _refuse(what: str, primals: Any, tangents: Any) -> Any:
 
 
 def no_derivative(tree: T, what: str) -> T:
-    """`tree`, but differentiating through it raises an error that names `what`."""
+    """Return `tree` unchanged. Differentiating through it raises an error that names `what`."""
     return jax.tree.map(lambda leaf: _guard(leaf, what), tree)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiate_as(formula: Callable[[Any, Any], Any], value: Any, inputs: Any) -> Any:
-    """`value`, with the derivative that `formula(value, inputs)` has with respect to `inputs`."""
+    """Return `value` unchanged, but give it a derivative with respect to `inputs`.
+
+    The derivative is that of `formula(value, inputs)`, which is evaluated only when one is asked
+    for. This is how a solver's answer gets a derivative that never sees the solver's loop.
+    """
     return value
 
 
@@ -56,10 +63,11 @@ def follow(
     trusted: Array,
     dot: Callable[[Array, Array], Array],
 ) -> Array:
-    """`solution`, moving so that `condition(solution, *inputs)` stays zero on `free` entries.
+    """Return `solution` with the derivative that the implicit function theorem gives it.
 
-    `condition` is the gradient of an objective that is smooth there. The derivative is NaN unless
-    the solution is `trusted` and the Hessian can be inverted.
+    `condition(solution, *inputs)` is the gradient of an objective, and is zero on the `free`
+    entries. As the inputs change, those entries move to keep it zero and the others stay put.
+    The derivative is NaN unless the solution is `trusted` and the Hessian can be inverted.
     """
     value = jnp.where(free, condition(solution, *inputs), 0)
     _, hessian = jax.linearize(lambda x: condition(x, *lax.stop_gradient(inputs)), solution)
@@ -71,7 +79,7 @@ def follow(
         eps = jnp.finfo(target.dtype).eps
         size = jnp.sqrt(dot(target, target))
         unit = target / jnp.where(size > 0, size, 1)
-        answer = conjugate_gradients(apply, unit, tol=10 * eps, max_iter=10_000, dot=dot)
+        answer = conjugate_gradients(apply, unit, tol=10 * eps, max_iter=_MOST_STEPS, dot=dot)
         error = apply(answer) - unit
         return jnp.where(trusted & (dot(error, error) < eps**0.5), answer * size, jnp.nan)
 

@@ -53,7 +53,11 @@ def iterate(
 
 
 def only_if(needed: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` if `needed`. Unlike `lax.cond`, free under `vmap` when no lane needs it."""
+    """Apply `update` to `state` if `needed`, and otherwise return `state`.
+
+    Under `vmap`, `lax.cond` always runs both branches. This runs `update` only if some replicate
+    needs it.
+    """
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(needed), update(carry[1])),

@@ -10,10 +10,13 @@ from jaxgraph.core.types import Array
 
 Carry = TypeVar("Carry")
 
+# Writing out a longer loop costs more in compilation than it saves.
+_MOST_UNROLLED = 4
+
 
 def over_groups(k: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
     """A loop over groups, written out when it is short so that its steps fuse."""
-    return lax.fori_loop(0, k, body, start, unroll=k <= 4)
+    return lax.fori_loop(0, k, body, start, unroll=k <= _MOST_UNROLLED)
 
 
 def positions(values: Array) -> Array:
@@ -22,11 +25,14 @@ def positions(values: Array) -> Array:
 
 
 def fuse_chain(values: Array, thresholds: Array) -> Array:
-    """Proximal map of `Σ_t thresholds[t]·|x[t] − x[t + 1]|`; the last threshold is unused.
+    """Pull each value towards its neighbours along the leading axis.
 
-    This is dynamic programming in closed form. The derivative of the best cost of x[:t + 1] as a
-    function of x[t] is a nest of clipped lines, so the point where it takes a given value is a
-    nest of clipped means. x[t] is x[t + 1], clipped to where that derivative is ±thresholds[t].
+    This is the proximal map of `Σ_t thresholds[t]·|x[t] − x[t + 1]|`; the last threshold is unused.
+
+    It is found by dynamic programming. Let f_t be the least cost of x[:t + 1], as a function of
+    x[t]. A forward pass finds `low[t]` and `high[t]`, the points where the slope of f_t is
+    ∓thresholds[t]; each is a mean of earlier values, clipped by other such means. A backward pass
+    then sets x[t] to x[t + 1], clipped to that range.
     """
     k, place = len(values), positions(values)
     after = jnp.where(place < k - 1, thresholds, 0)
@@ -59,8 +65,9 @@ def fuse_chain(values: Array, thresholds: Array) -> Array:
 
 
 def fuse_all_pairs(values: Array, threshold: Array) -> Array:
-    """Proximal map of `threshold·Σ_{t<u} |x[t] − x[u]|`.
+    """Pull all values along the leading axis towards each other.
 
+    This is the proximal map of `threshold·Σ_{t<u} |x[t] − x[u]|`.
     The map keeps the order of the values, and on sorted values the penalty is a chain whose link
     t is crossed by (t + 1)(k − 1 − t) pairs.
     """

@@ -14,9 +14,15 @@ from jaxgraph.core.factor import cholesky, inverse_factor
 from jaxgraph.core.linalg import diagonal
 from jaxgraph.core.types import Array
 
+# By bytes an entry: the largest block that OpenBLAS factors on one thread, once it is bordered.
+_UNTHREADED = {4: 63, 8: 31}
+
 
 def inverse_and_log_determinant(matrices: Array) -> tuple[Array, Array]:
-    """Both for (k, p, p) matrices, from their lower triangles; NaN unless positive definite."""
+    """Invert (k, p, p) matrices, reading only their lower triangles, and give each one's log det.
+
+    Both are NaN for a matrix that is not positive definite.
+    """
     return lax.platform_dependent(matrices, cpu=_on_cpu, default=_at_once)
 
 
@@ -30,7 +36,7 @@ def _from_factor(factor: Array) -> tuple[Array, Array, Array]:
 
 def _on_cpu(matrices: Array) -> tuple[Array, Array]:
     p = matrices.shape[-1]
-    largest = 63 if matrices.dtype.itemsize <= 4 else 31
+    largest = _UNTHREADED[matrices.dtype.itemsize]
     depth = max(math.ceil(math.log2(p / largest)), 0)
     size = math.ceil(p / 2**depth) * 2**depth
     if size > p:

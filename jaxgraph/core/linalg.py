@@ -8,6 +8,9 @@ from jax import lax
 from jaxgraph.core.driver import Progress, begin, iterate
 from jaxgraph.core.types import Array, Number
 
+# Past this many groups, a product with a vector of ones is as quick and compiles sooner.
+_LONGEST_WRITTEN_SUM = 3
+
 
 def inner(left: Array, right: Array) -> Array:
     """Inner products along the last axis, which is kept with length one.
@@ -28,7 +31,7 @@ def sum_groups(values: Array) -> Array:
     A short sum is written out, so that it fuses with its neighbours; a long one would be slow
     to compile.
     """
-    if len(values) > 3:
+    if len(values) > _LONGEST_WRITTEN_SUM:
         return jnp.tensordot(jnp.ones((1, len(values)), values.dtype), values, 1)
     return sum((values[t : t + 1] for t in range(1, len(values))), values[:1])
 

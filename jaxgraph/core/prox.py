@@ -7,12 +7,12 @@ from jaxgraph.core.types import Array, Number
 
 
 def shrink(values: Array, threshold: Number) -> Array:
-    """Proximal map of `threshold * |values|`, entry by entry."""
+    """Move each entry towards zero by `threshold`: the proximal map of `threshold * |values|`."""
     return values - jnp.clip(values, -threshold, threshold)
 
 
 def shrink_groups(values: Array, threshold: Number) -> Array:
-    """Proximal map of `threshold * ||values||_2`, with the norm taken across groups."""
+    """Shorten each vector across the groups: the proximal map of `threshold * ||values||_2`."""
     if len(values) == 1:
         return shrink(values, threshold)
     norm = group_norm(values)

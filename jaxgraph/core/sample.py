@@ -1,6 +1,6 @@
-"""What the solvers see of the data: correlations, scales and sizes."""
+"""The data as the solvers see them: correlations, scales, sizes and standardised rows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ from jax.typing import DTypeLike
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.factor import log_determinant
 from jaxgraph.core.linalg import outer, with_diagonal
+from jaxgraph.core.records import record, static
 from jaxgraph.core.status import Status, first_failure, flag
-from jaxgraph.core.types import Array
+from jaxgraph.core.types import AnyArray, Array
 
 # Rounding leaves the eigenvalues of a singular correlation matrix up to this far below zero.
 EIGENVALUE_SLACK = 3e-4
@@ -23,14 +24,39 @@ class Labels(NamedTuple):
     groups: tuple[Hashable, ...] | None = None
 
 
+@record
+class Rows:
+    """The standardised rows of k groups, and the independent units that they belong to.
+
+    Attributes:
+        scores: One (n_t, p) array a group, with mean 0 and variance 1 in every column.
+        units: One (n_t,) array a group: each row's unit, such as its subject, counted from 0.
+            None if every row is a unit of its own.
+        unit_counts: The number of units in each group.
+    """
+
+    scores: Sequence[AnyArray]
+    units: Sequence[AnyArray] | None
+    unit_counts: tuple[int, ...] = static()
+
+    def per_row(self, group: int, per_unit: Array) -> Array:
+        """Give each row of a group the value of its unit."""
+        return per_unit if self.units is None else per_unit[self.units[group]]
+
+
 class Sample(NamedTuple):
-    """k groups of p variables. A faulty sample holds identity matrices and says why in `code`."""
+    """k groups of p variables.
+
+    If the data are faulty, `code` holds the `Status` that says why, and the correlations are
+    identity matrices, so that a solver ends at once.
+    """
 
     correlation: Array  # (k, p, p)
     scale: Array  # (k, p) standard deviations
     n: Array  # (k,)
     code: Array
     unit_size: Array  # rows to an independent unit: a subject's times, or else 1
+    rows: Rows | None = None  # None where only moments are known, or needed
 
     @property
     def covariance(self) -> Array:
@@ -40,6 +66,7 @@ class Sample(NamedTuple):
 
 def variance_floor(dtype: DTypeLike) -> float:
     """The residual variance of a standardised variable below which it is rounding error."""
+    # About 64 roundings of float32. float64 is limited by the conditioning of the regression.
     return 8e-6 if jnp.finfo(dtype).bits <= 32 else 1e-11
 
 
@@ -56,7 +83,7 @@ def indefinite(correlation: Array) -> Array:
 def assemble(
     correlation: Array, scale: Array, n: Array, unit_size: Array, *faults: Array
 ) -> Sample:
-    """A sample whose `code` is its first fault, made harmless to the solvers if it has one."""
+    """Build a sample. Its `code` is the first fault found here or among `faults`."""
     code = first_failure(
         flag(~jnp.isfinite(scale).all(), Status.NON_FINITE_INPUT),
         flag((scale == 0).any(), Status.CONSTANT_COLUMN),

@@ -20,7 +20,7 @@ def flatten(mesh: Mesh | None) -> Mesh:
 def split_over(
     mesh: Mesh | None, function: Callable[..., T], inputs: Any, *shared: Any, axis: int = 0
 ) -> T:
-    """`function(inputs, *shared)`, giving each device its share of the leading axis of `inputs`.
+    """Call `function(inputs, *shared)`, with the leading axis of `inputs` split over devices.
 
     The outputs have that axis at `axis`. An uneven count is padded with copies of the last item.
     `function` must not close over arrays, whose types would name the wrong mesh.

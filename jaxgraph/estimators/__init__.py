@@ -1,1 +1,1 @@
-"""Private: the estimators and their results. Import them from `jaxgraph`."""
+"""Private: settings that prepare data, call a solver and wrap its answer."""

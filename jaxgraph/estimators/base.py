@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax.sharding import Mesh
 
@@ -13,17 +13,29 @@ from jaxgraph.core.sample import Sample
 from jaxgraph.core.sharding import replicate
 from jaxgraph.core.status import Status, first_failure
 from jaxgraph.core.types import is_traced
-from jaxgraph.estimators.graph_result import GraphResult
-from jaxgraph.estimators.result import report, seal
 from jaxgraph.inputs.checks import refuse_indefinite
 from jaxgraph.inputs.groups import Dataset, read_groups, read_one_group
 from jaxgraph.inputs.settings import cast, settings_code, validate
-from jaxgraph.inputs.summary import Needs, summarise
-from jaxgraph.select._search import warn_at_grid_end
+from jaxgraph.inputs.summary import Needs, Summary, summarise
+from jaxgraph.results.base import report, seal
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.tuning.search import warn_at_grid_end
 
-Fit = TypeVar("Fit", bound=GraphResult)
+Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
 
 
+class Traits(NamedTuple):
+    """What the shared code needs to know about a graph estimator."""
+
+    needs: Needs
+    tuned: tuple[str, ...] = ()  # the settings that a search fills in when they are None
+    usual_grid: tuple[str, tuple[float, ...]] = ("penalty", ())  # for `jaxgraph.select`
+    differentiable: bool = True
+    splits: bool = True  # whether it can spread its work over `_mesh`
+    correlation_scale: bool = False  # whether its precision ignores the data's units
+
+
+@dataclass(frozen=True, kw_only=True)
 class Estimator:
     """Frozen settings, checked when they are made."""
 
@@ -33,14 +45,9 @@ class Estimator:
 
 @dataclass(frozen=True, kw_only=True)
 class GraphEstimator(Estimator, ABC, Generic[Fit]):
-    """A subclass declares its settings and `_needs`, and implements `_estimate`."""
+    """A subclass declares its settings and `_traits`, and implements `_estimate`."""
 
-    _needs: ClassVar[Needs]
-    _tuned: ClassVar[tuple[str, ...]] = ()  # the settings that a search fills in when None
-    _usual_grid: ClassVar[tuple[str, tuple[float, ...]]] = ("penalty", ())
-    _differentiable: ClassVar[bool] = True
-    _splits: ClassVar[bool] = True  # whether it can use `_mesh`
-    _correlation_scale: ClassVar[bool] = False  # whether its precision ignores the data's units
+    _traits: ClassVar[Traits]
 
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
@@ -56,8 +63,11 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _estimate(self, sample: Sample) -> Fit:
         """Solve. Runs under `jit`, with settings as arrays."""
 
-    def _fit(self, dataset: Dataset) -> Fit:
-        sample, mean = summarise(dataset, self._needs)
+    def _prepare(self, data: Any, groups: Any) -> Summary:
+        return summarise(self._read(data, groups), self._traits.needs)
+
+    def _fit(self, summary: Summary) -> Fit:
+        sample, mean, dataset = summary
         result = self._solve(sample)
         if not is_traced(result) and result.status == Status.INDEFINITE_COVARIANCE:
             refuse_indefinite(dataset, sample.correlation)
@@ -66,16 +76,17 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         return report(replace(result, _mean=mean, _labels=dataset.labels), type(self).__name__)
 
     def _solve(self, sample: Sample) -> Fit:
-        dtype = sample.correlation.dtype
-        return _run(cast(self, dtype)._resolve(sample), sample)
+        # Without the rows, one compiled program serves every sample size.
+        sample = sample._replace(rows=None)
+        return _run(cast(self, sample.n.dtype)._resolve(sample), sample)
 
 
 @compiled()
 def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
-    name = type(estimator).__name__
-    searching = any(getattr(estimator, setting) is None for setting in estimator._tuned)
-    if searching or not estimator._differentiable:
-        what = f"{name} while it tunes itself" if estimator._differentiable else name
+    name, traits = type(estimator).__name__, estimator._traits
+    searching = any(getattr(estimator, setting) is None for setting in traits.tuned)
+    if searching or not traits.differentiable:
+        what = f"{name} while it tunes itself" if traits.differentiable else name
         estimator, sample = no_derivative((estimator, sample), what)
     result = estimator._estimate(sample)
     code = first_failure(sample.code, settings_code(estimator))
@@ -92,7 +103,7 @@ class OneGroupEstimator(GraphEstimator[Fit]):
 
     def fit(self, data: Any) -> Fit:
         """Fit an (n, p) array, a data frame, or `Moments`."""
-        return self._fit(self._read(data, None))
+        return self._fit(self._prepare(data, None))
 
 
 class ManyGroupEstimator(GraphEstimator[Fit]):
@@ -110,4 +121,4 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
             groups: For one table, the name of its column of labels, or one label a row. Groups
                 come in order of first appearance.
         """
-        return self._fit(self._read(data, groups))
+        return self._fit(self._prepare(data, groups))

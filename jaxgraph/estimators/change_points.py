@@ -1,18 +1,16 @@
 """Changes in the mean of a series."""
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.records import record, replace, static
+from jaxgraph.core.records import replace
 from jaxgraph.core.status import Status, first_failure, flag
-from jaxgraph.core.types import Array, HostArray, Number
+from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.estimators.result import Result, report, seal
-from jaxgraph.inputs.regression import Index, read_series
+from jaxgraph.inputs.regression import read_series
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -24,67 +22,14 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
-from jaxgraph.signals import sara
-from jaxgraph.signals.change_points import segment
-from jaxgraph.signals.segments import Series, residual_noise
+from jaxgraph.results.base import report, seal
+from jaxgraph.results.segments import ChangePointsResult, SaRaResult
+from jaxgraph.signals.series import sara
+from jaxgraph.signals.series.pieces import Series, residual_noise
+from jaxgraph.signals.series.segmentation import segment
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-@record
-class SegmentResult(Result):
-    """A piecewise constant mean.
-
-    Attributes:
-        mean: (n,). Across a gap it keeps the level on the gap's left.
-        jumps: (n − 1,), `mean[i + 1] − mean[i]`.
-        noise: The noise's standard deviation, as given or estimated.
-    """
-
-    mean: Array
-    jumps: Array
-    noise: Array
-    _index: Index | None = static(default=None)
-
-    def locations(self) -> HostArray:
-        """The 0-based position at which each new segment starts."""
-        self._require_one_fit("locations()")
-        return np.flatnonzero(np.abs(np.asarray(self.jumps)) > 0) + 1
-
-    def segments(self) -> "pd.DataFrame":
-        """One row a segment: `start`, `stop` (exclusive), `length`, `mean` and the `jump` into it.
-
-        For a pandas series, `first` and `last` hold the index labels of its two ends.
-        """
-        import pandas as pd
-
-        changes = self.locations()
-        start, stop = np.append(0, changes), np.append(changes, len(self.mean))
-        columns = {"start": start, "stop": stop, "length": stop - start}
-        if self._index is not None:
-            columns |= {"first": self._index.labels[start], "last": self._index.labels[stop - 1]}
-        jump = np.append(np.nan, np.asarray(self.jumps)[changes - 1])
-        return pd.DataFrame({**columns, "mean": np.asarray(self.mean)[start], "jump": jump})
-
-    def _describe(self) -> str:
-        return f"n={len(self.mean)}, changes={len(self.locations())}, noise={self.noise:.3g}, "
-
-
-@record
-class ChangePointsResult(SegmentResult):
-    """A piecewise constant mean, with the `sparsity` and `min_jump` that were used."""
-
-    sparsity: Array
-    min_jump: Array
-
-
-@record
-class SaRaResult(SegmentResult):
-    """A piecewise constant mean, with the `bandwidth` and `threshold` that were used."""
-
-    bandwidth: Array
-    threshold: Array
+# Room for this many candidates costs little, so a shorter series can never run out of it.
+_LEAST_CAPACITY = 50_000
 
 
 @settings
@@ -167,7 +112,7 @@ def _find_changes(estimator: ChangePoints, y: Array, origin: Array) -> ChangePoi
         least=None if estimator.min_jump is None else estimator.min_jump / series.unit,
         known_noise=estimator.noise is not None,
         patched=estimator.screen == "patched",
-        capacity=int(min(estimator.capacity or max(len(y) // 4, 50_000), len(y))) + 1,
+        capacity=int(min(estimator.capacity or max(len(y) // 4, _LEAST_CAPACITY), len(y))) + 1,
         tol=estimator.tol,
         max_iter=estimator.max_iter,
     )

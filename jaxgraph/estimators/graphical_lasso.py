@@ -6,10 +6,10 @@ import numpy as np
 from jaxgraph.core.linalg import average_with_transpose, diagonal
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number, is_traced
-from jaxgraph.estimators.base import OneGroupEstimator
-from jaxgraph.estimators.graph_result import GraphResult
+from jaxgraph.estimators.base import OneGroupEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Penalties, Scaled, solve_or_tune
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.results.graph import GraphResult
 from jaxgraph.solvers import SparseGroupPenalty
 
 
@@ -37,9 +37,7 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    _needs = LIKELIHOOD_NEEDS
-    _tuned = ("penalty",)
-    _splits = False
+    _traits = Traits(LIKELIHOOD_NEEDS, tuned=("penalty",), splits=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

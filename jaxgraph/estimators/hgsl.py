@@ -3,18 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxgraph.core.compiled import compiled, full_precision
-from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Labels, Sample
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import first_failure
-from jaxgraph.core.types import AnyArray, Array, Number
+from jaxgraph.core.types import Number
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.estimators.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
-from jaxgraph.estimators.result import Result, report, seal
-from jaxgraph.inputs.groups import rank, read_groups
-from jaxgraph.inputs.regression import join_responses, match
+from jaxgraph.inputs.groups import read_groups
+from jaxgraph.inputs.regression import join_responses
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -26,50 +23,10 @@ from jaxgraph.inputs.settings import (
     settings_code,
 )
 from jaxgraph.inputs.summary import Needs, summarise
+from jaxgraph.results.base import report, seal
+from jaxgraph.results.regression import HGSLResult
 from jaxgraph.solvers import least_squares, sqrt_lasso
-
-
-@record
-class HGSLResult(Result):
-    """k linear models, in the data's units.
-
-    Attributes:
-        coefficients: (k, p). A predictor is zero in all groups or in none.
-        noise: (k,) standard deviations of the residuals.
-        penalty: The penalty that was used.
-    """
-
-    coefficients: Array
-    noise: Array
-    penalty: Array
-    _mean: AnyArray  # (k, p + 1), with the response last
-    _labels: Labels = static(default=Labels())
-
-    @property
-    def intercept(self) -> Array:
-        """(k,) predictions at zero."""
-        return jnp.asarray(self._mean[..., -1] - (self._mean[..., :-1] * self.coefficients).sum(-1))
-
-    @full_precision
-    def predict(self, designs: Any) -> Any:
-        """Each group's predictions, in the form of `designs`: a list, a dict or one array."""
-        dataset: Any = match(read_groups(designs), self._labels, *self.coefficients.shape)
-        predictions = [
-            jnp.asarray(design - mean[:-1], slopes.dtype) @ slopes + mean[-1].astype(slopes.dtype)
-            for design, mean, slopes in zip(
-                dataset.blocks, self._mean, self.coefficients, strict=True
-            )
-        ]
-        if dataset.labels.groups is not None:
-            return dict(zip(dataset.labels.groups, predictions, strict=True))
-        if rank(designs) == 2:
-            return predictions[0]
-        return predictions if isinstance(designs, list | tuple) else jnp.stack(predictions)
-
-    def _describe(self) -> str:
-        k, p = self.coefficients.shape
-        selected = np.asarray(self.coefficients).any(0).sum()
-        return f"k={k}, p={p}, selected={selected}, penalty={self.penalty:.3g}, "
+from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 
 
 @settings
@@ -102,19 +59,22 @@ class HGSL(Estimator):
         """Fit one (n_t, p) design and one (n_t,) response for each group."""
         dataset = read_groups(designs)
         needs = Needs(distinct_columns=False, semidefinite=True, arrays=2)
-        sample, mean = summarise(join_responses(dataset, responses), needs)
+        sample, mean, _ = summarise(join_responses(dataset, responses), needs)
         estimator = cast(self, sample.scale.dtype)
         if self.penalty is None:
             penalty = tuning_free_penalty(sample.n, mean.shape[1] - 1, self.penalty_rule)
             estimator = replace(estimator, penalty=penalty)
         return report(
-            replace(_estimate(estimator, sample), _mean=mean, _labels=dataset.labels), "HGSL"
+            replace(
+                _estimate(estimator, sample._replace(rows=None)), _mean=mean, _labels=dataset.labels
+            ),
+            "HGSL",
         )
 
 
 @compiled()
 def _estimate(estimator: HGSL, sample: Sample) -> HGSLResult:
-    correlation, scale, n, code, _ = sample
+    correlation, scale, n, code = sample[:4]
     penalty, response = jnp.asarray(estimator.penalty), jnp.array([scale.shape[1] - 1])
     solution = sqrt_lasso(
         correlation,

@@ -4,30 +4,20 @@ import jax.numpy as jnp
 
 from jaxgraph.core.fusion import over_groups, positions
 from jaxgraph.core.linalg import group_norm
-from jaxgraph.core.records import record
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import ManyGroupEstimator
-from jaxgraph.estimators.graph_result import GraphResult
+from jaxgraph.estimators.base import ManyGroupEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Penalties, Scaled, solve_or_tune
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
-from jaxgraph.select._criteria import count_edges
-from jaxgraph.select._search import PenaltyPairs
+from jaxgraph.results.penalized import FusedResult, GroupResult
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
+from jaxgraph.tuning.criteria import count_edges
+from jaxgraph.tuning.search import PenaltyPairs
 
-
-@record
-class GroupResult(GraphResult):
-    """k graphs, with the `group_penalty` that was used."""
-
-    group_penalty: Array
-
-
-@record
-class FusedResult(GraphResult):
-    """k graphs, with the `fusion_penalty` that was used."""
-
-    fusion_penalty: Array
+# The proportions of the two penalties that self-tuning tries. For the group lasso they are evenly
+# spaced. Fusion cannot empty a graph, so there it runs from none to enough to fuse everything.
+_GROUP_MIXES = ((1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1))
+_FUSED_MIXES = ((1, 0), (1, 0.1), (1, 0.4), (1, 4))
 
 
 def _group_weights(n: Array, weights: str) -> Array:
@@ -58,17 +48,14 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    _needs = LIKELIHOOD_NEEDS
-    _tuned = ("penalty", "group_penalty")
+    _traits = Traits(LIKELIHOOD_NEEDS, tuned=("penalty", "group_penalty"))
 
     def _estimate(self, sample: Sample) -> GroupResult:
-        scaled, weights = (
-            Scaled.of(sample, self.standardize),
-            _group_weights(sample.n, self.weights),
-        )
+        scaled = Scaled.of(sample, self.standardize)
+        weights = _group_weights(sample.n, self.weights)
         pull = scaled.pull(weights)
         largest = jnp.abs(pull).max(), group_norm(pull).max()
-        mixes = [(1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1)] if len(pull) > 1 else [(1, 0)]
+        mixes = _GROUP_MIXES if len(pull) > 1 else _GROUP_MIXES[:1]
         grid = PenaltyPairs((self.penalty, self.group_penalty), largest, mixes)
 
         def pose(values: Penalties) -> tuple[Scaled, SparseGroupPenalty]:
@@ -117,19 +104,19 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    _needs = LIKELIHOOD_NEEDS._replace(arrays=32)
-    _tuned = ("penalty", "fusion_penalty")
-    _differentiable = False
+    _traits = Traits(
+        LIKELIHOOD_NEEDS._replace(arrays=32),
+        tuned=("penalty", "fusion_penalty"),
+        differentiable=False,
+    )
 
     def _estimate(self, sample: Sample) -> FusedResult:
-        scaled, weights = (
-            Scaled.of(sample, self.standardize),
-            _group_weights(sample.n, self.weights),
-        )
+        scaled = Scaled.of(sample, self.standardize)
+        weights = _group_weights(sample.n, self.weights)
         k, adjacent = len(weights), self.pairs == "adjacent"
         largest = jnp.abs(scaled.pull(weights)).max()
         fusing = largest * (k / 2 if adjacent else 2 / k)  # enough to fuse a nearly empty graph
-        mixes = [(1, 0), (1, 0.1), (1, 0.4), (1, 4)] if k > 1 else [(1, 0)]
+        mixes = _FUSED_MIXES if k > 1 else _FUSED_MIXES[:1]
         grid = PenaltyPairs((self.penalty, self.fusion_penalty), (largest, fusing), mixes)
 
         def pose(values: Penalties) -> tuple[Scaled, FusedPenalty]:
@@ -153,7 +140,7 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
 
 
 def _count_distinct(precision: Array) -> Array:
-    """Each group's edges whose values no earlier group has."""
+    """Count each group's free parameters: its edges, less those fused to an earlier group."""
 
     def drop_copies(t: Array, kept: Array) -> Array:
         return jnp.where((positions(precision) > t) & (precision == precision[t]), 0, kept)

@@ -10,18 +10,26 @@ from jaxgraph.core.linalg import outer, with_diagonal
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
 from jaxgraph.inputs.summary import Needs
-from jaxgraph.select._criteria import count_edges, information, refitted_losses
-from jaxgraph.select._search import search
 from jaxgraph.solvers import penalized_likelihood
-from jaxgraph.solvers.penalized_likelihood import LikelihoodSolution
-from jaxgraph.solvers.penalties import BuiltInPenalty
+from jaxgraph.solvers.likelihood.penalized_likelihood import LikelihoodSolution, diagonal_start
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, count_edges, information, refitted_losses
+from jaxgraph.tuning.search import search
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24)
 Penalties = tuple[Array, ...]
+# Five steps halve the penalty. The extended BIC is flat enough that finer ones gain little.
+_RATIO = 0.87
+# The criterion is jagged, since edges enter in bunches, so one or two rises prove nothing.
+_PATIENCE = 4
 
 
 class Scaled(NamedTuple):
-    """A problem in units where variances are near 1, whatever units its penalty is in."""
+    """The problem rescaled so that variances are near 1, as the solver needs.
+
+    The user's penalty applies to the correlations or to the covariances. Multiplied by `per_unit`,
+    it poses the same problem on this scale.
+    """
 
     covariance: Array  # (k, p, p)
     per_unit: Array  # (p, p) turns a penalty into these units; zero on the diagonal
@@ -29,7 +37,10 @@ class Scaled(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, standardize: bool, ridge: Array | None = None) -> "Scaled":
-        """`ridge`, a penalty on the diagonal, is linear there and so joins the covariance."""
+        """Rescale a sample. `ridge` is a penalty on the diagonal, or None.
+
+        The diagonal is positive, so that penalty is linear and can be added to the variances.
+        """
         own = jnp.ones_like(sample.scale) if standardize else sample.scale
         total = own if ridge is None else jnp.sqrt(own**2 + ridge)
         common = jnp.exp(jnp.log(total).mean(0))
@@ -50,7 +61,7 @@ class Tuned(NamedTuple):
     at_grid_end: Array | None
 
     def fields(self) -> dict[str, Any]:
-        """The arguments of a `GraphResult`, but for the precision."""
+        """The arguments of a `GraphResult` other than its precision."""
         return {
             "penalty": self.penalties[0],
             "residual": self.solution.residual,
@@ -72,7 +83,14 @@ def solve_or_tune(
     mesh: Mesh | None = None,
     parameters: Callable[[Array], Array] = count_edges,
 ) -> Tuned:
-    """Search `paths` paths of `penalties(path, level)`; with none, solve at the penalties given."""
+    """Solve at the penalties given, or choose the others by extended BIC.
+
+    Args:
+        pose: Turns the values of the penalties into the problem to solve.
+        penalties: Their values at a level along a path; see `tuning.search`.
+        paths: How many paths to search; 0 if every penalty was given.
+        parameters: Counts each group's free parameters in a precision matrix.
+    """
 
     def solve(values: Penalties, start: Array | None) -> tuple[Tuned, Array]:
         scaled, penalty = pose(values)
@@ -97,11 +115,11 @@ def solve_or_tune(
         )
         p = precision.shape[-1]
         losses -= 2 * jnp.log(ratio).sum(1) + p  # so that the empty graph scores zero
-        score = information(losses, parameters(precision), sample.n, p, gamma=0.5)
+        score = information(losses, parameters(precision), sample.n, p, USUAL_GAMMA)
         return tuned, jnp.where(tuned.solution.status == 0, score, jnp.nan), precision
 
     if not paths:
         return solve(penalties(jnp.int32(0), jnp.float32(1)), None)[0]
-    cold = with_diagonal(jnp.zeros_like(sample.correlation), 1)
-    choice = search(evaluate, cold, paths=paths, ratio=0.87, patience=4, margin=0.5)
+    cold = diagonal_start(sample.correlation)
+    choice = search(evaluate, cold, paths=paths, ratio=_RATIO, patience=_PATIENCE, margin=TIE)
     return choice.fit._replace(at_grid_end=choice.at_grid_end)

@@ -8,15 +8,12 @@ from jax import lax
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.linalg import group_norm, with_diagonal
-from jaxgraph.core.observations import Observations
-from jaxgraph.core.records import record, replace, static
+from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError, first_failure, judge
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.estimators.joint_lasso import GroupResult
+from jaxgraph.estimators.base import GraphEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS
-from jaxgraph.inputs.checks import check_memory
 from jaxgraph.inputs.groups import Dataset
 from jaxgraph.inputs.settings import (
     COUNT,
@@ -29,27 +26,27 @@ from jaxgraph.inputs.settings import (
     settings,
 )
 from jaxgraph.inputs.subjects import read_subjects
-from jaxgraph.inputs.summary import observe, summarise
-from jaxgraph.select._criteria import gaussian_loss
-from jaxgraph.select._search import Choice, PenaltyPairs, search, warn_at_grid_end
-from jaxgraph.solvers.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
+from jaxgraph.inputs.summary import Summary
+from jaxgraph.results.penalized import MatrixResult
+from jaxgraph.solvers.likelihood.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import diagonal_start
+from jaxgraph.tuning.criteria import gaussian_loss
+from jaxgraph.tuning.folds import Fold, fixed_folds_of, over_folds, rows_of, split
+from jaxgraph.tuning.search import Choice, PenaltyPairs, search, warn_at_grid_end
 
+# Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner.
 _CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0, "l1": 1.0}
-_FOLDS = 5
+_FOLDS = 5  # as in the paper
 # Cross-validation only ranks penalties, and the first few reweightings do nearly all the work.
 _TUNING_STEPS = 3
 _TUNING_TOL = 6e-3
-
-
-@record
-class MatrixResult(GroupResult):
-    """k graphs on the correlation scale. `log_likelihood` standardises new subjects likewise."""
-
-    _reading: tuple[str, bool] = static()
-
-    def _second_moments(self, data: Any, groups: Any) -> Array:
-        dataset = self._match(read_subjects(data, groups, *self._reading))
-        return summarise(dataset, LIKELIHOOD_NEEDS)[0].correlation
+# Every point of the search costs five fits, and the held-out loss is smooth. So the steps are
+# long, the search stops early, and it tries only each penalty alone and one blend.
+_RATIO = 0.7
+_PATIENCE = 2
+_MIXES = ((1, 0), (0.6, 0.4), (0, 1))
+# Held-out losses within this much for each variable differ only by float32's rounding.
+_TIE = 1e-5
 
 
 @settings
@@ -85,9 +82,11 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(500, COUNT)
 
-    _needs = LIKELIHOOD_NEEDS._replace(arrays=48)
-    _tuned = ("penalty", "group_penalty")
-    _correlation_scale = True
+    _traits = Traits(
+        LIKELIHOOD_NEEDS._replace(arrays=48),
+        tuned=("penalty", "group_penalty"),
+        correlation_scale=True,
+    )
 
     def fit(self, data: Any, groups: Any = None) -> MatrixResult:
         """Fit k groups of subjects.
@@ -97,26 +96,24 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
                 of (times, p) arrays or tables; or all the subjects together.
             groups: For subjects given together, one label each.
         """
-        return self._fit(self._read(data, groups))
+        return self._fit(self._prepare(data, groups))
 
     def _read(self, data: Any, groups: Any) -> Dataset:
         return read_subjects(data, groups, self.center, self.scale_subjects)
 
-    def _fit(self, dataset: Dataset) -> MatrixResult:
+    def _fit(self, summary: Summary) -> MatrixResult:
         if self.penalty is not None and self.group_penalty is not None:
-            return super()._fit(dataset)
-        fewest, needed = min(dataset.unit_counts), 3 if self.center == "group" else 2
+            return super()._fit(summary)
+        fewest, needed = min(summary.dataset.unit_counts), 3 if self.center == "group" else 2
         if fewest < needed:
             raise InputError(
                 f"Cross-validation needs {needed} subjects in every group, and one has {fewest}. "
                 "Give penalty and group_penalty."
             )
-        check_memory(dataset, 4 * self._needs.arrays)
-        observations = observe(dataset)
-        estimator = cast(self, observations.scale.dtype)
-        choice = _cross_validate(estimator, observations, min(fewest, _FOLDS))
+        sample = summary.sample
+        choice = _cross_validate(cast(self, sample.n.dtype), sample, min(fewest, _FOLDS))
         penalty, group_penalty = choice.fit
-        result = replace(self, penalty=penalty, group_penalty=group_penalty)._fit(dataset)
+        result = replace(self, penalty=penalty, group_penalty=group_penalty)._fit(summary)
         warn_at_grid_end(choice.at_grid_end)
         return result
 
@@ -159,23 +156,13 @@ def _rate(sample: Sample) -> Array:
     )
 
 
-@compiled("folds")
+@compiled("count")
 def _cross_validate(
-    estimator: MatrixGraphs, observations: Observations, folds: int
+    estimator: MatrixGraphs, sample: Sample, count: int
 ) -> Choice[tuple[Array, ...]]:
-    """Minimise the criterion of the paper's section 2.2."""
-    estimator, observations = no_derivative(
-        (estimator, observations), "MatrixGraphs while it tunes itself"
-    )
-    subjects = [jnp.arange(len(rows)) for rows in observations.scores]  # an upper bound will do
-
-    def split(fold: Array) -> tuple[Sample, Array]:
-        held = [subject % folds == fold for subject in subjects]
-        return observations.resample([~out for out in held]), observations.resample(
-            held
-        ).correlation
-
-    training, held_out = lax.map(split, jnp.arange(folds))
+    """Choose the penalties with the best likelihood on held-out subjects (section 2.2)."""
+    estimator, sample = no_derivative((estimator, sample), "MatrixGraphs while it tunes itself")
+    folds = split(sample, fixed_folds_of(rows_of(sample).unit_counts, count), hold_out=True)
     rough = replace(estimator, tol=jnp.maximum(estimator.tol, _TUNING_TOL), max_iter=_TUNING_STEPS)
 
     def reach(sample: Sample) -> tuple[Array, Array]:
@@ -183,11 +170,11 @@ def _cross_validate(
         weighted = pull * (sample.n / sample.n.min())[:, None, None]
         return (jnp.abs(pull).max((1, 2)) / rate).max(), group_norm(weighted).max() / rate.max()
 
-    largest, largest_group = lax.map(reach, training)
+    largest, largest_group = lax.map(reach, folds.training)
     grid = PenaltyPairs(
         (estimator.penalty, estimator.group_penalty),
         (largest.max(), largest_group.max()),
-        [(1, 0), (0.6, 0.4), (0, 1)] if len(subjects) > 1 else [(1, 0)],
+        _MIXES if len(sample.n) > 1 else _MIXES[:1],
     )
 
     def evaluate(
@@ -195,15 +182,14 @@ def _cross_validate(
     ) -> tuple[tuple[Array, ...], Array, Array]:
         penalties = grid.at(path, level)
 
-        def validate(fold: tuple[Sample, Array, Array]) -> tuple[Array, Array]:
-            sample, correlation, start = fold
-            solution = rough._minimize(sample, penalties[0], penalties[1], start)
-            loss = gaussian_loss(correlation, solution.precision).mean()
-            return jnp.where(solution.inner_status == 0, loss, jnp.nan), solution.convex_precision
+        def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
+            solution = rough._minimize(fold.training, penalties[0], penalties[1], start)
+            assert fold.held_out is not None
+            loss = gaussian_loss(fold.held_out.correlation, solution.precision).mean()
+            return loss, solution.inner_status == 0, solution.convex_precision
 
-        losses, starts = lax.map(validate, (training, held_out, starts))
-        return penalties, losses.mean(), starts
+        total, good, starts = over_folds(validate, folds, starts, lockstep=False)
+        return penalties, jnp.where(good == count, total / count, jnp.nan), starts
 
-    cold = with_diagonal(jnp.zeros_like(held_out), 1)
-    margin = 1e-5 * held_out.shape[-1]
-    return search(evaluate, cold, paths=grid.paths, ratio=0.7, patience=2, margin=margin)
+    cold, margin = diagonal_start(folds.training.correlation), _TIE * sample.scale.shape[1]
+    return search(evaluate, cold, paths=grid.paths, ratio=_RATIO, patience=_PATIENCE, margin=margin)

@@ -14,12 +14,11 @@ from jaxgraph.core.linalg import (
     regression_precision,
     with_diagonal,
 )
-from jaxgraph.core.records import record, replace
+from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import Status
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator
-from jaxgraph.estimators.graph_result import NodewiseResult
+from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, Traits
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -29,41 +28,24 @@ from jaxgraph.inputs.settings import (
     settings,
 )
 from jaxgraph.inputs.summary import Needs
-from jaxgraph.select._criteria import count_edges, gaussian_loss, information
-from jaxgraph.select._search import Choice, search
+from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.solvers import constrained_l1, least_squares
-from jaxgraph.solvers.constrained_l1 import Warm, cold_start
+from jaxgraph.solvers.constrained.constrained_l1 import Warm, cold_start
+from jaxgraph.tuning.criteria import TIE, count_edges, gaussian_loss, information
+from jaxgraph.tuning.search import Choice, search
 
 _NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
 # Along the path only the support matters, and it settles long before the last digits do.
 _PATH_TOL = 5e-3
 _PATH_STEPS = 4_000
-_THRESHOLDS = (0, 0.02, 0.15, 0.3, 0.5, 0.9)  # as shares of the penalty
-
-
-@record
-class ConstrainedResult(NodewiseResult):
-    """Graphs with a certificate for each column.
-
-    Attributes:
-        violation: (p,) by how much each column exceeds its constraint, relative to the penalty.
-        gap: (p,) each column's duality gap, relative to its objective.
-    """
-
-    violation: Array
-    gap: Array
-
-
-@record
-class MPEResult(ConstrainedResult):
-    """k graphs with a certificate for each column, and the `threshold` that was used."""
-
-    threshold: Array
-
-    @property
-    def common_support(self) -> Array:
-        """The (p, p) pairs above the threshold: the paper's estimate of a graph that all share."""
-        return self.adjacency.any(-3)
+# Common-support thresholds to try, as shares of the penalty: none, then ever more pruning.
+_THRESHOLDS = (0, 0.02, 0.15, 0.3, 0.5, 0.9)
+# Finer than the lassos' path, because the useful penalties lie in a narrow range above the
+# smallest feasible one.
+_RATIO = 0.92
+_PATIENCE = 3
+# Below this share of the largest penalty the answer is the plain inverse, where there is one.
+_LOWEST_LEVEL = 0.005
 
 
 @settings
@@ -90,9 +72,7 @@ class MPE(ManyGroupEstimator[MPEResult]):
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    _needs = _NEEDS
-    _differentiable = False
-    _tuned = ("penalty", "threshold")
+    _traits = Traits(_NEEDS, tuned=("penalty", "threshold"), differentiable=False)
 
     def _estimate(self, sample: Sample) -> MPEResult:
         result, threshold = _estimate(self, sample, self.threshold)
@@ -112,9 +92,7 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    _needs = _NEEDS
-    _differentiable = False
-    _tuned = ("penalty",)
+    _traits = Traits(_NEEDS, tuned=("penalty",), differentiable=False)
 
     def _estimate(self, sample: Sample) -> ConstrainedResult:
         stacked, _ = _estimate(self, sample, 0)
@@ -158,7 +136,7 @@ def _estimate(
 
 
 def _symmetrize(estimator: MPE | CLIME, sample: Sample, columns: Array, threshold: Array) -> Array:
-    """The precision on the correlation scale."""
+    """Turn the solved columns into a symmetric precision, on the correlation scale."""
     columns = columns if estimator.standardize else columns * outer(sample.scale)
     smaller = keep_smaller(columns)
     size = group_norm(jnp.sqrt(sample.n / sample.n.sum())[:, None, None] * smaller)
@@ -176,6 +154,7 @@ def _tune(
     slopes = with_diagonal(covariance / diagonal(covariance)[..., None], 0)
     slopes = group_norm(jnp.sqrt(weights)[:, None, None] * slopes)
     steepest = jnp.minimum(slopes, slopes.mT).max()
+    # The path starts 1% above that, at the empty graph, and never at zero.
     largest = jnp.maximum(1.01 * steepest / (1 + steepest), 0.01)
 
     def bic(columns: Array, threshold: Array) -> Array:
@@ -199,19 +178,24 @@ def _tune(
         options = [penalty * share for share in _THRESHOLDS] if threshold is None else [threshold]
         thresholds = jnp.array(options, penalty.dtype)
         scores = lax.map(partial(bic, solution.coefficients), thresholds)
-        best = (scores <= scores.min() + 0.5).argmax()
+        best = (scores <= scores.min() + TIE).argmax()
         # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
         failure = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
         score = jnp.where(solution.status == 0, scores[best], failure)
         return (penalty, thresholds[best], solution.warm), score, solution.warm
 
     return search(
-        evaluate, cold_start(covariance), ratio=0.92, patience=3, margin=0.5, smallest=0.005
+        evaluate,
+        cold_start(covariance),
+        ratio=_RATIO,
+        patience=_PATIENCE,
+        margin=TIE,
+        smallest=_LOWEST_LEVEL,
     )
 
 
 def _refit(sample: Sample, precision: Array) -> Array:
-    """Steps 2 to 4 of the paper's section 2.3, on the correlation scale."""
+    """Refit each column by least squares on its support: the paper's section 2.3, steps 2 to 4."""
     own = diagonal(precision)[..., None]
     start = with_diagonal(-precision / jnp.where(own > 0, own, 1), 0)
     coefficients, variance, refitted = least_squares(sample.correlation, start, sample.n)

@@ -1,146 +1,28 @@
 """THP: graphs for k groups, with a test for every edge."""
 
-from typing import Any, Self
+from typing import Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import diagonal, outer, with_diagonal
-from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Labels, Sample
-from jaxgraph.core.types import Array, HostArray, Number, is_traced
-from jaxgraph.estimators.base import ManyGroupEstimator
-from jaxgraph.estimators.graph_result import NodewiseResult
-from jaxgraph.estimators.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.types import Number
+from jaxgraph.estimators.base import ManyGroupEstimator, Traits
 from jaxgraph.inference import edge_tests
-from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, rejections
+from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
     PROBABILITY,
-    check_number,
-    check_option,
     number,
     option,
     settings,
 )
 from jaxgraph.inputs.summary import Needs
+from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.solvers import least_squares, sqrt_lasso
-
-
-@record
-class EdgeTest:
-    """One test for each pair of variables.
-
-    Attributes:
-        statistic: Symmetric (p, p), zero on the diagonal.
-        p_value: Symmetric (p, p), one on the diagonal.
-    """
-
-    statistic: Array
-    p_value: Array
-
-    def reject(self, alpha: Number = 0.05, correction: str = "none") -> Array:
-        """The pairs rejected at level `alpha`; see `THP` for the corrections."""
-        check_number("alpha", alpha, PROBABILITY)
-        check_option("correction", correction, CORRECTIONS)
-        return rejections(self.p_value, alpha, correction)
-
-    def __repr__(self) -> str:
-        return f"EdgeTest(shape={np.shape(self.statistic)})"
-
-
-@compiled()
-def _precision_on(estimate: Array, inverse_variance: Array, edges: Array) -> Array:
-    entries = -estimate * outer(jnp.sqrt(inverse_variance))
-    return with_diagonal(jnp.where(edges[..., None, :, :], entries, 0), inverse_variance)
-
-
-@compiled()
-def _refine(fit: "THPResult") -> tuple[edge_tests.Evidence, edge_tests.Evidence]:
-    """Evidence for intervals and for differences, after a refit that adds the edges found.
-
-    The penalty misses weak neighbours, and leaving them out biases the estimates of true edges.
-    """
-    if fit.precision.ndim > 3:
-        return jax.vmap(_refine)(fit)
-    found = rejections(edge_tests.chi(fit._evidence)[1], 0.1, "fdr")
-    start = jnp.where(found & (fit.coefficients == 0), 1e-12, fit.coefficients)
-    coefficients, variance, _ = least_squares(fit._correlation, start, fit._n)
-    evidence = edge_tests.weigh_evidence(
-        fit._correlation, coefficients, variance, fit._n, fit._finite_sample
-    )
-    return evidence, edge_tests.from_slopes(evidence, coefficients, variance)
-
-
-@record
-class THPResult(NodewiseResult):
-    """k graphs on the edges that the chi test finds, with the evidence for further tests."""
-
-    _evidence: edge_tests.Evidence
-    _correlation: Array
-    _n: Array
-    _correction: str = static()
-    _finite_sample: bool = static()
-
-    def chi_test(self) -> EdgeTest:
-        """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
-        statistic, p_value = edge_tests.chi(self._evidence)
-        return EdgeTest(statistic=statistic, p_value=p_value)
-
-    def linear_test(self, signs: Any = None, alternative: str = "two-sided") -> EdgeTest:
-        """Test that no group has the edge, with more power where the signs are as given.
-
-        Args:
-            signs: The signs of the precision entries, opposite to those of the partial
-                correlations: (k,) or (k, p, p), all +1 by default.
-            alternative: `"greater"` means Σ_t signs[t]·ω_t > 0; also `"less"`, `"two-sided"`.
-        """
-        check_option("alternative", alternative, ("two-sided", "greater", "less"))
-        k, p, _ = self.precision.shape[-3:]
-        signs = np.ones(k) if signs is None else signs
-        signs = jnp.asarray(signs) if is_traced(signs) else np.asarray(signs, float)
-        if signs.shape not in ((k,), (k, p, p)):
-            raise ValueError(f"signs must have shape {(k,)} or {(k, p, p)}; got {signs.shape}.")
-        signs = signs.reshape(k, 1, 1) if signs.ndim == 1 else signs
-        if not is_traced(signs) and not ((abs(signs) == 1).all() and (signs == signs.mT).all()):
-            raise ValueError("signs must be +1 or -1, and the same at (i, j) and (j, i).")
-        statistic, p_value = edge_tests.linear(self._evidence, signs, alternative)
-        return EdgeTest(statistic=statistic, p_value=p_value)
-
-    def difference_test(self) -> EdgeTest:
-        """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
-        if self.precision.shape[-3] < 2:
-            raise ValueError("difference_test() needs at least two groups.")
-        statistic, p_value = edge_tests.difference(self._refined()[1])
-        return EdgeTest(statistic=statistic, p_value=p_value)
-
-    def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
-        """Lower and upper limits, each (k, p, p), for the partial correlation of every pair."""
-        check_number("level", level, PROBABILITY)
-        return edge_tests.interval(self._refined()[0], level)
-
-    def precision_on(self, edges: Array) -> Array:
-        """The precision estimate on other (p, p) `edges`, such as another test's rejections."""
-        return _precision_on(self._evidence.estimate, diagonal(self.precision), edges)
-
-    def _refined(self) -> tuple[edge_tests.Evidence, edge_tests.Evidence]:
-        return _refine(replace(self, _labels=Labels(), _mean=None))
-
-    def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
-        from scipy.special import chdtrc
-
-        statistic = np.asarray(self.chi_test().statistic, float)
-        p_value = chdtrc(len(self.precision), statistic**2)  # float64 reaches 1e-308
-        listed = p_value[source, target]
-        return {
-            "statistic": statistic[source, target],
-            "p_value": listed,
-            "q_value": q_values(listed, p_value, self._correction),
-        }
+from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 
 
 @settings
@@ -178,9 +60,11 @@ class THP(ManyGroupEstimator[THPResult]):
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
 
-    _needs = Needs(distinct_columns=True, semidefinite=True, arrays=10)
-    _usual_grid = ("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7))
-    _differentiable = False
+    _traits = Traits(
+        Needs(distinct_columns=True, semidefinite=True, arrays=10),
+        usual_grid=("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)),
+        differentiable=False,
+    )
 
     def _resolve(self, sample: Sample) -> Self:
         if self.penalty is not None:
@@ -207,7 +91,7 @@ class THP(ManyGroupEstimator[THPResult]):
         )
         edges = rejections(edge_tests.chi(evidence)[1], self.alpha, self.correction)
         return THPResult(
-            precision=_precision_on(evidence.estimate, 1 / (variance * scale**2), edges),
+            precision=precision_on_edges(evidence.estimate, 1 / (variance * scale**2), edges),
             coefficients=solution.coefficients,
             penalty=penalty,
             residual=solution.residual,

@@ -10,10 +10,10 @@ from jaxgraph.core.linalg import average_with_transpose, keep_smaller, outer, re
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import OneGroupEstimator
-from jaxgraph.estimators.graph_result import NodewiseResult
+from jaxgraph.estimators.base import OneGroupEstimator, Traits
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.inputs.summary import Needs
+from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.solvers import least_squares, sqrt_lasso
 
 
@@ -52,8 +52,10 @@ class TIGER(OneGroupEstimator[NodewiseResult]):
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
 
-    _needs = Needs(distinct_columns=True, semidefinite=True, arrays=5)
-    _usual_grid = ("zeta", (1, 0.6, math.sqrt(2) / math.pi))
+    _traits = Traits(
+        Needs(distinct_columns=True, semidefinite=True, arrays=5),
+        usual_grid=("zeta", (1, 0.6, math.sqrt(2) / math.pi)),  # the paper's section 3.4
+    )
 
     def _resolve(self, sample: Sample) -> Self:
         if self.penalty is not None:

@@ -11,13 +11,15 @@ from jaxgraph.core.linalg import with_diagonal
 from jaxgraph.core.types import Array, HostArray, Number
 
 CORRECTIONS = ("fdr", "by", "support", "none")
+# From here on, the harmonic sum equals its asymptotic form to nine digits.
+_LONGEST_SUM = 10_000
 
 
 def _dependence_factor(tests: int, correction: str) -> float:
     """Benjamini and Yekutieli's harmonic sum, or 1 for Benjamini and Hochberg."""
     if correction != "by":
         return 1.0
-    if tests < 10_000:
+    if tests < _LONGEST_SUM:
         return float((1 / np.arange(1, tests + 1)).sum())
     return math.log(tests) + np.euler_gamma + 1 / (2 * tests)
 

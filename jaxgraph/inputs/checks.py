@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,15 @@ from jaxgraph.core.types import Array, HostArray, is_traced
 from jaxgraph.inputs.groups import Block, Dataset, width
 from jaxgraph.inputs.messages import listing, name_of, warn
 from jaxgraph.inputs.moments import Moments
+
+# A smaller fit is never refused, so the device need not be asked about its memory.
+_ALWAYS_FITS = 2**28
+# A correlation printed with two decimals can differ from its mirror image by this much.
+_ASYMMETRY = 0.02
+# Columns that must be dropped are all listed, up to this many, so that the list can be pasted.
+_MOST_TO_DROP = 500
+# A spread of a few units in the last place is the rounding of a constant.
+CONSTANT_SPREAD = 4 * np.finfo(np.float64).eps
 
 
 def check_shapes(dataset: Dataset) -> None:
@@ -51,7 +61,7 @@ def check_memory(dataset: Dataset, bytes_per_entry: int) -> None:
     """Refuse a problem whose (k, p, p) arrays cannot fit, before any is made."""
     p = width(dataset.blocks[0])
     needed = bytes_per_entry * len(dataset.blocks) * p**2
-    if needed > 2**28 and needed > (memory := _memory()):
+    if needed > _ALWAYS_FITS and needed > (memory := _memory()):
         raise InputError(
             f"{p:,} variables need about {needed / 1e9:,.0f} GB of memory, and this device has "
             f"{memory / 1e9:,.0f} GB. Variables belong in columns: if yours are in rows, "
@@ -72,7 +82,9 @@ def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) 
             if columns:
                 missing.append(f"{counts.sum()}{dataset.where(t)}, in columns {columns}")
         if (scale == 0).any():
-            columns = listing((name_of(names, j) for j in np.flatnonzero(scale == 0)), 500)
+            columns = listing(
+                (name_of(names, j) for j in np.flatnonzero(scale == 0)), _MOST_TO_DROP
+            )
             constant.append(columns + dataset.where(t))
     faults = []
     if missing:
@@ -83,6 +95,21 @@ def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) 
         faults.append(f"Constant columns: {'; '.join(constant)}. Drop them; they have no variance.")
     if faults:
         raise InputError(" ".join(faults))
+
+
+def refuse_unusable_rows(dataset: Dataset) -> None:
+    """Raise for small groups, NaN, infinity and constant columns, without standardising."""
+    check_shapes(dataset)
+
+    def half_range(block: Any) -> HostArray:
+        low, high = block.min(0).astype(float), block.max(0).astype(float)
+        with np.errstate(invalid="ignore"):
+            half = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.nan)
+        return np.where(half <= CONSTANT_SPREAD * np.abs(high), 0, half)
+
+    refuse_faulty_columns(
+        dataset, [None if is_traced(block) else half_range(block) for block in dataset.blocks]
+    )
 
 
 def refuse_non_finite(dataset: Dataset) -> None:
@@ -103,7 +130,7 @@ def check_covariance(covariance: HostArray, dataset: Dataset, group: int) -> Non
     if (variance < 0).any():
         columns = listing(name_of(names, j) for j in np.flatnonzero(variance < 0))
         raise InputError(f"The covariance{where} has negative variances, in columns {columns}.")
-    skew = np.abs(covariance - covariance.T) > 0.02 * np.sqrt(np.outer(variance, variance))
+    skew = np.abs(covariance - covariance.T) > _ASYMMETRY * np.sqrt(np.outer(variance, variance))
     if skew.any():
         i, j = np.argwhere(skew)[0]
         raise InputError(
@@ -122,11 +149,11 @@ def refuse_duplicates(dataset: Dataset, correlation: Array) -> None:
         later = np.flatnonzero(same.any(1) & (first < np.arange(len(same))))
         if later.size:
             pairs = (f"{name_of(names, first[j])} and {name_of(names, j)}" for j in later)
-            found.append(listing(pairs, 500) + dataset.where(t))
+            found.append(listing(pairs, _MOST_TO_DROP) + dataset.where(t))
             copies.update(later)
     raise InputError(
         f"Duplicated (perfectly correlated) columns: {'; '.join(found)}. No finite estimate "
-        f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), 500)}]."
+        f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), _MOST_TO_DROP)}]."
     )
 
 

@@ -43,7 +43,7 @@ def read_vector(data: Any, name: str) -> AnyArray:
 
 
 def match(dataset: Dataset, labels: Labels, k: int, p: int) -> Dataset:
-    """New data for a fit of k groups and p variables, in the fit's order if both have names."""
+    """Check new data against a fit's k groups and p variables, and reorder them to its names."""
     given = dataset.labels.groups
     if given is not None and labels.groups is not None:
         if set(given) != set(labels.groups):
@@ -84,7 +84,10 @@ def join_responses(dataset: Dataset, responses: Any) -> Dataset:
 
 
 def read_series(data: Any) -> tuple[Any, Any, Index | None]:
-    """A series minus one of its own values, that value, and a pandas index if it has one."""
+    """Read a series. Returns it less an origin, that origin, and its pandas index if it has one.
+
+    The origin is one of its own values, taken off before the cast so that no digits are lost.
+    """
     y = read_vector(data, "y")
     dtype = working_dtype(y)
     index = Index(data.index) if hasattr(data, "iloc") else None
@@ -136,7 +139,7 @@ def read_regression(design: Any, response: Any) -> tuple[Any, Labels]:
     """One design with its response as a last column, not centred."""
     dataset = read_one_group(design)
     joined = join_responses(dataset, [response])
-    check_memory(joined, 12)
+    check_memory(joined, 12)  # three float32 Gram matrices
     rows: Any = joined.blocks[0]
     if not is_traced(rows):
         size = np.abs(rows * 1.0).max(0)

@@ -3,16 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxgraph.core.records import register, replace
 from jaxgraph.core.status import Status, flag
 from jaxgraph.core.types import Array, is_traced
 
+
+class Settings(Protocol):
+    """Any dataclass whose fields were declared with `number`, `size` or `option`."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
+
 T = TypeVar("T")
+AnySettings = TypeVar("AnySettings", bound=Settings)
 
 
 class Range(NamedTuple):
@@ -79,7 +88,7 @@ def settings(cls: type[T]) -> type[T]:
     return register(dataclasses.dataclass(frozen=True, kw_only=True)(cls))
 
 
-def validate(estimator: Any) -> None:
+def validate(estimator: Settings) -> None:
     """Check every setting whose value is known."""
     for field in dataclasses.fields(estimator):
         value, rules = getattr(estimator, field.name), field.metadata
@@ -89,14 +98,19 @@ def validate(estimator: Any) -> None:
             check_number(field.name, value, rules["range"], scalar=rules["scalar"])
 
 
-def _numbers(estimator: Any) -> Iterator[tuple[str, Any, Range]]:
+def numeric_names(estimator: Settings) -> list[str]:
+    """The names of the settings that take numbers."""
+    return [field.name for field in dataclasses.fields(estimator) if "range" in field.metadata]
+
+
+def _numbers(estimator: Settings) -> Iterator[tuple[str, Any, Range]]:
     for field in dataclasses.fields(estimator):
         value = getattr(estimator, field.name)
         if "range" in field.metadata and "static" not in field.metadata and value is not None:
             yield field.name, value, field.metadata["range"]
 
 
-def cast(estimator: T, dtype: Any) -> T:
+def cast(estimator: AnySettings, dtype: DTypeLike) -> AnySettings:
     """Give numeric settings fixed types, so that 1, 0.5 and arrays share one compilation."""
     return replace(
         estimator,
@@ -109,7 +123,7 @@ def cast(estimator: T, dtype: Any) -> T:
     )
 
 
-def settings_code(estimator: Any) -> Array:
+def settings_code(estimator: Settings) -> Array:
     """`INVALID_SETTING` if a traced setting is out of range."""
     valid = [rule.holds(value) for _, value, rule in _numbers(estimator)]
     return flag(~jnp.array(valid, bool).all(), Status.INVALID_SETTING)

@@ -10,6 +10,7 @@ from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError, InputWarning
 from jaxgraph.core.types import AnyArray, is_traced
 from jaxgraph.inputs.arrays import as_numbers, working_dtype
+from jaxgraph.inputs.checks import refuse_unusable_rows
 from jaxgraph.inputs.groups import (
     Block,
     Dataset,
@@ -21,7 +22,6 @@ from jaxgraph.inputs.groups import (
     unpack,
 )
 from jaxgraph.inputs.messages import listing, name_of, warn
-from jaxgraph.inputs.summary import standardize_groups
 
 _SCALE_RATIO = 10  # subjects further apart than this are pooled only with a warning
 
@@ -34,7 +34,7 @@ def read_subjects(data: Any, groups: Any, center: str, scale_subjects: bool) -> 
     raw = Dataset([rows for rows, _, _ in read], Labels(None, group_names), units)
     raw = align(raw, [names for _, names, _ in read])
     dtype = working_dtype(*(rows for rows, _, _ in read))
-    standardize_groups(raw, dtype)  # names faulty cells before centring spreads them
+    refuse_unusable_rows(raw)  # names faulty cells before centring spreads them
 
     blocks: list[Block] = []
     for t, (rows, (_, _, lengths)) in enumerate(zip(raw.blocks, read, strict=True)):

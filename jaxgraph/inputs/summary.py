@@ -7,9 +7,16 @@ import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import average_with_transpose, outer
-from jaxgraph.core.observations import Observations
-from jaxgraph.core.sample import Sample, assemble, correlate, duplicated, indefinite, standardize
-from jaxgraph.core.status import InputError, Status, flag
+from jaxgraph.core.sample import (
+    Rows,
+    Sample,
+    assemble,
+    correlate,
+    duplicated,
+    indefinite,
+    standardize,
+)
+from jaxgraph.core.status import Status, flag
 from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
 from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
@@ -23,6 +30,14 @@ class Needs(NamedTuple):
     distinct_columns: bool
     semidefinite: bool
     arrays: int  # the most (k, p, p) arrays that it holds at once
+
+
+class Summary(NamedTuple):
+    """Data that are ready to be fitted."""
+
+    sample: Sample
+    mean: AnyArray  # (k, p); in float64 if it is on the host
+    dataset: Dataset  # as it was read, for its names
 
 
 class Part(NamedTuple):
@@ -40,11 +55,11 @@ def dtype_of(dataset: Dataset) -> np.dtype[Any]:
     return working_dtype(*(b.covariance if isinstance(b, Moments) else b for b in dataset.blocks))
 
 
-def summarise(dataset: Dataset, needs: Needs) -> tuple[Sample, AnyArray]:
-    """The sample, and the (k, p) means, which stay in float64 if they are on the host."""
+def summarise(dataset: Dataset, needs: Needs) -> Summary:
+    """Check and standardise the data. Fits, tests and resampling all start from the outcome."""
     dtype = dtype_of(dataset)
     checks.check_memory(dataset, needs.arrays * dtype.itemsize)
-    parts = standardize_groups(dataset, dtype)
+    parts = _standardize_groups(dataset, dtype)
     sample = _combine(parts, dtype.type(dataset.unit_size), needs)
     if not is_traced(sample) and (code := int(sample.code)):
         correlation = _correlations(parts)
@@ -52,26 +67,15 @@ def summarise(dataset: Dataset, needs: Needs) -> tuple[Sample, AnyArray]:
             checks.refuse_duplicates(dataset, correlation)
         if code == Status.INDEFINITE_COVARIANCE:
             checks.refuse_indefinite(dataset, correlation)
+    scores = [part.scores for part in parts if part.scores is not None]
+    if len(scores) == len(parts):
+        rows = Rows(scores=scores, units=dataset.units, unit_counts=tuple(dataset.unit_counts))
+        sample = sample._replace(rows=rows)
     means = [part.mean for part in parts]
-    return sample, jnp.stack(means) if is_traced(means) else np.stack(means)
+    return Summary(sample, jnp.stack(means) if is_traced(means) else np.stack(means), dataset)
 
 
-def observe(dataset: Dataset) -> Observations:
-    """The standardised rows, for resampling."""
-    if any(isinstance(block, Moments) for block in dataset.blocks):
-        raise InputError("Resampling needs the rows of the data, and Moments has none.")
-    parts = standardize_groups(dataset, dtype_of(dataset))
-    scores = [jnp.asarray(part.scores) for part in parts]
-    units = dataset.units or [np.arange(len(rows)) for rows in scores]
-    return Observations(
-        scores,
-        [jnp.asarray(unit) for unit in units],
-        jnp.stack([part.scale for part in parts]),
-        jnp.asarray(dataset.unit_size, scores[0].dtype),
-    )
-
-
-def standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
+def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
     """Centre and scale every group: concrete ones on the host, in float64, before any cast."""
     checks.check_shapes(dataset)
     parts = []
@@ -97,8 +101,7 @@ def _scores(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, A
     centred -= offset
     mean = np.asarray(data[0], np.float64) + offset
     scale = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(data))
-    # A spread of a few units in the last place is the rounding of a constant.
-    scale[scale <= 4 * np.finfo(np.float64).eps * np.abs(mean)] = 0
+    scale[scale <= checks.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
     return np.divide(centred, scale, out=np.empty(data.shape, dtype)), scale, mean
 

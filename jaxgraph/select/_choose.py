@@ -7,24 +7,37 @@ import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import outer, with_diagonal
-from jaxgraph.core.records import record
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array, Number
+from jaxgraph.estimators import interface
+from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, PROBABILITY, cast, check_number
-from jaxgraph.inputs.summary import observe, summarise
+from jaxgraph.results.graph import GraphResult
 from jaxgraph.select import _resampling as resampling
-from jaxgraph.select._criteria import count_edges, information, refitted_losses
-from jaxgraph.select._grid import Grid, Selection, read, settle
+from jaxgraph.select._grid import Grid, settle
 from jaxgraph.select._progress import progress
+from jaxgraph.select.outcomes import Bootstrap, Selection
 from jaxgraph.solvers import SparseGroupPenalty
+from jaxgraph.tuning.criteria import count_edges, information, refitted_losses
+from jaxgraph.tuning.folds import bootstraps_of, folds_of, rows_of, subsamples_of
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
+# To refit any estimator's graph, `refitted_losses` is given a penalty that it can cancel on the
+# edges, and one off them that no correlation can overcome.
+_ON_EDGES, _OFF_EDGES = 0.2, 5
+# StARS trusts a value only if more than this share of its fits converged.
+_MOST = 0.5
 
 
 def path(
-    estimator: Any, data: Any, groups: Any = None, *, setting: str | None = None, values: Any = None
-) -> list[Any]:
+    estimator: GraphEstimator[GraphResult],
+    data: Any,
+    groups: Any = None,
+    *,
+    setting: str | None = None,
+    values: Any = None,
+) -> list[GraphResult]:
     """One fit for each of `values`, in their order.
 
     `setting` is `"penalty"` if only `values` are given. With no `values`, the grid is TIGER's three
@@ -32,26 +45,13 @@ def path(
     """
     grid = Grid.of(estimator, data, groups, setting, values)
     return [
-        grid.at(value)._fit(grid.dataset)
-        for value in progress(list(grid.values), "Path", grid.values, grid.dataset.blocks)
+        interface.fit(each, grid.summary)
+        for each in progress(grid.estimators, "Path", grid.values, grid.sample)
     ]
 
 
-def _resampled_scores(
-    grid: Grid,
-    counts: resampling.Counts,
-    measure: resampling.Measure,
-    batch_size: int | None,
-    name: str,
-) -> Any:
-    observations = observe(grid.dataset)
-    parts = resampling.batches(observations, counts, batch_size)
-    for value in progress(list(grid.values), name, grid.values, observations):
-        yield resampling.average(grid.at(value), observations, counts, measure, parts)
-
-
 def cross_validate(
-    estimator: Any,
+    estimator: GraphEstimator[GraphResult],
     data: Any,
     groups: Any = None,
     *,
@@ -68,26 +68,37 @@ def cross_validate(
     """
     check_number("folds", folds, _SEVERAL)
     grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
-    sizes = grid.dataset.unit_counts
-    if sizes and min(sizes) < folds:
+    sizes = rows_of(grid.sample).unit_counts
+    if min(sizes) < folds:
         raise InputError(
             f"{folds} folds need as many rows or subjects, and a group has {min(sizes)}."
         )
-    counts = resampling.folds_of(key, sizes, folds)
-    results = _resampled_scores(
-        grid, counts, resampling.held_out_loss, batch_size, "Cross-validation"
+    counts = folds_of(key, sizes, folds)
+    results = resampling.averages(
+        grid.estimators,
+        grid.sample,
+        counts,
+        resampling.held_out_loss,
+        batch_size,
+        "Cross-validation",
     )
     scores = jnp.stack([jnp.where(share == 1, loss, jnp.inf) for loss, share in results])
     return grid.choose("held-out loss", scores, scores.argmin())
 
 
 @compiled()
-def _ebic(estimator: Any, sample: Sample, gamma: Number) -> Array:
-    fit = estimator._solve(sample)
+def _ebic(estimator: GraphEstimator[GraphResult], sample: Sample, gamma: Number) -> Array:
+    fit = interface.solve(estimator, sample)
     precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
-    precision = precision if estimator._correlation_scale else precision * outer(sample.scale)
+    precision = (
+        precision
+        if interface.traits(estimator).correlation_scale
+        else precision * outer(sample.scale)
+    )
     walls = SparseGroupPenalty(
-        sparsity=with_diagonal(jnp.where(precision != 0, 0.2, 5), 0).astype(precision.dtype)
+        sparsity=with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0).astype(
+            precision.dtype
+        )
     )
     p, weights = precision.shape[-1], jnp.ones_like(sample.n)
     losses = refitted_losses(sample.correlation, walls, weights, precision) - p
@@ -96,7 +107,7 @@ def _ebic(estimator: Any, sample: Sample, gamma: Number) -> Array:
 
 
 def ebic(
-    estimator: Any,
+    estimator: GraphEstimator[GraphResult],
     data: Any,
     groups: Any = None,
     *,
@@ -107,7 +118,7 @@ def ebic(
     """Choose by the extended BIC of a likelihood refit on each graph. `gamma=0` is the BIC."""
     check_number("gamma", gamma, NON_NEGATIVE)
     grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
-    sample, _ = summarise(grid.dataset, estimator._needs)
+    sample = grid.sample._replace(rows=None)
     steps = progress(list(grid.values), "Extended BIC", grid.values, sample)
     scores = jnp.stack(
         [
@@ -119,7 +130,7 @@ def ebic(
 
 
 def stars(
-    estimator: Any,
+    estimator: GraphEstimator[GraphResult],
     data: Any,
     groups: Any = None,
     *,
@@ -138,14 +149,14 @@ def stars(
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
     grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
-    counts = resampling.subsamples_of(key, grid.dataset.unit_counts, subsamples)
+    counts = subsamples_of(key, rows_of(grid.sample).unit_counts, subsamples)
     scores, shares = [], []
-    for frequency, share in _resampled_scores(
-        grid, counts, resampling.edges_found, batch_size, "StARS"
+    for frequency, share in resampling.averages(
+        grid.estimators, grid.sample, counts, resampling.edges_found, batch_size, "StARS"
     ):
         p = frequency.shape[-1]
         score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)
-        scores.append(jnp.where(share > 0.5, score, jnp.inf))
+        scores.append(jnp.where(share > _MOST, score, jnp.inf))
         shares.append(share)
     rising = jnp.maximum.accumulate(jnp.stack(scores))
     index = jnp.maximum((rising <= instability).sum() - 1, 0)
@@ -153,30 +164,8 @@ def stars(
     return grid.choose("instability", rising, index)
 
 
-@record
-class Bootstrap:
-    """How often each edge came back.
-
-    Attributes:
-        frequency: Shaped like `fit.precision`: the share of converged resamples with the edge.
-        converged: The share of resamples whose fits converged.
-        fit: The fit to all the data.
-    """
-
-    frequency: Array
-    converged: Array
-    fit: Any
-
-    def edges(self, threshold: float = 0.5) -> Any:
-        """A table of the edges found more often than `threshold`, most frequent first."""
-        return self.fit._frequency_table(self.frequency, threshold)
-
-    def __repr__(self) -> str:
-        return f"Bootstrap(fit={self.fit})"
-
-
 def bootstrap(
-    estimator: Any,
+    estimator: GraphEstimator[GraphResult],
     data: Any,
     groups: Any = None,
     *,
@@ -189,14 +178,11 @@ def bootstrap(
     A self-tuned penalty is chosen once, on all the data.
     """
     check_number("resamples", resamples, COUNT)
-    dataset = read(estimator, data, groups)
-    observations, estimator = observe(dataset), settle(estimator, dataset)
-    counts = resampling.bootstraps_of(key, dataset.unit_counts, resamples)
-    parts = progress(
-        resampling.batches(observations, counts, batch_size), "Bootstrap", observations
-    )
-    frequency, share = resampling.average(
-        estimator, observations, counts, resampling.edges_found, parts
+    summary = interface.prepare(estimator, data, groups)
+    counts = bootstraps_of(key, rows_of(summary.sample).unit_counts, resamples)
+    estimator = settle(estimator, summary)
+    ((frequency, share),) = resampling.averages(
+        [estimator], summary.sample, counts, resampling.edges_found, batch_size, "Bootstrap"
     )
     resampling.warn_of_failures(share)
-    return Bootstrap(frequency=frequency, converged=share, fit=estimator._fit(dataset))
+    return Bootstrap(frequency=frequency, converged=share, fit=interface.fit(estimator, summary))

@@ -1,7 +1,7 @@
-"""Folds, subsamples and bootstraps, and an estimator's fits to them in batches."""
+"""An estimator's fits to many resamples, a batch at a time."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,102 +9,85 @@ import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import outer, unit_diagonal
-from jaxgraph.core.observations import Observations
+from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import ConvergenceWarning
 from jaxgraph.core.types import Array, is_traced
+from jaxgraph.estimators import interface
+from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import cast
-from jaxgraph.select._criteria import gaussian_loss
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.select._progress import progress
+from jaxgraph.tuning.criteria import gaussian_loss
+from jaxgraph.tuning.folds import Counts, Fold, batch_size_for, over_folds, split
 
-_BATCH_ENTRIES = 2**18
-# For each group, (resamples, units): how many times each unit is taken.
-Counts = list[Array]
-Measure = Callable[[Any, Any, Observations, Counts], Array]
-
-
-def _keys(key: Array | None, sizes: Sequence[int]) -> Iterator[tuple[Array, int]]:
-    keys = jax.random.split(jax.random.key(0) if key is None else key, len(sizes))
-    return zip(keys, sizes, strict=True)
+# Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales.
+Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Array]
 
 
-def folds_of(key: Array | None, sizes: Sequence[int], folds: int) -> Counts:
-    """The training part of each fold."""
-    fold = jnp.arange(folds)[:, None]
-    return [jax.random.permutation(own, n) % folds != fold for own, n in _keys(key, sizes)]
-
-
-def subsamples_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts:
-    """Draws without replacement of min(10√n, 0.8n) units, as StARS advises."""
-    return [
-        jax.random.permutation(own, jnp.tile(jnp.arange(n), (count, 1)), 1, independent=True)
-        < int(min(10 * n**0.5, 0.8 * n))
-        for own, n in _keys(key, sizes)
-    ]
-
-
-def bootstraps_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts:
-    """Draws with replacement, within each group."""
-    return [
-        jax.vmap(lambda row, n=n: jnp.bincount(row, length=n))(
-            jax.random.randint(own, (count, n), 0, n)
-        )
-        for own, n in _keys(key, sizes)
-    ]
-
-
-def edges_found(estimator: Any, fit: Any, observations: Observations, counts: Counts) -> Array:
+def edges_found(
+    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+) -> Array:
     """The graph, as numbers that can be averaged."""
     return fit.adjacency.astype(jnp.float32)
 
 
-def held_out_loss(estimator: Any, fit: Any, observations: Observations, counts: Counts) -> Array:
+def held_out_loss(
+    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+) -> Array:
     """The negative log-likelihood of a row that was left out, up to a constant."""
-    _, centre, _ = observations.moments(counts)
-    covariance, mean, n = observations.moments([count == 0 for count in counts])
-    covariance += outer(mean - centre)
+    assert fold.held_out is not None
+    covariance, shift, n = fold.held_out
+    covariance += outer(shift)
     precision = fit.positive_definite_precision().reshape(covariance.shape)
-    if estimator._correlation_scale:
+    if interface.traits(estimator).correlation_scale:
         covariance = unit_diagonal(covariance)
     else:
-        precision *= outer(observations.scale)
+        precision *= outer(scale)
     return n @ gaussian_loss(covariance, precision) / (2 * n.sum())
 
 
 @compiled("measure")
 def _batch(
-    estimator: Any, observations: Observations, counts: Counts, wanted: Array, measure: Measure
+    estimator: GraphEstimator[GraphResult],
+    folds: Fold,
+    scale: Array,
+    wanted: Array,
+    measure: Measure,
 ) -> tuple[Array, Array]:
-    def one(counts: Counts, wanted: Array) -> tuple[Array, Array]:
-        fit = estimator._solve(observations.resample(counts))
-        good = fit.converged & wanted
-        return jnp.where(good, measure(estimator, fit, observations, counts), 0), good
+    def evaluate(fold: Fold, _: None) -> tuple[Array, Array, None]:
+        fit = interface.solve(estimator, fold.training)
+        return measure(estimator, fit, fold, scale), fit.converged, None
 
-    values, good = jax.vmap(one)(counts, wanted)
-    return values.sum(0), good.sum()
+    return over_folds(evaluate, folds, None, lockstep=True, wanted=wanted)[:2]
 
 
-def batches(observations: Observations, counts: Counts, batch_size: int | None) -> list[range]:
-    """The resamples, in equal batches that bound the memory in use."""
-    k, p = observations.scale.shape
-    entries = k * p**2 + sum(rows.size for rows in observations.scores)
-    room = _BATCH_ENTRIES * (1 if jax.default_backend() == "cpu" else 128) // entries
+def averages(
+    estimators: Sequence[GraphEstimator[GraphResult]],
+    sample: Sample,
+    counts: Counts,
+    measure: Measure,
+    batch_size: int | None,
+    description: str,
+) -> Iterator[tuple[Array, Array]]:
+    """For each estimator, the mean of `measure` over the fits that converged, and their share."""
     total = len(counts[0])
-    size = min(batch_size or max(room, 1), total)
-    return [range(first, first + size) for first in range(0, total, size)]
-
-
-def average(
-    estimator: Any, observations: Observations, counts: Counts, measure: Measure, parts: Any
-) -> tuple[Array, Array]:
-    """The mean of `measure` over the resamples whose fits converged, and the share that did."""
-    estimator, total = cast(estimator, observations.scale.dtype), len(counts[0])
-    values, good = jnp.zeros(()), jnp.zeros((), jnp.int32)
-    for part in parts:
-        index = np.array(part)
+    size = min(batch_size or batch_size_for(sample), total)
+    firsts = range(0, total, size)
+    steps = list(itertools.product(estimators, firsts))
+    for estimator, first in progress(steps, description, sample, estimators):
+        if first == 0:
+            values, good = jnp.zeros(()), jnp.zeros((), jnp.int32)
+        index = np.arange(first, first + size)  # the last batch is padded, to keep its shape
         some = [count[index.clip(max=total - 1)] for count in counts]
-        more, more_good = _batch(estimator, observations, some, jnp.asarray(index < total), measure)
+        folds = split(sample, some, hold_out=measure is held_out_loss)
+        wanted = jnp.asarray(index < total)
+        more, more_good = _batch(
+            cast(estimator, sample.n.dtype), folds, sample.scale, wanted, measure
+        )
         values, good = jax.block_until_ready(values + more), good + more_good
-    return values / good, good / total
+        if first == firsts[-1]:
+            yield values / good, good / total
 
 
 def warn_of_failures(share: Array) -> None:

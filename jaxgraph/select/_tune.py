@@ -8,47 +8,36 @@ import jax.numpy as jnp
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.driver import pick
 from jaxgraph.core.linalg import average_with_transpose
-from jaxgraph.core.records import record, replace
+from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array
+from jaxgraph.estimators import interface
+from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, cast, check_number
-from jaxgraph.inputs.summary import summarise
-from jaxgraph.select._grid import read, settle
+from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
+from jaxgraph.select._grid import settle
 from jaxgraph.select._progress import progress
+from jaxgraph.select.outcomes import Tuning
 
 
-@record
-class Tuning:
-    """Learned penalties.
-
-    Attributes:
-        estimator: The estimator with the penalties that had the lowest loss.
-        fit: Its fit to the training data.
-        losses: The held-out negative log-likelihood of a row, at each step.
-    """
-
-    estimator: Any
-    fit: Any
-    losses: Array
-
-    def __repr__(self) -> str:
-        return f"Tuning(steps={len(self.losses)}, fit={self.fit})"
-
-
-def _with_penalties(estimator: Any, logs: dict[str, Array]) -> Any:
+def _with_penalties(
+    estimator: GraphEstimator[GraphResult], logs: dict[str, Array]
+) -> GraphEstimator[GraphResult]:
     symmetric = {name: average_with_transpose(x) if x.ndim else x for name, x in logs.items()}
     return replace(estimator, **jax.tree.map(jnp.exp, symmetric))
 
 
 @compiled()
 @jax.value_and_grad
-def _loss(logs: dict[str, Array], estimator: Any, sample: Sample, held_out: Array) -> Array:
-    fit = _with_penalties(estimator, logs)._solve(sample)
-    return jnp.where(fit.converged, -fit._log_likelihood(held_out).mean(), jnp.inf)
+def _loss(
+    logs: dict[str, Array], estimator: GraphEstimator[GraphResult], sample: Sample, held_out: Array
+) -> Array:
+    fit = interface.solve(_with_penalties(estimator, logs), sample)
+    return jnp.where(fit.converged, -log_density(fit, held_out).mean(), jnp.inf)
 
 
 def tune(
-    estimator: Any,
+    estimator: GraphEstimator[GraphResult],
     training: Any,
     validation: Any,
     groups: Any = None,
@@ -66,12 +55,12 @@ def tune(
     import optax
 
     check_number("steps", steps, COUNT)
-    dataset = read(estimator, training, groups)
-    estimator = settle(estimator, dataset)
-    first = estimator._fit(dataset)
+    summary = interface.prepare(estimator, training, groups)
+    estimator = settle(estimator, summary)
+    first = interface.fit(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
-    held_out = first._second_moments(validation, shared)
-    sample, _ = summarise(dataset, estimator._needs)
+    held_out = moments_of_new_data(first, validation, shared)
+    sample = summary.sample._replace(rows=None)
     names = [name for name in vars(first) if name.endswith("penalty")]
     logs = {name: jnp.log(getattr(first, name)) for name in names}
     optimizer = optax.adam(0.1) if optimizer is None else optimizer
@@ -84,4 +73,4 @@ def tune(
         # Where a fit fails there is no gradient, so go back to the best point.
         logs = pick(jnp.isfinite(loss), optax.apply_updates(logs, updates), best[1])
     tuned = _with_penalties(estimator, best[1])
-    return Tuning(estimator=tuned, fit=tuned._fit(dataset), losses=jnp.stack(losses))
+    return Tuning(estimator=tuned, fit=interface.fit(tuned, summary), losses=jnp.stack(losses))

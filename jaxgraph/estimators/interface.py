@@ -1,0 +1,50 @@
+"""All that `select`, `parallel` and the adapters may do with a graph estimator.
+
+These are functions so that an estimator's only public method stays `fit`.
+"""
+
+from typing import Any, TypeVar
+
+from jax.sharding import Mesh
+
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
+from jaxgraph.estimators.base import Fit, GraphEstimator, Traits
+from jaxgraph.inputs.summary import Summary
+from jaxgraph.results.graph import GraphResult
+
+AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[GraphResult])
+
+
+def traits(estimator: GraphEstimator[GraphResult]) -> Traits:
+    """What the estimator tunes, and on what scale it answers."""
+    return estimator._traits
+
+
+def prepare(estimator: GraphEstimator[GraphResult], data: Any, groups: Any) -> Summary:
+    """Read, check and standardise data as this estimator's `fit` does."""
+    if not isinstance(estimator, GraphEstimator):
+        raise TypeError(
+            f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
+        )
+    return estimator._prepare(data, groups)
+
+
+def fit(estimator: GraphEstimator[Fit], summary: Summary) -> Fit:
+    """Finish a fit to prepared data, with its names, warnings and errors."""
+    return estimator._fit(summary)
+
+
+def solve(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
+    """Fit a sample in silence. The result has no names, and a failure only sets its status."""
+    return estimator._solve(sample)
+
+
+def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
+    """The same estimator, with its nodes or groups split over the devices of `mesh`."""
+    if not (isinstance(estimator, GraphEstimator) and estimator._traits.splits):
+        raise ValueError(
+            f"{type(estimator).__name__} has no nodes or groups to split. "
+            "Use map_replicates to spread separate fits over devices."
+        )
+    return replace(estimator, _mesh=mesh)

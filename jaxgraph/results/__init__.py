@@ -1,0 +1,1 @@
+"""Private: what a fit returns, with its tests and its tables."""

@@ -1,0 +1,84 @@
+"""The results of the regression methods."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.compiled import full_precision
+from jaxgraph.core.records import record, static
+from jaxgraph.core.sample import Labels
+from jaxgraph.core.types import AnyArray, Array
+from jaxgraph.inputs.groups import rank, read_groups
+from jaxgraph.inputs.regression import match
+from jaxgraph.results.base import Result
+
+
+@record
+class HGSLResult(Result):
+    """k linear models, in the data's units.
+
+    Attributes:
+        coefficients: (k, p). A predictor is zero in all groups or in none.
+        noise: (k,) standard deviations of the residuals.
+        penalty: The penalty that was used.
+    """
+
+    coefficients: Array
+    noise: Array
+    penalty: Array
+    _mean: AnyArray  # (k, p + 1), with the response last
+    _labels: Labels = static(default=Labels())
+
+    @property
+    def intercept(self) -> Array:
+        """(k,) predictions at zero."""
+        return jnp.asarray(self._mean[..., -1] - (self._mean[..., :-1] * self.coefficients).sum(-1))
+
+    @full_precision
+    def predict(self, designs: Any) -> Any:
+        """Each group's predictions, in the form of `designs`: a list, a dict or one array."""
+        dataset: Any = match(read_groups(designs), self._labels, *self.coefficients.shape)
+        predictions = [
+            jnp.asarray(design - mean[:-1], slopes.dtype) @ slopes + mean[-1].astype(slopes.dtype)
+            for design, mean, slopes in zip(
+                dataset.blocks, self._mean, self.coefficients, strict=True
+            )
+        ]
+        if dataset.labels.groups is not None:
+            return dict(zip(dataset.labels.groups, predictions, strict=True))
+        if rank(designs) == 2:
+            return predictions[0]
+        return predictions if isinstance(designs, list | tuple) else jnp.stack(predictions)
+
+    def _describe(self) -> str:
+        k, p = self.coefficients.shape
+        selected = np.asarray(self.coefficients).any(0).sum()
+        return f"k={k}, p={p}, selected={selected}, penalty={self.penalty:.3g}, "
+
+
+@record
+class CASEResult(Result):
+    """A sparse linear model, with the `noise`, `sparsity` and `min_signal` that were used.
+
+    Attributes:
+        coefficients: (p,), in the data's units.
+        candidates: (p,) true for the variables that cleaning could choose from.
+    """
+
+    coefficients: Array
+    candidates: Array
+    noise: Array
+    sparsity: Array
+    min_signal: Array
+    _labels: Labels = static(default=Labels())
+
+    @full_precision
+    def predict(self, design: Any) -> Array:
+        """The predictions for an (n, p) design."""
+        (rows,) = match(read_groups(design), self._labels, 1, len(self.coefficients)).blocks
+        return jnp.asarray(rows, self.coefficients.dtype) @ self.coefficients
+
+    def _describe(self) -> str:
+        selected = np.count_nonzero(self.coefficients)
+        return f"p={len(self.coefficients)}, selected={selected}, noise={self.noise:.3g}, "

@@ -1,0 +1,1 @@
+"""Private: CASE for a general design."""

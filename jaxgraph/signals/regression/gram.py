@@ -1,0 +1,111 @@
+"""A Gram matrix with unit diagonal, dense or Toeplitz, seen through a linear filter D."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.linalg import outer
+from jaxgraph.core.types import Array
+
+# Dependence is strong above this over log p: the paper's δ.
+_STRONG = 2.5
+
+
+class Gram(NamedTuple):
+    """The Gram matrix G and the filter D.
+
+    The filtered statistics have mean B = DG times the signal, and covariance H = DGDᵀ (2.10).
+    Entries of B and H are computed on demand, so neither is ever stored.
+    """
+
+    values: Array  # (p, p), or a Toeplitz matrix's 2p − 1 diagonals
+    taps: Array
+
+    @classmethod
+    def normalize(cls, gram: Array, taps: Array) -> tuple["Gram", Array]:
+        """The Gram matrix of columns of unit length, and the columns' original lengths."""
+        if gram.ndim == 1:
+            diagonals = jnp.concatenate([gram[:0:-1], gram]) / gram[0]
+            return cls(diagonals, taps), jnp.full(len(gram), jnp.sqrt(gram[0]))
+        lengths = jnp.sqrt(jnp.diagonal(gram))
+        return cls(gram / outer(lengths), taps), lengths
+
+    @property
+    def p(self) -> int:
+        """The number of variables."""
+        return len(self.values) if self.values.ndim == 2 else (len(self.values) + 1) // 2
+
+    def row(self, i: Array) -> Array:
+        """G[i]."""
+        if self.values.ndim == 2:
+            return self.values[i]
+        return lax.dynamic_slice_in_dim(self.values, self.p - 1 - i, self.p)
+
+    def at(self, i: Array, j: Array) -> Array:
+        """G[i, j] for index arrays that broadcast; zero past the end."""
+        index = (i, j) if self.values.ndim == 2 else (self.p - 1 + j - i,)
+        return jnp.where((i < self.p) & (j < self.p), self.values.at[index].get(mode="clip"), 0)
+
+    def mean_map(self, i: Array, j: Array) -> Array:
+        """B[i, j]."""
+        return jnp.asarray(sum(tap * self.at(i + lag, j) for lag, tap in enumerate(self.taps)))
+
+    def covariance(self, i: Array, j: Array) -> Array:
+        """H[i, j]."""
+        return jnp.asarray(
+            sum(tap * self.mean_map(i, j + lag) for lag, tap in enumerate(self.taps))
+        )
+
+    def filter(self, vector: Array) -> Array:
+        """D times `vector`."""
+        padded = jnp.pad(vector, (0, len(self.taps)))
+        return jnp.asarray(
+            sum(tap * padded[lag : lag + self.p] for lag, tap in enumerate(self.taps))
+        )
+
+    def neighbours(self, degree: int) -> Array:
+        """The graph of strong dependence as (p, degree) sorted lists, padded with p.
+
+        Its threshold δ is 2.5 / log p, raised around any node that would exceed `degree`.
+        """
+        p = self.p
+        nodes, degree = jnp.arange(p), min(degree, p)
+
+        def strength(i: Array, j: Array) -> Array:
+            means = jnp.maximum(jnp.abs(self.mean_map(i, j)), jnp.abs(self.mean_map(j, i)))
+            size = jnp.maximum(
+                means, jnp.abs(self.covariance(jnp.minimum(i, j), jnp.maximum(i, j)))
+            )
+            return jnp.where((i != j) & (j >= 0) & (j < p), size, 0).astype(jnp.float32)
+
+        if self.values.ndim == 1:  # only the strongest lags need a look
+            lags = lax.top_k(strength(nodes[0], nodes), min(degree + len(self.taps), p))[1]
+            lags = jnp.where(lags > 0, lags, p)
+
+        def strongest(i: Array) -> Array:
+            others = nodes if self.values.ndim == 2 else jnp.concatenate([i - lags, i + lags])
+            sizes, places = lax.top_k(strength(i, others), degree)
+            return jnp.where(sizes >= _STRONG / jnp.log(max(p, 3)), others[places], p)
+
+        lists = lax.map(strongest, nodes, batch_size=min(p, 64))
+        mutual = jax.vmap(lambda i, own: (lists[own] == i).any(1) & (own < p))(nodes, lists)
+        return jnp.sort(jnp.where(mutual, lists, p), 1)
+
+
+def connected_subgraphs(neighbours: Array, order: int) -> Array:
+    """Every connected set of `order` nodes, in lexicographic order; unused rows hold p, last."""
+    p, degree = neighbours.shape
+    centre = jnp.arange(p)[:, None]
+    if order == 1:
+        return centre
+    if order == 2:
+        members, valid = [centre + 0 * neighbours, neighbours], centre < neighbours
+    else:
+        first, second = (neighbours[:, slot] for slot in jnp.triu_indices(degree, 1))
+        triangle = (neighbours[first] == second[..., None]).any(-1)  # found from each corner
+        members, valid = [centre + 0 * first, first, second], ~triangle | (centre < first)
+    sets = jnp.sort(jnp.stack(members, -1), -1).reshape(-1, order)
+    sets = jnp.where(valid.reshape(-1, 1) & (sets[:, -1:] < p), sets, p)
+    return sets[jnp.lexsort(sets.T[::-1])]

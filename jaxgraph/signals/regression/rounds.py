@@ -1,0 +1,137 @@
+"""CASE for a general design: screen, clean, and estimate whatever was not given."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.driver import Progress, begin
+from jaxgraph.core.status import Status, first_failure, flag
+from jaxgraph.core.types import Array, Number
+from jaxgraph.signals.regression.clean import Estimate, clean
+from jaxgraph.signals.regression.gram import Gram
+from jaxgraph.signals.regression.screen import prepare_tests, screen
+from jaxgraph.signals.thresholds import cleaning_penalty, least_signal, rarity, robust_scale
+
+# The second round admits what screening missed. Estimated settings need two more to settle.
+_ROUNDS, _TUNING_ROUNDS = 2, 4
+# A variable is admitted late if adding it alone would repay this share of its price. It is below
+# 1 because two signals that cancel show little when taken one at a time.
+_MISSED = 1 / 3
+# With fewer variables, the median of the filtered statistics is too rough to set the noise.
+_ENOUGH_FOR_A_MEDIAN = 50
+# A filtered statistic with less spread than this is the difference of two equal columns.
+_NO_SPREAD = 1e-3
+
+
+class Tuning(NamedTuple):
+    """The settings of the model; None for those to estimate."""
+
+    noise: Number | None
+    sparsity: Number | None
+    least: Number | None
+
+
+class Selected(NamedTuple):
+    """The sparse coefficients and the tuning behind them, in the data's units."""
+
+    coefficients: Array
+    candidates: Array
+    noise: Array
+    sparsity: Array
+    least: Array
+    residual: Array
+    iterations: Array
+    fault: Array  # the status of the input
+
+
+class _Round(NamedTuple):
+    noise: Array
+    sparsity: Array
+    least: Array
+    candidates: Array
+    fit: Progress[Estimate]
+
+
+def screen_and_clean(
+    raw_gram: Array,
+    xty: Array,
+    rows: Array | None,
+    *,
+    taps: Array,
+    given: Tuning,
+    order: int,
+    patch: int,
+    screen_level: Number | None,
+    tol: Number,
+    max_iter: Number,
+    fault: Array,
+) -> Selected:
+    """Fit XᵀX and Xᵀy. Each round tunes itself on the answer of the one before.
+
+    `rows` holds X with y as a last column, if they are known; they give a better noise estimate.
+    `fault` is a status already earned by the settings.
+    """
+    gram, lengths = Gram.normalize(raw_gram, taps / taps[0])
+    code = first_failure(
+        flag(~(jnp.isfinite(raw_gram).all() & jnp.isfinite(xty).all()), Status.NON_FINITE_INPUT),
+        flag(~(lengths > 0).all(), Status.CONSTANT_COLUMN),
+        fault,
+    )
+    xty, p = jnp.where(code == 0, xty / lengths, 0), gram.p
+    # An estimated minimum applies to standardised columns, so that their units cannot matter.
+    typical = jnp.exp(jnp.log(lengths).mean())
+    reach = jnp.full_like(lengths, typical) if given.least is None else lengths
+    tests = prepare_tests(gram, reach, xty, order, patch)
+    spread = jnp.sqrt(gram.covariance(jnp.arange(p), jnp.arange(p)))
+    # Below this, rounding in the largest terms would pass for a move worth making.
+    floor = jnp.maximum(4 * jnp.finfo(xty.dtype).eps * jnp.abs(xty).max() / tol, 1e-15)
+
+    def estimate_noise(estimate: Estimate) -> Array:
+        if given.noise is not None:
+            return jnp.maximum(given.noise, floor)
+        used = (estimate.coefficients != 0).sum()
+        innovations = jnp.where(spread > _NO_SPREAD, gram.filter(estimate.leftover) / spread, 0)
+        noise = robust_scale(innovations, p) * jnp.sqrt(p / jnp.maximum(p - used, p / 2))
+        if rows is not None:
+            misfit = rows[:, -1] - rows[:, :-1] @ (estimate.coefficients / lengths)
+            direct = jnp.sqrt(misfit @ misfit / jnp.maximum(len(rows) - used, 1))
+            # With nothing fitted yet, the residuals still hold all the signal.
+            noise = jnp.where(
+                (used == 0) & (p >= _ENOUGH_FOR_A_MEDIAN), jnp.minimum(noise, direct), direct
+            )
+        return jnp.maximum(noise, floor).astype(xty.dtype)
+
+    def next_round(index: Array, last: _Round) -> _Round:
+        coefficients, leftover = last.fit.state
+        noise, found = estimate_noise(last.fit.state), coefficients != 0
+        sparsity, least = last.sparsity, last.least
+        if given.sparsity is None:
+            sparsity = jnp.maximum(found.sum(), 1).astype(xty.dtype)
+        if given.least is None:
+            least = least_signal(jnp.abs(coefficients) / typical, noise / typical, found)
+        penalty = cleaning_penalty(p, sparsity, least * typical / noise) * noise**2
+        rare = rarity(p, sparsity)
+        assumed = jnp.where(least > 0, least, jnp.sqrt(penalty) / typical)
+        # Later rounds also admit what the tests missed but the residuals now show.
+        missed = (index > 0) & (found | (leftover**2 > _MISSED * penalty))
+        candidates = screen(tests, p, noise, assumed, rare, screen_level) | missed
+        fit = clean(
+            gram,
+            xty,
+            candidates,
+            penalty,
+            least * reach,
+            tol=tol * noise,
+            max_iter=max_iter,
+        )
+        return _Round(noise, sparsity, least, candidates, fit)
+
+    zero = jnp.zeros_like(floor)
+    noise, sparsity, least = (zero if value is None else zero + value for value in given)
+    start = _Round(noise, sparsity, least, jnp.zeros(p, bool), begin(Estimate(0 * xty, xty), zero))
+    rounds = _TUNING_ROUNDS if any(value is None for value in given) else _ROUNDS
+    end = lax.fori_loop(0, rounds, next_round, start)
+    coefficients, residual = end.fit.state.coefficients / lengths, end.fit.residual / end.noise
+    tuning = end.noise, end.sparsity, end.least
+    return Selected(coefficients, end.candidates, *tuning, residual, end.fit.iterations, code)

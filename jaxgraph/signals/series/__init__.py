@@ -1,0 +1,1 @@
+"""Private: changes in the mean of a series."""

@@ -1,0 +1,79 @@
+"""Series with gaps, and their pieces. Sums are local, so float32 does not decay along a series."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.driver import only_if
+from jaxgraph.core.types import Array, Number
+from jaxgraph.signals.indexing import compact, shift
+from jaxgraph.signals.thresholds import robust_scale
+
+
+class Series(NamedTuple):
+    """The observed values, moved to the front and divided by a first estimate of the noise."""
+
+    values: Array  # zero from `length` on
+    length: Array
+    observed: Array
+    unit: Array
+    floor: Array  # in these units, the least noise that rounding lets us tell from none
+
+    @classmethod
+    def of(cls, y: Array, noise: Number | None) -> "Series":
+        """NaN marks a gap."""
+        observed = ~jnp.isnan(y)
+        count = observed.sum(dtype=jnp.int32)
+        values = only_if(
+            count < len(y),
+            lambda y: y.at[compact(observed, len(y))].get(mode="fill", fill_value=0),
+            y,
+        )
+        spread = jnp.abs(values).max()
+        floor = jnp.where(spread > 0, 8 * jnp.finfo(y.dtype).eps * spread, 1)
+        if noise is None:
+            noise = robust_scale(shift(values, 1) - values, count - 1) / 2**0.5
+        unit = jnp.maximum(noise, floor)
+        return cls(values / unit, count, observed, unit, floor / unit)
+
+    @property
+    def valid(self) -> Array:
+        """Which of `values` are observations."""
+        return jnp.arange(len(self.values)) < self.length
+
+    def restore(self, mean: Array) -> tuple[Array, Array]:
+        """`mean` and its jumps, at the original places and in the original units."""
+
+        def spread(mean: Array) -> Array:
+            return mean[jnp.maximum(jnp.cumsum(self.observed, dtype=jnp.int32) - 1, 0)]
+
+        mean = only_if(self.length < len(mean), spread, mean)
+        return mean * self.unit, jnp.diff(mean) * self.unit  # scaled last, to keep exact zeros
+
+
+class Pieces(NamedTuple):
+    """Consecutive runs of weighted values. Unused slots have size zero."""
+
+    size: Array
+    mean: Array
+    member: Array  # for each value, its run
+
+    @classmethod
+    def of(cls, values: Array, weights: Array, starts: Array, capacity: int) -> "Pieces":
+        """`starts` is true at the first value of every run but the first."""
+        member = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), capacity - 1)
+
+        def total(terms: Array) -> Array:
+            return jax.ops.segment_sum(terms, member, capacity, indices_are_sorted=True)
+
+        first = total(jnp.where(starts | (jnp.arange(len(values)) == 0), values, 0))
+        size = total(weights.astype(jnp.int32)).astype(values.dtype)
+        offset = total(weights * (values - first[member])) / jnp.maximum(size, 1)
+        return cls(size, jnp.where(size > 0, first + offset, 0), member)
+
+
+def residual_noise(series: Series, mean: Array, changes: Array) -> Array:
+    """The noise about `mean`, allowing two degrees of freedom for each change."""
+    squares = jnp.where(series.valid, (series.values - mean) ** 2, 0).sum()
+    return jnp.sqrt(squares / jnp.maximum(series.length - 1 - 2 * changes, series.length / 2))

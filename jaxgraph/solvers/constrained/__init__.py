@@ -1,0 +1,1 @@
+"""Private: constrained ℓ1 minimisation, for MPE and CLIME."""

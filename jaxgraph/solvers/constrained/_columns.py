@@ -1,0 +1,114 @@
+"""The column problem of MPE and CLIME, its proximal maps and its certificate.
+
+Arrays are (k groups, m columns, p entries). With A_t = √w_t·S_t and b_t = √w_t·e_j, column j is
+
+    minimise max_t Σ_i ratio_i·|x_ti|  subject to  ||(Ax − b)[:, i]||_2 ≤ penalty·ratio_i.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.core.factor import eigh, from_spectrum
+from jaxgraph.core.linalg import group_norm, inner, sum_groups
+from jaxgraph.core.prox import shrink
+from jaxgraph.core.types import Array
+
+# Eigenvalues within this many roundings of zero, relative to the largest, are taken as zero.
+_NULL_ROUNDINGS = 30
+# Passes that settle which groups share the threshold. The next step corrects what they leave.
+_LEVELLING_PASSES = 3
+# A proof of infeasibility must hold by this relative margin, well above float32's rounding.
+_INFEASIBLE_MARGIN = 1e-4
+
+
+class Operator(NamedTuple):
+    """The matrix A, scaled so that x and Ax have like sizes, and two functions of it."""
+
+    matrix: Array
+    resolvent: Array  # (I + A²)⁻¹
+    null_projector: Array
+    stretch: Array  # (k, 1, 1) the factor on S_t
+
+    @classmethod
+    def of(cls, covariance: Array, weights: Array) -> "Operator":
+        """Decompose (k, p, p) covariances, whose diagonals must be near 1."""
+        values, vectors = eigh(covariance)
+        stretch = jnp.sqrt(weights / weights.mean())[:, None]
+        noise = (
+            _NULL_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values).max(1, keepdims=True)
+        )
+        return cls(
+            stretch[..., None] * covariance,
+            from_spectrum(1 / (1 + (stretch * values) ** 2), vectors),
+            from_spectrum((jnp.abs(values) <= noise).astype(values.dtype), vectors),
+            stretch[..., None],
+        )
+
+
+class Certificate(NamedTuple):
+    """For each column, shaped (1, m, 1)."""
+
+    violation: Array  # of the constraint, relative to the penalty
+    gap: Array  # between the objective and its proven bound, relative to the objective
+    infeasible: Array
+
+
+class Columns(NamedTuple):
+    """Some columns of the problem."""
+
+    operator: Operator
+    target: Array  # b
+    cost: Array  # (1, m, p)
+    radius: Array  # (1, m, p)
+    unit: Array  # what a violation is measured against
+
+    def project_on_balls(self, values: Array) -> Array:
+        """The nearest point that meets the constraint on Ax − b."""
+        if len(values) == 1:
+            return jnp.clip(values, -self.radius, self.radius)
+        return values * jnp.minimum(self.radius / (group_norm(values) + 1e-30), 1)
+
+    def level(self, values: Array, step: Array, shares: Array) -> Array:
+        """One Newton step for the thresholds in the proximal map of `step` times the objective.
+
+        That map is a soft threshold in each group. The thresholds sum to `step`, and level the
+        norms of the groups in which they are positive. `shares` are thresholds over `step`.
+        """
+        if len(values) == 1:
+            return shares
+        size = jnp.abs(values)
+        active = jnp.where(size > step * shares * self.cost, self.cost, 0)
+        mass, slope = inner(active, size), inner(active, self.cost)
+        # A group with nothing left is treated as if its own diagonal entry were about to return.
+        mass, slope = jnp.where(slope > 0, mass, step * shares), jnp.where(slope > 0, slope, 1)
+        leveled = jnp.ones_like(mass)
+        for _ in range(min(len(values), _LEVELLING_PASSES)):
+            norm = (sum_groups(leveled * mass / slope) - step) / sum_groups(leveled / slope)
+            leveled = (mass >= norm).astype(mass.dtype)
+        thresholds = jnp.maximum(mass - norm, 0) / slope + 1e-30
+        return thresholds / sum_groups(thresholds)
+
+    def threshold(self, values: Array, step: Array, shares: Array) -> Array:
+        """The proximal map of `step` times the objective, once `shares` have settled."""
+        return shrink(values, step * shares * self.cost)
+
+    def certify(self, x: Array, y: Array) -> Certificate:
+        """Judge `x` by the multipliers `y`. Any y gives a valid bound, however it was found."""
+        objective = inner(jnp.abs(x), self.cost + 0 * x).max(0, keepdims=True)
+        excess = jnp.maximum(group_norm(x @ self.operator.matrix - self.target) - self.radius, 0)
+        dual_norm = sum_groups(
+            (jnp.abs(y @ self.operator.matrix) / self.cost).max(2, keepdims=True)
+        )
+        y_unit = y / (dual_norm + 1e-30)
+        bound = jnp.maximum(self._dual_value(y_unit), 0)
+        # Breaking the constraint can buy at most this much objective, to first order.
+        bought = inner(group_norm(y_unit), excess)
+        gap = jnp.maximum(jnp.abs(objective - bound), bought) / jnp.maximum(objective, 1e-12)
+        # Farkas: a positive value along a direction that A annihilates rules out every x.
+        ray = y @ self.operator.null_projector
+        infeasible = self._dual_value(ray) > _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
+        return Certificate((excess / self.unit).max(2, keepdims=True), gap, infeasible)
+
+    def _dual_value(self, y: Array) -> Array:
+        return -sum_groups(inner(y, self.target)) - inner(group_norm(y), self.radius)

@@ -1,0 +1,1 @@
+"""Private: penalised Gaussian likelihoods, for the graphical lassos and MatrixGraphs."""

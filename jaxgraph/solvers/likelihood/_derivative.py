@@ -1,0 +1,47 @@
+"""How the minimiser of a penalised likelihood moves with its inputs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.derivatives import follow
+from jaxgraph.core.factor import eigenvalues, inverse
+from jaxgraph.core.linalg import average_with_transpose, group_norm, total_inner
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
+
+# An eigenvalue above this share of the cap is taken to be held by it, given the solver's error.
+_AT_CAP = 0.99
+
+
+def below_cap(precision: Array, cap: Number | None) -> Array:
+    """Whether the eigenvalue cap is slack, and so plays no part in the derivative."""
+    if cap is None:
+        return jnp.array(True)
+    return eigenvalues(lax.stop_gradient(precision)).max() < _AT_CAP * cap
+
+
+def follow_optimum(
+    penalty_at: Callable[[Array, Any], SparseGroupPenalty],
+    precision: Array,
+    covariance: Array,
+    weights: Array,
+    parameters: Any,
+    trusted: Array,
+) -> Array:
+    """Return `precision` with the derivative that keeps it optimal while its zeros stay zero.
+
+    `penalty_at(precision, parameters)` is the penalty, or its tangent there if it is concave.
+    """
+
+    def condition(precision: Array, covariance: Array, weights: Array, parameters: Any) -> Array:
+        slope = penalty_at(precision, parameters).slope(precision)
+        return weights[:, None, None] * (covariance - inverse(precision)) + slope
+
+    penalty = penalty_at(precision, parameters)
+    held = False if penalty.group is None else (penalty.group > 0) & (group_norm(precision) == 0)
+    free = (precision != 0) | ~((penalty.sparsity > 0) | held)
+    inputs = covariance, weights, parameters
+    return average_with_transpose(follow(condition, precision, inputs, free, trusted, total_inner))

@@ -1,0 +1,126 @@
+"""Concave penalties, by a sequence of weighted convex problems (Zhu and Li, section 3.1)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import differentiate_as
+from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.linalg import average_with_transpose, sum_groups, with_diagonal
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
+from jaxgraph.solvers.likelihood.penalized_likelihood import (
+    EXTRA_ACCURACY,
+    diagonal_start,
+    penalized_likelihood,
+)
+from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
+
+SHAPES = ("mcp", "scad", "tlp", "l1")
+# Early steps need only this accuracy, since their weights are about to change.
+_ROUGHEST = 2e-3
+
+
+class ConcaveSolution(NamedTuple):
+    """A stationary point."""
+
+    precision: Array  # (k, p, p)
+    convex_precision: Array  # the first step's answer, which is the ℓ1 estimate
+    residual: Array
+    iterations: Array
+    inner_status: Array  # of the last convex problem
+
+
+def slope(shape: str, size: Array, penalty: Array, concavity: Number) -> Array:
+    """The penalty's derivative: `penalty` at zero, and zero from `concavity·penalty` on."""
+    room = jnp.maximum(concavity * penalty - size, 0)
+    if shape == "mcp":
+        return room / concavity
+    if shape == "scad":
+        return jnp.minimum(room / (concavity - 1), penalty)
+    return jnp.where((room > 0) | (shape == "l1"), penalty, 0)
+
+
+@compiled("shape", "mesh")
+def majorize_minimize(
+    correlation: Array,
+    penalty: Array,
+    group_penalty: Array,
+    *,
+    weights: Array,
+    shape: str = "mcp",
+    concavity: Number = 3.0,
+    max_eigenvalue: Number | None = None,
+    start: Array | None = None,
+    tol: Number = 1e-3,
+    max_iter: Number = 500,
+    mesh: Mesh | None = None,
+) -> ConcaveSolution:
+    """Find a stationary point of the likelihood with concave sparsity and group penalties.
+
+    The objective is `Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t + Σ_{i≠j} P(|ω_tij|; penalty[t]))
+    + Σ_{i≠j} P(||ω[:, i, j]||_2; group_penalty)`, and no step raises it. The first step is always
+    the ℓ1 problem: `start` only warms its solver. `max_iter` counts these outer steps.
+    """
+    inputs = correlation, weights, (penalty, group_penalty, concavity, weights)
+    correlation, weights, levels = lax.stop_gradient(inputs)
+    max_eigenvalue, start, tol = lax.stop_gradient((max_eigenvalue, start, tol))
+    zero = jnp.zeros_like(correlation)
+
+    def tangent(precision: Array) -> SparseGroupPenalty:
+        return _tangent(shape, precision, levels)
+
+    def advance(old: ConcaveSolution, _: Array) -> Progress[ConcaveSolution]:
+        first = old.iterations == 0
+        rough = jnp.clip(old.residual / EXTRA_ACCURACY, tol / 2, jnp.maximum(tol, _ROUGHEST))
+        step = penalized_likelihood(
+            correlation,
+            tangent(jnp.where(first, zero, old.precision)),
+            weights=weights,
+            max_eigenvalue=max_eigenvalue,
+            start=old.precision,
+            mesh=mesh,
+            tol=jnp.maximum(tol, rough),
+            aim=tol / EXTRA_ACCURACY if shape == "l1" else rough,
+        )
+        stationarity = tangent(step.precision).violation(step.precision, step.descent).max()
+        residual = jnp.maximum(stationarity, step.residual)
+        convex = jnp.where(first, step.precision, old.convex_precision)
+        new = ConcaveSolution(step.precision, convex, residual, old.iterations + 1, step.status)
+        return Progress(new, residual, jnp.int32(1))
+
+    start = diagonal_start(correlation) if start is None else start
+    unknown = zero[0, 0, 0] + jnp.inf
+    state = ConcaveSolution(start, start, unknown, jnp.int32(0), jnp.int32(0))
+    end = iterate(
+        advance,
+        begin(state, unknown),
+        tol=tol,
+        max_iter=max_iter,
+        halt=lambda s: s.inner_status != 0,
+    ).state
+    trusted = (end.residual <= tol) & below_cap(end.precision, max_eigenvalue)
+    precision = differentiate_as(partial(_stationary, shape), end.precision, (*inputs, trusted))
+    return end._replace(precision=precision)
+
+
+def _tangent(shape: str, precision: Array, levels: tuple[Any, ...]) -> SparseGroupPenalty:
+    """The convex penalty that touches the concave one at `precision` and lies above it."""
+    penalty, group_penalty, concavity, weights = levels
+    squares = sum_groups(precision**2)[0]
+    size = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    entries = slope(shape, jnp.abs(precision), penalty[:, None, None], concavity)
+    return SparseGroupPenalty(
+        sparsity=with_diagonal(weights[:, None, None] * entries, 0),
+        group=with_diagonal(slope(shape, size, group_penalty, concavity), 0),
+    )
+
+
+def _stationary(shape: str, precision: Array, inputs: tuple[Any, ...]) -> Array:
+    correlation, weights, levels, trusted = inputs
+    covariance = average_with_transpose(correlation)
+    return follow_optimum(partial(_tangent, shape), precision, covariance, weights, levels, trusted)

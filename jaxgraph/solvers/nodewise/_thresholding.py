@@ -1,0 +1,119 @@
+"""Accelerated group thresholding for square-root losses: Ren et al.'s (39), with momentum.
+
+Arrays are (k groups, m nodes, predictors). Each node has its own step and its own momentum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.driver import Progress, begin, iterate, pick
+from jaxgraph.core.linalg import inner, sum_groups
+from jaxgraph.core.prox import group_violation, shrink_groups
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.types import Array, Number
+
+# A check costs about as much as a step.
+_STEPS_PER_CHECK = 5
+# A step stands if the curvature that it met is within this factor of the estimate. Momentum is
+# stable up to 4/3.
+_CURVATURE_SLACK = 1.2
+# After each step the estimate falls by this factor, so that steps lengthen where they can.
+_CURVATURE_DECAY = 0.9
+# Correlations have a unit diagonal, so the curvature starts near 1. The floor bounds the step.
+_FIRST_CURVATURE, _LEAST_CURVATURE = 2, 1e-3
+
+
+class Regression(NamedTuple):
+    """Standardised responses, and the terms of their objective."""
+
+    cross: Array  # correlation of each response with each predictor
+    allowed: Array  # false where a node meets itself
+    weights: Array  # (k, 1, 1)
+    penalty: Array
+
+    def variance(self, coefficients: Array, leftover: Array) -> Array:
+        """Residual variances, given the residuals' covariance `leftover` with the predictors."""
+        return 1 - inner(coefficients, self.cross + leftover)
+
+    def gain(self, variance: Array) -> Array:
+        """The factor that turns `leftover` into the loss's direction of descent."""
+        return self.weights * lax.rsqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
+
+    def violation(self, coefficients: Array, leftover: Array, variance: Array) -> Array:
+        """Each node's largest distance from its optimality conditions, shaped (1, m, 1)."""
+        descent = jnp.where(self.allowed, self.gain(variance) * leftover, 0)
+        return group_violation(coefficients, descent, self.penalty).max(-1, keepdims=True)
+
+
+def unsolved(violation: Array, variance: Array) -> Array:
+    """Each node's violation, but zero for a node fitted exactly, which no step can mend."""
+    exact = (variance <= variance_floor(variance.dtype)).any(0, keepdims=True)
+    return jnp.where(exact, 0, violation)
+
+
+class _State(NamedTuple):
+    coefficients: Array
+    leftover: Array
+    velocity: Array
+    velocity_image: Array  # Gram matrix times velocity
+    curvature: Array  # estimate of the Gram matrix's norm along the path taken
+    streak: Array  # steps since the last restart
+
+
+def threshold(
+    problem: Regression,
+    apply_gram: Callable[[Array], Array],
+    coefficients: Array,
+    leftover: Array,
+    *,
+    tol: Number,
+    max_iter: Number,
+) -> tuple[Array, Array]:
+    """Improve `coefficients`, and count the steps. Each step costs one `apply_gram`."""
+
+    def step(state: _State, within_budget: Array) -> _State:
+        momentum = state.streak / (state.streak + 3)
+        ahead = state.coefficients + momentum * state.velocity
+        leftover = state.leftover - momentum * state.velocity_image
+        gain = problem.gain(problem.variance(ahead, leftover))
+        top_gain = gain.max(0, keepdims=True)
+        size = 1 / (state.curvature * top_gain)
+        moved = jnp.where(problem.allowed, ahead + size * gain * leftover, 0)
+        proposal = shrink_groups(moved, size * problem.penalty)
+
+        # Multiplying the change, not the iterate, keeps float32 accurate as the steps shrink.
+        change = proposal - ahead
+        image = apply_gram(change)
+        length = sum_groups(inner(change, change))
+        seen = sum_groups(gain * inner(change, image)) / (top_gain * length + 1e-36)
+        velocity = change + momentum * state.velocity
+        downhill = sum_groups(inner(change, velocity)) >= 0
+
+        accept = (seen <= _CURVATURE_SLACK * state.curvature) & within_budget
+        stepped = _State(
+            proposal,
+            leftover - image,
+            velocity,
+            image + momentum * state.velocity_image,
+            jnp.maximum(_CURVATURE_DECAY * state.curvature, jnp.maximum(seen, _LEAST_CURVATURE)),
+            jnp.where(downhill, state.streak + 1, 0),
+        )
+        refused = state._replace(curvature=_CURVATURE_SLACK * seen)
+        return pick(accept, stepped, refused)
+
+    def advance(state: _State, budget: Array) -> Progress[_State]:
+        state = lax.fori_loop(0, _STEPS_PER_CHECK, lambda i, s: step(s, i < budget), state)
+        variance = problem.variance(state.coefficients, state.leftover)
+        violation = problem.violation(state.coefficients, state.leftover, variance)
+        steps = jnp.minimum(budget, _STEPS_PER_CHECK)
+        return Progress(state, unsolved(violation, variance).max(), steps)
+
+    still = jnp.zeros_like(coefficients)
+    per_node = still[:1, :, :1]
+    state = _State(coefficients, leftover, still, still, per_node + _FIRST_CURVATURE, per_node)
+    start = begin(state, jnp.full((), jnp.inf, coefficients.dtype))
+    end = iterate(advance, start, tol=tol, max_iter=max_iter)
+    return end.state.coefficients, end.iterations

@@ -1,0 +1,248 @@
+"""The heterogeneous group square-root lasso of each variable on all the others."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxgraph.core.blocks import block_size, in_turn, map_blocks
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import differentiate_as, follow
+from jaxgraph.core.driver import Progress, iterate
+from jaxgraph.core.linalg import group_norm, inner, residuals, sum_groups, worst
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.sharding import split_over
+from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.nodewise._thresholding import Regression, threshold, unsolved
+from jaxgraph.solvers.nodewise._working_set import WorkingSet
+
+# Residuals are recomputed this often, before rounding in their updates can add up.
+_STEPS_PER_ROUND = 200
+# On all predictors a round gains nothing by choosing again, so it is longer.
+_STEPS_PER_DENSE_ROUND = 1000
+# The first working set has 16 predictors, or 24 once there are `_MANY_VARIABLES` for each group.
+# Beyond that it grows by 8 for each `_WIDTH_STRIDE` in √(p / k). Only speed depends on these.
+_NARROW, _WIDE, _MANY_VARIABLES, _WIDTH_STRIDE = 16, 24, 256, 20
+# The middle stage is this many times wider than the first, and is used when p is this many.
+_MIDDLE_WIDTH, _MIDDLE_FROM = 3, 20
+# Few nodes outgrow their first set, so they are gathered a quarter of a block at a time, but in
+# numbers that keep the matrix products efficient.
+_FINISHING_SHARE, _FEWEST_FINISHED = 4, 32
+
+
+class SqrtLassoSolution(NamedTuple):
+    """Regressions of m nodes in k groups, on the correlation scale."""
+
+    coefficients: Array  # (k, m, p)
+    variance: Array  # (k, m) residual variances
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+class _Answer(NamedTuple):
+    coefficients: Array  # (k, m, p)
+    variance: Array  # (k, m, 1)
+    violation: Array  # (1, m, 1)
+    iterations: Array  # (1, m, 1)
+
+
+class _Fit(NamedTuple):
+    coefficients: Array
+    leftover: Array
+    variance: Array
+    violation: Array
+
+
+@compiled("mesh")
+def sqrt_lasso(
+    correlation: Array,
+    penalty: Number,
+    *,
+    weights: Array | None = None,
+    nodes: Array | None = None,
+    tol: Number = 1e-4,
+    max_iter: Number = 10_000,
+    mesh: Mesh | None = None,
+) -> SqrtLassoSolution:
+    """For each node j, minimise `Σ_t weights[t]·σ_t(β_t) + penalty·Σ_l ||β[:, l]||_2`.
+
+    `correlation` is (k, p, p) and positive semidefinite, and `σ_t(β)²` is the variance left in
+    variable j of group t by the coefficients β, of which β[j] is zero. `nodes` defaults to all p.
+    The residual is the largest distance of a negative gradient from the penalty's subdifferential.
+
+    This is (30) of Ren, Kang, Fan and Lv; with k = 1 it is (3.3) of Liu and Wang (2017).
+
+    >>> solution = sqrt_lasso(jnp.array([[[1.0, 0.8], [0.8, 1.0]]]), 0.6)
+    >>> round(float(solution.coefficients[0, 0, 1]), 3)
+    0.35
+    """
+    k, p, _ = correlation.shape
+    chex.assert_shape(correlation, (k, p, p))
+    dtype = correlation.dtype
+    nodes = jnp.arange(p) if nodes is None else nodes
+    weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
+    inputs = correlation, weights, jnp.asarray(penalty, dtype)
+    coefficients, variance, violation, iterations = split_over(
+        mesh,
+        in_turn(_solve_share, k * p * len(nodes)),
+        nodes,
+        *lax.stop_gradient((*inputs, tol)),
+        max_iter,
+        axis=1,
+    )
+    residual = worst(violation)
+    status = first_failure(
+        flag(~jnp.isfinite(variance).all(), Status.NUMERICAL_FAILURE),
+        flag((variance <= variance_floor(dtype)).any(), Status.EXACT_FIT),
+        judge(residual, tol),
+    )
+    coefficients, variance = differentiate_as(
+        _on_active_set, (coefficients, variance), (*inputs, nodes, status)
+    )
+    variance = jnp.maximum(variance[..., 0], variance_floor(dtype))
+    return SqrtLassoSolution(coefficients, variance, residual, iterations.max(), status)
+
+
+def _solve_share(
+    nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Number, max_iter: Number
+) -> _Answer:
+    k, p, _ = correlation.shape
+    solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter)
+    size, widths = block_size(len(nodes), k * p), _widths(k, p)
+    answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
+    if len(widths) == 1:
+        return answer
+    return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+
+
+def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    correlation, weights, penalty, nodes, status = inputs
+    active = group_norm(answer[0]) > 0
+
+    def condition(coefficients: Array, correlation: Array, weights: Array, penalty: Array) -> Array:
+        leftover, variance = residuals(correlation, nodes, coefficients)
+        size = jnp.sqrt(jnp.where(active, sum_groups(coefficients**2), 1))
+        return (
+            penalty * coefficients / size - weights[:, None, None] * lax.rsqrt(variance) * leftover
+        )
+
+    def dot(left: Array, right: Array) -> Array:
+        return sum_groups(inner(left, right))
+
+    coefficients = follow(
+        condition, answer[0], (correlation, weights, penalty), active, status == 0, dot
+    )
+    return coefficients, residuals(correlation, nodes, coefficients)[1]
+
+
+def _widths(k: int, p: int) -> list[int]:
+    """How many predictors a node may use at each stage; the last stage has all p.
+
+    A wider start saves rounds but costs k·width² a step. Chance alone lets in more
+    predictors as p grows. A middle stage repays its compilation only where dense steps are dear.
+    """
+    first = max(
+        _WIDE if p > _MANY_VARIABLES * k else _NARROW, 8 * round(math.sqrt(p / k) / _WIDTH_STRIDE)
+    )
+    return [first] * (p > 2 * first) + [_MIDDLE_WIDTH * first] * (p > _MIDDLE_FROM * first) + [p]
+
+
+def _finish(
+    solve: Callable[[_Answer, Array], _Answer],
+    answer: _Answer,
+    nodes: Array,
+    size: int,
+    tol: Number,
+    max_iter: Number,
+) -> _Answer:
+    """Solve again, a few at a time, just the nodes that outgrew their working set."""
+    few = min(len(nodes), max(_FEWEST_FINISHED, size // _FINISHING_SHARE))
+
+    def solve_some(state: tuple[_Answer, Array]) -> tuple[_Answer, Array]:
+        answer, waiting = state
+        rows = lax.top_k(waiting.astype(jnp.float32), few)[1]
+        rows = jnp.where(waiting[rows], rows, rows[0])
+        part = solve(jax.tree.map(lambda whole: whole[:, rows], answer), nodes[rows])
+        answer = jax.tree.map(lambda whole, new: whole.at[:, rows].set(new), answer, part)
+        return answer, waiting.at[rows].set(False)
+
+    waiting = (unsolved(answer.violation, answer.variance) > tol) & (answer.iterations < max_iter)
+    return lax.while_loop(lambda state: state[1].any(), solve_some, (answer, waiting[0, :, 0]))[0]
+
+
+def _solve_nodes(
+    correlation: Array,
+    weights: Array,
+    penalty: Array,
+    tol: Number,
+    max_iter: Number,
+    widths: list[int],
+    start: _Answer | None,
+    nodes: Array,
+) -> _Answer:
+    p = correlation.shape[-1]
+    allowed = (jnp.arange(p) != nodes[:, None])[None]
+    problem = Regression(correlation[:, nodes], allowed, weights[:, None, None], penalty)
+
+    def assess(coefficients: Array, explained: Array) -> _Fit:
+        leftover = problem.cross - explained
+        variance = problem.variance(coefficients, leftover)
+        return _Fit(
+            coefficients, leftover, variance, problem.violation(coefficients, leftover, variance)
+        )
+
+    def on_working_set(width: int, fit: _Fit, budget: Array) -> Progress[_Fit]:
+        pull = group_norm(problem.gain(fit.variance) * fit.leftover)
+        score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, jnp.where(allowed, pull, -1))
+        chosen = WorkingSet.choose(correlation, score[0], width)
+        values, steps = threshold(
+            problem._replace(cross=chosen.gather(problem.cross), allowed=jnp.array(True)),
+            chosen.apply,
+            chosen.gather(fit.coefficients),
+            chosen.gather(fit.leftover),
+            tol=tol / 2,
+            max_iter=jnp.minimum(budget, _STEPS_PER_ROUND),
+        )
+        fit = assess(chosen.scatter(values, p), chosen.apply_fully(correlation, values))
+        has_room = (group_norm(values) == 0).any(-1, keepdims=True)
+        return Progress(fit, (unsolved(fit.violation, fit.variance) * has_room).max(), steps)
+
+    def on_all_predictors(fit: _Fit, budget: Array) -> Progress[_Fit]:
+        coefficients, steps = threshold(
+            problem,
+            lambda values: values @ correlation,
+            fit.coefficients,
+            fit.leftover,
+            tol=tol / 2,
+            max_iter=jnp.minimum(budget, _STEPS_PER_DENSE_ROUND),
+        )
+        fit = assess(coefficients, coefficients @ correlation)
+        return Progress(fit, unsolved(fit.violation, fit.variance).max(), steps)
+
+    if start is None:
+        zero = jnp.zeros_like(problem.cross)
+        fit = _Fit(zero, problem.cross, zero[..., :1] + 1, zero[:1, :, :1] + jnp.inf)
+        iterations = jnp.int32(0)
+    else:
+        if widths[0] == p:
+            explained = start.coefficients @ correlation
+        else:
+            held = WorkingSet.choose(correlation, group_norm(start.coefficients)[0], widths[0])
+            explained = held.apply_fully(correlation, held.gather(start.coefficients))
+        leftover = problem.cross - explained
+        fit = _Fit(start.coefficients, leftover, start.variance, start.violation)
+        iterations = start.iterations.max()
+    for width in widths:
+        advance = on_all_predictors if width == p else partial(on_working_set, width)
+        progress = Progress(fit, unsolved(fit.violation, fit.variance).max(), iterations)
+        fit, _, iterations = iterate(advance, progress, tol=tol, max_iter=max_iter)
+    steps = jnp.full(fit.violation.shape, iterations)
+    return _Answer(fit.coefficients, fit.variance, fit.violation, steps)

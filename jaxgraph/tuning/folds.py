@@ -1,0 +1,147 @@
+"""Folds, subsamples and bootstraps, and the one loop that fits them.
+
+No rows are copied: a resample is the number of times that each unit is taken.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import diagonal, outer, with_diagonal
+from jaxgraph.core.sample import Rows, Sample, assemble, variance_floor
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import Array
+
+# For each group, (resamples, units): how many times each unit is taken.
+Counts = list[Array]
+Warm = TypeVar("Warm")
+
+
+class HeldOut(NamedTuple):
+    """The rows that a resample left out, on the scale of the whole sample's scores."""
+
+    covariance: Array  # (k, p, p), about their own mean
+    shift: Array  # (k, p) their mean less that of the training rows
+    n: Array  # (k,)
+
+    @property
+    def correlation(self) -> Array:
+        """Their own correlations; zero for a column that is constant among them."""
+        variance = diagonal(self.covariance)
+        varies = variance >= variance_floor(variance.dtype) ** 2
+        return with_diagonal(self.covariance * outer(jnp.where(varies, lax.rsqrt(variance), 0)), 1)
+
+
+class Fold(NamedTuple):
+    """One resample, or several stacked along a leading axis."""
+
+    training: Sample
+    held_out: HeldOut | None
+
+
+def rows_of(sample: Sample) -> Rows:
+    """The sample's rows, without which it cannot be resampled."""
+    if sample.rows is None:
+        raise InputError("Resampling needs the rows of the data, and Moments has none.")
+    return sample.rows
+
+
+def _keys(key: Array | None, sizes: Sequence[int]) -> Iterator[tuple[Array, int]]:
+    keys = jax.random.split(jax.random.key(0) if key is None else key, len(sizes))
+    return zip(keys, sizes, strict=True)
+
+
+def folds_of(key: Array | None, sizes: Sequence[int], folds: int) -> Counts:
+    """The training part of each fold, with units dealt to folds at random."""
+    fold = jnp.arange(folds)[:, None]
+    return [jax.random.permutation(own, n) % folds != fold for own, n in _keys(key, sizes)]
+
+
+def fixed_folds_of(sizes: Sequence[int], folds: int) -> Counts:
+    """The training part of each fold, with units dealt to folds in turn."""
+    return [jnp.arange(n) % folds != jnp.arange(folds)[:, None] for n in sizes]
+
+
+def subsamples_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts:
+    """Draws without replacement of min(10√n, 0.8n) units, as StARS advises."""
+    return [
+        jax.random.permutation(own, jnp.tile(jnp.arange(n), (count, 1)), 1, independent=True)
+        < int(min(10 * n**0.5, 0.8 * n))
+        for own, n in _keys(key, sizes)
+    ]
+
+
+def bootstraps_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts:
+    """Draws with replacement, within each group."""
+    return [
+        jax.vmap(lambda row, n=n: jnp.bincount(row, length=n))(
+            jax.random.randint(own, (count, n), 0, n)
+        )
+        for own, n in _keys(key, sizes)
+    ]
+
+
+def batch_size_for(sample: Sample) -> int:
+    """How many resamples to hold in memory at once."""
+    rows = sum(scores.size for scores in rows_of(sample).scores)
+    return how_many_fit(sample.correlation.size + rows)
+
+
+def _moments(rows: Rows, counts: Counts) -> tuple[Array, Array, Array]:
+    """Each group's covariance, mean and size, when each unit is taken as often as `counts` says."""
+    groups = []
+    for t, (scores, count) in enumerate(zip(rows.scores, counts, strict=True)):
+        weight = rows.per_row(t, count).astype(scores.dtype)
+        n = weight.sum()
+        mean = weight @ scores / n
+        centred = scores - mean
+        groups.append(((centred.T * (weight / n)) @ centred, mean, n))
+    covariance, mean, n = (jnp.stack(values) for values in zip(*groups, strict=True))
+    return covariance, mean, n
+
+
+@compiled("hold_out")
+def split(sample: Sample, counts: Counts, *, hold_out: bool) -> Fold:
+    """The stacked resamples that `counts` describe, with the rows left out if `hold_out`."""
+    rows = rows_of(sample)
+
+    def one(counts: Counts) -> Fold:
+        covariance, centre, n = _moments(rows, counts)
+        variance = diagonal(covariance)
+        scale = jnp.sqrt(jnp.where(variance < variance_floor(n.dtype) ** 2, 0, variance))
+        training = assemble(
+            covariance / outer(scale), scale * sample.scale, n, sample.unit_size, sample.code
+        )
+        if not hold_out:
+            return Fold(training, None)
+        covariance, mean, n = _moments(rows, [count == 0 for count in counts])
+        return Fold(training, HeldOut(covariance, mean - centre, n))
+
+    return lax.map(one, counts)
+
+
+def over_folds(
+    evaluate: Callable[[Fold, Warm], tuple[Array, Array, Warm]],
+    folds: Fold,
+    starts: Warm,
+    *,
+    lockstep: bool,
+    wanted: Array | bool = True,
+) -> tuple[Array, Array, Warm]:
+    """Add up a measure over the folds whose fits succeed.
+
+    `evaluate(fold, start)` returns the measure, whether the fit succeeded, and a start for that
+    fold's next fit. The folds run together if `lockstep`, and otherwise one after another. Those
+    not `wanted` only pad a batch. Returns the sum, the number of its terms, and the new starts.
+    """
+    if lockstep:
+        values, good, starts = jax.vmap(evaluate)(folds, starts)
+    else:
+        values, good, starts = lax.map(lambda pair: evaluate(*pair), (folds, starts))
+    good &= wanted
+    return jnp.where(good, values.T, 0).T.sum(0), good.sum(), starts

@@ -1,0 +1,1 @@
+"""What each release promised: its public interface, and objects pickled with it."""

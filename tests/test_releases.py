@@ -1,0 +1,98 @@
+"""The two promises: programs written against a release still run, and what it stored opens."""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxgraph as jg
+from tests.releases import interface, uses
+
+FOLDER = Path(__file__).parent / "releases"
+STORED = {path.stem: pickle.loads(path.read_bytes()) for path in sorted(FOLDER.glob("*.pickle"))}
+OBJECTS = [(release, name) for release, objects in STORED.items() for name in objects]
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def load(release, name):
+    return pickle.loads(STORED[release][name][0])
+
+
+def accepts_every_old_call(old, new):
+    """Old parameters keep their names, defaults and places, and new ones are optional."""
+    positional = [parameter for parameter in old if parameter[1] != "KEYWORD_ONLY"]
+    added = [parameter for parameter in new if parameter not in old]
+    return (
+        new[: len(positional)] == positional
+        and all(parameter in new for parameter in old)
+        and all(len(parameter) == 3 for parameter in added)
+    )
+
+
+@pytest.mark.parametrize("release", STORED)
+@pytest.mark.quick
+def test_every_released_name_and_argument_is_still_there(release):
+    promised = json.loads((FOLDER / f"{release}.json").read_text())
+    current = interface.describe(load(release, name) for name in STORED[release])
+    assert len(promised) > 300 and set(promised) - set(current) == set()
+    changed = [
+        name
+        for name, old in promised.items()
+        if old is not None and not accepts_every_old_call(old, current[name])
+    ]
+    assert changed == []
+
+
+def test_a_broken_signature_would_be_caught():
+    data, groups = ["data", "POSITIONAL_OR_KEYWORD"], ["groups", "POSITIONAL_OR_KEYWORD", "None"]
+    extra = ["extra", "POSITIONAL_OR_KEYWORD", "1"]
+    assert accepts_every_old_call([data, groups], [data, groups, extra])
+    for new in ([data], [data, extra, groups], [data, groups[:2]], [data, groups, extra[:2]]):
+        assert not accepts_every_old_call([data, groups], new)
+
+
+@pytest.mark.parametrize(("release", "name"), OBJECTS)
+@pytest.mark.quick
+def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
+    stored = load(release, name)
+    again = jax.tree.map(lambda leaf: leaf, pickle.loads(pickle.dumps(stored)))
+    assert repr(again) == repr(stored)
+    found = uses.readings(again)
+    for path, expected in STORED[release][name][1].items():
+        if expected.dtype.kind == "f":
+            assert_allclose(found[path], expected, rtol=2e-3, atol=1e-4, err_msg=path)
+        else:
+            assert_array_equal(found[path], expected, err_msg=path)
+
+
+@pytest.mark.parametrize("release", STORED)
+@pytest.mark.parametrize("name", uses.ARGUMENTS)
+def test_a_stored_estimator_fits_as_a_new_one_does(release, name):
+    stored = load(release, name)
+    settings = {key: value for key, value in vars(stored).items() if not key.startswith("_")}
+    fits = [one.fit(*uses.ARGUMENTS[name]) for one in (stored, getattr(jg, name)(**settings))]
+    assert fits[0].converged
+    jax.tree.map(assert_array_equal, *fits)
+
+
+@pytest.mark.parametrize("release", STORED)
+def test_a_stored_adapter_fits_again(release):
+    adapter = load(release, "TIGER adapter")
+    before = adapter.precision_
+    assert_allclose(adapter.fit(uses.FRAME).precision_, before, atol=2e-3)
+    assert np.count_nonzero(np.triu(before, 1))
+
+
+@pytest.mark.parametrize("release", STORED)
+def test_pickles_open_before_jaxgraph_is_imported(release):
+    script = "import pickle, sys; print(pickle.loads(sys.stdin.buffer.read()))"
+    given = STORED[release]["selection"][0]
+    run = subprocess.run([sys.executable, "-c", script], input=given, capture_output=True)
+    assert run.stdout.startswith(b"Selection(penalty="), run.stderr
