@@ -13,7 +13,7 @@ test: lint
 	$(PYTEST)
 
 quick: lint
-	$(PYTEST) -m quick
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m quick
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .
