@@ -49,6 +49,7 @@ class ChangePoints(Estimator):
         tol: The largest optimality violation accepted in the levels, in standard errors.
         max_iter: The most active-set steps for the levels.
 
+    >>> import numpy as np
     >>> y = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
     >>> ChangePoints().fit(y).locations().tolist()
     [50, 100]

@@ -43,6 +43,7 @@ class HGSL(Estimator):
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most thresholding steps.
 
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).normal(size=(2, 100, 21))
     >>> fit = HGSL(refit=True).fit(X[..., :20], 3 * X[..., 0] + 0.1 * X[..., 20])
     >>> fit.coefficients[:, 0].round().tolist()
