@@ -1,7 +1,7 @@
 """Figures of results. Each takes and returns matplotlib axes. Needs the `plot` extra."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,12 +17,14 @@ from jaxgraph.inputs.regression import read_vector
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult, group_index
 from jaxgraph.results.segments import SegmentResult
+from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.select.outcomes import Selection
 
-__all__ = ["heatmap", "networks", "segments", "selection"]
+__all__ = ["differences", "heatmap", "networks", "segments", "selection"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#6e6e6e"
+_GROUP_COLOURS = _BLUE, _ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 # More names than this overlap at the default size of figure.
 _MOST_LABELS = 40
 # With more nodes than this, the chords of a circle can no longer be followed.
@@ -64,6 +66,38 @@ def _layout(strength: HostArray) -> HostArray:
         even = np.sqrt((radius.argsort().argsort() + 0.5) / len(radius))
         places[joined] = spring * (even / radius)[:, None]
     return places
+
+
+def _name_nodes(ax: Axes, places: HostArray, names: Sequence[Hashable], which: HostArray) -> None:
+    """Label the nodes `which`, and give the drawing room and no frame."""
+    style: dict[str, Any] = {
+        "fontsize": 9 if len(places) <= _MOST_LABELS else 6,
+        "bbox": {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.75, "lw": 0},
+        "parse_math": False,
+    }
+    for node in which:
+        ax.annotate(
+            str(names[node]), places[node], (0, 6), textcoords="offset points", ha="center", **style
+        )
+    ax.margins(0.13)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+
+
+def _legend(ax: Axes, keys: Mapping[str, Any]) -> None:
+    """Explain each (colour, line style) below the axes."""
+    handles = [Line2D([], [], color=color, linestyle=style) for color, style in keys.values()]
+    legend = ax.legend(
+        handles,
+        list(keys),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def networks(
@@ -116,25 +150,8 @@ def networks(
             edgecolors="white",
             zorder=2,
         )
-        backing = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.75, "lw": 0}
-        for node in named:
-            style: dict[str, Any] = {
-                "fontsize": 9 if small else 6,
-                "bbox": backing,
-                "parse_math": False,
-            }
-            ax.annotate(
-                str(names[node]),
-                places[node],
-                (0, 6),
-                textcoords="offset points",
-                ha="center",
-                **style,
-            )
+        _name_nodes(ax, places, names, named)
         ax.set_title(str(title), parse_math=False)
-        ax.margins(0.13)
-        ax.set_aspect("equal", adjustable="datalim")
-        ax.set_axis_off()
     keys: dict[str, Any] = {"positive": (_GREY, "-"), "negative": (_GREY, "--")}
     if k > 1:
         keys = {
@@ -142,19 +159,57 @@ def networks(
             "not in all groups": (_ORANGE, "-"),
             "negative": (_GREY, "--"),
         }
-    handles = [
-        Line2D([], [], color=color, linestyle=style, label=text)
-        for text, (color, style) in keys.items()
-    ]
-    panels[-1].legend(
-        handles=handles,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        ncols=3,
-        frameon=False,
-        fontsize=8,
-    )
+    _legend(panels[-1], keys)
     return panels if fit.groups else panels[0]
+
+
+def differences(
+    test: EdgeTest | TestedResult,
+    ax: Axes | None = None,
+    *,
+    alpha: float = 0.05,
+    correction: str = "fdr",
+    positions: Mapping[Hashable, tuple[float, float]] | None = None,
+    labels: int = _MOST_LABELS,
+) -> Axes:
+    """The edges that differ between the groups, from a fit or from its `difference_test()`.
+
+    An edge has the colour of the group where its partial correlation is highest, and its width
+    shows the range over the groups. Variables with no such edge are left out, and the `labels`
+    with the most are named.
+    """
+    test = test if isinstance(test, EdgeTest) else test.difference_test()
+    count = len(test.edges(alpha, correction))  # refuses a batch
+    if test.estimate is None:
+        raise ValueError("This stored test has no estimates. Call difference_test() again.")
+    found = np.asarray(test.reject(alpha, correction))
+    nodes = np.flatnonzero(found.any(0))
+    estimate = np.asarray(test.estimate)[:, nodes][:, :, nodes]
+    found, names = found[nodes][:, nodes], [test.variables[node] for node in nodes]
+    gap = np.where(found, np.ptp(estimate, axis=0), 0)
+    ax = _axes(ax, (5, 5) if len(nodes) <= _MOST_LABELS else (7, 7))
+    ax.set_title(f"{count} {'edge differs' if count == 1 else 'edges differ'}")
+    if not count:
+        ax.set_axis_off()
+        return ax
+    places = _layout(gap) if positions is None else np.array([positions[name] for name in names])
+    i, j = np.nonzero(np.triu(found))
+    highest = estimate[:, i, j].argmax(0)
+    styles: list[Any] = [
+        (color, line) for line in ("-", "--", ":") for color in _GROUP_COLOURS
+    ] * len(estimate)
+    lines = LineCollection(
+        list(np.stack([places[i], places[j]], 1)),
+        colors=[styles[t][0] for t in highest],
+        linestyles=[styles[t][1] for t in highest],
+        linewidths=0.6 + 3 * gap[i, j] / (gap.max() or 1),
+        zorder=1,
+    )
+    ax.add_collection(lines)
+    ax.scatter(*places.T, s=50, c=_GREY, edgecolors="white", zorder=2)
+    _name_nodes(ax, places, names, np.argsort(-found.sum(0), kind="stable")[:labels])
+    _legend(ax, {f"highest in {test.groups[t]}": styles[t] for t in np.unique(highest)})
+    return ax
 
 
 def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:

@@ -1,4 +1,4 @@
-"""Preprocessing: rank transforms, and moments of data that arrive in chunks."""
+"""Preprocessing: ranks, whitening in time, and moments of data that arrive in chunks."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -17,11 +17,14 @@ from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, Array, is_traced
+from jaxgraph.core.whitening import innovations
 from jaxgraph.inputs.arrays import working_dtype
 from jaxgraph.inputs.checks import check_memory, refuse_non_finite, refuse_unusable_rows
 from jaxgraph.inputs.frames import is_frame, like_frame
-from jaxgraph.inputs.groups import Dataset, align, read_one_group
+from jaxgraph.inputs.groups import Dataset, align, rank, read_one_group
 from jaxgraph.inputs.moments import Moments
+from jaxgraph.inputs.settings import COUNT, check_number
+from jaxgraph.inputs.summary import standardize_rows
 
 __all__ = [
     "accumulate",
@@ -30,6 +33,7 @@ __all__ = [
     "moments",
     "nearest_semidefinite",
     "normal_scores",
+    "prewhiten",
     "spearman",
 ]
 
@@ -69,6 +73,33 @@ def normal_scores(data: Any) -> Any:
     scores = -jnp.sign(ranks) * ndtri(((len(ranks) + 1) / 2 - jnp.abs(ranks)) / (len(ranks) + 1))
     scores /= scores.std(0)
     return like_frame(data, np.asarray(scores)) if is_frame(data) else scores
+
+
+def prewhiten(data: Any, *, order: int | None = None) -> Any:
+    """Remove the dependence between the rows of one series in time order.
+
+    Each row is replaced by its error of prediction from the rows before it. All columns pass
+    through the same autoregressive filter, since different filters would change the graph. The
+    shape and the units are kept, and a table comes back as a table. In a (k, n, p) array, each
+    of the k series gets its own filter.
+
+    Args:
+        data: Rows at equal steps of time.
+        order: How many earlier rows predict each one. By default, chosen by the BIC.
+    """
+    if order is not None:
+        check_number("order", order, COUNT)
+    if rank(data) == 3 and hasattr(data, "shape"):
+        return jnp.stack([prewhiten(series, order=order) for series in data])
+    rows, dataset = _rows(data)
+    refuse_unusable_rows(dataset)
+    if order is not None and order >= len(rows) - 1:
+        raise InputError(f"order={order} needs more than {order + 1} rows; got {len(rows)}.")
+    scores, scale, _ = standardize_rows(rows, working_dtype(rows))
+    whitened = innovations(jnp.asarray(scores), order and int(order))
+    if is_frame(data):
+        return like_frame(data, np.asarray(whitened) * np.asarray(scale))
+    return whitened * scale.astype(whitened.dtype)
 
 
 @full_precision

@@ -17,7 +17,7 @@ UPPER = np.triu_indices(12, 1)
 
 @pytest.mark.quick
 def test_statistics_and_precision_are_the_papers():
-    fit = jg.THP(finite_sample=False, correction="none").fit(GROUPS)
+    fit = jg.THP(finite_sample=False, correction="none", robust=False).fit(GROUPS)
     support = np.asarray(fit.coefficients != 0)
     pieces = [nodewise.corrected_statistic(*pair) for pair in zip(GROUPS, support, strict=True)]
     scores = np.array(

@@ -1,3 +1,3 @@
 from benchmarks.harness import main
 
-main("benchmarks.tables", ["tiger", "thp", "matrix_graphs", "mpe", "case"])
+main("benchmarks.tables", ["tiger", "thp", "robustness", "splits", "matrix_graphs", "mpe", "case"])

@@ -108,11 +108,13 @@ def conjugate_gradients(
     tol: Number,
     max_iter: Number,
     dot: Callable[[Array, Array], Array] = inner,
+    precondition: Callable[[Array], Array] = lambda remainder: remainder,
 ) -> Array:
     """Solve `apply(x) = target` for a positive semidefinite operator.
 
     `dot` says which entries form one system: by default each vector along the last axis. A
-    system stops moving once the norm of its residual is within `tol`.
+    system stops moving once the norm of its residual is within `tol`. `precondition` applies
+    an approximate inverse of the operator, and that norm is then measured in it.
     """
     State = tuple[Array, Array, Array, Array]
 
@@ -123,11 +125,13 @@ def conjugate_gradients(
         moving = (size > tol**2) & (curvature > 0)
         step = jnp.where(moving, size / curvature, 0)
         remainder = remainder - step * image
-        new_size = jnp.where(moving, dot(remainder, remainder), 0)
+        guess = precondition(remainder)
+        new_size = jnp.where(moving, jnp.maximum(dot(remainder, guess), 0), 0)
         turn = jnp.where(moving, new_size / size, 0)
-        state = solution + step * direction, remainder, remainder + turn * direction, new_size
+        state = solution + step * direction, remainder, guess + turn * direction, new_size
         return Progress(state, jnp.sqrt(new_size.max()), jnp.int32(1))
 
-    size = dot(target, target)
-    start = begin((jnp.zeros_like(target), target, target, size), jnp.sqrt(size.max()))
+    guess = precondition(target)
+    size = dot(target, guess)
+    start = begin((jnp.zeros_like(target), target, guess, size), jnp.sqrt(size.max()))
     return iterate(advance, start, tol=tol, max_iter=max_iter).state[0]

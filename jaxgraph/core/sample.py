@@ -1,8 +1,10 @@
 """The data as the solvers see them: correlations, scales, sizes and standardised rows."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
@@ -33,15 +35,49 @@ class Rows:
         units: One (n_t,) array a group: each row's unit, such as its subject, counted from 0.
             None if every row is a unit of its own.
         unit_counts: The number of units in each group.
+        shortfall: (k,) the factor by which the spread of the rows understates their sampling
+            variance, because means or covariates were fitted to them.
+        taken: For a resample, how many times each unit is taken; otherwise None.
     """
 
     scores: Sequence[AnyArray]
     units: Sequence[AnyArray] | None
     unit_counts: tuple[int, ...] = static()
+    shortfall: AnyArray
+    taken: Sequence[Array] | None = None
 
     def per_row(self, group: int, per_unit: Array) -> Array:
         """Give each row of a group the value of its unit."""
         return per_unit if self.units is None else per_unit[self.units[group]]
+
+    def per_unit(self, group: int, per_row: Array) -> Array:
+        """Sum the values of each unit's rows, along the leading axis."""
+        if self.units is None:
+            return per_row
+        return jax.ops.segment_sum(per_row, self.units[group], self.unit_counts[group])
+
+    def pooled(self) -> "Rows":
+        """All the groups' rows as one group, with their units kept apart."""
+        firsts = itertools.accumulate(self.unit_counts, initial=0)
+        units = self.units and [jnp.concatenate(list(map(jnp.add, self.units, firsts)))]
+        return Rows(
+            scores=[jnp.concatenate(self.scores)],
+            units=units,
+            unit_counts=(sum(self.unit_counts),),
+            shortfall=self.shortfall.mean(keepdims=True),
+        )
+
+    def multiplicity(self, group: int) -> Array:
+        """How many times each unit of a group counts."""
+        dtype = self.scores[group].dtype
+        if self.taken is None:
+            return jnp.ones(self.unit_counts[group], dtype)
+        return self.taken[group].astype(dtype)
+
+    def shares(self, group: int) -> Array:
+        """Each row's weight in a mean over its group."""
+        weights = self.per_row(group, self.multiplicity(group))
+        return weights / weights.sum()
 
 
 class Sample(NamedTuple):
@@ -53,7 +89,7 @@ class Sample(NamedTuple):
 
     correlation: Array  # (k, p, p)
     scale: Array  # (k, p) standard deviations
-    n: Array  # (k,)
+    n: Array  # (k,) the independent rows that the data are worth
     code: Array
     unit_size: Array  # rows to an independent unit: a subject's times, or else 1
     rows: Rows | None = None  # None where only moments are known, or needed

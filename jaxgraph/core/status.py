@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     CONSTANT_COLUMN = 8
     DUPLICATE_COLUMNS = 9
     INDEFINITE_COVARIANCE = 10
+    NO_ESTIMATE = 11
 
     @property
     def message(self) -> str:
@@ -73,7 +74,14 @@ _MESSAGES = {
         "The covariance is indefinite, and the problem has no minimum. "
         "Project it with jaxgraph.transforms.nearest_semidefinite."
     ),
+    Status.NO_ESTIMATE: (
+        "The likelihood has no maximum on this graph, or none that this floating-point type can "
+        "hold: some joined variables are collinear, or outnumber the rows. Use a sparser graph."
+    ),
 }
+
+# The endings that blame the input, and leave no answer.
+INPUT_FAULTS = range(Status.INVALID_SETTING, Status.INDEFINITE_COVARIANCE + 1)
 
 
 def flag(condition: Array | bool, status: Status) -> Array:

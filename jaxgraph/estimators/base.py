@@ -6,22 +6,26 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax.sharding import Mesh
 
-from jaxgraph.core.compiled import compiled
+from jaxgraph.core.compiled import compiled, full_precision
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.sharding import replicate
 from jaxgraph.core.status import Status, first_failure
-from jaxgraph.core.types import is_traced
+from jaxgraph.core.types import Array, is_traced
 from jaxgraph.inputs.checks import refuse_indefinite
-from jaxgraph.inputs.groups import Dataset, read_groups, read_one_group
+from jaxgraph.inputs.dependence import SPOILS_PENALTIES, question_dependence
+from jaxgraph.inputs.groups import Dataset, refuse_groups
 from jaxgraph.inputs.settings import cast, settings_code, validate
+from jaxgraph.inputs.study import read_study
 from jaxgraph.inputs.summary import Needs, Summary, summarise
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.graph import GraphResult, NodewiseResult, question_impossible
+from jaxgraph.results.tests import TestedResult
 from jaxgraph.tuning.search import warn_at_grid_end
 
 Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
+AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
 
 
 class Traits(NamedTuple):
@@ -33,6 +37,7 @@ class Traits(NamedTuple):
     differentiable: bool = True
     splits: bool = True  # whether it can spread its work over `_mesh`
     correlation_scale: bool = False  # whether its precision ignores the data's units
+    reads_rows: bool = False  # whether `_estimate` needs the rows; it then compiles its own stages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +57,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
     @abstractmethod
-    def _read(self, data: Any, groups: Any) -> Dataset:
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         """Sort the arguments of `fit` into groups."""
 
     def _resolve(self, sample: Sample) -> Self:
@@ -63,56 +68,92 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _estimate(self, sample: Sample) -> Fit:
         """Solve. Runs under `jit`, with settings as arrays."""
 
-    def _prepare(self, data: Any, groups: Any) -> Summary:
-        return summarise(self._read(data, groups), self._traits.needs)
+    def _harmful_autocorrelation(self) -> float | None:
+        """How much dependence between rows deserves a warning; None if n plays no part."""
+        return SPOILS_PENALTIES if getattr(self, "penalty", 0) is None else None
+
+    def _prepare(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Summary:
+        summary = summarise(self._read(data, groups, subjects, covariates), self._traits.needs)
+        if (limit := self._harmful_autocorrelation()) is not None:
+            question_dependence(summary, limit)
+        return summary
 
     def _fit(self, summary: Summary) -> Fit:
         sample, mean, dataset = summary
-        result = self._solve(sample)
+        result, name = self._solve(sample), type(self).__name__
         if not is_traced(result) and result.status == Status.INDEFINITE_COVARIANCE:
             refuse_indefinite(dataset, sample.correlation)
         warn_at_grid_end(result._at_grid_end)
         mean = mean[0] if result.precision.ndim == 2 else mean
-        return report(replace(result, _mean=mean, _labels=dataset.labels), type(self).__name__)
+        if isinstance(result, TestedResult):
+            result = replace(result, _rows=sample.rows)
+        result = replace(result, _mean=mean, _labels=dataset.labels, _roles=dataset.roles)
+        if isinstance(result, NodewiseResult):
+            question_impossible(result, name)
+        return report(result, name)
 
     def _solve(self, sample: Sample) -> Fit:
+        estimator = cast(self, sample.n.dtype)._resolve(sample)
+        if self._traits.reads_rows:
+            return _run(estimator, sample)
         # Without the rows, one compiled program serves every sample size.
-        sample = sample._replace(rows=None)
-        return _run(cast(self, sample.n.dtype)._resolve(sample), sample)
+        return _run_compiled(estimator, sample._replace(rows=None))
 
 
-@compiled()
+@full_precision
 def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
     name, traits = type(estimator).__name__, estimator._traits
     searching = any(getattr(estimator, setting) is None for setting in traits.tuned)
-    if searching or not traits.differentiable:
+    if (searching or not traits.differentiable) and is_traced(estimator, sample):
         what = f"{name} while it tunes itself" if traits.differentiable else name
         estimator, sample = no_derivative((estimator, sample), what)
-    result = estimator._estimate(sample)
-    code = first_failure(sample.code, settings_code(estimator))
+    return _finish(estimator, estimator._estimate(sample), sample.scale, sample.code)
+
+
+_run_compiled = compiled()(_run)
+
+
+@compiled()
+def _finish(
+    estimator: GraphEstimator[GraphResult], result: AnyGraphResult, scale: Array, code: Array
+) -> AnyGraphResult:
+    if not estimator._traits.correlation_scale:
+        result = replace(result, _scale=scale.reshape(result.precision.shape[:-1]))
+    code = first_failure(code, settings_code(estimator))
     return replicate(estimator._mesh, seal(result, result.precision, code))
 
 
 class OneGroupEstimator(GraphEstimator[Fit]):
     """Estimates one (p, p) graph."""
 
-    def _read(self, data: Any, groups: Any) -> Dataset:
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         if groups is not None:
             raise ValueError(f"{type(self).__name__} fits one group, so it takes no groups=.")
-        return read_one_group(data)
+        refuse_groups(data)
+        return read_study(data, None, subjects, covariates)
 
-    def fit(self, data: Any) -> Fit:
-        """Fit an (n, p) array, a data frame, or `Moments`."""
-        return self._fit(self._prepare(data, None))
+    def fit(self, data: Any, *, subjects: Any = None, covariates: Any = None) -> Fit:
+        """Fit one group.
+
+        Args:
+            data: An (n, p) array, a data frame, or `Moments`.
+            subjects: A column name or one label a row. The rows of a subject are one independent
+                unit, so they count for less in a default penalty.
+            covariates: Column names, a table or an array, to regress out of every variable.
+                Text and categories become dummies.
+        """
+        return self._fit(self._prepare(data, None, subjects, covariates))
 
 
 class ManyGroupEstimator(GraphEstimator[Fit]):
     """Estimates (k, p, p) graphs."""
 
-    def _read(self, data: Any, groups: Any) -> Dataset:
-        return read_groups(data, groups)
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+        return read_study(data, groups, subjects, covariates)
 
-    def fit(self, data: Any, groups: Any = None) -> Fit:
+    def fit(
+        self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
+    ) -> Fit:
         """Fit k groups.
 
         Args:
@@ -120,5 +161,9 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
                 `Moments`; a (k, n, p) array; stacked `Moments`; or one table.
             groups: For one table, the name of its column of labels, or one label a row. Groups
                 come in order of first appearance.
+            subjects: A column name or one label a row; for separate groups, also a list or dict
+                of labels. The rows of a subject are one independent unit.
+            covariates: Column names, a table or an array, in the same forms. They are regressed
+                out within each group; text and categories become dummies.
         """
-        return self._fit(self._prepare(data, groups))
+        return self._fit(self._prepare(data, groups, subjects, covariates))

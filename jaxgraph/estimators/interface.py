@@ -21,13 +21,15 @@ def traits(estimator: GraphEstimator[GraphResult]) -> Traits:
     return estimator._traits
 
 
-def prepare(estimator: GraphEstimator[GraphResult], data: Any, groups: Any) -> Summary:
+def prepare(
+    estimator: GraphEstimator[GraphResult], data: Any, groups: Any, subjects: Any, covariates: Any
+) -> Summary:
     """Read, check and standardise data as this estimator's `fit` does."""
     if not isinstance(estimator, GraphEstimator):
         raise TypeError(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
         )
-    return estimator._prepare(data, groups)
+    return estimator._prepare(data, groups, subjects, covariates)
 
 
 def fit(estimator: GraphEstimator[Fit], summary: Summary) -> Fit:

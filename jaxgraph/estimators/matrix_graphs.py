@@ -27,7 +27,7 @@ from jaxgraph.inputs.settings import (
 )
 from jaxgraph.inputs.subjects import read_subjects
 from jaxgraph.inputs.summary import Summary
-from jaxgraph.results.penalized import MatrixResult
+from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.solvers.likelihood.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
 from jaxgraph.solvers.likelihood.penalized_likelihood import diagonal_start
 from jaxgraph.tuning.criteria import gaussian_loss
@@ -83,23 +83,29 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
     max_iter: Number = number(500, COUNT)
 
     _traits = Traits(
-        LIKELIHOOD_NEEDS._replace(arrays=48),
+        LIKELIHOOD_NEEDS._replace(arrays=48, effective_size=False),
         tuned=("penalty", "group_penalty"),
         correlation_scale=True,
     )
 
-    def fit(self, data: Any, groups: Any = None) -> MatrixResult:
+    def fit(
+        self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
+    ) -> MatrixResult:
         """Fit k groups of subjects.
 
         Args:
             data: A list, dict or stack of k groups, each a (subjects, times, p) array or a list
                 of (times, p) arrays or tables; or all the subjects together.
             groups: For subjects given together, one label each.
+            subjects: Only for data in long form, with a row for each time of each subject: a
+                column name or one label a row. `groups` and `covariates` are then by row too.
+            covariates: One row of values for each subject, a (times, q) array for each, or names
+                of columns in their tables. They are regressed out after centring.
         """
-        return self._fit(self._prepare(data, groups))
+        return self._fit(self._prepare(data, groups, subjects, covariates))
 
-    def _read(self, data: Any, groups: Any) -> Dataset:
-        return read_subjects(data, groups, self.center, self.scale_subjects)
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+        return read_subjects(data, groups, self.center, self.scale_subjects, subjects, covariates)
 
     def _fit(self, summary: Summary) -> MatrixResult:
         if self.penalty is not None and self.group_penalty is not None:

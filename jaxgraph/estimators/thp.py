@@ -4,12 +4,15 @@ from typing import Self
 
 import jax.numpy as jnp
 
+from jaxgraph.core.compiled import compiled
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Number
+from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import ManyGroupEstimator, Traits
 from jaxgraph.inference import edge_tests
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
+from jaxgraph.inference.robust import robust_evidence
+from jaxgraph.inputs.dependence import SPOILS_TESTS
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -23,6 +26,14 @@ from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.solvers import least_squares, sqrt_lasso
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
+
+
+@compiled("correction")
+def _precision(
+    evidence: edge_tests.Evidence, variance: Array, scale: Array, alpha: Number, correction: str
+) -> Array:
+    edges = rejections(edge_tests.chi(evidence)[1], alpha, correction)
+    return precision_on_edges(evidence.estimate, 1 / (variance * scale**2), edges)
 
 
 @settings
@@ -41,6 +52,8 @@ class THP(ManyGroupEstimator[THPResult]):
         refit: Refit each node by least squares before testing. Without it, tests lose power.
         finite_sample: Subtract the fitted coefficients from each test's sample size.
         penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
+        robust: Make the tests and intervals valid for skewed and heavy-tailed rows. `False` gives
+            the paper's statistics, which assume Gaussian rows; so do `Moments`, having no rows.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most thresholding steps for any node.
 
@@ -57,14 +70,19 @@ class THP(ManyGroupEstimator[THPResult]):
     refit: bool = option(True, False)
     finite_sample: bool = option(True, False)
     penalty_rule: str = option(*PENALTY_RULES)
+    robust: bool = option(True, False)
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
 
     _traits = Traits(
-        Needs(distinct_columns=True, semidefinite=True, arrays=10),
+        Needs(distinct_columns=True, semidefinite=True, arrays=14),
         usual_grid=("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)),
         differentiable=False,
+        reads_rows=True,
     )
+
+    def _harmful_autocorrelation(self) -> float:
+        return SPOILS_TESTS
 
     def _resolve(self, sample: Sample) -> Self:
         if self.penalty is not None:
@@ -86,12 +104,22 @@ class THP(ManyGroupEstimator[THPResult]):
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
             coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=self._mesh)
-        evidence = edge_tests.weigh_evidence(
-            correlation, coefficients, variance, n, self.finite_sample
-        )
-        edges = rejections(edge_tests.chi(evidence)[1], self.alpha, self.correction)
+        if self.robust and sample.rows is not None:
+            evidence = robust_evidence(
+                sample.rows,
+                n,
+                coefficients,
+                variance,
+                refit=self.refit,
+                finite_sample=self.finite_sample,
+                mesh=self._mesh,
+            )
+        else:
+            evidence = edge_tests.weigh_evidence(
+                correlation, coefficients, variance, n, self.finite_sample
+            )
         return THPResult(
-            precision=precision_on_edges(evidence.estimate, 1 / (variance * scale**2), edges),
+            precision=_precision(evidence, variance, scale, self.alpha, self.correction),
             coefficients=solution.coefficients,
             penalty=penalty,
             residual=solution.residual,

@@ -47,3 +47,17 @@ def cosine_norm_quantile(n: Array, tail: float) -> Array:
     total = jnp.fft.irfft((spectra / spectra[:, :1]).prod(0), bins)
     beyond = jnp.cumsum(total[::-1])
     return jnp.sqrt(((beyond > tail).sum().astype(n.dtype) - 1).clip(0.25) * width)
+
+
+def as_chi_square(statistic: Array, degrees: int, freedom: Array) -> Array:
+    """Convert a Wald statistic whose variances have `freedom` degrees of freedom.
+
+    `statistic / degrees` follows an F law, and the value returned follows χ²(degrees) closely,
+    far into the tail. This is Bartlett's correction of the likelihood ratio.
+    """
+    return (freedom + (degrees - 2) / 2) * jnp.log1p(statistic / freedom)
+
+
+def student_quantile(normal_quantile: Array, freedom: Array) -> Array:
+    """The quantile of Student's t at the same level; the inverse of `as_chi_square`."""
+    return jnp.sqrt(freedom * jnp.expm1(normal_quantile**2 / (freedom - 0.5)))

@@ -13,7 +13,10 @@ from jax.scipy.special import erfc, ndtri
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import average_with_transpose, outer, with_diagonal
 from jaxgraph.core.types import Array, Number
-from jaxgraph.inference.distributions import chi_square_tail
+from jaxgraph.inference.distributions import as_chi_square, chi_square_tail, student_quantile
+
+# The bias correction can overshoot ±1. This much inside stays inside after rounding.
+NEARLY_ONE = 1 - 1e-6
 
 
 class Evidence(NamedTuple):
@@ -21,6 +24,9 @@ class Evidence(NamedTuple):
 
     estimate: Array  # (k, p, p), zero on the diagonal
     freedom: Array  # (k, p); a pair has the mean of its two nodes' values
+    # (k, p, p) each estimate's variance over that for independent Gaussian rows, if it was measured
+    inflation: Array | None = None
+    inflation_freedom: Array | None = None  # (k, 1, 1) the degrees of freedom of that measurement
 
     @property
     def pair_freedom(self) -> Array:
@@ -30,15 +36,20 @@ class Evidence(NamedTuple):
     @property
     def scores(self) -> Array:
         """Standard normal where there is no edge."""
-        return jnp.sqrt(self.pair_freedom) * self.estimate
+        scores = jnp.sqrt(self.pair_freedom) * self.estimate
+        if self.inflation is None or self.inflation_freedom is None:
+            return scores
+        squared = as_chi_square(scores**2 / self.inflation, 1, self.inflation_freedom)
+        return jnp.sign(scores) * jnp.sqrt(squared)
 
     def fisher(self) -> tuple[Array, Array]:
         """Fisher's transform of the estimate, and the inverse of its variance."""
-        limit = 1 - 1e-6  # the bias correction can overshoot ±1
-        transformed = jnp.arctanh(jnp.clip(self.estimate, -limit, limit))
-        return transformed, jnp.maximum(self.pair_freedom - 2, 1)
+        transformed = jnp.arctanh(jnp.clip(self.estimate, -NEARLY_ONE, NEARLY_ONE))
+        weight = jnp.maximum(self.pair_freedom - 2, 1)
+        return transformed, weight if self.inflation is None else weight / self.inflation
 
 
+@compiled("finite_sample")
 def weigh_evidence(
     correlation: Array, coefficients: Array, variance: Array, n: Array, finite_sample: bool
 ) -> Evidence:
@@ -49,6 +60,23 @@ def weigh_evidence(
     estimate = with_diagonal(corrected * outer(lax.rsqrt(variance)), 0)
     spent = 1 + (coefficients != 0).sum(-1) if finite_sample else jnp.zeros_like(variance)
     return Evidence(estimate, jnp.maximum(n[:, None] - spent, 1))
+
+
+def within_bounds(
+    estimate: Array, correlation: Array, coefficients: Array, variance: Array
+) -> Array:
+    """Replace estimates beyond ±1, which (9) gives when two regressions disagree.
+
+    If each node uses the other, the correlation of their residuals is minus the partial
+    correlation. If only one does, the estimate e is a ratio like a t statistic's, whose
+    correlation is e / √(1 + e²).
+    """
+    residual_map = with_diagonal(-coefficients, 1)
+    covariance = average_with_transpose(residual_map @ correlation @ residual_map.mT)
+    size = jnp.minimum(jnp.abs(covariance) * outer(lax.rsqrt(variance)), NEARLY_ONE)
+    mutual = (coefficients != 0) & (coefficients.mT != 0)
+    bounded = jnp.where(mutual, jnp.sign(estimate) * size, estimate * lax.rsqrt(1 + estimate**2))
+    return jnp.where(jnp.abs(estimate) < NEARLY_ONE, estimate, bounded)
 
 
 def from_slopes(evidence: Evidence, coefficients: Array, variance: Array) -> Evidence:
@@ -95,5 +123,8 @@ def difference(evidence: Evidence) -> tuple[Array, Array]:
 def interval(evidence: Evidence, level: Number) -> tuple[Array, Array]:
     """Lower and upper confidence limits for each partial correlation."""
     values, weights = evidence.fisher()
-    margin = -ndtri(jnp.asarray((1 - level) / 2, values.dtype)) * lax.rsqrt(weights)
+    quantile = -ndtri(jnp.asarray((1 - level) / 2, values.dtype))
+    if evidence.inflation_freedom is not None:
+        quantile = student_quantile(quantile, evidence.inflation_freedom)
+    margin = quantile * lax.rsqrt(weights)
     return with_diagonal(jnp.tanh(values - margin), 1), with_diagonal(jnp.tanh(values + margin), 1)

@@ -36,14 +36,44 @@ def _open(data: Any, where: str) -> Any:
     return narwhals.from_native(data, eager_only=True)
 
 
-def split_column(data: Any, name: Hashable) -> tuple[Any, list[Any]]:
-    """The table without the column `name`, and that column's values."""
-    frame = _open(data, "")
-    if name not in frame.columns:
+def column_names(data: Any) -> list[Hashable]:
+    """A table's column names."""
+    return list(_open(data, "").columns)
+
+
+def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[Any, Any]:
+    """The table without the columns `names`, and a table of those. `argument` named them."""
+    if not is_frame(data):
         raise InputError(
-            f"groups={name!r} is not a column. The columns are {listing(map(repr, frame.columns))}."
+            f"{argument}={names[0]!r} names a column, but the data have no column names. "
+            "Pass the values themselves, one for each row."
         )
-    return frame.drop([name]).to_native(), frame.get_column(name).to_list()
+    frame = _open(data, "")
+    for name in names:
+        if name not in frame.columns:
+            raise InputError(
+                f"{argument}={name!r} is not a column. The columns are "
+                f"{listing(map(repr, frame.columns))}."
+            )
+    rest = [name for name in frame.columns if name not in names]
+    return frame.drop(list(names)).to_native(), frame.drop(rest).to_native()
+
+
+def split_column(data: Any, name: Hashable, argument: str) -> tuple[Any, list[Any]]:
+    """The table without the column `name`, and that column's values."""
+    rest, column = split_columns(data, [name], argument)
+    return rest, _open(column, "").get_column(name).to_list()
+
+
+def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
+    """Each column's name, its cells, and whether it is declared to hold categories."""
+    import narwhals
+
+    frame = _open(data, "")
+    return [
+        (name, frame.get_column(name).to_list(), kind in (narwhals.Categorical, narwhals.Enum))
+        for name, kind in frame.schema.items()
+    ]
 
 
 def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, ...]]:

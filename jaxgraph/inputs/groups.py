@@ -1,6 +1,5 @@
 """Sort the accepted forms of data into a list of groups with aligned columns."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,15 +8,24 @@ import numpy as np
 
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Labels
-from jaxgraph.core.status import InputError, InputWarning
-from jaxgraph.core.types import AnyArray, HostArray, is_traced
-from jaxgraph.inputs.arrays import as_numbers, is_missing
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import AnyArray, HostArray, Number, is_traced
+from jaxgraph.inputs.arrays import as_numbers
 from jaxgraph.inputs.frames import is_frame, read_frame, split_column
-from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.labels import in_row_order, rows_by_label
+from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.moments import Moments
 
 Block: TypeAlias = AnyArray | Moments
 Names: TypeAlias = tuple[Hashable, ...] | None
+
+
+class Roles(NamedTuple):
+    """What was set aside from the variables, so that new data can be read the same way."""
+
+    subjects: Hashable | None = None  # the name of that column
+    covariates: tuple[Hashable, ...] = ()  # the names of those columns
+    adjusted: bool = False  # whether covariates were regressed out, named or not
 
 
 class Dataset(NamedTuple):
@@ -26,18 +34,31 @@ class Dataset(NamedTuple):
     blocks: list[Block]
     labels: Labels
     units: list[HostArray] | None = None  # each row's subject, where rows are not independent
+    spent: list[Number] | None = None  # each group's degrees of freedom that covariates took
+    roles: Roles = Roles()
+    mean_subject_removed: bool = False
 
     @property
     def unit_counts(self) -> list[int]:
         """The number of independent units in each group of rows."""
         if self.units is not None:
-            return [int(unit[-1]) + 1 for unit in self.units]
+            return [int(unit.max()) + 1 for unit in self.units]
         return [len(block) for block in self.blocks if not isinstance(block, Moments)]
 
     @property
     def unit_size(self) -> float:
         """The mean number of rows to a unit."""
         return 1 if self.units is None else sum(map(len, self.units)) / sum(self.unit_counts)
+
+    def with_groups(self, order: Sequence[int]) -> "Dataset":
+        """The groups at these positions."""
+        names = self.labels.groups
+        return self._replace(
+            blocks=[self.blocks[t] for t in order],
+            labels=self.labels._replace(groups=names and tuple(names[t] for t in order)),
+            units=self.units and [self.units[t] for t in order],
+            spent=self.spent and [self.spent[t] for t in order],
+        )
 
     def where(self, group: int) -> str:
         """The words that place a fault in a group; none if there is only the one."""
@@ -51,13 +72,18 @@ def width(block: Block) -> int:
     return int((block.covariance if isinstance(block, Moments) else block).shape[-1])
 
 
-def read_one_group(data: Any) -> Dataset:
-    """Read an (n, p) array, a table or `Moments`."""
-    if _holds_groups(data):
+def refuse_groups(data: Any) -> None:
+    """Raise if `data` is a collection of groups."""
+    if holds_groups(data):
         raise InputError(
             "This method takes one group, shaped (n, p), and got several. Use a method for k "
             "groups, such as THP, or jax.vmap over replicates."
         )
+
+
+def read_one_group(data: Any) -> Dataset:
+    """Read an (n, p) array, a table or `Moments`."""
+    refuse_groups(data)
     block, names = read_block(data, "")
     return Dataset([block], Labels(names))
 
@@ -65,8 +91,8 @@ def read_one_group(data: Any) -> Dataset:
 def read_groups(data: Any, groups: Any = None) -> Dataset:
     """Read a list, dict or stack of groups, or one table split by `groups`."""
     if groups is not None:
-        return _split(data, groups)
-    if not _holds_groups(data):
+        return split_table(data, groups)[0]
+    if not holds_groups(data):
         return read_one_group(data)
     members, group_names = unpack(data)
     read = [
@@ -106,7 +132,8 @@ def rank(data: Any) -> int:
     return int(np.ndim(data))
 
 
-def _holds_groups(data: Any) -> bool:
+def holds_groups(data: Any) -> bool:
+    """Whether `data` is a collection of groups, and not one table."""
     return isinstance(data, Mapping) or rank(data) == 3
 
 
@@ -148,7 +175,7 @@ def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Data
     if len(set(widths)) > 1:
         counts = listing(f"{p}{dataset.where(t)}" for t, p in enumerate(widths))
         raise InputError(f"Every group needs the same columns, but there are {counts}.")
-    return Dataset(blocks, dataset.labels._replace(variables=order), dataset.units)
+    return dataset._replace(blocks=blocks, labels=dataset.labels._replace(variables=order))
 
 
 def _reorder(block: Block, columns: Any) -> Block:
@@ -158,50 +185,14 @@ def _reorder(block: Block, columns: Any) -> Block:
     return replace(block, covariance=block.covariance[columns][:, columns], mean=mean)
 
 
-def _split(data: Any, groups: Any) -> Dataset:
-    if isinstance(data, Moments) or _holds_groups(data):
+def split_table(data: Any, groups: Any) -> tuple[Dataset, list[HostArray]]:
+    """One table's groups, and the positions of each group's rows in it."""
+    if isinstance(data, Moments) or holds_groups(data):
         raise InputError("groups= splits the rows of one table; these data are not one table.")
     if isinstance(groups, str | int):
-        if not is_frame(data):
-            raise InputError(
-                f"groups={groups!r} names a column, but the data have no column names. "
-                "Pass one label for each row."
-            )
-        data, groups = split_column(data, groups)
+        data, groups = split_column(data, groups, "groups")
     values, names = read_block(data, "")
     assert not isinstance(values, Moments)
-    rows = rows_by_label(groups, len(values))
-    return Dataset([values[index] for index in rows.values()], Labels(names, tuple(rows)))
-
-
-def rows_by_label(groups: Any, count: int) -> dict[Hashable, Any]:
-    """The rows of each label, with labels in order of first appearance."""
-    if is_traced(groups):
-        raise InputError(
-            "Group labels fix array shapes, so they cannot be traced; close over them."
-        )
-    labels = groups.to_pylist() if hasattr(groups, "to_pylist") else np.asarray(groups, object)
-    if np.shape(labels) != (count,):
-        raise InputError(
-            f"groups needs one label for each of {count} rows; got {np.shape(labels)}."
-        )
-    blank = [i for i, label in enumerate(labels) if is_missing(label) or not str(label).strip()]
-    if blank:
-        raise InputError(
-            f"The group label is missing in {len(blank)} rows (positions {listing(blank, 10)}). "
-            "Label or drop them."
-        )
-    rows = defaultdict(list)
-    for i, label in enumerate(labels):
-        rows[label.item() if isinstance(label, np.generic) else label].append(i)
-    spellings = defaultdict(list)
-    for label in rows:
-        spellings["".join(str(label).casefold().split())].append(repr(label))
-    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
-    if alike:
-        warn(
-            f"These labels differ only by case or spaces, and are fitted as separate groups: "
-            f"{listing(alike)}.",
-            InputWarning,
-        )
-    return {label: np.array(index) for label, index in rows.items()}
+    rows = rows_by_label(in_row_order(data, groups, "groups"), len(values))
+    positions = list(rows.values())
+    return Dataset([values[index] for index in positions], Labels(names, tuple(rows))), positions

@@ -48,8 +48,7 @@ def match(dataset: Dataset, labels: Labels, k: int, p: int) -> Dataset:
     if given is not None and labels.groups is not None:
         if set(given) != set(labels.groups):
             raise InputError(f"The groups must be {labels.groups}; got {given}.")
-        blocks = [dataset.blocks[given.index(name)] for name in labels.groups]
-        dataset = Dataset(blocks, dataset.labels._replace(groups=labels.groups))
+        dataset = dataset.with_groups([given.index(name) for name in labels.groups])
     if (found := (len(dataset.blocks), width(dataset.blocks[0]))) != (k, p):
         raise InputError(f"The fit has (groups, variables) = {(k, p)}, but the data have {found}.")
     refuse_non_finite(dataset)

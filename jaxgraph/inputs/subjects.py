@@ -1,6 +1,6 @@
 """Read groups of subjects, each a (times, p) series, and centre and scale them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,43 +9,121 @@ import numpy as np
 from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError, InputWarning
 from jaxgraph.core.types import AnyArray, is_traced
-from jaxgraph.inputs.arrays import as_numbers, working_dtype
+from jaxgraph.inputs.arrays import as_numbers
 from jaxgraph.inputs.checks import refuse_unusable_rows
+from jaxgraph.inputs.covariates import read_design, regress_out
+from jaxgraph.inputs.frames import column_names, is_frame, split_columns
 from jaxgraph.inputs.groups import (
     Block,
     Dataset,
     Names,
+    Roles,
     align,
     rank,
     read_block,
-    rows_by_label,
     unpack,
 )
+from jaxgraph.inputs.labels import rows_by_label
 from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.study import named, read_unadjusted, share_out
+from jaxgraph.inputs.summary import dtype_of
 
 _SCALE_RATIO = 10  # subjects further apart than this are pooled only with a warning
 
 
-def read_subjects(data: Any, groups: Any, center: str, scale_subjects: bool) -> Dataset:
+def read_subjects(
+    data: Any,
+    groups: Any,
+    center: str,
+    scale_subjects: bool,
+    subjects: Any = None,
+    covariates: Any = None,
+) -> Dataset:
     """Each group's centred rows, with the subject that each row came from."""
-    members, group_names = _sort_into_groups(data, groups)
-    read = [_read_group(m, f" of group {name_of(group_names, t)}") for t, m in enumerate(members)]
-    units = [np.repeat(np.arange(len(lengths)), lengths) for _, _, lengths in read]
-    raw = Dataset([rows for rows, _, _ in read], Labels(None, group_names), units)
-    raw = align(raw, [names for _, names, _ in read])
-    dtype = working_dtype(*(rows for rows, _, _ in read))
+    if subjects is None:
+        raw, designs = _read_series(data, groups, covariates)
+    else:
+        raw, designs = _sorted_by_subject(*read_unadjusted(data, groups, subjects, covariates))
     refuse_unusable_rows(raw)  # names faulty cells before centring spreads them
-
+    assert raw.units is not None
+    dtype, all_lengths = dtype_of(raw), [np.bincount(unit).tolist() for unit in raw.units]
     blocks: list[Block] = []
-    for t, (rows, (_, _, lengths)) in enumerate(zip(raw.blocks, read, strict=True)):
+    for t, (rows, lengths) in enumerate(zip(raw.blocks, all_lengths, strict=True)):
         if center == "group" and (len(set(lengths)) > 1 or len(lengths) < 2):
             raise InputError(
                 "center='group' subtracts the mean subject, so it needs two or more of equal "
                 f"length; the lengths{raw.where(t)} are {listing(lengths, 10)}. Use "
                 "center='subject', with scale_subjects=True if their scales differ too."
             )
-        blocks.append(_centre(rows, lengths, center, scale_subjects, raw.where(t)).astype(dtype))
-    return raw._replace(blocks=blocks)
+        centred, spreads = _centre(rows, lengths, center, scale_subjects)
+        if not scale_subjects and not is_traced(rows):
+            _question_scales(np.sqrt(np.median(spreads, axis=1)), raw.where(t))
+        blocks.append(centred.astype(dtype))
+    dataset = raw._replace(blocks=blocks, mean_subject_removed=center == "group")
+    if designs is None:
+        return dataset
+    pairs = zip(designs, all_lengths, strict=True)
+    return regress_out(dataset, [_centre(x, lengths, center, False)[0] for x, lengths in pairs])
+
+
+def _sorted_by_subject(
+    dataset: Dataset, designs: list[AnyArray] | None
+) -> tuple[Dataset, list[AnyArray] | None]:
+    if dataset.units is None:
+        raise InputError("Every subject has a single row, and MatrixGraphs needs a series of each.")
+    orders = [np.argsort(unit, kind="stable") for unit in dataset.units]
+
+    def sort(arrays: Sequence[Any]) -> list[Any]:
+        return [array[order] for array, order in zip(arrays, orders, strict=True)]
+
+    ordered = dataset._replace(blocks=sort(dataset.blocks), units=sort(dataset.units))
+    return ordered, designs and sort(designs)
+
+
+def _read_series(data: Any, groups: Any, covariates: Any) -> tuple[Dataset, list[AnyArray] | None]:
+    """Read subjects that come as separate series."""
+    members, group_names = _sort_into_groups(data, groups)
+    roles, designs = Roles(), None
+    if covariates is not None:
+        members, designs, roles = _read_covariates(members, group_names, groups, covariates)
+    read = [_read_group(m, f" of group {name_of(group_names, t)}") for t, m in enumerate(members)]
+    units = [np.repeat(np.arange(len(lengths)), lengths) for _, _, lengths in read]
+    raw = Dataset([rows for rows, _, _ in read], Labels(None, group_names), units, roles=roles)
+    return align(raw, [names for _, names, _ in read]), designs
+
+
+def _read_covariates(
+    members: list[Any], names: Names, groups: Any, covariates: Any
+) -> tuple[list[Any], list[AnyArray], Roles]:
+    """The subjects without any columns that are covariates, and a design for each group's rows."""
+    counts = [len(subjects) for subjects in members]
+    if is_frame(members[0][0]) and (columns := _column_names(covariates, members[0][0])):
+        split = [[split_columns(one, columns, "covariates") for one in own] for own in members]
+        designs = [_by_time([part for _, part in own]) for own in split]
+        return [[rest for rest, _ in own] for own in split], designs, Roles(None, columns)
+    if groups is None:
+        each = share_out(covariates, counts, names, "covariates", 3)
+    else:
+        whole = covariates if rank(covariates) == 3 else read_design(covariates, sum(counts))
+        each = [[whole[i] for i in index] for index in rows_by_label(groups, sum(counts)).values()]
+    designs = []
+    for subjects, own in zip(members, each, strict=True):
+        lengths = [len(series) for series in subjects]
+        if rank(own) == 3:
+            designs.append(read_design(_by_time(own), sum(lengths)))
+        else:
+            designs.append(read_design(own, len(lengths)).repeat(np.array(lengths), axis=0))
+    return members, designs, Roles()
+
+
+def _column_names(covariates: Any, table: Any) -> tuple[Hashable, ...]:
+    columns = named(covariates, [table])
+    return columns if isinstance(covariates, str) or {*columns} & {*column_names(table)} else ()
+
+
+def _by_time(series: Any) -> AnyArray:
+    """Join the (times, q) numeric covariates of a group's subjects."""
+    return _read_group(list(series), " of the covariates")[0]
 
 
 def _sort_into_groups(data: Any, groups: Any) -> tuple[list[Any], Names]:
@@ -81,7 +159,8 @@ def _read_group(subjects: Any, where: str) -> tuple[AnyArray, Names, list[int]]:
     return xp.concatenate(aligned.blocks), aligned.labels.variables, aligned.unit_counts
 
 
-def _centre(rows: Any, lengths: list[int], center: str, scale_subjects: bool, where: str) -> Any:
+def _centre(rows: Any, lengths: list[int], center: str, scale_subjects: bool) -> tuple[Any, Any]:
+    """The centred rows, and each subject's variance over time in each column."""
     xp: Any = jnp if is_traced(rows) else np
     rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
     # Subjects of one length are handled as one stack, which keeps a traced program short.
@@ -102,9 +181,7 @@ def _centre(rows: Any, lengths: list[int], center: str, scale_subjects: bool, wh
             stack = stack - stack.mean(0)
         centred.append(stack.reshape(-1, rows.shape[1]))
         spreads.append(variance[:, 0])
-    if not scale_subjects and not is_traced(rows):
-        _question_scales(np.sqrt(np.median(np.concatenate(spreads), axis=1)), where)
-    return xp.concatenate(centred)
+    return xp.concatenate(centred), xp.concatenate(spreads)
 
 
 def _question_scales(scales: AnyArray, where: str) -> None:

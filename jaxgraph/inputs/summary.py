@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import average_with_transpose, outer
+from jaxgraph.core.pairs import design_effects
 from jaxgraph.core.sample import (
     Rows,
     Sample,
@@ -30,6 +31,7 @@ class Needs(NamedTuple):
     distinct_columns: bool
     semidefinite: bool
     arrays: int  # the most (k, p, p) arrays that it holds at once
+    effective_size: bool = True  # whether n discounts covariates and a subject's repeated rows
 
 
 class Summary(NamedTuple):
@@ -69,10 +71,30 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
             checks.refuse_indefinite(dataset, correlation)
     scores = [part.scores for part in parts if part.scores is not None]
     if len(scores) == len(parts):
-        rows = Rows(scores=scores, units=dataset.units, unit_counts=tuple(dataset.unit_counts))
-        sample = sample._replace(rows=rows)
+        sample = _with_rows(sample, scores, dataset, needs)
     means = [part.mean for part in parts]
     return Summary(sample, jnp.stack(means) if is_traced(means) else np.stack(means), dataset)
+
+
+def _with_rows(sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: Needs) -> Sample:
+    """Attach the rows, and count only as many as they are worth."""
+    n, shortfall = sample.n, np.ones(len(scores), sample.n.dtype)
+    if dataset.mean_subject_removed:
+        # Such subjects sum to zero, which ties their squares together; two are mirror images.
+        counts = np.array(dataset.unit_counts, n.dtype)
+        shortfall = (counts - 1) / np.maximum(counts - 2, np.finfo(n.dtype).eps)
+    if dataset.spent is not None:
+        n = n - jnp.asarray(dataset.spent, n.dtype)
+        shortfall = shortfall * sample.n / n
+    counts_of_units = tuple(dataset.unit_counts)
+    rows = Rows(
+        scores=scores, units=dataset.units, unit_counts=counts_of_units, shortfall=shortfall
+    )
+    if not needs.effective_size:
+        return sample._replace(rows=rows)
+    if dataset.units is not None:
+        n = jnp.maximum(n / design_effects(rows), 2)
+    return sample._replace(rows=rows, n=n)
 
 
 def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
@@ -86,14 +108,15 @@ def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
                     checks.check_covariance(np.asarray(block.covariance, float), dataset, t)
                 parts.append(_from_moments(block, dtype))
             else:
-                scores, scale, mean = _scores(block, dtype)
+                scores, scale, mean = standardize_rows(block, dtype)
                 parts.append(Part(scores, None, scale, dtype.type(len(block)), mean))
         scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
         checks.refuse_faulty_columns(dataset, scales)
         return [part._replace(scale=part.scale.astype(dtype)) for part in parts]
 
 
-def _scores(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
+def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """One group's scores in `dtype`, with its scales and means."""
     if is_traced(data):
         return standardize(jnp.asarray(data, dtype))
     centred: HostArray = np.subtract(data, data[0], dtype=np.float64)

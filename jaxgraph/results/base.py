@@ -7,7 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.records import record, replace
-from jaxgraph.core.status import ConvergenceWarning, InputError, Status, first_failure, flag
+from jaxgraph.core.status import (
+    INPUT_FAULTS,
+    ConvergenceWarning,
+    InputError,
+    Status,
+    first_failure,
+    flag,
+)
 from jaxgraph.core.types import Array, is_traced
 from jaxgraph.inputs.messages import warn
 
@@ -84,7 +91,7 @@ def report(result: AnyResult, method: str) -> AnyResult:
     status = result.status
     if not isinstance(status, Status) or status == Status.CONVERGED:
         return result
-    if status >= Status.INVALID_SETTING:
+    if status in INPUT_FAULTS:
         raise InputError(status.message)
     warn(
         f"{method} did not converge ({status.name}; residual {float(result.residual):.2g} after "

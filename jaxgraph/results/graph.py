@@ -8,38 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.factor import eigenvalues, log_determinant
-from jaxgraph.core.linalg import diagonal, unit_diagonal, with_diagonal
-from jaxgraph.core.records import record, static
-from jaxgraph.core.sample import Labels
-from jaxgraph.core.types import AnyArray, Array, HostArray, Number
-from jaxgraph.inputs.groups import Dataset, read_groups
+from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.linalg import outer, with_diagonal
+from jaxgraph.core.records import record, replace, static
+from jaxgraph.core.sample import Labels, Sample
+from jaxgraph.core.status import InputError, InputWarning, Status, first_failure, flag
+from jaxgraph.core.types import AnyArray, Array, HostArray, Number, is_traced
+from jaxgraph.inputs.frames import column_names, is_frame
+from jaxgraph.inputs.groups import Dataset, Roles, holds_groups, unpack
+from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.regression import match
-from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
-from jaxgraph.inputs.summary import second_moments
-from jaxgraph.results import tables
-from jaxgraph.results.base import Result, require_one_fit
+from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number, check_option
+from jaxgraph.inputs.study import read_study
+from jaxgraph.inputs.summary import Needs, second_moments, summarise
+from jaxgraph.results import definite, tables
+from jaxgraph.results.base import Result, report, require_one_fit, seal
+from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 from jaxgraph.tuning.criteria import gaussian_loss
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@compiled()
-def _partial_correlation(precision: Array) -> Array:
-    return with_diagonal(jnp.where(precision == 0, 0, -unit_diagonal(precision)), 1)
-
-
-@compiled()
-def _positive_definite(precision: Array) -> Array:
-    return jnp.isfinite(log_determinant(unit_diagonal(precision)))
-
-
-@compiled()
-def _make_definite(precision: Array, floor: Number) -> Array:
-    smallest = eigenvalues(unit_diagonal(precision))[..., :1, None]
-    kept = jnp.where(smallest > 0, 1, (1 - floor) / (1 - jnp.minimum(smallest, 0)))
-    return with_diagonal(kept * precision, diagonal(precision))
+MOMENTS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
+_REFIT_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
 
 
 @compiled()
@@ -63,12 +55,18 @@ class GraphResult(Result):
     penalty: Array
     _at_grid_end: Array | None = None
     _mean: AnyArray | None = None
+    _scale: Array | None = None  # the variables' standard deviations
     _labels: Labels = static(default=Labels())
+    _roles: Roles = static(default=Roles())
 
     @property
     def partial_correlation(self) -> Array:
-        """−ω_ij / √(ω_ii ω_jj), with ones on the diagonal."""
-        return _partial_correlation(self.precision)
+        """−ω_ij / √(ω_ii ω_jj), with ones on the diagonal.
+
+        A precision that is not positive definite can imply a value beyond ±1. It is given as ±1,
+        and `fit` warns of it.
+        """
+        return definite.partial_correlation(self.precision)
 
     @property
     def adjacency(self) -> Array:
@@ -78,7 +76,7 @@ class GraphResult(Result):
     @property
     def positive_definite(self) -> Array:
         """Whether the precision of every group is positive definite."""
-        each = _positive_definite(self.precision)
+        each = definite.is_definite(self.precision)
         return each.all(-1) if each.ndim > np.ndim(self._code) else each
 
     def edges(self) -> "pd.DataFrame":
@@ -129,23 +127,83 @@ class GraphResult(Result):
         factor until the smallest eigenvalue at unit diagonal is `floor`.
         """
         check_number("floor", floor, PROBABILITY)
-        return _make_definite(self.precision, floor)
+        return definite.make_definite(self.precision, floor, self._scale)
 
-    def log_likelihood(self, data: Any, groups: Any = None) -> Array:
+    def log_likelihood(self, data: Any, groups: Any = None, *, covariates: Any = None) -> Array:
         """The mean Gaussian log-density of new rows, for each group.
 
-        It uses the means of the data that were fitted, and `positive_definite_precision()`.
+        It uses the means of the data that were fitted, and `positive_definite_precision()`. If the
+        fit had covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
         """
-        return log_density(self, self._second_moments(data, groups))
+        return log_density(self, moments_of_new_data(self, data, groups, covariates))
 
-    def _match(self, dataset: Dataset) -> Dataset:
+    def maximum_likelihood(
+        self,
+        data: Any,
+        groups: Any = None,
+        *,
+        covariates: Any = None,
+        tol: Number = 1e-4,
+        max_iter: Number = 100,
+    ) -> "GraphResult":
+        """The Gaussian maximum-likelihood precision of `data` on this graph.
+
+        It has no shrinkage and is positive definite. Its `residual` is the largest gap between
+        the data's correlations and the model's, on the edges and the diagonal. Where the likelihood
+        has no maximum, its status is `NO_ESTIMATE`.
+
+        Args:
+            data: As for `fit`. Columns that the fit named as subjects or covariates serve again.
+            groups: As for `fit`.
+            covariates: Their values for these rows, if the fit was given values and not names.
+            tol: The largest `residual` accepted.
+            max_iter: The most Newton steps.
+        """
+        check_number("tol", tol, POSITIVE)
+        check_number("max_iter", max_iter, COUNT)
+        if np.ndim(self._code):
+            raise TypeError("For a batch of fits, call maximum_likelihood inside jax.vmap.")
+        sample, mean, _ = summarise(self._read_again(data, groups, covariates), _REFIT_NEEDS)
+        refit = _maximize(
+            self.precision, sample._replace(rows=None), self._units(sample), tol, max_iter
+        )
+        mean = mean.reshape(self.precision.shape[:-1])
+        refit = replace(refit, _mean=mean, _labels=self._labels, _roles=self._roles)
+        return report(self._as_own_kind(refit), "maximum_likelihood")
+
+    def _units(self, sample: Sample) -> Array:
+        """The (k, p) standard deviations that the precision is expressed in."""
+        return sample.scale
+
+    def _as_own_kind(self, refit: "GraphResult") -> "GraphResult":
+        return refit
+
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+        return read_study(data, groups, subjects, covariates)
+
+    def _read_again(self, data: Any, groups: Any, covariates: Any) -> Dataset:
+        """Read new data as the fitted ones were read, and put them in the same order."""
+        subjects, names, adjusted = self._roles
+        if covariates is None and names:
+            covariates = names
+        if adjusted and covariates is None:
+            raise InputError("This fit had covariates, so pass covariates= for these rows too.")
+        table = unpack(data)[0][0] if holds_groups(data) else data
+        if not is_frame(table) or subjects not in column_names(table):
+            subjects = None
+        dataset = self._read(data, groups, subjects, covariates)
         return match(dataset, self._labels, len(self.groups or [0]), len(self.variables))
 
-    def _second_moments(self, data: Any, groups: Any) -> Array:
-        blocks = self._match(read_groups(data, groups)).blocks
-        centres: Any = np.zeros(1) if self._mean is None else self._mean
-        pairs = zip(blocks, centres.reshape(len(blocks), -1), strict=True)
-        moments = [second_moments(block, centre, self.precision.dtype) for block, centre in pairs]
+    def _second_moments(self, dataset: Dataset) -> Array:
+        blocks: list[Any] = dataset.blocks
+        if dataset.spent is not None:  # residuals are centred, and smaller than the noise
+            pairs = zip(blocks, dataset.spent, strict=True)
+            blocks = [rows * (len(rows) / (len(rows) - 1 - spent)) ** 0.5 for rows, spent in pairs]
+        centres: Any = np.zeros(len(blocks)) if self._mean is None or dataset.spent else self._mean
+        moments = [
+            second_moments(block, centre, self.precision.dtype)
+            for block, centre in zip(blocks, centres.reshape(len(blocks), -1), strict=True)
+        ]
         return jnp.stack(moments).reshape(self.precision.shape)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
@@ -170,6 +228,21 @@ class NodewiseResult(GraphResult):
     coefficients: Array
 
 
+def question_impossible(fit: GraphResult, method: str) -> None:
+    """Warn if a converged fit implies partial correlations beyond ±1."""
+    if (
+        not is_traced(fit)
+        and fit.status == 0
+        and (count := int(definite.count_impossible(fit.precision)))
+    ):
+        warn(
+            f"{method}'s precision implies a partial correlation beyond ±1 for {count} of its "
+            "edges, as happens in very small groups and for nearly collinear columns. They are "
+            "shown as ±1. The graph stands; for the values on it, use maximum_likelihood().",
+            InputWarning,
+        )
+
+
 def group_index(fit: GraphResult, group: Hashable) -> int:
     """The position of a group, given its name."""
     groups = fit.groups or ()
@@ -177,11 +250,30 @@ def group_index(fit: GraphResult, group: Hashable) -> int:
     return groups.index(group)
 
 
-def moments_of_new_data(fit: GraphResult, data: Any, groups: Any) -> Array:
+def moments_of_new_data(fit: GraphResult, data: Any, groups: Any, covariates: Any) -> Array:
     """The second moments of new rows, read and centred as the fitted ones were."""
-    return fit._second_moments(data, groups)
+    return fit._second_moments(fit._read_again(data, groups, covariates))
 
 
 def log_density(fit: GraphResult, second_moments: Array) -> Array:
     """Each group's mean Gaussian log-density of rows with these second moments."""
     return _mean_log_density(fit.positive_definite_precision(), second_moments)
+
+
+@compiled()
+def _maximize(
+    given: Array, sample: Sample, units: Array, tol: Number, max_iter: Number
+) -> GraphResult:
+    """The maximum-likelihood result on the graph of the precision `given`."""
+    sample, units = no_derivative((sample, units), "maximum_likelihood")
+    graph = (given != 0).reshape(sample.correlation.shape)
+    solution = likelihood_on_graph(sample.correlation, graph, tol=tol, max_iter=max_iter)
+    result = GraphResult(
+        precision=(solution.precision / outer(units)).reshape(given.shape),
+        penalty=jnp.zeros_like(solution.residual),
+        residual=solution.residual,
+        iterations=solution.iterations,
+        _code=solution.status,
+    )
+    no_graph = flag(jnp.isnan(given).any(), Status.NON_FINITE_INPUT)
+    return seal(result, result.precision, first_failure(sample.code, no_graph))

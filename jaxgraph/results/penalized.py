@@ -1,14 +1,8 @@
 """Graph results that add their method's own penalties or certificates."""
 
-from typing import Any
-
-from jaxgraph.core.records import record, static
+from jaxgraph.core.records import record
 from jaxgraph.core.types import Array
-from jaxgraph.inputs.subjects import read_subjects
-from jaxgraph.inputs.summary import Needs, summarise
 from jaxgraph.results.graph import GraphResult, NodewiseResult
-
-_CORRELATIONS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
 
 
 @record
@@ -23,17 +17,6 @@ class FusedResult(GraphResult):
     """k graphs, with the `fusion_penalty` that was used."""
 
     fusion_penalty: Array
-
-
-@record
-class MatrixResult(GroupResult):
-    """k graphs on the correlation scale. `log_likelihood` standardises new subjects likewise."""
-
-    _reading: tuple[str, bool] = static()
-
-    def _second_moments(self, data: Any, groups: Any) -> Array:
-        dataset = self._match(read_subjects(data, groups, *self._reading))
-        return summarise(dataset, _CORRELATIONS_ONLY).sample.correlation
 
 
 @record

@@ -17,7 +17,7 @@ def named(names: Sequence[Hashable] | None, index: HostArray) -> HostArray:
     return index if names is None else np.fromiter(names, object, len(names))[index]
 
 
-def _pairs(marked: HostArray, labels: Labels) -> tuple[tuple[HostArray, ...], dict[str, HostArray]]:
+def pairs(marked: HostArray, labels: Labels) -> tuple[tuple[HostArray, ...], dict[str, HostArray]]:
     """The nonzero places above the diagonal, and the columns that name them."""
     group, source, target = np.nonzero(marked.reshape(-1, *marked.shape[-2:]))
     above = source < target
@@ -37,11 +37,11 @@ def edge_table(
     import pandas as pd
 
     stack = precision.reshape(-1, *precision.shape[-2:])
-    (group, source, target), columns = _pairs(precision, labels)
+    (group, source, target), columns = pairs(precision, labels)
     values = stack[group, source, target].astype(float)
-    root = np.sqrt(np.diagonal(stack, axis1=1, axis2=2).astype(float))
+    root = np.sqrt(np.diagonal(stack, axis1=1, axis2=2).astype(float).clip(0))
     with np.errstate(divide="ignore"):  # a constrained ℓ1 estimate can have a zero diagonal
-        partial = -values / (root[group, source] * root[group, target])
+        partial = np.clip(-values / (root[group, source] * root[group, target]), -1, 1)
     columns |= {"partial_correlation": partial, "precision": values, **test_columns(source, target)}
     # Tested edges are ranked by statistic, because their p-values can underflow to zero.
     strength = columns.get("statistic", np.abs(partial))
@@ -53,7 +53,7 @@ def frequency_table(frequency: HostArray, threshold: float, labels: Labels) -> "
     """One row for each pair whose frequency exceeds `threshold`."""
     import pandas as pd
 
-    places, columns = _pairs(frequency > threshold, labels)
+    places, columns = pairs(frequency > threshold, labels)
     table = pd.DataFrame({**columns, "frequency": frequency[places[-frequency.ndim :]]})
     return table.infer_objects().sort_values(
         "frequency", ascending=False, kind="stable", ignore_index=True

@@ -1,50 +1,34 @@
 """THP's result, and its tests for edges."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import diagonal, outer, with_diagonal
-from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Labels
+from jaxgraph.core.records import record, static
+from jaxgraph.core.sample import Rows
 from jaxgraph.core.types import Array, HostArray, Number, is_traced
 from jaxgraph.inference import edge_tests
-from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, rejections
-from jaxgraph.inputs.settings import (
-    PROBABILITY,
-    check_number,
-    check_option,
-)
+from jaxgraph.inference.edge_tests import Evidence
+from jaxgraph.inference.multiplicity import rejections
+from jaxgraph.inference.neighbourhoods import add_second_neighbours
+from jaxgraph.inference.robust import robust_evidence
+from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
 from jaxgraph.results.graph import NodewiseResult
+from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.solvers import least_squares
 
-# A false neighbour costs one degree of freedom and a missed one biases, so this is generous.
-_REFINING_RATE = 0.1
+T = TypeVar("T")
 
-
-@record
-class EdgeTest:
-    """One test for each pair of variables.
-
-    Attributes:
-        statistic: Symmetric (p, p), zero on the diagonal.
-        p_value: Symmetric (p, p), one on the diagonal.
-    """
-
-    statistic: Array
-    p_value: Array
-
-    def reject(self, alpha: Number = 0.05, correction: str = "none") -> Array:
-        """The pairs rejected at level `alpha`; see `THP` for the corrections."""
-        check_number("alpha", alpha, PROBABILITY)
-        check_option("correction", correction, CORRECTIONS)
-        return rejections(self.p_value, alpha, correction)
-
-    def __repr__(self) -> str:
-        return f"EdgeTest(shape={np.shape(self.statistic)})"
+# The false discovery rates at which edges join the refits for intervals. The first is generous,
+# since a missed neighbour hides others; with those in, the second can be stricter.
+_REFINING_RATES = 0.1, 0.04
+# The share of its rows that a node may spend on further neighbours: intervals widen by 7% at most.
+_ROOM = 1 / 8
 
 
 @compiled()
@@ -54,37 +38,70 @@ def precision_on_edges(estimate: Array, inverse_variance: Array, edges: Array) -
     return with_diagonal(jnp.where(edges[..., None, :, :], entries, 0), inverse_variance)
 
 
-@compiled()
-def _refine(fit: "THPResult") -> tuple[edge_tests.Evidence, edge_tests.Evidence]:
+def _edges_found(evidence: Evidence, rate: Number) -> Array:
+    return rejections(edge_tests.chi(evidence)[1], rate, "fdr")
+
+
+def _refit_on(
+    support: Array, correlation: Array, coefficients: Array, n: Array
+) -> tuple[Array, Array]:
+    start = jnp.where(coefficients == 0, 1e-12, coefficients)  # any nonzero marks the support
+    return least_squares(correlation, jnp.where(support, start, 0), n)[:2]
+
+
+@compiled("finite_sample")
+def _gaussian_evidence(
+    finite_sample: bool, evidence: Evidence, correlation: Array, coefficients: Array, n: Array
+) -> tuple[Evidence, Evidence]:
     """Evidence for intervals and for differences, after a refit that adds the edges found.
 
     The penalty misses weak neighbours, and leaving them out biases the estimates of true edges.
     """
-    if fit.precision.ndim > 3:
-        return jax.vmap(_refine)(fit)
-    found = rejections(edge_tests.chi(fit._evidence)[1], _REFINING_RATE, "fdr")
-    start = jnp.where(found & (fit.coefficients == 0), 1e-12, fit.coefficients)
-    coefficients, variance, _ = least_squares(fit._correlation, start, fit._n)
-    evidence = edge_tests.weigh_evidence(
-        fit._correlation, coefficients, variance, fit._n, fit._finite_sample
-    )
+    support = _edges_found(evidence, _REFINING_RATES[0]) | (coefficients != 0)
+    coefficients, variance = _refit_on(support, correlation, coefficients, n)
+    evidence = edge_tests.weigh_evidence(correlation, coefficients, variance, n, finite_sample)
     return evidence, edge_tests.from_slopes(evidence, coefficients, variance)
 
 
+@compiled()
+def _refit_around_edges(
+    evidence: Evidence, correlation: Array, coefficients: Array, n: Array, rate: Number
+) -> tuple[Array, Array]:
+    """Refit each node on the neighbours found and on theirs, in place of the lasso's choice.
+
+    A neighbour chosen for a chance correlation takes up noise, and so inflates other estimates.
+    """
+    # With few subjects, the test's caution about its variances would leave out even strong edges.
+    found = _edges_found(evidence._replace(inflation_freedom=n[:, None, None]), rate)
+    weights = jnp.where(found, jnp.abs(evidence.estimate).mean(0), 0)
+    support = add_second_neighbours(found, weights, _ROOM * n.min())
+    return _refit_on(support, correlation, coefficients, n)
+
+
+def _robust_evidence(
+    finite_sample: bool,
+    evidence: Evidence,
+    correlation: Array,
+    coefficients: Array,
+    n: Array,
+    rows: Rows,
+) -> Evidence:
+    """Evidence for robust intervals."""
+    for rate in _REFINING_RATES:
+        regressions = _refit_around_edges(evidence, correlation, coefficients, n, rate)
+        evidence = robust_evidence(rows, n, *regressions, finite_sample=finite_sample)
+    return evidence
+
+
 @record
-class THPResult(NodewiseResult):
+class THPResult(NodewiseResult, TestedResult):
     """k graphs on the edges that the chi test finds, with the evidence for further tests."""
 
-    _evidence: edge_tests.Evidence
+    _evidence: Evidence
     _correlation: Array
     _n: Array
     _correction: str = static()
     _finite_sample: bool = static()
-
-    def chi_test(self) -> EdgeTest:
-        """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
-        statistic, p_value = edge_tests.chi(self._evidence)
-        return EdgeTest(statistic=statistic, p_value=p_value)
 
     def linear_test(self, signs: Any = None, alternative: str = "two-sided") -> EdgeTest:
         """Test that no group has the edge, with more power where the signs are as given.
@@ -103,36 +120,37 @@ class THPResult(NodewiseResult):
         signs = signs.reshape(k, 1, 1) if signs.ndim == 1 else signs
         if not is_traced(signs) and not ((abs(signs) == 1).all() and (signs == signs.mT).all()):
             raise ValueError("signs must be +1 or -1, and the same at (i, j) and (j, i).")
-        statistic, p_value = edge_tests.linear(self._evidence, signs, alternative)
-        return EdgeTest(statistic=statistic, p_value=p_value)
-
-    def difference_test(self) -> EdgeTest:
-        """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
-        if self.precision.shape[-3] < 2:
-            raise ValueError("difference_test() needs at least two groups.")
-        statistic, p_value = edge_tests.difference(self._refined()[1])
-        return EdgeTest(statistic=statistic, p_value=p_value)
+        tested = edge_tests.linear(self._evidence, signs, alternative)
+        return self._edge_test(self._evidence.estimate, *tested, (alternative, 0))
 
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper limits, each (k, p, p), for the partial correlation of every pair."""
         check_number("level", level, PROBABILITY)
-        return edge_tests.interval(self._refined()[0], level)
+        if self._evidence.inflation is None:
+            refined = self._refine(_gaussian_evidence)[0]
+        else:
+            refined = self._refine(_robust_evidence, self._rows)
+        return edge_tests.interval(refined, level)
 
     def precision_on(self, edges: Array) -> Array:
         """The precision estimate on other (p, p) `edges`, such as another test's rejections."""
         return precision_on_edges(self._evidence.estimate, diagonal(self.precision), edges)
 
-    def _refined(self) -> tuple[edge_tests.Evidence, edge_tests.Evidence]:
-        return _refine(replace(self, _labels=Labels(), _mean=None))
+    def _refine(self, function: Callable[..., T], *more: Rows | None) -> T:
+        fitted = self._evidence, self._correlation, self.coefficients, self._n
+        return self._each_replicate(partial(function, self._finite_sample), *fitted, *more)
+
+    def _weigh(self) -> Evidence:
+        return self._evidence
+
+    def _effective_sizes(self) -> Array:
+        return self._n
+
+    def _compare(self) -> tuple[Array, Array, Array]:
+        if self._evidence.inflation is not None:
+            return super()._compare()
+        evidence = self._refine(_gaussian_evidence)[1]
+        return evidence.estimate, *edge_tests.difference(evidence)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
-        from scipy.special import chdtrc
-
-        statistic = np.asarray(self.chi_test().statistic, float)
-        p_value = chdtrc(len(self.precision), statistic**2)  # float64 reaches 1e-308
-        listed = p_value[source, target]
-        return {
-            "statistic": statistic[source, target],
-            "p_value": listed,
-            "q_value": q_values(listed, p_value, self._correction),
-        }
+        return self.chi_test()._columns(source, target, self._correction)

@@ -35,6 +35,8 @@ def path(
     data: Any,
     groups: Any = None,
     *,
+    subjects: Any = None,
+    covariates: Any = None,
     setting: str | None = None,
     values: Any = None,
 ) -> list[GraphResult]:
@@ -42,8 +44,10 @@ def path(
 
     `setting` is `"penalty"` if only `values` are given. With no `values`, the grid is TIGER's three
     ζ, ten levels of THP's α, or sixteen penalties around the method's own choice.
+    `subjects` and `covariates` are as in the estimator's `fit`, here and in the other functions.
     """
-    grid = Grid.of(estimator, data, groups, setting, values)
+    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    grid = Grid.of(estimator, summary, setting, values)
     return [
         interface.fit(each, grid.summary)
         for each in progress(grid.estimators, "Path", grid.values, grid.sample)
@@ -55,6 +59,8 @@ def cross_validate(
     data: Any,
     groups: Any = None,
     *,
+    subjects: Any = None,
+    covariates: Any = None,
     setting: str | None = None,
     values: Any = None,
     folds: int = 5,
@@ -63,11 +69,12 @@ def cross_validate(
 ) -> Selection:
     """Choose the value with the best held-out Gaussian likelihood. The grid is as in `path`.
 
-    Folds are drawn within each group, over rows or, for `MatrixGraphs`, over subjects. `key` fixes
-    them, and `batch_size` is how many are fitted at once.
+    Folds are drawn within each group, over subjects if there are any and otherwise over rows.
+    `key` fixes them, and `batch_size` is how many are fitted at once.
     """
     check_number("folds", folds, _SEVERAL)
-    grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
+    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sizes = rows_of(grid.sample).unit_counts
     if min(sizes) < folds:
         raise InputError(
@@ -111,13 +118,16 @@ def ebic(
     data: Any,
     groups: Any = None,
     *,
+    subjects: Any = None,
+    covariates: Any = None,
     setting: str | None = None,
     values: Any = None,
     gamma: Number = 0.5,
 ) -> Selection:
     """Choose by the extended BIC of a likelihood refit on each graph. `gamma=0` is the BIC."""
     check_number("gamma", gamma, NON_NEGATIVE)
-    grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
+    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sample = grid.sample._replace(rows=None)
     steps = progress(list(grid.values), "Extended BIC", grid.values, sample)
     scores = jnp.stack(
@@ -134,6 +144,8 @@ def stars(
     data: Any,
     groups: Any = None,
     *,
+    subjects: Any = None,
+    covariates: Any = None,
     setting: str | None = None,
     values: Any = None,
     instability: Number = 0.05,
@@ -148,7 +160,8 @@ def stars(
     """
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
-    grid = Grid.of(estimator, data, groups, setting, values).sparsest_first()
+    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     counts = subsamples_of(key, rows_of(grid.sample).unit_counts, subsamples)
     scores, shares = [], []
     for frequency, share in resampling.averages(
@@ -169,6 +182,8 @@ def bootstrap(
     data: Any,
     groups: Any = None,
     *,
+    subjects: Any = None,
+    covariates: Any = None,
     resamples: int = 100,
     key: Array | None = None,
     batch_size: int | None = None,
@@ -178,7 +193,7 @@ def bootstrap(
     A self-tuned penalty is chosen once, on all the data.
     """
     check_number("resamples", resamples, COUNT)
-    summary = interface.prepare(estimator, data, groups)
+    summary = interface.prepare(estimator, data, groups, subjects, covariates)
     counts = bootstraps_of(key, rows_of(summary.sample).unit_counts, resamples)
     estimator = settle(estimator, summary)
     ((frequency, share),) = resampling.averages(

@@ -44,13 +44,11 @@ class Grid(NamedTuple):
     def of(
         cls,
         estimator: GraphEstimator[GraphResult],
-        data: Any,
-        groups: Any,
+        summary: Summary,
         setting: str | None,
         values: Any,
     ) -> "Grid":
         """Check the arguments. With no `values`, use the paper's or some around the default."""
-        summary = interface.prepare(estimator, data, groups)
         usual, usual_values = interface.traits(estimator).usual_grid
         setting = setting or (usual if values is None else "penalty")
         numeric = numeric_names(estimator)

@@ -80,7 +80,12 @@ def averages(
             values, good = jnp.zeros(()), jnp.zeros((), jnp.int32)
         index = np.arange(first, first + size)  # the last batch is padded, to keep its shape
         some = [count[index.clip(max=total - 1)] for count in counts]
-        folds = split(sample, some, hold_out=measure is held_out_loss)
+        folds = split(
+            sample,
+            some,
+            hold_out=measure is held_out_loss,
+            keep_rows=interface.traits(estimator).reads_rows,
+        )
         wanted = jnp.asarray(index < total)
         more, more_good = _batch(
             cast(estimator, sample.n.dtype), folds, sample.scale, wanted, measure

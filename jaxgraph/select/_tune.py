@@ -43,23 +43,26 @@ def tune(
     groups: Any = None,
     validation_groups: Any = None,
     *,
+    subjects: Any = None,
+    covariates: Any = None,
+    validation_covariates: Any = None,
     optimizer: Any = None,
     steps: int = 100,
 ) -> Tuning:
     """Descend on the logarithm of every penalty, starting from the estimator's own.
 
     Give `GraphicalLasso` a penalty matrix to learn one for each pair. A penalty of zero stays
-    zero. `optimizer` is from optax, by default `optax.adam(0.1)`. If `groups` names a column, it
-    serves the validation data too.
+    zero. `optimizer` is from optax, by default `optax.adam(0.1)`. Where `groups`, `subjects` or
+    `covariates` name columns, they serve the validation data too.
     """
     import optax
 
     check_number("steps", steps, COUNT)
-    summary = interface.prepare(estimator, training, groups)
+    summary = interface.prepare(estimator, training, groups, subjects, covariates)
     estimator = settle(estimator, summary)
     first = interface.fit(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
-    held_out = moments_of_new_data(first, validation, shared)
+    held_out = moments_of_new_data(first, validation, shared, validation_covariates)
     sample = summary.sample._replace(rows=None)
     names = [name for name in vars(first) if name.endswith("penalty")]
     logs = {name: jnp.log(getattr(first, name)) for name in names}

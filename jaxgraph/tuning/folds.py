@@ -13,6 +13,7 @@ from jax import lax
 from jaxgraph.core.budget import how_many_fit
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import diagonal, outer, with_diagonal
+from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Rows, Sample, assemble, variance_floor
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array
@@ -105,18 +106,29 @@ def _moments(rows: Rows, counts: Counts) -> tuple[Array, Array, Array]:
     return covariance, mean, n
 
 
-@compiled("hold_out")
-def split(sample: Sample, counts: Counts, *, hold_out: bool) -> Fold:
-    """The stacked resamples that `counts` describe, with the rows left out if `hold_out`."""
+@compiled("hold_out", "keep_rows")
+def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = False) -> Fold:
+    """The resamples that `counts` describe, stacked.
+
+    Each has the moments of the rows left out if `hold_out`, and its own rows if `keep_rows`.
+    """
     rows = rows_of(sample)
+    worth = sample.n / jnp.array([len(scores) for scores in rows.scores], sample.n.dtype)
 
     def one(counts: Counts) -> Fold:
         covariance, centre, n = _moments(rows, counts)
         variance = diagonal(covariance)
         scale = jnp.sqrt(jnp.where(variance < variance_floor(n.dtype) ** 2, 0, variance))
         training = assemble(
-            covariance / outer(scale), scale * sample.scale, n, sample.unit_size, sample.code
+            covariance / outer(scale),
+            scale * sample.scale,
+            n * worth,
+            sample.unit_size,
+            sample.code,
         )
+        if keep_rows:
+            scores = [(x - centre[t]) / scale[t] for t, x in enumerate(rows.scores)]
+            training = training._replace(rows=replace(rows, scores=scores, taken=counts))
         if not hold_out:
             return Fold(training, None)
         covariance, mean, n = _moments(rows, [count == 0 for count in counts])

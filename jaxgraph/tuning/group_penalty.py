@@ -12,6 +12,7 @@ from jaxgraph.inference.distributions import cosine_norm_quantile
 PENALTY_RULES = ("quantile", "bound")
 
 
+@compiled()
 def loss_weights(n: Array) -> Array:
     """The weight of each group's residual standard deviation in objective (30)."""
     return jnp.sqrt(n / n.min())

@@ -1,0 +1,172 @@
+"""Tests of whether the groups' networks differ: pair by pair, and as a whole.
+
+Both use residuals from regressions that the groups share. Fitted to each group apart, regressions
+follow that group's own outliers and subjects, which hides the very variation that a test needs.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import (
+    average_with_transpose,
+    diagonal,
+    outer,
+    with_diagonal,
+)
+from jaxgraph.core.pairs import mean_scores, score_variance
+from jaxgraph.core.sample import Rows, variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.inference import common_network
+from jaxgraph.inference.common_network import Network
+from jaxgraph.inference.distributions import as_chi_square, chi_square_tail
+from jaxgraph.inference.edge_tests import NEARLY_ONE
+from jaxgraph.inference.multiplicity import rejections
+from jaxgraph.inference.robust import OWN_SHARE, mean_over_pairs
+from jaxgraph.solvers import least_squares
+
+# A shared slope that truly differs biases the tests of the pairs around it. So pairs that differ
+# even at this generous false discovery rate get slopes of their own, and are all tested again.
+_FREEING_RATE = 0.6
+# With fewer units than this, a group's own slope follows single subjects, so few pairs are freed.
+_MANY_UNITS, _FREEING_RATE_FOR_FEW = 30, 0.1
+_MOST_ROUNDS = 4
+# The global statistic is a likelihood ratio for a world in which this share of the pairs differ.
+# It then responds both to one large difference and to many small ones (Xie and Siegmund 2013).
+_DIFFERING_SHARE = 0.1
+_TIE = 1e-4
+# A larger correction for skew comes from a few wild units, where the expansion fails.
+_MOST_SKEW = 0.1
+# A group's own level of variance is taken at half its logarithm if it has only this many units.
+_UNITS_FOR_A_LEVEL = 4
+
+
+class Differences(NamedTuple):
+    """For each pair, the groups' estimates and a test that they are equal."""
+
+    estimate: Array  # (k, p, p)
+    statistic: Array  # (p, p), χ²(k − 1) where they are
+    p_value: Array
+
+
+def _standardized_maps(
+    coefficients: Array, covariance: Array, shares: Array
+) -> tuple[Array, Array]:
+    """The maps from columns to residuals of pooled variance 1, and the residuals' covariances."""
+    residual_map = with_diagonal(-coefficients, 1)
+    left = average_with_transpose(residual_map @ covariance @ residual_map.mT)
+    factor = lax.rsqrt(jnp.maximum(shares @ diagonal(left), variance_floor(left.dtype)))
+    return factor[:, None] * residual_map, left * outer(factor)
+
+
+def _wald(estimate: Array, variance: Array, units: Array) -> Array:
+    """Welch's statistic for equal means, from variances that are partly pooled."""
+    k, units = len(units), units[:, None, None]
+    per_unit = variance * units + variance_floor(variance.dtype) ** 2
+    share = (units - 1) / (units - 1).sum()
+    # A group whose tails are heavier in all pairs is expected to vary more in each.
+    level = mean_over_pairs(per_unit / (share * per_unit).sum(0)) + variance_floor(variance.dtype)
+    level **= units / (units + _UNITS_FOR_A_LEVEL)
+    pooled = level * (share * per_unit / level).sum(0)
+    weight = units / (pooled + OWN_SHARE * (per_unit - pooled))
+    leverage = weight / weight.sum(0)
+    statistic = (weight * (estimate - (leverage * estimate).sum(0)) ** 2).sum(0)
+    return as_chi_square(statistic, k - 1, (units - 1).sum())
+
+
+@compiled()
+def _test_pairs(
+    rows: Rows, correlation: Array, network: Network, own: Array, n: Array
+) -> Differences:
+    shares = n / n.sum()
+    maps, left = _standardized_maps(
+        network.coefficients, correlation * outer(network.scale), shares
+    )
+    spread = jnp.sqrt(jnp.maximum(diagonal(left), variance_floor(n.dtype)))
+    r = jnp.where(own, left / outer(spread), jnp.tensordot(shares, left, 1))
+    ratio = jnp.where(own, spread[:, None, :] / spread[:, :, None], 1)
+    slopes = average_with_transpose(with_diagonal(-maps / diagonal(maps)[:, None, :], 0) * ratio)
+    # Under a shared slope, a group's estimate is the pooled one plus its mean score. A freed pair
+    # is judged by its slopes: they carry a real difference in full, but only part of a chance one.
+    shift = mean_scores(left, r)
+    estimate = with_diagonal(jnp.where(own, slopes, r + 2 * slopes + shift), 0)
+    columns = [(network.scale[t] * scores) @ maps[t].T for t, scores in enumerate(rows.scores)]
+    variance = jnp.stack([score_variance(rows, t, u, r[t]) for t, u in enumerate(columns)])
+    # Its variance is also taken about its own estimate, which Fisher's transform offsets.
+    bounded = jnp.clip(estimate, -NEARLY_ONE, NEARLY_ONE)
+    variance /= jnp.where(own, jnp.maximum(1 - r**2, 1 - NEARLY_ONE) ** 2, 1)
+    # For the others, the second-order term of that transform removes the skew of a correlation.
+    skew = jnp.clip(r * shift / jnp.maximum(1 - r**2, 1 - NEARLY_ONE), -_MOST_SKEW, _MOST_SKEW)
+    compared = with_diagonal(jnp.where(own, jnp.arctanh(bounded), shift * (1 + skew)), 0)
+    statistic = _wald(compared, variance, jnp.array(rows.unit_counts, n.dtype))
+    return Differences(bounded, statistic, chi_square_tail(statistic, len(n) - 1))
+
+
+@compiled()
+def differences(rows: Rows, n: Array) -> Differences:
+    """Test each pair for equal partial correlations. `n` holds the groups' effective sizes."""
+    rows, correlation, used = common_network.prepare(rows, n)
+    rate = _FREEING_RATE if min(rows.unit_counts) >= _MANY_UNITS else _FREEING_RATE_FOR_FEW
+    State = tuple[Array, Network, Array, Differences]
+
+    def test_again(state: State) -> State:
+        rounds, network, own, _ = state
+        network = common_network.refit(network, correlation, used, own, n)
+        tested = _test_pairs(rows, correlation, network, own, n)
+        found = own | rejections(tested.p_value, rate, "fdr")
+        return jnp.where((found == own).all(), _MOST_ROUNDS, rounds + 1), network, found, tested
+
+    zero = jnp.zeros_like(correlation)
+    start = (
+        jnp.int32(0),
+        Network(zero, zero[:, 0] + 1),
+        zero[0] > 0,
+        Differences(zero, zero[0], zero[0]),
+    )
+    return lax.while_loop(lambda state: state[0] < _MOST_ROUNDS, test_again, start)[3]
+
+
+@compiled("permutations")
+def permutation_test(rows: Rows, n: Array, key: Array, permutations: int) -> tuple[Array, Array]:
+    """The global statistic, and the share of relabellings of the units that reach it.
+
+    Every relabelling standardises its groups afresh, as the true labels did. The statistic sums
+    over so many pairs that it would otherwise pick up even that small difference in treatment.
+    """
+    rows, _, used = common_network.prepare(rows, n)
+    pooled, k = rows.pooled(), len(n)
+    scores, dtype = jnp.asarray(pooled.scores[0]), n.dtype
+    (count, p), total = scores.shape, scores.T @ scores
+    slopes = least_squares(total[None] / count, 1e-12 * used[None].astype(dtype), n.sum()[None])[0]
+    (residual_map,), (r,) = _standardized_maps(slopes, total[None] / count, jnp.ones(1, dtype))
+    variance = score_variance(pooled, 0, scores @ residual_map.T, r) + variance_floor(dtype) ** 2
+    labels = np.repeat(np.arange(k, dtype=np.int32), rows.unit_counts)
+    shares = jnp.array(rows.unit_counts, dtype) / len(labels)
+
+    def statistic(turn: Array) -> Array:
+        shuffled = jax.random.permutation(jax.random.fold_in(key, turn), labels)
+        group = pooled.per_row(0, jnp.where(turn == 0, labels, shuffled))
+        members = (group == jnp.arange(k)[:, None]).astype(dtype)
+        products = jnp.stack([(scores.T * members[t]) @ scores for t in range(k - 1)])
+        products = jnp.concatenate([products, total - products.sum(0, keepdims=True)])
+        covariance = products - outer(members @ scores) / members.sum(1)[:, None, None]
+        # A column that is constant in a relabelled group gets no correlations there.
+        spread = jnp.maximum(diagonal(covariance), variance_floor(dtype) * count)
+        relabelled = with_diagonal(covariance * outer(lax.rsqrt(spread)), 1)
+        means = mean_scores(residual_map @ relabelled @ residual_map.T, r)
+        wald = jnp.tensordot(shares, (means - jnp.tensordot(shares, means, 1)) ** 2, 1) / variance
+        odds = (wald - (k - 2)) / 2 + math.log(_DIFFERING_SHARE / (1 - _DIFFERING_SHARE))
+        return with_diagonal(jax.nn.softplus(odds), 0).sum() / 2
+
+    together = min(how_many_fit(k * p * (count + p)), permutations + 1)
+    turns = jnp.arange(together * math.ceil((permutations + 1) / together))
+    values = lax.map(jax.vmap(statistic), turns.reshape(-1, together)).ravel()[: permutations + 1]
+    # The same split in another order must count as a tie, despite rounding.
+    reached = (values >= values[0] * (1 - _TIE)).mean(dtype=dtype)
+    return values[0], jnp.where(jnp.isnan(values[0]), jnp.nan, reached)

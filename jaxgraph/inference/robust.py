@@ -1,0 +1,165 @@
+"""Evidence for edges that holds for skewed, heavy-tailed and clustered rows.
+
+Two things are added to the paper's statistics. If whole rows are large together, as under a
+multivariate t law, such rows are given less weight. Then each estimate's variance is measured from
+the units' own scores, where the paper takes it from Gaussian theory.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import only_if
+from jaxgraph.core.linalg import average_with_transpose, inner, residuals, with_diagonal
+from jaxgraph.core.pairs import score_variance
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Rows, variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.inference.edge_tests import NEARLY_ONE, Evidence, weigh_evidence, within_bounds
+from jaxgraph.solvers import least_squares
+
+# Rows are reweighted only for the part of their joint kurtosis beyond this many standard errors,
+# so Gaussian rows and independent skewed columns keep equal weights.
+_KURTOSIS_ERRORS = 3
+# A skewed score makes an estimate and its measured variance rise together. Dividing by a known
+# variance leaves one tail too heavy, and dividing by the measured one the other, twice as much.
+# With this share of the measured variance the two errors cancel (Hall 1992).
+OWN_SHARE = 1 / 3
+
+
+class Weighted(NamedTuple):
+    """Rows multiplied by the roots of their weights and standardised again."""
+
+    rows: Rows
+    correlation: Array  # (k, p, p)
+    coefficients: Array  # the regressions that were given, on the new scale
+    variance: Array  # (k, p) their residual variances there
+    feedback: Array  # (k,) the share of a fitted edge's error that returns through the weights
+
+
+def standardized_residuals(scores: Array, coefficients: Array, shares: Array) -> Array:
+    """One group's residuals from its node-wise regressions, with variance 1."""
+    left = scores - scores @ coefficients.T
+    return left * lax.rsqrt(jnp.maximum(shares @ left**2, variance_floor(left.dtype) ** 2))
+
+
+def _excess_kurtosis(columns: Array, shares: Array) -> Array:
+    """How much more often two columns are large in one row than their correlation explains."""
+    p, squares = columns.shape[1], columns**2
+    correlation = with_diagonal((columns.T * shares) @ columns, 0)
+    gaussian = max(p * (p - 1), 1) + 2 * inner(correlation, correlation).sum()
+    fourth = (squares**2).sum(1)
+    excess = shares @ (squares.sum(1) ** 2 - fourth) / gaussian - 1
+    error = (shares @ fourth / p - 1) * jnp.sqrt(2 * shares.max()) / p
+    return jnp.maximum(excess - _KURTOSIS_ERRORS * error, 0)
+
+
+def row_weights(scores: Array, coefficients: Array, variance: Array, shares: Array) -> Array:
+    """Weight one group's rows as the likelihood of a multivariate t law with their kurtosis does.
+
+    The weight depends only on a row's Mahalanobis length, which the node-wise regressions give.
+    For any elliptical law, such weights leave the partial correlations as they are.
+    """
+    left = standardized_residuals(scores, coefficients, shares)
+    excess = _excess_kurtosis(left, shares)
+    tails = excess / (2 + 2 * excess)  # 1 / (ν − 2) for the t law with that kurtosis
+    length = jnp.maximum(inner(scores, left * lax.rsqrt(variance))[:, 0], 0)
+    return 1 / (1 + tails * length)
+
+
+@compiled()
+def downweight(rows: Rows, coefficients: Array, variance: Array) -> Weighted:
+    """Apply `row_weights` in each group."""
+    groups = []
+    for t, scores in enumerate(map(jnp.asarray, rows.scores)):
+        shares, p = rows.shares(t), scores.shape[1]
+        weight = row_weights(scores, coefficients[t], variance[t], shares)
+        centre = (shares * weight) @ scores / (shares @ weight)
+        scores = (scores - centre) * jnp.sqrt(weight)[:, None]
+        scale = jnp.sqrt(shares @ scores**2)
+        scores /= scale
+        correlation = with_diagonal((scores.T * shares) @ scores, 1)
+        feedback = 2 / (p + 2) * (1 - shares @ weight)
+        groups.append((scores, correlation, coefficients[t] * scale / scale[:, None], feedback))
+    scores_of_groups, *others = zip(*groups, strict=True)
+    correlation, coefficients, feedback = map(jnp.stack, others)
+    correlation = average_with_transpose(correlation)
+    variance = residuals(correlation, jnp.arange(p), coefficients)[1][..., 0]
+    variance = jnp.maximum(variance, variance_floor(variance.dtype))
+    rows = replace(rows, scores=list(scores_of_groups))
+    return Weighted(rows, correlation, coefficients, variance, feedback)
+
+
+def mean_over_pairs(values: Array) -> Array:
+    """The mean of each matrix off its diagonal, shaped (..., 1, 1)."""
+    p = values.shape[-1]
+    return with_diagonal(values, 0).sum((-2, -1), keepdims=True) / max(p * (p - 1), 1)
+
+
+def _stabilize(own: Array, units: Array, n: Array) -> tuple[Array, Array]:
+    """Pull each pair's measured inflation towards the mean of all, and give its freedom.
+
+    As far as the pairs differ by more than chance, a pair with a large value keeps it.
+    """
+    p, mean = len(own), mean_over_pairs(own)
+    chance = mean**2 * (2 / (units - 1) + 6 / n)  # the variance of `own` for Gaussian rows
+    kept = 1 - (1 - OWN_SHARE) * chance / jnp.maximum(mean_over_pairs((own - mean) ** 2), chance)
+    blend = mean + jnp.where(own > mean, kept, OWN_SHARE) * (own - mean)
+    return blend, (units - 1) / (kept**2 + (1 - kept**2) / max(p * (p - 1) // 2, 1))
+
+
+@compiled()
+def measure_inflation(evidence: Evidence, weighted: Weighted, n: Array) -> Evidence:
+    """Add to `evidence` the variances that the units' scores show."""
+    rows, correlation, coefficients, variance, feedback = weighted
+    groups = []
+    for t, scores in enumerate(map(jnp.asarray, rows.scores)):
+        shares = rows.shares(t)
+        left = standardized_residuals(scores, coefficients[t], shares)
+        r = average_with_transpose((left.T * shares) @ left)
+        gaussian = (1 - r**2) ** 2 / n[t]
+        own = score_variance(rows, t, left, r) / jnp.maximum(gaussian, variance_floor(n.dtype) ** 2)
+        units = rows.multiplicity(t).sum()
+        if rows.units is not None:
+            # Each subject's scores are drawn towards the means and slopes that it helped to fit.
+            own *= units / jnp.maximum(units - 2, 1 / 2)
+        else:
+            # Fitting flattens the residuals a little, which must not pass for a smaller variance.
+            own += jnp.maximum(1 - mean_over_pairs(own), 0)
+        groups.append(_stabilize(own + variance_floor(n.dtype), units, n[t]))
+    inflation, freedom = (jnp.stack(values) for values in zip(*groups, strict=True))
+    fitted = (coefficients != 0) | (coefficients.mT != 0)
+    inflation /= jnp.where(fitted, 1 - feedback[:, None, None], 1) ** 2
+    estimate = only_if(
+        (jnp.abs(evidence.estimate) >= NEARLY_ONE).any(),
+        lambda estimate: within_bounds(estimate, correlation, coefficients, variance),
+        evidence.estimate,
+    )
+    return Evidence(estimate, evidence.freedom, inflation, freedom)
+
+
+def robust_evidence(
+    rows: Rows,
+    n: Array,
+    coefficients: Array,
+    variance: Array,
+    *,
+    refit: bool = True,
+    finite_sample: bool = True,
+    mesh: Mesh | None = None,
+) -> Evidence:
+    """Weigh the evidence for each edge, given node-wise regressions on the unweighted rows.
+
+    The stages are compiled apart, so that the refit serves every sample size.
+    """
+    weighted = downweight(rows, coefficients, variance)
+    if refit:
+        coefficients, variance, _ = least_squares(
+            weighted.correlation, weighted.coefficients, n, mesh=mesh
+        )
+        weighted = weighted._replace(coefficients=coefficients, variance=variance)
+    evidence = weigh_evidence(*weighted[1:4], n, finite_sample)
+    return measure_inflation(evidence, weighted, n)

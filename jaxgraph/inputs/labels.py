@@ -1,0 +1,78 @@
+"""Labels that come one to a row, such as groups and subjects."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from jaxgraph.core.status import InputError, InputWarning
+from jaxgraph.core.types import HostArray, is_traced
+from jaxgraph.inputs.arrays import is_missing
+from jaxgraph.inputs.messages import listing, warn
+
+
+def in_row_order(table: Any, values: Any, name: str) -> Any:
+    """`values` in the order of the rows of `table`, if both have a pandas index.
+
+    An index that is merely 0, 1, 2, … and fails to match says nothing, so position then decides.
+    """
+    if not (hasattr(table, "iloc") and hasattr(values, "iloc")):
+        return values
+    rows, own = table.index, values.index
+    if rows.equals(own):
+        return values
+    absent = rows[~rows.isin(own)] if rows.nlevels == own.nlevels else rows
+    if own.is_unique and not len(absent):
+        return values.loc[rows]
+    if any(list(index) == list(range(len(index))) for index in (rows, own)):
+        return values
+    fault = f"lacks {listing(map(repr, absent), 5)}" if len(absent) else "has repeated labels"
+    raise InputError(
+        f"The index of {name} does not match the data's: it {fault}. To match rows by position, "
+        "pass its .to_numpy()."
+    )
+
+
+def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
+    """One label for each of `count` rows, none of them blank. `kind` is "group" or "subject"."""
+    if is_traced(labels):
+        raise InputError(
+            f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
+        )
+    labels = labels.to_pylist() if hasattr(labels, "to_pylist") else np.asarray(labels, object)
+    if np.shape(labels) != (count,):
+        raise InputError(
+            f"{kind}s needs one label for each of {count} rows; got {np.shape(labels)}."
+        )
+    blank = [i for i, label in enumerate(labels) if is_missing(label) or not str(label).strip()]
+    if blank:
+        raise InputError(
+            f"The {kind} label is missing in {len(blank)} rows (positions {listing(blank, 10)}). "
+            "Label or drop them."
+        )
+    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def codes_of(labels: list[Hashable]) -> HostArray:
+    """Number the labels from 0, in order of first appearance."""
+    seen: dict[Hashable, int] = {}
+    return np.array([seen.setdefault(label, len(seen)) for label in labels], np.int32)
+
+
+def rows_by_label(groups: Any, count: int) -> dict[Hashable, HostArray]:
+    """The rows of each group, with groups in order of first appearance."""
+    rows = defaultdict(list)
+    for i, label in enumerate(read_labels(groups, count, "group")):
+        rows[label].append(i)
+    spellings = defaultdict(list)
+    for label in rows:
+        spellings["".join(str(label).casefold().split())].append(repr(label))
+    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
+    if alike:
+        warn(
+            f"These labels differ only by case or spaces, and are fitted as separate groups: "
+            f"{listing(alike)}.",
+            InputWarning,
+        )
+    return {label: np.array(index) for label, index in rows.items()}

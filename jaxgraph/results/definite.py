@@ -1,0 +1,60 @@
+"""Whether a precision matrix is a possible one, and its repair where it is not."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.factor import eigenvalues, log_determinant
+from jaxgraph.core.linalg import diagonal, outer, unit_diagonal, with_diagonal
+from jaxgraph.core.types import Array, Number
+
+# At unit diagonal, an eigenvalue within this many roundings of zero could have either sign.
+_ROUNDINGS = 16
+
+
+def _raw_partial(precision: Array) -> Array:
+    """Infinite where an edge meets a diagonal entry that is not positive."""
+    own = diagonal(precision)
+    root = lax.rsqrt(jnp.where(own > 0, own, 1))
+    partial = jnp.where(outer(own > 0), -precision * outer(root), -precision * jnp.inf)
+    return jnp.where(precision == 0, 0, partial)
+
+
+@compiled()
+def partial_correlation(precision: Array) -> Array:
+    """−ω_ij / √(ω_ii ω_jj), held within ±1, with ones on the diagonal."""
+    return with_diagonal(jnp.clip(_raw_partial(precision), -1, 1), 1)
+
+
+@compiled()
+def count_impossible(precision: Array) -> Array:
+    """How many pairs would have a partial correlation beyond ±1."""
+    bound = outer(jnp.sqrt(jnp.maximum(diagonal(precision), 0)))
+    return with_diagonal(jnp.abs(precision) > bound, False).sum() // 2
+
+
+@compiled()
+def is_definite(precision: Array) -> Array:
+    """Whether each matrix is positive definite by more than rounding."""
+    lowered = with_diagonal(
+        unit_diagonal(precision), 1 - _ROUNDINGS * jnp.finfo(precision.dtype).eps
+    )
+    return jnp.isfinite(log_determinant(lowered)) & (diagonal(precision) > 0).all(-1)
+
+
+@compiled()
+def make_definite(precision: Array, floor: Number, scale: Array | None) -> Array:
+    """Shrink the off-diagonal of each matrix that is not positive definite.
+
+    A diagonal entry that is not positive becomes that of an isolated variable, 1 / `scale`².
+    """
+    definite = is_definite(lax.stop_gradient(precision))
+
+    def repair(precision: Array) -> Array:
+        own = diagonal(precision)
+        own = jnp.where(own <= 0, 1 if scale is None else scale**-2, own)
+        smallest = eigenvalues(unit_diagonal(with_diagonal(precision, own)))[..., :1, None]
+        kept = jnp.minimum((1 - floor) / (1 - jnp.minimum(smallest, floor)), 1)
+        return with_diagonal(jnp.where(definite[..., None, None], 1, kept) * precision, own)
+
+    return lax.cond(definite.all(), lambda same: same, repair, precision)

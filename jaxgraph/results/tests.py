@@ -1,0 +1,209 @@
+"""The outcomes of tests, and the tests that THP's and MatrixGraphs' results share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.records import record, static
+from jaxgraph.core.sample import Labels, Rows
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import Array, HostArray, Number, is_traced
+from jaxgraph.inference import comparison, edge_tests
+from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, rejections
+from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph.results import tables
+from jaxgraph.results.graph import GraphResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
+
+@record
+class EdgeTest:
+    """One test for each pair of variables.
+
+    Attributes:
+        statistic: Symmetric (p, p), zero on the diagonal.
+        p_value: Symmetric (p, p), one on the diagonal.
+        estimate: (k, p, p) the partial correlations that were tested, zero on the diagonal.
+    """
+
+    statistic: Array
+    p_value: Array
+    estimate: Array | None = None
+    _labels: Labels = static(default=Labels())
+    # The statistic's law and degrees of freedom, from which tables take p-values in float64.
+    _law: tuple[str, int] | None = static(default=None)
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The variables' names, or else their positions."""
+        return self._labels.variables or tuple(range(self.statistic.shape[-1]))
+
+    @property
+    def groups(self) -> tuple[Hashable, ...]:
+        """The names of the groups in `estimate`, or else their positions."""
+        count = 0 if self.estimate is None else self.estimate.shape[-3]
+        return self._labels.groups or tuple(range(count))
+
+    def reject(self, alpha: Number = 0.05, correction: str = "none") -> Array:
+        """The pairs rejected at level `alpha`; see `THP` for the corrections."""
+        check_number("alpha", alpha, PROBABILITY)
+        check_option("correction", correction, CORRECTIONS)
+        return rejections(self.p_value, alpha, correction)
+
+    def edges(self, alpha: Number = 0.05, correction: str = "fdr") -> "pd.DataFrame":
+        """A table of the rejected pairs, most significant first.
+
+        It has each group's estimate as `partial_correlation_<group>`, then `statistic`, `p_value`
+        and `q_value`.
+        """
+        import pandas as pd
+
+        if is_traced(self) or self.statistic.ndim > 2:
+            raise TypeError(
+                "edges() needs one finished test. Call it outside jit, and pick a replicate "
+                "with jax.tree.map(lambda x: x[i], tests)."
+            )
+        (_, i, j), columns = tables.pairs(np.asarray(self.reject(alpha, correction)), self._labels)
+        for t, group in enumerate(self.groups):
+            columns[f"partial_correlation_{group}"] = np.asarray(self.estimate)[t, i, j].astype(
+                float
+            )
+        columns |= self._columns(i, j, correction)
+        order = np.lexsort((-np.abs(columns["statistic"]), columns["p_value"]))
+        return pd.DataFrame(
+            {name: column[order] for name, column in columns.items()}
+        ).infer_objects()
+
+    def _columns(
+        self, source: HostArray, target: HostArray, correction: str
+    ) -> dict[str, HostArray]:
+        from scipy.special import chdtrc, ndtr
+
+        statistic = np.asarray(self.statistic, float)
+        law, degrees = self._law or ("", 0)
+        tails: dict[str, Callable[[], HostArray]] = {  # float64 reaches 1e-308
+            "chi": lambda: chdtrc(degrees, statistic**2),
+            "chi-square": lambda: chdtrc(degrees, statistic),
+            "two-sided": lambda: 2 * ndtr(-np.abs(statistic)),
+            "greater": lambda: ndtr(-statistic),
+            "less": lambda: ndtr(statistic),
+            "": lambda: np.asarray(self.p_value, float),
+        }
+        p_value = tails[law]()
+        listed = p_value[source, target]
+        return {
+            "statistic": statistic[source, target],
+            "p_value": listed,
+            "q_value": q_values(listed, p_value, correction),
+        }
+
+    def __repr__(self) -> str:
+        return f"EdgeTest(shape={np.shape(self.statistic)})"
+
+
+@record
+class GlobalTest:
+    """A test that all groups have the same network.
+
+    Attributes:
+        statistic: It grows with the differences, summed over pairs.
+        p_value: The share of relabellings, the true one included, whose statistic is as large.
+    """
+
+    statistic: Array
+    p_value: Array
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.p_value):
+            return f"GlobalTest(shape={np.shape(self.p_value)})"
+        return f"GlobalTest(statistic={self.statistic:.4g}, p_value={self.p_value:.3g})"
+
+
+@record
+class TestedResult(GraphResult, ABC):
+    """k graphs that keep their standardised rows, so that their edges can be tested."""
+
+    _rows: Rows | None = None
+
+    @abstractmethod
+    def _weigh(self) -> edge_tests.Evidence:
+        """The evidence for each edge."""
+
+    @abstractmethod
+    def _effective_sizes(self) -> Array:
+        """How many independent rows each group is worth."""
+
+    def chi_test(self) -> EdgeTest:
+        """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
+        evidence = self._weigh()
+        law = "chi", self.precision.shape[-3]
+        return self._edge_test(evidence.estimate, *edge_tests.chi(evidence), law)
+
+    def difference_test(self) -> EdgeTest:
+        """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
+        k = self._count_groups("difference_test()")
+        return self._edge_test(*self._compare(), ("chi-square", k - 1))
+
+    def global_test(self, permutations: int = 999, key: Array | None = None) -> GlobalTest:
+        """Test that the networks do not differ at all, by permuting the units among the groups.
+
+        Args:
+            permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
+            key: Fixes the draws. By default they are the same in every call.
+        """
+        self._count_groups("global_test()")
+        check_number("permutations", permutations, COUNT)
+        key = jax.random.key(0) if key is None else key
+        statistic, p_value = self._each_replicate(
+            lambda rows, n: comparison.permutation_test(rows, n, key, int(permutations)),
+            self._require_rows(),
+            self._effective_sizes(),
+        )
+        return GlobalTest(statistic=statistic, p_value=p_value)
+
+    def _compare(self) -> tuple[Array, Array, Array]:
+        rows, n = self._require_rows(), self._effective_sizes()
+        return self._each_replicate(comparison.differences, rows, n)
+
+    def _edge_test(
+        self, estimate: Array, statistic: Array, p_value: Array, law: tuple[str, int]
+    ) -> EdgeTest:
+        return EdgeTest(
+            statistic=statistic, p_value=p_value, estimate=estimate, _labels=self._labels, _law=law
+        )
+
+    def _count_groups(self, action: str) -> int:
+        if (k := self.precision.shape[-3]) < 2:
+            raise ValueError(f"{action} needs at least two groups.")
+        return k
+
+    def _require_rows(self) -> Rows:
+        if self._rows is None:
+            raise InputError(
+                "This test needs the rows of the data, and this fit has none: it was made from "
+                "Moments, or stored by an earlier release. Fit the rows again."
+            )
+        if min(self._rows.unit_counts) < 2:
+            raise InputError("Tests need at least two subjects in every group.")
+        return no_derivative(self._rows, "a test") if is_traced(self._rows) else self._rows
+
+    def _each_replicate(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Apply `function` along the leading axes that `vmap` gave this result.
+
+        A replicate with faulty input gets NaN, as its precision did.
+        """
+        for _ in range(np.ndim(self._code)):
+            function = jax.vmap(function)
+        spoiled = jnp.isnan(self.precision[..., 0, 0, 0])
+        if not is_traced(spoiled) and not spoiled.any():
+            return function(*arguments)
+        return jax.tree.map(lambda x: jnp.where(spoiled.T, jnp.nan, x.T).T, function(*arguments))

@@ -1,0 +1,133 @@
+"""The Gaussian maximum-likelihood precision on a given graph, by Newton's method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import Progress, begin, iterate, pick
+from jaxgraph.core.factor import log_determinant
+from jaxgraph.core.inversion import inverse_and_log_determinant
+from jaxgraph.core.linalg import (
+    average_with_transpose,
+    conjugate_gradients,
+    diagonal,
+    inner,
+    with_diagonal,
+    worst,
+)
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.likelihood.penalized_likelihood import diagonal_start
+
+# Each Newton system is solved to this relative error, in at most this many steps.
+_FORCING, _MOST_CG_STEPS = 0.1, 200
+# A step that must be halved this often is lost in rounding.
+_MOST_HALVINGS = 12
+# Where the likelihood is unbounded, each direction of escape leaves a duality gap of 1 or more.
+_LARGEST_GAP = 0.5
+
+
+class GraphSolution(NamedTuple):
+    """Positive definite precision matrices that are zero off the graph."""
+
+    precision: Array  # (k, p, p)
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+class _Point(NamedTuple):
+    """Scalars are shaped (k, 1, 1), since each group is a problem of its own."""
+
+    precision: Array
+    covariance: Array  # its inverse
+    loss: Array
+    stuck: Array  # whether no step from here was accepted
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return inner(left, right).sum(1, keepdims=True)
+
+
+def newton_direction(precision: Array, covariance: Array, free: Array, descent: Array) -> Array:
+    """Solve `W D W = descent` on the `free` entries of D, where W is `covariance`.
+
+    With every entry free the answer would be `Ω descent Ω`, which makes a good preconditioner.
+    """
+
+    def sandwich(bread: Array, filling: Array) -> Array:
+        return jnp.where(free, bread @ filling @ bread, 0)
+
+    size = jnp.sqrt(jnp.maximum(_dot(descent, sandwich(precision, descent)), 1e-30))
+    unit = conjugate_gradients(
+        lambda direction: sandwich(covariance, direction),
+        descent / size,
+        tol=_FORCING,
+        max_iter=_MOST_CG_STEPS,
+        dot=_dot,
+        precondition=lambda remainder: sandwich(precision, remainder),
+    )
+    return average_with_transpose(unit * size)
+
+
+@compiled()
+def likelihood_on_graph(
+    correlation: Array, graph: Array, *, tol: Number, max_iter: Number
+) -> GraphSolution:
+    """Minimise `tr SΩ − log det Ω` in each group, over Ω that are zero where `graph` is false.
+
+    At the minimum, Ω⁻¹ equals S on the graph and the diagonal; the residual is the largest gap.
+    A minimum exists exactly when those entries of S can be completed to a positive definite
+    matrix. Filling in the rest from Ω⁻¹ gives such a matrix near the answer, which is the proof.
+    """
+    correlation, free = average_with_transpose(correlation), with_diagonal(graph, True)
+    eps, p = jnp.finfo(correlation.dtype).eps, correlation.shape[-1]
+
+    def at(precision: Array) -> _Point:
+        covariance, log_det = inverse_and_log_determinant(precision)
+        loss = _dot(correlation, precision) - log_det[:, None, None]
+        return _Point(precision, covariance, loss, jnp.zeros_like(loss, bool))
+
+    def proved(point: _Point) -> Array:
+        completed = jnp.where(free, correlation, point.covariance)
+        return jnp.abs(point.loss[:, 0, 0] - p - log_determinant(completed)) < _LARGEST_GAP
+
+    def violation(point: _Point) -> Array:
+        return worst(jnp.where(free, jnp.abs(point.covariance - correlation), 0))
+
+    def advance(old: _Point, _: Array) -> Progress[_Point]:
+        descent = jnp.where(free, old.covariance - correlation, 0)
+        direction = newton_direction(old.precision, old.covariance, free, descent)
+        gain = _dot(descent, direction)
+        rounding = 10 * eps * (diagonal(old.precision) + 1).sum(1)[:, None, None]
+
+        def halve(state: tuple[Array, _Point]) -> tuple[Array, _Point]:
+            halvings, best = state
+            length = 0.5 ** halvings.astype(gain.dtype)
+            new = at(old.precision + length * direction)
+            enough = new.loss <= old.loss - length * gain / 4 + rounding
+            return halvings + 1, pick(enough & best.stuck, new, best)
+
+        _, new = lax.while_loop(
+            lambda state: state[1].stuck.any() & (state[0] < _MOST_HALVINGS),
+            halve,
+            (jnp.int32(0), old._replace(stuck=jnp.ones_like(old.stuck))),
+        )
+        return Progress(
+            new, jnp.maximum(violation(new), 2 * tol * ~proved(new).all()), jnp.int32(1)
+        )
+
+    def hopeless(point: _Point) -> Array:
+        return point.stuck.all() | (point.precision.max() * variance_floor(eps.dtype) > 1)
+
+    start = diagonal_start(correlation)
+    first = _Point(start, diagonal_start(start), _dot(correlation, start), start[:, :1, :1] < 0)
+    end, residual, steps = iterate(
+        advance, begin(first, violation(first)), tol=tol, max_iter=max_iter, halt=hopeless
+    )
+    escaped = ~proved(end).all() & (hopeless(end) | (violation(end) <= jnp.sqrt(eps) * 10))
+    status = first_failure(flag(escaped, Status.NO_ESTIMATE), judge(residual, tol))
+    return GraphSolution(end.precision, residual, steps, status)
