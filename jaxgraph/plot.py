@@ -206,7 +206,7 @@ def differences(
         zorder=1,
     )
     ax.add_collection(lines)
-    ax.scatter(*places.T, s=50, c=_GREY, edgecolors="white", zorder=2)
+    ax.scatter(places[:, 0], places[:, 1], s=50, c=_GREY, edgecolors="white", zorder=2)
     _name_nodes(ax, places, names, np.argsort(-found.sum(0), kind="stable")[:labels])
     _legend(ax, {f"highest in {test.groups[t]}": styles[t] for t in np.unique(highest)})
     return ax

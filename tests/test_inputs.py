@@ -81,8 +81,9 @@ GROUPED = {
 
 @pytest.mark.parametrize(("given", "groups"), GROUPED.values(), ids=GROUPED)
 def test_every_form_of_groups_gives_the_same_fit(given, groups):
-    expected = jg.THP().fit([COUNTS[:30], COUNTS[30:]]).precision
-    assert_allclose(jg.THP().fit(given, groups).precision, expected, atol=1e-6)
+    thp = jg.THP(robust="Moments" not in repr(given))  # robust tests need the rows
+    expected = thp.fit([COUNTS[:30], COUNTS[30:]]).precision
+    assert_allclose(thp.fit(given, groups).precision, expected, atol=1e-6)
 
 
 def changed(column, values):

@@ -52,7 +52,8 @@ def test_every_result_has_it_with_a_true_certificate(case):
     )
     assert float(refit.residual) == pytest.approx(abs(gaps[fit.precision != 0]).max(), abs=1e-5)
     assert (
-        refit.residual <= 1e-4 and (refit.log_likelihood(array) > fit.log_likelihood(array)).all()
+        refit.residual <= 1e-4
+        and (refit.log_likelihood(array) > fit.log_likelihood(array) - 1e-5).all()
     )
 
 

@@ -64,7 +64,7 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
     stored = load(release, name)
     again = jax.tree.map(lambda leaf: leaf, pickle.loads(pickle.dumps(stored)))
     assert type(again) is type(stored) and "traced" not in repr(again)
-    found = uses.readings(again)
+    found = uses.readings(again, only=STORED[release][name][1])
     for path, expected in STORED[release][name][1].items():
         if expected.dtype.kind == "f":
             assert_allclose(found[path], expected, rtol=2e-3, atol=1e-4, err_msg=path)

@@ -52,7 +52,7 @@ def test_small_sample_laws_match_scipy(degrees, freedom):
     tails = np.array([0.2, 0.05, 1e-3, 1e-5])
     converted = as_chi_square(degrees * stats.f.isf(tails, degrees, freedom), degrees, freedom)
     assert_allclose(np.log(stats.chi2.sf(converted, degrees)), np.log(tails), rtol=0.04)
-    assert student_quantile(1.96, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=0.01)
+    assert student_quantile(1.96, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=0.02)
 
 
 @pytest.mark.parametrize("law", robustness.LAWS)

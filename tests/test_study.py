@@ -229,4 +229,5 @@ def test_prewhiten_leaves_independent_rows_alone_and_can_be_traced():
     assert_allclose(
         jax.jit(jax.vmap(jg.transforms.prewhiten))(stack), jg.transforms.prewhiten(stack), atol=1e-3
     )
-    assert np.abs(jg.transforms.prewhiten(stack[1], order=1)[1:] - rows[1:]).mean() < 0.1
+    steps = jg.transforms.prewhiten(stack[1], order=1)
+    assert np.corrcoef(steps[1:, 0], rows[1:, 0])[0, 1] > 0.99

@@ -9,8 +9,8 @@ from jaxgraph.inputs.summary import Summary
 
 # A corner of the data this large shows any dependence that matters, and takes under a millisecond.
 _MOST_ROWS, _MOST_COLUMNS, _LAGS = 1000, 32, 4
-# An autocorrelation is plain at this many standard errors, which chance reaches once in 15,000.
-_PLAIN = 4
+# An autocorrelation is plain at this many standard errors, which chance reaches once in 150,000.
+_PLAIN = 4.5
 # Autocorrelation ρ raises the variance of a correlation by about 2ρ². At the first of these a 5%
 # test rejects 7% of the time. At the second, a penalty chosen from n is a quarter too small.
 SPOILS_TESTS, SPOILS_PENALTIES = 0.3, 0.5

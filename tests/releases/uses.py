@@ -41,8 +41,11 @@ def _calls(value):
     }
 
 
-def readings(value, path=""):
-    """Everything public that `value` holds or computes, as NumPy arrays under dotted names."""
+def readings(value, path="", only=None):
+    """Everything public that `value` holds or computes, as NumPy arrays under dotted names.
+
+    With `only`, a method is called only if one of those names comes from it.
+    """
     if isinstance(value, pd.DataFrame):
         parts = {name: value[name].to_numpy() for name in value}
     elif isinstance(value, dict):
@@ -52,6 +55,8 @@ def readings(value, path=""):
         parts.pop("warm", None)  # documented as opaque
     elif dataclasses.is_dataclass(value) or hasattr(value, "get_params"):
         calls = _calls(value)
+        if only is not None:
+            calls = {m: calls[m] for m in calls if any(f"{path}.{m}()" in name for name in only)}
         properties = inspect.getmembers(type(value), lambda member: isinstance(member, property))
         defaults = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         names = [*vars(value), *(name for name, _ in properties), *(f.name for f in defaults)]
@@ -62,5 +67,5 @@ def readings(value, path=""):
     return {
         name: leaf
         for key, part in parts.items()
-        for name, leaf in readings(part, f"{path}.{key}").items()
+        for name, leaf in readings(part, f"{path}.{key}", only).items()
     }

@@ -26,6 +26,8 @@ from jaxgraph.solvers.likelihood.penalized_likelihood import diagonal_start
 _FORCING, _MOST_CG_STEPS = 0.1, 200
 # A step that must be halved this often is lost in rounding.
 _MOST_HALVINGS = 12
+# A violation has fallen, and not merely wavered, if it is below this share of the last.
+_CLOSER = 0.8
 # Where the likelihood is unbounded, each direction of escape leaves a duality gap of 1 or more.
 _LARGEST_GAP = 0.5
 
@@ -45,6 +47,7 @@ class _Point(NamedTuple):
     precision: Array
     covariance: Array  # its inverse
     loss: Array
+    violation: Array
     stuck: Array  # whether no step from here was accepted
 
 
@@ -89,14 +92,16 @@ def likelihood_on_graph(
     def at(precision: Array) -> _Point:
         covariance, log_det = inverse_and_log_determinant(precision)
         loss = _dot(correlation, precision) - log_det[:, None, None]
-        return _Point(precision, covariance, loss, jnp.zeros_like(loss, bool))
+        return _Point(
+            precision, covariance, loss, violation(covariance), jnp.zeros_like(loss, bool)
+        )
 
     def proved(point: _Point) -> Array:
         completed = jnp.where(free, correlation, point.covariance)
         return jnp.abs(point.loss[:, 0, 0] - p - log_determinant(completed)) < _LARGEST_GAP
 
-    def violation(point: _Point) -> Array:
-        return worst(jnp.where(free, jnp.abs(point.covariance - correlation), 0))
+    def violation(covariance: Array) -> Array:
+        return jnp.where(free, jnp.abs(covariance - correlation), 0).max((1, 2), keepdims=True)
 
     def advance(old: _Point, _: Array) -> Progress[_Point]:
         descent = jnp.where(free, old.covariance - correlation, 0)
@@ -108,7 +113,9 @@ def likelihood_on_graph(
             halvings, best = state
             length = 0.5 ** halvings.astype(gain.dtype)
             new = at(old.precision + length * direction)
-            enough = new.loss <= old.loss - length * gain / 4 + rounding
+            # Near the answer the loss is flat to rounding, and only the violation shows progress.
+            closer = (new.loss <= old.loss + rounding) & (new.violation < _CLOSER * old.violation)
+            enough = closer | (new.loss < old.loss - length * jnp.abs(gain) / 4)
             return halvings + 1, pick(enough & best.stuck, new, best)
 
         _, new = lax.while_loop(
@@ -117,17 +124,23 @@ def likelihood_on_graph(
             (jnp.int32(0), old._replace(stuck=jnp.ones_like(old.stuck))),
         )
         return Progress(
-            new, jnp.maximum(violation(new), 2 * tol * ~proved(new).all()), jnp.int32(1)
+            new, jnp.maximum(worst(new.violation), 2 * tol * ~proved(new).all()), jnp.int32(1)
         )
 
     def hopeless(point: _Point) -> Array:
         return point.stuck.all() | (point.precision.max() * variance_floor(eps.dtype) > 1)
 
     start = diagonal_start(correlation)
-    first = _Point(start, diagonal_start(start), _dot(correlation, start), start[:, :1, :1] < 0)
-    end, residual, steps = iterate(
-        advance, begin(first, violation(first)), tol=tol, max_iter=max_iter, halt=hopeless
+    first = _Point(
+        start,
+        diagonal_start(start),
+        _dot(correlation, start),
+        violation(diagonal_start(start)),
+        start[:, :1, :1] < 0,
     )
-    escaped = ~proved(end).all() & (hopeless(end) | (violation(end) <= jnp.sqrt(eps) * 10))
+    end, residual, steps = iterate(
+        advance, begin(first, worst(first.violation)), tol=tol, max_iter=max_iter, halt=hopeless
+    )
+    escaped = ~proved(end).all() & (hopeless(end) | (worst(end.violation) <= tol))
     status = first_failure(flag(escaped, Status.NO_ESTIMATE), judge(residual, tol))
     return GraphSolution(end.precision, residual, steps, status)
