@@ -15,6 +15,7 @@ _MOVED = (
     ("estimators.mpe", "results.penalized", "ConstrainedResult MPEResult"),
     ("estimators.thp", "results.tests", "EdgeTest"),
     ("estimators.thp", "results.thp", "THPResult"),
+    ("inputs.regression", "inputs.series", "Index"),
     ("select._choose", "select.outcomes", "Bootstrap"),
     ("select._grid", "select.outcomes", "Selection"),
     ("select._tune", "select.outcomes", "Tuning"),

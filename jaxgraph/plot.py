@@ -251,17 +251,35 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def segments(fit: SegmentResult, y: Any, ax: Axes | None = None) -> Axes:
-    """The series `y` and its fitted mean, against its pandas index if it has one."""
+def segments(
+    fit: SegmentResult, y: Any, ax: Axes | None = None, *, level: float | None = 0.95
+) -> Axes:
+    """The series `y` and its fitted mean, against its pandas index if it has one.
+
+    Bands show each change's confidence interval at `level`; None leaves them out. Values that were
+    set aside are crosses, drawn at the edge if they lie far outside the rest.
+    """
     require_one_fit(fit, "Plotting")
     ax = _axes(ax, (9, 3))
-    values = np.asarray(read_vector(y, "y"))
-    index = y.index if hasattr(y, "iloc") else np.arange(len(values))
+    values, outliers = np.asarray(read_vector(y, "y"), float), fit.outliers()
+    index: Any = y.index if hasattr(y, "iloc") and y.index.nlevels == 1 else np.arange(len(values))
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    ax.plot(
-        index, values, ".", color=_GREY, markersize=3, alpha=0.6, rasterized=len(values) > 10_000
-    )
+    kept = np.where(np.isin(np.arange(len(values)), outliers), np.nan, values)
+    ax.plot(index, kept, ".", color=_GREY, markersize=3, alpha=0.6, rasterized=len(values) > 10_000)
     ax.plot(index, np.asarray(fit.mean), color=_ORANGE, drawstyle="steps-post", label="fitted mean")
+    if len(outliers):
+        low, high = np.nanmin(kept), np.nanmax(kept)
+        shown = values[outliers].clip(low - (high - low) / 2, high + (high - low) / 2)
+        ax.plot(index[outliers], shown, "x", color=_BLUE, markersize=4, label="set aside")
+    if level is not None and len(limits := fit.intervals(level)):
+        left, right = (np.asarray(ax.convert_xunits(index[end]), float) for end in limits.T)
+        style: dict[str, Any] = {
+            "color": _BLUE,
+            "alpha": 0.18,
+            "label": f"{100 * level:g}% interval",
+        }
+        spans = list(zip(left, right - left, strict=True))
+        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
     ax.set_xlabel(str(getattr(index, "name", None) or "position"), parse_math=False)
     ax.set_ylabel(str(getattr(y, "name", None) or "value"), parse_math=False)
     return ax

@@ -1,3 +1,6 @@
 from benchmarks.harness import main
 
-main("benchmarks.tables", ["tiger", "thp", "robustness", "splits", "matrix_graphs", "mpe", "case"])
+main(
+    "benchmarks.tables",
+    ["tiger", "thp", "robustness", "splits", "matrix_graphs", "mpe", "case", "series"],
+)

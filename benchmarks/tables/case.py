@@ -1,4 +1,4 @@
-"""Tables 1–6 of Ke, Jin and Fan, and the annotated real series."""
+"""Tables 1–6 of Ke, Jin and Fan."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -6,11 +6,9 @@ from functools import cache, partial
 
 import jax
 import numpy as np
-import pandas as pd
-import ruptures
 
 import jaxgraph as jg
-from benchmarks.harness import data_file, table
+from benchmarks.harness import table
 
 SHARE = float(os.environ.get("SHARE", 1))  # of the paper's replicates
 STRENGTHS = {0.3: np.arange(4, 7, 0.5)} | dict.fromkeys((0.45, 0.6, 0.75), np.arange(3, 6, 0.5))
@@ -66,6 +64,8 @@ def jump_error(n: int, rarity: float, strength: float, known: bool, *more: objec
 
 def pelt(y: np.ndarray, penalty: float) -> np.ndarray:
     """KernelCPD with a linear kernel is ruptures' compiled PELT for changes in the mean."""
+    import ruptures
+
     return np.array(
         ruptures.KernelCPD(min_size=1).fit(y.astype(float)).predict(pen=penalty)[:-1], int
     )
@@ -99,31 +99,6 @@ def cells(
     error: Callable[[float], float], grid: Sequence[float], paper: Sequence[float]
 ) -> list[str]:
     return [f"{error(value):.1f} ({theirs:g})" for value, theirs in zip(grid, paper, strict=True)]
-
-
-def f1(found: Sequence[int], annotations: pd.DataFrame) -> float:
-    """Van den Burg and Williams' score: a margin of 5, and position 0 as a change for everyone."""
-
-    def matched(truth: set[int]) -> int:
-        spare = {0, *found}
-        for place in sorted(truth):
-            spare -= set(
-                sorted((x for x in spare if abs(x - place) <= 5), key=lambda x: abs(x - place))[:1]
-            )
-        return len(found) + 1 - len(spare)
-
-    marks = [{0, *rows["index"].dropna()} for _, rows in annotations.groupby("annotator")]
-    precision = matched(set().union(*marks)) / (len(found) + 1)
-    recall = np.mean([matched(truth) / len(truth) for truth in marks])
-    return 2 * precision * recall / (precision + recall)
-
-
-def real_row(name: str) -> list[object]:
-    y = pd.read_csv(data_file(f"tcpd_{name}.csv"))["value"].to_numpy()
-    marks = pd.read_csv(data_file("tcpd_annotations.csv")).query("dataset == @name")
-    fit, price = jg.ChangePoints().fit(y), 2 * np.log(len(y))
-    found = fit.locations(), pelt(y, price * float(fit.noise) ** 2), pelt(y, price * y.var())
-    return [name, *(f"{f1(places, marks):.2f} ({len(places)})" for places in found)]
 
 
 def run() -> None:
@@ -161,13 +136,3 @@ def run() -> None:
         [*row, *cells(partial(farima_errors, *row), range(4, 9), FARIMA[row])] for row in FARIMA
     )
     table("CASE, Tables 5–6 (FARIMA)", ["Signs", "ϑ", "τ = 4", "5", "6", "7", "8"], rows)
-    if data_file(""):
-        names = [
-            "Series",
-            "jaxgraph",
-            "PELT, BIC at our noise",
-            "PELT, BIC at the series' variance",
-        ]
-        table(
-            "F1 against the annotations (changes found)", names, map(real_row, ("nile", "well_log"))
-        )

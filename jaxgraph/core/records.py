@@ -22,8 +22,12 @@ def register(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 
+    def stored(tree: T, name: str) -> Any:
+        # An object pickled before a field was added has only the class's default for it.
+        return vars(tree)[name] if name in vars(tree) else getattr(cls, name)
+
     def flatten(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
+        children = [(jax.tree_util.GetAttrKey(name), stored(tree, name)) for name in leaves]
         return children, tuple(getattr(tree, name) for name in fixed)
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:

@@ -46,7 +46,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The answer meets its optimality conditions.",
+    Status.CONVERGED: "The fit finished. Its residual is its distance from optimality, or NaN.",
     Status.MAX_ITER: (
         "The iteration limit came first. Raise max_iter or the penalty; "
         "nearly collinear columns, or a much smaller tol, also need float64."

@@ -69,6 +69,8 @@ def as_numbers(data: Any, where: str = "") -> AnyArray:
             values = np.asarray(data)
         except ValueError as error:
             raise InputError(f"The rows{where} differ in length.") from error
+    if values.dtype.kind == "V" and jnp.issubdtype(values.dtype, jnp.floating):
+        return values.astype(np.float32)  # NumPy cannot compute in bfloat16 and its kin
     if values.dtype.kind == "c":
         raise InputError(f"Complex data{where} are not supported; pass real numbers.")
     if values.dtype.kind in "OSUMm":

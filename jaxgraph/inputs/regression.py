@@ -17,19 +17,6 @@ from jaxgraph.inputs.messages import listing
 from jaxgraph.inputs.moments import Moments
 
 
-class Index:
-    """A pandas index made hashable, so that a result can carry it."""
-
-    def __init__(self, labels: Any) -> None:
-        self.labels = labels
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Index) and self.labels.equals(other.labels)
-
-    def __hash__(self) -> int:
-        return len(self.labels)
-
-
 def read_vector(data: Any, name: str) -> AnyArray:
     """A series, a one-column table or an array as a vector of numbers."""
     values = read_frame(data)[0] if is_frame(data) else as_numbers(data, f" of {name}")
@@ -80,31 +67,6 @@ def join_responses(dataset: Dataset, responses: Any) -> Dataset:
         blocks.append(xp.column_stack([design, response]))
     names = dataset.labels.variables or range(width(dataset.blocks[0]))
     return Dataset(blocks, Labels((*names, "response"), group_names))
-
-
-def read_series(data: Any) -> tuple[Any, Any, Index | None]:
-    """Read a series. Returns it less an origin, that origin, and its pandas index if it has one.
-
-    The origin is one of its own values, taken off before the cast so that no digits are lost.
-    """
-    y = read_vector(data, "y")
-    dtype = working_dtype(y)
-    index = Index(data.index) if hasattr(data, "iloc") else None
-    if is_traced(y):
-        y = jnp.asarray(y, dtype)
-        origin = y[jnp.isfinite(y).argmax()]
-        return y - origin, origin, index
-    finite = np.isfinite(y)
-    if not finite.all() and (infinite := np.flatnonzero(np.isinf(y))).size:
-        raise InputError(
-            f"y has {infinite.size} infinite values (positions {listing(infinite, 10)}). Set them "
-            "to NaN, which is skipped as a gap."
-        )
-    if not finite.any():
-        raise InputError("y has no observed values; they are all NaN.")
-    y = y if y.dtype.kind == "f" and y.dtype.itemsize >= 4 else y.astype(np.float64)
-    origin = y[finite.argmax()]
-    return (y - origin).astype(dtype, copy=False), origin.astype(dtype), index
 
 
 def read_gram(gram: Any, xty: Any) -> tuple[Any, Any]:

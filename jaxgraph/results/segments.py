@@ -2,12 +2,18 @@
 
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.records import record, static
-from jaxgraph.core.types import Array, HostArray
-from jaxgraph.inputs.regression import Index
+from jaxgraph.core.status import InputWarning
+from jaxgraph.core.types import Array, HostArray, is_traced
+from jaxgraph.inference.locations import location_limits
+from jaxgraph.inputs.messages import warn
+from jaxgraph.inputs.series import Index
+from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.base import Result, require_one_fit
+from jaxgraph.signals.series.assessment import Kind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,21 +27,66 @@ class SegmentResult(Result):
         mean: (n,). Across a gap it keeps the level on the gap's left.
         jumps: (n − 1,), `mean[i + 1] − mean[i]`.
         noise: The noise's standard deviation, as given or estimated.
+        autocorrelation: The noise's autocorrelation at lag 1.
+        residual: 0 if the answer is `certified`, and otherwise NaN: nothing is claimed.
     """
 
     mean: Array
     jumps: Array
     noise: Array
+    autocorrelation: Array | None = None
+    _long_run_noise: Array | None = None
+    _kind: Array | None = None
+    _outliers: Array | None = None
+    _gaps: Array | None = None
+    _certified: Array | None = None
     _index: Index | None = static(default=None)
+
+    @property
+    def certified(self) -> Array:
+        """Whether the answer is proved to be the global minimum of its objective."""
+        return self.converged & (False if self._certified is None else self._certified)
+
+    @property
+    def noise_model(self) -> str:
+        """What was assumed: `"independent"`, `"non-gaussian"`, `"dependent"` or `"trend"`."""
+        require_one_fit(self, "noise_model")
+        kind = Kind(0 if self._kind is None else int(self._kind))
+        return kind.name.lower().replace("_", "-")
+
+    def outliers(self) -> HostArray:
+        """The 0-based positions of the values that were set aside."""
+        require_one_fit(self, "outliers()")
+        return np.flatnonzero([] if self._outliers is None else self._outliers)
+
+    def intervals(self, level: float = 0.95) -> HostArray:
+        """(changes, 2) lower and upper confidence limits for `locations()`, both inclusive.
+
+        Each assumes that its change is real, and that none beside it was missed.
+        """
+        check_number("level", level, PROBABILITY)
+        changes, used = self.locations(), np.ones(len(self.mean), bool)
+        if self._gaps is not None and self._outliers is not None:
+            used = ~(np.asarray(self._gaps) | np.asarray(self._outliers))
+        used[changes] = True
+        places = np.flatnonzero(used)
+        noise = float(self.noise if self._long_run_noise is None else self._long_run_noise)
+        jumps = np.asarray(self.jumps, float)[changes - 1]
+        ranks = np.searchsorted(places, changes).clip(1)
+        lower, upper = location_limits(ranks, jumps, max(len(places), 2), noise, float(level)).T
+        # Within a gap, any place would do as well.
+        lower, upper = places[lower - 1] + 1, places[upper.clip(max=len(places) - 1)]
+        return np.column_stack([np.minimum(lower, changes), np.maximum(upper, changes)])
 
     def locations(self) -> HostArray:
         """The 0-based position at which each new segment starts."""
         require_one_fit(self, "locations()")
         return np.flatnonzero(np.abs(np.asarray(self.jumps)) > 0) + 1
 
-    def segments(self) -> "pd.DataFrame":
+    def segments(self, level: float = 0.95) -> "pd.DataFrame":
         """One row a segment: `start`, `stop` (exclusive), `length`, `mean` and the `jump` into it.
 
+        `start_lower` and `start_upper` are the confidence limits of `start` at this `level`.
         For a pandas series, `first` and `last` hold the index labels of its two ends.
         """
         import pandas as pd
@@ -46,18 +97,40 @@ class SegmentResult(Result):
         if self._index is not None:
             columns |= {"first": self._index.labels[start], "last": self._index.labels[stop - 1]}
         jump = np.append(np.nan, np.asarray(self.jumps)[changes - 1])
-        return pd.DataFrame({**columns, "mean": np.asarray(self.mean)[start], "jump": jump})
+        lower, upper = np.vstack([[0, 0], self.intervals(level)]).T
+        columns |= {"mean": np.asarray(self.mean)[start], "jump": jump}
+        return pd.DataFrame({**columns, "start_lower": lower, "start_upper": upper})
 
     def _describe(self) -> str:
-        return f"n={len(self.mean)}, changes={len(self.locations())}, noise={self.noise:.3g}, "
+        return (
+            f"n={len(self.mean)}, changes={len(self.locations())}, noise={self.noise:.3g}, "
+            f"noise_model={self.noise_model!r}, outliers={len(self.outliers())}, "
+        )
+
+
+class _NaNUnlessCertified:
+    """Shows a result's `residual` as NaN where it proves nothing.
+
+    The stored number stays finite, so a sound fit does not trip `jax_debug_nans`.
+    """
+
+    def __get__(self, result: SegmentResult, owner: type) -> Array:
+        stored = vars(result)["residual"]
+        return (
+            stored if result._certified is None else jnp.where(result._certified, stored, jnp.nan)
+        )
+
+    def __set__(self, result: SegmentResult, value: Array) -> None:
+        vars(result)["residual"] = value
 
 
 @record
 class ChangePointsResult(SegmentResult):
-    """A piecewise constant mean, with the `sparsity` and `min_jump` that were used."""
+    """A piecewise constant mean, with the `sparsity`, `min_jump` and `penalty` that were used."""
 
     sparsity: Array
     min_jump: Array
+    penalty: Array | None = None
 
 
 @record
@@ -66,3 +139,17 @@ class SaRaResult(SegmentResult):
 
     bandwidth: Array
     threshold: Array
+
+
+setattr(SegmentResult, "residual", _NaNUnlessCertified())  # noqa: B010
+
+
+def question_trend(fit: SegmentResult) -> None:
+    """Warn if a finished fit found that its series has no steady levels."""
+    if not is_traced(fit) and fit.noise_model == "trend":
+        warn(
+            "This series is mostly trend or slow drift, not steady levels with changes between "
+            "them. Any changes returned only summarise its shape, and are not tested. To find "
+            "changes in its slope, fit its differences.",
+            InputWarning,
+        )

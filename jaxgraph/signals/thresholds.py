@@ -9,6 +9,8 @@ from jaxgraph.core.types import Array, Number
 
 # The scale of this many values has a standard error of about 1%, and sorting them is quick.
 _MEDIAN_SAMPLE = 8192
+# Enough where only the order of size matters.
+_ROUGH_SAMPLE = 1024
 # With no minimum signal, u² alone lets noise through. This much more keeps a series of pure noise
 # free of changes nine times in ten.
 NO_MINIMUM_SURCHARGE = 6
@@ -24,7 +26,7 @@ _COARSE_SHARE, _COARSE_COUNT = 0.2, 8
 
 def rarity(p: Number, sparsity: Number) -> Array:
     """The paper's u² = 2 log(p / s)."""
-    return 2 * jnp.log(jnp.maximum(p / sparsity, 1.0))
+    return 2 * jnp.maximum(jnp.log(p) - jnp.log(sparsity), 0)
 
 
 def cleaning_penalty(p: Number, sparsity: Number, strength: Array, extra: float = 0) -> Array:
@@ -53,6 +55,12 @@ def least_signal(sizes: Array, errors: Array, found: Array) -> Array:
     return _MINIMUM_SHARE * jnp.minimum(jnp.where(found, sizes + 2 * errors, jnp.inf).min(), mean)
 
 
+def typical_size(values: Array) -> Array:
+    """The median magnitude of those `values` that are neither zero nor NaN; 0 if none is seen."""
+    sizes = jnp.abs(values[:: -(-len(values) // _ROUGH_SAMPLE)])
+    return jnp.nan_to_num(jnp.nanmedian(jnp.where(sizes > 0, sizes, jnp.nan)))
+
+
 def robust_scale(values: Array, count: Array | int) -> Array:
     """The standard deviation of the first `count` values, which are centred but for outliers."""
     size = min(len(values), _MEDIAN_SAMPLE)
@@ -64,7 +72,7 @@ def robust_scale(values: Array, count: Array | int) -> Array:
     coarse = (rough == 0) & (
         (sample > 0).sum() > jnp.maximum(_COARSE_SHARE * jnp.minimum(count, size), _COARSE_COUNT)
     )
-    kept = (sample <= _TRIM * rough) | (coarse & (place < count))
+    kept = (sample <= _TRIM * rough) | (coarse & ~jnp.isnan(sample))
     unit = jnp.where(kept, sample, 0).max() + 1e-30
     mean_square = jnp.where(kept, (sample / unit) ** 2, 0).sum() / jnp.maximum(kept.sum(), 1)
     return unit * jnp.sqrt(mean_square / _TRIMMED_VARIANCE)

@@ -70,3 +70,13 @@ def sara(y, bandwidth, threshold):
         size[i] = abs(y[i : i + h].mean() - y[i - h : i].mean())
     inside = range(2 * h, len(y) - 2 * h)
     return [i for i in inside if size[i] > threshold and size[i] == size[i - h + 1 : i + h].max()]
+
+
+def optimal_cost(y, penalty, min_length=1):
+    """The least squared error plus `penalty` a change, trying every last change in turn."""
+    y = y - y.mean()
+    sums, best = np.append(0, y.cumsum()), np.append(-penalty, np.full(len(y), np.inf))
+    for end in range(min_length, len(y) + 1):
+        start = np.arange(end - min_length + 1)
+        best[end] = (best[start] + penalty - (sums[end] - sums[start]) ** 2 / (end - start)).min()
+    return y @ y + (best[-1] if len(y) >= min_length else 0)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.types import Array, Number
-from jaxgraph.signals.indexing import shift
+from jaxgraph.signals.indexing import common_count, shift
 from jaxgraph.signals.series.pieces import Pieces
 
 # A candidate starts four histories: two with a free jump, and two tied at ±least.
@@ -49,11 +49,22 @@ class _Histories(NamedTuple):
         return self.centre + jnp.where(away < 0, -short, short), self.cost + self.weight * short**2
 
 
-def partition(blocks: Pieces, penalty: Array, least: Array) -> tuple[Array, Array]:
+def partition(
+    blocks: Pieces, penalty: Array, least: Array, min_length: Number | None = None
+) -> tuple[Array, Array]:
     """At which blocks a new segment starts, and the sign of each such jump that is tied."""
     kinds, dtype = len(_TIES), blocks.mean.dtype
     ties = jnp.array(_TIES, dtype)[:, None]
-    slots = jnp.arange(_KEPT)
+    kind, slots = jnp.arange(kinds, dtype=jnp.int32)[:, None], jnp.arange(_KEPT)
+    count = (blocks.size > 0).sum(dtype=jnp.int32)
+    trips, ends = common_count(count), jnp.cumsum(blocks.size.astype(jnp.int32))
+
+    def unripe(names: Array, b: Array) -> Array:
+        """Infinite for the histories whose last segment is too short to end before block b."""
+        if min_length is None:
+            return jnp.zeros((), dtype)
+        began = jnp.where(names < kinds, 0, ends[names // kinds - 1])
+        return jnp.where(ends[b - 1] - began >= min_length, jnp.zeros((), dtype), jnp.inf).ravel()
 
     def visit(b: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         packed, names, parents = carry
@@ -65,37 +76,38 @@ def partition(blocks: Pieces, penalty: Array, least: Array) -> tuple[Array, Arra
         free = _Histories(jnp.zeros_like(cost), jnp.zeros_like(cost), cost, level)
         born = _Histories(*(jnp.where(ties == 0, f, t) for f, t in zip(free, tied, strict=True)))
         born = born.absorb(size)
-        born = born._replace(cost=born.cost + penalty)
+        born = born._replace(cost=born.cost + penalty + unripe(names, b))
         # The first kind follows the cheapest history; the others, the cheapest after this block.
-        merit = jnp.where(jnp.arange(kinds)[:, None] == 0, cost, born.best(least)[1])
+        merit = jnp.where(kind == 0, cost + unripe(names, b), born.best(least)[1])
         parent = merit.argmin(1)
         children = jnp.take_along_axis(jnp.stack(born), parent[None, :, None], 2)
 
         stayed = old.absorb(size)
-        costs = stayed.best(least)[1].reshape(kinds, _KEPT)
-        evict = slots == costs.argmax(1)[:, None]
-        packed = jnp.where(evict, children, jnp.stack(stayed).reshape(4, kinds, _KEPT))
-        packed = packed.at[2].add(-cost.min())
+        costs = stayed.best(least)[1].ravel()
+        if min_length is not None:  # some history must always be able to end here
+            costs = costs.at[(costs + unripe(names, b + 1)).argmin()].set(-jnp.inf)
+        evict = slots == costs.reshape(kinds, _KEPT).argmax(1)[:, None]
+        new = jnp.where(evict, children, jnp.stack(stayed).reshape(4, kinds, _KEPT))
+        new = new.at[2].add(-cost.min())
         parents = lax.dynamic_update_index_in_dim(parents, names.ravel()[parent], b, 0)
-        return (
-            packed,
-            jnp.where(evict, kinds * b + jnp.arange(kinds)[:, None], names).astype(jnp.int32),
-            parents,
-        )
+        renamed = jnp.where(evict, kinds * b + kind, names).astype(jnp.int32)
+        return *pick(b < count, (new, renamed), (packed, names)), parents
 
     zero = jnp.zeros((kinds, _KEPT), dtype) * blocks.mean[0]
     unused = (zero + jnp.inf).at[0, 0].set(0)
     packed = jnp.stack([zero + blocks.size[0], zero, unused, zero + _FAR])
     start = packed, zero.astype(jnp.int32), jnp.zeros((len(blocks.size), kinds), jnp.int32)
-    packed, names, parents = lax.fori_loop(1, (blocks.size > 0).sum(dtype=jnp.int32), visit, start)
+    packed, names, parents = lax.fori_loop(1, trips, visit, start)
 
-    def trace_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        name, chosen = state
-        return parents[name // kinds, name % kinds], chosen.at[name // kinds].set(name % kinds)
+    def trace_back(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (name, chosen), b = state, trips - step
+        here = name // kinds == b
+        chosen = lax.dynamic_update_index_in_dim(chosen, jnp.where(here, name % kinds, -1), b, 0)
+        return jnp.where(here, parents[b, name % kinds], name), chosen
 
-    last = names.ravel()[_Histories(*packed).best(least)[1].argmin()]
+    costs = _Histories(*packed).best(least)[1].ravel() + unripe(names, count)
     none = jnp.full(len(blocks.size), -1, jnp.int32)
-    _, chosen = lax.while_loop(lambda state: state[0] >= kinds, trace_back, (last, none))
+    _, chosen = lax.fori_loop(1, trips, trace_back, (names.ravel()[costs.argmin()], none))
     return chosen >= 0, jnp.where(chosen >= 0, ties[chosen, 0], 0)
 
 

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jaxgraph.core.driver import only_if
 from jaxgraph.core.types import Array, Number
 from jaxgraph.signals.indexing import compact, shift
-from jaxgraph.signals.thresholds import robust_scale
+from jaxgraph.signals.thresholds import robust_scale, typical_size
+
+# Values stay within this many units of zero, so that sums of their squares fit in float32.
+_WIDEST_RANGE = 1e12
 
 
 class Series(NamedTuple):
@@ -31,7 +34,10 @@ class Series(NamedTuple):
             y,
         )
         spread = jnp.abs(values).max()
-        floor = jnp.where(spread > 0, 8 * jnp.finfo(y.dtype).eps * spread, 1)
+        # Rounding is judged on typical values, so that a huge one cannot hide other changes.
+        bulk = typical_size(values)
+        rounding = 8 * jnp.finfo(y.dtype).eps * jnp.where(bulk > 0, bulk, spread)
+        floor = jnp.where(spread > 0, jnp.maximum(rounding, spread / _WIDEST_RANGE), 1)
         if noise is None:
             noise = robust_scale(shift(values, 1) - values, count - 1) / 2**0.5
         unit = jnp.maximum(noise, floor)
@@ -42,13 +48,23 @@ class Series(NamedTuple):
         """Which of `values` are observations."""
         return jnp.arange(len(self.values)) < self.length
 
+    @property
+    def steps(self) -> Array:
+        """Each value less the one before it; zero at the first, and past the last."""
+        inside = self.valid & (jnp.arange(len(self.values)) > 0)
+        return jnp.where(inside, self.values - shift(self.values, -1), 0)
+
+    def spread_out(self, values: Array) -> Array:
+        """Move one value for each observation back to its place. A gap repeats the one before."""
+
+        def spread(values: Array) -> Array:
+            return values[jnp.maximum(jnp.cumsum(self.observed, dtype=jnp.int32) - 1, 0)]
+
+        return only_if(self.length < len(values), spread, values)
+
     def restore(self, mean: Array) -> tuple[Array, Array]:
         """`mean` and its jumps, at the original places and in the original units."""
-
-        def spread(mean: Array) -> Array:
-            return mean[jnp.maximum(jnp.cumsum(self.observed, dtype=jnp.int32) - 1, 0)]
-
-        mean = only_if(self.length < len(mean), spread, mean)
+        mean = self.spread_out(mean)
         return mean * self.unit, jnp.diff(mean) * self.unit  # scaled last, to keep exact zeros
 
 
@@ -71,6 +87,26 @@ class Pieces(NamedTuple):
         size = total(weights.astype(jnp.int32)).astype(values.dtype)
         offset = total(weights * (values - first[member])) / jnp.maximum(size, 1)
         return cls(size, jnp.where(size > 0, first + offset, 0), member)
+
+    @property
+    def changes(self) -> Array:
+        """The number of runs after the first."""
+        return jnp.maximum((self.size > 0).sum() - 1, 0)
+
+    @property
+    def fitted(self) -> Array:
+        """Each value's mean."""
+        return self.mean[self.member]
+
+    @property
+    def starts(self) -> Array:
+        """True at the first value of every run but the first."""
+        return self.member > shift(self.member, -1)
+
+    def merge(self, starts: Array) -> "Pieces":
+        """Join these runs into longer ones, which begin at the runs marked in `starts`."""
+        longer = Pieces.of(self.mean, self.size, starts, len(self.size))
+        return longer._replace(member=longer.member[self.member])
 
 
 def residual_noise(series: Series, mean: Array, changes: Array) -> Array:

@@ -17,8 +17,7 @@ _PAIR_HANDICAP = 3
 
 
 def _differences(series: Series) -> tuple[Array, Array]:
-    inside = series.valid & (jnp.arange(len(series.values)) > 0)
-    return jnp.where(inside, series.values - shift(series.values, -1), 0), inside
+    return series.steps, series.valid & (jnp.arange(len(series.values)) > 0)
 
 
 def _pair_statistic(here: Array, following: Array) -> Array:

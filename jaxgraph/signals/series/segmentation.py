@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import begin
-from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.driver import pick
 from jaxgraph.core.types import Array, Number
 from jaxgraph.signals.indexing import shift
-from jaxgraph.signals.series.clean import fit_levels, partition
+from jaxgraph.signals.series.clean import partition
 from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
 from jaxgraph.signals.series.screen import patched_scores, unpatched_screen
 from jaxgraph.signals.thresholds import cleaning_penalty, least_signal, rarity
@@ -24,37 +23,44 @@ _SLIDING_SURCHARGE = 2
 _FIRST_SPARSITY = 4
 
 
+class Model(NamedTuple):
+    """What the user has fixed, in the units of the `Series`; None for what is to be estimated."""
+
+    sparsity: Number | None = None
+    least: Number | None = None
+    known_noise: bool = False
+    min_length: Number | None = None
+    surcharge: Number = 0  # added to the price of a change, in noise variances
+
+
+class Override(NamedTuple):
+    """A price for each change that replaces the paper's where `active`, and places to consider."""
+
+    active: Array
+    price: Array
+    noise: Array
+    places: Array
+
+
 class Segmentation(NamedTuple):
-    """A fitted mean and the tuning behind it, in the units of its `Series`."""
+    """Segments and the tuning behind them, in the units of their `Series`."""
 
-    mean: Array
-    noise: Array
-    sparsity: Array
-    least: Array
-    residual: Array
-    iterations: Array
-    status: Array
-
-
-class _Pass(NamedTuple):
-    noise: Array
-    sparsity: Array
-    least: Array
     segments: Pieces  # `member` maps each value to its segment
-    ties: Array
+    ties: Array  # the sign of each jump that is held at `least`
+    noise: Array
+    sparsity: Array
+    least: Array
+    price: Array
     overflow: Array
 
 
+def candidates_at(scores: Array, price: Array) -> Array:
+    """The places whose local tests make them worth considering at this price."""
+    return scores > _CANDIDATE_SHARE * price
+
+
 def segment(
-    series: Series,
-    *,
-    sparsity: Number | None,
-    least: Number | None,
-    known_noise: bool,
-    patched: bool,
-    capacity: int,
-    tol: Number,
-    max_iter: Number,
+    series: Series, model: Model, *, patched: bool, capacity: int, override: Override | None = None
 ) -> Segmentation:
     """Find the changes.
 
@@ -65,60 +71,56 @@ def segment(
     one = jnp.ones_like(series.unit)
     scores = patched_scores(series) if patched else None
 
-    def retune(last: _Pass) -> _Pass:
-        size, mean, member = last.segments
+    def retune(last: Segmentation) -> Segmentation:
+        size, mean, _ = segments = last.segments
         found = (size > 0) & (jnp.arange(capacity) > 0)
-        noise = one if known_noise else residual_noise(series, mean[member], found.sum())
+        noise = one if model.known_noise else residual_noise(series, segments.fitted, found.sum())
         noise = jnp.maximum(noise, series.floor)
         errors = noise * jnp.sqrt(1 / size + 1 / shift(size, -1))
         smallest = least_signal(jnp.abs(mean - shift(mean, -1)), errors, found)
         return last._replace(
             noise=noise,
-            sparsity=jnp.maximum(found.sum() * one, 0.5) if sparsity is None else last.sparsity,
-            least=smallest if least is None else last.least,
+            sparsity=jnp.maximum(found.sum() * one, 0.5)
+            if model.sparsity is None
+            else last.sparsity,
+            least=smallest if model.least is None else last.least,
         )
 
-    def run(tuning: _Pass) -> _Pass:
-        noise, strength = tuning.noise, tuning.least / tuning.noise
-        penalty = cleaning_penalty(count, tuning.sparsity, strength, extra=_SLIDING_SURCHARGE)
+    def run(tuning: Segmentation) -> Segmentation:
+        noise, least, strength = tuning.noise, tuning.least, tuning.least / tuning.noise
+        price = cleaning_penalty(count, tuning.sparsity, strength, extra=_SLIDING_SURCHARGE)
+        price = (price + model.surcharge) * noise**2
+        if override is not None:
+            price, noise = pick(override.active, (override.price, override.noise), (price, noise))
+            least = jnp.where(override.active & (model.least is None), 0, least)
         if scores is not None:
-            candidates = scores > _CANDIDATE_SHARE * penalty * noise**2
+            candidates = candidates_at(scores, price)
         else:
             rare = rarity(count, tuning.sparsity)
             assumed = jnp.where(strength > 0, strength, jnp.sqrt(2 * rare))
             candidates = unpatched_screen(series, noise, assumed, rare)
+        if override is not None:
+            candidates |= override.active & override.places
         blocks = Pieces.of(values, series.valid, candidates, capacity)
-        starts, ties = partition(blocks, penalty * noise**2, tuning.least)
-        segments = Pieces.of(blocks.mean, blocks.size, starts, capacity)
-        return tuning._replace(
-            segments=segments._replace(member=segments.member[blocks.member]),
-            ties=jax.ops.segment_sum(ties, segments.member, capacity),
-            overflow=tuning.overflow | (candidates.sum() >= capacity),
+        starts, ties = partition(blocks, price, least, model.min_length)
+        ties = jax.ops.segment_sum(ties, jnp.cumsum(starts, dtype=jnp.int32), capacity)
+        overflow = tuning.overflow | (candidates.sum() >= capacity)
+        return Segmentation(
+            blocks.merge(starts), ties, noise, tuning.sparsity, least, price, overflow
         )
 
     empty = jnp.zeros(capacity, values.dtype)
-    nothing = Pieces(empty, empty, jnp.zeros(len(values), jnp.int32))
-    start = _Pass(
-        one,
-        one * (_FIRST_SPARSITY if sparsity is None else sparsity),
-        one * (0 if least is None else least),
-        nothing,
+    start = Segmentation(
+        Pieces(empty, empty, jnp.zeros(len(values), jnp.int32)),
         empty,
+        one,
+        one * (_FIRST_SPARSITY if model.sparsity is None else model.sparsity),
+        one * (0 if model.least is None else model.least),
+        one,
         one < 0,
     )
-    if known_noise and sparsity is not None and least is not None:
-        end = run(start)
-    else:
-        end = lax.fori_loop(
-            0, 2, lambda i, last: run(lax.cond(i > 0, retune, lambda x: x, last)), start
-        )
-
-    # An estimated minimum helps to find the jumps, but must not bias their sizes.
-    fit = begin((end.segments.mean, end.ties), 0 * one)
-    if least is not None:
-        fit = fit_levels(end.segments, end.ties, end.least, tol=tol * end.noise, max_iter=max_iter)
-    residual = fit.residual / end.noise
-    status = first_failure(flag(end.overflow, Status.CAPACITY_EXCEEDED), judge(residual, tol))
-    mean = fit.state[0][end.segments.member]
-    noise = jnp.where(end.noise <= series.floor, 0, end.noise)
-    return Segmentation(mean, noise, end.sparsity, end.least, residual, fit.iterations, status)
+    if model.known_noise and model.sparsity is not None and model.least is not None:
+        return run(start)
+    return lax.fori_loop(
+        0, 2, lambda i, last: run(lax.cond(i > 0, retune, lambda x: x, last)), start
+    )

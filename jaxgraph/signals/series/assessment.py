@@ -1,0 +1,157 @@
+"""Decide what kind of noise a series has, and what a change must gain to be believed in it."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.driver import only_if, pick
+from jaxgraph.core.linalg import inner
+from jaxgraph.core.types import Array
+from jaxgraph.signals.indexing import shift
+from jaxgraph.signals.series.exact import optimal_partition
+from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure
+from jaxgraph.signals.series.outliers import remove_outliers
+from jaxgraph.signals.series.pieces import Pieces, Series
+from jaxgraph.signals.series.screen import patched_scores
+from jaxgraph.signals.series.segmentation import Model, Segmentation, candidates_at, segment
+from jaxgraph.signals.thresholds import robust_scale
+
+# A change costs this times log n long-run variances: the modified BIC of Zhang and Siegmund (2007).
+PRICE = 3
+# The search starts from the ordinary BIC, with the noise that neighbouring values show.
+_FIRST_PRICE = 2
+# A change also costs at least this many squares of the largest deviation kept. In counts and other
+# skewed noise, a few such values in a row are commoner than the variance suggests.
+_LEAST_PRICE = 2.5
+_MOST_ROUNDS = 12
+# Besides the screen's candidates, up to this many evenly spaced places may start a segment.
+_GRID = 2048
+# These partitions are not certified, so a small buffer will do.
+_BUFFER = 32
+# Residuals worth fewer independent values than this cannot be told from a random walk: it is about
+# the 1% point of the Dickey–Fuller test.
+_FEWEST_INDEPENDENT = 10
+# A trend is described as it would be if it had at most this many values, so that a longer record
+# of the same shape gets no more changes.
+_TREND_RESOLUTION = 1000
+# Below this persistence the noise is reported as independent, though not Gaussian.
+_DEPENDENT = 1.5
+
+
+class Kind(enum.IntEnum):
+    """What was assumed of the noise."""
+
+    INDEPENDENT = 0
+    NON_GAUSSIAN = 1
+    DEPENDENT = 2
+    TREND = 3
+
+
+class Assessment(NamedTuple):
+    """A kind of noise, and the best segmentation under it."""
+
+    kind: Array
+    series: Series  # with any outliers replaced
+    outliers: Array
+    noise: Noise
+    found: Segmentation
+
+
+def _about_the_mean(series: Series) -> tuple[Array, Array]:
+    """The sum of squares about the mean, and the part of it that a straight line explains."""
+    n = series.length.astype(series.values.dtype)
+    centred = jnp.where(series.valid, series.values - series.values.sum() / n, 0)
+    time = jnp.where(
+        series.valid, jnp.arange(len(centred)).astype(n.dtype) / n - (n - 1) / (2 * n), 0
+    )
+    direction = time * lax.rsqrt(inner(time, time) + 1e-30)
+    return inner(centred, centred)[0], inner(centred, direction)[0] ** 2
+
+
+class _Search(NamedTuple):
+    segments: Pieces
+    price: Array  # at which `segments` were found
+    overflow: Array
+    noise: Noise
+    next_price: Array
+    trend: Array
+    rounds: Array
+    done: Array
+
+
+def _general(plain: Assessment) -> Assessment:
+    """Raise the price until it is the one that its own segmentation's residuals call for.
+
+    Too low a price leaves residuals that still show dependence, and so a higher one. Starting low,
+    the search stops at the richest segmentation that supports itself.
+    """
+    series, outliers, largest = remove_outliers(plain.series)
+    capacity, scores = len(plain.found.ties), patched_scores(series)
+    n, place = series.length.astype(scores.dtype), jnp.arange(len(scores))
+    grid = (place % -(-series.length // _GRID) == 0) & (place > 0) & series.valid
+    lowest = jnp.maximum(_LEAST_PRICE * largest**2, series.floor**2)
+    total, linear = _about_the_mean(series)
+    trend_price = PRICE * jnp.log(n) * total / jnp.minimum(n, _TREND_RESOLUTION)
+
+    def advance(last: _Search) -> _Search:
+        candidates = grid | candidates_at(scores, last.next_price)
+        blocks = Pieces.of(series.values, series.valid, candidates, capacity)
+        starts, _ = optimal_partition(blocks.size, blocks.mean, last.next_price, _BUFFER)
+        segments = blocks.merge(starts)
+        noise = measure(series, segments)
+        settled = (segments.changes == last.segments.changes) & (last.rounds > 0)
+        settled |= last.rounds >= _MOST_ROUNDS
+        # No stationary noise explains a trend, so its few levels are priced by its whole variance.
+        wanders = (n < _FEWEST_INDEPENDENT * noise.persistence) & (noise.persistence > _DEPENDENT)
+        trend = last.trend | (settled & (wanders | drifts(series, segments)))
+        price = jnp.where(
+            trend, trend_price, jnp.maximum(PRICE * jnp.log(n) * noise.long_run, lowest)
+        )
+        done = last.trend | (settled & ~trend)
+        overflow = candidates.sum() >= capacity
+        return _Search(
+            segments, last.next_price, overflow, noise, price, trend, last.rounds + 1, done
+        )
+
+    short_run = robust_scale(shift(series.steps, 1), series.length - 1) ** 2 / 2
+    price, no = jnp.maximum(_FIRST_PRICE * jnp.log(n) * short_run, lowest), n < 0
+    start = _Search(plain.found.segments, price, no, plain.noise, price, no, jnp.int32(0), no)
+    end = lax.while_loop(lambda search: ~search.done, advance, start)
+
+    # Where a straight line fits better than the levels, none of them is a change.
+    left = jnp.where(series.valid, series.values - end.segments.fitted, 0)
+    straight = end.trend & (total - linear < inner(left, left)[0])
+    kept = (jnp.arange(capacity) > 0) & (end.segments.size > 0) & ~straight
+    merged = end.segments.merge(kept)
+    segments = Pieces.of(series.values, series.valid & ~outliers, merged.starts, capacity)
+    segments = pick(segments.changes == merged.changes, segments, merged)
+    kind = jnp.where(end.noise.persistence > _DEPENDENT, Kind.DEPENDENT, Kind.NON_GAUSSIAN)
+    found = Segmentation(
+        segments,
+        0 * plain.found.ties,
+        end.noise.scale,
+        jnp.maximum(segments.changes.astype(n.dtype), 0.5),
+        0 * n,
+        jnp.where(straight, total, end.price),
+        end.overflow,
+    )
+    kind = jnp.where(end.trend, Kind.TREND, kind).astype(jnp.int32)
+    return Assessment(kind, series, outliers, end.noise, found)
+
+
+def take_as_independent(series: Series, found: Segmentation) -> tuple[Assessment, Array]:
+    """The paper's assumption, and whether the residuals bear it out."""
+    plain, autocorrelation = looks_plain(series, found.segments)
+    noise = Noise(found.noise, autocorrelation, jnp.ones_like(found.noise), found.noise**2)
+    none = jnp.zeros(len(series.values), bool)
+    return Assessment(jnp.int32(Kind.INDEPENDENT), series, none, noise, found), plain
+
+
+def assess(series: Series, capacity: int) -> Assessment:
+    """Try the paper's model, and keep its answer unless its residuals speak against it."""
+    found = segment(series, Model(), patched=True, capacity=capacity)
+    assessment, plain = take_as_independent(series, found)
+    doubted = ~plain | found.overflow | drifts(series, found.segments)
+    return only_if(doubted, _general, assessment)

@@ -1,0 +1,196 @@
+"""ChangePoints and SaRa from start to finish, on a series in the data's units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.driver import Progress, begin
+from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.types import Array, Number
+from jaxgraph.signals.series import sara
+from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind, assess, take_as_independent
+from jaxgraph.signals.series.clean import fit_levels
+from jaxgraph.signals.series.exact import optimal_partition
+from jaxgraph.signals.series.outliers import fill_codes
+from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
+from jaxgraph.signals.series.segmentation import Model, Override, Segmentation, segment
+
+# Room for this many candidates costs little, so a shorter series can never run out of it.
+_LEAST_CAPACITY = 50_000
+# Noisy series need under 30 places in the exact programme. Smooth ones need more, up to a whole
+# segment's length.
+_EXACT_BUFFER = 128
+
+
+class Fitted(NamedTuple):
+    """What both methods report, at the original places and in the data's units."""
+
+    mean: Array
+    jumps: Array
+    noise: Array
+    autocorrelation: Array
+    long_run_noise: Array
+    kind: Array
+    outliers: Array
+
+
+def _usual_capacity(n: int) -> int:
+    return min(max(n // 4, _LEAST_CAPACITY), n) + 1
+
+
+def _prepare(y: Array, noise: Number | None, auto: bool) -> tuple[Series, Array, Assessment | None]:
+    """The series without its fill codes, their places, and its noise if that is to be assessed."""
+    if not auto:
+        return Series.of(y, noise), jnp.zeros(len(y), bool), None
+    codes = fill_codes(y)
+    assessment = assess(Series.of(jnp.where(codes, jnp.nan, y), None), _usual_capacity(len(y)))
+    return assessment.series, codes, assessment
+
+
+def _report(assessment: Assessment, mean: Array, noise: Array, codes: Array) -> Fitted:
+    series, plain = assessment.series, assessment.kind == Kind.INDEPENDENT
+    noise = jnp.where(noise <= series.floor, 0, noise)
+    long_run = jnp.where(plain, noise, jnp.sqrt(assessment.noise.long_run))
+    outliers = codes | (series.observed & series.spread_out(assessment.outliers))
+    return Fitted(
+        *series.restore(mean),
+        noise * series.unit,
+        assessment.noise.autocorrelation,
+        long_run * series.unit,
+        assessment.kind,
+        outliers,
+    )
+
+
+class Changes(NamedTuple):
+    """ChangePoints' answer, its tuning in the data's units, and how far it is proved."""
+
+    fitted: Fitted
+    sparsity: Array
+    least: Array
+    price: Array
+    certified: Array
+    violation: Array
+    iterations: Array
+    status: Array
+
+
+def _override(
+    series: Series, assessment: Assessment | None, model: Model, price: Number | None
+) -> Override | None:
+    """The price that was given, or else the one that the noise calls for."""
+    one, nowhere = jnp.ones_like(series.unit), jnp.zeros(len(series.values), bool)
+    if price is not None:
+        return Override(one > 0, jnp.asarray(price) / series.unit / series.unit, one, nowhere)
+    if assessment is None:
+        return None
+    found = assessment.found
+    if model.sparsity is not None:  # as in the paper, the price falls with the changes expected
+        log_n = jnp.log(series.length.astype(one.dtype) + 1)
+        share = jnp.maximum(1 - jnp.log(model.sparsity) / log_n, 1 / PRICE)
+        found = found._replace(price=found.price * share)
+    return Override(
+        assessment.kind != Kind.INDEPENDENT, found.price, found.noise, found.segments.starts
+    )
+
+
+def find_changes(
+    y: Array,
+    given: Model,
+    *,
+    noise: Number | None,
+    price: Number | None,
+    auto: bool,
+    patched: bool,
+    capacity: int | None,
+    tol: Number,
+    max_iter: Number,
+) -> Changes:
+    """Run CASE. With no minimum jump, the exact programme then has the last word."""
+    series, codes, assessment = _prepare(y, noise, auto)
+    model = given._replace(least=None if given.least is None else given.least / series.unit)
+    usual = all(
+        value is None for value in (given.sparsity, given.least, given.min_length, capacity)
+    )
+    if assessment is not None and usual and patched:
+        found = assessment.found
+    else:
+        room = _usual_capacity(len(y)) if capacity is None else min(capacity, len(y)) + 1
+        override = _override(series, assessment, model, price)
+        found = segment(series, model, patched=patched, capacity=room, override=override)
+    if assessment is None:
+        assessment, _ = take_as_independent(series, found)
+
+    # An estimated minimum helps to find the jumps, but must not bias their sizes.
+    levels = begin((found.segments.fitted, found.overflow), 0 * found.noise)
+    exact = jnp.array(False)
+    if model.least is not None:
+        exact = found.least == 0
+        levels = lax.cond(
+            exact,
+            lambda: _exact_levels(series, found, model, capacity),
+            lambda: _bounded_levels(found, tol, max_iter),
+        )
+    (mean, overflow), violation = (
+        levels.state,
+        levels.residual / jnp.maximum(found.noise, series.floor),
+    )
+    return Changes(
+        _report(assessment, mean, found.noise, codes),
+        found.sparsity,
+        found.least * series.unit,
+        jnp.minimum(found.price * series.unit * series.unit, jnp.finfo(y.dtype).max),
+        exact & ~overflow,
+        violation,
+        levels.iterations,
+        first_failure(flag(overflow, Status.CAPACITY_EXCEEDED), judge(violation, tol)),
+    )
+
+
+def _bounded_levels(
+    found: Segmentation, tol: Number, max_iter: Number
+) -> Progress[tuple[Array, Array]]:
+    fit = fit_levels(
+        found.segments, found.ties, found.least, tol=tol * found.noise, max_iter=max_iter
+    )
+    return fit._replace(state=(fit.state[0][found.segments.member], found.overflow))
+
+
+def _exact_levels(
+    series: Series, found: Segmentation, model: Model, capacity: int | None
+) -> Progress[tuple[Array, Array]]:
+    n, sizes = len(series.values), series.valid.astype(series.values.dtype)
+    buffer = min(capacity or _EXACT_BUFFER, n) + 1
+    starts, overflow = optimal_partition(
+        sizes, series.values, found.price, buffer, model.min_length
+    )
+    mean = Pieces.of(series.values, series.valid, starts, n).fitted
+    return Progress((mean, overflow), 0 * found.noise, jnp.int32(1))
+
+
+def rank_changes(
+    y: Array,
+    *,
+    bandwidth: Number | None,
+    threshold: Number | None,
+    noise: Number | None,
+    min_length: Number | None,
+    auto: bool,
+) -> tuple[Fitted, Array, Array]:
+    """Run SaRa. Returns its answer, and the bandwidth and threshold that were used."""
+    series, codes, assessment = _prepare(y, noise, auto)
+    given = None if threshold is None else threshold / series.unit
+    override = _override(series, assessment, Model(), None)
+    width, threshold = sara.choose(
+        series, bandwidth, given, noise is not None, min_length, override
+    )
+    starts = sara.peaks(series, width, min_length) * jnp.sqrt(2 / width.astype(y.dtype)) > threshold
+    segments = Pieces.of(series.values, series.valid, starts, len(y))
+    scale = residual_noise(series, segments.fitted, starts.sum())
+    scale = scale if noise is None else jnp.asarray(noise) / series.unit
+    if assessment is None:
+        zero = 0 * scale
+        found = Segmentation(segments, segments.size, scale, zero, zero, zero, zero > 0)
+        assessment, _ = take_as_independent(series, found)
+    return _report(assessment, segments.fitted, scale, codes), width, threshold * series.unit

@@ -1,0 +1,153 @@
+"""What the residuals of a segmentation say about the noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammainc
+
+from jaxgraph.core.linalg import inner
+from jaxgraph.core.types import Array
+from jaxgraph.signals.indexing import shift
+from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
+
+# Each sign of a departure from independent Gaussian noise must be significant, at these many
+# standard errors, and also large enough to matter in a long series. Together they flag about one
+# Gaussian series in a hundred.
+_DEPENDENCE_ERRORS, _LEAST_AUTOCORRELATION = 2.5, 0.03
+_SHAPE_ERRORS, _LEAST_SKEW, _LEAST_KURTOSIS = 4, 0.2, 0.5
+_TURNING_ERRORS, _LEAST_TURNING_DEFICIT = 3, 0.02
+_SPIKE_ODDS = 0.003
+# Gaussian noise rounded to a seventh of its standard deviation repeats a value this often.
+_TIED_SHARE, _FEWEST_TIES = 0.04, 5
+# The highest order of autoregression tried; it is enough for slow noise beneath white noise.
+_LAGS = 8
+# The variance is compared between windows of this length.
+_WINDOW = 50
+# Between fewer changes than this, a broken line has too little to go by.
+_FEWEST_FOR_A_LINE = 3
+
+
+class Noise(NamedTuple):
+    """In the units of its `Series`."""
+
+    scale: Array  # the standard deviation
+    autocorrelation: Array  # at lag 1
+    persistence: Array  # how many values are worth one independent value
+    long_run: Array  # n times the variance of a mean of n values, where the noise is strongest
+
+
+def _standardized(series: Series, segments: Pieces) -> tuple[Array, Array]:
+    """The residuals with mean square 1, or else all 0, and the noise's standard deviation."""
+    left = jnp.where(series.valid, series.values - segments.fitted, 0)
+    size = jnp.sqrt(inner(left, left)[0] / series.length.astype(left.dtype))
+    scale = residual_noise(series, segments.fitted, segments.changes)
+    return left * jnp.where(size > series.floor, 1 / size, 0), scale
+
+
+def _too_many(marked: Array, expected: Array) -> Array:
+    """Whether there are several, and more than a Poisson count with this mean allows."""
+    count = marked.sum().astype(expected.dtype)
+    return (count >= 2) & (gammainc(jnp.maximum(count, 1), expected) < _SPIKE_ODDS)
+
+
+def _has_spikes(segments: Pieces, n: Array) -> Array:
+    """Whether short segments are far more common than changes at random places would make them."""
+    size, mean, _ = segments
+    inside = (jnp.arange(len(size)) > 0) & (shift(size, 1) > 0)
+    returns = (mean > shift(mean, -1)) == (mean > shift(mean, 1))
+    adjacent = segments.changes.astype(n.dtype) ** 2 / n
+    return _too_many(inside & returns & (size <= 2), adjacent) | _too_many(
+        inside & (size == 1), adjacent
+    )
+
+
+def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
+    """Whether the residuals pass for independent Gaussian noise, and their autocorrelation."""
+    left, _ = _standardized(series, segments)
+    n, changes, steps = series.length.astype(left.dtype), segments.changes, series.steps
+    squares = left**2
+    noisy = squares.max() > 0
+    # Fitting a level to each segment lowers the autocorrelation by about 1/n each.
+    correlation = jnp.where(noisy, (inner(left, shift(left, 1))[0] + changes + 1) / n, 0)
+    skew, kurtosis = inner(squares, left)[0] / n, inner(squares, squares)[0] / n - 3
+    ties = n - 1 - (steps != 0).sum()
+    tied = ties > jnp.maximum(_TIED_SHARE * n, _FEWEST_TIES)
+    # Independent values turn at two places in three, and a change costs a third of a turn. This
+    # sees a smooth series that is too short to leave telling residuals.
+    turns = (jnp.sign(steps) * jnp.sign(shift(steps, 1)) < 0).sum()
+    deficit = (2 * (n - 2) - changes) / 3 - turns - ties
+    turning_error = jnp.sqrt(jnp.maximum(16 * n - 29, 1) / 90)
+    departs = (
+        (correlation > jnp.maximum(_DEPENDENCE_ERRORS / jnp.sqrt(n), _LEAST_AUTOCORRELATION))
+        | (
+            correlation
+            < -jnp.maximum(_SHAPE_ERRORS / jnp.sqrt(n), _LEAST_AUTOCORRELATION) - 2 * changes / n
+        )
+        | (jnp.abs(skew) > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(6 / n), _LEAST_SKEW))
+        | (kurtosis > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(24 / n), _LEAST_KURTOSIS))
+        | (deficit > jnp.maximum(_TURNING_ERRORS * turning_error, _LEAST_TURNING_DEFICIT * n))
+        | tied
+    )
+    return ~((noisy & departs) | _has_spikes(segments, n)), jnp.clip(correlation, -1, 1)
+
+
+def _autoregression(correlations: Array, n: Array) -> tuple[Array, Array]:
+    """The sum of the coefficients and the share of variance left, at the best order by BIC."""
+    lags = jnp.arange(1, len(correlations))
+
+    def add_lag(state: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+        weights, error = state  # Levinson's recursion
+        earlier = jnp.where(lags < order, correlations[order - lags], 0)
+        reflection = (correlations[order] - (weights * earlier).sum()) / error
+        mirrored = jnp.where(lags < order, weights[order - lags - 1], 0)
+        weights = jnp.where(lags == order, reflection, weights - reflection * mirrored)
+        error = jnp.maximum(error * (1 - reflection**2), jnp.finfo(n.dtype).eps)
+        bic = jnp.where(
+            order <= jnp.maximum(n / 4, 1), n * jnp.log(error) + order * jnp.log(n), jnp.inf
+        )
+        return (weights, error), jnp.stack([bic, weights.sum(), error])
+
+    fits = lax.scan(add_lag, (0 * correlations[1:], jnp.ones_like(n)), lags)[1]
+    return fits[fits[:, 0].argmin(), 1], fits[fits[:, 0].argmin(), 2]
+
+
+def _unevenness(left: Array, n: Array, persistence: Array) -> Array:
+    """The variance where the noise is strong, over its mean: 1 if it is the same throughout."""
+    windows = jnp.pad(left**2, (0, -len(left) % _WINDOW)).reshape(-1, _WINDOW).sum(1)
+    chance = 1 + 2 * jnp.minimum(persistence / _WINDOW, 1)
+    return jnp.maximum(inner(windows, windows)[0] / (_WINDOW * n * chance), 1)
+
+
+def measure(series: Series, segments: Pieces) -> Noise:
+    """The noise about `segments`, allowing for the part of it that they have absorbed."""
+    left, scale = _standardized(series, segments)
+    n = series.length.astype(left.dtype)
+    padded = jnp.pad(left, (0, _LAGS))
+    correlations = lax.map(
+        lambda lag: inner(left, lax.dynamic_slice_in_dim(padded, lag, len(left)))[0] / n,
+        jnp.arange(_LAGS + 1),
+    )
+    # Each level that is fitted lowers an autocorrelation φ by (1 + 3φ)/n (Kendall 1954).
+    bias = (segments.changes + 1) * (1 + 3 * jnp.maximum(correlations[1], 0)) / n
+    first = jnp.minimum(correlations[1] + bias, 1 - 1 / n)
+    total, error = _autoregression(correlations, n)
+    ratio = jnp.maximum(
+        (1 + first) / (1 - first), error / jnp.maximum(1 - total - bias, 1 / n) ** 2
+    )
+    # Even where long means vary less than independent ones do, single values do not.
+    persistence = jnp.where(correlations[0] > 0, jnp.clip(ratio, 1, n), 1)
+    long_run = scale**2 * persistence * _unevenness(left, n, persistence)
+    return Noise(scale, jnp.where(correlations[0] > 0, first, 0), persistence, long_run)
+
+
+def drifts(series: Series, segments: Pieces) -> Array:
+    """Whether a broken line through the middles of the segments fits better than their steps do."""
+    size, mean, member = segments
+    middle = jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2
+    slope = (shift(mean, 1) - mean) / jnp.maximum((shift(size, 1) + size) / 2, 1)
+    offset = jnp.arange(len(member)).astype(size.dtype) - middle[member]
+    link = jnp.clip(member - (offset < 0), 0, jnp.maximum(segments.changes - 1, 0))
+    tilt = jnp.where(series.valid, slope[link] * offset, 0)
+    gain = inner(tilt, 2 * (series.values - segments.fitted) - tilt)[0]
+    return (gain > 0) & (segments.changes >= _FEWEST_FOR_A_LINE)

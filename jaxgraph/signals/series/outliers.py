@@ -1,0 +1,105 @@
+"""Find the values of a series that should be set aside."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.types import Array
+from jaxgraph.signals.indexing import shift
+from jaxgraph.signals.series.pieces import Series
+from jaxgraph.signals.thresholds import robust_scale, typical_size
+
+# One value this many times the noise away from all others is a code, such as −999, and no reading.
+_WILD = 100
+# If it fills more than this share of the series, it is a state of the process, such as "off".
+_MOST_FILLED = 0.1
+_MOST_CODES = 4
+# A running median of 7 follows any level that lasts 4 values, and no shorter excursion.
+_REACH = 3
+# Outliers lie this many standard deviations from it. None is set aside unless some value passes
+# the largest that Gaussian noise would give, √(2 log n), by the second number.
+_CUTOFF, _BEYOND_GAUSSIAN = 3, 0.5
+# If more than this share of steps are zero, the values are counts or coarsely rounded.
+_MANY_TIES = 0.25
+# The local noise is a mean over this many steps. It overrides the series' own where, shrunk by the
+# second number to allow for its error, it is still larger.
+_WINDOW, _LOCAL_SHARE = 32, 0.8
+# Each round of clipping lets that mean rise up to twofold.
+_CLIPPING_ROUNDS = 6
+
+
+def fill_codes(y: Array) -> Array:
+    """Where `y` holds a single extreme value that stands far apart from the rest."""
+    noise = robust_scale(shift(y, 1) - y, len(y) - 1) / 2**0.5
+    most = jnp.maximum(_MOST_FILLED * (~jnp.isnan(y)).sum(), 1)
+
+    def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        codes, rounds = state
+        usable = ~(codes | jnp.isnan(y))
+        top, bottom = y.max(where=usable, initial=-jnp.inf), y.min(where=usable, initial=jnp.inf)
+        high = y.max(where=usable & (y < top), initial=-jnp.inf)
+        low = y.min(where=usable & (y > bottom), initial=jnp.inf)
+        upward = top - high >= low - bottom
+        extreme, apart = jnp.where(upward, top, bottom), jnp.maximum(top - high, low - bottom)
+        scale = jnp.where(noise > 0, noise, jnp.where(upward, high - bottom, top - low))
+        found = (
+            (scale > 0) & (apart > _WILD * scale) & (high >= low) & ((y == extreme).sum() <= most)
+        )
+        return codes | (found & (y == extreme)), jnp.where(found, rounds + 1, _MOST_CODES)
+
+    start = jnp.zeros(len(y), bool), jnp.int32(0)
+    return lax.while_loop(lambda state: state[1] < _MOST_CODES, peel, start)[0]
+
+
+class Cleaned(NamedTuple):
+    """A series with its outliers replaced by the running median."""
+
+    series: Series
+    outliers: Array
+    largest: Array  # the furthest that any value left lies from that median
+
+
+def _running_median(series: Series) -> Array:
+    place, last = jnp.arange(-_REACH, len(series.values) + _REACH), series.length - 1
+    mirrored = series.values[jnp.maximum(last - jnp.abs(last - jnp.abs(place)), 0)]
+    window = [mirrored[i : i + len(series.values)] for i in range(2 * _REACH + 1)]
+    for done in range(_REACH + 1):  # each pass of a bubble sort settles the largest value left
+        for i in range(2 * _REACH - done):
+            pair = window[i], window[i + 1]
+            window[i], window[i + 1] = jnp.minimum(*pair), jnp.maximum(*pair)
+    return jnp.where(series.valid, window[_REACH], 0)
+
+
+def _local_noise(series: Series, overall: Array) -> Array:
+    """The noise near each value, where it exceeds the `overall` noise."""
+    n = len(series.values)
+    steps = jnp.pad(jnp.abs(series.steps), (0, -n % _WINDOW)).reshape(-1, _WINDOW)
+    seen = jnp.clip(series.length - _WINDOW * jnp.arange(len(steps)), _WINDOW // 2, _WINDOW)
+
+    def tighten(_: Array, local: Array) -> Array:
+        mean = jnp.minimum(steps, _CUTOFF * local[:, None]).sum(1) / seen.astype(steps.dtype)
+        return jnp.maximum(_LOCAL_SHARE * mean * jnp.pi**0.5 / 2, overall)
+
+    local = lax.fori_loop(0, _CLIPPING_ROUNDS, tighten, jnp.full(len(steps), overall))
+    return jnp.repeat(local, _WINDOW)[:n]
+
+
+def remove_outliers(series: Series) -> Cleaned:
+    """Replace the values far from a running median, if the tails are heavier than Gaussian."""
+    median = _running_median(series)
+    away, steps = jnp.abs(series.values - median), shift(series.steps, 1)
+    noise = jnp.maximum(
+        robust_scale(away, series.length), robust_scale(steps, series.length - 1) / 2**0.5
+    )
+    # Among counts most deviations are zero, and a typical one of the others is an ordinary event.
+    tied = (series.valid & (steps == 0)).sum() > _MANY_TIES * series.length
+    smallest = jnp.nan_to_num(away.min(where=away > 0, initial=jnp.inf), posinf=0)
+    noise = jnp.maximum(
+        noise, jnp.where(tied, jnp.maximum(smallest, typical_size(away)), series.floor)
+    )
+    distance = away / jnp.maximum(_local_noise(series, noise), series.floor)
+    gaussian = jnp.sqrt(2 * jnp.log(series.length.astype(away.dtype)))
+    outliers = (distance > _CUTOFF) & (distance.max() > gaussian + _BEYOND_GAUSSIAN)
+    values = jnp.where(outliers, median, series.values)
+    return Cleaned(series._replace(values=values), outliers, jnp.where(outliers, 0, away).max())
