@@ -1,10 +1,11 @@
-"""ChangePoints, with no arguments, against ruptures' compiled PELT."""
+"""ChangePoints, with no arguments, against ruptures, fastcpd and skchange."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
 import numpy as np
+from scipy.signal import lfilter
 
 import jaxgraph as jg
 from benchmarks.harness import duration, measure, once, ratio, table
@@ -16,24 +17,48 @@ def draw(n: int, spacing: int) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(jumps), np.asarray(jg.simulate.change_point_series(jax.random.key(1), jumps))
 
 
+def peers(y: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
+    """Each is told the noise level, and given the penalty 2 log n."""
+    import fastcpd
+    from skchange.detectors import FPOP
+
+    column, penalty = y.astype(float)[:, None], 2 * np.log(len(y))
+    FPOP().fit_predict(column[:100])  # numba compiles on the first call
+    settings = {"beta": penalty / 2, "cost_adjustment": "BIC", "variance_estimation": np.eye(1)}
+    return {
+        "ruptures KernelCPD": partial(pelt, y, penalty),
+        "fastcpd": lambda: fastcpd.detect_mean(column, cp_only=True, trim=0, **settings).cp_set,
+        "skchange FPOP": partial(FPOP(penalty=penalty).fit_predict, column),
+    }
+
+
 def rows() -> Iterator[list[object]]:
-    for n, spacing in [(10**6, 126), (10**6, 1000), (10**7, 1000)]:
+    for n, spacing in [(10**6, 1000), (10**6, 126), (10**7, 1000)]:
         jumps, y = draw(n, spacing)
+        truth = np.flatnonzero(jumps) + 1
         ours = measure(partial(jg.ChangePoints().fit, y))
-        wrong = np.sign(ours.value.jumps) != np.sign(jumps)
-        row = [
-            f"{n:,}",
-            np.count_nonzero(jumps),
-            duration(ours.seconds),
-            duration(ours.compilation),
+        row = [f"{n:,}", f"{len(truth):,}", duration(ours.seconds), duration(ours.compilation)]
+        row.append(len(np.setxor1d(ours.value.locations(), truth)))
+        for name, peer in peers(y).items():
+            if n == 10**6 or "FPOP" in name:
+                starts, seconds = once(peer)
+                errors = len(np.setxor1d(starts, truth))
+                yield [*row, name, duration(seconds), errors, ratio(seconds, ours.seconds)]
+
+
+def other_rows() -> Iterator[list[object]]:
+    """The paths that plain noise does not take, at two lengths."""
+    for name, prepare in {
+        "AR(0.6) noise": lambda y: partial(jg.ChangePoints().fit, lfilter([1], [1, -0.6], y)),
+        "`penalty=25`, exact": lambda y: partial(jg.ChangePoints(penalty=25).fit, y),
+        "`vmap` over 4 series": lambda y: partial(
+            jax.vmap(jg.ChangePoints().fit), np.stack([y] * 4)
+        ),
+    }.items():
+        yield [
+            name,
+            *(duration(measure(prepare(draw(n, 1000)[1]), 1).seconds) for n in (10**5, 10**6)),
         ]
-        row.append(" + ".join(str(half.sum()) for half in np.array_split(wrong, 2)))
-        if n > 10**6:
-            yield [*row, "", "", ""]
-            continue
-        starts, seconds = once(partial(pelt, y, 2 * np.log(n)))
-        errors = len(np.setxor1d(starts - 1, np.flatnonzero(jumps)))
-        yield [*row, duration(seconds), errors, ratio(seconds, ours.seconds)]
 
 
 def run() -> None:
@@ -42,9 +67,13 @@ def run() -> None:
         "Changes",
         "jaxgraph",
         "Compilation",
-        "Errors by half",
-        "KernelCPD",
+        "Errors",
+        "Peer",
+        "Time",
         "Errors",
         "Ratio",
     ]
     table("Change points (jumps of 5 standard deviations)", header, rows())
+    table(
+        "Change points, one every 1,000 values", ["Case", "n = 100,000", "1,000,000"], other_rows()
+    )

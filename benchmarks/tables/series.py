@@ -132,6 +132,7 @@ def real_rows() -> Iterator[list[str]]:
 
 
 def run() -> None:
+    warnings.filterwarnings("ignore", "This series is mostly trend")
     methods = jg.ChangePoints, jg.SaRa
 
     def cell(name: str, method: type) -> str:

@@ -31,7 +31,10 @@ def populations() -> dict[str, np.ndarray]:
 
 def split(units: np.ndarray, shares: Sequence[int], seed: int) -> list[np.ndarray]:
     ends = (np.cumsum(shares) / sum(shares) * len(units)).round().astype(int)
-    return np.split(np.random.default_rng(seed).permutation(units), ends[:-1])
+    parts = np.split(np.random.default_rng(seed).permutation(units), ends[:-1])
+    # A gene that is mostly zero can be constant in a small part, and must then be dropped.
+    varies = np.all([np.ptp(part, (0, 1)) > 0 for part in parts], 0)
+    return [part[..., varies] for part in parts]
 
 
 def fit_thp(parts: list[np.ndarray]) -> object:

@@ -11,7 +11,7 @@ from jaxgraph.core.linalg import inner
 from jaxgraph.core.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition
-from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure
+from jaxgraph.signals.series.noise import Noise, drifts, line_gain, looks_plain, measure
 from jaxgraph.signals.series.outliers import remove_outliers
 from jaxgraph.signals.series.pieces import Pieces, Series
 from jaxgraph.signals.series.screen import patched_scores
@@ -38,6 +38,12 @@ _FEWEST_INDEPENDENT = 10
 _TREND_RESOLUTION = 1000
 # Below this persistence the noise is reported as independent, though not Gaussian.
 _DEPENDENT = 1.5
+# The persistence that a few missed steps can give, and how many steps make that a sure sign.
+_STEADY, _MANY_CHANGES = 1.8, 20
+# Steps are sharp below this `line_gain`; at the first price, a random walk's are above −20.
+_SHARP = -25
+# Stationary noise loses less than this factor of its spread to steps that are fitted to it.
+_SWAMPED = 3
 
 
 class Kind(enum.IntEnum):
@@ -95,7 +101,8 @@ def _general(plain: Assessment) -> Assessment:
     total, linear = _about_the_mean(series)
     trend_price = PRICE * jnp.log(n) * total / jnp.minimum(n, _TREND_RESOLUTION)
 
-    def advance(last: _Search) -> _Search:
+    def advance(state: tuple[_Search, _Search]) -> tuple[_Search, _Search]:
+        last, steady = state
         candidates = grid | candidates_at(scores, last.next_price)
         blocks = Pieces.of(series.values, series.valid, candidates, capacity)
         starts, _ = optimal_partition(blocks.size, blocks.mean, last.next_price, _BUFFER)
@@ -105,20 +112,28 @@ def _general(plain: Assessment) -> Assessment:
         settled |= last.rounds >= _MOST_ROUNDS
         # No stationary noise explains a trend, so its few levels are priced by its whole variance.
         wanders = (n < _FEWEST_INDEPENDENT * noise.persistence) & (noise.persistence > _DEPENDENT)
-        trend = last.trend | (settled & (wanders | drifts(series, segments)))
+        gain = line_gain(series, segments)
+        trend = last.trend | (settled & (wanders | drifts(gain, segments.changes)))
         price = jnp.where(
             trend, trend_price, jnp.maximum(PRICE * jnp.log(n) * noise.long_run, lowest)
         )
         done = last.trend | (settled & ~trend)
         overflow = candidates.sum() >= capacity
-        return _Search(
+        new = _Search(
             segments, last.next_price, overflow, noise, price, trend, last.rounds + 1, done
         )
+        levels = (
+            (noise.persistence < _STEADY) & (gain < _SHARP) & (segments.changes >= _MANY_CHANGES)
+        )
+        return new, pick(levels & (last.rounds == 0), new, steady)
 
     short_run = robust_scale(shift(series.steps, 1), series.length - 1) ** 2 / 2
     price, no = jnp.maximum(_FIRST_PRICE * jnp.log(n) * short_run, lowest), n < 0
     start = _Search(plain.found.segments, price, no, plain.noise, price, no, jnp.int32(0), no)
-    end = lax.while_loop(lambda search: ~search.done, advance, start)
+    end, steady = lax.while_loop(lambda state: ~state[0].done, advance, (start, start))
+    # Crowded steps also look like a walk once some are missed. They are known by the sharp levels
+    # and nearly independent residuals of the first round.
+    end = pick((steady.rounds > 0) & (end.noise.scale > _SWAMPED * steady.noise.scale), steady, end)
 
     # Where a straight line fits better than the levels, none of them is a change.
     left = jnp.where(series.valid, series.values - end.segments.fitted, 0)
@@ -153,5 +168,7 @@ def assess(series: Series, capacity: int) -> Assessment:
     """Try the paper's model, and keep its answer unless its residuals speak against it."""
     found = segment(series, Model(), patched=True, capacity=capacity)
     assessment, plain = take_as_independent(series, found)
-    doubted = ~plain | found.overflow | drifts(series, found.segments)
+    doubted = (
+        ~plain | found.overflow | drifts(line_gain(series, found.segments), found.segments.changes)
+    )
     return only_if(doubted, _general, assessment)

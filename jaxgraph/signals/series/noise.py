@@ -17,6 +17,8 @@ from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
 _DEPENDENCE_ERRORS, _LEAST_AUTOCORRELATION = 2.5, 0.03
 _SHAPE_ERRORS, _LEAST_SKEW, _LEAST_KURTOSIS = 4, 0.2, 0.5
 _TURNING_ERRORS, _LEAST_TURNING_DEFICIT = 3, 0.02
+# Where changes are crowded, brief ones are missed and fatten the tails: by this times their share.
+_KURTOSIS_OF_MISSES = 12
 _SPIKE_ODDS = 0.003
 # Gaussian noise rounded to a seventh of its standard deviation repeats a value this often.
 _TIED_SHARE, _FEWEST_TIES = 0.04, 5
@@ -26,6 +28,9 @@ _LAGS = 8
 _WINDOW = 50
 # Between fewer changes than this, a broken line has too little to go by.
 _FEWEST_FOR_A_LINE = 3
+# Steps were placed to suit the noise, which gains at least this many variances each. The line is
+# credited with as much, once there are enough changes for chance to average out.
+_PLACING_GAIN, _FEWEST_FOR_CREDIT = 4, 6
 
 
 class Noise(NamedTuple):
@@ -68,8 +73,10 @@ def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
     n, changes, steps = series.length.astype(left.dtype), segments.changes, series.steps
     squares = left**2
     noisy = squares.max() > 0
-    # Fitting a level to each segment lowers the autocorrelation by about 1/n each.
-    correlation = jnp.where(noisy, (inner(left, shift(left, 1))[0] + changes + 1) / n, 0)
+    # Each level fitted lowers the autocorrelation by about 1/n. The test does not add that back,
+    # since among many changes some are missed, and those raise it.
+    correlation = inner(left, shift(left, 1))[0] / n
+    corrected = jnp.where(noisy, jnp.clip(correlation + (changes + 1) / n, -1, 1), 0)
     skew, kurtosis = inner(squares, left)[0] / n, inner(squares, squares)[0] / n - 3
     ties = n - 1 - (steps != 0).sum()
     tied = ties > jnp.maximum(_TIED_SHARE * n, _FEWEST_TIES)
@@ -78,6 +85,7 @@ def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
     turns = (jnp.sign(steps) * jnp.sign(shift(steps, 1)) < 0).sum()
     deficit = (2 * (n - 2) - changes) / 3 - turns - ties
     turning_error = jnp.sqrt(jnp.maximum(16 * n - 29, 1) / 90)
+    least_kurtosis = _LEAST_KURTOSIS + _KURTOSIS_OF_MISSES * changes / n
     departs = (
         (correlation > jnp.maximum(_DEPENDENCE_ERRORS / jnp.sqrt(n), _LEAST_AUTOCORRELATION))
         | (
@@ -85,11 +93,11 @@ def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
             < -jnp.maximum(_SHAPE_ERRORS / jnp.sqrt(n), _LEAST_AUTOCORRELATION) - 2 * changes / n
         )
         | (jnp.abs(skew) > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(6 / n), _LEAST_SKEW))
-        | (kurtosis > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(24 / n), _LEAST_KURTOSIS))
+        | (kurtosis > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(24 / n), least_kurtosis))
         | (deficit > jnp.maximum(_TURNING_ERRORS * turning_error, _LEAST_TURNING_DEFICIT * n))
         | tied
     )
-    return ~((noisy & departs) | _has_spikes(segments, n)), jnp.clip(correlation, -1, 1)
+    return ~((noisy & departs) | _has_spikes(segments, n)), corrected
 
 
 def _autoregression(correlations: Array, n: Array) -> tuple[Array, Array]:
@@ -141,8 +149,11 @@ def measure(series: Series, segments: Pieces) -> Noise:
     return Noise(scale, jnp.where(correlations[0] > 0, first, 0), persistence, long_run)
 
 
-def drifts(series: Series, segments: Pieces) -> Array:
-    """Whether a broken line through the middles of the segments fits better than their steps do."""
+def line_gain(series: Series, segments: Pieces) -> Array:
+    """How much better a broken line through the segments' middles fits than their steps do.
+
+    It is in noise variances for each change, and far below zero if the steps are real.
+    """
     size, mean, member = segments
     middle = jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2
     slope = (shift(mean, 1) - mean) / jnp.maximum((shift(size, 1) + size) / 2, 1)
@@ -150,4 +161,11 @@ def drifts(series: Series, segments: Pieces) -> Array:
     link = jnp.clip(member - (offset < 0), 0, jnp.maximum(segments.changes - 1, 0))
     tilt = jnp.where(series.valid, slope[link] * offset, 0)
     gain = inner(tilt, 2 * (series.values - segments.fitted) - tilt)[0]
-    return (gain > 0) & (segments.changes >= _FEWEST_FOR_A_LINE)
+    noise = jnp.maximum(residual_noise(series, segments.fitted, segments.changes), series.floor)
+    return gain / noise**2 / jnp.maximum(segments.changes, 1)
+
+
+def drifts(gain: Array, changes: Array) -> Array:
+    """Whether the `line_gain` of a segmentation shows that its steps only follow a slope."""
+    credit = jnp.where(changes >= _FEWEST_FOR_CREDIT, _PLACING_GAIN, 0)
+    return (gain + credit > 0) & (changes >= _FEWEST_FOR_A_LINE)

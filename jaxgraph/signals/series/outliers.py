@@ -60,15 +60,23 @@ class Cleaned(NamedTuple):
     largest: Array  # the furthest that any value left lies from that median
 
 
-def _running_median(series: Series) -> Array:
+def _median(window: list[Array]) -> Array:
+    """The entrywise median of an odd number of arrays."""
+    middle = len(window) // 2
+    for done in range(middle + 1):  # each pass of a bubble sort settles the largest value left
+        for i in range(2 * middle - done):
+            pair = window[i], window[i + 1]
+            window[i], window[i + 1] = jnp.minimum(*pair), jnp.maximum(*pair)
+    return window[middle]
+
+
+def _running_medians(series: Series) -> tuple[Array, ...]:
+    """The medians of the values around each place, of those before it, and of those after."""
     place, last = jnp.arange(-_REACH, len(series.values) + _REACH), series.length - 1
     mirrored = series.values[jnp.maximum(last - jnp.abs(last - jnp.abs(place)), 0)]
     window = [mirrored[i : i + len(series.values)] for i in range(2 * _REACH + 1)]
-    for done in range(_REACH + 1):  # each pass of a bubble sort settles the largest value left
-        for i in range(2 * _REACH - done):
-            pair = window[i], window[i + 1]
-            window[i], window[i + 1] = jnp.minimum(*pair), jnp.maximum(*pair)
-    return jnp.where(series.valid, window[_REACH], 0)
+    parts = window[:], window[:_REACH], window[_REACH + 1 :]
+    return tuple(jnp.where(series.valid, _median(part), 0) for part in parts)
 
 
 def _local_noise(series: Series, overall: Array) -> Array:
@@ -82,12 +90,13 @@ def _local_noise(series: Series, overall: Array) -> Array:
         return jnp.maximum(_LOCAL_SHARE * mean * jnp.pi**0.5 / 2, overall)
 
     local = lax.fori_loop(0, _CLIPPING_ROUNDS, tighten, jnp.full(len(steps), overall))
+    local = jnp.maximum(local, jnp.maximum(shift(local, -1), shift(local, 1)))
     return jnp.repeat(local, _WINDOW)[:n]
 
 
 def remove_outliers(series: Series) -> Cleaned:
     """Replace the values far from a running median, if the tails are heavier than Gaussian."""
-    median = _running_median(series)
+    median, before, after = _running_medians(series)
     away, steps = jnp.abs(series.values - median), shift(series.steps, 1)
     noise = jnp.maximum(
         robust_scale(away, series.length), robust_scale(steps, series.length - 1) / 2**0.5
@@ -98,8 +107,12 @@ def remove_outliers(series: Series) -> Cleaned:
     noise = jnp.maximum(
         noise, jnp.where(tied, jnp.maximum(smallest, typical_size(away)), series.floor)
     )
-    distance = away / jnp.maximum(_local_noise(series, noise), series.floor)
+    noise = jnp.maximum(_local_noise(series, noise), series.floor)
+    # Beside a step the median is off centre, so only values beyond both sides count as evidence.
+    between = jnp.clip(series.values, jnp.minimum(before, after), jnp.maximum(before, after))
+    evidence = (jnp.minimum(away, jnp.abs(series.values - between)) / noise).max()
     gaussian = jnp.sqrt(2 * jnp.log(series.length.astype(away.dtype)))
-    outliers = (distance > _CUTOFF) & (distance.max() > gaussian + _BEYOND_GAUSSIAN)
+    heavy = (evidence > gaussian + _BEYOND_GAUSSIAN) | ((away / noise).max() > 2 * gaussian)
+    outliers = heavy & (away > _CUTOFF * noise)
     values = jnp.where(outliers, median, series.values)
     return Cleaned(series._replace(values=values), outliers, jnp.where(outliers, 0, away).max())

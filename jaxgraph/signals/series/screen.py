@@ -1,5 +1,7 @@
 """Screening for change points. Entry i of each array is about a change just before value i."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -42,17 +44,25 @@ def patched_scores(series: Series) -> Array:
     step, inside = _differences(series)
     pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, shift(step, 1)), 0)
     score = jnp.maximum(step**2 / 2, jnp.maximum(pair, shift(pair, -1)) - _PAIR_HANDICAP)
-    before, after, width = shift(series.values, -1), series.values, 1
-    while width < min(n, _WIDEST_PATCH):
-        before, after = lax.optimization_barrier(
-            (before + shift(before, -width), after + shift(after, width))
-        )
-        width *= 2
+    widths = [2**level for level in range(1, (min(n, _WIDEST_PATCH) - 1).bit_length() + 1)]
+    if not widths:
+        return score
+    margin = widths[-1]
+
+    def test(width: int, score: Array, sums: Array) -> Array:
         if width > _EVERY_WIDTH_TO and width.bit_length() % 2 == 0:
-            continue
+            return score
+        before, after = sums[margin - width :][:n], sums[margin:][:n]
         statistic = contrast(series, before, after, width)
-        score = jnp.maximum(score, statistic if width == 2 else _peaks(statistic, width // 2))
-    return score
+        return jnp.maximum(score, statistic if width == 2 else _peaks(statistic, width // 2))
+
+    # A loop keeps the widths apart. Written out, XLA fuses them and sums each window many times.
+    def widen(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        score, sums = state  # sums[margin + i] covers the 2**level values from i on
+        sums += lax.dynamic_slice_in_dim(jnp.pad(sums, (0, margin)), 1 << level, len(sums))
+        return lax.switch(level, [partial(test, width) for width in widths], score, sums), sums
+
+    return lax.fori_loop(0, len(widths), widen, (score, jnp.pad(series.values, (margin, 0))))[0]
 
 
 def _peaks(statistic: Array, tile: int) -> Array:
