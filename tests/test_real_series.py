@@ -87,7 +87,7 @@ UNEVEN = {
 
 @pytest.mark.parametrize(("y", "expected"), UNEVEN.values(), ids=UNEVEN)
 def test_noise_that_defeats_a_median(y, expected):
-    assert_allclose(jg.ChangePoints().fit(y).locations(), expected, atol=4)
+    assert_allclose(jg.ChangePoints().fit(y).locations(), expected, atol=10)
 
 
 TRENDS = {

@@ -14,6 +14,7 @@ from benchmarks.tables import robustness, splits
 from jaxgraph.core.pairs import score_variance
 from jaxgraph.core.sample import Rows
 from jaxgraph.inference.distributions import as_chi_square, student_quantile
+from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
 from tests import data
 from tests.cases import CASES
 from tests.oracles.nodewise import scores
@@ -225,3 +226,21 @@ def test_inference_lowers_at_full_precision(platform):
 
     found = products(everything, scans(0).astype(np.float32), platform)
     assert found and all("HIGHEST" in line for line in found)
+
+
+@pytest.mark.parametrize(("p", "hub"), [(12, 8), (800, 8), (800, 120)])
+def test_shared_slopes_are_least_squares(p, hub):
+    groups = [scores(x) for x in data.chains((300, 500), p)]
+    used = abs(np.subtract.outer(range(p), range(p))) == 1
+    used[0, 1 : hub + 1] = True
+    own = np.zeros_like(used)
+    own[0, 2] = True
+    covariance = np.array([np.corrcoef(x.T) for x in groups])
+    shares = np.array([3 / 8, 5 / 8])[:, None, None]
+    found = jax.jit(shared_slopes)(covariance, 0 * covariance, used, own, shares)
+    rows, second = np.concatenate(groups), np.arange(800) >= 300
+    slopes = np.linalg.lstsq(
+        np.column_stack([rows[:, 1 : hub + 1], rows[:, 2] * second]), rows[:, 0]
+    )[0]
+    expected = np.stack([slopes[:-1], slopes[:-1] + slopes[-1] * (np.arange(hub) == 1)])
+    assert_allclose(found[:, 0, 1 : hub + 1], expected, atol=2e-3)

@@ -25,6 +25,7 @@ from jaxgraph.core.sample import Rows, correlate, standardize, variance_floor
 from jaxgraph.core.types import Array
 from jaxgraph.inference.robust import row_weights
 from jaxgraph.solvers import sqrt_lasso
+from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
 
 # Values are clipped at this many standard deviations, which touches 0.3% of Gaussian ones.
 _CLIP = 3
@@ -33,10 +34,9 @@ _CLIP = 3
 _CLIPPING_ROUNDS = 8
 # The lasso only chooses neighbours, which settle long before its last digits.
 _SELECTION_TOL = 2e-3
-# Errors in slopes and scales reach a test only through their products, so these need be no finer.
-_SLOPE_TOL, _SCALE_TOL = 1e-4, 1e-3
+# Errors in the scales reach a test only through their products, so they need be no finer.
+_SCALE_TOL = 1e-3
 _SCALE_STEPS, _ALTERNATIONS = 6, 3
-# Conjugate gradients need about as many steps as a node has neighbours.
 _MOST_STEPS = 200
 
 
@@ -77,21 +77,6 @@ def prepare(rows: Rows, n: Array) -> tuple[Rows, Array, Array]:
     return replace(rows, scores=scores), correlation, (slopes != 0) | (slopes.T != 0)
 
 
-def _fit_slopes(covariance: Array, start: Array, used: Array, own: Array, shares: Array) -> Array:
-    """Least squares on the `used` pairs, with one slope for all groups except on `own` pairs."""
-
-    def restrict(values: Array) -> Array:
-        return jnp.where(own, values, jnp.where(used, sum_groups(shares * values), 0))
-
-    return start + conjugate_gradients(
-        lambda direction: restrict(direction @ covariance),
-        restrict(covariance - start @ covariance),
-        tol=_SLOPE_TOL,
-        max_iter=_MOST_STEPS,
-        dot=lambda left, right: sum_groups(shares * inner(left, right)),
-    )
-
-
 def _fit_scales(covariance: Array, coefficients: Array, shares: Array) -> Array:
     """The factors d on each group's columns that make the regressions most likely.
 
@@ -130,7 +115,7 @@ def refit(network: Network, correlation: Array, used: Array, own: Array, n: Arra
             lambda: jnp.ones_like(scale),
         )
         scale *= lax.rsqrt(sum_groups(shares[..., 0] * scale**2))
-        slopes = _fit_slopes(correlation * outer(scale), coefficients, used | own, own, shares)
+        slopes = shared_slopes(correlation * outer(scale), coefficients, used | own, own, shares)
         return Network(slopes, scale)
 
     return lax.fori_loop(0, _ALTERNATIONS, alternate, network)

@@ -21,7 +21,7 @@ from jaxgraph.core.linalg import (
     with_diagonal,
 )
 from jaxgraph.core.pairs import mean_scores, score_variance
-from jaxgraph.core.sample import Rows, variance_floor
+from jaxgraph.core.sample import Rows, correlate, variance_floor
 from jaxgraph.core.types import Array
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network
@@ -147,19 +147,27 @@ def permutation_test(rows: Rows, n: Array, key: Array, permutations: int) -> tup
     (residual_map,), (r,) = _standardized_maps(slopes, total[None] / count, jnp.ones(1, dtype))
     variance = score_variance(pooled, 0, scores @ residual_map.T, r) + variance_floor(dtype) ** 2
     labels = np.repeat(np.arange(k, dtype=np.int32), rows.unit_counts)
-    shares = jnp.array(rows.unit_counts, dtype) / len(labels)
+    shares, ends = (
+        jnp.array(rows.unit_counts, dtype) / len(labels),
+        np.cumsum(rows.unit_counts)[:-1],
+    )
+
+    def relabel(places: Array) -> Array:
+        """The groups' covariances of residuals, once unit i has taken the label at `places[i]`."""
+        group = pooled.per_row(0, jnp.asarray(labels)[places])
+        members = (group == jnp.arange(k)[:, None]).astype(dtype)
+        members /= members.sum(1, keepdims=True)
+        centred = scores - (members @ scores)[group]
+        spread = jnp.maximum(members @ centred**2, variance_floor(dtype))
+        left = (centred * lax.rsqrt(spread)[group]) @ residual_map.T
+        if rows.units is not None:  # the groups' numbers of rows vary, so each is a set of weights
+            return (left.T * members[:, None]) @ left
+        ordered = left[jnp.zeros_like(places).at[places].set(jnp.arange(count, dtype=places.dtype))]
+        return jnp.stack([correlate(part) for part in jnp.split(ordered, ends)])
 
     def statistic(turn: Array) -> Array:
-        shuffled = jax.random.permutation(jax.random.fold_in(key, turn), labels)
-        group = pooled.per_row(0, jnp.where(turn == 0, labels, shuffled))
-        members = (group == jnp.arange(k)[:, None]).astype(dtype)
-        products = jnp.stack([(scores.T * members[t]) @ scores for t in range(k - 1)])
-        products = jnp.concatenate([products, total - products.sum(0, keepdims=True)])
-        covariance = products - outer(members @ scores) / members.sum(1)[:, None, None]
-        # A column that is constant in a relabelled group gets no correlations there.
-        spread = jnp.maximum(diagonal(covariance), variance_floor(dtype) * count)
-        relabelled = with_diagonal(covariance * outer(lax.rsqrt(spread)), 1)
-        means = mean_scores(residual_map @ relabelled @ residual_map.T, r)
+        shuffled = jax.random.permutation(jax.random.fold_in(key, turn), len(labels))
+        means = mean_scores(relabel(jnp.where(turn == 0, jnp.arange(len(labels)), shuffled)), r)
         wald = jnp.tensordot(shares, (means - jnp.tensordot(shares, means, 1)) ** 2, 1) / variance
         odds = (wald - (k - 2)) / 2 + math.log(_DIFFERING_SHARE / (1 - _DIFFERING_SHARE))
         return with_diagonal(jax.nn.softplus(odds), 0).sum() / 2

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.driver import only_if
-from jaxgraph.core.linalg import average_with_transpose, inner, residuals, with_diagonal
+from jaxgraph.core.linalg import average_with_transpose, inner, with_diagonal
 from jaxgraph.core.pairs import score_variance
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Rows, variance_floor
@@ -83,12 +83,12 @@ def downweight(rows: Rows, coefficients: Array, variance: Array) -> Weighted:
         scores /= scale
         correlation = with_diagonal((scores.T * shares) @ scores, 1)
         feedback = 2 / (p + 2) * (1 - shares @ weight)
-        groups.append((scores, correlation, coefficients[t] * scale / scale[:, None], feedback))
+        slopes = coefficients[t] * scale / scale[:, None]
+        left = jnp.maximum(shares @ (scores - scores @ slopes.T) ** 2, variance_floor(scale.dtype))
+        groups.append((scores, correlation, slopes, left, feedback))
     scores_of_groups, *others = zip(*groups, strict=True)
-    correlation, coefficients, feedback = map(jnp.stack, others)
+    correlation, coefficients, variance, feedback = map(jnp.stack, others)
     correlation = average_with_transpose(correlation)
-    variance = residuals(correlation, jnp.arange(p), coefficients)[1][..., 0]
-    variance = jnp.maximum(variance, variance_floor(variance.dtype))
     rows = replace(rows, scores=list(scores_of_groups))
     return Weighted(rows, correlation, coefficients, variance, feedback)
 

@@ -114,7 +114,9 @@ class _NaNUnlessCertified:
     The stored number stays finite, so a sound fit does not trip `jax_debug_nans`.
     """
 
-    def __get__(self, result: SegmentResult, owner: type) -> Array:
+    def __get__(self, result: SegmentResult | None, owner: type) -> "Array | _NaNUnlessCertified":
+        if result is None:
+            return self
         stored = vars(result)["residual"]
         return (
             stored if result._certified is None else jnp.where(result._certified, stored, jnp.nan)

@@ -11,7 +11,7 @@ from jaxgraph.core.linalg import inner
 from jaxgraph.core.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition
-from jaxgraph.signals.series.noise import Noise, drifts, line_gain, looks_plain, measure
+from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure, sharpness
 from jaxgraph.signals.series.outliers import remove_outliers
 from jaxgraph.signals.series.pieces import Pieces, Series
 from jaxgraph.signals.series.screen import patched_scores
@@ -40,8 +40,8 @@ _TREND_RESOLUTION = 1000
 _DEPENDENT = 1.5
 # The persistence that a few missed steps can give, and how many steps make that a sure sign.
 _STEADY, _MANY_CHANGES = 1.8, 20
-# Steps are sharp below this `line_gain`; at the first price, a random walk's are above −20.
-_SHARP = -25
+# At the first price, the `sharpness` of steps fitted to a random walk stays below this.
+_SHARP = 25
 # Stationary noise loses less than this factor of its spread to steps that are fitted to it.
 _SWAMPED = 3
 
@@ -112,8 +112,7 @@ def _general(plain: Assessment) -> Assessment:
         settled |= last.rounds >= _MOST_ROUNDS
         # No stationary noise explains a trend, so its few levels are priced by its whole variance.
         wanders = (n < _FEWEST_INDEPENDENT * noise.persistence) & (noise.persistence > _DEPENDENT)
-        gain = line_gain(series, segments)
-        trend = last.trend | (settled & (wanders | drifts(gain, segments.changes)))
+        trend = last.trend | (settled & (wanders | drifts(series, segments)))
         price = jnp.where(
             trend, trend_price, jnp.maximum(PRICE * jnp.log(n) * noise.long_run, lowest)
         )
@@ -123,7 +122,9 @@ def _general(plain: Assessment) -> Assessment:
             segments, last.next_price, overflow, noise, price, trend, last.rounds + 1, done
         )
         levels = (
-            (noise.persistence < _STEADY) & (gain < _SHARP) & (segments.changes >= _MANY_CHANGES)
+            (noise.persistence < _STEADY)
+            & (sharpness(series, segments) > _SHARP)
+            & (segments.changes >= _MANY_CHANGES)
         )
         return new, pick(levels & (last.rounds == 0), new, steady)
 
@@ -168,7 +169,5 @@ def assess(series: Series, capacity: int) -> Assessment:
     """Try the paper's model, and keep its answer unless its residuals speak against it."""
     found = segment(series, Model(), patched=True, capacity=capacity)
     assessment, plain = take_as_independent(series, found)
-    doubted = (
-        ~plain | found.overflow | drifts(line_gain(series, found.segments), found.segments.changes)
-    )
+    doubted = ~plain | found.overflow | drifts(series, found.segments)
     return only_if(doubted, _general, assessment)

@@ -26,11 +26,11 @@ _TIED_SHARE, _FEWEST_TIES = 0.04, 5
 _LAGS = 8
 # The variance is compared between windows of this length.
 _WINDOW = 50
-# Between fewer changes than this, a broken line has too little to go by.
-_FEWEST_FOR_A_LINE = 3
-# Steps were placed to suit the noise, which gains at least this many variances each. The line is
-# credited with as much, once there are enough changes for chance to average out.
-_PLACING_GAIN, _FEWEST_FOR_CREDIT = 4, 6
+# Steps only follow a slope if the values within them show over this share of it, by this many
+# standard errors. True steps show none of it, and a true slope most.
+_SLOPE_SHARE, _SLOPE_ERRORS = 0.4, 3
+# With fewer changes, the neighbours of a segment say too little about its slope.
+_FEWEST_FOR_A_SLOPE = 3
 
 
 class Noise(NamedTuple):
@@ -149,23 +149,36 @@ def measure(series: Series, segments: Pieces) -> Noise:
     return Noise(scale, jnp.where(correlations[0] > 0, first, 0), persistence, long_run)
 
 
-def line_gain(series: Series, segments: Pieces) -> Array:
-    """How much better a broken line through the segments' middles fits than their steps do.
-
-    It is in noise variances for each change, and far below zero if the steps are real.
-    """
-    size, mean, member = segments
+def _offsets(segments: Pieces) -> tuple[Array, Array]:
+    """The middle of each segment, and each value's distance after the middle of its own."""
+    size, _, member = segments
     middle = jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2
-    slope = (shift(mean, 1) - mean) / jnp.maximum((shift(size, 1) + size) / 2, 1)
-    offset = jnp.arange(len(member)).astype(size.dtype) - middle[member]
-    link = jnp.clip(member - (offset < 0), 0, jnp.maximum(segments.changes - 1, 0))
+    return middle, jnp.arange(len(member)).astype(size.dtype) - middle[member]
+
+
+def drifts(series: Series, segments: Pieces) -> Array:
+    """Whether the values within segments climb as the levels of the segments around them do."""
+    (middle, offset), mean, changes = _offsets(segments), segments.mean, segments.changes
+    index = jnp.arange(len(mean))
+    before, after = jnp.maximum(index - 1, 0), jnp.minimum(index + 1, changes)
+    slope = (mean[after] - mean[before]) / jnp.maximum(middle[after] - middle[before], 1)
+    tilt = jnp.where(series.valid, slope[segments.member] * offset, 0)
+    seen, expected = inner(tilt, series.values - segments.fitted)[0], inner(tilt, tilt)[0]
+    error = jnp.sqrt(expected) * residual_noise(series, segments.fitted, changes)
+    return (seen > jnp.maximum(_SLOPE_SHARE * expected, _SLOPE_ERRORS * error)) & (
+        changes >= _FEWEST_FOR_A_SLOPE
+    )
+
+
+def sharpness(series: Series, segments: Pieces) -> Array:
+    """How much better the steps fit than a broken line through their middles does.
+
+    It is in noise variances for each change.
+    """
+    (middle, offset), mean, changes = _offsets(segments), segments.mean, segments.changes
+    slope = (shift(mean, 1) - mean) / jnp.maximum(shift(middle, 1) - middle, 1)
+    link = jnp.clip(segments.member - (offset < 0), 0, jnp.maximum(changes - 1, 0))
     tilt = jnp.where(series.valid, slope[link] * offset, 0)
-    gain = inner(tilt, 2 * (series.values - segments.fitted) - tilt)[0]
-    noise = jnp.maximum(residual_noise(series, segments.fitted, segments.changes), series.floor)
-    return gain / noise**2 / jnp.maximum(segments.changes, 1)
-
-
-def drifts(gain: Array, changes: Array) -> Array:
-    """Whether the `line_gain` of a segmentation shows that its steps only follow a slope."""
-    credit = jnp.where(changes >= _FEWEST_FOR_CREDIT, _PLACING_GAIN, 0)
-    return (gain + credit > 0) & (changes >= _FEWEST_FOR_A_LINE)
+    loss = inner(tilt, tilt - 2 * (series.values - segments.fitted))[0]
+    noise = jnp.maximum(residual_noise(series, segments.fitted, changes), series.floor)
+    return loss / noise**2 / jnp.maximum(changes, 1)

@@ -20,6 +20,8 @@ _REACH = 3
 # Outliers lie this many standard deviations from it. None is set aside unless some value passes
 # the largest that Gaussian noise would give, √(2 log n), by the second number.
 _CUTOFF, _BEYOND_GAUSSIAN = 3, 0.5
+# The standard deviation of an independent value about the mean of the medians on its two sides.
+_BETWEEN_MEDIANS = 1.1
 # If more than this share of steps are zero, the values are counts or coarsely rounded.
 _MANY_TIES = 0.25
 # The local noise is a mean over this many steps. It overrides the series' own where, shrunk by the
@@ -98,9 +100,9 @@ def remove_outliers(series: Series) -> Cleaned:
     """Replace the values far from a running median, if the tails are heavier than Gaussian."""
     median, before, after = _running_medians(series)
     away, steps = jnp.abs(series.values - median), shift(series.steps, 1)
-    noise = jnp.maximum(
-        robust_scale(away, series.length), robust_scale(steps, series.length - 1) / 2**0.5
-    )
+    # Slow noise strays further from the median than its steps suggest, and a slope the reverse.
+    astray = robust_scale(series.values - (before + after) / 2, series.length) / _BETWEEN_MEDIANS
+    noise = jnp.maximum(astray, robust_scale(steps, series.length - 1) / 2**0.5)
     # Among counts most deviations are zero, and a typical one of the others is an ordinary event.
     tied = (series.valid & (steps == 0)).sum() > _MANY_TIES * series.length
     smallest = jnp.nan_to_num(away.min(where=away > 0, initial=jnp.inf), posinf=0)
