@@ -80,6 +80,10 @@ UNEVEN = {
     "half flat": (np.where(TIME < 500, 0, 5 + noise(1000)), [500]),
     "a rising rate": (np.random.default_rng(0).poisson(np.where(TIME < 500, 0.1, 1.5)), [500]),
     "rare events": (np.random.default_rng(0).random(1000) < 0.01, []),
+    "few events, in a short series": (
+        np.where(TIME < 40, np.isin(TIME, [3, 14, 15, 22, 31]), np.nan),
+        [],
+    ),
     "switched off": (np.where(TIME < 700, 1000 + noise(1000), 0), [700]),
     "noise-free, mixed sizes": (np.repeat([0, 0.1, 1e4, 2e4, 7], 200), [200, 400, 600, 800]),
 }

@@ -36,10 +36,12 @@ from jaxgraph.solvers import least_squares
 _FREEING_RATE = 0.6
 # With fewer units than this, a group's own slope follows single subjects, so few pairs are freed.
 _MANY_UNITS, _FREEING_RATE_FOR_FEW = 30, 0.1
+# Later rounds free hardly any more pairs.
 _MOST_ROUNDS = 4
 # The global statistic is a likelihood ratio for a world in which this share of the pairs differ.
 # It then responds both to one large difference and to many small ones (Xie and Siegmund 2013).
 _DIFFERING_SHARE = 0.1
+# The same split in another order must count as a tie, though rounding differs by up to this share.
 _TIE = 1e-4
 # A larger correction for skew comes from a few wild units, where the expansion fails.
 _MOST_SKEW = 0.1
@@ -98,7 +100,7 @@ def _test_pairs(
     estimate = with_diagonal(jnp.where(own, slopes, r + 2 * slopes + shift), 0)
     columns = [(network.scale[t] * scores) @ maps[t].T for t, scores in enumerate(rows.scores)]
     variance = jnp.stack([score_variance(rows, t, u, r[t]) for t, u in enumerate(columns)])
-    # Its variance is also taken about its own estimate, which Fisher's transform offsets.
+    # A freed pair's variance is taken about its own estimate, which Fisher's transform offsets.
     bounded = jnp.clip(estimate, -NEARLY_ONE, NEARLY_ONE)
     variance /= jnp.where(own, jnp.maximum(1 - r**2, 1 - NEARLY_ONE) ** 2, 1)
     # For the others, the second-order term of that transform removes the skew of a correlation.
@@ -147,10 +149,8 @@ def permutation_test(rows: Rows, n: Array, key: Array, permutations: int) -> tup
     (residual_map,), (r,) = _standardized_maps(slopes, total[None] / count, jnp.ones(1, dtype))
     variance = score_variance(pooled, 0, scores @ residual_map.T, r) + variance_floor(dtype) ** 2
     labels = np.repeat(np.arange(k, dtype=np.int32), rows.unit_counts)
-    shares, ends = (
-        jnp.array(rows.unit_counts, dtype) / len(labels),
-        np.cumsum(rows.unit_counts)[:-1],
-    )
+    shares = jnp.array(rows.unit_counts, dtype) / len(labels)
+    ends = np.cumsum(rows.unit_counts)[:-1]
 
     def relabel(places: Array) -> Array:
         """The groups' covariances of residuals, once unit i has taken the label at `places[i]`."""
@@ -175,6 +175,5 @@ def permutation_test(rows: Rows, n: Array, key: Array, permutations: int) -> tup
     together = min(how_many_fit(k * p * (count + p)), permutations + 1)
     turns = jnp.arange(together * math.ceil((permutations + 1) / together))
     values = lax.map(jax.vmap(statistic), turns.reshape(-1, together)).ravel()[: permutations + 1]
-    # The same split in another order must count as a tie, despite rounding.
     reached = (values >= values[0] * (1 - _TIE)).mean(dtype=dtype)
     return values[0], jnp.where(jnp.isnan(values[0]), jnp.nan, reached)

@@ -25,6 +25,7 @@ _FIRST_PRICE = 2
 # A change also costs at least this many squares of the largest deviation kept. In counts and other
 # skewed noise, a few such values in a row are commoner than the variance suggests.
 _LEAST_PRICE = 2.5
+# The price settles in a few rounds as a rule; this ends a cycle between two counts of changes.
 _MOST_ROUNDS = 12
 # Besides the screen's candidates, up to this many evenly spaced places may start a segment.
 _GRID = 2048

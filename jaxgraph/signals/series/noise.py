@@ -19,7 +19,7 @@ _SHAPE_ERRORS, _LEAST_SKEW, _LEAST_KURTOSIS = 4, 0.2, 0.5
 _TURNING_ERRORS, _LEAST_TURNING_DEFICIT = 3, 0.02
 # Where changes are crowded, brief ones are missed and fatten the tails: by this times their share.
 _KURTOSIS_OF_MISSES = 12
-_SPIKE_ODDS = 0.003
+_SPIKE_ODDS, _SPIKE_SHARE = 0.003, 0.7
 # Gaussian noise rounded to a seventh of its standard deviation repeats a value this often.
 _TIED_SHARE, _FEWEST_TIES = 0.04, 5
 # The highest order of autoregression tried; it is enough for slow noise beneath white noise.
@@ -62,9 +62,10 @@ def _has_spikes(segments: Pieces, n: Array) -> Array:
     inside = (jnp.arange(len(size)) > 0) & (shift(size, 1) > 0)
     returns = (mean > shift(mean, -1)) == (mean > shift(mean, 1))
     adjacent = segments.changes.astype(n.dtype) ** 2 / n
-    return _too_many(inside & returns & (size <= 2), adjacent) | _too_many(
-        inside & (size == 1), adjacent
-    )
+    spikes = inside & returns & (size <= 2)
+    # In a short series chance allows more, but not that spikes make nearly all the changes.
+    mostly = (spikes.sum() >= 2) & (2 * spikes.sum() > _SPIKE_SHARE * segments.changes)
+    return mostly | _too_many(spikes, adjacent) | _too_many(inside & (size == 1), adjacent)
 
 
 def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
