@@ -20,6 +20,8 @@ _REACH = 3
 # Outliers lie this many standard deviations from it. None is set aside unless some value passes
 # the largest that Gaussian noise would give, √(2 log n), by the second number.
 _CUTOFF, _BEYOND_GAUSSIAN = 3, 0.5
+# Medians either side of a value differ by this many standard deviations only at a step.
+_STEP = 2
 # The standard deviation of an independent value about the mean of the medians on its two sides.
 _BETWEEN_MEDIANS = 1.1
 # If more than this share of steps are zero, the values are counts or coarsely rounded.
@@ -110,10 +112,17 @@ def remove_outliers(series: Series) -> Cleaned:
         noise, jnp.where(tied, jnp.maximum(smallest, typical_size(away)), series.floor)
     )
     noise = jnp.maximum(_local_noise(series, noise), series.floor)
-    # Beside a step the median is off centre, so only values beyond both sides count as evidence.
+    # Beside a step the median is off centre, and a value need only be near the level on one side.
+    left, right = shift(median, -_REACH), shift(median, _REACH)
+    inside = (jnp.arange(len(away)) >= _REACH) & shift(series.valid, _REACH)
+    nearest = jnp.minimum(jnp.abs(series.values - left), jnp.abs(series.values - right))
+    away = jnp.where(
+        inside & (jnp.abs(right - left) > _STEP * noise), jnp.minimum(away, nearest), away
+    )
+    gaussian = jnp.sqrt(2 * jnp.log(series.length.astype(away.dtype)))
+    # Slow noise can also leave its median, but seldom the medians on both of its sides.
     between = jnp.clip(series.values, jnp.minimum(before, after), jnp.maximum(before, after))
     evidence = (jnp.minimum(away, jnp.abs(series.values - between)) / noise).max()
-    gaussian = jnp.sqrt(2 * jnp.log(series.length.astype(away.dtype)))
     heavy = (evidence > gaussian + _BEYOND_GAUSSIAN) | ((away / noise).max() > 2 * gaussian)
     outliers = heavy & (away > _CUTOFF * noise)
     values = jnp.where(outliers, median, series.values)
