@@ -58,6 +58,11 @@ def with_diagonal(matrices: Array, values: Number) -> Array:
     return jnp.where(on_diagonal, values[..., None] if values.ndim else values, matrices)
 
 
+def inverse_diagonal(matrices: Array) -> Array:
+    """The inverse of each matrix's diagonal. Of a covariance, the best precision with no edges."""
+    return with_diagonal(jnp.zeros_like(matrices), 1 / diagonal(matrices))
+
+
 def outer(vectors: Array) -> Array:
     """Each vector's outer product with itself, symmetric to the last bit."""
     return vectors[..., :, None] * vectors[..., None, :]

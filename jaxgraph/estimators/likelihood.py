@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.core.linalg import outer, with_diagonal
+from jaxgraph.core.linalg import inverse_diagonal, outer, with_diagonal
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.solvers import penalized_likelihood
-from jaxgraph.solvers.likelihood.penalized_likelihood import LikelihoodSolution, diagonal_start
+from jaxgraph.solvers.likelihood.penalized_likelihood import LikelihoodSolution
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, count_edges, information, refitted_losses
 from jaxgraph.tuning.search import search
@@ -120,6 +120,6 @@ def solve_or_tune(
 
     if not paths:
         return solve(penalties(jnp.int32(0), jnp.float32(1)), None)[0]
-    cold = diagonal_start(sample.correlation)
+    cold = inverse_diagonal(sample.correlation)
     choice = search(evaluate, cold, paths=paths, ratio=_RATIO, patience=_PATIENCE, margin=TIE)
     return choice.fit._replace(at_grid_end=choice.at_grid_end)

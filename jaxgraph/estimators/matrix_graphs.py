@@ -7,7 +7,7 @@ from jax import lax
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.linalg import group_norm, with_diagonal
+from jaxgraph.core.linalg import group_norm, inverse_diagonal, with_diagonal
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError, first_failure, judge
@@ -29,7 +29,6 @@ from jaxgraph.inputs.subjects import read_subjects
 from jaxgraph.inputs.summary import Summary
 from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.solvers.likelihood.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
-from jaxgraph.solvers.likelihood.penalized_likelihood import diagonal_start
 from jaxgraph.tuning.criteria import gaussian_loss
 from jaxgraph.tuning.folds import Fold, fixed_folds_of, over_folds, rows_of, split
 from jaxgraph.tuning.search import Choice, PenaltyPairs, search, warn_at_grid_end
@@ -197,5 +196,5 @@ def _cross_validate(
         total, good, starts = over_folds(validate, folds, starts, lockstep=False)
         return penalties, jnp.where(good == count, total / count, jnp.nan), starts
 
-    cold, margin = diagonal_start(folds.training.correlation), _TIE * sample.scale.shape[1]
+    cold, margin = inverse_diagonal(folds.training.correlation), _TIE * sample.scale.shape[1]
     return search(evaluate, cold, paths=grid.paths, ratio=_RATIO, patience=_PATIENCE, margin=margin)

@@ -10,7 +10,13 @@ from jax.sharding import Mesh
 
 from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import diagonal, group_norm, inner, total_inner
+from jaxgraph.core.linalg import (
+    diagonal,
+    group_norm,
+    inner,
+    inverse_diagonal,
+    total_inner,
+)
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import Penalty
@@ -45,7 +51,13 @@ class Likelihood(NamedTuple):
 
     def at(self, precision: Array) -> Point:
         """Evaluate the symmetric matrices that have the lower triangles of `precision`."""
-        inverse, log_determinant = split_over(self.mesh, inverse_and_log_determinant, precision)
+        return self._at(precision, *split_over(self.mesh, inverse_and_log_determinant, precision))
+
+    def at_diagonal(self, precision: Array) -> Point:
+        """Evaluate diagonal matrices, which need no factorisation."""
+        return self._at(precision, inverse_diagonal(precision), jnp.log(diagonal(precision)).sum(1))
+
+    def _at(self, precision: Array, inverse: Array, log_determinant: Array) -> Point:
         gap = inverse - self.covariance
         descent = self.weights[:, None, None] * gap
         traces = inner(self.covariance, precision).sum((1, 2))

@@ -10,12 +10,11 @@ from jax.sharding import Mesh
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as
 from jaxgraph.core.driver import Progress, begin, iterate
-from jaxgraph.core.linalg import average_with_transpose, sum_groups, with_diagonal
+from jaxgraph.core.linalg import average_with_transpose, inverse_diagonal, sum_groups, with_diagonal
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
 from jaxgraph.solvers.likelihood.penalized_likelihood import (
     EXTRA_ACCURACY,
-    diagonal_start,
     penalized_likelihood,
 )
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
@@ -93,7 +92,7 @@ def majorize_minimize(
         new = ConcaveSolution(step.precision, convex, residual, old.iterations + 1, step.status)
         return Progress(new, residual, jnp.int32(1))
 
-    start = diagonal_start(correlation) if start is None else start
+    start = inverse_diagonal(correlation) if start is None else start
     unknown = zero[0, 0, 0] + jnp.inf
     state = ConcaveSolution(start, start, unknown, jnp.int32(0), jnp.int32(0))
     end = iterate(

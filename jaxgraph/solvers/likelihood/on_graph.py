@@ -14,13 +14,13 @@ from jaxgraph.core.linalg import (
     conjugate_gradients,
     diagonal,
     inner,
+    inverse_diagonal,
     with_diagonal,
     worst,
 )
 from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.likelihood.penalized_likelihood import diagonal_start
 
 # Each Newton system is solved to this relative error, in at most this many steps.
 _FORCING, _MOST_CG_STEPS = 0.1, 200
@@ -130,12 +130,12 @@ def likelihood_on_graph(
     def hopeless(point: _Point) -> Array:
         return point.stuck.all() | (point.precision.max() * variance_floor(eps.dtype) > 1)
 
-    start = diagonal_start(correlation)
+    start = inverse_diagonal(correlation)
     first = _Point(
         start,
-        diagonal_start(start),
+        inverse_diagonal(start),
         _dot(correlation, start),
-        violation(diagonal_start(start)),
+        violation(inverse_diagonal(start)),
         start[:, :1, :1] < 0,
     )
     end, residual, steps = iterate(

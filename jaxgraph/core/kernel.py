@@ -1,0 +1,105 @@
+"""Scalar loops at the speed of compiled C, on a CPU.
+
+XLA runs each operation of a loop as a kernel of its own, at about 50 ns a launch. A call that is
+marked as small is compiled whole instead. The mark is only a hint, and changes no result. Code
+under it must keep to slices, gathers, elementwise operations and loops: no product, sort or
+scatter, and no sum of floats over a long axis, since those are handed to libraries.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxgraph.core.types import Array
+
+Output = TypeVar("Output")
+Carry = TypeVar("Carry")
+Index = Array | int
+
+# The mark is no promise of XLA's, so a newer JAX is left to group the operations as it sees fit.
+_NEWEST_TRIED = 0, 12
+# A linear congruential generator modulo 2³² (Press et al., Numerical Recipes).
+_MULTIPLIER, _INCREMENT = 1_664_525, 1_013_904_223
+# Past this many groups, writing out a loop over them costs more in compilation than it saves.
+_MOST_WRITTEN_OUT = 4
+
+
+def _marked(function: Callable[[], Output], **marks: str) -> Output:
+    leaves, tree = jax.tree.flatten(jax.jit(function)())
+    # A mark on a value goes to the operation that made it, here the call.
+    leaves[0] = set_xla_metadata(leaves[0], inlineable="false", **marks)
+    return jax.tree.unflatten(tree, leaves)  # type: ignore[no-any-return]
+
+
+def as_one_kernel(function: Callable[[], Output]) -> Output:
+    """Call `function`, compiled with all its loops into one kernel."""
+    if jax.__version_info__[:2] > _NEWEST_TRIED:
+        return function()
+    return _marked(function, xla_cpu_small_call="true")
+
+
+def first(function: Callable[[], Output]) -> Output:
+    """Call `function`, and finish its reads before the writes that use its answer.
+
+    Otherwise XLA repeats a cheap read inside each write, and copies the array to keep it valid.
+    """
+    return _marked(function)
+
+
+def read(array: Array, index: Index, axis: int = -1) -> Array:
+    """`array` at one index along `axis`."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False
+    )
+
+
+def write(array: Array, value: Any, index: Index, axis: int = -1) -> Array:
+    """`array` with `value` at one index along `axis`."""
+    return lax.dynamic_update_index_in_dim(
+        array, value, index, axis % array.ndim, allow_negative_indices=False
+    )
+
+
+def repeat(count: Index, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    """`lax.fori_loop` from zero. The counter is unsigned, which halves the checks on an index."""
+    return lax.while_loop(
+        lambda state: state[0] < jnp.uint32(count),
+        lambda state: (state[0] + 1, body(*state)),
+        (jnp.uint32(0), start),
+    )[1]
+
+
+def across_groups(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """Reduce the leading axis, in a loop that XLA cannot hand to a library."""
+    if len(values) <= _MOST_WRITTEN_OUT:
+        return functools.reduce(combine, values)
+    return repeat(len(values) - 1, lambda t, rest: combine(rest, read(values, t, 0)), values[-1])
+
+
+def largest(values: Array) -> Array:
+    """The largest of some values, none negative, to float32's precision.
+
+    Such floats are ordered as their bits are, and a maximum of integers can be vectorised.
+    """
+    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32).max()
+    return lax.bitcast_convert_type(bits, jnp.float32).astype(values.dtype)
+
+
+def draw(order: Array, seed: Array, done: Array, count: Index) -> tuple[Array, Array, Array]:
+    """One step of a Fisher–Yates shuffle of `order[:count]`, whose first `done` are drawn.
+
+    Returns the entry drawn, the new order and the new seed.
+    """
+
+    def choose() -> tuple[Array, ...]:
+        # The generator's high bits are its good ones. Past 2¹⁶ entries, the draw is only uneven.
+        other = done + ((seed >> 16) * (jnp.uint32(count) - done) >> 16)
+        return read(order, other), read(order, done), other, seed * _MULTIPLIER + _INCREMENT
+
+    drawn, displaced, other, next_seed = first(choose)
+    return drawn, write(write(order, displaced, other), drawn, done), next_seed

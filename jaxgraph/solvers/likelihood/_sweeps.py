@@ -1,0 +1,129 @@
+"""Block ascent on the dual of a penalised likelihood, one column at a time, for a CPU.
+
+This is the scheme of Friedman, Hastie and Tibshirani (2008), with four changes. It takes k groups.
+Columns come in a fresh random order. Each is solved only to a share of the last sweep's error.
+And it starts from any positive definite covariance, feasible or not, and keeps it positive
+definite, so that a warm start or a rough column cannot derail it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxgraph.core.coordinates import regress
+from jaxgraph.core.kernel import as_one_kernel, draw, first, read, repeat, write
+from jaxgraph.core.linalg import diagonal, total_inner, with_diagonal
+from jaxgraph.core.types import Array
+from jaxgraph.solvers.likelihood._column import pose_column
+from jaxgraph.solvers.likelihood._descent import Likelihood
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+
+# Columns are solved to this share of the last sweep's error. From 0.03 to 0.3 the time is the same.
+_FORCING = 0.1
+# The most passes over a column's working set in one visit. The next visit takes up the rest.
+_MOST_PASSES = 50
+# A visit leaves at least this share of a variable's conditional variance, if need be by raising
+# its variance for a while. That is what keeps the covariance positive definite.
+_LEAST_KEPT = 0.2
+
+
+class Sweeps(NamedTuple):
+    """The state of the ascent."""
+
+    fitted: Array  # (k, p, p) the covariance
+    rows: Array  # (k, p, p) of the precision, each from its last visit, so not quite symmetric
+    error: Array  # the largest violation that a column had when the last sweep reached it
+    seed: Array
+    done: Array  # sweeps so far
+
+
+def start_sweeps(problem: Likelihood, precision: Array, descent: Array, error: Array) -> Sweeps:
+    """Start from a precision, with its inverse drawn towards the dual's feasible set.
+
+    The inverse moves along the line to the sample covariance, where it stays positive definite.
+    """
+    one = jnp.ones((), descent.dtype)
+    outside = with_diagonal(problem.penalty.prox(descent, one), 0)
+    share = 1 - total_inner(descent, outside) / (total_inner(descent, descent) + 1e-30)
+    fitted = problem.covariance + share * descent / problem.weights[:, None, None]
+    count = jnp.zeros_like(error, jnp.int32)
+    return Sweeps(fitted, precision, error, count.astype(jnp.uint32), count)
+
+
+def sweep(problem: Likelihood, state: Sweeps, *, tol: Array, max_sweeps: Array) -> Sweeps:
+    """Sweep at least once and until the error is within `tol`. Off a CPU, do nothing."""
+    square = state.rows.shape[1:]
+    penalty = jax.tree.map(
+        lambda weight: jnp.broadcast_to(weight, jnp.broadcast_shapes(jnp.shape(weight), square)),
+        problem.penalty,
+    )
+    # The diagonal is positive, so a penalty on it acts as an addition to the variances.
+    ridge = jax.tree.map(diagonal, penalty).slope(diagonal(state.rows))
+    variances = diagonal(problem.covariance) + ridge / problem.weights[:, None]
+    inputs = state, problem.covariance, variances, problem.weights, penalty, tol, max_sweeps
+    return lax.platform_dependent(  # type: ignore[no-any-return]
+        *inputs, cpu=sequential_vmap(_sweep), default=lambda state, *_: state
+    )
+
+
+def _sweep(
+    state: Sweeps,
+    covariance: Array,
+    variances: Array,
+    weights: Array,
+    penalty: BuiltInPenalty,
+    tol: Array,
+    max_sweeps: Array,
+) -> Sweeps:
+    k, p, _ = covariance.shape
+
+    def update(state: Sweeps, j: Array, tol: Array) -> Sweeps:
+        def read_rows() -> tuple[Array, Array, Array, BuiltInPenalty]:
+            row, own = read(state.rows, j, 1), jnp.arange(p, dtype=j.dtype) == j
+            cross = jnp.where(own, read(variances, j)[:, None], read(covariance, j, 1))
+            weights = jax.tree.map(lambda matrix: read(matrix, j, -2), penalty)
+            return read(row, j), jnp.where(own, 0, -row), cross, weights
+
+        old_diagonal, values, cross, row_penalty = first(read_rows)
+        column = pose_column(state.fitted, cross, j, row_penalty)
+        fit = regress(
+            column, values, old_diagonal, weights, state.seed, tol=tol, max_sweeps=_MOST_PASSES
+        )
+        values, leftover, stretch, _ = fit.slopes
+        image = cross - leftover
+        explained = fit.chosen.total(lambda i: read(values, i) * read(image, i)) / stretch
+
+        def close() -> tuple[Array, Array, Array]:
+            wanted = read(cross, j) - explained
+            kept = jnp.maximum(wanted, _LEAST_KEPT / old_diagonal)
+            # Across groups the diagonals are unknowns of the regression, and must agree in the end.
+            new_diagonal = 1 / kept if k == 1 else stretch
+            row = -values * (new_diagonal / stretch)[:, None] if k == 1 else -values
+            error = jnp.maximum(fit.first_error, jnp.abs(1 / new_diagonal - wanted).max())
+            return write(image, explained + kept, j), write(row, new_diagonal, j), error
+
+        fitted_row, row, error = first(close)
+        fitted = write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2)
+        error = jnp.maximum(state.error, error)
+        return Sweeps(fitted, write(state.rows, row, j, 1), error, fit.seed, state.done)
+
+    def one_sweep(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
+        last, order = carry
+
+        def visit(done: Array, carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
+            state, order = carry
+            j, order, seed = draw(order, state.seed, done, p)
+            return update(state._replace(seed=seed), j, _FORCING * last.error), order
+
+        fresh = last._replace(error=jnp.zeros_like(last.error), done=last.done + 1)
+        return repeat(p, visit, (fresh, order))
+
+    def unfinished(carry: tuple[Sweeps, Array]) -> Array:
+        done = carry[0].done - state.done
+        return ((carry[0].error > tol) | (done == 0)) & (done < max_sweeps)
+
+    order = jnp.arange(p, dtype=jnp.uint32) + 0 * state.seed
+    return as_one_kernel(lambda: lax.while_loop(unfinished, one_sweep, (state, order))[0])
