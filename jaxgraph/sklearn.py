@@ -8,11 +8,16 @@ import pandas as pd
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
-from jaxgraph.estimators import graphical_lasso, mpe, tiger
+from jaxgraph.core.records import replace
+from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
 from jaxgraph.estimators.base import OneGroupEstimator
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.tuning.search import warn_at_grid_end
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
+
+# With fewer rows, a fold's correlations say nothing.
+_FEWEST_TO_VALIDATE = 5
 
 
 class _Adapter(EmpiricalCovariance):
@@ -36,7 +41,7 @@ class _Adapter(EmpiricalCovariance):
         rows = validate_data(self, X, ensure_min_samples=2)
         names = getattr(self, "feature_names_in_", None)
         data = rows if names is None else pd.DataFrame(rows, columns=names)
-        self.result_ = self._wraps(**self.get_params()).fit(data)
+        self.result_ = self._fit(self._wraps(**self.get_params()), data)
         self.precision_ = np.asarray(self.result_.positive_definite_precision(), float)
         inverse = np.linalg.inv(self.precision_)
         self.covariance_ = (inverse + inverse.T) / 2
@@ -44,6 +49,9 @@ class _Adapter(EmpiricalCovariance):
         self.penalty_ = np.asarray(self.result_.penalty)[()]
         self.n_iter_ = max(int(self.result_.iterations), 1)
         return self
+
+    def _fit(self, estimator: Any, data: Any) -> GraphResult:
+        return estimator.fit(data)  # type: ignore[no-any-return]
 
 
 class TIGER(_Adapter):
@@ -87,7 +95,11 @@ class CLIME(_Adapter):
 
 
 class GraphicalLasso(_Adapter):
-    """`jaxgraph.GraphicalLasso`, with the same settings."""
+    """`jaxgraph.GraphicalLasso`, with the same settings.
+
+    A penalty left as None is chosen by cross-validation, as suits a covariance. The extended BIC
+    suits a graph, and shrinks a common factor far too much.
+    """
 
     _wraps = graphical_lasso.GraphicalLasso
 
@@ -102,3 +114,11 @@ class GraphicalLasso(_Adapter):
     ) -> None:
         self.penalty, self.standardize = penalty, standardize
         self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter
+
+    def _fit(self, estimator: graphical_lasso.GraphicalLasso, data: Any) -> GraphResult:
+        summary = interface.prepare(estimator, data, None, None, None)
+        if estimator.penalty is None and len(data) >= _FEWEST_TO_VALIDATE:
+            choice = likelihood.cross_validate(estimator, summary.sample)
+            warn_at_grid_end(choice.at_grid_end)
+            estimator = replace(estimator, **choice.fit)
+        return interface.fit(estimator, summary)

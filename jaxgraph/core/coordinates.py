@@ -125,35 +125,35 @@ def regress(
     """Sweep the working set, let in the predictors that pull hardest, and repeat."""
     others = jnp.arange(values.shape[1], dtype=jnp.uint32) != problem.node
 
-    def pulls(slopes: Slopes) -> Array:
-        excess = problem.excess(slopes.gain[:, None] * slopes.leftover)
-        return jnp.where(others & ~_in_use(slopes.values), excess, 0)
-
     def one_pass(state: tuple[Regression, Array]) -> tuple[Regression, Array]:
-        fit, pull = state
+        fit = state[0]
+        values, leftover, _, gain = fit.slopes
+        outside = others & ~_in_use(values)
+        pulls = first(lambda: jnp.where(outside, problem.excess(gain[:, None] * leftover), 0))
+        pull = largest(pulls)
 
         def widen(_: WorkingSet) -> WorkingSet:
-            strong = pulls(fit.slopes) > jnp.maximum(tol, _ENTRY_BAR * pull)
-            return WorkingSet.of(strong | _in_use(fit.slopes.values))
+            return WorkingSet.of((pulls > jnp.maximum(tol, _ENTRY_BAR * pull)) | _in_use(values))
 
-        rough = jnp.maximum(tol, _ROUGHNESS * pull)
+        rough, error = jnp.maximum(tol, _ROUGHNESS * pull), jnp.maximum(fit.error, pull)
+        fit = fit._replace(
+            chosen=only_if(pull > tol, widen, fit.chosen),
+            first_error=jnp.where(fit.sweeps == 0, pull, fit.first_error),
+            error=error,
+        )
+        going = (error > tol) & (fit.sweeps < max_sweeps)
         fit = lax.while_loop(
             lambda fit: (fit.error > rough) & (fit.sweeps < max_sweeps),
             lambda fit: _sweep(problem, fit),
-            fit._replace(chosen=only_if(pull > tol, widen, fit.chosen), error=unknown),
+            fit,
         )
-        pull = largest(pulls(fit.slopes))
-        return fit._replace(error=jnp.maximum(fit.error, pull)), pull
+        return fit, going
 
     chosen = WorkingSet.of(_in_use(values))
     slopes = Slopes(values, _leftover(problem, values / stretch[:, None], chosen), stretch, gain)
-    unknown, none = jnp.full_like(stretch[0], jnp.inf), jnp.zeros_like(chosen.size)
-    start = Regression(slopes, chosen, unknown, unknown, none, seed)
-    return lax.while_loop(
-        lambda state: (state[0].error > tol) & (state[0].sweeps < max_sweeps),
-        one_pass,
-        (start, largest(pulls(slopes))),
-    )[0]
+    unknown = jnp.full_like(stretch[0], jnp.inf)
+    start = Regression(slopes, chosen, unknown, unknown, jnp.zeros_like(chosen.size), seed)
+    return lax.while_loop(lambda state: state[1], one_pass, (start, unknown > 0))[0]
 
 
 def group_excess(descent: Array, penalty: Array) -> Array:
@@ -224,5 +224,5 @@ def _sweep(problem: Problem, fit: Regression) -> Regression:
     values, leftover, members, seed, error = repeat(count, visit, state)
     chosen = WorkingSet(members, count)
     slopes = problem.rescale(fit.slopes._replace(values=values, leftover=leftover), chosen)
-    first_error = jnp.where(fit.sweeps == 0, error, fit.first_error)
+    first_error = jnp.maximum(fit.first_error, jnp.where(fit.sweeps == 0, error, 0))
     return Regression(slopes, chosen, first_error, error, fit.sweeps + 1, seed)

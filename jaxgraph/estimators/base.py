@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax.sharding import Mesh
 
+from jaxgraph.core.budget import on_cpu
 from jaxgraph.core.compiled import compiled, full_precision
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.records import replace
@@ -22,22 +23,25 @@ from jaxgraph.inputs.summary import Needs, Summary, summarise
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.graph import GraphResult, NodewiseResult, question_impossible
 from jaxgraph.results.tests import TestedResult
-from jaxgraph.tuning.search import warn_at_grid_end
+from jaxgraph.tuning.search import Choice, warn_at_grid_end
 
 Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
 AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
+Settings = dict[str, Any]
 
 
 class Traits(NamedTuple):
     """What the shared code needs to know about a graph estimator."""
 
     needs: Needs
-    tuned: tuple[str, ...] = ()  # the settings that a search fills in when they are None
+    tuned: tuple[str, ...] = ()  # the settings that a search fills in, if a penalty is None
     usual_grid: tuple[str, tuple[float, ...]] = ("penalty", ())  # for `jaxgraph.select`
     differentiable: bool = True
     splits: bool = True  # whether it can spread its work over `_mesh`
     correlation_scale: bool = False  # whether its precision ignores the data's units
     reads_rows: bool = False  # whether `_estimate` needs the rows; it then compiles its own stages
+    has_fallback: bool = False  # whether `_quick` leaves a part out, to be compiled only if needed
+    warm_starts: bool = False  # whether `_start` may be an earlier fit's precision, or zeros
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +59,10 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     _traits: ClassVar[Traits]
 
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
+    # Whether to compile without the solver's seldom needed fallback; see `Traits.has_fallback`.
+    _quick: bool = field(default=False, init=False, repr=False, metadata={"static": True})
+    # A warm start, for an estimator that can use one: see `Traits.warm_starts`.
+    _start: Any = field(default=None, init=False, repr=False, compare=False)
 
     @abstractmethod
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
@@ -63,6 +71,10 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _resolve(self, sample: Sample) -> Self:
         """Fill in defaults that follow from a formula, so that they share one compilation."""
         return self
+
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        """Choose the settings of `_traits.tuned` that were not given. It compiles its own steps."""
+        raise NotImplementedError
 
     @abstractmethod
     def _estimate(self, sample: Sample) -> Fit:
@@ -94,19 +106,31 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     def _solve(self, sample: Sample) -> Fit:
         estimator = cast(self, sample.n.dtype)._resolve(sample)
+        name, traits = type(self).__name__, self._traits
+        searching = any(getattr(self, s) is None for s in traits.tuned if s.endswith("penalty"))
+        if (searching or not traits.differentiable) and is_traced(estimator, sample):
+            what = f"{name} while it tunes itself" if traits.differentiable else name
+            estimator, sample = no_derivative((estimator, sample), what)
+        if not searching:
+            return estimator._solve_as_set(sample)
+        choice = estimator._tune(sample)
+        result = replace(estimator, **choice.fit)._solve_as_set(sample)
+        return replace(result, _at_grid_end=choice.at_grid_end)
+
+    def _solve_as_set(self, sample: Sample) -> Fit:
         if self._traits.reads_rows:
-            return _run(estimator, sample)
+            return _run(self, sample)
         # Without the rows, one compiled program serves every sample size.
-        return _run_compiled(estimator, sample._replace(rows=None))
+        sample = sample._replace(rows=None)
+        if self._traits.has_fallback and on_cpu() and not is_traced(self, sample):
+            result = _run_compiled(replace(self, _quick=True), sample)
+            if not is_traced(result) and result.status == Status.CONVERGED:
+                return result
+        return _run_compiled(self, sample)
 
 
 @full_precision
 def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
-    name, traits = type(estimator).__name__, estimator._traits
-    searching = any(getattr(estimator, setting) is None for setting in traits.tuned)
-    if (searching or not traits.differentiable) and is_traced(estimator, sample):
-        what = f"{name} while it tunes itself" if traits.differentiable else name
-        estimator, sample = no_derivative((estimator, sample), what)
     return _finish(estimator, estimator._estimate(sample), sample.scale, sample.code)
 
 

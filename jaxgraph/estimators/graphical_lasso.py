@@ -5,16 +5,17 @@ import numpy as np
 
 from jaxgraph.core.linalg import average_with_transpose, diagonal
 from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array, Number, is_traced
+from jaxgraph.core.types import Number, is_traced
 from jaxgraph.estimators.base import OneGroupEstimator, Traits
-from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Penalties, Scaled, solve_or_tune
+from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.solvers import SparseGroupPenalty
+from jaxgraph.tuning.search import PenaltyPaths
 
 
 @settings
-class GraphicalLasso(OneGroupEstimator[GraphResult]):
+class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphResult]):
     """Minimise `tr SΩ − log det Ω + Σ_{i≠j} penalty·|ω_ij|` (Friedman et al. 2008).
 
     Args:
@@ -23,7 +24,7 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
         penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
-        max_iter: The most gradient and ADMM steps for one penalty.
+        max_iter: The most steps for one penalty: sweeps over the columns, or dense steps.
 
     >>> from jaxgraph import Moments
     >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))
@@ -37,7 +38,9 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    _traits = Traits(LIKELIHOOD_NEEDS, tuned=("penalty",), splits=False)
+    _traits = Traits(
+        LIKELIHOOD_NEEDS, tuned=("penalty",), splits=False, has_fallback=True, warm_starts=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,28 +53,19 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
         ):
             raise ValueError("A penalty matrix must be symmetric.")
 
+    def _paths(self, sample: Sample) -> PenaltyPaths:
+        pull = Scaled.of(sample, self.standardize).pull(self._weights(sample))
+        return PenaltyPaths((None,), (jnp.abs(pull).max(),))
+
+    def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:
+        penalty, p = jnp.asarray(self.penalty), sample.scale.shape[1]
+        if penalty.shape not in ((), (p, p)):
+            raise ValueError(f"penalty must be a number or {(p, p)}; got {penalty.shape}.")
+        ridge = diagonal(penalty) if penalty.ndim else penalty
+        scaled = Scaled.of(sample, self.standardize, ridge if self.penalize_diagonal else None)
+        penalty = average_with_transpose(penalty) if penalty.ndim else penalty
+        return scaled, SparseGroupPenalty(sparsity=penalty * scaled.per_unit)
+
     def _estimate(self, sample: Sample) -> GraphResult:
-        p = sample.scale.shape[1]
-        if self.penalty is not None and jnp.shape(self.penalty) not in ((), (p, p)):
-            raise ValueError(
-                f"penalty must be a number or {(p, p)}; got {jnp.shape(self.penalty)}."
-            )
-        weights = jnp.ones_like(sample.n)
-
-        def penalties(_: Array, level: Array) -> Penalties:
-            if self.penalty is not None:
-                return (jnp.asarray(self.penalty),)
-            return (level * jnp.abs(Scaled.of(sample, self.standardize).pull(weights)).max(),)
-
-        def pose(values: Penalties) -> tuple[Scaled, SparseGroupPenalty]:
-            (penalty,) = values
-            ridge = diagonal(penalty) if penalty.ndim else penalty
-            scaled = Scaled.of(sample, self.standardize, ridge if self.penalize_diagonal else None)
-            penalty = average_with_transpose(penalty) if penalty.ndim else penalty
-            return scaled, SparseGroupPenalty(sparsity=penalty * scaled.per_unit)
-
-        paths = int(self.penalty is None)
-        tuned = solve_or_tune(
-            pose, penalties, paths, sample, weights, tol=self.tol, max_iter=self.max_iter
-        )
-        return GraphResult(precision=tuned.solution.precision[0], **tuned.fields())
+        fields = self._fields(sample)
+        return GraphResult(**{**fields, "precision": fields["precision"][0]})

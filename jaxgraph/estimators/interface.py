@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
+from jaxgraph.core.types import Array
 from jaxgraph.estimators.base import Fit, GraphEstimator, Traits
 from jaxgraph.inputs.summary import Summary
 from jaxgraph.results.graph import GraphResult
@@ -30,6 +31,11 @@ def prepare(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
         )
     return estimator._prepare(data, groups, subjects, covariates)
+
+
+def starting_at(estimator: AnyGraphEstimator, precision: Array) -> AnyGraphEstimator:
+    """The same estimator, warm-started from a fit's precision if it can use one. Zeros are cold."""
+    return replace(estimator, _start=precision) if estimator._traits.warm_starts else estimator
 
 
 def fit(estimator: GraphEstimator[Fit], summary: Summary) -> Fit:

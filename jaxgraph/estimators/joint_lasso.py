@@ -6,13 +6,13 @@ from jaxgraph.core.fusion import over_groups, positions
 from jaxgraph.core.linalg import group_norm
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import ManyGroupEstimator, Traits
-from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Penalties, Scaled, solve_or_tune
+from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Traits
+from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.results.penalized import FusedResult, GroupResult
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
 from jaxgraph.tuning.criteria import count_edges
-from jaxgraph.tuning.search import PenaltyPairs
+from jaxgraph.tuning.search import PenaltyPaths
 
 # The proportions of the two penalties that self-tuning tries. For the group lasso they are evenly
 # spaced. Fusion cannot empty a graph, so there it runs from none to enough to fuse everything.
@@ -20,12 +20,15 @@ _GROUP_MIXES = ((1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1))
 _FUSED_MIXES = ((1, 0), (1, 0.1), (1, 0.4), (1, 4))
 
 
-def _group_weights(n: Array, weights: str) -> Array:
-    return n / n.sum() if weights == "size" else jnp.ones_like(n)
+class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit]):
+    weights: str
+
+    def _weights(self, sample: Sample) -> Array:
+        return sample.n / sample.n.sum() if self.weights == "size" else jnp.ones_like(sample.n)
 
 
 @settings
-class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
+class GroupGraphicalLasso(_JointLasso[GroupResult]):
     """k graphs that tend to share their edges.
 
     Minimises `Σ_t w_t (tr S_t Ω_t − log det Ω_t) + penalty·Σ_t Σ_{i≠j} |ω_tij|
@@ -38,7 +41,7 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
-        max_iter: The most gradient and ADMM steps for one pair of penalties.
+        max_iter: The most steps for one pair of penalties: sweeps, or dense steps.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)
@@ -48,37 +51,29 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    _traits = Traits(LIKELIHOOD_NEEDS, tuned=("penalty", "group_penalty"))
+    _traits = Traits(
+        LIKELIHOOD_NEEDS, tuned=("penalty", "group_penalty"), has_fallback=True, warm_starts=True
+    )
 
-    def _estimate(self, sample: Sample) -> GroupResult:
-        scaled = Scaled.of(sample, self.standardize)
-        weights = _group_weights(sample.n, self.weights)
-        pull = scaled.pull(weights)
+    def _paths(self, sample: Sample) -> PenaltyPaths:
+        pull = Scaled.of(sample, self.standardize).pull(self._weights(sample))
         largest = jnp.abs(pull).max(), group_norm(pull).max()
         mixes = _GROUP_MIXES if len(pull) > 1 else _GROUP_MIXES[:1]
-        grid = PenaltyPairs((self.penalty, self.group_penalty), largest, mixes)
+        return PenaltyPaths((self.penalty, self.group_penalty), largest, mixes)
 
-        def pose(values: Penalties) -> tuple[Scaled, SparseGroupPenalty]:
-            sparsity, group = (value * scaled.per_unit for value in values)
-            return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
+    def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:
+        scaled = Scaled.of(sample, self.standardize)
+        sparsity, group = (
+            jnp.asarray(x) * scaled.per_unit for x in (self.penalty, self.group_penalty)
+        )
+        return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
 
-        tuned = solve_or_tune(
-            pose,
-            grid.at,
-            grid.paths,
-            sample,
-            weights,
-            tol=self.tol,
-            mesh=self._mesh,
-            max_iter=self.max_iter,
-        )
-        return GroupResult(
-            precision=tuned.solution.precision, group_penalty=tuned.penalties[1], **tuned.fields()
-        )
+    def _estimate(self, sample: Sample) -> GroupResult:
+        return GroupResult(**self._fields(sample))
 
 
 @settings
-class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
+class FusedGraphicalLasso(_JointLasso[FusedResult]):
     """k graphs that tend to share their edges and the values on them.
 
     Minimises `Σ_t w_t (tr S_t Ω_t − log det Ω_t) + penalty·Σ_t Σ_{i≠j} |ω_tij|
@@ -93,7 +88,7 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
-        max_iter: The most gradient and ADMM steps for one pair of penalties.
+        max_iter: The most steps for one pair of penalties: sweeps, or dense steps.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)
@@ -108,41 +103,33 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
         LIKELIHOOD_NEEDS._replace(arrays=32),
         tuned=("penalty", "fusion_penalty"),
         differentiable=False,
+        has_fallback=True,
+        warm_starts=True,
     )
 
-    def _estimate(self, sample: Sample) -> FusedResult:
-        scaled = Scaled.of(sample, self.standardize)
-        weights = _group_weights(sample.n, self.weights)
-        k, adjacent = len(weights), self.pairs == "adjacent"
-        largest = jnp.abs(scaled.pull(weights)).max()
-        fusing = largest * (k / 2 if adjacent else 2 / k)  # enough to fuse a nearly empty graph
+    def _paths(self, sample: Sample) -> PenaltyPaths:
+        k = len(sample.n)
+        largest = jnp.abs(Scaled.of(sample, self.standardize).pull(self._weights(sample))).max()
+        # Enough to fuse a nearly empty graph.
+        fusing = largest * (k / 2 if self.pairs == "adjacent" else 2 / k)
         mixes = _FUSED_MIXES if k > 1 else _FUSED_MIXES[:1]
-        grid = PenaltyPairs((self.penalty, self.fusion_penalty), (largest, fusing), mixes)
+        return PenaltyPaths((self.penalty, self.fusion_penalty), (largest, fusing), mixes)
 
-        def pose(values: Penalties) -> tuple[Scaled, FusedPenalty]:
-            sparsity, fusion = (value * scaled.per_unit for value in values)
-            return scaled, FusedPenalty(sparsity=sparsity, fusion=fusion, adjacent=adjacent)
-
-        tuned = solve_or_tune(
-            pose,
-            grid.at,
-            grid.paths,
-            sample,
-            weights,
-            tol=self.tol,
-            mesh=self._mesh,
-            max_iter=self.max_iter,
-            parameters=_count_distinct,
+    def _pose(self, sample: Sample) -> tuple[Scaled, FusedPenalty]:
+        scaled = Scaled.of(sample, self.standardize)
+        sparsity, fusion = (
+            jnp.asarray(x) * scaled.per_unit for x in (self.penalty, self.fusion_penalty)
         )
-        return FusedResult(
-            precision=tuned.solution.precision, fusion_penalty=tuned.penalties[1], **tuned.fields()
-        )
+        adjacent = self.pairs == "adjacent"
+        return scaled, FusedPenalty(sparsity=sparsity, fusion=fusion, adjacent=adjacent)
 
+    def _parameters(self, precision: Array) -> Array:
+        """Count each group's edges, less those fused to an earlier group."""
 
-def _count_distinct(precision: Array) -> Array:
-    """Count each group's free parameters: its edges, less those fused to an earlier group."""
+        def drop_copies(t: Array, kept: Array) -> Array:
+            return jnp.where((positions(precision) > t) & (precision == precision[t]), 0, kept)
 
-    def drop_copies(t: Array, kept: Array) -> Array:
-        return jnp.where((positions(precision) > t) & (precision == precision[t]), 0, kept)
+        return count_edges(over_groups(len(precision), drop_copies, precision))
 
-    return count_edges(over_groups(len(precision), drop_copies, precision))
+    def _estimate(self, sample: Sample) -> FusedResult:
+        return FusedResult(**self._fields(sample))

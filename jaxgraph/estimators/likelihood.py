@@ -1,27 +1,47 @@
-"""What the graphical lassos share: scaling, and the choice of penalties by extended BIC."""
+"""What the graphical lassos share: scaling, solving, and the choice of penalties."""
 
-from collections.abc import Callable
+import os
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
 
-from jaxgraph.core.linalg import inverse_diagonal, outer, with_diagonal
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.driver import pick
+from jaxgraph.core.linalg import diagonal, inverse_diagonal, outer, with_diagonal
+from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
+from jaxgraph.estimators.base import Fit, GraphEstimator, Settings
+from jaxgraph.inputs.settings import cast
 from jaxgraph.inputs.summary import Needs
-from jaxgraph.solvers import penalized_likelihood
-from jaxgraph.solvers.likelihood.penalized_likelihood import LikelihoodSolution
+from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, Route, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
-from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, count_edges, information, refitted_losses
-from jaxgraph.tuning.search import search
+from jaxgraph.tuning.criteria import (
+    REFIT_LIMITS,
+    ROUGH_TOL,
+    TIE,
+    USUAL_GAMMA,
+    Refit,
+    count_edges,
+    information,
+)
+from jaxgraph.tuning.folds import Fold, folds_of, over_folds, rows_of, split
+from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24)
 Penalties = tuple[Array, ...]
-# Five steps halve the penalty. The extended BIC is flat enough that finer ones gain little.
-_RATIO = 0.87
-# The criterion is jagged, since edges enter in bunches, so one or two rises prove nothing.
-_PATIENCE = 4
+# Five steps halve the penalty: the extended BIC is flat enough that finer ones gain little. It is
+# also jagged, since edges enter in bunches, so one or two rises prove nothing.
+_BY_EBIC = Stride(ratio=0.87, patience=4, margin=TIE)
+# A held-out loss is smooth and each point costs a fit a fold, so the steps are long.
+_CV_RATIO, _CV_PATIENCE, _FOLDS = 0.7, 2, 5
+# Held-out losses within this much for each variable differ only by float32's rounding.
+_CV_TIE = 1e-5
 
 
 class Scaled(NamedTuple):
@@ -53,73 +73,138 @@ class Scaled(NamedTuple):
         return weights[:, None, None] * ratio
 
 
-class Tuned(NamedTuple):
-    """A solution, with its precision in the data's units."""
+class PenalizedLikelihood(GraphEstimator[Fit]):
+    """A subclass names its penalties in `_traits.tuned`, and says what problem they pose."""
 
-    solution: LikelihoodSolution
-    penalties: Penalties
-    at_grid_end: Array | None
+    tol: Number
+    max_iter: Number
 
-    def fields(self) -> dict[str, Any]:
-        """The arguments of a `GraphResult` other than its precision."""
+    @abstractmethod
+    def _paths(self, sample: Sample) -> PenaltyPaths:
+        """Where to look for the penalties that were not given."""
+
+    @abstractmethod
+    def _pose(self, sample: Sample) -> tuple[Scaled, BuiltInPenalty]:
+        """The problem to solve, once every penalty is known."""
+
+    def _weights(self, sample: Sample) -> Array:
+        return jnp.ones_like(sample.n)
+
+    def _parameters(self, precision: Array) -> Array:
+        """Count each group's free parameters."""
+        return count_edges(precision)
+
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        paths, cold = _set_out(self, sample._replace(rows=None))
+        evaluate = Partial(_extended_bic, self, sample._replace(rows=None), paths)
+        return search(evaluate, cold, _BY_EBIC, paths=paths.paths)
+
+    def _fields(self, sample: Sample) -> dict[str, Any]:
+        """Solve, and return the arguments of the result. The precision is (k, p, p)."""
+        scaled, penalty = self._pose(sample)
+        start = None if self._start is None else _usable(self._start, scaled)
+        limits = Limits(self.tol, self.tol / EXTRA_ACCURACY, self.max_iter)
+        route = Route(self._mesh, self._quick)
+        fit = minimize(
+            scaled.covariance, penalty, self._weights(sample), start, limits, route=route
+        )
         return {
-            "penalty": self.penalties[0],
-            "residual": self.solution.residual,
-            "iterations": self.solution.iterations,
-            "_code": self.solution.status,
-            "_at_grid_end": self.at_grid_end,
+            "precision": fit.precision / outer(scaled.scale),
+            "residual": fit.residual,
+            "iterations": fit.iterations,
+            "_code": fit.status,
+            **{name: jnp.asarray(getattr(self, name)) for name in self._traits.tuned},
         }
 
 
-def solve_or_tune(
-    pose: Callable[[Penalties], tuple[Scaled, BuiltInPenalty]],
-    penalties: Callable[[Array, Array], Penalties],
-    paths: int,
+def _usable(precision: Array, scaled: Scaled) -> Array:
+    """A warm start in the data's units, rescaled; the empty graph if it is zero or has failed."""
+    start = precision.reshape(scaled.covariance.shape) * outer(scaled.scale)
+    sound = jnp.isfinite(start).all() & (diagonal(start) > 0).all()
+    return jnp.where(sound, start, inverse_diagonal(scaled.covariance))
+
+
+def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> Settings:
+    return dict(zip(estimator._traits.tuned, values, strict=True))
+
+
+def _rough(estimator: PenalizedLikelihood[Fit]) -> Limits:
+    tol = jnp.maximum(estimator.tol, ROUGH_TOL)
+    return Limits(tol, tol, estimator.max_iter)
+
+
+@compiled()
+def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[PenaltyPaths, Array]:
+    return estimator._paths(sample), inverse_diagonal(sample.correlation)
+
+
+def _extended_bic(
+    estimator: PenalizedLikelihood[Fit],
     sample: Sample,
-    weights: Array,
-    *,
-    tol: Number,
-    max_iter: Number,
-    mesh: Mesh | None = None,
-    parameters: Callable[[Array], Array] = count_edges,
-) -> Tuned:
-    """Solve at the penalties given, or choose the others by extended BIC.
+    paths: PenaltyPaths,
+    path: Array,
+    level: Array,
+    start: Array,
+) -> tuple[Settings, Array, Array]:
+    """Fit roughly at one point of a path, refit that graph, and score it."""
+    chosen = _at(estimator, paths.at(path, level))
+    scaled, penalty = replace(estimator, **chosen)._pose(sample)
+    weights, ratio = estimator._weights(sample), sample.scale / scaled.scale
+    plain = Refit(scaled.covariance, penalty, jnp.zeros_like(start))
 
-    Args:
-        pose: Turns the values of the penalties into the problem to solve.
-        penalties: Their values at a level along a path; see `tuning.search`.
-        paths: How many paths to search; 0 if every penalty was given.
-        parameters: Counts each group's free parameters in a precision matrix.
-    """
+    # Both solves pass through one loop body, so that the solver is compiled once.
+    def solve(start: Array, again: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        refit = Refit.of(sample.correlation * outer(ratio), penalty, weights, start, sample.n)
+        limits = pick(again, REFIT_LIMITS, _rough(estimator))
+        fit = pick(again, refit, plain).solve(weights, start, limits, estimator._mesh)
+        return jnp.where(again, start, fit.precision), (fit.losses, fit.status, fit.iterations)
 
-    def solve(values: Penalties, start: Array | None) -> tuple[Tuned, Array]:
-        scaled, penalty = pose(values)
-        solution = penalized_likelihood(
-            scaled.covariance,
-            penalty,
-            weights=weights,
-            start=start,
-            mesh=mesh,
-            tol=tol,
-            max_iter=max_iter,
+    precision, (losses, status, its) = lax.scan(solve, start, jnp.array([False, True]))
+    empty = 2 * jnp.log(ratio).sum(1) + precision.shape[-1]  # so that the empty graph scores zero
+    parameters = estimator._parameters(precision)
+    score = information(losses[1] - empty, precision, sample.n, USUAL_GAMMA, parameters)
+    if os.environ.get("DBG"):
+        jax.debug.print(
+            "{} {} {} {} {} {}", path, tuple(chosen.values()), score, parameters.sum(), its, status
         )
-        answer = solution._replace(precision=solution.precision / outer(scaled.scale))
-        return Tuned(answer, values, None), solution.precision
+    return chosen, jnp.where(status.any(), jnp.nan, score), precision
 
-    def evaluate(path: Array, level: Array, start: Array) -> tuple[Tuned, Array, Array]:
-        tuned, precision = solve(penalties(path, level), start)
-        scaled, penalty = pose(tuned.penalties)
-        ratio = sample.scale / scaled.scale
-        losses = refitted_losses(
-            sample.correlation * outer(ratio), penalty, weights, precision, mesh
-        )
-        p = precision.shape[-1]
-        losses -= 2 * jnp.log(ratio).sum(1) + p  # so that the empty graph scores zero
-        score = information(losses, parameters(precision), sample.n, p, USUAL_GAMMA)
-        return tuned, jnp.where(tuned.solution.status == 0, score, jnp.nan), precision
 
-    if not paths:
-        return solve(penalties(jnp.int32(0), jnp.float32(1)), None)[0]
-    cold = inverse_diagonal(sample.correlation)
-    choice = search(evaluate, cold, paths=paths, ratio=_RATIO, patience=_PATIENCE, margin=TIE)
-    return choice.fit._replace(at_grid_end=choice.at_grid_end)
+def held_out_stride(p: int) -> Stride:
+    """How a search by cross-validation moves, for p variables."""
+    return Stride(_CV_RATIO, _CV_PATIENCE, margin=_CV_TIE * p)
+
+
+def cross_validate(estimator: PenalizedLikelihood[Fit], sample: Sample) -> Choice[Settings]:
+    """Choose the penalties that best predict held-out rows. That favours denser graphs."""
+    sizes = rows_of(sample).unit_counts
+    estimator = cast(estimator, sample.n.dtype)
+    folds = split(sample, folds_of(None, sizes, min(*sizes, _FOLDS)), hold_out=True)
+    paths, _ = _set_out(estimator, sample._replace(rows=None))
+    evaluate = Partial(_held_out_loss, estimator, sample.scale, folds, paths)
+    cold = np.zeros(folds.training.correlation.shape, sample.n.dtype)
+    return search(evaluate, cold, held_out_stride(cold.shape[-1]), paths=paths.paths)
+
+
+def _held_out_loss(
+    estimator: PenalizedLikelihood[Fit],
+    scale: Array,
+    folds: Fold,
+    paths: PenaltyPaths,
+    path: Array,
+    level: Array,
+    starts: Array,
+) -> tuple[Settings, Array, Array]:
+    chosen = _at(estimator, paths.at(path, level))
+    rough = replace(estimator, **chosen, tol=_rough(estimator).tol * EXTRA_ACCURACY, _quick=True)
+
+    def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
+        assert fold.held_out is not None
+        fit = replace(rough, _start=start)._fields(fold.training)
+        loss = fold.held_out.loss(fit["precision"] * outer(scale))
+        return loss, fit["_code"] == 0, fit["precision"]
+
+    # A fold that lacks all the variation of some column cannot be fitted at any penalty.
+    sound = folds.training.code == 0
+    total, good, starts = over_folds(validate, folds, starts, lockstep=False, wanted=sound)
+    return chosen, jnp.where(good == sound.sum(), total / good, jnp.nan), starts

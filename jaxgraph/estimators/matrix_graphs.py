@@ -1,51 +1,48 @@
 """Multiple matrix graphs: one spatial network for each group of subjects."""
 
-from typing import Any
+import math
+import os
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.linalg import group_norm, inverse_diagonal, with_diagonal
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError, first_failure, judge
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import GraphEstimator, Traits
-from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS
+from jaxgraph.estimators.base import GraphEstimator, Settings, Traits
+from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
 from jaxgraph.inputs.groups import Dataset
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
     Range,
-    cast,
     number,
     option,
     settings,
 )
 from jaxgraph.inputs.subjects import read_subjects
-from jaxgraph.inputs.summary import Summary
 from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.solvers.likelihood.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import Route
 from jaxgraph.tuning.criteria import gaussian_loss
 from jaxgraph.tuning.folds import Fold, fixed_folds_of, over_folds, rows_of, split
-from jaxgraph.tuning.search import Choice, PenaltyPairs, search, warn_at_grid_end
+from jaxgraph.tuning.search import Choice, PenaltyPaths, search
 
 # Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner.
-_CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0, "l1": 1.0}
+_CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0 + 1e-6, "l1": math.inf}
 _FOLDS = 5  # as in the paper
 # Cross-validation only ranks penalties, and the first few reweightings do nearly all the work.
 _TUNING_STEPS = 3
 _TUNING_TOL = 6e-3
-# Every point of the search costs five fits, and the held-out loss is smooth. So the steps are
-# long, the search stops early, and it tries only each penalty alone and one blend.
-_RATIO = 0.7
-_PATIENCE = 2
+# Every point of the search costs five fits, so it tries only each penalty alone and one blend.
 _MIXES = ((1, 0), (0.6, 0.4), (0, 1))
-# Held-out losses within this much for each variable differ only by float32's rounding.
-_TIE = 1e-5
 
 
 @settings
@@ -62,7 +59,8 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
         group_penalty: The second P's slope at zero, in the same units at the smallest N_t.
         shape: P is `"mcp"`, `"scad"`, `"tlp"` (truncated ℓ1) or `"l1"`, the convex variant.
         concavity: P is flat from this multiple of its slope on. By default 2 for MCP, 2.5 for
-            SCAD and 1 for the truncated ℓ1.
+            SCAD and 1 for the truncated ℓ1. Infinity gives the convex ℓ1 penalty, which
+            cross-validation also tries unless a concavity is given.
         center: Subtract the `"group"`'s mean at each time, or each `"subject"`'s mean over time.
         scale_subjects: Give every region of every subject unit variance over time.
         max_eigenvalue: A cap on the eigenvalues of each Ω_t. It keeps a concave problem bounded
@@ -74,7 +72,7 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
     penalty: Number | None = number(None, NON_NEGATIVE)
     group_penalty: Number | None = number(None, NON_NEGATIVE)
     shape: str = option(*SHAPES)
-    concavity: Number | None = number(None, Range("a finite number above 1", 1))
+    concavity: Number | None = number(None, Range("a number above 1", 1, infinite=True))
     center: str = option("group", "subject")
     scale_subjects: bool = option(False, True)
     max_eigenvalue: Number | None = number(None, POSITIVE)
@@ -83,7 +81,8 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
 
     _traits = Traits(
         LIKELIHOOD_NEEDS._replace(arrays=48, effective_size=False),
-        tuned=("penalty", "group_penalty"),
+        tuned=("penalty", "group_penalty", "concavity"),
+        has_fallback=True,
         correlation_scale=True,
     )
 
@@ -106,21 +105,20 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         return read_subjects(data, groups, self.center, self.scale_subjects, subjects, covariates)
 
-    def _fit(self, summary: Summary) -> MatrixResult:
-        if self.penalty is not None and self.group_penalty is not None:
-            return super()._fit(summary)
-        fewest, needed = min(summary.dataset.unit_counts), 3 if self.center == "group" else 2
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        fewest, needed = min(rows_of(sample).unit_counts), 3 if self.center == "group" else 2
         if fewest < needed:
             raise InputError(
                 f"Cross-validation needs {needed} subjects in every group, and one has {fewest}. "
                 "Give penalty and group_penalty."
             )
-        sample = summary.sample
-        choice = _cross_validate(cast(self, sample.n.dtype), sample, min(fewest, _FOLDS))
-        penalty, group_penalty = choice.fit
-        result = replace(self, penalty=penalty, group_penalty=group_penalty)._fit(summary)
-        warn_at_grid_end(choice.at_grid_end)
-        return result
+        folds, paths, cold = _set_out(self, sample, min(fewest, _FOLDS))
+        stride = held_out_stride(sample.scale.shape[1])
+        return search(Partial(_held_out_loss, self, folds, paths), cold, stride, paths=paths.paths)
+
+    def _concavity(self, sample: Sample) -> Array:
+        concavity = _CONCAVITY[self.shape] if self.concavity is None else self.concavity
+        return jnp.asarray(concavity, sample.n.dtype)
 
     def _estimate(self, sample: Sample) -> MatrixResult:
         penalty, group_penalty = jnp.asarray(self.penalty), jnp.asarray(self.group_penalty)
@@ -130,6 +128,7 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             precision=solution.precision,
             penalty=penalty,
             group_penalty=group_penalty,
+            concavity=self._concavity(sample),
             residual=solution.residual,
             iterations=solution.iterations,
             _code=first_failure(solution.inner_status, judge(solution.residual, self.tol)),
@@ -145,10 +144,10 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             group_penalty * rate.max(),
             weights=sample.n / sample.n.min(),
             shape=self.shape,
-            concavity=_CONCAVITY[self.shape] if self.concavity is None else self.concavity,
+            concavity=self._concavity(sample),
             max_eigenvalue=self.max_eigenvalue,
             start=start,
-            mesh=self._mesh,
+            route=Route(self._mesh, self._quick),
             tol=self.tol,
             max_iter=self.max_iter,
         )
@@ -161,14 +160,18 @@ def _rate(sample: Sample) -> Array:
     )
 
 
+class _Warm(NamedTuple):
+    """What cross-validation carries down a path."""
+
+    starts: Array  # each fold's ℓ1 estimate
+    concave_loss: Array  # at the last level; NaN once the concave penalty is out of the running
+
+
 @compiled("count")
-def _cross_validate(
+def _set_out(
     estimator: MatrixGraphs, sample: Sample, count: int
-) -> Choice[tuple[Array, ...]]:
-    """Choose the penalties with the best likelihood on held-out subjects (section 2.2)."""
-    estimator, sample = no_derivative((estimator, sample), "MatrixGraphs while it tunes itself")
+) -> tuple[Fold, PenaltyPaths, _Warm]:
     folds = split(sample, fixed_folds_of(rows_of(sample).unit_counts, count), hold_out=True)
-    rough = replace(estimator, tol=jnp.maximum(estimator.tol, _TUNING_TOL), max_iter=_TUNING_STEPS)
 
     def reach(sample: Sample) -> tuple[Array, Array]:
         pull, rate = with_diagonal(sample.correlation, 0), _rate(sample)
@@ -176,25 +179,58 @@ def _cross_validate(
         return (jnp.abs(pull).max((1, 2)) / rate).max(), group_norm(weighted).max() / rate.max()
 
     largest, largest_group = lax.map(reach, folds.training)
-    grid = PenaltyPairs(
+    paths = PenaltyPaths(
         (estimator.penalty, estimator.group_penalty),
         (largest.max(), largest_group.max()),
         _MIXES if len(sample.n) > 1 else _MIXES[:1],
     )
+    unknown = jnp.full((), jnp.inf, sample.n.dtype)
+    return folds, paths, _Warm(inverse_diagonal(folds.training.correlation), unknown)
 
-    def evaluate(
-        path: Array, level: Array, starts: Array
-    ) -> tuple[tuple[Array, ...], Array, Array]:
-        penalties = grid.at(path, level)
 
-        def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
-            solution = rough._minimize(fold.training, penalties[0], penalties[1], start)
-            assert fold.held_out is not None
-            loss = gaussian_loss(fold.held_out.correlation, solution.precision).mean()
-            return loss, solution.inner_status == 0, solution.convex_precision
+def _held_out_loss(
+    estimator: MatrixGraphs,
+    folds: Fold,
+    paths: PenaltyPaths,
+    path: Array,
+    level: Array,
+    warm: _Warm,
+) -> tuple[Settings, Array, _Warm]:
+    """Score one point of a path by the likelihood of held-out subjects (section 2.2).
 
-        total, good, starts = over_folds(validate, folds, starts, lockstep=False)
-        return penalties, jnp.where(good == count, total / count, jnp.nan), starts
+    A concave fit begins with the ℓ1 estimate, so that is scored too, at no cost.
+    """
+    penalty, group_penalty = paths.at(path, level)
+    may_be_convex, count = estimator.concavity is None, len(warm.starts)
+    rough = replace(
+        estimator,
+        tol=jnp.maximum(estimator.tol, _TUNING_TOL),
+        max_iter=jnp.where(jnp.isnan(warm.concave_loss) & may_be_convex, 1, _TUNING_STEPS),
+        _quick=True,
+    )
 
-    cold, margin = inverse_diagonal(folds.training.correlation), _TIE * sample.scale.shape[1]
-    return search(evaluate, cold, paths=grid.paths, ratio=_RATIO, patience=_PATIENCE, margin=margin)
+    def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
+        assert fold.held_out is not None
+        solution = rough._minimize(fold.training, penalty, group_penalty, start)
+        both = jnp.stack([solution.precision, solution.convex_precision])
+        losses = gaussian_loss(fold.held_out.correlation, both).mean(1)
+        solved = solution.inner_status == 0
+        losses = jnp.where(jnp.stack([solved, solved | (solution.iterations > 1)]), losses, jnp.nan)
+        return losses, jnp.array(True), solution.convex_precision
+
+    totals, _, starts = over_folds(validate, folds, warm.starts, lockstep=False)
+    concave, convex = totals / count
+    if os.environ.get("DBG"):
+        jax.debug.print("{} {} {} {} {}", path, penalty, group_penalty, concave, convex)
+    concavity = estimator._concavity(folds.training)
+    if may_be_convex:
+        concave = jnp.where(jnp.isnan(warm.concave_loss), jnp.nan, concave)
+        margin = held_out_stride(starts.shape[-1]).margin
+        concavity = jnp.where(concave <= convex + margin, concavity, jnp.inf)
+        score = jnp.where(jnp.isinf(concavity), convex, concave)
+        # Once it is rising and behind, it only falls further behind, and its fits are the slow ones.
+        concave = jnp.where((concave > warm.concave_loss) & (concave > convex), jnp.nan, concave)
+    else:
+        score = concave
+    chosen = {"penalty": penalty, "group_penalty": group_penalty, "concavity": concavity}
+    return chosen, score, _Warm(starts, concave)

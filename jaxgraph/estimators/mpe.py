@@ -1,10 +1,13 @@
 """MPE and CLIME: precision matrices by constrained ℓ1 minimisation."""
 
-from functools import partial
+import os
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 
+from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import (
     average_with_transpose,
     diagonal,
@@ -18,7 +21,7 @@ from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import Status
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, Traits
+from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, Settings, Traits
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -31,8 +34,8 @@ from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.solvers import constrained_l1, least_squares
 from jaxgraph.solvers.constrained.constrained_l1 import Warm, cold_start
-from jaxgraph.tuning.criteria import TIE, count_edges, gaussian_loss, information
-from jaxgraph.tuning.search import Choice, search
+from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
+from jaxgraph.tuning.search import Choice, Stride, search
 
 _NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
 # Along the path only the support matters, and it settles long before the last digits do.
@@ -41,11 +44,8 @@ _PATH_STEPS = 4_000
 # Common-support thresholds to try, as shares of the penalty: none, then ever more pruning.
 _THRESHOLDS = (0, 0.02, 0.15, 0.3, 0.5, 0.9)
 # Finer than the lassos' path, because the useful penalties lie in a narrow range above the
-# smallest feasible one.
-_RATIO = 0.92
-_PATIENCE = 3
-# Below this share of the largest penalty the answer is the plain inverse, where there is one.
-_LOWEST_LEVEL = 0.005
+# smallest feasible one. Below the lowest level the answer is the plain inverse, where there is one.
+_STRIDE = Stride(ratio=0.92, patience=3, margin=TIE, smallest=0.005)
 
 
 @settings
@@ -74,6 +74,9 @@ class MPE(ManyGroupEstimator[MPEResult]):
 
     _traits = Traits(_NEEDS, tuned=("penalty", "threshold"), differentiable=False)
 
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        return _tune(self, sample._replace(rows=None))
+
     def _estimate(self, sample: Sample) -> MPEResult:
         result, threshold = _estimate(self, sample, self.threshold)
         return MPEResult(**vars(result), threshold=threshold)
@@ -94,6 +97,9 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
 
     _traits = Traits(_NEEDS, tuned=("penalty",), differentiable=False)
 
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        return _tune(self, sample._replace(rows=None))
+
     def _estimate(self, sample: Sample) -> ConstrainedResult:
         stacked, _ = _estimate(self, sample, 0)
         return replace(
@@ -104,18 +110,15 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
 def _estimate(
     estimator: MPE | CLIME, sample: Sample, threshold: Number | None
 ) -> tuple[ConstrainedResult, Array]:
-    covariance = sample.correlation if estimator.standardize else sample.covariance
+    covariance = _covariance(estimator, sample)
     weights = sample.n / sample.n.sum()
-    penalty, start, at_grid_end = estimator.penalty, None, None
-    if penalty is None:
-        choice = _tune(estimator, sample, covariance, threshold)
-        (penalty, threshold, start), _, at_grid_end = choice
+    penalty = jnp.asarray(estimator.penalty)
     threshold = jnp.asarray(0 if threshold is None else threshold, covariance.dtype)
     solution = constrained_l1(
         covariance,
         penalty,
         weights=weights,
-        start=start,
+        start=estimator._start,
         mesh=estimator._mesh,
         tol=estimator.tol,
         max_iter=estimator.max_iter,
@@ -124,13 +127,12 @@ def _estimate(
     result = ConstrainedResult(
         precision=precision / outer(sample.scale),
         coefficients=solution.coefficients,
-        penalty=jnp.asarray(penalty),
+        penalty=penalty,
         violation=solution.violation,
         gap=solution.gap,
         residual=solution.residual,
         iterations=solution.iterations,
         _code=solution.status,
-        _at_grid_end=at_grid_end,
     )
     return result, threshold
 
@@ -145,53 +147,67 @@ def _symmetrize(estimator: MPE | CLIME, sample: Sample, columns: Array, threshol
     return jnp.where(threshold > 0, common, smaller)
 
 
-def _tune(
-    estimator: MPE | CLIME, sample: Sample, covariance: Array, threshold: Number | None
-) -> Choice[tuple[Array, Array, Warm]]:
+def _covariance(estimator: MPE | CLIME, sample: Sample) -> Array:
+    return sample.correlation if estimator.standardize else sample.covariance
+
+
+def _tune(estimator: MPE | CLIME, sample: Sample) -> Choice[Settings]:
     """Minimise the BIC (6) of a least-squares refit on each support."""
-    p, weights = covariance.shape[-1], sample.n / sample.n.sum()
+    largest, cold = _set_out(estimator, sample)
+    return search(Partial(_bic, estimator, sample, largest), cold, _STRIDE)
+
+
+@compiled()
+def _set_out(estimator: MPE | CLIME, sample: Sample) -> tuple[Array, Warm]:
+    covariance, weights = _covariance(estimator, sample), sample.n / sample.n.sum()
     # An edge needs both of its columns, and a column is diagonal until slope·(1 − λ) exceeds λ.
     slopes = with_diagonal(covariance / diagonal(covariance)[..., None], 0)
     slopes = group_norm(jnp.sqrt(weights)[:, None, None] * slopes)
     steepest = jnp.minimum(slopes, slopes.mT).max()
     # The path starts 1% above that, at the empty graph, and never at zero.
-    largest = jnp.maximum(1.01 * steepest / (1 + steepest), 0.01)
+    return jnp.maximum(1.01 * steepest / (1 + steepest), 0.01), cold_start(covariance)
 
-    def bic(columns: Array, threshold: Array) -> Array:
-        precision = _symmetrize(estimator, sample, columns, threshold)
-        losses = gaussian_loss(sample.correlation, _refit(sample, precision)) - p
-        return information(losses, count_edges(precision), sample.n, p, gamma=0)
 
-    def evaluate(
-        _: Array, level: Array, start: Warm
-    ) -> tuple[tuple[Array, Array, Warm], Array, Warm]:
-        penalty = level * largest
-        solution = constrained_l1(
-            covariance,
-            penalty,
-            weights=weights,
-            start=start,
-            mesh=estimator._mesh,
-            tol=jnp.maximum(estimator.tol, _PATH_TOL),
-            max_iter=jnp.minimum(estimator.max_iter, _PATH_STEPS),
-        )
-        options = [penalty * share for share in _THRESHOLDS] if threshold is None else [threshold]
-        thresholds = jnp.array(options, penalty.dtype)
-        scores = lax.map(partial(bic, solution.coefficients), thresholds)
-        best = (scores <= scores.min() + TIE).argmax()
-        # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
-        failure = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
-        score = jnp.where(solution.status == 0, scores[best], failure)
-        return (penalty, thresholds[best], solution.warm), score, solution.warm
-
-    return search(
-        evaluate,
-        cold_start(covariance),
-        ratio=_RATIO,
-        patience=_PATIENCE,
-        margin=TIE,
-        smallest=_LOWEST_LEVEL,
+def _bic(
+    estimator: MPE | CLIME, sample: Sample, largest: Array, _: Array, level: Array, start: Warm
+) -> tuple[Settings, Array, Warm]:
+    penalty = level * largest
+    solution = constrained_l1(
+        _covariance(estimator, sample),
+        penalty,
+        weights=sample.n / sample.n.sum(),
+        start=start,
+        mesh=estimator._mesh,
+        tol=jnp.maximum(estimator.tol, _PATH_TOL),
+        max_iter=jnp.minimum(estimator.max_iter, _PATH_STEPS),
     )
+
+    def score_at(threshold: Array) -> Array:
+        precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
+        losses = gaussian_loss(sample.correlation, _refit(sample, precision)) - precision.shape[-1]
+        return information(losses, precision, sample.n, gamma=0)
+
+    given = estimator.threshold if isinstance(estimator, MPE) else 0
+    options = [penalty * share for share in _THRESHOLDS] if given is None else [given]
+    thresholds = jnp.array(options, penalty.dtype)
+    scores = lax.map(score_at, thresholds)
+    best = (scores <= scores.min() + TIE).argmax()
+    if os.environ.get("DBG"):
+        jax.debug.print(
+            "{} {} it{} st{} nnz{} max{}",
+            penalty,
+            scores,
+            solution.iterations,
+            solution.status,
+            (solution.coefficients != 0).sum(-1).mean(),
+            (solution.coefficients != 0).sum(-1).max(),
+        )
+    # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
+    failure = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
+    chosen = {"penalty": penalty, "_start": solution.warm}
+    if isinstance(estimator, MPE):
+        chosen["threshold"] = thresholds[best]
+    return chosen, jnp.where(solution.status == 0, scores[best], failure), solution.warm
 
 
 def _refit(sample: Sample, precision: Array) -> Array:

@@ -32,11 +32,12 @@ class Range(NamedTuple):
     high: float = math.inf
     closed: bool = False  # whether `low` itself is allowed
     whole: bool = False
+    infinite: bool = False  # whether infinity is allowed
 
     def holds(self, value: Any) -> Any:
         """Whether every entry of `value`, which may be traced, is in range."""
         above = value >= self.low if self.closed else value > self.low
-        return (above & (value < self.high)).all()
+        return (above & ((value < self.high) | self.infinite)).all()
 
 
 NON_NEGATIVE = Range("a finite number, 0 or more", 0, closed=True)

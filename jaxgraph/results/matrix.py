@@ -44,8 +44,13 @@ class MatrixResult(GroupResult, TestedResult):
 
     The tests count subjects as the independent units. They make regressions of their own, so
     they do not depend on the penalties.
+
+    Attributes:
+        concavity: The one that was used; infinite for the convex penalty. None in a result that
+            was stored without it.
     """
 
+    concavity: Array | None = None
     _reading: tuple[str, bool] = static()
 
     def _weigh(self) -> Evidence:

@@ -12,18 +12,25 @@ from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, PROBABILITY, cast, check_number
+from jaxgraph.inputs.settings import (
+    COUNT,
+    NON_NEGATIVE,
+    PROBABILITY,
+    cast,
+    check_number,
+    check_option,
+)
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.select import _resampling as resampling
-from jaxgraph.select._grid import Grid, settle
-from jaxgraph.select._progress import progress
+from jaxgraph.select._grid import Grid, refuse_failures, settle
 from jaxgraph.select.outcomes import Bootstrap, Selection
 from jaxgraph.solvers import SparseGroupPenalty
-from jaxgraph.tuning.criteria import count_edges, information, refitted_losses
+from jaxgraph.tuning.criteria import REFIT_LIMITS, Refit, gaussian_loss, information
 from jaxgraph.tuning.folds import bootstraps_of, folds_of, rows_of, subsamples_of
+from jaxgraph.tuning.progress import progress
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
-# To refit any estimator's graph, `refitted_losses` is given a penalty that it can cancel on the
+# To refit any estimator's graph, `Refit` is given a penalty that it can cancel on the
 # edges, and one off them that no correlation can overcome.
 _ON_EDGES, _OFF_EDGES = 0.2, 5
 # StARS trusts a value only if more than this share of its fits converged.
@@ -48,10 +55,17 @@ def path(
     """
     summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values)
-    return [
-        interface.fit(each, grid.summary)
-        for each in progress(grid.estimators, "Path", grid.values, grid.sample)
-    ]
+    fits: list[GraphResult] = []
+    start = _cold(grid)
+    for each in progress(grid.estimators, "Path", grid.values, grid.sample):
+        fits.append(interface.fit(interface.starting_at(each, start), grid.summary))
+        start = fits[-1].precision.reshape(start.shape)
+    return fits
+
+
+def _cold(grid: Grid) -> Array:
+    """A start for the first of a run of warm-started fits."""
+    return jnp.zeros_like(grid.sample.correlation)
 
 
 def cross_validate(
@@ -89,28 +103,39 @@ def cross_validate(
         batch_size,
         "Cross-validation",
     )
-    scores = jnp.stack([jnp.where(share == 1, loss, jnp.inf) for loss, share in results])
+    losses, shares = (jnp.stack(values) for values in zip(*results, strict=True))
+    # A fold that no value can fit, such as one in which a column is constant, is left out for all.
+    scores = jnp.where((shares == shares.max()) & jnp.isfinite(losses), losses, jnp.inf)
+    refuse_failures(scores)
+    resampling.warn_of_failures(shares.max())
     return grid.choose("held-out loss", scores, scores.argmin())
 
 
-@compiled()
-def _ebic(estimator: GraphEstimator[GraphResult], sample: Sample, gamma: Number) -> Array:
-    fit = interface.solve(estimator, sample)
-    precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
-    precision = (
-        precision
-        if interface.traits(estimator).correlation_scale
-        else precision * outer(sample.scale)
-    )
-    walls = SparseGroupPenalty(
-        sparsity=with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0).astype(
-            precision.dtype
+@compiled("refit")
+def _ebic(
+    estimator: GraphEstimator[GraphResult], sample: Sample, start: Array, gamma: Number, refit: bool
+) -> tuple[Array, Array]:
+    """A fit's score, and its precision for the next fit to start from."""
+    fit = interface.solve(interface.starting_at(estimator, start), sample)
+    precision = fit.positive_definite_precision().reshape(start.shape)
+    if not interface.traits(estimator).correlation_scale:
+        precision *= outer(sample.scale)
+    solved = fit.converged
+    if refit:
+        walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
+        penalty, weights = (
+            SparseGroupPenalty(sparsity=walls.astype(start.dtype)),
+            jnp.ones_like(sample.n),
         )
+        problem = Refit.of(sample.correlation, penalty, weights, precision, sample.n)
+        solution = problem.solve(weights, precision, REFIT_LIMITS)
+        losses, solved = solution.losses, solved & (solution.status == 0)
+    else:
+        losses = gaussian_loss(sample.correlation, precision)
+    score = information(losses - start.shape[-1], precision, sample.n, gamma)
+    return jnp.where(solved & jnp.isfinite(score), score, jnp.inf), fit.precision.reshape(
+        start.shape
     )
-    p, weights = precision.shape[-1], jnp.ones_like(sample.n)
-    losses = refitted_losses(sample.correlation, walls, weights, precision) - p
-    score = information(losses, count_edges(precision), sample.n, p, gamma)
-    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf)
 
 
 def ebic(
@@ -123,19 +148,24 @@ def ebic(
     setting: str | None = None,
     values: Any = None,
     gamma: Number = 0.5,
+    refit: bool = True,
 ) -> Selection:
-    """Choose by the extended BIC of a likelihood refit on each graph. `gamma=0` is the BIC."""
+    """Choose by the extended BIC of a likelihood refit on each graph. `gamma=0` is the BIC.
+
+    With `refit=False` the shrunken fit itself is scored, as R's qgraph does. The grid is as in
+    `path`.
+    """
+    check_option("refit", refit, (True, False))
     check_number("gamma", gamma, NON_NEGATIVE)
     summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sample = grid.sample._replace(rows=None)
-    steps = progress(list(grid.values), "Extended BIC", grid.values, sample)
-    scores = jnp.stack(
-        [
-            jax.block_until_ready(_ebic(cast(grid.at(v), sample.n.dtype), sample, gamma))
-            for v in steps
-        ]
-    )
+    start, found = _cold(grid), []
+    for each in progress(grid.estimators, "Extended BIC", grid.values, sample):
+        score, start = _ebic(cast(each, sample.n.dtype), sample, start, gamma, refit)
+        found.append(jax.block_until_ready(score))
+    scores = jnp.stack(found)
+    refuse_failures(scores)
     return grid.choose("extended BIC", scores, scores.argmin())
 
 
@@ -172,6 +202,7 @@ def stars(
         scores.append(jnp.where(share > _MOST, score, jnp.inf))
         shares.append(share)
     rising = jnp.maximum.accumulate(jnp.stack(scores))
+    refuse_failures(jnp.stack(scores))
     index = jnp.maximum((rising <= instability).sum() - 1, 0)
     resampling.warn_of_failures(jnp.stack(shares)[index])
     return grid.choose("instability", rising, index)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
+from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array, is_traced
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
@@ -30,6 +31,15 @@ def settle(
         return estimator
     fit = interface.fit(estimator, summary)
     return replace(estimator, **{name: getattr(fit, name) for name in free if name != keep})
+
+
+def refuse_failures(scores: Array) -> None:
+    """Raise if no value has a score, since a choice among failures is no choice."""
+    if not is_traced(scores) and not jnp.isfinite(scores).any():
+        raise InputError(
+            "Every value that was tried failed, so none can be chosen. Try larger penalties or "
+            "more steps, and look for columns that are nearly constant or that repeat others."
+        )
 
 
 class Grid(NamedTuple):

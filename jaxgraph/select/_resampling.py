@@ -1,6 +1,5 @@
 """An estimator's fits to many resamples, a batch at a time."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
@@ -8,18 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import outer, unit_diagonal
+from jaxgraph.core.linalg import outer
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import ConvergenceWarning
-from jaxgraph.core.types import Array, is_traced
+from jaxgraph.core.types import AnyArray, Array, is_traced
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import cast
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.select._progress import progress
-from jaxgraph.tuning.criteria import gaussian_loss
 from jaxgraph.tuning.folds import Counts, Fold, batch_size_for, over_folds, split
+from jaxgraph.tuning.progress import progress
+
+# The edge counts of several estimators are kept at once, up to 256 MB of them.
+_TALLY_ENTRIES = 2**26
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales.
 Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Array]
@@ -37,29 +38,33 @@ def held_out_loss(
 ) -> Array:
     """The negative log-likelihood of a row that was left out, up to a constant."""
     assert fold.held_out is not None
-    covariance, shift, n = fold.held_out
-    covariance += outer(shift)
-    precision = fit.positive_definite_precision().reshape(covariance.shape)
+    precision = fit.positive_definite_precision().reshape(fold.held_out.covariance.shape)
     if interface.traits(estimator).correlation_scale:
-        covariance = unit_diagonal(covariance)
-    else:
-        precision *= outer(scale)
-    return n @ gaussian_loss(covariance, precision) / (2 * n.sum())
+        return fold.held_out.loss(precision, correlation_scale=True)
+    return fold.held_out.loss(precision * outer(scale))
 
 
 @compiled("measure")
 def _batch(
     estimator: GraphEstimator[GraphResult],
     folds: Fold,
+    starts: Array | None,
     scale: Array,
-    wanted: Array,
+    wanted: AnyArray,
     measure: Measure,
-) -> tuple[Array, Array]:
-    def evaluate(fold: Fold, _: None) -> tuple[Array, Array, None]:
-        fit = interface.solve(estimator, fold.training)
-        return measure(estimator, fit, fold, scale), fit.converged, None
+) -> tuple[tuple[Array, Array], Array | None]:
+    """Fit a batch. Returns the sum of the measures with their number, and the next starts."""
 
-    return over_folds(evaluate, folds, None, lockstep=True, wanted=wanted)[:2]
+    def evaluate(fold: Fold, start: Array | None) -> tuple[Array, Array, Array | None]:
+        warm = estimator if start is None else interface.starting_at(estimator, start)
+        fit = interface.solve(warm, fold.training)
+        start = None if start is None else fit.precision.reshape(start.shape)
+        return measure(estimator, fit, fold, scale), fit.converged, start
+
+    total, good, starts = over_folds(
+        evaluate, folds, starts, lockstep=True, wanted=jnp.asarray(wanted)
+    )
+    return (total, good), starts
 
 
 def averages(
@@ -70,29 +75,40 @@ def averages(
     batch_size: int | None,
     description: str,
 ) -> Iterator[tuple[Array, Array]]:
-    """For each estimator, the mean of `measure` over the fits that converged, and their share."""
-    total = len(counts[0])
+    """For each estimator, the mean of `measure` over the fits that converged, and their share.
+
+    A batch of resamples is made once for many estimators, and each fit starts from the last.
+    """
+    total, traits = len(counts[0]), interface.traits(estimators[0])
     size = min(batch_size or batch_size_for(sample), total)
-    firsts = range(0, total, size)
-    steps = list(itertools.product(estimators, firsts))
-    for estimator, first in progress(steps, description, sample, estimators):
-        if first == 0:
-            values, good = jnp.zeros(()), jnp.zeros((), jnp.int32)
-        index = np.arange(first, first + size)  # the last batch is padded, to keep its shape
-        some = [count[index.clip(max=total - 1)] for count in counts]
-        folds = split(
-            sample,
-            some,
-            hold_out=measure is held_out_loss,
-            keep_rows=interface.traits(estimator).reads_rows,
-        )
-        wanted = jnp.asarray(index < total)
-        more, more_good = _batch(
-            cast(estimator, sample.n.dtype), folds, sample.scale, wanted, measure
-        )
-        values, good = jax.block_until_ready(values + more), good + more_good
+    firsts, together = range(0, total, size), max(_TALLY_ENTRIES // sample.correlation.size, 1)
+    steps = [
+        (first, index)
+        for lowest in range(0, len(estimators), together)
+        for first in firsts
+        for index in range(len(estimators))[lowest : lowest + together]
+    ]
+    tallies: dict[int, tuple[Array, Array]] = {}
+    for first, index in progress(steps, description, sample, estimators):
+        if index % together == 0:
+            taken = np.arange(first, first + size)  # the last batch is padded, to keep its shape
+            some = [count[taken.clip(max=total - 1)] for count in counts]
+            folds = split(
+                sample, some, hold_out=measure is held_out_loss, keep_rows=traits.reads_rows
+            )
+            warm = traits.warm_starts and len(estimators) > 1
+            starts = jnp.zeros_like(folds.training.correlation) if warm else None
+        estimator = cast(estimators[index], sample.n.dtype)
+        tally, starts = _batch(estimator, folds, starts, sample.scale, taken < total, measure)
+        tallies[index] = jax.block_until_ready(tally if first == 0 else _add(tallies[index], tally))
         if first == firsts[-1]:
+            values, good = tallies.pop(index)
             yield values / good, good / total
+
+
+@compiled()
+def _add(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    return one[0] + other[0], one[1] + other[1]
 
 
 def warn_of_failures(share: Array) -> None:

@@ -16,7 +16,7 @@ from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, cast, check_number
 from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
 from jaxgraph.select._grid import settle
-from jaxgraph.select._progress import progress
+from jaxgraph.tuning.progress import progress
 from jaxgraph.select.outcomes import Tuning
 
 

@@ -12,11 +12,12 @@ from jax import lax
 
 from jaxgraph.core.budget import how_many_fit
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import diagonal, outer, with_diagonal
+from jaxgraph.core.linalg import diagonal, outer, unit_diagonal, with_diagonal
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Rows, Sample, assemble, variance_floor
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array
+from jaxgraph.tuning.criteria import gaussian_loss
 
 # For each group, (resamples, units): how many times each unit is taken.
 Counts = list[Array]
@@ -36,6 +37,12 @@ class HeldOut(NamedTuple):
         variance = diagonal(self.covariance)
         varies = variance >= variance_floor(variance.dtype) ** 2
         return with_diagonal(self.covariance * outer(jnp.where(varies, lax.rsqrt(variance), 0)), 1)
+
+    def loss(self, precision: Array, *, correlation_scale: bool = False) -> Array:
+        """The negative log-likelihood of one of these rows, up to a constant."""
+        moments = self.covariance + outer(self.shift)
+        moments = unit_diagonal(moments) if correlation_scale else moments
+        return self.n @ gaussian_loss(moments, precision) / (2 * self.n.sum())
 
 
 class Fold(NamedTuple):

@@ -1,5 +1,6 @@
 """The warm-started search along falling penalties that every self-tuning estimator uses."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -7,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.core.compiled import compiled
 from jaxgraph.core.driver import pick
 from jaxgraph.core.status import SelectionWarning
 from jaxgraph.core.types import Array, Number, is_traced
 from jaxgraph.inputs.messages import warn
+from jaxgraph.tuning.progress import progress
 
 Fit = TypeVar("Fit")
 Warm = TypeVar("Warm")
@@ -24,17 +27,17 @@ class Choice(NamedTuple, Generic[Fit]):
     at_grid_end: Array
 
 
-class PenaltyPairs(NamedTuple):
-    """The paths to search when a method has two penalties. A penalty that is given stays fixed.
+class PenaltyPaths(NamedTuple):
+    """The paths to search for a method's one or two penalties. One that is given stays fixed.
 
-    If both are free, there is one path for each of `mixes`, along which the two fall together in
+    If two are free, there is one path for each of `mixes`, along which the two fall together in
     that proportion. The mixes run from one penalty alone to the other at its full effect, so no
     proportion beyond them needs to be tried.
     """
 
-    given: tuple[Number | None, Number | None]
-    largest: tuple[Array, Array]  # where each alone has its full effect
-    mixes: Sequence[tuple[float, float]]
+    given: tuple[Number | None, ...]
+    largest: tuple[Array, ...]  # where each alone has its full effect
+    mixes: Sequence[tuple[float, ...]] = ()
 
     @property
     def paths(self) -> int:
@@ -43,13 +46,23 @@ class PenaltyPairs(NamedTuple):
         return len(self.mixes) if free == 2 else free
 
     def at(self, path: Array, level: Array) -> tuple[Array, ...]:
-        """The two penalties."""
-        both = all(value is None for value in self.given)
-        mix = jnp.array(self.mixes if both else [(1, 1)], self.largest[0].dtype)[path]
+        """The penalties at `level` along a path."""
+        both = sum(value is None for value in self.given) == 2
+        mixes = self.mixes if both else [(1,) * len(self.given)]
+        mix = jnp.array(mixes, self.largest[0].dtype)[path]
         return tuple(
             level * share * largest if value is None else jnp.asarray(value)
             for value, share, largest in zip(self.given, mix, self.largest, strict=True)
         )
+
+
+class Stride(NamedTuple):
+    """How a search moves down a path, and when it leaves it."""
+
+    ratio: float  # each level is this multiple of the one before
+    patience: int  # a path ends once the score has risen this many times since its best
+    margin: Number  # scores this close are tied, and the larger penalty wins
+    smallest: float = 1e-3  # the lowest level to try
 
 
 class _Walk(NamedTuple, Generic[Fit, Warm]):
@@ -65,64 +78,87 @@ class _Walk(NamedTuple, Generic[Fit, Warm]):
     misses: Array  # rises of the score since `best`
 
 
+class _Search(NamedTuple, Generic[Fit, Warm]):
+    path: Array
+    walk: _Walk[Fit, Warm]
+    choice: Choice[Fit]  # among the paths that are finished
+
+
+Evaluate = Callable[[Array, Array, Warm], tuple[Fit, Array, Warm]]
+
+
 def search(
-    evaluate: Callable[[Array, Array, Warm], tuple[Fit, Array, Warm]],
-    cold: Warm,
-    *,
-    paths: int = 1,
-    ratio: float,
-    patience: int,
-    margin: Number,
-    smallest: float = 1e-3,
+    evaluate: Evaluate[Warm, Fit], cold: Warm, stride: Stride, *, paths: int = 1
 ) -> Choice[Fit]:
     """Walk down each path of penalties, and return the fit with the lowest score.
 
+    Each step is compiled. On concrete data the loop over them is Python's, so that it can show
+    its progress and be interrupted.
+
     Args:
-        evaluate: Takes the path's number, a level in (0, 1] and a warm start. Returns the fit at
-            that share of the largest penalty, its score, and the next warm start. A score of
-            infinity counts as a rise; NaN says that the fit failed, and ends the path.
+        evaluate: A `jax.tree_util.Partial` that takes the path's number, a level in (0, 1] and a
+            warm start. It returns the fit at that share of the largest penalty, its score, and the
+            next warm start. A score of infinity counts as a rise; NaN says that the fit failed,
+            and ends the path.
         cold: The warm start for the top of each path.
         paths: How many paths there are.
-        ratio: Each level is this multiple of the one before.
-        patience: A path ends once the score has risen this many times since its best.
-        margin: Scores this close are tied, and the larger penalty wins.
-        smallest: The lowest level to try.
     """
-    evaluate = jax.jit(evaluate)  # traced once, for the shapes and for the loop
-    shapes = jax.eval_shape(evaluate, jnp.int32(0), jnp.float32(1), cold)
-    blank, unknown = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[:2])
-    unknown += jnp.inf
+    state: _Search[Fit, Warm] = _begin(evaluate, cold)
+    if is_traced(state, evaluate, stride):
+        return lax.while_loop(  # type: ignore[no-any-return]
+            lambda state: state.path < paths, lambda s: _step(evaluate, cold, stride, s), state
+        ).choice
+    for _ in progress(itertools.count(), "Choosing the penalty"):
+        state = _step(evaluate, cold, stride, state)
+        if int(state.path) == paths:
+            break
+    return state.choice
 
-    def level(step: Array) -> Array:
-        return jnp.float32(ratio) ** step
 
-    def follow(path: Array, choice: Choice[Fit]) -> Choice[Fit]:
-        def take(walk: _Walk[Fit, Warm]) -> _Walk[Fit, Warm]:
-            fit, score, warm = evaluate(path.astype(jnp.int32), level(walk.step), walk.warm)
-            failed, better = jnp.isnan(score), score < walk.score - margin
-            rose = (score > walk.last_score + margin) | jnp.isinf(score)
-            misses = jnp.where(better, 0, walk.misses + rose)
-            return _Walk(
-                walk.step + 1,
-                warm,
-                pick(better | (walk.step == 0), fit, walk.best),
-                jnp.where(better, score, walk.score),
-                jnp.where(better, walk.step, walk.best_step),
-                jnp.where(failed, walk.last_usable, walk.step),
-                score,
-                jnp.where(failed, patience, misses),
-            )
+@compiled()
+def _evaluate(
+    evaluate: Evaluate[Warm, Fit], path: Array, level: Array, warm: Warm
+) -> tuple[Fit, Array, Warm]:
+    """Traced once, for the shapes and for the step."""
+    return evaluate(path, level, warm)
 
-        zero = jnp.int32(0)
-        walk = lax.while_loop(
-            lambda walk: (walk.misses < patience) & (level(walk.step) >= smallest),
-            take,
-            _Walk(zero, cold, blank, unknown, zero, zero - 1, unknown, zero),
-        )
-        found = Choice(walk.best, walk.score, walk.best_step == walk.last_usable)
-        return pick((path == 0) | (found.score < choice.score - margin), found, choice)
 
-    return lax.fori_loop(0, paths, follow, Choice(blank, unknown, jnp.array(False)))
+def _top(cold: Warm, like: Choice[Fit]) -> _Walk[Fit, Warm]:
+    zero, unknown = jnp.int32(0), jnp.full_like(like.score, jnp.inf)
+    return _Walk(zero, cold, like.fit, unknown, zero, zero - 1, unknown, zero)
+
+
+@compiled()
+def _begin(evaluate: Evaluate[Warm, Fit], cold: Warm) -> _Search[Fit, Warm]:
+    shapes = jax.eval_shape(_evaluate, evaluate, jnp.int32(0), jnp.float32(1), cold)
+    blank, score = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[:2])
+    nothing = Choice(blank, score + jnp.inf, jnp.array(False))
+    return _Search(jnp.int32(0), _top(cold, nothing), nothing)
+
+
+@compiled()
+def _step(
+    evaluate: Evaluate[Warm, Fit], cold: Warm, stride: Stride, state: _Search[Fit, Warm]
+) -> _Search[Fit, Warm]:
+    path, old, choice = state
+    level = jnp.float32(stride.ratio) ** old.step
+    fit, score, warm = _evaluate(evaluate, path, level, old.warm)
+    failed, better = jnp.isnan(score), score < old.score - stride.margin
+    rose = (score > old.last_score + stride.margin) | jnp.isinf(score)
+    walk = _Walk(
+        old.step + 1,
+        warm,
+        pick(better | (old.step == 0), fit, old.best),
+        jnp.where(better, score, old.score),
+        jnp.where(better, old.step, old.best_step),
+        jnp.where(failed, old.last_usable, old.step),
+        score,
+        jnp.where(better, 0, old.misses + rose),
+    )
+    over = failed | (walk.misses >= stride.patience) | (level * stride.ratio < stride.smallest)
+    found = Choice(walk.best, walk.score, walk.best_step == walk.last_usable)
+    wins = over & ((path == 0) | (found.score < choice.score - stride.margin))
+    return _Search(path + over, pick(over, _top(cold, choice), walk), pick(wins, found, choice))
 
 
 def warn_at_grid_end(at_grid_end: Array | bool | None) -> None:

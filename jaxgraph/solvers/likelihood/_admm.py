@@ -8,7 +8,8 @@ from jaxgraph.core.factor import eigh, from_spectrum
 from jaxgraph.core.linalg import average_with_transpose, inner, total_inner
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.likelihood._descent import Likelihood, Point, first_step
+from jaxgraph.solvers.likelihood._descent import first_step
+from jaxgraph.solvers.likelihood._problem import Likelihood, Point
 
 # Within the range 1.5 to 1.8 that Boyd et al. advise for over-relaxation.
 _RELAXATION = 1.7

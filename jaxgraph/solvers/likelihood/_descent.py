@@ -6,20 +6,11 @@ Every point visited is sparse and positive definite, and comes with its optimali
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
 from jaxgraph.core.driver import Progress, begin, iterate, pick
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import (
-    diagonal,
-    group_norm,
-    inner,
-    inverse_diagonal,
-    total_inner,
-)
-from jaxgraph.core.sharding import split_over
+from jaxgraph.core.linalg import group_norm, total_inner
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.likelihood.penalties import Penalty
+from jaxgraph.solvers.likelihood._problem import Likelihood, Point, blank_point
 
 # Steps allowed without halving the violation: when descending from the start, and when polishing.
 _PATIENCE, _POLISH_PATIENCE = 10, 4
@@ -30,71 +21,9 @@ _MEMORY = 0.7
 _BACKTRACK = 4
 
 
-class Point(NamedTuple):
-    """A candidate answer. Its objective is NaN unless it is positive definite."""
-
-    precision: Array
-    descent: Array  # the negative gradient of the likelihood term
-    losses: Array  # (k,) tr SΩ − log det Ω
-    linear: Array  # the objective without its log-determinants
-    objective: Array
-    violation: Array
-
-
-class Likelihood(NamedTuple):
-    """`Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t) + penalty(Ω)`."""
-
-    covariance: Array
-    weights: Array
-    penalty: Penalty
-    mesh: Mesh | None
-
-    def at(self, precision: Array) -> Point:
-        """Evaluate the symmetric matrices that have the lower triangles of `precision`."""
-        return self._at(precision, *split_over(self.mesh, inverse_and_log_determinant, precision))
-
-    def at_diagonal(self, precision: Array) -> Point:
-        """Evaluate diagonal matrices, which need no factorisation."""
-        return self._at(precision, inverse_diagonal(precision), jnp.log(diagonal(precision)).sum(1))
-
-    def _at(self, precision: Array, inverse: Array, log_determinant: Array) -> Point:
-        gap = inverse - self.covariance
-        descent = self.weights[:, None, None] * gap
-        traces = inner(self.covariance, precision).sum((1, 2))
-        losses = traces - log_determinant
-        penalty = self.penalty.value(precision)
-        violation = self.penalty.violation(precision, descent).max()
-        linear, objective = self.weights @ traces + penalty, self.weights @ losses + penalty
-        return Point(precision, descent, losses, linear, objective, violation)
-
-    def rounding(self, precision: Array) -> Array:
-        """Changes in the objective smaller than this are noise."""
-        size = self.weights @ (diagonal(precision) + 1).sum(1)
-        return 10 * jnp.finfo(precision.dtype).eps * size
-
-    def residual(self, point: Point, tol: Number) -> Array:
-        """The optimality violation, but never within `tol` while the duality gap is large.
-
-        With a singular covariance and no penalty, the violation tends to zero although there is
-        no optimum. Each direction in which the precision grows without bound then adds 1 to the
-        gap, so a gap above ½ rules out convergence.
-        """
-        gap = point.linear - self.weights.sum() * point.precision.shape[-1]
-        far = jnp.abs(gap) > self.weights.mean() / 2
-        residual = jnp.maximum(point.violation, jnp.where(far, 2 * tol, 0))
-        return jnp.where(jnp.isfinite(point.objective), residual, jnp.inf)
-
-
 def first_step(weights: Array) -> Array:
     """A safe length of step at the identity matrix, where the curvature is the largest weight."""
     return 0.5 / weights.max()
-
-
-def blank_point(precision: Array) -> Point:
-    """A point that has not been evaluated, and that any other beats."""
-    zero = jnp.zeros_like(precision)
-    unknown = zero[0, 0, 0] + jnp.inf
-    return Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
 
 
 class _State(NamedTuple):

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as
@@ -15,13 +14,16 @@ from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
 from jaxgraph.solvers.likelihood.penalized_likelihood import (
     EXTRA_ACCURACY,
-    penalized_likelihood,
+    Limits,
+    Route,
+    minimize,
 )
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 
 SHAPES = ("mcp", "scad", "tlp", "l1")
 # Early steps need only this accuracy, since their weights are about to change.
 _ROUGHEST = 2e-3
+_INNER_STEPS = 5_000
 
 
 class ConcaveSolution(NamedTuple):
@@ -36,15 +38,15 @@ class ConcaveSolution(NamedTuple):
 
 def slope(shape: str, size: Array, penalty: Array, concavity: Number) -> Array:
     """The penalty's derivative: `penalty` at zero, and zero from `concavity·penalty` on."""
-    room = jnp.maximum(concavity * penalty - size, 0)
+    # Written so that an infinite concavity gives the ℓ1 penalty.
     if shape == "mcp":
-        return room / concavity
+        return jnp.maximum(penalty - size / concavity, 0)
     if shape == "scad":
-        return jnp.minimum(room / (concavity - 1), penalty)
-    return jnp.where((room > 0) | (shape == "l1"), penalty, 0)
+        return jnp.maximum(penalty - jnp.maximum(size - penalty, 0) / (concavity - 1), 0)
+    return jnp.where((size / concavity < penalty) | (shape == "l1"), penalty, 0)
 
 
-@compiled("shape", "mesh")
+@compiled("shape", "route")
 def majorize_minimize(
     correlation: Array,
     penalty: Array,
@@ -57,7 +59,7 @@ def majorize_minimize(
     start: Array | None = None,
     tol: Number = 1e-3,
     max_iter: Number = 500,
-    mesh: Mesh | None = None,
+    route: Route,
 ) -> ConcaveSolution:
     """Find a stationary point of the likelihood with concave sparsity and group penalties.
 
@@ -68,7 +70,7 @@ def majorize_minimize(
     inputs = correlation, weights, (penalty, group_penalty, concavity, weights)
     correlation, weights, levels = lax.stop_gradient(inputs)
     max_eigenvalue, start, tol = lax.stop_gradient((max_eigenvalue, start, tol))
-    zero = jnp.zeros_like(correlation)
+    zero, convex = jnp.zeros_like(correlation), (shape == "l1") | jnp.isinf(levels[2])
 
     def tangent(precision: Array) -> SparseGroupPenalty:
         return _tangent(shape, precision, levels)
@@ -76,20 +78,20 @@ def majorize_minimize(
     def advance(old: ConcaveSolution, _: Array) -> Progress[ConcaveSolution]:
         first = old.iterations == 0
         rough = jnp.clip(old.residual / EXTRA_ACCURACY, tol / 2, jnp.maximum(tol, _ROUGHEST))
-        step = penalized_likelihood(
+        aim = jnp.where(convex, tol / EXTRA_ACCURACY, rough)
+        step = minimize(
             correlation,
             tangent(jnp.where(first, zero, old.precision)),
-            weights=weights,
-            max_eigenvalue=max_eigenvalue,
-            start=old.precision,
-            mesh=mesh,
-            tol=jnp.maximum(tol, rough),
-            aim=tol / EXTRA_ACCURACY if shape == "l1" else rough,
+            weights,
+            old.precision,
+            Limits(jnp.maximum(tol, rough), aim, _INNER_STEPS),
+            cap=max_eigenvalue,
+            route=route,
         )
         stationarity = tangent(step.precision).violation(step.precision, step.descent).max()
         residual = jnp.maximum(stationarity, step.residual)
-        convex = jnp.where(first, step.precision, old.convex_precision)
-        new = ConcaveSolution(step.precision, convex, residual, old.iterations + 1, step.status)
+        earliest = jnp.where(first, step.precision, old.convex_precision)
+        new = ConcaveSolution(step.precision, earliest, residual, old.iterations + 1, step.status)
         return Progress(new, residual, jnp.int32(1))
 
     start = inverse_diagonal(correlation) if start is None else start

@@ -1,6 +1,7 @@
 """The penalised Gaussian likelihood of k groups: one engine for every convex penalty."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
@@ -10,17 +11,28 @@ from jax.sharding import Mesh
 from jaxgraph.core.blocks import in_turn
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, no_derivative
+from jaxgraph.core.driver import only_if
 from jaxgraph.core.factor import inverse, log_determinant
-from jaxgraph.core.linalg import average_with_transpose, inner
+from jaxgraph.core.linalg import average_with_transpose, inner, inverse_diagonal
 from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.likelihood._by_columns import by_columns
+from jaxgraph.solvers.likelihood._dense import by_dense_steps
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
-from jaxgraph.solvers.likelihood._descent import Likelihood
-from jaxgraph.solvers.likelihood._stages import LikelihoodSolution, Limits, minimize
-from jaxgraph.solvers.likelihood.penalties import Penalty, SparseGroupPenalty
+from jaxgraph.solvers.likelihood._problem import Likelihood, LikelihoodSolution, Limits
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Penalty, SparseGroupPenalty
 
 # Once within `tol`, the solver aims this many times lower, so that the answer still meets `tol`
 # when it is checked in float64.
 EXTRA_ACCURACY = 5
+
+
+class Route(NamedTuple):
+    """How a solve is to be compiled."""
+
+    mesh: Mesh | None = None
+    # Leave out, on a CPU, the dense steps that follow stalled sweeps. They are seldom taken, and
+    # are half of the compilation.
+    quick: bool = False
 
 
 @compiled("mesh")
@@ -52,24 +64,63 @@ def penalized_likelihood(
     >>> round(float(solution.precision[0, 0, 1]), 2)
     -0.67
     """
+    limits = Limits(tol, tol / EXTRA_ACCURACY if aim is None else aim, max_iter)
+    return minimize(
+        covariance, penalty, weights, start, limits, cap=max_eigenvalue, route=Route(mesh)
+    )
+
+
+def minimize(
+    covariance: Array,
+    penalty: Penalty,
+    weights: Array | None,
+    start: Array | None,
+    limits: Limits,
+    *,
+    cap: Number | None = None,
+    route: Route,
+) -> LikelihoodSolution:
+    """`penalized_likelihood`, for callers that are compiled already and choose their route."""
     k, p, _ = covariance.shape
     chex.assert_shape(covariance, (k, p, p))
     weights = jnp.ones(k, covariance.dtype) if weights is None else weights.astype(covariance.dtype)
     covariance = average_with_transpose(covariance)
     terms = covariance, weights, penalty
-    limits = Limits(max_eigenvalue, tol, tol / EXTRA_ACCURACY if aim is None else aim, max_iter)
-
-    def solve(
-        terms: tuple[Array, Array, Penalty], start: Array | None, limits: Limits
-    ) -> LikelihoodSolution:
-        return minimize(Likelihood(*terms, mesh), start, limits)
-
-    solution = in_turn(solve, covariance.size)(*lax.stop_gradient((terms, start, limits)))
+    solve = in_turn(partial(_by_platform, route), covariance.size)
+    solution = solve(*lax.stop_gradient((terms, start, limits, cap)))
     if not isinstance(penalty, SparseGroupPenalty):
         terms = no_derivative(terms, f"a {type(penalty).__name__}")
-    trusted = (solution.status == 0) & below_cap(solution.precision, max_eigenvalue)
+    trusted = (solution.status == 0) & below_cap(solution.precision, cap)
     precision, losses, descent = differentiate_as(_with_by_products, solution[:3], (terms, trusted))
     return solution._replace(precision=precision, losses=losses, descent=descent)
+
+
+def _by_platform(
+    route: Route,
+    terms: tuple[Array, Array, Penalty],
+    start: Array | None,
+    limits: Limits,
+    cap: Number | None,
+) -> LikelihoodSolution:
+    problem = Likelihood(*terms, route.mesh)
+
+    def densely() -> LikelihoodSolution:
+        first = inverse_diagonal(problem.covariance) if start is None else start
+        return by_dense_steps(problem, first, limits, cap)
+
+    def take_over(stalled: LikelihoodSolution) -> LikelihoodSolution:
+        rest = limits._replace(max_iter=limits.max_iter - stalled.iterations)
+        solution = by_dense_steps(problem, stalled.precision, rest, None)
+        return solution._replace(iterations=solution.iterations + stalled.iterations)
+
+    def on_cpu() -> LikelihoodSolution:
+        # One step is kept back, for the dense steps to evaluate whatever the sweeps leave.
+        solution = by_columns(problem, start, limits._replace(max_iter=limits.max_iter - 1))
+        return solution if route.quick else only_if(solution.status != 0, take_over, solution)
+
+    if cap is not None or route.mesh or not isinstance(problem.penalty, BuiltInPenalty):
+        return densely()
+    return lax.platform_dependent(cpu=on_cpu, default=densely)  # type: ignore[no-any-return]
 
 
 def _with_by_products(answer: tuple[Array, ...], inputs: tuple[Any, Array]) -> tuple[Array, ...]:

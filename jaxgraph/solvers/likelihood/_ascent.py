@@ -15,10 +15,10 @@ from jax.custom_batching import sequential_vmap
 
 from jaxgraph.core.coordinates import regress
 from jaxgraph.core.kernel import as_one_kernel, draw, first, read, repeat, write
-from jaxgraph.core.linalg import diagonal, total_inner, with_diagonal
+from jaxgraph.core.linalg import diagonal
 from jaxgraph.core.types import Array
 from jaxgraph.solvers.likelihood._column import pose_column
-from jaxgraph.solvers.likelihood._descent import Likelihood
+from jaxgraph.solvers.likelihood._problem import Likelihood
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 
 # Columns are solved to this share of the last sweep's error. From 0.03 to 0.3 the time is the same.
@@ -40,21 +40,8 @@ class Sweeps(NamedTuple):
     done: Array  # sweeps so far
 
 
-def start_sweeps(problem: Likelihood, precision: Array, descent: Array, error: Array) -> Sweeps:
-    """Start from a precision, with its inverse drawn towards the dual's feasible set.
-
-    The inverse moves along the line to the sample covariance, where it stays positive definite.
-    """
-    one = jnp.ones((), descent.dtype)
-    outside = with_diagonal(problem.penalty.prox(descent, one), 0)
-    share = 1 - total_inner(descent, outside) / (total_inner(descent, descent) + 1e-30)
-    fitted = problem.covariance + share * descent / problem.weights[:, None, None]
-    count = jnp.zeros_like(error, jnp.int32)
-    return Sweeps(fitted, precision, error, count.astype(jnp.uint32), count)
-
-
 def sweep(problem: Likelihood, state: Sweeps, *, tol: Array, max_sweeps: Array) -> Sweeps:
-    """Sweep at least once and until the error is within `tol`. Off a CPU, do nothing."""
+    """Sweep until the error is within `tol`: at least once, unless `max_sweeps` is zero."""
     square = state.rows.shape[1:]
     penalty = jax.tree.map(
         lambda weight: jnp.broadcast_to(weight, jnp.broadcast_shapes(jnp.shape(weight), square)),
@@ -64,9 +51,7 @@ def sweep(problem: Likelihood, state: Sweeps, *, tol: Array, max_sweeps: Array) 
     ridge = jax.tree.map(diagonal, penalty).slope(diagonal(state.rows))
     variances = diagonal(problem.covariance) + ridge / problem.weights[:, None]
     inputs = state, problem.covariance, variances, problem.weights, penalty, tol, max_sweeps
-    return lax.platform_dependent(  # type: ignore[no-any-return]
-        *inputs, cpu=sequential_vmap(_sweep), default=lambda state, *_: state
-    )
+    return sequential_vmap(_sweep)(*inputs)  # type: ignore[no-any-return]
 
 
 def _sweep(
@@ -116,7 +101,11 @@ def _sweep(
         def visit(done: Array, carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
             state, order = carry
             j, order, seed = draw(order, state.seed, done, p)
-            return update(state._replace(seed=seed), j, _FORCING * last.error), order
+            return update(
+                state._replace(seed=seed),
+                j,
+                _FORCING * last.error + jnp.finfo(covariance.dtype).eps,
+            ), order
 
         fresh = last._replace(error=jnp.zeros_like(last.error), done=last.done + 1)
         return repeat(p, visit, (fresh, order))

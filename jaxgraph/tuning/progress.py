@@ -1,7 +1,7 @@
 """A progress bar for long work, where someone is there to see it."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxgraph.core.types import is_traced
 T = TypeVar("T")
 
 
-def progress(steps: Sequence[T], description: str, *inputs: object) -> Iterable[T]:
+def progress(steps: Iterable[T], description: str, *inputs: object) -> Iterable[T]:
     """`steps`, with a bar after a second on a terminal or in a notebook; none under a trace."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,122 @@
+"""Solve a penalised likelihood by rounds of column sweeps, each ended by a certificate."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.core.driver import Progress, begin, iterate, only_if, pick
+from jaxgraph.core.linalg import (
+    average_with_transpose,
+    inverse_diagonal,
+    total_inner,
+    with_diagonal,
+)
+from jaxgraph.core.status import judge
+from jaxgraph.core.types import Array
+from jaxgraph.solvers.likelihood._ascent import Sweeps, sweep
+from jaxgraph.solvers.likelihood._problem import (
+    SPARE_ROUNDS,
+    Likelihood,
+    LikelihoodSolution,
+    Limits,
+    Point,
+    blank_point,
+    conclude,
+)
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
+
+# Sweeps in a round, at most; real data need 10 to 40 in all. The ascent has stalled if a round this
+# long fails to cut its error by `_LEAST_GAIN`.
+_SWEEPS, _LEAST_GAIN = 40, 2
+# The first sweep is as if an error this large, at most, had gone before.
+_FIRST_ERROR = 0.1
+# Sweeps cannot see an error of fewer roundings than this.
+_ROUNDINGS = 4
+# A new round cuts the sweeps' tolerance by a factor in this range.
+_TIGHTENING = 0.01, 0.5
+# A cold start keeps this share of the diagonal, at least, so that it is never singular.
+_LEAST_SHARE = 0.01
+
+
+class _State(NamedTuple):
+    best: Point
+    residual: Array
+    ceiling: Array  # the objective at a warm start
+    sweeps: Sweeps
+    sweep_tol: Array
+    unseen: Array  # whether a warm start is still to be evaluated
+    stalled: Array
+    spare_rounds: Array  # taken since the residual reached `tol`
+
+
+def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> LikelihoodSolution:
+    """Solve from `start`, or from the empty graph. Stalling counts as running out of steps."""
+    tol, aim, max_iter = limits
+    floor = _ROUNDINGS * jnp.finfo(problem.covariance.dtype).eps
+
+    def advance(old: _State, budget: Array) -> Progress[_State]:
+        most = jnp.where(old.unseen, 0, jnp.minimum(_SWEEPS, budget))
+        sweeps = sweep(problem, old.sweeps, tol=old.sweep_tol, max_sweeps=most)
+        point = problem.at(average_with_transpose(sweeps.rows))
+        residual, error = problem.residual(point, tol), sweeps.error
+        ceiling = jnp.where(old.unseen, point.objective, old.ceiling)
+        # Never return worse than the start, which majorisation relies on.
+        better = point.objective <= ceiling + problem.rounding(point.precision)
+        better &= (old.residual > tol) | (residual < old.residual)
+        gained = (error <= old.sweep_tol) | (_LEAST_GAIN * error < old.sweeps.error)
+        # A dominant factor magnifies the sweeps' error, by about as much next time as this time.
+        wanted = jnp.maximum(error * jnp.clip(aim / residual / 2, *_TIGHTENING), floor)
+        if start is not None:
+            sweeps = only_if(old.unseen, lambda sweeps: _warmed(problem, sweeps, point), sweeps)
+        state = _State(
+            pick(better, point, old.best),
+            jnp.where(better, residual, old.residual),
+            ceiling,
+            sweeps,
+            jnp.where(old.unseen, old.sweep_tol, wanted),
+            jnp.zeros_like(old.unseen),
+            ~(gained & (error > floor) | old.unseen) | jnp.isnan(ceiling) | (point.linear < 0),
+            old.spare_rounds + (old.residual <= tol),
+        )
+        return Progress(state, state.residual, sweeps.done - old.sweeps.done)
+
+    blank = blank_point(inverse_diagonal(problem.covariance) if start is None else start)
+    unknown = blank.objective
+    zero, no = jnp.zeros_like(unknown, jnp.int32), unknown < 0
+    error, sweep_tol = jnp.full_like(unknown, _FIRST_ERROR), jnp.full_like(unknown, aim)
+    sweeps = Sweeps(
+        _cold_covariance(problem), blank.precision, error, zero.astype(jnp.uint32), zero
+    )
+    first = _State(blank, unknown, unknown, sweeps, sweep_tol, no | (start is not None), no, zero)
+    state, residual, iterations = iterate(
+        advance,
+        begin(first, unknown),
+        tol=aim,
+        max_iter=max_iter,
+        halt=lambda s: s.stalled | (s.spare_rounds >= SPARE_ROUNDS),
+    )
+    return conclude(state.best, residual, iterations, judge(residual, tol))
+
+
+def _cold_covariance(problem: Likelihood) -> Array:
+    """The sample covariance, drawn towards its diagonal about as far as the penalty allows."""
+    penalty, covariance = problem.penalty, problem.covariance
+    assert isinstance(penalty, BuiltInPenalty)
+    reach = penalty.sparsity
+    if isinstance(penalty, SparseGroupPenalty) and penalty.group is not None:
+        reach = reach + penalty.group / math.sqrt(len(covariance))
+    off = with_diagonal(covariance, 0)
+    allowed = jnp.minimum(jnp.abs(off), reach / problem.weights[:, None, None])
+    share = total_inner(jnp.abs(off), allowed) / (total_inner(off, off) + 1e-30)
+    return covariance - jnp.maximum(share, _LEAST_SHARE) * off
+
+
+def _warmed(problem: Likelihood, sweeps: Sweeps, start: Point) -> Sweeps:
+    """Begin at the inverse of a warm start. One with no edges is worse than the cold start."""
+    inverse = problem.covariance + start.descent / problem.weights[:, None, None]
+    has_edges = with_diagonal(start.precision != 0, False).any()
+    return sweeps._replace(
+        fitted=jnp.where(has_edges, inverse, sweeps.fitted),
+        error=jnp.minimum(start.violation, sweeps.error),
+    )

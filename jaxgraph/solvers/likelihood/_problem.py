@@ -1,0 +1,97 @@
+"""A penalised Gaussian likelihood, and the certificate of a candidate answer."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from jaxgraph.core.inversion import inverse_and_log_determinant
+from jaxgraph.core.linalg import diagonal, inner, transpose
+from jaxgraph.core.sharding import split_over
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.likelihood.penalties import Penalty
+
+# Once within `tol`, a solver gives up on its aim after this many rounds.
+SPARE_ROUNDS = 4
+
+
+class LikelihoodSolution(NamedTuple):
+    """Sparse, symmetric, positive definite precision matrices, converged or not."""
+
+    precision: Array  # (k, p, p)
+    losses: Array  # (k,) tr SΩ − log det Ω
+    descent: Array  # at the optimum, a subgradient of the penalty
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+class Limits(NamedTuple):
+    """When to stop: the residual must reach `tol`, and should reach `aim`."""
+
+    tol: Number
+    aim: Number
+    max_iter: Number
+
+
+class Point(NamedTuple):
+    """A candidate answer. Its objective is NaN unless it is positive definite."""
+
+    precision: Array
+    descent: Array  # the negative gradient of the likelihood term
+    losses: Array  # (k,) tr SΩ − log det Ω
+    linear: Array  # the objective without its log-determinants
+    objective: Array
+    violation: Array
+
+
+class Likelihood(NamedTuple):
+    """`Σ_t weights[t]·(tr S_t Ω_t − log det Ω_t) + penalty(Ω)`."""
+
+    covariance: Array
+    weights: Array
+    penalty: Penalty
+    mesh: Mesh | None
+
+    def at(self, precision: Array) -> Point:
+        """Evaluate the symmetric matrices that have the lower triangles of `precision`."""
+        inverse, log_determinant = split_over(self.mesh, inverse_and_log_determinant, precision)
+        gap = inverse - self.covariance
+        descent = self.weights[:, None, None] * gap
+        traces = inner(self.covariance, precision).sum((1, 2))
+        losses = traces - log_determinant
+        penalty = self.penalty.value(precision)
+        violation = self.penalty.violation(precision, descent).max()
+        linear, objective = self.weights @ traces + penalty, self.weights @ losses + penalty
+        return Point(precision, descent, losses, linear, objective, violation)
+
+    def rounding(self, precision: Array) -> Array:
+        """Changes in the objective smaller than this are noise."""
+        size = self.weights @ (diagonal(precision) + 1).sum(1)
+        return 10 * jnp.finfo(precision.dtype).eps * size
+
+    def residual(self, point: Point, tol: Number) -> Array:
+        """The optimality violation, but never within `tol` while the duality gap is large.
+
+        With a singular covariance and no penalty, the violation tends to zero although there is
+        no optimum. Each direction in which the precision grows without bound then adds 1 to the
+        gap, so a gap above ½ rules out convergence.
+        """
+        gap = point.linear - self.weights.sum() * point.precision.shape[-1]
+        far = jnp.abs(gap) > self.weights.mean() / 2
+        residual = jnp.maximum(point.violation, jnp.where(far, 2 * tol, 0))
+        return jnp.where(jnp.isfinite(point.objective), residual, jnp.inf)
+
+
+def blank_point(precision: Array) -> Point:
+    """A point that has not been evaluated, and that any other beats."""
+    zero = jnp.zeros_like(precision)
+    unknown = zero[0, 0, 0] + jnp.inf
+    return Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
+
+
+def conclude(best: Point, residual: Array, iterations: Array, status: Array) -> LikelihoodSolution:
+    """The solution at `best`, of which only the lower triangles were evaluated."""
+    lower = jnp.tri(best.precision.shape[-1], dtype=bool)
+    precision = jnp.where(lower, best.precision, transpose(best.precision))
+    return LikelihoodSolution(precision, best.losses, best.descent, residual, iterations, status)
