@@ -109,6 +109,7 @@ class Regression(NamedTuple):
     first_error: Array  # the largest violation met in the first sweep
     error: Array  # and in the last
     sweeps: Array
+    steps: Array
     seed: Array
 
 
@@ -152,7 +153,8 @@ def regress(
     chosen = WorkingSet.of(_in_use(values))
     slopes = Slopes(values, _leftover(problem, values / stretch[:, None], chosen), stretch, gain)
     unknown = jnp.full_like(stretch[0], jnp.inf)
-    start = Regression(slopes, chosen, unknown, unknown, jnp.zeros_like(chosen.size), seed)
+    none = jnp.zeros_like(chosen.size)
+    start = Regression(slopes, chosen, unknown, unknown, none, none, seed)
     return lax.while_loop(lambda state: state[1], one_pass, (start, unknown > 0))[0]
 
 
@@ -225,4 +227,4 @@ def _sweep(problem: Problem, fit: Regression) -> Regression:
     chosen = WorkingSet(members, count)
     slopes = problem.rescale(fit.slopes._replace(values=values, leftover=leftover), chosen)
     first_error = jnp.maximum(fit.first_error, jnp.where(fit.sweeps == 0, error, 0))
-    return Regression(slopes, chosen, first_error, error, fit.sweeps + 1, seed)
+    return Regression(slopes, chosen, first_error, error, fit.sweeps + 1, fit.steps + count, seed)

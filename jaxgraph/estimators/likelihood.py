@@ -21,14 +21,13 @@ from jaxgraph.inputs.settings import cast
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, Route, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, SKETCH_TOL, Sketch, sketch
 from jaxgraph.tuning.criteria import (
-    REFIT_LIMITS,
-    ROUGH_TOL,
     TIE,
     USUAL_GAMMA,
-    Refit,
     count_edges,
     information,
+    refit_problem,
 )
 from jaxgraph.tuning.folds import Fold, folds_of, over_folds, rows_of, split
 from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
@@ -36,12 +35,17 @@ from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24)
 Penalties = tuple[Array, ...]
 # Five steps halve the penalty: the extended BIC is flat enough that finer ones gain little. It is
-# also jagged, since edges enter in bunches, so one or two rises prove nothing.
-_BY_EBIC = Stride(ratio=0.87, patience=4, margin=TIE)
+# also jagged, since edges enter in bunches, so one or two rises prove nothing. Under a common
+# factor it has a long plateau, where some edges leave as others enter.
+_BY_EBIC = Stride(ratio=0.87, patience=4, margin=TIE, plateau=0.005)
+# Far down a path, a rough fit's error must still be small beside the penalty.
+_TOL_PER_LEVEL = 0.02
 # A held-out loss is smooth and each point costs a fit a fold, so the steps are long.
 _CV_RATIO, _CV_PATIENCE, _FOLDS = 0.7, 2, 5
 # Held-out losses within this much for each variable differ only by float32's rounding.
 _CV_TIE = 1e-5
+# Its fits only rank penalties, so they can be rough.
+_CV_TOL = 2e-2
 
 
 class Scaled(NamedTuple):
@@ -128,14 +132,9 @@ def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> Settings:
     return dict(zip(estimator._traits.tuned, values, strict=True))
 
 
-def _rough(estimator: PenalizedLikelihood[Fit]) -> Limits:
-    tol = jnp.maximum(estimator.tol, ROUGH_TOL)
-    return Limits(tol, tol, estimator.max_iter)
-
-
 @compiled()
-def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[PenaltyPaths, Array]:
-    return estimator._paths(sample), inverse_diagonal(sample.correlation)
+def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[PenaltyPaths, Sketch]:
+    return estimator._paths(sample), Sketch.empty(sample.correlation)
 
 
 def _extended_bic(
@@ -144,30 +143,30 @@ def _extended_bic(
     paths: PenaltyPaths,
     path: Array,
     level: Array,
-    start: Array,
-) -> tuple[Settings, Array, Array]:
+    start: Sketch,
+) -> tuple[Settings, Array, Sketch]:
     """Fit roughly at one point of a path, refit that graph, and score it."""
     chosen = _at(estimator, paths.at(path, level))
     scaled, penalty = replace(estimator, **chosen)._pose(sample)
     weights, ratio = estimator._weights(sample), sample.scale / scaled.scale
-    plain = Refit(scaled.covariance, penalty, jnp.zeros_like(start))
+    covariance = sample.correlation * outer(ratio)
+    tol = jnp.minimum(SKETCH_TOL, _TOL_PER_LEVEL * level).astype(ratio.dtype)
 
-    # Both solves pass through one loop body, so that the solver is compiled once.
-    def solve(start: Array, again: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        refit = Refit.of(sample.correlation * outer(ratio), penalty, weights, start, sample.n)
-        limits = pick(again, REFIT_LIMITS, _rough(estimator))
-        fit = pick(again, refit, plain).solve(weights, start, limits, estimator._mesh)
-        return jnp.where(again, start, fit.precision), (fit.losses, fit.status, fit.iterations)
+    # The fit and its refit pass through one loop body, so that the solver is compiled once.
+    def solve(again: Array, fits: tuple[Sketch, Sketch]) -> tuple[Sketch, Sketch]:
+        last = fits[1]
+        refit = refit_problem(covariance, penalty, weights, last.precision, sample.n)
+        problem = pick(again > 0, refit, (scaled.covariance, penalty))
+        steps = jnp.where(again > 0, SKETCH_STEPS, jnp.minimum(estimator.max_iter, SKETCH_STEPS))
+        return last, sketch(*problem, weights, last, tol=tol, max_iter=steps, mesh=estimator._mesh)
 
-    precision, (losses, status, its) = lax.scan(solve, start, jnp.array([False, True]))
-    empty = 2 * jnp.log(ratio).sum(1) + precision.shape[-1]  # so that the empty graph scores zero
-    parameters = estimator._parameters(precision)
-    score = information(losses[1] - empty, precision, sample.n, USUAL_GAMMA, parameters)
+    fit, refit = lax.fori_loop(0, 2, solve, (start, start))
+    empty = 2 * jnp.log(ratio).sum(1) + ratio.shape[1]  # so that the empty graph scores zero
+    losses, parameters = refit.losses(covariance) - empty, estimator._parameters(fit.precision)
+    score = information(losses, fit.precision, sample.n, USUAL_GAMMA, parameters)
     if os.environ.get("DBG"):
-        jax.debug.print(
-            "{} {} {} {} {} {}", path, tuple(chosen.values()), score, parameters.sum(), its, status
-        )
-    return chosen, jnp.where(status.any(), jnp.nan, score), precision
+        jax.debug.print("{} {} {} {}", path, tuple(chosen.values()), score, parameters.sum())
+    return chosen, jnp.where(fit.solved & refit.solved, score, jnp.nan), fit
 
 
 def held_out_stride(p: int) -> Stride:
@@ -196,7 +195,7 @@ def _held_out_loss(
     starts: Array,
 ) -> tuple[Settings, Array, Array]:
     chosen = _at(estimator, paths.at(path, level))
-    rough = replace(estimator, **chosen, tol=_rough(estimator).tol * EXTRA_ACCURACY, _quick=True)
+    rough = replace(estimator, **chosen, tol=jnp.maximum(estimator.tol, _CV_TOL), _quick=True)
 
     def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
         assert fold.held_out is not None

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.inversion import inverse_and_log_determinant
 from jaxgraph.core.linalg import outer, with_diagonal
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError
@@ -25,12 +26,13 @@ from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, refuse_failures, settle
 from jaxgraph.select.outcomes import Bootstrap, Selection
 from jaxgraph.solvers import SparseGroupPenalty
-from jaxgraph.tuning.criteria import REFIT_LIMITS, Refit, gaussian_loss, information
+from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
+from jaxgraph.tuning.criteria import gaussian_loss, information, refit_problem
 from jaxgraph.tuning.folds import bootstraps_of, folds_of, rows_of, subsamples_of
 from jaxgraph.tuning.progress import progress
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
-# To refit any estimator's graph, `Refit` is given a penalty that it can cancel on the
+# To refit any estimator's graph, `refit_problem` is given a penalty that it can cancel on the
 # edges, and one off them that no correlation can overcome.
 _ON_EDGES, _OFF_EDGES = 0.2, 5
 # StARS trusts a value only if more than this share of its fits converged.
@@ -127,9 +129,10 @@ def _ebic(
             SparseGroupPenalty(sparsity=walls.astype(start.dtype)),
             jnp.ones_like(sample.n),
         )
-        problem = Refit.of(sample.correlation, penalty, weights, precision, sample.n)
-        solution = problem.solve(weights, precision, REFIT_LIMITS)
-        losses, solved = solution.losses, solved & (solution.status == 0)
+        problem = refit_problem(sample.correlation, penalty, weights, precision, sample.n)
+        warm = Sketch(precision, inverse_and_log_determinant(precision)[0], solved)
+        rough = sketch(*problem, weights, warm)
+        losses, solved = rough.losses(sample.correlation), solved & rough.solved
     else:
         losses = gaussian_loss(sample.correlation, precision)
     score = information(losses - start.shape[-1], precision, sample.n, gamma)

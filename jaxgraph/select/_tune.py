@@ -16,8 +16,8 @@ from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, cast, check_number
 from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
 from jaxgraph.select._grid import settle
-from jaxgraph.tuning.progress import progress
 from jaxgraph.select.outcomes import Tuning
+from jaxgraph.tuning.progress import progress
 
 
 def _with_penalties(

@@ -1,31 +1,20 @@
 """Scores for comparing fits. Lower is better."""
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
 from jaxgraph.core.factor import log_determinant
-from jaxgraph.core.linalg import inner, sum_groups, total_inner, with_diagonal
+from jaxgraph.core.linalg import inner, sum_groups, with_diagonal
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.likelihood.penalized_likelihood import (
-    LikelihoodSolution,
-    Limits,
-    Route,
-    minimize,
-)
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 
 # A refit keeps a penalty of this many √(log p / n), so that it has a minimum even when columns are
 # dependent. It is the same all along a path, so that only a change of graph changes the score.
 _SHRINKAGE_KEPT = 0.1
-# Whatever the penalty, the refit removes at least this share of it.
-_LEAST_REMOVED = 0.5
-# The loss is second order in the violation, so rough fits rank models as exact ones do.
-ROUGH_TOL = 5e-3
-_REFIT_STEPS = 300
+# Of a penalty that is as small as that already, it keeps this share.
+_MOST_KEPT = 0.5
 # Information criteria that differ by less than this are tied: it is within a rough fit's error.
 TIE = 0.5
 # Foygel and Drton's advice for the extended BIC of a graph.
@@ -38,45 +27,21 @@ def gaussian_loss(covariance: Array, precision: Array) -> Array:
     return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
 
-class Refit(NamedTuple):
-    """The problem that refits a graph with almost no shrinkage.
+def refit_problem(
+    covariance: Array, penalty: BuiltInPenalty, weights: Array, precision: Array, n: Array
+) -> tuple[Array, BuiltInPenalty]:
+    """The covariance and penalty that refit the graph of `precision` with almost no shrinkage.
 
     An information criterion is meant for the maximum likelihood of each model; on shrunken
     estimates it favours the empty graph. The refit doubles the penalty, which holds zero entries
-    at zero and fused entries together. It then subtracts the doubled penalty's slope at the fit, a
-    linear term, which cancels the shrinkage of the other entries.
+    at zero and fused entries together. It then subtracts the doubled penalty's slope at
+    `precision`, a linear term, which cancels the shrinkage of the other entries.
     """
-
-    covariance: Array  # less the tilt
-    penalty: BuiltInPenalty
-    tilt: Array
-
-    @classmethod
-    def of(
-        cls, covariance: Array, penalty: BuiltInPenalty, weights: Array, precision: Array, n: Array
-    ) -> "Refit":
-        """The refit of the graph of `precision`."""
-        slope = penalty.slope(precision) / weights[:, None, None]
-        typical = total_inner(jnp.abs(slope), jnp.ones_like(slope)) / (
-            2 * count_edges(precision).sum()
-        )
-        wanted = _SHRINKAGE_KEPT * jnp.sqrt(math.log(precision.shape[-1]) / n.mean())
-        kept = jnp.where(
-            wanted < (1 - _LEAST_REMOVED) * typical, wanted / typical, 1 - _LEAST_REMOVED
-        )
-        tilt = (2 - kept) * slope
-        return cls(covariance - tilt, jax.tree.map(lambda weight: 2 * weight, penalty), tilt)
-
-    def solve(
-        self, weights: Array, start: Array, limits: Limits, mesh: Mesh | None = None
-    ) -> LikelihoodSolution:
-        """Solve it. The losses are those of the covariance without its tilt."""
-        route = Route(mesh, quick=True)
-        fit = minimize(self.covariance, self.penalty, weights, start, limits, route=route)
-        return fit._replace(losses=fit.losses + inner(self.tilt, fit.precision).sum((1, 2)))
-
-
-REFIT_LIMITS = Limits(ROUGH_TOL, ROUGH_TOL, _REFIT_STEPS)
+    slope = penalty.slope(precision) / weights[:, None, None]
+    typical = inner(slope, jnp.sign(slope)).sum() / (2 * count_edges(precision).sum())
+    wanted = _SHRINKAGE_KEPT * jnp.sqrt(math.log(precision.shape[-1]) / n.mean())
+    kept = jnp.where(wanted < _MOST_KEPT * typical, wanted / typical, _MOST_KEPT)
+    return covariance - (2 - kept) * slope, jax.tree.map(lambda weight: 2 * weight, penalty)
 
 
 def count_edges(precision: Array) -> Array:

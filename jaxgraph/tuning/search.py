@@ -63,6 +63,7 @@ class Stride(NamedTuple):
     patience: int  # a path ends once the score has risen this many times since its best
     margin: Number  # scores this close are tied, and the larger penalty wins
     smallest: float = 1e-3  # the lowest level to try
+    plateau: float = 0.0  # a rise does not count while within this share of the best score
 
 
 class _Walk(NamedTuple, Generic[Fit, Warm]):
@@ -144,7 +145,8 @@ def _step(
     level = jnp.float32(stride.ratio) ** old.step
     fit, score, warm = _evaluate(evaluate, path, level, old.warm)
     failed, better = jnp.isnan(score), score < old.score - stride.margin
-    rose = (score > old.last_score + stride.margin) | jnp.isinf(score)
+    clear = score > old.score + stride.plateau * jnp.abs(old.score)
+    rose = (score > old.last_score + stride.margin) & clear | jnp.isinf(score)
     walk = _Walk(
         old.step + 1,
         warm,

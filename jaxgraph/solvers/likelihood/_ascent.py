@@ -6,6 +6,7 @@ And it starts from any positive definite covariance, feasible or not, and keeps 
 definite, so that a warm start or a rough column cannot derail it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,12 @@ _MOST_PASSES = 50
 # A visit leaves at least this share of a variable's conditional variance, if need be by raising
 # its variance for a while. That is what keeps the covariance positive definite.
 _LEAST_KEPT = 0.2
+# The first sweep is as if an error this large had gone before.
+_FIRST_ERROR = 0.1
+# A sweep of this effort costs about twenty eigendecompositions, and gains less than they do.
+_MOST_EFFORT = 30
+# With fewer variables, the slowest sweeps are over before the dense steps could be compiled.
+_FEWEST_OUTCLASSED = 48
 
 
 class Sweeps(NamedTuple):
@@ -38,10 +45,28 @@ class Sweeps(NamedTuple):
     error: Array  # the largest violation that a column had when the last sweep reached it
     seed: Array
     done: Array  # sweeps so far
+    effort: Array  # coordinate steps in the last sweep, over p²
+
+    @classmethod
+    def start(cls, fitted: Array, precision: Array) -> "Sweeps":
+        """From a positive definite covariance, and a precision near its inverse."""
+        zero = jnp.zeros_like(fitted[0, 0, 0])
+        count = zero.astype(jnp.int32)
+        return cls(fitted, precision, zero + _FIRST_ERROR, count.astype(jnp.uint32), count, zero)
+
+    @property
+    def outclassed(self) -> Array:
+        """Whether the answer is so dense and ill-conditioned that dense steps would be quicker."""
+        return (self.effort > _MOST_EFFORT) & (self.rows.shape[-1] >= _FEWEST_OUTCLASSED)
 
 
-def sweep(problem: Likelihood, state: Sweeps, *, tol: Array, max_sweeps: Array) -> Sweeps:
-    """Sweep until the error is within `tol`: at least once, unless `max_sweeps` is zero."""
+def sweep(
+    problem: Likelihood, state: Sweeps, *, tol: Array, max_sweeps: Array, persist: bool = False
+) -> Sweeps:
+    """Sweep until the error is within `tol`: at least once, unless `max_sweeps` is zero.
+
+    Unless told to `persist`, stop also when the sweeps are `outclassed`.
+    """
     square = state.rows.shape[1:]
     penalty = jax.tree.map(
         lambda weight: jnp.broadcast_to(weight, jnp.broadcast_shapes(jnp.shape(weight), square)),
@@ -51,10 +76,11 @@ def sweep(problem: Likelihood, state: Sweeps, *, tol: Array, max_sweeps: Array) 
     ridge = jax.tree.map(diagonal, penalty).slope(diagonal(state.rows))
     variances = diagonal(problem.covariance) + ridge / problem.weights[:, None]
     inputs = state, problem.covariance, variances, problem.weights, penalty, tol, max_sweeps
-    return sequential_vmap(_sweep)(*inputs)  # type: ignore[no-any-return]
+    return sequential_vmap(partial(_sweep, persist))(*inputs)  # type: ignore[no-any-return]
 
 
 def _sweep(
+    persist: bool,
     state: Sweeps,
     covariance: Array,
     variances: Array,
@@ -93,7 +119,8 @@ def _sweep(
         fitted_row, row, error = first(close)
         fitted = write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2)
         error = jnp.maximum(state.error, error)
-        return Sweeps(fitted, write(state.rows, row, j, 1), error, fit.seed, state.done)
+        effort = state.effort + fit.steps.astype(error.dtype) / p**2
+        return Sweeps(fitted, write(state.rows, row, j, 1), error, fit.seed, state.done, effort)
 
     def one_sweep(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
         last, order = carry
@@ -107,12 +134,14 @@ def _sweep(
                 _FORCING * last.error + jnp.finfo(covariance.dtype).eps,
             ), order
 
-        fresh = last._replace(error=jnp.zeros_like(last.error), done=last.done + 1)
+        zero = jnp.zeros_like(last.error)
+        fresh = last._replace(error=zero, done=last.done + 1, effort=zero)
         return repeat(p, visit, (fresh, order))
 
     def unfinished(carry: tuple[Sweeps, Array]) -> Array:
         done = carry[0].done - state.done
-        return ((carry[0].error > tol) | (done == 0)) & (done < max_sweeps)
+        going = (carry[0].error > tol) & (persist | ~carry[0].outclassed)
+        return (going | (done == 0)) & (done < max_sweeps)
 
     order = jnp.arange(p, dtype=jnp.uint32) + 0 * state.seed
     return as_one_kernel(lambda: lax.while_loop(unfinished, one_sweep, (state, order))[0])

@@ -22,15 +22,12 @@ from jaxgraph.solvers.likelihood._problem import (
     Limits,
     Point,
     blank_point,
-    conclude,
 )
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
 
 # Sweeps in a round, at most; real data need 10 to 40 in all. The ascent has stalled if a round this
 # long fails to cut its error by `_LEAST_GAIN`.
 _SWEEPS, _LEAST_GAIN = 40, 2
-# The first sweep is as if an error this large, at most, had gone before.
-_FIRST_ERROR = 0.1
 # Sweeps cannot see an error of fewer roundings than this.
 _ROUNDINGS = 4
 # A new round cuts the sweeps' tolerance by a factor in this range.
@@ -65,6 +62,7 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
         better = point.objective <= ceiling + problem.rounding(point.precision)
         better &= (old.residual > tol) | (residual < old.residual)
         gained = (error <= old.sweep_tol) | (_LEAST_GAIN * error < old.sweeps.error)
+        gained &= ~sweeps.outclassed
         # A dominant factor magnifies the sweeps' error, by about as much next time as this time.
         wanted = jnp.maximum(error * jnp.clip(aim / residual / 2, *_TIGHTENING), floor)
         if start is not None:
@@ -84,9 +82,9 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
     blank = blank_point(inverse_diagonal(problem.covariance) if start is None else start)
     unknown = blank.objective
     zero, no = jnp.zeros_like(unknown, jnp.int32), unknown < 0
-    error, sweep_tol = jnp.full_like(unknown, _FIRST_ERROR), jnp.full_like(unknown, aim)
-    sweeps = Sweeps(
-        _cold_covariance(problem), blank.precision, error, zero.astype(jnp.uint32), zero
+    sweeps, sweep_tol = (
+        Sweeps.start(_cold_covariance(problem), blank.precision),
+        jnp.full_like(unknown, aim),
     )
     first = _State(blank, unknown, unknown, sweeps, sweep_tol, no | (start is not None), no, zero)
     state, residual, iterations = iterate(
@@ -96,7 +94,10 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
         max_iter=max_iter,
         halt=lambda s: s.stalled | (s.spare_rounds >= SPARE_ROUNDS),
     )
-    return conclude(state.best, residual, iterations, judge(residual, tol))
+    precision, descent, losses, *_ = state.best
+    return LikelihoodSolution(
+        precision, losses, descent, residual, iterations, judge(residual, tol)
+    )
 
 
 def _cold_covariance(problem: Likelihood) -> Array:

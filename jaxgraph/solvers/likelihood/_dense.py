@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.factor import eigenvalues
-from jaxgraph.core.linalg import diagonal, inner, with_diagonal
+from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, with_diagonal
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood._admm import AdmmState, admm_step, start_admm
@@ -24,7 +24,6 @@ from jaxgraph.solvers.likelihood._problem import (
     Limits,
     Point,
     blank_point,
-    conclude,
 )
 
 # Steps of ADMM between polishes. Ten eigendecompositions make the polish's cost a small share.
@@ -115,7 +114,8 @@ def by_dense_steps(
     if state.admm.multiplier is not None:
         tilt = inner(state.admm.multiplier, best.precision).sum((1, 2)) / weights
         best = best._replace(losses=best.losses - tilt)
-    return conclude(best, residual, iterations, status)
+    precision = average_with_transpose(best.precision)  # rounding can part the two triangles
+    return LikelihoodSolution(precision, best.losses, best.descent, residual, iterations, status)
 
 
 def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import diagonal, inner, transpose
+from jaxgraph.core.linalg import diagonal, inner
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import Penalty
@@ -88,10 +88,3 @@ def blank_point(precision: Array) -> Point:
     zero = jnp.zeros_like(precision)
     unknown = zero[0, 0, 0] + jnp.inf
     return Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
-
-
-def conclude(best: Point, residual: Array, iterations: Array, status: Array) -> LikelihoodSolution:
-    """The solution at `best`, of which only the lower triangles were evaluated."""
-    lower = jnp.tri(best.precision.shape[-1], dtype=bool)
-    precision = jnp.where(lower, best.precision, transpose(best.precision))
-    return LikelihoodSolution(precision, best.losses, best.descent, residual, iterations, status)

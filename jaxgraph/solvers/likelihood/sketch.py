@@ -1,0 +1,84 @@
+"""Uncertified solves of a penalised likelihood, for ranking penalties and graphs.
+
+Ranking needs only a graph and a loss. On ill-conditioned data the dual gives both in a fraction of
+the sweeps that it takes to recover an accurate precision.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.inversion import inverse_and_log_determinant
+from jaxgraph.core.linalg import average_with_transpose, inner, inverse_diagonal
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.likelihood._ascent import Sweeps, sweep
+from jaxgraph.solvers.likelihood._dense import by_dense_steps
+from jaxgraph.solvers.likelihood._problem import Likelihood, Limits
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+
+# A loss is second order in the error. On real data, this leaves a score right to about 1% of its
+# change from one level of a path to the next.
+SKETCH_TOL = 3e-3
+# Real data take 5 to 40 sweeps, or some hundreds of dense steps.
+SKETCH_STEPS = 1_000
+
+
+class Sketch(NamedTuple):
+    """A rough answer. Only `covariance` is sure to be positive definite."""
+
+    precision: Array  # (k, p, p), sparse
+    covariance: Array  # near its inverse
+    solved: Array
+
+    @classmethod
+    def empty(cls, covariance: Array) -> "Sketch":
+        """The graph with no edges."""
+        precision = inverse_diagonal(covariance)
+        return cls(precision, inverse_diagonal(precision), jnp.isfinite(precision).all())
+
+    def losses(self, sample: Array) -> Array:
+        """Each group's tr SΩ − log det Ω, for the sample covariance S.
+
+        With W for Ω⁻¹ that is tr (S − W)Ω + log det W + p, a form in which the errors of W and Ω
+        cancel to first order.
+        """
+        gaps = inner(sample - self.covariance, self.precision).sum((1, 2))
+        return gaps + inverse_and_log_determinant(self.covariance)[1] + sample.shape[-1]
+
+
+def sketch(
+    covariance: Array,
+    penalty: BuiltInPenalty,
+    weights: Array,
+    start: Sketch,
+    *,
+    tol: Number = SKETCH_TOL,
+    max_iter: Number = SKETCH_STEPS,
+    mesh: Mesh | None = None,
+) -> Sketch:
+    """Solve the problem of `penalized_likelihood` roughly, from the answer to a nearby one."""
+
+    def densely(
+        terms: tuple[Array, Array, BuiltInPenalty], start: Sketch, limits: Limits
+    ) -> Sketch:
+        fit = by_dense_steps(Likelihood(*terms, mesh), start.precision, limits, None)
+        inverse = terms[0] + fit.descent / terms[1][:, None, None]
+        return Sketch(fit.precision, inverse, fit.status == 0)
+
+    def by_sweeps(
+        terms: tuple[Array, Array, BuiltInPenalty], start: Sketch, limits: Limits
+    ) -> Sketch:
+        first = Sweeps.start(start.covariance, start.precision)
+        tol, most = jnp.full_like(first.error, limits.tol), jnp.int32(limits.max_iter)
+        end = sweep(Likelihood(*terms, None), first, tol=tol, max_sweeps=most, persist=True)
+        return Sketch(average_with_transpose(end.rows), end.fitted, end.error <= tol)
+
+    inputs = (covariance, weights, penalty), start, Limits(tol, tol, max_iter)
+    if mesh is not None:
+        return densely(*inputs)
+    return lax.platform_dependent(  # type: ignore[no-any-return]
+        *inputs, cpu=in_turn(by_sweeps, covariance.size), default=densely
+    )
