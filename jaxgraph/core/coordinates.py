@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.core.driver import only_if
-from jaxgraph.core.kernel import across_groups, draw, first, largest, read, repeat, write
+from jaxgraph.core.kernel import across_groups, add_rows, draw, first, largest, read, repeat, write
 from jaxgraph.core.prox import shrink
 from jaxgraph.core.types import Array
 
@@ -24,8 +24,6 @@ from jaxgraph.core.types import Array
 _ENTRY_BAR = 0.5
 # While the set is still changing, it is solved only to this share of the entrants' pull.
 _ROUGHNESS = 0.2
-# Rows of G added at a time: fewer passes over the sum, and still few enough for the registers.
-_ROWS_AT_ONCE = 4
 _WORD = 32  # bits
 
 
@@ -151,7 +149,8 @@ def regress(
         return fit, going
 
     chosen = WorkingSet.of(_in_use(values))
-    slopes = Slopes(values, _leftover(problem, values / stretch[:, None], chosen), stretch, gain)
+    explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
+    slopes = Slopes(values, problem.cross - explained / stretch[:, None], stretch, gain)
     unknown = jnp.full_like(stretch[0], jnp.inf)
     none = jnp.zeros_like(chosen.size)
     start = Regression(slopes, chosen, unknown, unknown, none, none, seed)
@@ -175,20 +174,6 @@ def shorten(values: Array, threshold: Array) -> Array:
 
 def _in_use(values: Array) -> Array:
     return across_groups(jnp.logical_or, values != 0)
-
-
-def _leftover(problem: Problem, slopes: Array, chosen: WorkingSet) -> Array:
-    def term(a: Array) -> tuple[Array, Array]:
-        member = jnp.where(a < chosen.size, read(chosen.members, a), 0)
-        return member, jnp.where(a < chosen.size, read(slopes, member), 0)
-
-    def subtract_rows(step: Array, rest: Array) -> Array:
-        terms = first(lambda: [term(step * _ROWS_AT_ONCE + a) for a in range(_ROWS_AT_ONCE)])
-        for member, slope in terms:
-            rest -= slope[:, None] * read(problem.matrix, member, 1)
-        return rest
-
-    return repeat((chosen.size + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE, subtract_rows, problem.cross)
 
 
 def _sweep(problem: Problem, fit: Regression) -> Regression:

@@ -27,6 +27,8 @@ _NEWEST_TRIED = 0, 12
 _MULTIPLIER, _INCREMENT = 1_664_525, 1_013_904_223
 # Past this many groups, writing out a loop over them costs more in compilation than it saves.
 _MOST_WRITTEN_OUT = 4
+# Rows added at a time: fewer passes over the sum, and still few enough for the registers.
+_AT_ONCE = 4
 
 
 def _marked(function: Callable[[], Output], **marks: str) -> Output:
@@ -65,6 +67,11 @@ def write(array: Array, value: Any, index: Index, axis: int = -1) -> Array:
     )
 
 
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]`, for indices that are known to be in range."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def repeat(count: Index, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
     """`lax.fori_loop` from zero. The counter is unsigned, which halves the checks on an index."""
     return lax.while_loop(
@@ -88,6 +95,35 @@ def largest(values: Array) -> Array:
     """
     bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32).max()
     return lax.bitcast_convert_type(bits, jnp.float32).astype(values.dtype)
+
+
+def place_of_largest(values: Array) -> Array:
+    """Where the largest of a vector of values lies, none of them negative."""
+    places = jnp.arange(len(values), dtype=jnp.uint32)
+    rounded = first(lambda: values.astype(jnp.float32))
+    return jnp.where(rounded == largest(rounded), places, 0).max()
+
+
+def add_rows(
+    matrix: Array, rows: Array | None, weights: Array, count: Array, *, by_row: bool = False
+) -> Array:
+    """Σ weights[..., a]·matrix[..., rows[a], :] over a < `count`.
+
+    With no `rows`, they are the first ones. `by_row` says that the weights are at rows[a] instead.
+    """
+
+    def term(a: Array) -> tuple[Array, Array]:
+        row = a if rows is None else read(rows, a)
+        return jnp.where(a < count, row, 0), jnp.where(
+            a < count, read(weights, row if by_row else a), 0
+        )
+
+    def add_some(step: Array, total: Array) -> Array:
+        for row, weight in first(lambda: [term(step * _AT_ONCE + a) for a in range(_AT_ONCE)]):
+            total += weight[..., None] * read(matrix, row, -2)
+        return total
+
+    return repeat((count + _AT_ONCE - 1) // _AT_ONCE, add_some, jnp.zeros_like(matrix[..., 0, :]))
 
 
 def draw(order: Array, seed: Array, done: Array, count: Index) -> tuple[Array, Array, Array]:

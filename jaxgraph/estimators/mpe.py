@@ -33,7 +33,7 @@ from jaxgraph.inputs.settings import (
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.solvers import constrained_l1, least_squares
-from jaxgraph.solvers.constrained.constrained_l1 import Warm, cold_start
+from jaxgraph.solvers.constrained.constrained_l1 import Warm, cold_start, solve_columns
 from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride, search
 
@@ -95,7 +95,7 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    _traits = Traits(_NEEDS, tuned=("penalty",), differentiable=False)
+    _traits = Traits(_NEEDS, tuned=("penalty",), differentiable=False, has_fallback=True)
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
         return _tune(self, sample._replace(rows=None))
@@ -114,14 +114,16 @@ def _estimate(
     weights = sample.n / sample.n.sum()
     penalty = jnp.asarray(estimator.penalty)
     threshold = jnp.asarray(0 if threshold is None else threshold, covariance.dtype)
-    solution = constrained_l1(
+    limits = estimator.tol, estimator.max_iter
+    solution = solve_columns(
         covariance,
         penalty,
-        weights=weights,
-        start=estimator._start,
-        mesh=estimator._mesh,
-        tol=estimator.tol,
-        max_iter=estimator.max_iter,
+        weights,
+        None,
+        estimator._start,
+        *limits,
+        estimator._mesh,
+        estimator._quick,
     )
     precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
     result = ConstrainedResult(

@@ -23,26 +23,21 @@ _INFEASIBLE_MARGIN = 1e-4
 
 
 class Operator(NamedTuple):
-    """The matrix A, scaled so that x and Ax have like sizes, and two functions of it."""
+    """Two functions of the matrix A, which only the splitting needs."""
 
-    matrix: Array
     resolvent: Array  # (I + A²)⁻¹
     null_projector: Array
-    stretch: Array  # (k, 1, 1) the factor on S_t
 
     @classmethod
-    def of(cls, covariance: Array, weights: Array) -> "Operator":
-        """Decompose (k, p, p) covariances, whose diagonals must be near 1."""
-        values, vectors = eigh(covariance)
-        stretch = jnp.sqrt(weights / weights.mean())[:, None]
+    def of(cls, matrix: Array) -> "Operator":
+        """Decompose (k, p, p) matrices."""
+        values, vectors = eigh(matrix)
         noise = (
             _NULL_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values).max(1, keepdims=True)
         )
         return cls(
-            stretch[..., None] * covariance,
-            from_spectrum(1 / (1 + (stretch * values) ** 2), vectors),
+            from_spectrum(1 / (1 + values**2), vectors),
             from_spectrum((jnp.abs(values) <= noise).astype(values.dtype), vectors),
-            stretch[..., None],
         )
 
 
@@ -57,7 +52,8 @@ class Certificate(NamedTuple):
 class Columns(NamedTuple):
     """Some columns of the problem."""
 
-    operator: Operator
+    matrix: Array  # A, scaled so that x and Ax have like sizes
+    operator: Operator | None
     target: Array  # b
     cost: Array  # (1, m, p)
     radius: Array  # (1, m, p)
@@ -96,17 +92,15 @@ class Columns(NamedTuple):
     def certify(self, x: Array, y: Array) -> Certificate:
         """Judge `x` by the multipliers `y`. Any y gives a valid bound, however it was found."""
         objective = inner(jnp.abs(x), self.cost + 0 * x).max(0, keepdims=True)
-        excess = jnp.maximum(group_norm(x @ self.operator.matrix - self.target) - self.radius, 0)
-        dual_norm = sum_groups(
-            (jnp.abs(y @ self.operator.matrix) / self.cost).max(2, keepdims=True)
-        )
+        excess = jnp.maximum(group_norm(x @ self.matrix - self.target) - self.radius, 0)
+        dual_norm = sum_groups((jnp.abs(y @ self.matrix) / self.cost).max(2, keepdims=True))
         y_unit = y / (dual_norm + 1e-30)
         bound = jnp.maximum(self._dual_value(y_unit), 0)
         # Breaking the constraint can buy at most this much objective, to first order.
         bought = inner(group_norm(y_unit), excess)
         gap = jnp.maximum(jnp.abs(objective - bound), bought) / jnp.maximum(objective, 1e-12)
         # Farkas: a positive value along a direction that A annihilates rules out every x.
-        ray = y @ self.operator.null_projector
+        ray = 0 * y if self.operator is None else y @ self.operator.null_projector
         infeasible = self._dual_value(ray) > _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
         return Certificate((excess / self.unit).max(2, keepdims=True), gap, infeasible)
 

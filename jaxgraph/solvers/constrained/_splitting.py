@@ -70,7 +70,8 @@ def _minus(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, Ar
 
 def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
     """Take up to `STEPS_PER_CHECK` steps, as many as `steps` allows each column, and certify."""
-    matrix, resolvent = problem.operator.matrix, problem.operator.resolvent
+    assert problem.operator is not None
+    matrix, resolvent = problem.matrix, problem.operator.resolvent
 
     def primal(point: tuple[Array, Array], shares: Array) -> tuple[Array, Array]:
         return problem.threshold(point[0], state.step, shares), problem.project_on_balls(point[1])

@@ -1,7 +1,8 @@
 """Constrained ℓ1 minimisation for the columns of k precision matrices: MPE, and CLIME at k = 1."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import chex
 import jax
@@ -12,12 +13,13 @@ from jax.sharding import Mesh
 from jaxgraph.core.blocks import block_size, map_blocks
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.driver import Progress, iterate
-from jaxgraph.core.linalg import diagonal, outer, worst
+from jaxgraph.core.driver import Progress, iterate, only_if, pick
+from jaxgraph.core.linalg import diagonal, inner, outer, worst
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.constrained._columns import Columns, Operator
+from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator
+from jaxgraph.solvers.constrained._simplex import pivot_columns
 from jaxgraph.solvers.constrained._splitting import STEPS_PER_CHECK, Iterate, advance, fresh
 
 Warm = tuple[tuple[Array, Array], Array, Array]
@@ -26,6 +28,8 @@ Warm = tuple[tuple[Array, Array], Array, Array]
 _FIRST_STEP = 0.15
 # Violations are relative to the penalty; with no penalty, they are relative to this.
 _UNIT_AT_ZERO = 0.01
+# A vertex with an error below this is where the splitting starts.
+_NEAR = 0.1
 # A round works on a sixteenth of a block, so blocks can be four times the usual size. It takes
 # at least enough columns to keep its matrix products efficient.
 _ROUNDS_A_BLOCK, _WIDER_BLOCKS, _FEWEST_COLUMNS = 16, 4, 32
@@ -67,10 +71,28 @@ def constrained_l1(
     `covariance` is (k, p, p), `weights` default to 1/k and `nodes` to all p. This is (2) of Cai,
     Li, Liu and Xie. One column that is proved infeasible ends the work on its block.
 
+    One group's columns are linear programmes, which a CPU solves by the simplex method. A
+    first-order splitting takes the other cases, and any column that the simplex leaves unproved.
+
     >>> solution = constrained_l1(jnp.array([[[1.0, 0.5], [0.5, 1.0]]]), 0.1)
     >>> [round(value, 2) for value in solution.coefficients[0, 0].tolist()]
     [1.13, -0.47]
     """
+    return solve_columns(covariance, penalty, weights, nodes, start, tol, max_iter, mesh)
+
+
+def solve_columns(
+    covariance: Array,
+    penalty: Number,
+    weights: Array | None,
+    nodes: Array | None,
+    start: Warm | None,
+    tol: Number,
+    max_iter: Number,
+    mesh: Mesh | None,
+    quick: bool = False,
+) -> ConstrainedSolution:
+    """`constrained_l1`. If `quick`, no splitting is compiled to follow the simplex method."""
     k, p, _ = covariance.shape
     chex.assert_shape(covariance, (k, p, p))
     covariance, penalty, weights = no_derivative((covariance, penalty, weights), "constrained ℓ1")
@@ -79,10 +101,15 @@ def constrained_l1(
     weights = jnp.full(k, 1 / k, dtype) if weights is None else weights.astype(dtype)
     penalty = jnp.asarray(penalty, dtype)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
-    operator = Operator.of(covariance / outer(scale), weights)
-    shared = operator, scale, weights, penalty, nodes, start, tol, max_iter
+    shared = (
+        _Problem(covariance / outer(scale), scale, weights, penalty),
+        nodes,
+        start,
+        tol,
+        max_iter,
+    )
     coefficients, certificate, iterations, warm = split_over(
-        mesh, _solve_share, jnp.arange(len(nodes)), *shared, axis=1
+        mesh, partial(_solve_share, quick), jnp.arange(len(nodes)), *shared, axis=1
     )
     violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
     residual = worst(jnp.maximum(violation, gap))
@@ -94,38 +121,102 @@ def constrained_l1(
     )
 
 
+class _Problem(NamedTuple):
+    covariance: Array  # rescaled, so that its diagonal is near 1
+    scale: Array
+    weights: Array
+    penalty: Array
+
+    @property
+    def stretch(self) -> Array:
+        """The (k, 1, 1) factor on each group's covariance."""
+        return jnp.sqrt(self.weights / self.weights.mean())[:, None, None]
+
+    def pose(self, columns: Array, matrix: Array, operator: Operator | None) -> Columns:
+        ratio = (self.scale[columns, None] / self.scale)[None]
+        target = self.stretch * (columns[:, None] == jnp.arange(len(self.scale)))
+        reach = ratio / jnp.sqrt(self.weights.mean())
+        unit = jnp.where(self.penalty > 0, self.penalty, _UNIT_AT_ZERO) * reach
+        return Columns(matrix, operator, target, ratio, self.penalty * reach, unit)
+
+
+class _Answer(NamedTuple):
+    solution: Array
+    certificate: Certificate
+    iterations: Array
+    warm: Warm
+
+    def urgency(self, tol: Number, max_iter: Number) -> Array:
+        """Each column's error, or zero if it needs no more steps or can have none."""
+        error = jnp.maximum(self.certificate.violation, self.certificate.gap)
+        return jnp.where((self.iterations < max_iter) & (error > tol), error, 0)[0, :, 0]
+
+
 def _solve_share(
+    quick: bool,
     share: Array,
-    operator: Operator,
-    scale: Array,
-    weights: Array,
-    penalty: Array,
+    problem: _Problem,
     nodes: Array,
     start: Warm | None,
     tol: Number,
     max_iter: Number,
-) -> tuple[Any, ...]:
-    k, p, _ = operator.matrix.shape
-    stretch = 1 / jnp.sqrt(weights.mean())
+) -> _Answer:
+    k, p, _ = problem.covariance.shape
+    matrix, columns = problem.stretch * problem.covariance, nodes[share]
+    warm = (
+        cold_start(matrix[:, columns])
+        if start is None
+        else jax.tree.map(lambda x: x[:, share], start)
+    )
+    blank = fresh(*warm)
+    unsolved = _Answer(blank.solution, blank.certificate, blank.iterations, warm)
 
-    def pose(columns: Array) -> Columns:
-        ratio = (scale[columns, None] / scale)[None]
-        target = operator.stretch * (columns[:, None] == jnp.arange(p))
-        unit = jnp.where(penalty > 0, penalty, _UNIT_AT_ZERO) * stretch * ratio
-        return Columns(operator, target, ratio, penalty * stretch * ratio, unit)
+    def by_splitting(answer: _Answer) -> _Answer:
+        operator = Operator.of(matrix)
 
-    def solve(rows: Array) -> tuple[Any, ...]:
-        columns = nodes[rows]
-        warm = (
-            cold_start(operator.matrix[:, columns])
-            if start is None
-            else jax.tree.map(lambda x: x[:, rows], start)
+        def solve(rows: Array) -> _Answer:
+            old = jax.tree.map(lambda x: x[:, rows], answer)
+            state = fresh(*old.warm)._replace(
+                solution=old.solution, certificate=old.certificate, iterations=old.iterations
+            )
+            end = _solve_block(
+                lambda some: problem.pose(columns[rows[some]], matrix, operator),
+                state,
+                tol,
+                max_iter,
+            )
+            return _answer_of(end)
+
+        size = block_size(len(share), k * p // _WIDER_BLOCKS + 1)
+        return map_blocks(solve, jnp.arange(len(share)), size)
+
+    def by_simplex(answer: _Answer) -> _Answer:
+        posed = problem.pose(columns, matrix, None)
+        x, y, pivots = pivot_columns(posed, jnp.asarray(tol, matrix.dtype), jnp.asarray(max_iter))
+        finite = jnp.isfinite(inner(x, x) + inner(y, y))
+        x, y = jnp.where(finite, x, 0), jnp.where(finite, y, 0)
+        certificate = posed.certify(x, y)
+        # Short of the optimum a vertex can be wild, and is a worse start than the one given.
+        point, shares, step = answer.warm
+        vertex = x - step * (y @ matrix), x @ matrix - posed.target + step * y
+        near = jnp.maximum(certificate.violation, certificate.gap) < _NEAR
+        answer = _Answer(x, certificate, pivots, (pick(near, vertex, point), shares, step))
+        return (
+            answer if quick else only_if(answer.urgency(tol, max_iter).any(), by_splitting, answer)
         )
-        end = _solve_block(lambda some: pose(columns[some]), fresh(*warm), tol, max_iter)
-        coefficients = end.solution / (scale[columns, None] * scale)
-        return coefficients, end.certificate, end.iterations, (end.point, end.shares, end.step)
 
-    return map_blocks(solve, share, block_size(len(share), k * p // _WIDER_BLOCKS + 1))
+    if k > 1:
+        answer = by_splitting(unsolved)
+    else:
+        answer = lax.platform_dependent(unsolved, cpu=by_simplex, default=by_splitting)
+    return answer._replace(
+        solution=answer.solution / (problem.scale[columns, None] * problem.scale)
+    )
+
+
+def _answer_of(state: Iterate) -> _Answer:
+    warm = state.point, state.shares, state.step
+    return _Answer(state.solution, state.certificate, state.iterations, warm)
 
 
 def _solve_block(
@@ -136,8 +227,7 @@ def _solve_block(
     few = min(m, max(_FEWEST_COLUMNS, block_size(m, state.solution[:, 0].size) // _ROUNDS_A_BLOCK))
 
     def urgency(state: Iterate) -> Array:
-        error = jnp.maximum(state.certificate.violation, state.certificate.gap)
-        return jnp.where((state.iterations < max_iter) & (error > tol), error, 0)[0, :, 0]
+        return _answer_of(state).urgency(tol, max_iter)
 
     def progress(state: Iterate) -> Progress[Iterate]:
         return Progress(state, urgency(state).max(), jnp.int32(1))
