@@ -99,7 +99,7 @@ def _sweep(
             return read(row, j), jnp.where(own, 0, -row), cross, weights
 
         old_diagonal, values, cross, row_penalty = first(read_rows)
-        column = pose_column(state.fitted, cross, j, row_penalty)
+        column = pose_column(state.fitted, cross, j, row_penalty, old_diagonal / _LEAST_KEPT)
         fit = regress(
             column, values, old_diagonal, weights, state.seed, tol=tol, max_sweeps=_MOST_PASSES
         )

@@ -22,16 +22,13 @@ from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, FusedPenalty, 
 
 Kind = TypeVar("Kind", SparseGroupPenalty, FusedPenalty)
 
-# While W is still far from the answer, a column's objective can be unbounded along a ray.
-_MOST_GROWTH = 2
-
-
 @dataclass(frozen=True)
 class _Column(Generic[Kind]):
     matrix: Array
     cross: Array
     node: Array
     penalty: Kind  # with one weight for each predictor
+    ceiling: Array  # (k,) on d, since the objective can be unbounded while W is far from the answer
 
     def _penalty_on(self, predictor: Array) -> Kind:
         return jax.tree.map(lambda row: read(row, predictor), self.penalty)  # type: ignore[no-any-return]
@@ -77,7 +74,7 @@ class GroupColumn(_Column[SparseGroupPenalty]):
         factor = jnp.where(
             linear > 0, 2 * weights / (linear + root), (root - linear) / (4 * square)
         )
-        factor = jnp.where(factor < _MOST_GROWTH, factor, _MOST_GROWTH)
+        factor = jnp.where(factor * diagonal < self.ceiling, factor, self.ceiling / diagonal)
         return slopes._replace(values=values * factor[:, None], stretch=diagonal * factor)
 
 
@@ -101,17 +98,17 @@ class FusedColumn(_Column[FusedPenalty]):
 
         matched, explained, penalty = chosen.total(terms)
         own, square = read(self.cross, self.node), jnp.maximum(explained * diagonal, 0)
-        best = (1 + jnp.sqrt(1 + 4 * own * square)) / (2 * own)
+        best = jnp.minimum((1 + jnp.sqrt(1 + 4 * own * square)) / (2 * own), self.ceiling)
         linear = (weights * (own * best - 2 * matched + square / best) + 2 * penalty).sum()
-        factor = weights.sum() / jnp.maximum(linear, weights.sum() / _MOST_GROWTH)
+        factor = 1 / jnp.maximum(linear / weights.sum(), (best / self.ceiling).max())
         leftover = self.cross - (self.cross - leftover) * (diagonal / best)[:, None]
         return Slopes(values * factor, leftover, best * factor, weights)
 
 
 def pose_column(
-    fitted: Array, cross: Array, node: Array, penalty: BuiltInPenalty
+    fitted: Array, cross: Array, node: Array, penalty: BuiltInPenalty, ceiling: Array
 ) -> GroupColumn | FusedColumn:
     """The problem of column `node`, given its row of the covariance and of the penalty."""
     if isinstance(penalty, FusedPenalty):
-        return FusedColumn(fitted, cross, node, penalty)
-    return GroupColumn(fitted, cross, node, penalty)
+        return FusedColumn(fitted, cross, node, penalty, ceiling)
+    return GroupColumn(fitted, cross, node, penalty, ceiling)
