@@ -4,6 +4,7 @@ import os
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -156,7 +157,7 @@ def _covariance(estimator: MPE | CLIME, sample: Sample) -> Array:
 def _tune(estimator: MPE | CLIME, sample: Sample) -> Choice[Settings]:
     """Minimise the BIC (6) of a least-squares refit on each support."""
     largest, cold = _set_out(estimator, sample)
-    return search(Partial(_bic, estimator, sample, largest), cold, _STRIDE)
+    return search(Partial(_bic, estimator, sample, largest), (cold, np.False_), _STRIDE)
 
 
 @compiled()
@@ -171,9 +172,15 @@ def _set_out(estimator: MPE | CLIME, sample: Sample) -> tuple[Array, Warm]:
 
 
 def _bic(
-    estimator: MPE | CLIME, sample: Sample, largest: Array, _: Array, level: Array, start: Warm
-) -> tuple[Settings, Array, Warm]:
-    penalty = level * largest
+    estimator: MPE | CLIME,
+    sample: Sample,
+    largest: Array,
+    _: Array,
+    level: Array,
+    warm: tuple[Warm, Array],
+) -> tuple[Settings, Array, tuple[Warm, Array]]:
+    """Score one level. `warm` also says whether a larger penalty was infeasible already."""
+    penalty, (start, infeasible) = level * largest, warm
     solution = constrained_l1(
         _covariance(estimator, sample),
         penalty,
@@ -181,8 +188,9 @@ def _bic(
         start=start,
         mesh=estimator._mesh,
         tol=jnp.maximum(estimator.tol, _PATH_TOL),
-        max_iter=jnp.minimum(estimator.max_iter, _PATH_STEPS),
+        max_iter=jnp.where(infeasible, 0, jnp.minimum(estimator.max_iter, _PATH_STEPS)),
     )
+    infeasible |= solution.status == Status.INFEASIBLE
 
     def score_at(threshold: Array) -> Array:
         precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
@@ -205,11 +213,15 @@ def _bic(
             (solution.coefficients != 0).sum(-1).max(),
         )
     # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
-    failure = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, jnp.nan)
+    failure = jnp.where(infeasible, jnp.inf, jnp.nan)
     chosen = {"penalty": penalty, "_start": solution.warm}
     if isinstance(estimator, MPE):
         chosen["threshold"] = thresholds[best]
-    return chosen, jnp.where(solution.status == 0, scores[best], failure), solution.warm
+    return (
+        chosen,
+        jnp.where(solution.status == 0, scores[best], failure),
+        (solution.warm, infeasible),
+    )
 
 
 def _refit(sample: Sample, precision: Array) -> Array:

@@ -5,6 +5,7 @@ Arrays are (k groups, m columns, p entries). With A_t = √w_t·S_t and b_t = �
     minimise max_t Σ_i ratio_i·|x_ti|  subject to  ||(Ax − b)[:, i]||_2 ≤ penalty·ratio_i.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ _NULL_ROUNDINGS = 30
 _LEVELLING_PASSES = 3
 # A proof of infeasibility must hold by this relative margin, well above float32's rounding.
 _INFEASIBLE_MARGIN = 1e-4
+
+
+Product = Callable[[Array, Array], Array]
 
 
 class Operator(NamedTuple):
@@ -65,7 +69,7 @@ class Columns(NamedTuple):
             return jnp.clip(values, -self.radius, self.radius)
         return values * jnp.minimum(self.radius / (group_norm(values) + 1e-30), 1)
 
-    def level(self, values: Array, step: Array, shares: Array) -> Array:
+    def level(self, values: Array, step: Array, shares: Array, dot: Product = inner) -> Array:
         """One Newton step for the thresholds in the proximal map of `step` times the objective.
 
         That map is a soft threshold in each group. The thresholds sum to `step`, and level the
@@ -75,7 +79,7 @@ class Columns(NamedTuple):
             return shares
         size = jnp.abs(values)
         active = jnp.where(size > step * shares * self.cost, self.cost, 0)
-        mass, slope = inner(active, size), inner(active, self.cost)
+        mass, slope = dot(active, size), dot(active, self.cost)
         # A group with nothing left is treated as if its own diagonal entry were about to return.
         mass, slope = jnp.where(slope > 0, mass, step * shares), jnp.where(slope > 0, slope, 1)
         leveled = jnp.ones_like(mass)

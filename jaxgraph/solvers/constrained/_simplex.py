@@ -147,7 +147,9 @@ def _step(programme: _Programme, at: _Vertex) -> _Vertex:
     going = jnp.maximum(worst_broken, worst_wrong) > 0
     at = only_if(adding, lambda at: _border(programme, at, constraint, sign), at)
     return only_if(
-        going, lambda at: _pivot(programme, at, slot, sign, adding), at._replace(going=going, optimal=~going)
+        going,
+        lambda at: _pivot(programme, at, slot, sign, adding),
+        at._replace(going=going, optimal=~going),
     )
 
 

@@ -8,13 +8,16 @@ does, removes the slow tail.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from jaxgraph.core.driver import pick
+from jaxgraph.core.kernel import add_rows, as_one_kernel, first, read, repeat, write
 from jaxgraph.core.linalg import inner, sum_groups
 from jaxgraph.core.types import Array
-from jaxgraph.solvers.constrained._columns import Certificate, Columns
+from jaxgraph.solvers.constrained._columns import Certificate, Columns, Product
 
 # A certificate costs a few steps, so checking this seldom keeps it to a tenth of the work.
 STEPS_PER_CHECK = 40
@@ -26,6 +29,10 @@ _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.25
 _MOST_STEP_CHANGE = 3
 # Outside this range, the primal or the dual part of a point is lost to float32's rounding.
 _STEP_RANGE = 1e-5, 1e5
+# On real data a few columns take ten times the steps of the rest. On a CPU, this many alone are
+# quicker than a batch, provided that the matrices stay in the cache but are not trivially small.
+# Sums over more groups than these would need a library.
+_STRAGGLERS, _CACHED_ENTRIES, _FEWEST_VARIABLES, _FEW_GROUPS = 8, 100_000, 32, 3
 
 
 class Iterate(NamedTuple):
@@ -68,23 +75,30 @@ def _minus(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, Ar
     return left[0] - right[0], left[1] - right[1]
 
 
-def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
-    """Take up to `STEPS_PER_CHECK` steps, as many as `steps` allows each column, and certify."""
+class _Run(NamedTuple):
+    """The steps between two checks."""
+
+    problem: Columns
+    state: Iterate
+    steps: Array
+    first: _Sweep
+
+
+def _reflect(run: _Run, times: Product = jnp.matmul, dot: Product = inner) -> _Sweep:
+    problem, state, steps, first = run
     assert problem.operator is not None
     matrix, resolvent = problem.matrix, problem.operator.resolvent
 
-    def primal(point: tuple[Array, Array], shares: Array) -> tuple[Array, Array]:
-        return problem.threshold(point[0], state.step, shares), problem.project_on_balls(point[1])
-
-    def reflect(index: Array, sweep: _Sweep) -> _Sweep:
-        shares = problem.level(sweep.point[0], state.step, sweep.shares)
-        x, z = primal(sweep.point, shares)
+    def one_step(index: Array, sweep: _Sweep) -> _Sweep:
+        shares = problem.level(sweep.point[0], state.step, sweep.shares, dot)
+        x = problem.threshold(sweep.point[0], state.step, shares)
+        z = problem.project_on_balls(sweep.point[1])
         # Project the reflection on z = Ax − b by correcting the last step's multiplier. Solving
         # afresh would let the rounding in the resolvent shift the fixed point.
         x, z = 2 * x - sweep.point[0], 2 * z - sweep.point[1]
-        mismatch = (x - sweep.pulled) @ matrix - problem.target - (z + sweep.multiplier)
-        change = mismatch @ resolvent
-        multiplier, pulled = sweep.multiplier + change, sweep.pulled + change @ matrix
+        mismatch = times(x - sweep.pulled, matrix) - problem.target - (z + sweep.multiplier)
+        change = times(mismatch, resolvent)
+        multiplier, pulled = sweep.multiplier + change, sweep.pulled + times(change, matrix)
         image = x - 2 * pulled, z + 2 * multiplier
         # The last step stays put: its average with its image is the point to certify.
         pull = 1 / (state.age + index + 2)
@@ -94,9 +108,53 @@ def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
         )
         return _Sweep((moved_x, moved_z), image, shares, multiplier, pulled)
 
+    return lax.fori_loop(0, STEPS_PER_CHECK, one_step, first)  # type: ignore[no-any-return]
+
+
+def _reflect_in_turn(run: _Run) -> _Sweep:
+    """Take the leading columns that have steps left one by one, in a single kernel."""
+    matrix, operator = run.problem[:2]
+    by_column = run._replace(problem=run.problem._replace(matrix=None, operator=None))  # type: ignore[arg-type]
+
+    def times(row: Array, matrix: Array) -> Array:
+        return add_rows(matrix, None, row[:, 0], jnp.uint32(row.shape[-1]))[:, None]
+
+    def solve(j: Array, sweeps: _Sweep) -> _Sweep:
+        own = first(lambda: jax.tree.map(lambda x: read(x, j, 1)[:, None], by_column))
+        own = own._replace(problem=own.problem._replace(matrix=matrix, operator=operator))
+        end = _reflect(own, times, lambda left, right: (left * right).sum(-1, keepdims=True))
+        return jax.tree.map(lambda whole, part: write(whole, part[:, 0], j, 1), sweeps, end)  # type: ignore[no-any-return]
+
+    count = (run.steps > 0).sum()
+    return as_one_kernel(lambda: repeat(count, solve, run.first))
+
+
+def _reflect_on_cpu(run: _Run) -> _Sweep:
+    k, p, _ = run.problem.matrix.shape
+    if not 1 < k <= _FEW_GROUPS or p < _FEWEST_VARIABLES or k * p**2 > _CACHED_ENTRIES:
+        return _reflect(run)
+
+    @sequential_vmap
+    def by_count(run: _Run) -> _Sweep:
+        return lax.cond((run.steps > 0).sum() <= _STRAGGLERS, _reflect_in_turn, _reflect, run)  # type: ignore[no-any-return]
+
+    return by_count(run)  # type: ignore[no-any-return]
+
+
+def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
+    """Take up to `STEPS_PER_CHECK` steps, as many as `steps` allows each column, and certify.
+
+    Columns with no steps come last, and what is returned for them means nothing.
+    """
+
+    def primal(point: tuple[Array, Array], shares: Array) -> tuple[Array, Array]:
+        return problem.threshold(point[0], state.step, shares), problem.project_on_balls(point[1])
+
     guess = state.point[1] - problem.project_on_balls(state.point[1])
-    first = _Sweep(state.point, state.point, state.shares, guess, guess @ matrix)
-    point, image, shares, _, _ = lax.fori_loop(0, STEPS_PER_CHECK, reflect, first)
+    start = _Sweep(state.point, state.point, state.shares, guess, guess @ problem.matrix)
+    point, image, shares, _, _ = lax.platform_dependent(
+        _Run(problem, state, steps, start), cpu=_reflect_on_cpu, default=_reflect
+    )
     error = _size(_minus(image, point))
     middle = (point[0] + image[0]) / 2, (point[1] + image[1]) / 2
     shares = lax.fori_loop(0, 2, lambda _, s: problem.level(middle[0], state.step, s), shares)

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.core.blocks import block_size, map_blocks
+from jaxgraph.core.budget import how_many_fit
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.driver import Progress, iterate, only_if, pick
@@ -31,7 +32,8 @@ _UNIT_AT_ZERO = 0.01
 # A vertex with an error below this is where the splitting starts.
 _NEAR = 0.1
 # A round works on a sixteenth of a block, so blocks can be four times the usual size. It takes
-# at least enough columns to keep its matrix products efficient.
+# at least enough columns to keep its matrix products efficient: half as many if the matrices are
+# small enough to stay in the cache.
 _ROUNDS_A_BLOCK, _WIDER_BLOCKS, _FEWEST_COLUMNS = 16, 4, 32
 
 
@@ -223,8 +225,9 @@ def _solve_block(
     pose: Callable[[Array], Columns], state: Iterate, tol: Number, max_iter: Number
 ) -> Iterate:
     """Columns need very different numbers of steps, so each round takes only the worst."""
-    m = state.step.shape[1]
-    few = min(m, max(_FEWEST_COLUMNS, block_size(m, state.solution[:, 0].size) // _ROUNDS_A_BLOCK))
+    k, m, p = state.solution.shape
+    fewest = _FEWEST_COLUMNS // 2 if how_many_fit(k * p * p) > 1 else _FEWEST_COLUMNS
+    few = min(m, max(fewest, block_size(m, k * p) // _ROUNDS_A_BLOCK))
 
     def urgency(state: Iterate) -> Array:
         return _answer_of(state).urgency(tol, max_iter)
@@ -235,7 +238,8 @@ def _solve_block(
     def one_round(state: Iterate, _: Array) -> Progress[Iterate]:
         waiting, rows = lax.top_k(urgency(state).astype(jnp.float32), few)
         old = jax.tree.map(lambda x: x[:, rows], state)
-        new = advance(pose(rows), old, jnp.minimum(max_iter - old.iterations, STEPS_PER_CHECK))
+        steps = jnp.minimum(max_iter - old.iterations, STEPS_PER_CHECK) * (waiting > 0)[:, None]
+        new = advance(pose(rows), old, steps)
         rows = jnp.where(waiting > 0, rows, m)
         return progress(
             jax.tree.map(lambda whole, part: whole.at[:, rows].set(part, mode="drop"), state, new)

@@ -22,6 +22,7 @@ from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, FusedPenalty, 
 
 Kind = TypeVar("Kind", SparseGroupPenalty, FusedPenalty)
 
+
 @dataclass(frozen=True)
 class _Column(Generic[Kind]):
     matrix: Array

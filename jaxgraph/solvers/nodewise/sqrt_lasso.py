@@ -20,6 +20,7 @@ from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.nodewise._coordinates import Answer, descend_nodes
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold, unsolved
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
@@ -47,13 +48,6 @@ class SqrtLassoSolution(NamedTuple):
     status: Array
 
 
-class _Answer(NamedTuple):
-    coefficients: Array  # (k, m, p)
-    variance: Array  # (k, m, 1)
-    violation: Array  # (1, m, 1)
-    iterations: Array  # (1, m, 1)
-
-
 class _Fit(NamedTuple):
     coefficients: Array
     leftover: Array
@@ -79,6 +73,9 @@ def sqrt_lasso(
     The residual is the largest distance of a negative gradient from the penalty's subdifferential.
 
     This is (30) of Ren, Kang, Fan and Lv; with k = 1 it is (3.3) of Liu and Wang (2017).
+
+    A CPU solves the nodes one by one, by coordinate descent. An accelerator takes blocks of them
+    through accelerated thresholding, which also finishes any node on which coordinates are slow.
 
     >>> solution = sqrt_lasso(jnp.array([[[1.0, 0.8], [0.8, 1.0]]]), 0.6)
     >>> round(float(solution.coefficients[0, 0, 1]), 3)
@@ -113,14 +110,23 @@ def sqrt_lasso(
 
 def _solve_share(
     nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Number, max_iter: Number
-) -> _Answer:
+) -> Answer:
     k, p, _ = correlation.shape
     solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter)
     size, widths = block_size(len(nodes), k * p), _widths(k, p)
-    answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
-    if len(widths) == 1:
-        return answer
-    return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+
+    def by_blocks() -> Answer:
+        answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
+        if len(widths) == 1:
+            return answer
+        return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+
+    def by_coordinates() -> Answer:
+        limits = jnp.asarray(tol, penalty.dtype), jnp.asarray(max_iter, jnp.int32)
+        answer = descend_nodes(nodes, correlation, weights, penalty, *limits)
+        return _finish(partial(solve, [p]), answer, nodes, size, tol, max_iter)
+
+    return lax.platform_dependent(cpu=by_coordinates, default=by_blocks)  # type: ignore[no-any-return]
 
 
 def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -156,17 +162,17 @@ def _widths(k: int, p: int) -> list[int]:
 
 
 def _finish(
-    solve: Callable[[_Answer, Array], _Answer],
-    answer: _Answer,
+    solve: Callable[[Answer, Array], Answer],
+    answer: Answer,
     nodes: Array,
     size: int,
     tol: Number,
     max_iter: Number,
-) -> _Answer:
-    """Solve again, a few at a time, just the nodes that outgrew their working set."""
+) -> Answer:
+    """Solve again, a few at a time, just the nodes that are still unsolved."""
     few = min(len(nodes), max(_FEWEST_FINISHED, size // _FINISHING_SHARE))
 
-    def solve_some(state: tuple[_Answer, Array]) -> tuple[_Answer, Array]:
+    def solve_some(state: tuple[Answer, Array]) -> tuple[Answer, Array]:
         answer, waiting = state
         rows = lax.top_k(waiting.astype(jnp.float32), few)[1]
         rows = jnp.where(waiting[rows], rows, rows[0])
@@ -185,9 +191,9 @@ def _solve_nodes(
     tol: Number,
     max_iter: Number,
     widths: list[int],
-    start: _Answer | None,
+    start: Answer | None,
     nodes: Array,
-) -> _Answer:
+) -> Answer:
     p = correlation.shape[-1]
     allowed = (jnp.arange(p) != nodes[:, None])[None]
     problem = Regression(correlation[:, nodes], allowed, weights[:, None, None], penalty)
@@ -245,4 +251,4 @@ def _solve_nodes(
         progress = Progress(fit, unsolved(fit.violation, fit.variance).max(), iterations)
         fit, _, iterations = iterate(advance, progress, tol=tol, max_iter=max_iter)
     steps = jnp.full(fit.violation.shape, iterations)
-    return _Answer(fit.coefficients, fit.variance, fit.violation, steps)
+    return Answer(fit.coefficients, fit.variance, fit.violation, steps)
