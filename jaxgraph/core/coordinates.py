@@ -127,12 +127,12 @@ def regress(
     def one_pass(state: tuple[Regression, Array]) -> tuple[Regression, Array]:
         fit = state[0]
         values, leftover, _, gain = fit.slopes
-        outside = others & ~_in_use(values)
+        outside = others & ~in_use(values)
         pulls = first(lambda: jnp.where(outside, problem.excess(gain[:, None] * leftover), 0))
         pull = largest(pulls)
 
         def widen(_: WorkingSet) -> WorkingSet:
-            return WorkingSet.of((pulls > jnp.maximum(tol, _ENTRY_BAR * pull)) | _in_use(values))
+            return WorkingSet.of((pulls > jnp.maximum(tol, _ENTRY_BAR * pull)) | in_use(values))
 
         rough, error = jnp.maximum(tol, _ROUGHNESS * pull), jnp.maximum(fit.error, pull)
         fit = fit._replace(
@@ -148,7 +148,7 @@ def regress(
         )
         return fit, going
 
-    chosen = WorkingSet.of(_in_use(values))
+    chosen = WorkingSet.of(in_use(values))
     explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
     slopes = Slopes(values, problem.cross - explained / stretch[:, None], stretch, gain)
     unknown = jnp.full_like(stretch[0], jnp.inf)
@@ -172,7 +172,8 @@ def shorten(values: Array, threshold: Array) -> Array:
     return values * jnp.where(norm > threshold, 1 - threshold / norm, 0)
 
 
-def _in_use(values: Array) -> Array:
+def in_use(values: Array) -> Array:
+    """Which predictors are nonzero in any group."""
     return across_groups(jnp.logical_or, values != 0)
 
 

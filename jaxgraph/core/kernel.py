@@ -68,8 +68,8 @@ def write(array: Array, value: Any, index: Index, axis: int = -1) -> Array:
 
 
 def take(array: Array, indices: Array) -> Array:
-    """`array[indices]`, for indices that are known to be in range."""
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`array[..., indices]`, for indices that are known to be in range."""
+    return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def repeat(count: Index, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
@@ -124,6 +124,21 @@ def add_rows(
         return total
 
     return repeat((count + _AT_ONCE - 1) // _AT_ONCE, add_some, jnp.zeros_like(matrix[..., 0, :]))
+
+
+def subtract_outer(matrix: Array, left: Array, right: Array, size: Array) -> Array:
+    """`matrix` less the outer product of two vectors, in its first `size` rows."""
+
+    def update(a: Array, matrix: Array) -> Array:
+        return write(matrix, first(lambda: read(matrix, a, 0) - read(left, a) * right), a, 0)
+
+    return repeat(size, update, matrix)
+
+
+def close_gap(array: Array, gap: Array, last: Array, axis: int) -> Array:
+    """Delete the entry at `gap` by moving the `last` one there, and leave zero in its place."""
+    moved = first(lambda: read(array, last, axis))
+    return write(write(array, moved, gap, axis), jnp.zeros_like(moved), last, axis)
 
 
 def draw(order: Array, seed: Array, done: Array, count: Index) -> tuple[Array, Array, Array]:

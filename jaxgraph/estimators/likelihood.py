@@ -1,10 +1,8 @@
 """What the graphical lassos share: scaling, solving, and the choice of penalties."""
 
-import os
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -164,8 +162,6 @@ def _extended_bic(
     empty = 2 * jnp.log(ratio).sum(1) + ratio.shape[1]  # so that the empty graph scores zero
     losses, parameters = refit.losses(covariance) - empty, estimator._parameters(fit.precision)
     score = information(losses, fit.precision, sample.n, USUAL_GAMMA, parameters)
-    if os.environ.get("DBG"):
-        jax.debug.print("{} {} {} {}", path, tuple(chosen.values()), score, parameters.sum())
     return chosen, jnp.where(fit.solved & refit.solved, score, jnp.nan), fit
 
 

@@ -1,10 +1,8 @@
 """Multiple matrix graphs: one spatial network for each group of subjects."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
@@ -220,15 +218,13 @@ def _held_out_loss(
 
     totals, _, starts = over_folds(validate, folds, warm.starts, lockstep=False)
     concave, convex = totals / count
-    if os.environ.get("DBG"):
-        jax.debug.print("{} {} {} {} {}", path, penalty, group_penalty, concave, convex)
     concavity = estimator._concavity(folds.training)
     if may_be_convex:
         concave = jnp.where(jnp.isnan(warm.concave_loss), jnp.nan, concave)
         margin = held_out_stride(starts.shape[-1]).margin
         concavity = jnp.where(concave <= convex + margin, concavity, jnp.inf)
         score = jnp.where(jnp.isinf(concavity), convex, concave)
-        # Once it is rising and behind, it only falls further behind, and its fits are the slow ones.
+        # Once it is rising and behind, it falls further behind, and its fits are the slow ones.
         concave = jnp.where((concave > warm.concave_loss) & (concave > convex), jnp.nan, concave)
     else:
         score = concave

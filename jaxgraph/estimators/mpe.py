@@ -1,8 +1,5 @@
 """MPE and CLIME: precision matrices by constrained ℓ1 minimisation."""
 
-import os
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -202,16 +199,6 @@ def _bic(
     thresholds = jnp.array(options, penalty.dtype)
     scores = lax.map(score_at, thresholds)
     best = (scores <= scores.min() + TIE).argmax()
-    if os.environ.get("DBG"):
-        jax.debug.print(
-            "{} {} it{} st{} nnz{} max{}",
-            penalty,
-            scores,
-            solution.iterations,
-            solution.status,
-            (solution.coefficients != 0).sum(-1).mean(),
-            (solution.coefficients != 0).sum(-1).max(),
-        )
     # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
     failure = jnp.where(infeasible, jnp.inf, jnp.nan)
     chosen = {"penalty": penalty, "_start": solution.warm}

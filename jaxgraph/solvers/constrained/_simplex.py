@@ -15,11 +15,13 @@ from jaxgraph.core.driver import only_if
 from jaxgraph.core.kernel import (
     add_rows,
     as_one_kernel,
+    close_gap,
     first,
     largest,
     place_of_largest,
     read,
     repeat,
+    subtract_outer,
     take,
     write,
 )
@@ -199,10 +201,10 @@ def _pivot(programme: _Programme, at: _Vertex, slot: Array, sign: Array, slack: 
             variables=_Side(
                 write(at.variables.members, entering * is_variable, slot),
                 write(at.variables.signs, -jnp.sign(read(rates, entering)), slot),
-                _subtract_outer(at.variables.inverse, image, row, size),
+                subtract_outer(at.variables.inverse, image, row, size),
             ),
             constraints=at.constraints._replace(
-                inverse=_subtract_outer(at.constraints.inverse, row, image, size)
+                inverse=subtract_outer(at.constraints.inverse, row, image, size)
             ),
             multipliers=at.multipliers + length * direction,
             pulled=at.pulled + length * rates,
@@ -214,28 +216,17 @@ def _pivot(programme: _Programme, at: _Vertex, slot: Array, sign: Array, slack: 
     return only_if(urgency > 0, exchange, at._replace(going=urgency > 0))
 
 
-def _subtract_outer(matrix: Array, left: Array, right: Array, size: Array) -> Array:
-    def update(a: Array, matrix: Array) -> Array:
-        return write(matrix, first(lambda: read(matrix, a, 0) - read(left, a) * right), a, 0)
-
-    return repeat(size, update, matrix)
-
-
 def _release(at: _Vertex, slot: Array, released: Array) -> _Vertex:
     """Take a constraint out of the block, along with the slack that pairs with it."""
     last = at.size - 1
 
-    def close_gap(array: Array, gap: Array, axis: int) -> Array:
-        moved = first(lambda: read(array, last, axis))
-        return write(write(array, moved, gap, axis), jnp.zeros_like(moved), last, axis)
-
     def without(side: _Side, own: Array, other: Array) -> _Side:
-        members, signs, inverse = (close_gap(array, own, 0) for array in side)
-        return _Side(members, signs, close_gap(inverse, other, 1))
+        members, signs, inverse = (close_gap(array, own, last, 0) for array in side)
+        return _Side(members, signs, close_gap(inverse, other, last, 1))
 
     return at._replace(
         variables=without(at.variables, slot, released),
         constraints=without(at.constraints, released, slot),
         size=last,
-        multipliers=close_gap(at.multipliers, released, 0),
+        multipliers=close_gap(at.multipliers, released, last, 0),
     )

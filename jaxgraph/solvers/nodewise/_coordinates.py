@@ -1,134 +1,87 @@
-"""Square-root lassos by coordinate descent, one node after another, for a CPU.
+"""Improve one node's square-root lasso by coordinate descent.
 
 The loss σ is the least value of (variance / s + s) / 2 over s. So for a given s the problem is a
 group lasso, and s is set to the residual's standard deviation after every sweep.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.coordinates import Slopes, WorkingSet, group_excess, regress, shorten
+from jaxgraph.core.coordinates import Regression, WorkingSet, in_use, regress
 from jaxgraph.core.kernel import (
-    across_groups,
-    add_rows,
-    as_one_kernel,
     first,
     largest,
     read,
     repeat,
+    take,
     write,
 )
-from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.types import Array
+from jaxgraph.solvers.nodewise._node import LANES, Node, Standing, assess, strongest
 
-# Real data take 10 to 100 sweeps. A node that needs more is nearly collinear, and needs momentum.
-_MOST_SWEEPS = 300
-# The sweeps aim at this share of the tolerance, since their own measure of the error runs low.
-_AIM = 0.3
-
-
-class Answer(NamedTuple):
-    """The regressions of m nodes."""
-
-    coefficients: Array  # (k, m, p)
-    variance: Array  # (k, m, 1)
-    violation: Array  # (1, m, 1)
-    iterations: Array  # (1, m, 1)
+# The longest short list. It must leave room for a candidate from every lane.
+_ROOM = 128
+# A short list is solved to this share of the pull of the predictors that it has just taken in.
+_ROUGHNESS = 0.05
+# Its Gram matrix is copied this many columns at a time.
+_RUN = 8
 
 
-class _Node(NamedTuple):
-    matrix: Array
-    cross: Array
-    node: Array
-    weights: Array
-    penalty: Array
-
-    def prox(self, predictor: Array, values: Array, step: Array) -> Array:
-        return shorten(values, step * self.penalty)
-
-    def excess(self, descent: Array) -> Array:
-        return group_excess(descent, self.penalty)
-
-    def variance(self, values: Array, leftover: Array, chosen: WorkingSet) -> Array:
-        return 1 - chosen.total(
-            lambda i: read(values, i) * (read(self.cross, i) + read(leftover, i))
-        )
-
-    def gain(self, variance: Array) -> Array:
-        return self.weights / jnp.sqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
-
-    def rescale(self, slopes: Slopes, chosen: WorkingSet) -> Slopes:
-        return slopes._replace(gain=self.gain(self.variance(*slopes[:2], chosen)))
-
-    def certify(self, values: Array, chosen: WorkingSet) -> tuple[Array, Array]:
-        """The residual variances and the violation, from leftovers that are computed afresh."""
-        leftover = self.cross - add_rows(
-            self.matrix, chosen.members, values, chosen.size, by_row=True
-        )
-        variance = self.variance(values, leftover, chosen)
-        descent = first(lambda: self.gain(variance))[:, None] * leftover
-        norm = (
-            jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(across_groups(jnp.add, values**2))
-        )
-        pull = jnp.where(norm > 0, self.penalty / norm, 0)
-        distance = group_excess(descent - pull * values, jnp.where(norm > 0, 0, self.penalty))
-        return variance, largest(write(distance, jnp.zeros_like(self.penalty), self.node))
+def _descend(problem: Node, values: Array, state: Standing, tol: Array, most: Array) -> Regression:
+    stretch, gain = jnp.ones_like(state.variance), problem.gain(state.variance)
+    sweeps = most - state.steps
+    return regress(problem, values, stretch, gain, state.steps, tol=tol, max_sweeps=sweeps)
 
 
-@sequential_vmap
-def descend_nodes(
-    nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Array, max_iter: Array
-) -> Answer:
-    """Solve each of `nodes` from zero, and certify it."""
-    k, p, _ = correlation.shape
-    most = jnp.minimum(max_iter, _MOST_SWEEPS).astype(jnp.uint32)
+def on_all_predictors(
+    problem: Node, state: Standing, memory: None, tol: Array, most: Array
+) -> tuple[Standing, None]:
+    """Each step reads a whole row of the correlations, which is best while the rows are short."""
+    fit = _descend(problem, state.values, state, tol, most)
+    state = state._replace(values=fit.slopes.values, steps=state.steps + fit.sweeps)
+    return assess(problem, state, fit.chosen), memory
 
-    def solve(place: Array, answer: Answer) -> Answer:
-        node = read(nodes, place).astype(jnp.uint32)
-        problem = _Node(
-            correlation, first(lambda: read(correlation, node, 1)), node, weights, penalty
-        )
 
-        def attempt(old: Answer) -> Answer:
-            fit = regress(
-                problem,
-                old.coefficients,
-                jnp.ones_like(weights),
-                problem.gain(old.variance),
-                node + old.iterations,
-                tol=_AIM * tol,
-                max_sweeps=most - old.iterations,
-            )
-            values = fit.slopes.values
-            sweeps = old.iterations + jnp.maximum(fit.sweeps, 1)
-            return Answer(values, *problem.certify(values, fit.chosen), sweeps)
+def room_for_gram(cross: Array) -> Array:
+    """The memory of `on_short_list`."""
+    return jnp.zeros_like(cross, shape=(len(cross), _ROOM, _ROOM))
 
-        start = Answer(
-            jnp.zeros_like(problem.cross),
-            jnp.ones_like(problem.cross[:, 0]),
-            problem.cross[0, 0] + jnp.inf,
-            0 * node,
-        )
-        end = lax.while_loop(lambda x: (x.violation > tol) & (x.iterations < most), attempt, start)
-        return Answer(
-            write(answer.coefficients, end.coefficients, place, 1),
-            write(answer.variance, end.variance, place),
-            write(answer.violation, end.violation, place),
-            write(answer.iterations, end.iterations, place),
-        )
 
-    def solve_all() -> Answer:
-        zero = jnp.zeros_like(correlation, shape=(k, len(nodes), p))
-        empty = Answer(zero, zero[..., 0], zero[0, :, 0], zero[0, :, 0].astype(jnp.uint32))
-        return repeat(len(nodes), solve, empty)
+def on_short_list(
+    problem: Node, state: Standing, gram: Array, tol: Array, most: Array
+) -> tuple[Standing, Array]:
+    """Descend on the predictors in use and the strongest others."""
+    used, (candidates, pulls) = WorkingSet.of(in_use(state.values)), strongest(state)
 
-    coefficients, variance, violation, sweeps = as_one_kernel(solve_all)
-    return Answer(
-        coefficients,
-        variance[..., None],
-        violation[None, :, None],
-        sweeps[None, :, None].astype(jnp.int32),
+    def enter(lane: Array, listed: WorkingSet) -> WorkingSet:
+        members = write(listed.members, read(candidates, lane), listed.size)
+        return WorkingSet(members, listed.size + (read(pulls, lane) > 0))
+
+    members, size = repeat(LANES, enter, WorkingSet(used.members[:_ROOM], used.size))
+    listed = jnp.arange(_ROOM, dtype=size.dtype) < size
+    members = jnp.where(listed, members, 0)
+
+    def copy_run(run: Array, gram: Array) -> Array:
+        columns = first(lambda: lax.dynamic_slice_in_dim(members, run * _RUN, _RUN))
+
+        def copy_row(a: Array, gram: Array) -> Array:
+            entries = take(read(problem.matrix, read(members, a), 1), columns)
+            return lax.dynamic_update_slice(gram, entries[:, None], (0 * a, a, run * _RUN))
+
+        return repeat(size, copy_row, gram)
+
+    gram = repeat((size + _RUN - 1) // _RUN, copy_run, gram)
+    small = problem._replace(matrix=gram, cross=take(problem.cross, members), node=size, size=size)
+    values = jnp.where(listed, take(state.values, members), 0)
+    fit = _descend(small, values, state, jnp.maximum(tol, _ROUGHNESS * largest(pulls)), most)
+
+    def put(a: Array, values: Array) -> Array:
+        return write(values, read(fit.slopes.values, a), read(members, a))
+
+    kept = WorkingSet(take(members, fit.chosen.members[:_ROOM] % _ROOM), fit.chosen.size)
+    state = state._replace(
+        values=repeat(size, put, state.values),
+        steps=state.steps + fit.sweeps,
+        stuck=kept.size >= _ROOM - LANES,
     )
+    return assess(problem, state, kept), gram

@@ -20,7 +20,7 @@ from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.nodewise._coordinates import Answer, descend_nodes
+from jaxgraph.solvers.nodewise._in_turn import Answer, solve_in_turn
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold, unsolved
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
@@ -74,8 +74,8 @@ def sqrt_lasso(
 
     This is (30) of Ren, Kang, Fan and Lv; with k = 1 it is (3.3) of Liu and Wang (2017).
 
-    A CPU solves the nodes one by one, by coordinate descent. An accelerator takes blocks of them
-    through accelerated thresholding, which also finishes any node on which coordinates are slow.
+    A CPU solves the nodes one by one, by coordinate descent or an active set. An accelerator takes
+    blocks of them through accelerated thresholding, which also finishes any that a CPU leaves.
 
     >>> solution = sqrt_lasso(jnp.array([[[1.0, 0.8], [0.8, 1.0]]]), 0.6)
     >>> round(float(solution.coefficients[0, 0, 1]), 3)
@@ -121,12 +121,12 @@ def _solve_share(
             return answer
         return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
 
-    def by_coordinates() -> Answer:
+    def one_by_one() -> Answer:
         limits = jnp.asarray(tol, penalty.dtype), jnp.asarray(max_iter, jnp.int32)
-        answer = descend_nodes(nodes, correlation, weights, penalty, *limits)
+        answer = solve_in_turn(nodes, correlation, weights, penalty, *limits)
         return _finish(partial(solve, [p]), answer, nodes, size, tol, max_iter)
 
-    return lax.platform_dependent(cpu=by_coordinates, default=by_blocks)  # type: ignore[no-any-return]
+    return lax.platform_dependent(cpu=one_by_one, default=by_blocks)  # type: ignore[no-any-return]
 
 
 def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -1,0 +1,193 @@
+"""Improve one node's square-root lasso in one group, by an active-set method.
+
+Given the predictors in use and their signs s, the answer has a closed form. With G their Gram
+matrix, it is the least-squares fit less t·G⁻¹s, where t² = λ²·variance / (1 − λ²·sᵀG⁻¹s) and the
+variance is that fit's. Each step heads there, and drops a predictor whose sign would turn on the
+way; on arrival it adds the candidate that pulls hardest. Unlike descent, it is not slowed by
+predictors that nearly repeat each other.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.coordinates import WorkingSet
+from jaxgraph.core.driver import only_if
+from jaxgraph.core.kernel import (
+    add_rows,
+    close_gap,
+    first,
+    largest,
+    place_of_largest,
+    read,
+    repeat,
+    subtract_outer,
+    take,
+    write,
+)
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.solvers.nodewise._node import LANES, Node, Standing, assess, strongest
+
+# The most predictors in use; every step costs in proportion. Real data use 15 to 80.
+_ROOM = 96
+# If 1 − λ²·sᵀG⁻¹s is not positive there is no minimum with these signs. This sends the step far.
+_LEAST_SLACK = 1e-4
+
+
+class Block(NamedTuple):
+    """The predictors in use. Entries past `size` are zero."""
+
+    members: Array
+    signs: Array
+    inverse: Array  # G⁻¹
+    size: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "Block":
+        """No predictors."""
+        members = jnp.zeros_like(like, jnp.uint32, shape=_ROOM)
+        signs, inverse = (jnp.zeros_like(like, shape=shape) for shape in (_ROOM, (_ROOM, _ROOM)))
+        return cls(members, signs, inverse, members[0])
+
+
+class _Point(NamedTuple):
+    block: Block
+    values: Array  # (_ROOM,)
+    own: Array  # the members' leftovers
+    others: Array  # (LANES,) the candidates'
+    links: Array  # (_ROOM, LANES) correlations of members with candidates
+    waiting: Array  # (LANES,) whether a candidate is still outside
+    variance: Array
+    steps: Array
+    going: Array
+
+
+def on_active_set(
+    problem: Node, state: Standing, block: Block, tol: Array, most: Array
+) -> tuple[Standing, Block]:
+    """Solve exactly on the predictors in use and the strongest others.
+
+    It starts from fresh leftovers, so each call also mends the rounding of the last.
+    """
+    matrix, leftover = problem.matrix[0], state.leftover[0]
+    candidates, pulls = strongest(state)
+    floor = variance_floor(tol.dtype)
+
+    def link(a: Array, links: Array) -> Array:
+        return write(links, take(read(matrix, read(block.members, a), 0), candidates), a, 0)
+
+    def step(point: _Point) -> _Point:
+        point, blocked, slot = _head_for_optimum(point, problem.penalty / problem.weights[0])
+        descent = problem.gain(point.variance)[0] * jnp.abs(point.others)
+        excess = first(
+            lambda: jnp.where(point.waiting, jnp.maximum(descent - problem.penalty, 0), 0)
+        )
+        pull = largest(excess)
+        blocked &= pull >= 0  # false only for NaN; it also puts the reads above before the writes
+        adding = ~blocked & (pull > tol) & (point.variance > floor)
+        point = point._replace(steps=point.steps + 1, going=blocked | adding)
+        point = only_if(blocked, lambda point: _drop(point, slot), point)
+        return only_if(
+            adding, lambda at: _add(at, matrix, candidates, place_of_largest(excess)), point
+        )
+
+    held = jnp.arange(_ROOM, dtype=jnp.uint32) < block.size
+    start = _Point(
+        block,
+        jnp.where(held, take(state.values[0], block.members), 0),
+        jnp.where(held, take(leftover, block.members), 0),
+        take(leftover, candidates),
+        repeat(block.size, link, jnp.zeros_like(leftover, shape=(_ROOM, LANES))),
+        pulls > 0,
+        state.variance[0],
+        state.steps,
+        ~state.stuck,
+    )
+    end = lax.while_loop(
+        lambda at: at.going & (at.steps < most) & (at.block.size < _ROOM), step, start
+    )
+    members, _, _, size = end.block
+
+    def put(a: Array, values: Array) -> Array:
+        return write(values, read(end.values, a)[None], read(members, a))
+
+    values = repeat(size, put, jnp.zeros_like(state.values))
+    # A pass that does not halve the error, with no outsider to blame, is down to its rounding.
+    before = largest(state.distances)
+    new = assess(problem, state._replace(values=values, steps=end.steps), WorkingSet(members, size))
+    idle = (end.steps == state.steps + 1) & (2 * largest(new.distances) > before)
+    return new._replace(stuck=end.going | idle), end.block
+
+
+def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Array]:
+    """Move towards the optimum for these signs. Also returns whether one blocks it, and which."""
+    _, signs, inverse, size = point.block
+    fit, lean = add_rows(inverse, None, point.own, size), add_rows(inverse, None, signs, size)
+
+    def add_terms(a: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        own, leaning = read(point.own, a), read(lean, a)
+        return (
+            sums[0] + own * read(fit, a),
+            sums[1] + read(signs, a) * leaning,
+            sums[2] + own * leaning,
+        )
+
+    zeros: tuple[Array, ...] = (jnp.zeros_like(point.variance),) * 3
+    gain, spread, overlap = repeat(size, add_terms, zeros)
+    least = jnp.maximum(point.variance - gain, 0)
+    level = first(
+        lambda: penalty * jnp.sqrt(least / jnp.maximum(1 - penalty**2 * spread, _LEAST_SLACK))
+    )
+    direction = first(lambda: fit - level * lean)
+
+    def nearest(a: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        sign, move = read(signs, a), read(direction, a)
+        room = jnp.abs(read(point.values, a))
+        sooner = room < -sign * move * best[0]
+        return jnp.where(sooner, room / jnp.abs(move), best[0]), jnp.where(sooner, a, best[1])
+
+    length, slot = repeat(size, nearest, (jnp.ones_like(level), 0 * size))
+    slope = gain - level * overlap
+    curvature = slope - level * (overlap - level * spread)
+    moved = point._replace(
+        values=point.values + length * direction,
+        own=point.own + length * (level * signs - point.own),
+        others=point.others - length * add_rows(point.links, None, direction, size),
+        variance=point.variance - length * (2 * slope - length * curvature),
+    )
+    return moved, length < 1, slot
+
+
+def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point:
+    members, signs, inverse, size = point.block
+    entrant, pull, entries = first(
+        lambda: (read(candidates, lane), read(point.others, lane), read(point.links, lane, 1))
+    )
+    slopes = add_rows(inverse, None, entries, size)
+    explained = repeat(size, lambda a, total: total + read(slopes, a) * read(entries, a), 0 * pull)
+    border = write(slopes, -jnp.ones_like(pull), size)
+    weights = first(lambda: -border / jnp.maximum(1 - explained, variance_floor(pull.dtype)))
+    inverse = subtract_outer(inverse, weights, border, size + 1)
+    return point._replace(
+        block=Block(
+            write(members, entrant, size), write(signs, jnp.sign(pull), size), inverse, size + 1
+        ),
+        own=write(point.own, pull, size),
+        links=write(point.links, take(read(matrix, entrant, 0), candidates), size, 0),
+        waiting=write(point.waiting, jnp.array(False), lane),
+    )
+
+
+def _drop(point: _Point, slot: Array) -> _Point:
+    members, signs, inverse, size = point.block
+    row = first(lambda: read(inverse, slot, 0))
+    inverse = subtract_outer(inverse, first(lambda: row / read(row, slot)), row, size)
+    last = size - 1
+    members, signs, inverse, values, own, links = (
+        close_gap(array, slot, last, 0)
+        for array in (members, signs, inverse, point.values, point.own, point.links)
+    )
+    block = Block(members, signs, close_gap(inverse, slot, last, 1), last)
+    return point._replace(block=block, values=values, own=own, links=links)

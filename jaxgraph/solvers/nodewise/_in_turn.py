@@ -1,0 +1,90 @@
+"""Square-root lassos on a CPU: one node after another, in a single kernel."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxgraph.core.kernel import (
+    as_one_kernel,
+    first,
+    largest,
+    read,
+    repeat,
+    write,
+)
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.solvers.nodewise._active_set import Block, on_active_set
+from jaxgraph.solvers.nodewise._coordinates import on_all_predictors, on_short_list, room_for_gram
+from jaxgraph.solvers.nodewise._node import Node, Standing
+
+# Real data take 10 to 500 sweeps or changes of the active set. The dense steps take over from here.
+_MOST_STEPS = 2_000
+# The methods aim at this share of the tolerance, since their own measure of the error runs low.
+_AIM = 0.3
+# Coordinates do best while a row of the correlations is shorter than this. In one group the
+# active set takes over, and in several a short list does.
+_LONG_ROW = 384
+
+
+class Answer(NamedTuple):
+    """The regressions of m nodes."""
+
+    coefficients: Array  # (k, m, p)
+    variance: Array  # (k, m, 1)
+    violation: Array  # (1, m, 1)
+    iterations: Array  # (1, m, 1)
+
+
+@sequential_vmap
+def solve_in_turn(
+    nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Array, max_iter: Array
+) -> Answer:
+    """Solve each of `nodes` from zero, and certify it."""
+    k, p, _ = correlation.shape
+    most = jnp.minimum(max_iter, _MOST_STEPS).astype(jnp.uint32)
+
+    def unfinished(carry: tuple[Standing, Any]) -> Array:
+        state = carry[0]
+        inexact = (state.variance > variance_floor(tol.dtype)).all()
+        return (largest(state.distances) > tol) & inexact & (state.steps < most) & ~state.stuck
+
+    def solve(place: Array, answer: Answer) -> Answer:
+        node = read(nodes, place).astype(jnp.uint32)
+        cross = first(lambda: read(correlation, node, 1))
+        problem = Node(correlation, cross, node, p, weights, penalty)
+        improve, memory = _method(cross)
+
+        def attempt(carry: tuple[Standing, Any]) -> tuple[Standing, Any]:
+            state, memory = improve(problem, *carry, _AIM * tol, most)
+            return state._replace(steps=jnp.maximum(state.steps, carry[0].steps + 1)), memory
+
+        distances = write(problem.excess(weights[:, None] * cross), jnp.zeros_like(tol), node)
+        zero, one = jnp.zeros_like(cross), jnp.ones_like(cross[:, 0])
+        start = Standing(zero, cross, one, distances, 0 * node, node > node)
+        end, _ = lax.while_loop(unfinished, attempt, (start, memory))
+        found = end.values, end.variance, largest(end.distances), end.steps
+        parts = zip(answer, found, (1, 1, 0, 0), strict=True)
+        return Answer(*(write(whole, part, place, axis) for whole, part, axis in parts))
+
+    def solve_all() -> Answer:
+        zero = jnp.zeros_like(correlation, shape=(k, len(nodes), p))
+        empty = Answer(zero, zero[..., 0], zero[0, :, 0], zero[0, :, 0].astype(jnp.uint32))
+        return repeat(len(nodes), solve, empty)
+
+    coefficients, variance, violation, steps = as_one_kernel(solve_all)
+    iterations = steps[None, :, None].astype(jnp.int32)
+    return Answer(coefficients, variance[..., None], violation[None, :, None], iterations)
+
+
+def _method(cross: Array) -> tuple[Callable[..., tuple[Standing, Any]], Any]:
+    """How to improve a node, and what that method starts with in its memory."""
+    k, p = cross.shape
+    if p <= _LONG_ROW:
+        return on_all_predictors, None
+    if k == 1:
+        return on_active_set, Block.empty(cross)
+    return on_short_list, room_for_gram(cross)

@@ -1,0 +1,97 @@
+"""One node's square-root lasso and its certificate, for the kernels that a CPU runs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.coordinates import Slopes, WorkingSet, group_excess, in_use, shorten
+from jaxgraph.core.kernel import (
+    across_groups,
+    add_rows,
+    first,
+    read,
+    repeat,
+    write,
+)
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.types import Array
+
+# Candidates are the best outsider of each of this many interleaved lanes of predictors.
+LANES = 32
+
+
+class Node(NamedTuple):
+    """One regression, on the first `size` of the predictors in `matrix`."""
+
+    matrix: Array
+    cross: Array
+    node: Array
+    size: Array | int
+    weights: Array
+    penalty: Array
+
+    def prox(self, predictor: Array, values: Array, step: Array) -> Array:
+        return shorten(values, step * self.penalty)
+
+    def excess(self, descent: Array) -> Array:
+        real = jnp.arange(descent.shape[1], dtype=jnp.uint32) < self.size
+        return jnp.where(real, group_excess(descent, self.penalty), 0)
+
+    def variance(self, values: Array, leftover: Array, chosen: WorkingSet) -> Array:
+        def explained(i: Array) -> Array:
+            return read(values, i) * (read(self.cross, i) + read(leftover, i))
+
+        return 1 - chosen.total(explained)
+
+    def gain(self, variance: Array) -> Array:
+        return self.weights / jnp.sqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
+
+    def rescale(self, slopes: Slopes, chosen: WorkingSet) -> Slopes:
+        return slopes._replace(gain=self.gain(self.variance(*slopes[:2], chosen)))
+
+
+class Standing(NamedTuple):
+    """How far a node has come."""
+
+    values: Array  # (k, p)
+    leftover: Array  # (k, p) the residual's covariance with each predictor
+    variance: Array  # (k,)
+    distances: Array  # (p,) each predictor's, from its optimality condition
+    steps: Array
+    stuck: Array  # whether the method can go no further
+
+
+def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
+    """Fill in the variances and distances, from leftovers that are computed afresh."""
+    values = state.values
+    explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
+    leftover = problem.cross - explained
+    variance = problem.variance(values, leftover, chosen)
+    descent = first(lambda: problem.gain(variance))[:, None] * leftover
+    norm = jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(across_groups(jnp.add, values**2))
+    pull = jnp.where(norm > 0, problem.penalty / norm, 0)
+    distances = group_excess(descent - pull * values, jnp.where(norm > 0, 0, problem.penalty))
+    distances = write(distances, jnp.zeros_like(problem.penalty), problem.node)
+    return state._replace(leftover=leftover, variance=variance, distances=distances)
+
+
+def strongest(state: Standing) -> tuple[Array, Array]:
+    """The outsider that pulls hardest in each lane, and its pull: the top few, with no sort."""
+    runs = -(-len(state.distances) // LANES)
+    # Such floats are ordered as their bits are, and the lowest bits can carry the run's number.
+    low = jnp.uint32(2 ** runs.bit_length() - 1)
+
+    def as_bits() -> Array:
+        pulls = jnp.where(in_use(state.values), 0, state.distances).astype(jnp.float32)
+        return lax.bitcast_convert_type(jnp.pad(pulls, (0, runs * LANES - len(pulls))), jnp.uint32)
+
+    def compare(run: Array, best: Array) -> Array:
+        return jnp.maximum(best, read(bits, run, 0) & ~low | run)
+
+    bits = first(as_bits).reshape(runs, LANES)
+    best = repeat(runs, compare, jnp.zeros_like(bits[0]))
+    pulls = lax.bitcast_convert_type(best & ~low, jnp.float32).astype(state.distances.dtype)
+    return jnp.where(
+        pulls > 0, (best & low) * LANES + jnp.arange(LANES, dtype=jnp.uint32), 0
+    ), pulls
