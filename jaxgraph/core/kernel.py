@@ -89,11 +89,11 @@ def across_groups(combine: Callable[[Array, Array], Array], values: Array) -> Ar
 
 
 def largest(values: Array) -> Array:
-    """The largest of some values, none negative, to float32's precision.
+    """The largest magnitude among some values, to float32's precision.
 
-    Such floats are ordered as their bits are, and a maximum of integers can be vectorised.
+    Magnitudes are ordered as their bits are, and a maximum of integers can be vectorised.
     """
-    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.uint32).max()
+    bits = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float32), jnp.uint32).max()
     return lax.bitcast_convert_type(bits, jnp.float32).astype(values.dtype)
 
 
@@ -130,7 +130,7 @@ def subtract_outer(matrix: Array, left: Array, right: Array, size: Array) -> Arr
     """`matrix` less the outer product of two vectors, in its first `size` rows."""
 
     def update(a: Array, matrix: Array) -> Array:
-        return write(matrix, first(lambda: read(matrix, a, 0) - read(left, a) * right), a, 0)
+        return write(matrix, read(matrix, a, 0) - read(left, a) * right, a, 0)
 
     return repeat(size, update, matrix)
 

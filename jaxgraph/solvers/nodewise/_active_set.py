@@ -28,10 +28,12 @@ from jaxgraph.core.kernel import (
 )
 from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.types import Array
-from jaxgraph.solvers.nodewise._node import LANES, Node, Standing, assess, strongest
+from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
 
 # The most predictors in use; every step costs in proportion. Real data use 15 to 80.
 _ROOM = 96
+# Candidates in a pass. Where passes over all predictors are dear, more of them save passes.
+_FEW_LANES, _MANY_LANES, _MANY_FROM = 32, 128, 3_000
 # If 1 − λ²·sᵀG⁻¹s is not positive there is no minimum with these signs. This sends the step far.
 _LEAST_SLACK = 1e-4
 
@@ -54,11 +56,11 @@ class Block(NamedTuple):
 
 class _Point(NamedTuple):
     block: Block
-    values: Array  # (_ROOM,)
+    values: Array
     own: Array  # the members' leftovers
-    others: Array  # (LANES,) the candidates'
-    links: Array  # (_ROOM, LANES) correlations of members with candidates
-    waiting: Array  # (LANES,) whether a candidate is still outside
+    others: Array  # the candidates'
+    links: Array  # correlations of members with candidates
+    waiting: Array  # whether a candidate is still outside
     variance: Array
     steps: Array
     going: Array
@@ -72,14 +74,14 @@ def on_active_set(
     It starts from fresh leftovers, so each call also mends the rounding of the last.
     """
     matrix, leftover = problem.matrix[0], state.leftover[0]
-    candidates, pulls = strongest(state)
+    candidates, pulls = strongest(state, _FEW_LANES if len(leftover) < _MANY_FROM else _MANY_LANES)
     floor = variance_floor(tol.dtype)
 
     def link(a: Array, links: Array) -> Array:
         return write(links, take(read(matrix, read(block.members, a), 0), candidates), a, 0)
 
     def step(point: _Point) -> _Point:
-        point, blocked, slot = _head_for_optimum(point, problem.penalty / problem.weights[0])
+        point, blocked, urgency = _head_for_optimum(point, problem.penalty / problem.weights[0])
         descent = problem.gain(point.variance)[0] * jnp.abs(point.others)
         excess = first(
             lambda: jnp.where(point.waiting, jnp.maximum(descent - problem.penalty, 0), 0)
@@ -88,7 +90,7 @@ def on_active_set(
         blocked &= pull >= 0  # false only for NaN; it also puts the reads above before the writes
         adding = ~blocked & (pull > tol) & (point.variance > floor)
         point = point._replace(steps=point.steps + 1, going=blocked | adding)
-        point = only_if(blocked, lambda point: _drop(point, slot), point)
+        point = only_if(blocked, lambda point: _drop(point, place_of_largest(urgency)), point)
         return only_if(
             adding, lambda at: _add(at, matrix, candidates, place_of_largest(excess)), point
         )
@@ -99,7 +101,7 @@ def on_active_set(
         jnp.where(held, take(state.values[0], block.members), 0),
         jnp.where(held, take(leftover, block.members), 0),
         take(leftover, candidates),
-        repeat(block.size, link, jnp.zeros_like(leftover, shape=(_ROOM, LANES))),
+        repeat(block.size, link, jnp.zeros_like(leftover, shape=(_ROOM, len(pulls)))),
         pulls > 0,
         state.variance[0],
         state.steps,
@@ -122,7 +124,7 @@ def on_active_set(
 
 
 def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Array]:
-    """Move towards the optimum for these signs. Also returns whether one blocks it, and which."""
+    """Move towards the optimum for these signs. Also returns whether one turns, and how soon."""
     _, signs, inverse, size = point.block
     fit, lean = add_rows(inverse, None, point.own, size), add_rows(inverse, None, signs, size)
 
@@ -142,13 +144,9 @@ def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Arr
     )
     direction = first(lambda: fit - level * lean)
 
-    def nearest(a: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        sign, move = read(signs, a), read(direction, a)
-        room = jnp.abs(read(point.values, a))
-        sooner = room < -sign * move * best[0]
-        return jnp.where(sooner, room / jnp.abs(move), best[0]), jnp.where(sooner, a, best[1])
-
-    length, slot = repeat(size, nearest, (jnp.ones_like(level), 0 * size))
+    turning = -signs * direction
+    urgency = first(lambda: jnp.where(turning > 0, turning / jnp.abs(point.values), 0))
+    length = first(lambda: 1 / jnp.maximum(largest(urgency), 1))
     slope = gain - level * overlap
     curvature = slope - level * (overlap - level * spread)
     moved = point._replace(
@@ -157,7 +155,7 @@ def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Arr
         others=point.others - length * add_rows(point.links, None, direction, size),
         variance=point.variance - length * (2 * slope - length * curvature),
     )
-    return moved, length < 1, slot
+    return moved, length < 1, urgency
 
 
 def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point:

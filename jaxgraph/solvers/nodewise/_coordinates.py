@@ -17,10 +17,10 @@ from jaxgraph.core.kernel import (
     write,
 )
 from jaxgraph.core.types import Array
-from jaxgraph.solvers.nodewise._node import LANES, Node, Standing, assess, strongest
+from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
 
 # The longest short list. It must leave room for a candidate from every lane.
-_ROOM = 128
+_ROOM, _LANES = 128, 32
 # A short list is solved to this share of the pull of the predictors that it has just taken in.
 _ROUGHNESS = 0.05
 # Its Gram matrix is copied this many columns at a time.
@@ -51,13 +51,13 @@ def on_short_list(
     problem: Node, state: Standing, gram: Array, tol: Array, most: Array
 ) -> tuple[Standing, Array]:
     """Descend on the predictors in use and the strongest others."""
-    used, (candidates, pulls) = WorkingSet.of(in_use(state.values)), strongest(state)
+    used, (candidates, pulls) = WorkingSet.of(in_use(state.values)), strongest(state, _LANES)
 
     def enter(lane: Array, listed: WorkingSet) -> WorkingSet:
         members = write(listed.members, read(candidates, lane), listed.size)
         return WorkingSet(members, listed.size + (read(pulls, lane) > 0))
 
-    members, size = repeat(LANES, enter, WorkingSet(used.members[:_ROOM], used.size))
+    members, size = repeat(_LANES, enter, WorkingSet(used.members[:_ROOM], used.size))
     listed = jnp.arange(_ROOM, dtype=size.dtype) < size
     members = jnp.where(listed, members, 0)
 
@@ -82,6 +82,6 @@ def on_short_list(
     state = state._replace(
         values=repeat(size, put, state.values),
         steps=state.steps + fit.sweeps,
-        stuck=kept.size >= _ROOM - LANES,
+        stuck=kept.size >= _ROOM - _LANES,
     )
     return assess(problem, state, kept), gram

@@ -17,9 +17,6 @@ from jaxgraph.core.kernel import (
 from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.types import Array
 
-# Candidates are the best outsider of each of this many interleaved lanes of predictors.
-LANES = 32
-
 
 class Node(NamedTuple):
     """One regression, on the first `size` of the predictors in `matrix`."""
@@ -76,22 +73,25 @@ def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
     return state._replace(leftover=leftover, variance=variance, distances=distances)
 
 
-def strongest(state: Standing) -> tuple[Array, Array]:
-    """The outsider that pulls hardest in each lane, and its pull: the top few, with no sort."""
-    runs = -(-len(state.distances) // LANES)
+def strongest(state: Standing, lanes: int) -> tuple[Array, Array]:
+    """The outsider that pulls hardest in each of some interleaved lanes, and its pull.
+
+    These are nearly the strongest of all, and need no sort.
+    """
+    runs = -(-len(state.distances) // lanes)
     # Such floats are ordered as their bits are, and the lowest bits can carry the run's number.
     low = jnp.uint32(2 ** runs.bit_length() - 1)
 
     def as_bits() -> Array:
         pulls = jnp.where(in_use(state.values), 0, state.distances).astype(jnp.float32)
-        return lax.bitcast_convert_type(jnp.pad(pulls, (0, runs * LANES - len(pulls))), jnp.uint32)
+        return lax.bitcast_convert_type(jnp.pad(pulls, (0, runs * lanes - len(pulls))), jnp.uint32)
 
     def compare(run: Array, best: Array) -> Array:
         return jnp.maximum(best, read(bits, run, 0) & ~low | run)
 
-    bits = first(as_bits).reshape(runs, LANES)
+    bits = first(as_bits).reshape(runs, lanes)
     best = repeat(runs, compare, jnp.zeros_like(bits[0]))
     pulls = lax.bitcast_convert_type(best & ~low, jnp.float32).astype(state.distances.dtype)
     return jnp.where(
-        pulls > 0, (best & low) * LANES + jnp.arange(LANES, dtype=jnp.uint32), 0
+        pulls > 0, (best & low) * lanes + jnp.arange(lanes, dtype=jnp.uint32), 0
     ), pulls
