@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 import jaxgraph as jg
 
@@ -33,15 +32,19 @@ def once(call: Callable[[], Any]) -> tuple[Any, float]:
     return value, time.perf_counter() - start
 
 
+def median_time(call: Callable[[], Any], budget: float) -> float:
+    times: list[float] = []
+    while not times or (sum(times) < budget and len(times) < 101):
+        times.append(once(call)[1])
+    return statistics.median(times)
+
+
 def measure(call: Callable[[], Any], budget: float = 3.0) -> Timing:
     """Time a first call from empty caches, then repeat for about `budget` seconds."""
     jax.clear_caches()
     time.sleep(0.3)  # the last contender's threads may still be spinning
     value, first = once(call)
-    times: list[float] = []
-    while not times or (sum(times) < budget and len(times) < 101):
-        times.append(once(call)[1])
-    return Timing(value, statistics.median(times), first)
+    return Timing(value, median_time(call, budget), first)
 
 
 def duration(seconds: float) -> str:
@@ -62,17 +65,6 @@ def data_file(name: str) -> Path | None:
     """A real data file, if `JAXGRAPH_DATA` says where they are."""
     folder = os.environ.get("JAXGRAPH_DATA")
     return Path(folder, name) if folder else None
-
-
-def real_tables() -> dict[str, np.ndarray]:
-    """The three one-group files, or none."""
-    files = {
-        "Arabidopsis": "arabidopsis_isoprenoid.csv",
-        "Transcripts": "bdgraph_gene_expression.csv",
-        "TCGA microarray": "tcga_brca_microarray.csv",
-    }
-    paths = {title: path for title, name in files.items() if (path := data_file(name))}
-    return {t: pd.read_csv(path).select_dtypes("number").to_numpy() for t, path in paths.items()}
 
 
 def band_data(p: int, n: int, seed: int = 0) -> np.ndarray:

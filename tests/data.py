@@ -29,3 +29,11 @@ def collinear(n, p, seed=0):
     data = rng.normal(size=(n, 1)) + 0.15 * rng.normal(size=(n, p))
     assert np.corrcoef(data.T).min() > 0.95
     return data
+
+
+def factor(n, p, seed=0):
+    """A factor that explains about half of every variance, with sectors of five beneath it."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.uniform(0.8, 1.6, p)
+    draws = rng.normal(size=(n, 2 * p + 1))
+    return draws[:, -1:] * loadings + 0.6 * draws[:, p + np.arange(p) // 5] + draws[:, :p]

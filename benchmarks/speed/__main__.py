@@ -2,5 +2,14 @@ from benchmarks.harness import main
 
 main(
     "benchmarks.speed",
-    ["device", "nodewise", "replicates", "likelihood", "constrained", "change_points"],
+    [
+        "real",
+        "busy",
+        "device",
+        "nodewise",
+        "replicates",
+        "likelihood",
+        "constrained",
+        "change_points",
+    ],
 )

@@ -1,4 +1,4 @@
-"""The graphical lassos against scikit-learn, pyhuge and GGLasso, and MatrixGraphs on fMRI."""
+"""The graphical lassos against scikit-learn, pyhuge and GGLasso, on band graphs."""
 
 import contextlib
 import io
@@ -11,7 +11,7 @@ from gglasso.solver.admm_solver import ADMM_MGL
 from sklearn.covariance import graphical_lasso
 
 import jaxgraph as jg
-from benchmarks.harness import band_data, data_file, duration, measure, ratio, real_tables, table
+from benchmarks.harness import band_data, duration, measure, ratio, table
 from tests.oracles import likelihood
 
 Solver = Callable[[float], np.ndarray]  # from a tolerance to a precision on the correlation scale
@@ -126,8 +126,6 @@ def rows() -> Iterator[list[str]]:
         yield against_sklearn("Band", small, np.sqrt(np.log(400) / 200), tuned)
     yield against_pyhuge("Band", small, np.sqrt(np.log(400) / 200))
     yield against_pyhuge("Band", large, np.sqrt(np.log(2000) / 400))
-    for title, data in real_tables().items():
-        yield against_pyhuge(title, standardized(data), np.sqrt(np.log(data.shape[1]) / len(data)))
 
 
 def run() -> None:
@@ -135,9 +133,3 @@ def run() -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="sklearn")
         table("Graphical lassos", header, rows())
-    if path := data_file("cni_adhd_fmri.npz"):
-        study = np.load(path)
-        estimator = jg.MatrixGraphs(center="subject", scale_subjects=True)
-        timing = measure(lambda: estimator.fit(study["X"], study["group"]))
-        row = [duration(timing.seconds), duration(timing.first), timing.value]
-        table("MatrixGraphs, self-tuned on fMRI", ["Time", "First call", "Result"], [row])

@@ -7,7 +7,8 @@ import numpy as np
 import pyhuge
 
 import jaxgraph as jg
-from benchmarks.harness import band_data, duration, measure, ratio, real_tables, table
+from benchmarks import real_files
+from benchmarks.harness import band_data, duration, measure, ratio, table
 from tests.oracles import nodewise
 
 
@@ -49,7 +50,11 @@ def thp_rows() -> Iterator[list[str]]:
 
 
 def run() -> None:
-    cases = [("Band", band_data(400, 200)), ("Band", band_data(2000, 400)), *real_tables().items()]
+    cases = [("Band", band_data(400, 200)), ("Band", band_data(2000, 400))]
+    if real_files.available():
+        cases += [
+            (name, real_files.small(name)) for name in ("Arabidopsis", "Transcripts", "Microarray")
+        ]
     header = ["Data", "jaxgraph", "Compilation", "Violation"]
     table(
         "TIGER",

@@ -36,7 +36,7 @@ class TIGER(OneGroupEstimator[NodewiseResult]):
             `"or"` keeps one that either selects, at the average.
         refit: Remove the shrinkage by least squares on each node's selected neighbours.
         tol: The largest optimality violation accepted, on the correlation scale.
-        max_iter: The most thresholding steps for any node.
+        max_iter: The most steps for any node.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.tiger_model(jax.random.key(0), "hub", 40)

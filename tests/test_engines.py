@@ -1,0 +1,167 @@
+"""Each engine has one method for a CPU and another for accelerators. Both must be right."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgraph as jg
+from jaxgraph.core import kernel
+from jaxgraph.core.coordinates import WorkingSet
+from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
+from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, Route, minimize
+from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
+from tests import data
+from tests.oracles import constrained, likelihood, nodewise
+
+GROUPS = [nodewise.scores(data.factor(n, 40, seed)) for seed, n in enumerate((60, 90))]
+FITS = {
+    "lasso": lambda: jg.GraphicalLasso(penalty=0.1).fit(GROUPS[0]),
+    "self-tuned": lambda: jg.GraphicalLasso().fit(nodewise.scores(data.chain(300, 12))),
+    "group": lambda: jg.GroupGraphicalLasso(penalty=0.05, group_penalty=0.1).fit(GROUPS),
+    "fused": lambda: jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.05).fit(GROUPS),
+    "TIGER": lambda: jg.TIGER().fit(nodewise.scores(data.hub(400, 500, 90))),
+    "THP": lambda: jg.THP(correction="none", alpha=0.999, robust=False).fit(GROUPS),
+    "CLIME": lambda: jg.CLIME(penalty=0.2).fit(GROUPS[1]),
+    "MPE": lambda: jg.MPE(penalty=0.2).fit(GROUPS),
+}
+
+
+def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
+    expected = {name: fit() for name, fit in FITS.items()}
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
+    monkeypatch.setattr(kernel, "set_xla_metadata", None)  # so that no kernel can be used
+    jax.clear_caches()
+    try:
+        for name, fit in FITS.items():
+            dense, sparse = fit(), expected[name]
+            assert dense.converged and len(dense.edges()), name
+            if name == "MPE":  # only the largest norm among the groups is unique
+                norms = [constrained.objective(each.coefficients) for each in (dense, sparse)]
+                assert_allclose(*norms, rtol=2e-3)
+            else:
+                assert_allclose(
+                    dense.precision, sparse.precision, atol=0.02, rtol=0.01, err_msg=name
+                )
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.quick
+def test_loops_are_compiled_whole_without_changing_their_answer():
+    def shuffle(order):
+        def draw(done, state):
+            return kernel.draw(*state, done, len(order))[1:]
+
+        return kernel.repeat(len(order), draw, (order, jnp.uint32(1)))[0]
+
+    order = jnp.arange(5000, dtype=jnp.uint32)
+    whole = jax.jit(lambda order: kernel.as_one_kernel(lambda: shuffle(order)))
+    assert "xla_cpu_small_call" in whole.lower(order).as_text()
+    shuffled = np.asarray(whole(order))
+    assert (shuffled == jax.jit(shuffle)(order)).all() and (np.sort(shuffled) == order).all()
+    assert abs(np.corrcoef(shuffled, order)[0, 1]) < 0.05
+
+
+@pytest.mark.parametrize("p", [1, 32, 33, 100])
+def test_a_working_set_lists_exactly_what_is_wanted(p):
+    listing = jax.jit(WorkingSet.of)
+    for share in (0, 0.3, 1):
+        wanted = np.random.default_rng(p).random(p) < share
+        members, size = listing(wanted)
+        assert members[:size].tolist() == np.flatnonzero(wanted).tolist()
+
+
+@jax.jit
+def by_sweeps_alone(correlation, penalty, start=None):
+    limits = Limits(1e-3, 2e-4, 500)
+    return minimize(correlation, penalty, None, start, limits, route=Route(quick=True))
+
+
+def lasso(level, p):
+    return jg.solvers.SparseGroupPenalty(sparsity=level * (1 - jnp.eye(p)))
+
+
+def test_a_dominant_factor_costs_few_sweeps_from_any_start():
+    correlation = likelihood.correlations([data.factor(100, 150)])
+    start = None
+    for level in (0.6, 0.05, 0.3):
+        fit = by_sweeps_alone(correlation, lasso(level, 150), start)
+        assert likelihood.violation(correlation, fit.precision, level) < 1e-3
+        assert fit.iterations <= 60
+        start = fit.precision
+
+
+def test_a_penalty_on_the_diagonal_needs_no_dense_steps():
+    correlation = likelihood.correlations(GROUPS[:1])
+    fit = by_sweeps_alone(correlation, jg.solvers.SparseGroupPenalty(sparsity=jnp.float32(0.2)))
+    assert likelihood.violation(correlation + 0.2 * np.eye(40), fit.precision, 0.2) < 1e-3
+
+
+def test_dense_steps_take_over_where_sweeps_are_outclassed():
+    rows = nodewise.scores(np.random.default_rng(0).normal(size=(70, 60)).cumsum(1))
+    correlation = likelihood.correlations([rows])
+    assert by_sweeps_alone(correlation, lasso(0.0, 60)).status == jg.Status.MAX_ITER
+    fit = jg.GraphicalLasso(penalty=0).fit(rows)
+    assert likelihood.violation(correlation, fit.precision, 0) < 1.5e-3
+
+
+def test_a_sketch_has_the_loss_of_the_exact_answer():
+    correlation = likelihood.correlations([data.factor(100, 150)])
+    exact = np.asarray(by_sweeps_alone(correlation, lasso(0.3, 150)).precision[0], float)
+    given = jnp.asarray(correlation)
+    rough = jax.jit(sketch)(given, lasso(0.3, 150), jnp.ones(1), Sketch.empty(given))
+    expected = np.sum(correlation[0] * exact) - np.linalg.slogdet(exact)[1]
+    assert rough.solved and float(rough.losses(given)[0]) == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize("kind", ["group", "fused"])
+def test_many_groups_of_many_variables(kind):
+    """Sums of this size are handed to libraries, which a kernel must not contain."""
+    groups = [nodewise.scores(x) for x in data.chains([80] * 6, 700)]
+    if kind == "group":
+        fit = jg.GroupGraphicalLasso(penalty=0.2, group_penalty=0.4).fit(groups)
+        assert likelihood.violation(likelihood.correlations(groups), fit.precision, 0.2, 0.4) < 1e-3
+    else:
+        fit = jg.FusedGraphicalLasso(penalty=0.5, fusion_penalty=0.1).fit(groups)
+    assert fit.converged and fit.iterations < 60 and len(fit.edges())
+
+
+def near_twins(n, p, seed=0):
+    """A dominant factor, and columns in pairs that correlate above 0.98."""
+    rows = np.repeat(data.factor(n, p // 2, seed), 2, 1)
+    return rows + 0.1 * np.random.default_rng(seed + 50).normal(size=rows.shape)
+
+
+@pytest.mark.parametrize("k", [1, 2, 5])
+@pytest.mark.parametrize("x64", [False, True])
+def test_square_root_lassos_with_long_rows(k, x64):
+    groups = [near_twins(60, 400, seed) for seed in range(k)]
+    penalty, tol = 0.3 * np.sqrt(k), 1e-8 if x64 else 1e-4
+    with jax.enable_x64(x64):
+        fit = jg.solvers.sqrt_lasso(likelihood.correlations(groups), penalty, tol=tol)
+        assert fit.status == 0
+        assert nodewise.violation(groups, fit.coefficients, penalty) < 2 * tol
+
+
+def test_the_simplex_alone_solves_a_dominant_factor():
+    rows = data.factor(200, 80)
+    correlation = likelihood.correlations([rows])
+    fit = jax.jit(lambda s: solve_columns(s, 0.08, None, None, None, 5e-4, 3000, None, True))(
+        correlation
+    )
+    assert fit.status == 0
+    assert constrained.violation(correlation, [200], fit.coefficients, 0.08).max() < 1e-3
+    expected = [constrained.highs(correlation[0], node, 0.08) for node in range(0, 80, 9)]
+    assert_allclose(constrained.objective(fit.coefficients)[::9], expected, rtol=2e-4)
+
+
+def test_columns_too_dense_for_the_simplex_are_finished():
+    rows = data.chain(600, 170)
+    fit = jg.CLIME(penalty=0.001).fit(rows)
+    assert np.count_nonzero(fit.coefficients, 1).max() > 160
+    assert (
+        constrained.violation(np.corrcoef(rows.T)[None], [600], fit.coefficients, 0.001).max()
+        < 2e-3
+    )
