@@ -41,7 +41,7 @@ class _Adapter(EmpiricalCovariance):
         rows = validate_data(self, X, ensure_min_samples=2)
         names = getattr(self, "feature_names_in_", None)
         data = rows if names is None else pd.DataFrame(rows, columns=names)
-        self.result_ = self._fit(self._wraps(**self.get_params()), data)
+        self.result_ = self._fit(data)
         self.precision_ = np.asarray(self.result_.positive_definite_precision(), float)
         inverse = np.linalg.inv(self.precision_)
         self.covariance_ = (inverse + inverse.T) / 2
@@ -50,8 +50,8 @@ class _Adapter(EmpiricalCovariance):
         self.n_iter_ = max(int(self.result_.iterations), 1)
         return self
 
-    def _fit(self, estimator: Any, data: Any) -> GraphResult:
-        return estimator.fit(data)  # type: ignore[no-any-return]
+    def _fit(self, data: Any) -> GraphResult:
+        return self._wraps(**self.get_params()).fit(data)
 
 
 class TIGER(_Adapter):
@@ -115,7 +115,8 @@ class GraphicalLasso(_Adapter):
         self.penalty, self.standardize = penalty, standardize
         self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter
 
-    def _fit(self, estimator: graphical_lasso.GraphicalLasso, data: Any) -> GraphResult:
+    def _fit(self, data: Any) -> GraphResult:
+        estimator = graphical_lasso.GraphicalLasso(**self.get_params())
         summary = interface.prepare(estimator, data, None, None, None)
         if estimator.penalty is None and len(data) >= _FEWEST_TO_VALIDATE:
             choice = likelihood.cross_validate(estimator, summary.sample)

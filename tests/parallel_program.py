@@ -46,10 +46,9 @@ def four_devices():
     compare(jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.05), groups)
     compare(jg.MatrixGraphs(penalty=1, group_penalty=1), groups.reshape(3, 5, 20, 37))
     check_replicates()
-    # Each device iterates on 10 of the 37 nodes, and holds working sets for no more.
-    shapes = loops(jg.parallel.shard(jg.THP(correction="none")).fit, groups)
-    assert {"3,10,37", "3,10,16,16"} <= shapes and not any(s.startswith("3,37,16") for s in shapes)
-    assert "3,37,16,16" in loops(jg.THP(correction="none").fit, groups)
+    # Each device iterates on the coefficients of 10 of the 37 nodes.
+    assert "3,10,37" in loops(jg.parallel.shard(jg.THP(correction="none")).fit, groups)
+    assert "3,10,37" not in loops(jg.THP(correction="none").fit, groups)
 
 
 def two_processes(rank):

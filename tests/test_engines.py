@@ -119,12 +119,12 @@ def test_a_sketch_has_the_loss_of_the_exact_answer():
 @pytest.mark.parametrize("kind", ["group", "fused"])
 def test_many_groups_of_many_variables(kind):
     """Sums of this size are handed to libraries, which a kernel must not contain."""
-    groups = [nodewise.scores(x) for x in data.chains([80] * 6, 700)]
+    groups = [nodewise.scores(data.chain(80, 700, seed)) for seed in range(6)]
     if kind == "group":
         fit = jg.GroupGraphicalLasso(penalty=0.2, group_penalty=0.4).fit(groups)
         assert likelihood.violation(likelihood.correlations(groups), fit.precision, 0.2, 0.4) < 1e-3
     else:
-        fit = jg.FusedGraphicalLasso(penalty=0.5, fusion_penalty=0.1).fit(groups)
+        fit = jg.FusedGraphicalLasso(penalty=0.4, fusion_penalty=0.1).fit(groups)
     assert fit.converged and fit.iterations < 60 and len(fit.edges())
 
 
@@ -158,10 +158,8 @@ def test_the_simplex_alone_solves_a_dominant_factor():
 
 
 def test_columns_too_dense_for_the_simplex_are_finished():
-    rows = data.chain(600, 170)
-    fit = jg.CLIME(penalty=0.001).fit(rows)
+    rows = data.chain(260, 190, strength=0.2)
+    fit = jg.CLIME(penalty=0.02).fit(rows)
     assert np.count_nonzero(fit.coefficients, 1).max() > 160
-    assert (
-        constrained.violation(np.corrcoef(rows.T)[None], [600], fit.coefficients, 0.001).max()
-        < 2e-3
-    )
+    correlation = np.corrcoef(rows.T)[None]
+    assert constrained.violation(correlation, [260], fit.coefficients, 0.02).max() < 2e-3

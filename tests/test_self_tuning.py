@@ -35,18 +35,16 @@ def test_real_subtypes_share_edges(read_csv):
     assert fit.group_penalty > 0
 
 
-@pytest.mark.parametrize("estimator", [jg.GraphicalLasso, jg.CLIME])
 @pytest.mark.parametrize("dependence", ["dummies", "total"])
-def test_columns_that_determine_another_leave_the_rest_of_the_graph_alone(estimator, dependence):
+def test_columns_that_determine_another_do_no_harm_or_are_named(dependence):
     rng = np.random.default_rng(0)
-    parts = rng.normal(size=(300, 2))
-    tied = (
-        np.eye(3)[rng.integers(0, 3, 300)]
-        if dependence == "dummies"
-        else np.c_[parts, parts.sum(1)]
-    )
-    found = np.asarray(estimator().fit(np.c_[data.chain(300, 10, strength=0.45), tied]).adjacency)
+    parts, dummies = rng.normal(size=(300, 2)), np.eye(3)[rng.integers(0, 3, 300)]
+    tied = dummies if dependence == "dummies" else np.c_[parts, parts.sum(1)]
+    rows = np.c_[data.chain(300, 10, strength=0.45), tied]
+    found = np.asarray(jg.GraphicalLasso().fit(rows).adjacency)
     assert found[:10, :10][CHAIN].all() and found[:10].sum() <= CHAIN.sum() + 12
+    with pytest.warns(jg.InputWarning, match="Columns 10, 11, 12 determine each other"):
+        jg.CLIME().fit(rows)
 
 
 def test_the_adapter_keeps_a_common_factor_in_its_covariance():

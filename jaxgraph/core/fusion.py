@@ -1,5 +1,6 @@
 """Exact proximal maps that pull k values together, entry by entry."""
 
+from jaxgraph.core.kernel import settled
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -55,7 +56,8 @@ def fuse_chain(values: Array, thresholds: Array) -> Array:
             remaining - values[first],
         )
 
-    low, high, _ = lax.optimization_barrier(over_groups(k, narrow, (values, values, sums)))
+    low, high, _ = over_groups(k, narrow, (values, values, sums))
+    low, high = settled((low, high))
 
     def settle(step: Array, fused: Array) -> Array:
         t = k - 1 - step
@@ -71,7 +73,7 @@ def fuse_all_pairs(values: Array, threshold: Array) -> Array:
     The map keeps the order of the values, and on sorted values the penalty is a chain whose link
     t is crossed by (t + 1)(k − 1 − t) pairs.
     """
-    k, place = len(values), positions(values)
+    k, place, values = len(values), positions(values), settled(values)
 
     def count_lower(t: Array, rank: Array) -> Array:
         return rank + ((values[t] < values) | ((values[t] == values) & (t < place)))

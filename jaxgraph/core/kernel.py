@@ -53,6 +53,19 @@ def first(function: Callable[[], Output]) -> Output:
     return _marked(function)
 
 
+def settled(values: Output) -> Output:
+    """`values`, computed once, so that comparing them with themselves is exact.
+
+    XLA may otherwise compute them again for each use, each time with other roundings. Its own
+    barrier does not prevent that on a CPU.
+    """
+
+    def by_call(values: Output) -> Output:
+        return first(lambda: jax.tree.map(lambda x: x + 0, values))
+
+    return lax.platform_dependent(values, cpu=by_call, default=lax.optimization_barrier)  # type: ignore[no-any-return]
+
+
 def read(array: Array, index: Index, axis: int = -1) -> Array:
     """`array` at one index along `axis`."""
     return lax.dynamic_index_in_dim(

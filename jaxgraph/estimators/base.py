@@ -14,7 +14,7 @@ from jaxgraph.core.sample import Sample
 from jaxgraph.core.sharding import replicate
 from jaxgraph.core.status import Status, first_failure
 from jaxgraph.core.types import Array, is_traced
-from jaxgraph.inputs.checks import refuse_indefinite
+from jaxgraph.inputs.checks import question_determined, refuse_indefinite
 from jaxgraph.inputs.dependence import SPOILS_PENALTIES, question_dependence
 from jaxgraph.inputs.groups import Dataset, refuse_groups
 from jaxgraph.inputs.settings import cast, settings_code, validate
@@ -40,6 +40,7 @@ class Traits(NamedTuple):
     splits: bool = True  # whether it can spread its work over `_mesh`
     correlation_scale: bool = False  # whether its precision ignores the data's units
     reads_rows: bool = False  # whether `_estimate` needs the rows; it then compiles its own stages
+    if_determined: str = ""  # how linearly dependent columns harm self-tuning, if they do
     has_fallback: bool = False  # whether `_quick` leaves a part out, to be compiled only if needed
     warm_starts: bool = False  # whether `_start` may be an earlier fit's precision, or zeros
 
@@ -88,6 +89,9 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         summary = summarise(self._read(data, groups, subjects, covariates), self._traits.needs)
         if (limit := self._harmful_autocorrelation()) is not None:
             question_dependence(summary, limit)
+        sample, harm = summary.sample, self._traits.if_determined
+        if harm and getattr(self, "penalty", 0) is None and not is_traced(sample):
+            question_determined(summary.dataset, sample.correlation, sample.n, harm)
         return summary
 
     def _fit(self, summary: Summary) -> Fit:

@@ -153,10 +153,12 @@ def _extended_bic(
     # The fit and its refit pass through one loop body, so that the solver is compiled once.
     def solve(again: Array, fits: tuple[Sketch, Sketch]) -> tuple[Sketch, Sketch]:
         last = fits[1]
-        refit = refit_problem(covariance, penalty, weights, last.precision, sample.n)
-        problem = pick(again > 0, refit, (scaled.covariance, penalty))
+        refit = refit_problem(covariance, penalty, weights, last, sample.n)
+        target, terms, warm = pick(again > 0, refit, (scaled.covariance, penalty, last))
         steps = jnp.where(again > 0, SKETCH_STEPS, jnp.minimum(estimator.max_iter, SKETCH_STEPS))
-        return last, sketch(*problem, weights, last, tol=tol, max_iter=steps, mesh=estimator._mesh)
+        return last, sketch(
+            target, terms, weights, warm, tol=tol, max_iter=steps, mesh=estimator._mesh
+        )
 
     fit, refit = lax.fori_loop(0, 2, solve, (start, start))
     empty = 2 * jnp.log(ratio).sum(1) + ratio.shape[1]  # so that the empty graph scores zero

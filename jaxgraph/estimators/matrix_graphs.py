@@ -126,7 +126,7 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             precision=solution.precision,
             penalty=penalty,
             group_penalty=group_penalty,
-            concavity=self._concavity(sample),
+            _curvature=1 / self._concavity(sample),
             residual=solution.residual,
             iterations=solution.iterations,
             _code=first_failure(solution.inner_status, judge(solution.residual, self.tol)),

@@ -36,6 +36,9 @@ from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride, search
 
 _NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
+_IF_DETERMINED = (
+    "Only a large penalty is then feasible, which hides edges among the other columns too."
+)
 # Along the path only the support matters, and it settles long before the last digits do.
 _PATH_TOL = 5e-3
 _PATH_STEPS = 4_000
@@ -70,7 +73,9 @@ class MPE(ManyGroupEstimator[MPEResult]):
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    _traits = Traits(_NEEDS, tuned=("penalty", "threshold"), differentiable=False)
+    _traits = Traits(
+        _NEEDS, tuned=("penalty", "threshold"), differentiable=False, if_determined=_IF_DETERMINED
+    )
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
         return _tune(self, sample._replace(rows=None))
@@ -93,7 +98,13 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    _traits = Traits(_NEEDS, tuned=("penalty",), differentiable=False, has_fallback=True)
+    _traits = Traits(
+        _NEEDS,
+        tuned=("penalty",),
+        differentiable=False,
+        if_determined=_IF_DETERMINED,
+        has_fallback=True,
+    )
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
         return _tune(self, sample._replace(rows=None))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgraph.core.sample import duplicated
+from jaxgraph.core.sample import duplicated, variance_floor
 from jaxgraph.core.status import InputError, InputWarning, Status
 from jaxgraph.core.types import Array, HostArray, is_traced
 from jaxgraph.inputs.groups import Block, Dataset, width
@@ -20,6 +20,8 @@ _ALWAYS_FITS = 2**28
 _ASYMMETRY = 0.02
 # Columns that must be dropped are all listed, up to this many, so that the list can be pasted.
 _MOST_TO_DROP = 500
+# A column takes part in a linear relation if its weight there is this share of the largest.
+_TAKES_PART = 0.01
 # A spread of a few units in the last place is the rounding of a constant.
 CONSTANT_SPREAD = 4 * np.finfo(np.float64).eps
 
@@ -155,6 +157,26 @@ def refuse_duplicates(dataset: Dataset, correlation: Array) -> None:
         f"Duplicated (perfectly correlated) columns: {'; '.join(found)}. No finite estimate "
         f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), _MOST_TO_DROP)}]."
     )
+
+
+def question_determined(dataset: Dataset, correlation: Array, n: Array, harm: str) -> None:
+    """Warn of columns that determine each other, in groups with rows enough to tell."""
+    for t, matrix in enumerate(np.asarray(correlation, np.float64)):
+        if n[t] <= len(matrix) + 1:
+            continue
+        floor = variance_floor(correlation.dtype)
+        try:
+            np.linalg.cholesky(matrix - floor * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(matrix)
+            weight = np.linalg.norm(vectors[:, values <= floor], axis=1)
+            tied = np.flatnonzero(weight > _TAKES_PART * weight.max())
+            columns = listing(name_of(dataset.labels.variables, j) for j in tied)
+            warn(
+                f"Columns {columns}{dataset.where(t)} determine each other, as a total and its "
+                f"parts do, or a full set of dummies. {harm} Drop one column of each such set.",
+                InputWarning,
+            )
 
 
 def refuse_indefinite(dataset: Dataset, correlation: Array) -> None:

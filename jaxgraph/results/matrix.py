@@ -44,14 +44,15 @@ class MatrixResult(GroupResult, TestedResult):
 
     The tests count subjects as the independent units. They make regressions of their own, so
     they do not depend on the penalties.
-
-    Attributes:
-        concavity: The one that was used; infinite for the convex penalty. None in a result that
-            was stored without it.
     """
 
-    concavity: Array | None = None
+    _curvature: Array | None = None  # 1 / concavity, since every leaf of a result is finite
     _reading: tuple[str, bool] = static()
+
+    @property
+    def concavity(self) -> Array | None:
+        """The one that was used; infinite for the convex penalty. None if stored without it."""
+        return None if self._curvature is None else 1 / jnp.asarray(self._curvature)
 
     def _weigh(self) -> Evidence:
         return self._each_replicate(_evidence, self._require_rows())

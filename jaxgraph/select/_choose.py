@@ -129,9 +129,9 @@ def _ebic(
             SparseGroupPenalty(sparsity=walls.astype(start.dtype)),
             jnp.ones_like(sample.n),
         )
-        problem = refit_problem(sample.correlation, penalty, weights, precision, sample.n)
-        warm = Sketch(precision, inverse_and_log_determinant(precision)[0], solved)
-        rough = sketch(*problem, weights, warm)
+        given = Sketch(precision, inverse_and_log_determinant(precision)[0], solved)
+        target, terms, warm = refit_problem(sample.correlation, penalty, weights, given, sample.n)
+        rough = sketch(target, terms, weights, warm)
         losses, solved = rough.losses(sample.correlation), solved & rough.solved
     else:
         losses = gaussian_loss(sample.correlation, precision)

@@ -9,6 +9,7 @@ from jaxgraph.core.factor import log_determinant
 from jaxgraph.core.linalg import inner, sum_groups, with_diagonal
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+from jaxgraph.solvers.likelihood.sketch import Sketch
 
 # A refit keeps a penalty of this many √(log p / n), so that it has a minimum even when columns are
 # dependent. It is the same all along a path, so that only a change of graph changes the score.
@@ -28,20 +29,23 @@ def gaussian_loss(covariance: Array, precision: Array) -> Array:
 
 
 def refit_problem(
-    covariance: Array, penalty: BuiltInPenalty, weights: Array, precision: Array, n: Array
-) -> tuple[Array, BuiltInPenalty]:
-    """The covariance and penalty that refit the graph of `precision` with almost no shrinkage.
+    covariance: Array, penalty: BuiltInPenalty, weights: Array, fit: Sketch, n: Array
+) -> tuple[Array, BuiltInPenalty, Sketch]:
+    """The covariance, penalty and start that refit the graph of `fit` with almost no shrinkage.
 
     An information criterion is meant for the maximum likelihood of each model; on shrunken
     estimates it favours the empty graph. The refit doubles the penalty, which holds zero entries
     at zero and fused entries together. It then subtracts the doubled penalty's slope at
-    `precision`, a linear term, which cancels the shrinkage of the other entries.
+    the fit, a linear term, which cancels the shrinkage of the other entries.
     """
+    precision = fit.precision
     slope = penalty.slope(precision) / weights[:, None, None]
     typical = inner(slope, jnp.sign(slope)).sum() / (2 * count_edges(precision).sum())
     wanted = _SHRINKAGE_KEPT * jnp.sqrt(math.log(precision.shape[-1]) / n.mean())
     kept = jnp.where(wanted < _MOST_KEPT * typical, wanted / typical, _MOST_KEPT)
-    return covariance - (2 - kept) * slope, jax.tree.map(lambda weight: 2 * weight, penalty)
+    # The fit's covariance is feasible for the refit once its shrinkage is cut by the same share.
+    start = fit._replace(covariance=covariance + kept * (fit.covariance - covariance))
+    return covariance - (2 - kept) * slope, jax.tree.map(lambda weight: 2 * weight, penalty), start
 
 
 def count_edges(precision: Array) -> Array:

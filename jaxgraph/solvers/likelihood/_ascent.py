@@ -2,8 +2,8 @@
 
 This is the scheme of Friedman, Hastie and Tibshirani (2008), with four changes. It takes k groups.
 Columns come in a fresh random order. Each is solved only to a share of the last sweep's error.
-And it starts from any positive definite covariance, feasible or not, and keeps it positive
-definite, so that a warm start or a rough column cannot derail it.
+And the covariance need only be near the feasible set, and is kept positive definite, so that a
+warm start or a rough column does not derail it.
 """
 
 from functools import partial
@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxgraph.core.coordinates import regress
 from jaxgraph.core.kernel import as_one_kernel, draw, first, read, repeat, write
-from jaxgraph.core.linalg import diagonal
+from jaxgraph.core.linalg import diagonal, total_inner, with_diagonal
 from jaxgraph.core.types import Array
 from jaxgraph.solvers.likelihood._column import pose_column
 from jaxgraph.solvers.likelihood._problem import Likelihood
@@ -29,6 +29,9 @@ _MOST_PASSES = 50
 # A visit leaves at least this share of a variable's conditional variance, if need be by raising
 # its variance for a while. That is what keeps the covariance positive definite.
 _LEAST_KEPT = 0.2
+# A start that exceeds the penalty by less than this share is left alone. One that is drawn in
+# keeps a little of itself, so that it is not singular when the sample covariance is.
+_HARMLESS_EXCESS, _MOST_DRAWN = 0.05, 0.99
 # The first sweep is as if an error this large had gone before.
 _FIRST_ERROR = 0.1
 # A sweep of this effort costs about twenty eigendecompositions, and gains less than they do.
@@ -58,6 +61,18 @@ class Sweeps(NamedTuple):
     def outclassed(self) -> Array:
         """Whether the answer is so dense and ill-conditioned that dense steps would be quicker."""
         return (self.effort > _MOST_EFFORT) & (self.rows.shape[-1] >= _FEWEST_OUTCLASSED)
+
+
+def nearly_feasible(problem: Likelihood, fitted: Array) -> Array:
+    """Draw a covariance towards the sample's, until the penalty roughly allows the difference.
+
+    Sweeps mend a small excess, but a large one makes the variances run away.
+    """
+    gap = problem.weights[:, None, None] * with_diagonal(fitted - problem.covariance, 0)
+    excess = problem.penalty.prox(gap, jnp.ones((), gap.dtype))
+    share = total_inner(gap, excess) / (total_inner(gap, gap) + 1e-30)
+    share = jnp.where(share > _HARMLESS_EXCESS, jnp.minimum(share, _MOST_DRAWN), 0)
+    return fitted + share * (problem.covariance - fitted)
 
 
 def sweep(

@@ -1,6 +1,5 @@
 """Solve a penalised likelihood by rounds of column sweeps, each ended by a certificate."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,12 +8,10 @@ from jaxgraph.core.driver import Progress, begin, iterate, only_if, pick
 from jaxgraph.core.linalg import (
     average_with_transpose,
     inverse_diagonal,
-    total_inner,
-    with_diagonal,
 )
 from jaxgraph.core.status import judge
 from jaxgraph.core.types import Array
-from jaxgraph.solvers.likelihood._ascent import Sweeps, sweep
+from jaxgraph.solvers.likelihood._ascent import Sweeps, nearly_feasible, sweep
 from jaxgraph.solvers.likelihood._problem import (
     SPARE_ROUNDS,
     Likelihood,
@@ -23,7 +20,6 @@ from jaxgraph.solvers.likelihood._problem import (
     Point,
     blank_point,
 )
-from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
 
 # Sweeps in a round, at most; real data need 10 to 40 in all. The ascent has stalled if a round this
 # long fails to cut its error by `_LEAST_GAIN`.
@@ -32,8 +28,6 @@ _SWEEPS, _LEAST_GAIN = 40, 2
 _ROUNDINGS = 4
 # A new round cuts the sweeps' tolerance by a factor in this range.
 _TIGHTENING = 0.01, 0.5
-# A cold start keeps this share of the diagonal, at least, so that it is never singular.
-_LEAST_SHARE = 0.01
 
 
 class _State(NamedTuple):
@@ -82,10 +76,11 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
     blank = blank_point(inverse_diagonal(problem.covariance) if start is None else start)
     unknown = blank.objective
     zero, no = jnp.zeros_like(unknown, jnp.int32), unknown < 0
-    sweeps, sweep_tol = (
-        Sweeps.start(_cold_covariance(problem), blank.precision),
-        jnp.full_like(unknown, aim),
+    fitted = inverse_diagonal(blank.precision)
+    sweeps = Sweeps.start(
+        nearly_feasible(problem, fitted) if start is None else fitted, blank.precision
     )
+    sweep_tol = jnp.full_like(unknown, aim)
     first = _State(blank, unknown, unknown, sweeps, sweep_tol, no | (start is not None), no, zero)
     state, residual, iterations = iterate(
         advance,
@@ -100,24 +95,8 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
     )
 
 
-def _cold_covariance(problem: Likelihood) -> Array:
-    """The sample covariance, drawn towards its diagonal about as far as the penalty allows."""
-    penalty, covariance = problem.penalty, problem.covariance
-    assert isinstance(penalty, BuiltInPenalty)
-    reach = penalty.sparsity
-    if isinstance(penalty, SparseGroupPenalty) and penalty.group is not None:
-        reach = reach + penalty.group / math.sqrt(len(covariance))
-    off = with_diagonal(covariance, 0)
-    allowed = jnp.minimum(jnp.abs(off), reach / problem.weights[:, None, None])
-    share = total_inner(jnp.abs(off), allowed) / (total_inner(off, off) + 1e-30)
-    return covariance - jnp.maximum(share, _LEAST_SHARE) * off
-
-
 def _warmed(problem: Likelihood, sweeps: Sweeps, start: Point) -> Sweeps:
-    """Begin at the inverse of a warm start. One with no edges is worse than the cold start."""
+    """Begin at the inverse of a warm start."""
     inverse = problem.covariance + start.descent / problem.weights[:, None, None]
-    has_edges = with_diagonal(start.precision != 0, False).any()
-    return sweeps._replace(
-        fitted=jnp.where(has_edges, inverse, sweeps.fitted),
-        error=jnp.minimum(start.violation, sweeps.error),
-    )
+    error = jnp.minimum(start.violation, sweeps.error)
+    return sweeps._replace(fitted=nearly_feasible(problem, inverse), error=error)

@@ -14,7 +14,7 @@ from jaxgraph.core.blocks import in_turn
 from jaxgraph.core.inversion import inverse_and_log_determinant
 from jaxgraph.core.linalg import average_with_transpose, inner, inverse_diagonal
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.likelihood._ascent import Sweeps, sweep
+from jaxgraph.solvers.likelihood._ascent import Sweeps, nearly_feasible, sweep
 from jaxgraph.solvers.likelihood._dense import by_dense_steps
 from jaxgraph.solvers.likelihood._problem import Likelihood, Limits
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
@@ -71,9 +71,10 @@ def sketch(
     def by_sweeps(
         terms: tuple[Array, Array, BuiltInPenalty], start: Sketch, limits: Limits
     ) -> Sketch:
-        first = Sweeps.start(start.covariance, start.precision)
+        problem = Likelihood(*terms, None)
+        first = Sweeps.start(nearly_feasible(problem, start.covariance), start.precision)
         tol, most = jnp.full_like(first.error, limits.tol), jnp.int32(limits.max_iter)
-        end = sweep(Likelihood(*terms, None), first, tol=tol, max_sweeps=most, persist=True)
+        end = sweep(problem, first, tol=tol, max_sweeps=most, persist=True)
         return Sketch(average_with_transpose(end.rows), end.fitted, end.error <= tol)
 
     inputs = (covariance, weights, penalty), start, Limits(tol, tol, max_iter)
