@@ -30,8 +30,17 @@ FITS = {
 
 def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
     expected = {name: fit() for name, fit in FITS.items()}
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
-    monkeypatch.setattr(kernel, "set_xla_metadata", None)  # so that no kernel can be used
+    mark = kernel.set_xla_metadata
+
+    def choose(*args, default, cpu):  # XLA's barrier does not work on this device
+        return (cpu if default is jax.lax.optimization_barrier else default)(*args)
+
+    def mark_no_kernel(value, **marks):
+        assert "xla_cpu_small_call" not in marks
+        return mark(value, **marks)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+    monkeypatch.setattr(kernel, "set_xla_metadata", mark_no_kernel)
     jax.clear_caches()
     try:
         for name, fit in FITS.items():

@@ -1,12 +1,12 @@
 """Exact proximal maps that pull k values together, entry by entry."""
 
-from jaxgraph.core.kernel import settled
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.core.kernel import settled
 from jaxgraph.core.types import Array
 
 Carry = TypeVar("Carry")

@@ -179,6 +179,13 @@ def _set_out(estimator: MPE | CLIME, sample: Sample) -> tuple[Array, Warm]:
     return jnp.maximum(1.01 * steepest / (1 + steepest), 0.01), cold_start(covariance)
 
 
+def _path_tol(estimator: MPE | CLIME, k: int) -> Array:
+    """Rough, but for the simplex. That is exact anyway, so it shows where the final fit can be."""
+    tol = jnp.asarray(estimator.tol)
+    rough = jnp.maximum(tol, _PATH_TOL)
+    return rough if k > 1 else lax.platform_dependent(cpu=lambda: tol, default=lambda: rough)
+
+
 def _bic(
     estimator: MPE | CLIME,
     sample: Sample,
@@ -195,7 +202,7 @@ def _bic(
         weights=sample.n / sample.n.sum(),
         start=start,
         mesh=estimator._mesh,
-        tol=jnp.maximum(estimator.tol, _PATH_TOL),
+        tol=_path_tol(estimator, len(sample.n)),
         max_iter=jnp.where(infeasible, 0, jnp.minimum(estimator.max_iter, _PATH_STEPS)),
     )
     infeasible |= solution.status == Status.INFEASIBLE

@@ -31,11 +31,12 @@ _MOST_PASSES = 50
 _LEAST_KEPT = 0.2
 # A start that exceeds the penalty by less than this share is left alone. One that is drawn in
 # keeps a little of itself, so that it is not singular when the sample covariance is.
-_HARMLESS_EXCESS, _MOST_DRAWN = 0.05, 0.99
+_HARMLESS_EXCESS, _MOST_DRAWN = 0.05, 0.9999
 # The first sweep is as if an error this large had gone before.
 _FIRST_ERROR = 0.1
-# A sweep of this effort costs about twenty eigendecompositions, and gains less than they do.
-_MOST_EFFORT = 30
+# A sweep of this effort costs about twenty eigendecompositions. They gain more, if it leaves over
+# this share of the error. The first few sweeps are no guide to that.
+_MOST_EFFORT, _POOR_RATE, _SETTLING_SWEEPS = 30, 0.9, 5
 # With fewer variables, the slowest sweeps are over before the dense steps could be compiled.
 _FEWEST_OUTCLASSED = 48
 
@@ -49,18 +50,15 @@ class Sweeps(NamedTuple):
     seed: Array
     done: Array  # sweeps so far
     effort: Array  # coordinate steps in the last sweep, over p²
+    outclassed: Array  # whether dense steps would be quicker from here
 
     @classmethod
     def start(cls, fitted: Array, precision: Array) -> "Sweeps":
         """From a positive definite covariance, and a precision near its inverse."""
         zero = jnp.zeros_like(fitted[0, 0, 0])
         count = zero.astype(jnp.int32)
-        return cls(fitted, precision, zero + _FIRST_ERROR, count.astype(jnp.uint32), count, zero)
-
-    @property
-    def outclassed(self) -> Array:
-        """Whether the answer is so dense and ill-conditioned that dense steps would be quicker."""
-        return (self.effort > _MOST_EFFORT) & (self.rows.shape[-1] >= _FEWEST_OUTCLASSED)
+        seed = count.astype(jnp.uint32)
+        return cls(fitted, precision, zero + _FIRST_ERROR, seed, count, zero, zero > 0)
 
 
 def nearly_feasible(problem: Likelihood, fitted: Array) -> Array:
@@ -135,7 +133,8 @@ def _sweep(
         fitted = write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2)
         error = jnp.maximum(state.error, error)
         effort = state.effort + fit.steps.astype(error.dtype) / p**2
-        return Sweeps(fitted, write(state.rows, row, j, 1), error, fit.seed, state.done, effort)
+        rows = write(state.rows, row, j, 1)
+        return state._replace(fitted=fitted, rows=rows, error=error, seed=fit.seed, effort=effort)
 
     def one_sweep(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
         last, order = carry
@@ -151,7 +150,10 @@ def _sweep(
 
         zero = jnp.zeros_like(last.error)
         fresh = last._replace(error=zero, done=last.done + 1, effort=zero)
-        return repeat(p, visit, (fresh, order))
+        new, order = repeat(p, visit, (fresh, order))
+        dear = (new.effort > _MOST_EFFORT) & (p >= _FEWEST_OUTCLASSED)
+        slow = (new.error > _POOR_RATE * last.error) & (new.done > _SETTLING_SWEEPS)
+        return new._replace(outclassed=dear & slow), order
 
     def unfinished(carry: tuple[Sweeps, Array]) -> Array:
         done = carry[0].done - state.done

@@ -24,7 +24,8 @@ from jaxgraph.solvers.likelihood._problem import (
 # Sweeps in a round, at most; real data need 10 to 40 in all. The ascent has stalled if a round this
 # long fails to cut its error by `_LEAST_GAIN`.
 _SWEEPS, _LEAST_GAIN = 40, 2
-# Sweeps cannot see an error of fewer roundings than this.
+# Sweeps cannot see an error of fewer roundings than this. They may still gain, so from there on
+# rounds have their full length, and the certificate judges them.
 _ROUNDINGS = 4
 # A new round cuts the sweeps' tolerance by a factor in this range.
 _TIGHTENING = 0.01, 0.5
@@ -56,9 +57,10 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
         better = point.objective <= ceiling + problem.rounding(point.precision)
         better &= (old.residual > tol) | (residual < old.residual)
         gained = (error <= old.sweep_tol) | (_LEAST_GAIN * error < old.sweeps.error)
-        gained &= ~sweeps.outclassed
+        gained = jnp.where(old.sweep_tol > 0, gained, _LEAST_GAIN * residual < old.residual)
         # A dominant factor magnifies the sweeps' error, by about as much next time as this time.
-        wanted = jnp.maximum(error * jnp.clip(aim / residual / 2, *_TIGHTENING), floor)
+        wanted = error * jnp.clip(aim / residual / 2, *_TIGHTENING)
+        wanted = jnp.where(wanted > floor, wanted, 0)
         if start is not None:
             sweeps = only_if(old.unseen, lambda sweeps: _warmed(problem, sweeps, point), sweeps)
         state = _State(
@@ -68,7 +70,7 @@ def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> Like
             sweeps,
             jnp.where(old.unseen, old.sweep_tol, wanted),
             jnp.zeros_like(old.unseen),
-            ~(gained & (error > floor) | old.unseen) | jnp.isnan(ceiling) | (point.linear < 0),
+            ~(gained & ~sweeps.outclassed | old.unseen) | jnp.isnan(ceiling) | (point.linear < 0),
             old.spare_rounds + (old.residual <= tol),
         )
         return Progress(state, state.residual, sweeps.done - old.sweeps.done)
