@@ -27,7 +27,7 @@ from tests.oracles import likelihood
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "7b4b31c"
-LIMIT = 100  # seconds for a contender's process
+LIMIT = 60  # seconds for a contender's process
 START_UP = 15  # of those, the most that imports, reading and compilation can take
 FLOAT32_REACH = 2e-5  # a smaller violation is matched in float64
 

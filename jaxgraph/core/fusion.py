@@ -85,3 +85,27 @@ def fuse_all_pairs(values: Array, threshold: Array) -> Array:
         fuse_chain(lax.optimization_barrier(ordered), threshold * links)
     )
     return over_groups(k, lambda t, x: jnp.where(rank == t, fused[t], x), values)
+
+
+def fuse_within_ties(values: Array, keys: Array, threshold: Array) -> tuple[Array, Array]:
+    """As `fuse_all_pairs`, but only values with equal `keys` pull on each other.
+
+    Returns the values and their keys, in the order of the keys.
+    """
+    k, place, values = len(values), positions(values), settled(values)
+
+    def count(t: Array, counts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        below, before, after = counts
+        tied = keys[t] == keys
+        lower = (values[t] < values) | ((values[t] == values) & (t < place))
+        return below + (keys[t] < keys), before + (tied & lower), after + (tied & ~lower)
+
+    none = jnp.zeros_like(values, jnp.int32)
+    below, before, after = settled(over_groups(k, count, (none, none, none)))
+    columns = jnp.stack([values, keys, ((before + 1) * (after - 1)).astype(values.dtype)], 1)
+    rank = (below + before)[:, None]
+    ordered = over_groups(
+        k, lambda t, x: jnp.where(rank[t] == place[:, None], columns[t], x), columns
+    )
+    ordered = settled(ordered)
+    return fuse_chain(ordered[:, 0], threshold * ordered[:, 2]), ordered[:, 1]

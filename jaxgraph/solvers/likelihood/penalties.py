@@ -7,7 +7,13 @@ from typing import Protocol
 
 import jax.numpy as jnp
 
-from jaxgraph.core.fusion import fuse_all_pairs, fuse_chain, over_groups, positions
+from jaxgraph.core.fusion import (
+    fuse_all_pairs,
+    fuse_chain,
+    fuse_within_ties,
+    over_groups,
+    positions,
+)
 from jaxgraph.core.linalg import group_norm, total_inner
 from jaxgraph.core.prox import group_violation, shrink, shrink_groups
 from jaxgraph.core.records import record, static
@@ -94,15 +100,15 @@ class FusedPenalty:
         return shrink(fuse(matrices, step * self.fusion), step * self.sparsity)
 
     def violation(self, matrices: Array, descent: Array) -> Array:
-        # The subdifferential depends only on order and signs. Spread the values so far apart that
-        # a unit proximal step cannot reorder them; the step's length is then the distance.
-        rank = over_groups(
-            len(matrices),
-            lambda t, rank: rank + jnp.sign(matrices - matrices[t]) + jnp.sign(matrices[t]),
-            jnp.sign(matrices),
-        )
-        spread = rank * (group_norm(descent) + self.sparsity + len(matrices) * self.fusion)
-        return group_norm(self.prox(spread + descent, jnp.ones((), spread.dtype)) - spread)
+        # Past the slope, only the terms at their kinks are left. What their proximal map leaves of
+        # the descent is its distance from their subgradients.
+        rest = descent - self.slope(matrices)
+        if self.adjacent:
+            tied = matrices == jnp.roll(matrices, -1, 0)
+            rest = fuse_chain(rest, jnp.where(tied, self.fusion, 0))
+        else:
+            rest, matrices = fuse_within_ties(rest, matrices, self.fusion)
+        return group_norm(jnp.where(matrices == 0, shrink(rest, self.sparsity), rest))
 
     def slope(self, matrices: Array) -> Array:
         """The gradient, with every term that sits at its kink left out."""
