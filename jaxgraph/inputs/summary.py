@@ -1,6 +1,6 @@
 """Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,9 @@ from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
 from jaxgraph.inputs.groups import Block, Dataset
 from jaxgraph.inputs.moments import Moments
+
+# With fewer columns than this, NumPy is much quicker down the columns than along the rows.
+_NARROW = 32
 
 
 class Needs(NamedTuple):
@@ -63,7 +66,12 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     checks.check_memory(dataset, needs.arrays * dtype.itemsize)
     parts = _standardize_groups(dataset, dtype)
     sample = _combine(parts, dtype.type(dataset.unit_size), needs)
-    if not is_traced(sample) and (code := int(sample.code)):
+    # Reading the code waits for the device, so it is read only if it can hold news.
+    if (
+        (needs.distinct_columns or needs.semidefinite)
+        and not is_traced(sample)
+        and (code := int(sample.code))
+    ):
         correlation = _correlations(parts)
         if code == Status.DUPLICATE_COLUMNS:
             checks.refuse_duplicates(dataset, correlation)
@@ -119,14 +127,16 @@ def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, An
     """One group's scores in `dtype`, with its scales and means."""
     if is_traced(data):
         return standardize(jnp.asarray(data, dtype))
-    centred: HostArray = np.subtract(data, data[0], dtype=np.float64)
+    order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
+    centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
     offset = centred.mean(0)
     centred -= offset
     mean = np.asarray(data[0], np.float64) + offset
     scale = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(data))
     scale[scale <= checks.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
-    return np.divide(centred, scale, out=np.empty(data.shape, dtype)), scale, mean
+    centred *= 1 / scale
+    return centred.astype(dtype, order="C"), scale, mean
 
 
 def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
