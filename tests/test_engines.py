@@ -116,6 +116,11 @@ def test_dense_steps_take_over_where_sweeps_are_outclassed():
     assert likelihood.violation(correlation, fit.precision, 0) < 1.5e-3
 
 
+def test_sweeps_end_on_a_problem_that_overflows():
+    correlation = 1.9 * np.eye(40)[None] - 0.9
+    assert by_sweeps_alone(correlation, lasso(0.1, 40)).status != 0
+
+
 def test_a_sketch_has_the_loss_of_the_exact_answer():
     correlation = likelihood.correlations([data.factor(100, 150)])
     exact = np.asarray(by_sweeps_alone(correlation, lasso(0.3, 150)).precision[0], float)

@@ -140,13 +140,12 @@ def regress(
             first_error=jnp.where(fit.sweeps == 0, pull, fit.first_error),
             error=error,
         )
-        going = (error > tol) & (fit.sweeps < max_sweeps)
-        fit = lax.while_loop(
-            lambda fit: (fit.error > rough) & (fit.sweeps < max_sweeps),
-            lambda fit: _sweep(problem, fit),
-            fit,
-        )
-        return fit, going
+
+        def unsettled(fit: Regression) -> Array:
+            return (fit.error > rough) & (fit.sweeps < max_sweeps)
+
+        # A pass with no sweep is the last, so the passes end even if the pull has overflowed.
+        return lax.while_loop(unsettled, lambda fit: _sweep(problem, fit), fit), unsettled(fit)
 
     chosen = WorkingSet.of(in_use(values))
     explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
