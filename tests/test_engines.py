@@ -46,8 +46,11 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
         for name, fit in FITS.items():
             dense, sparse = fit(), expected[name]
             assert dense.converged and len(dense.edges()), name
-            if name == "MPE":  # only the largest norm among the groups is unique
-                norms = [constrained.objective(each.coefficients) for each in (dense, sparse)]
+            if name in ("CLIME", "MPE"):  # they certify the objective, whose minimum can be flat
+                norms = [
+                    constrained.objective(x.coefficients.reshape(-1, 40, 40))
+                    for x in (dense, sparse)
+                ]
                 assert_allclose(*norms, rtol=2e-3)
             else:
                 assert_allclose(
