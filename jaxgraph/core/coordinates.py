@@ -156,18 +156,21 @@ def regress(
     return lax.while_loop(lambda state: state[1], one_pass, (start, unknown > 0))[0]
 
 
+def norm_across_groups(values: Array) -> Array:
+    """`group_norm` for use in a kernel. The leading axis is dropped."""
+    return jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(across_groups(jnp.add, values**2))
+
+
 def group_excess(descent: Array, penalty: Array) -> Array:
     """How far the norm of each predictor's descent across groups exceeds `penalty`."""
-    if len(descent) == 1:
-        return jnp.maximum(jnp.abs(descent[0]) - penalty, 0)
-    return jnp.maximum(jnp.sqrt(across_groups(jnp.add, descent**2)) - penalty, 0)
+    return jnp.maximum(norm_across_groups(descent) - penalty, 0)
 
 
 def shorten(values: Array, threshold: Array) -> Array:
     """`shrink_groups` for one predictor's (k,) values."""
     if len(values) == 1:
         return shrink(values, threshold)
-    norm = jnp.sqrt(across_groups(jnp.add, values**2))
+    norm = norm_across_groups(values)
     return values * jnp.where(norm > threshold, 1 - threshold / norm, 0)
 
 

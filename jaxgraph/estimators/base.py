@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxgraph.core.budget import on_cpu
@@ -75,7 +76,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
         """Choose the settings of `_traits.tuned` that were not given. It compiles its own steps."""
-        raise NotImplementedError
+        return Choice({}, jnp.zeros(()), jnp.array(False))  # by default there are none
 
     @abstractmethod
     def _estimate(self, sample: Sample) -> Fit:

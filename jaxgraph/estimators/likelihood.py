@@ -97,8 +97,9 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
         return count_edges(precision)
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
-        paths, cold = _set_out(self, sample._replace(rows=None))
-        evaluate = Partial(_extended_bic, self, sample._replace(rows=None), paths)
+        sample = sample._replace(rows=None)
+        paths, cold = _set_out(self, sample)
+        evaluate = Partial(_extended_bic, self, sample, paths)
         return search(evaluate, cold, _BY_EBIC, paths=paths.paths)
 
     def _fields(self, sample: Sample) -> dict[str, Any]:

@@ -33,7 +33,8 @@ from jaxgraph.tuning.criteria import gaussian_loss
 from jaxgraph.tuning.folds import Fold, fixed_folds_of, over_folds, rows_of, split
 from jaxgraph.tuning.search import Choice, PenaltyPaths, search
 
-# Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner.
+# Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner. Each is above 1,
+# so that the value in a result is valid as a setting.
 _CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0 + 1e-6, "l1": math.inf}
 _FOLDS = 5  # as in the paper
 # Cross-validation only ranks penalties, and the first few reweightings do nearly all the work.

@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.core.coordinates import Slopes, WorkingSet, group_excess, shorten
+from jaxgraph.core.coordinates import Slopes, WorkingSet, group_excess, norm_across_groups, shorten
 from jaxgraph.core.kernel import across_groups, read
 from jaxgraph.core.prox import shrink
 from jaxgraph.core.types import Array
@@ -64,7 +64,7 @@ class GroupColumn(_Column[SparseGroupPenalty]):
                 self._penalty_on(predictor),
                 self._entries(slopes, predictor),
             )
-            norm = jnp.sqrt(across_groups(jnp.add, x**2))
+            norm = norm_across_groups(x)
             pull = 0 if penalty.group is None else penalty.group / jnp.where(norm > 0, norm, 1)
             linear = 2 * penalty.sparsity * jnp.abs(x) - weights * x * (cross + rest)
             return jnp.stack([linear, pull * x**2])

@@ -5,9 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.coordinates import Slopes, WorkingSet, group_excess, in_use, shorten
+from jaxgraph.core.coordinates import (
+    Slopes,
+    WorkingSet,
+    group_excess,
+    in_use,
+    norm_across_groups,
+    shorten,
+)
 from jaxgraph.core.kernel import (
-    across_groups,
     add_rows,
     first,
     read,
@@ -66,7 +72,7 @@ def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
     leftover = problem.cross - explained
     variance = problem.variance(values, leftover, chosen)
     descent = first(lambda: problem.gain(variance))[:, None] * leftover
-    norm = jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(across_groups(jnp.add, values**2))
+    norm = norm_across_groups(values)
     pull = jnp.where(norm > 0, problem.penalty / norm, 0)
     distances = group_excess(descent - pull * values, jnp.where(norm > 0, 0, problem.penalty))
     distances = write(distances, jnp.zeros_like(problem.penalty), problem.node)
