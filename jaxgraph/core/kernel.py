@@ -32,10 +32,12 @@ _AT_ONCE = 4
 
 
 def _marked(function: Callable[[], Output], **marks: str) -> Output:
-    leaves, tree = jax.tree.flatten(jax.jit(function)())
+    # The call always returns a pair. XLA would spread a lone large output over threads, which
+    # fails to link inside a kernel.
+    output, spare = jax.jit(lambda: (function(), jnp.zeros((), bool)))()
     # A mark on a value goes to the operation that made it, here the call.
-    leaves[0] = set_xla_metadata(leaves[0], inlineable="false", **marks)
-    return jax.tree.unflatten(tree, leaves)  # type: ignore[no-any-return]
+    spare = set_xla_metadata(spare, inlineable="false", **marks)
+    return lax.optimization_barrier((output, spare))[0]  # type: ignore[no-any-return]
 
 
 def as_one_kernel(function: Callable[[], Output]) -> Output:

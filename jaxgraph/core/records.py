@@ -27,15 +27,18 @@ def register(cls: type[T]) -> type[T]:
         return vars(tree)[name] if name in vars(tree) else getattr(cls, name)
 
     def flatten(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), stored(tree, name)) for name in leaves]
-        return children, tuple(getattr(tree, name) for name in fixed)
+        return [stored(tree, name) for name in leaves], tuple(getattr(tree, name) for name in fixed)
+
+    def flatten_with_keys(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(tree)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         tree = object.__new__(cls)
         vars(tree).update(zip(fixed + leaves, (*structure, *children), strict=True))
         return tree
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -78,9 +78,17 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         """Choose the settings of `_traits.tuned` that were not given. It compiles its own steps."""
         return Choice({}, jnp.zeros(()), jnp.array(False))  # by default there are none
 
+    def _ahead(self, sample: Sample) -> Self:
+        """Do any part of the solve that is quicker outside `jit`, and keep it for `_estimate`."""
+        return self
+
     @abstractmethod
     def _estimate(self, sample: Sample) -> Fit:
         """Solve. Runs under `jit`, with settings as arrays."""
+
+    def _roughly(self) -> Self:
+        """The same estimator, only as accurate as it must be to rank its penalty among others."""
+        return self
 
     def _harmful_autocorrelation(self) -> float | None:
         """How much dependence between rows deserves a warning; None if n plays no part."""
@@ -128,10 +136,10 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         # Without the rows, one compiled program serves every sample size.
         sample = sample._replace(rows=None)
         if self._traits.has_fallback and on_cpu() and not is_traced(self, sample):
-            result = _run_compiled(replace(self, _quick=True), sample)
+            result = _run_compiled(replace(self, _quick=True)._ahead(sample), sample)
             if not is_traced(result) and result.status == Status.CONVERGED:
                 return result
-        return _run_compiled(self, sample)
+        return _run_compiled(self._ahead(sample), sample)
 
 
 @full_precision

@@ -33,9 +33,14 @@ def prepare(
     return estimator._prepare(data, groups, subjects, covariates)
 
 
-def starting_at(estimator: AnyGraphEstimator, precision: Array) -> AnyGraphEstimator:
+def starting_at(estimator: AnyGraphEstimator, precision: Array | None) -> AnyGraphEstimator:
     """The same estimator, warm-started from a fit's precision if it can use one. Zeros are cold."""
     return replace(estimator, _start=precision) if estimator._traits.warm_starts else estimator
+
+
+def roughly(estimator: AnyGraphEstimator) -> AnyGraphEstimator:
+    """The same estimator, with a tolerance that suffices to rank its penalty among others."""
+    return estimator._roughly()
 
 
 def fit(estimator: GraphEstimator[Fit], summary: Summary) -> Fit:

@@ -1,7 +1,7 @@
 """What the graphical lassos share: scaling, solving, and the choice of penalties."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,8 @@ _CV_RATIO, _CV_PATIENCE, _FOLDS = 0.7, 2, 5
 _CV_TIE = 1e-5
 # Its fits only rank penalties, so they can be rough.
 _CV_TOL = 2e-2
+# A resample's tolerance is at most this share of the penalty. The solver aims at a fifth of it.
+_TOL_PER_PENALTY = 0.25
 
 
 class Scaled(NamedTuple):
@@ -78,6 +80,7 @@ class Scaled(NamedTuple):
 class PenalizedLikelihood(GraphEstimator[Fit]):
     """A subclass names its penalties in `_traits.tuned`, and says what problem they pose."""
 
+    standardize: bool
     tol: Number
     max_iter: Number
 
@@ -95,6 +98,15 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
     def _parameters(self, precision: Array) -> Array:
         """Count each group's free parameters."""
         return count_edges(precision)
+
+    def _roughly(self) -> Self:
+        given = [getattr(self, name) for name in self._traits.tuned]
+        # Without standardising, a penalty is not on the scale of the tolerance.
+        if not self.standardize or any(value is None for value in given):
+            return self
+        penalties = [jnp.mean(value) for value in given]
+        rough = jnp.minimum(_CV_TOL, _TOL_PER_PENALTY * jnp.stack(penalties).max())
+        return replace(self, tol=jnp.maximum(self.tol, rough))
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
         sample = sample._replace(rows=None)
@@ -136,6 +148,7 @@ def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[Penal
     return estimator._paths(sample), Sketch.empty(sample.correlation)
 
 
+@compiled()
 def _extended_bic(
     estimator: PenalizedLikelihood[Fit],
     sample: Sample,
@@ -184,6 +197,7 @@ def cross_validate(estimator: PenalizedLikelihood[Fit], sample: Sample) -> Choic
     return search(evaluate, cold, held_out_stride(cold.shape[-1]), paths=paths.paths)
 
 
+@compiled()
 def _held_out_loss(
     estimator: PenalizedLikelihood[Fit],
     scale: Array,

@@ -187,6 +187,7 @@ def _set_out(
     return folds, paths, _Warm(inverse_diagonal(folds.training.correlation), unknown)
 
 
+@compiled()
 def _held_out_loss(
     estimator: MatrixGraphs,
     folds: Fold,

@@ -1,5 +1,6 @@
 """MPE and CLIME: precision matrices by constrained ℓ1 minimisation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +20,8 @@ from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import Status
 from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, Settings, Traits
+from jaxgraph.estimators.base import Fit, ManyGroupEstimator, OneGroupEstimator, Settings, Traits
+from jaxgraph.estimators.by_nodes import ByNodes
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -30,8 +32,13 @@ from jaxgraph.inputs.settings import (
 )
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.penalized import ConstrainedResult, MPEResult
-from jaxgraph.solvers import constrained_l1, least_squares
-from jaxgraph.solvers.constrained.constrained_l1 import Warm, cold_start, solve_columns
+from jaxgraph.solvers import least_squares
+from jaxgraph.solvers.constrained.constrained_l1 import (
+    ConstrainedSolution,
+    Warm,
+    cold_start,
+    solve_columns,
+)
 from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride, search
 
@@ -49,8 +56,45 @@ _THRESHOLDS = (0, 0.02, 0.15, 0.3, 0.5, 0.9)
 _STRIDE = Stride(ratio=0.92, patience=3, margin=TIE, smallest=0.005)
 
 
+class _Constrained(ByNodes[Fit, ConstrainedSolution]):
+    """What MPE and CLIME share."""
+
+    penalty: Number | None
+    standardize: bool
+    tol: Number
+    max_iter: Number
+
+    def _thresholds(self, penalty: Array) -> list[Number]:
+        """The common-support thresholds that a search may choose from."""
+        return [0]
+
+    def _covariance(self, sample: Sample) -> Array:
+        return sample.correlation if self.standardize else sample.covariance
+
+    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> ConstrainedSolution:
+        return solve_columns(
+            self._covariance(sample),
+            jnp.asarray(self.penalty),
+            weights=sample.n / sample.n.sum(),
+            nodes=nodes,
+            start=self._start
+            if nodes is None
+            else jax.tree.map(lambda x: x[:, nodes], self._start),
+            tol=self.tol,
+            max_iter=self.max_iter,
+            mesh=self._mesh,
+            quick=self._quick,
+        )
+
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        """Minimise the BIC (6) of a least-squares refit on each support."""
+        sample = sample._replace(rows=None)
+        largest, cold = _set_out(self, sample)
+        return search(Partial(_bic, self, sample, largest), (cold, np.False_), _STRIDE)
+
+
 @settings
-class MPE(ManyGroupEstimator[MPEResult]):
+class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
     """Joint estimation of multiple precision matrices (Cai, Li, Liu and Xie 2016).
 
     Column j minimises `max_t ||β_t||_1` subject to `√Σ_t (n_t/Σn)·(S_t β_t − e_j)_i² ≤ penalty`
@@ -77,8 +121,10 @@ class MPE(ManyGroupEstimator[MPEResult]):
         _NEEDS, tuned=("penalty", "threshold"), differentiable=False, if_determined=_IF_DETERMINED
     )
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
-        return _tune(self, sample._replace(rows=None))
+    def _thresholds(self, penalty: Array) -> list[Number]:
+        if self.threshold is not None:
+            return [self.threshold]
+        return [penalty * share for share in _THRESHOLDS]
 
     def _estimate(self, sample: Sample) -> MPEResult:
         result, threshold = _estimate(self, sample, self.threshold)
@@ -86,7 +132,7 @@ class MPE(ManyGroupEstimator[MPEResult]):
 
 
 @settings
-class CLIME(OneGroupEstimator[ConstrainedResult]):
+class CLIME(_Constrained[ConstrainedResult], OneGroupEstimator[ConstrainedResult]):
     """Constrained ℓ1 minimisation for one precision matrix (Cai, Liu and Luo 2011).
 
     Column j minimises `||β||_1` subject to `||Sβ − e_j||_∞ ≤ penalty`.
@@ -106,9 +152,6 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
         has_fallback=True,
     )
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
-        return _tune(self, sample._replace(rows=None))
-
     def _estimate(self, sample: Sample) -> ConstrainedResult:
         stacked, _ = _estimate(self, sample, 0)
         return replace(
@@ -117,23 +160,10 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
 
 
 def _estimate(
-    estimator: MPE | CLIME, sample: Sample, threshold: Number | None
+    estimator: _Constrained[Fit], sample: Sample, threshold: Number | None
 ) -> tuple[ConstrainedResult, Array]:
-    covariance = _covariance(estimator, sample)
-    weights = sample.n / sample.n.sum()
-    penalty = jnp.asarray(estimator.penalty)
-    threshold = jnp.asarray(0 if threshold is None else threshold, covariance.dtype)
-    limits = estimator.tol, estimator.max_iter
-    solution = solve_columns(
-        covariance,
-        penalty,
-        weights,
-        None,
-        estimator._start,
-        *limits,
-        estimator._mesh,
-        estimator._quick,
-    )
+    penalty, solution = jnp.asarray(estimator.penalty), estimator._solution(sample)
+    threshold = jnp.asarray(0 if threshold is None else threshold, sample.n.dtype)
     precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
     result = ConstrainedResult(
         precision=precision / outer(sample.scale),
@@ -148,7 +178,9 @@ def _estimate(
     return result, threshold
 
 
-def _symmetrize(estimator: MPE | CLIME, sample: Sample, columns: Array, threshold: Array) -> Array:
+def _symmetrize(
+    estimator: _Constrained[Fit], sample: Sample, columns: Array, threshold: Array
+) -> Array:
     """Turn the solved columns into a symmetric precision, on the correlation scale."""
     columns = columns if estimator.standardize else columns * outer(sample.scale)
     smaller = keep_smaller(columns)
@@ -158,19 +190,9 @@ def _symmetrize(estimator: MPE | CLIME, sample: Sample, columns: Array, threshol
     return jnp.where(threshold > 0, common, smaller)
 
 
-def _covariance(estimator: MPE | CLIME, sample: Sample) -> Array:
-    return sample.correlation if estimator.standardize else sample.covariance
-
-
-def _tune(estimator: MPE | CLIME, sample: Sample) -> Choice[Settings]:
-    """Minimise the BIC (6) of a least-squares refit on each support."""
-    largest, cold = _set_out(estimator, sample)
-    return search(Partial(_bic, estimator, sample, largest), (cold, np.False_), _STRIDE)
-
-
 @compiled()
-def _set_out(estimator: MPE | CLIME, sample: Sample) -> tuple[Array, Warm]:
-    covariance, weights = _covariance(estimator, sample), sample.n / sample.n.sum()
+def _set_out(estimator: _Constrained[Fit], sample: Sample) -> tuple[Array, Warm]:
+    covariance, weights = estimator._covariance(sample), sample.n / sample.n.sum()
     # An edge needs both of its columns, and a column is diagonal until slope·(1 − λ) exceeds λ.
     slopes = with_diagonal(covariance / diagonal(covariance)[..., None], 0)
     slopes = group_norm(jnp.sqrt(weights)[:, None, None] * slopes)
@@ -179,7 +201,7 @@ def _set_out(estimator: MPE | CLIME, sample: Sample) -> tuple[Array, Warm]:
     return jnp.maximum(1.01 * steepest / (1 + steepest), 0.01), cold_start(covariance)
 
 
-def _path_tol(estimator: MPE | CLIME, k: int) -> Array:
+def _path_tol(estimator: _Constrained[Fit], k: int) -> Array:
     """Rough, but for the simplex. That is exact anyway, so it shows where the final fit can be."""
     tol = jnp.asarray(estimator.tol)
     rough = jnp.maximum(tol, _PATH_TOL)
@@ -187,7 +209,7 @@ def _path_tol(estimator: MPE | CLIME, k: int) -> Array:
 
 
 def _bic(
-    estimator: MPE | CLIME,
+    estimator: _Constrained[Fit],
     sample: Sample,
     largest: Array,
     _: Array,
@@ -195,16 +217,26 @@ def _bic(
     warm: tuple[Warm, Array],
 ) -> tuple[Settings, Array, tuple[Warm, Array]]:
     """Score one level. `warm` also says whether a larger penalty was infeasible already."""
-    penalty, (start, infeasible) = level * largest, warm
-    solution = constrained_l1(
-        _covariance(estimator, sample),
-        penalty,
-        weights=sample.n / sample.n.sum(),
-        start=start,
-        mesh=estimator._mesh,
-        tol=_path_tol(estimator, len(sample.n)),
-        max_iter=jnp.where(infeasible, 0, jnp.minimum(estimator.max_iter, _PATH_STEPS)),
+    start, infeasible = warm
+    rough = _on_path(estimator, sample.n, largest, level, infeasible)
+    return _score(rough, sample, replace(rough, _start=start)._solution(sample), infeasible)
+
+
+@compiled()
+def _on_path(
+    estimator: _Constrained[Fit], n: Array, largest: Array, level: Array, infeasible: Array
+) -> _Constrained[Fit]:
+    steps = jnp.where(infeasible, 0, jnp.minimum(estimator.max_iter, _PATH_STEPS))
+    return replace(
+        estimator, penalty=level * largest, tol=_path_tol(estimator, len(n)), max_iter=steps
     )
+
+
+@compiled()
+def _score(
+    estimator: _Constrained[Fit], sample: Sample, solution: ConstrainedSolution, infeasible: Array
+) -> tuple[Settings, Array, tuple[Warm, Array]]:
+    penalty = jnp.asarray(estimator.penalty)
     infeasible |= solution.status == Status.INFEASIBLE
 
     def score_at(threshold: Array) -> Array:
@@ -212,16 +244,13 @@ def _bic(
         losses = gaussian_loss(sample.correlation, _refit(sample, precision)) - precision.shape[-1]
         return information(losses, precision, sample.n, gamma=0)
 
-    given = estimator.threshold if isinstance(estimator, MPE) else 0
-    options = [penalty * share for share in _THRESHOLDS] if given is None else [given]
-    thresholds = jnp.array(options, penalty.dtype)
+    thresholds = jnp.array(estimator._thresholds(penalty), penalty.dtype)
     scores = lax.map(score_at, thresholds)
     best = (scores <= scores.min() + TIE).argmax()
     # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
     failure = jnp.where(infeasible, jnp.inf, jnp.nan)
-    chosen = {"penalty": penalty, "_start": solution.warm}
-    if isinstance(estimator, MPE):
-        chosen["threshold"] = thresholds[best]
+    found = {"penalty": penalty, "threshold": thresholds[best]}
+    chosen = {"_start": solution.warm, **{name: found[name] for name in estimator._traits.tuned}}
     return (
         chosen,
         jnp.where(solution.status == 0, scores[best], failure),

@@ -9,6 +9,7 @@ from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import ManyGroupEstimator, Traits
+from jaxgraph.estimators.by_nodes import ByNodes
 from jaxgraph.inference import edge_tests
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inference.robust import robust_evidence
@@ -25,6 +26,7 @@ from jaxgraph.inputs.settings import (
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.solvers import least_squares, sqrt_lasso
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 
 
@@ -37,7 +39,7 @@ def _precision(
 
 
 @settings
-class THP(ManyGroupEstimator[THPResult]):
+class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
     """Tuning-free heterogeneity pursuit (Ren, Kang, Fan and Lv).
 
     Each variable is regressed on the others in all groups at once, as in `HGSL`. The residuals
@@ -90,17 +92,20 @@ class THP(ManyGroupEstimator[THPResult]):
         p = sample.scale.shape[1]
         return replace(self, penalty=tuning_free_penalty(sample.n, p, self.penalty_rule))
 
-    def _estimate(self, sample: Sample) -> THPResult:
-        correlation, scale, n = sample.correlation, sample.scale, sample.n
-        penalty = jnp.asarray(self.penalty)
-        solution = sqrt_lasso(
-            correlation,
-            penalty,
-            weights=loss_weights(n),
+    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
+        return sqrt_lasso(
+            sample.correlation,
+            jnp.asarray(self.penalty),
+            weights=loss_weights(sample.n),
+            nodes=nodes,
             tol=self.tol,
             max_iter=self.max_iter,
             mesh=self._mesh,
         )
+
+    def _estimate(self, sample: Sample) -> THPResult:
+        correlation, scale, n = sample.correlation, sample.scale, sample.n
+        penalty, solution = jnp.asarray(self.penalty), self._solution(sample)
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
             coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=self._mesh)

@@ -11,10 +11,12 @@ from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import OneGroupEstimator, Traits
+from jaxgraph.estimators.by_nodes import ByNodes
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.solvers import least_squares, sqrt_lasso
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 
 
 @compiled("p")
@@ -23,7 +25,7 @@ def _default_penalty(zeta: Number, n: Array, p: int) -> Array:
 
 
 @settings
-class TIGER(OneGroupEstimator[NodewiseResult]):
+class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[NodewiseResult]):
     """Tuning-insensitive graph estimation and regression (Liu and Wang 2017).
 
     Each standardised variable is regressed on the others, minimising the standard deviation of
@@ -62,11 +64,18 @@ class TIGER(OneGroupEstimator[NodewiseResult]):
             return self
         return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.scale.shape[1]))
 
-    def _estimate(self, sample: Sample) -> NodewiseResult:
-        penalty = jnp.asarray(self.penalty)
-        solution = sqrt_lasso(
-            sample.correlation, penalty, tol=self.tol, max_iter=self.max_iter, mesh=self._mesh
+    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
+        return sqrt_lasso(
+            sample.correlation,
+            jnp.asarray(self.penalty),
+            nodes=nodes,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            mesh=self._mesh,
         )
+
+    def _estimate(self, sample: Sample) -> NodewiseResult:
+        penalty, solution = jnp.asarray(self.penalty), self._solution(sample)
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
             coefficients, variance, _ = least_squares(

@@ -37,7 +37,8 @@ class Range(NamedTuple):
     def holds(self, value: Any) -> Any:
         """Whether every entry of `value`, which may be traced, is in range."""
         above = value >= self.low if self.closed else value > self.low
-        return (above & ((value < self.high) | self.infinite)).all()
+        inside = above & ((value < self.high) | self.infinite)
+        return inside if isinstance(inside, bool) else inside.all()
 
 
 NON_NEGATIVE = Range("a finite number, 0 or more", 0, closed=True)
@@ -48,6 +49,8 @@ COUNT = Range("a whole number, 1 or more", 1, 2**31 - 1, closed=True, whole=True
 
 def check_number(name: str, value: Any, allowed: Range, *, scalar: bool = True) -> None:
     """Raise `ValueError` if a concrete `value` is out of range, or any has the wrong shape."""
+    if type(value) in (int, float) and allowed.holds(value) and not (allowed.whole and value % 1):
+        return  # the usual case, ten times quicker without NumPy
     if scalar and np.ndim(value) != 0:
         raise ValueError(f"{name} must be a single number; use jax.vmap for several.")
     if is_traced(value):
@@ -59,7 +62,8 @@ def check_number(name: str, value: Any, allowed: Range, *, scalar: bool = True) 
 
 def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
     """Raise `ValueError` unless `value` is one of `allowed`."""
-    if is_traced(value) or np.ndim(value) != 0 or value not in allowed:
+    single = isinstance(value, str | int | tuple) or not (is_traced(value) or np.ndim(value))
+    if not single or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
 
 

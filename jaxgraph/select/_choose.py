@@ -61,13 +61,14 @@ def path(
     start = _cold(grid)
     for each in progress(grid.estimators, "Path", grid.values, grid.sample):
         fits.append(interface.fit(interface.starting_at(each, start), grid.summary))
-        start = fits[-1].precision.reshape(start.shape)
+        start = None if start is None else fits[-1].precision.reshape(start.shape)
     return fits
 
 
-def _cold(grid: Grid) -> Array:
-    """A start for the first of a run of warm-started fits."""
-    return jnp.zeros_like(grid.sample.correlation)
+def _cold(grid: Grid) -> Array | None:
+    """A start for the first of a run of fits; None if the estimator can use none."""
+    warm = interface.traits(grid.estimator).warm_starts
+    return jnp.zeros_like(grid.sample.correlation) if warm else None
 
 
 def cross_validate(
@@ -104,6 +105,7 @@ def cross_validate(
         resampling.held_out_loss,
         batch_size,
         "Cross-validation",
+        rough=grid.of_penalty,
     )
     losses, shares = (jnp.stack(values) for values in zip(*results, strict=True))
     # A fold that no value can fit, such as one in which a column is constant, is left out for all.
@@ -115,18 +117,22 @@ def cross_validate(
 
 @compiled("refit")
 def _ebic(
-    estimator: GraphEstimator[GraphResult], sample: Sample, start: Array, gamma: Number, refit: bool
-) -> tuple[Array, Array]:
+    estimator: GraphEstimator[GraphResult],
+    sample: Sample,
+    start: Array | None,
+    gamma: Number,
+    refit: bool,
+) -> tuple[Array, Array | None]:
     """A fit's score, and its precision for the next fit to start from."""
     fit = interface.solve(interface.starting_at(estimator, start), sample)
-    precision = fit.positive_definite_precision().reshape(start.shape)
+    precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
     if not interface.traits(estimator).correlation_scale:
         precision *= outer(sample.scale)
     solved = fit.converged
     if refit:
         walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
         penalty, weights = (
-            SparseGroupPenalty(sparsity=walls.astype(start.dtype)),
+            SparseGroupPenalty(sparsity=walls.astype(precision.dtype)),
             jnp.ones_like(sample.n),
         )
         given = Sketch(precision, inverse_and_log_determinant(precision)[0], solved)
@@ -135,10 +141,9 @@ def _ebic(
         losses, solved = rough.losses(sample.correlation), solved & rough.solved
     else:
         losses = gaussian_loss(sample.correlation, precision)
-    score = information(losses - start.shape[-1], precision, sample.n, gamma)
-    return jnp.where(solved & jnp.isfinite(score), score, jnp.inf), fit.precision.reshape(
-        start.shape
-    )
+    score = information(losses - precision.shape[-1], precision, sample.n, gamma)
+    start = None if start is None else fit.precision.reshape(start.shape)
+    return jnp.where(solved & jnp.isfinite(score), score, jnp.inf), start
 
 
 def ebic(
@@ -198,7 +203,13 @@ def stars(
     counts = subsamples_of(key, rows_of(grid.sample).unit_counts, subsamples)
     scores, shares = [], []
     for frequency, share in resampling.averages(
-        grid.estimators, grid.sample, counts, resampling.edges_found, batch_size, "StARS"
+        grid.estimators,
+        grid.sample,
+        counts,
+        resampling.edges_found,
+        batch_size,
+        "StARS",
+        rough=grid.of_penalty,
     ):
         p = frequency.shape[-1]
         score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)

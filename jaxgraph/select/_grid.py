@@ -93,6 +93,11 @@ class Grid(NamedTuple):
         return self.summary.sample
 
     @property
+    def of_penalty(self) -> bool:
+        """Whether the setting is a penalty."""
+        return self.setting.endswith("penalty")
+
+    @property
     def estimators(self) -> list[GraphEstimator[GraphResult]]:
         """One estimator for each value."""
         return [self.at(value) for value in self.values]

@@ -44,7 +44,7 @@ def held_out_loss(
     return fold.held_out.loss(precision * outer(scale))
 
 
-@compiled("measure")
+@compiled("measure", "rough")
 def _batch(
     estimator: GraphEstimator[GraphResult],
     folds: Fold,
@@ -52,12 +52,13 @@ def _batch(
     scale: Array,
     wanted: AnyArray,
     measure: Measure,
+    rough: bool,
 ) -> tuple[tuple[Array, Array], Array | None]:
     """Fit a batch. Returns the sum of the measures with their number, and the next starts."""
+    estimator = interface.roughly(estimator) if rough else estimator
 
     def evaluate(fold: Fold, start: Array | None) -> tuple[Array, Array, Array | None]:
-        warm = estimator if start is None else interface.starting_at(estimator, start)
-        fit = interface.solve(warm, fold.training)
+        fit = interface.solve(interface.starting_at(estimator, start), fold.training)
         start = None if start is None else fit.precision.reshape(start.shape)
         return measure(estimator, fit, fold, scale), fit.converged, start
 
@@ -74,10 +75,13 @@ def averages(
     measure: Measure,
     batch_size: int | None,
     description: str,
+    *,
+    rough: bool = False,
 ) -> Iterator[tuple[Array, Array]]:
     """For each estimator, the mean of `measure` over the fits that converged, and their share.
 
     A batch of resamples is made once for many estimators, and each fit starts from the last.
+    Fits are `rough` if they only rank the estimators' penalties.
     """
     total, traits = len(counts[0]), interface.traits(estimators[0])
     size = min(batch_size or batch_size_for(sample), total)
@@ -99,7 +103,9 @@ def averages(
             warm = traits.warm_starts and len(estimators) > 1
             starts = jnp.zeros_like(folds.training.correlation) if warm else None
         estimator = cast(estimators[index], sample.n.dtype)
-        tally, starts = _batch(estimator, folds, starts, sample.scale, taken < total, measure)
+        tally, starts = _batch(
+            estimator, folds, starts, sample.scale, taken < total, measure, rough
+        )
         tallies[index] = jax.block_until_ready(tally if first == 0 else _add(tallies[index], tally))
         if first == firsts[-1]:
             values, good = tallies.pop(index)

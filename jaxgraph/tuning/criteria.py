@@ -62,9 +62,12 @@ def information(
     is found once, among p² pairs, however many groups have it; one that is in m of the k groups is
     also one of C(k, m) patterns. `parameters` are each group's free values, by default its edges.
     """
+    parameters = count_edges(precision) if parameters is None else parameters
+    bic = (n * losses + parameters * jnp.log(n)).sum()
+    if isinstance(gamma, int) and gamma == 0:
+        return bic
     k, p, _ = precision.shape
     having = sum_groups(with_diagonal(precision != 0, False).astype(jnp.int32))[0]
     costs = [0] + [2 * math.log(p) + math.log(math.comb(k, m)) for m in range(1, k + 1)]
     searched = jnp.array(costs, losses.dtype)[having].sum() / 2
-    parameters = count_edges(precision) if parameters is None else parameters
-    return (n * losses + parameters * jnp.log(n)).sum() + 2 * gamma * searched
+    return bic + 2 * gamma * searched

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgraph.core.compiled import compiled
@@ -70,6 +71,7 @@ class _Walk(NamedTuple, Generic[Fit, Warm]):
     """How far the search has come along one path."""
 
     step: Array
+    level: Array
     warm: Warm
     best: Fit
     score: Array  # of `best`
@@ -84,8 +86,12 @@ class _Search(NamedTuple, Generic[Fit, Warm]):
     walk: _Walk[Fit, Warm]
     choice: Choice[Fit]  # among the paths that are finished
 
+    @property
+    def next_point(self) -> tuple[Array, Array, Warm]:
+        return self.path, self.walk.level, self.walk.warm
 
-Evaluate = Callable[[Array, Array, Warm], tuple[Fit, Array, Warm]]
+
+Evaluate = Callable[[Any, Any, Warm], tuple[Fit, Array, Warm]]
 
 
 def search(
@@ -93,62 +99,55 @@ def search(
 ) -> Choice[Fit]:
     """Walk down each path of penalties, and return the fit with the lowest score.
 
-    Each step is compiled. On concrete data the loop over them is Python's, so that it can show
-    its progress and be interrupted.
+    On concrete data the loop is Python's, so that it can show its progress and be interrupted.
 
     Args:
-        evaluate: A `jax.tree_util.Partial` that takes the path's number, a level in (0, 1] and a
-            warm start. It returns the fit at that share of the largest penalty, its score, and the
-            next warm start. A score of infinity counts as a rise; NaN says that the fit failed,
-            and ends the path.
+        evaluate: A `jax.tree_util.Partial` that compiles its own work. It takes the path's number,
+            a level in (0, 1] and a warm start. It returns the fit at that share of the largest
+            penalty, its score, and the next warm start. A score of infinity counts as a rise; NaN
+            says that the fit failed, and ends the path.
         cold: The warm start for the top of each path.
         paths: How many paths there are.
     """
-    state: _Search[Fit, Warm] = _begin(evaluate, cold)
-    if is_traced(state, evaluate, stride):
-        return lax.while_loop(  # type: ignore[no-any-return]
-            lambda state: state.path < paths, lambda s: _step(evaluate, cold, stride, s), state
-        ).choice
-    for _ in progress(itertools.count(), "Choosing the penalty"):
-        state = _step(evaluate, cold, stride, state)
+    top = np.int32(0), np.float32(1), cold
+    if is_traced(evaluate, cold, stride):
+
+        def step(state: _Search[Fit, Warm]) -> _Search[Fit, Warm]:
+            return _advance(state, evaluate(*state.next_point), cold, stride)
+
+        shapes = jax.eval_shape(evaluate, *top)
+        state = _begin(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[:2]), cold)
+        return lax.while_loop(lambda state: state.path < paths, step, state).choice  # type: ignore[no-any-return]
+    for count in progress(itertools.count(), "Choosing the penalty"):
+        outcome = evaluate(*(state.next_point if count else top))
+        state = _advance(state if count else _begin(outcome[:2], cold), outcome, cold, stride)
         if int(state.path) == paths:
             break
     return state.choice
 
 
-@compiled()
-def _evaluate(
-    evaluate: Evaluate[Warm, Fit], path: Array, level: Array, warm: Warm
-) -> tuple[Fit, Array, Warm]:
-    """Traced once, for the shapes and for the step."""
-    return evaluate(path, level, warm)
-
-
 def _top(cold: Warm, like: Choice[Fit]) -> _Walk[Fit, Warm]:
     zero, unknown = jnp.int32(0), jnp.full_like(like.score, jnp.inf)
-    return _Walk(zero, cold, like.fit, unknown, zero, zero - 1, unknown, zero)
+    return _Walk(zero, jnp.float32(1), cold, like.fit, unknown, zero, zero - 1, unknown, zero)
 
 
 @compiled()
-def _begin(evaluate: Evaluate[Warm, Fit], cold: Warm) -> _Search[Fit, Warm]:
-    shapes = jax.eval_shape(_evaluate, evaluate, jnp.int32(0), jnp.float32(1), cold)
-    blank, score = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[:2])
-    nothing = Choice(blank, score + jnp.inf, jnp.array(False))
+def _begin(like: tuple[Fit, Array], cold: Warm) -> _Search[Fit, Warm]:
+    nothing = Choice(like[0], jnp.full_like(like[1], jnp.inf), jnp.array(False))
     return _Search(jnp.int32(0), _top(cold, nothing), nothing)
 
 
 @compiled()
-def _step(
-    evaluate: Evaluate[Warm, Fit], cold: Warm, stride: Stride, state: _Search[Fit, Warm]
+def _advance(
+    state: _Search[Fit, Warm], outcome: tuple[Fit, Array, Warm], cold: Warm, stride: Stride
 ) -> _Search[Fit, Warm]:
-    path, old, choice = state
-    level = jnp.float32(stride.ratio) ** old.step
-    fit, score, warm = _evaluate(evaluate, path, level, old.warm)
+    (path, old, choice), (fit, score, warm) = state, outcome
     failed, better = jnp.isnan(score), score < old.score - stride.margin
     clear = score > old.score + stride.plateau * jnp.abs(old.score)
     rose = (score > old.last_score + stride.margin) & clear | jnp.isinf(score)
     walk = _Walk(
         old.step + 1,
+        jnp.float32(stride.ratio) ** (old.step + 1),
         warm,
         pick(better | (old.step == 0), fit, old.best),
         jnp.where(better, score, old.score),
@@ -157,7 +156,7 @@ def _step(
         score,
         jnp.where(better, 0, old.misses + rose),
     )
-    over = failed | (walk.misses >= stride.patience) | (level * stride.ratio < stride.smallest)
+    over = failed | (walk.misses >= stride.patience) | (walk.level < stride.smallest)
     found = Choice(walk.best, walk.score, walk.best_step == walk.last_usable)
     wins = over & ((path == 0) | (found.score < choice.score - stride.margin))
     return _Search(path + over, pick(over, _top(cold, choice), walk), pick(wins, found, choice))

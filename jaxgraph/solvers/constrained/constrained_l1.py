@@ -80,12 +80,22 @@ def constrained_l1(
     >>> [round(value, 2) for value in solution.coefficients[0, 0].tolist()]
     [1.13, -0.47]
     """
-    return solve_columns(covariance, penalty, weights, nodes, start, tol, max_iter, mesh)
+    return solve_columns(
+        covariance,
+        penalty,
+        weights=weights,
+        nodes=nodes,
+        start=start,
+        tol=tol,
+        max_iter=max_iter,
+        mesh=mesh,
+    )
 
 
 def solve_columns(
     covariance: Array,
     penalty: Number,
+    *,
     weights: Array | None,
     nodes: Array | None,
     start: Warm | None,
