@@ -11,7 +11,7 @@ import jaxgraph as jg
 from benchmarks.harness import table
 
 SIZES = (80, 120, 150)
-REPLICATES = int(os.environ.get("REPLICATES", 1))
+REPLICATES = int(os.environ.get("REPLICATES", 10))
 METHODS = {
     "CLIME": lambda groups: [jg.CLIME().fit(rows) for rows in groups],
     "Graphical lasso": lambda groups: [jg.GraphicalLasso().fit(rows) for rows in groups],

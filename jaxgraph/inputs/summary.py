@@ -136,7 +136,7 @@ def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, An
     scale[scale <= checks.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
     centred *= 1 / scale
-    return centred.astype(dtype, order="C"), scale, mean
+    return centred.astype(dtype), scale, mean
 
 
 def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
