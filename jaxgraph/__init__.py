@@ -16,6 +16,7 @@ from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.graphical_lasso import GraphicalLasso
 from jaxgraph.estimators.hgsl import HGSL
 from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
+from jaxgraph.estimators.latent import LatentGraphicalLasso
 from jaxgraph.estimators.matrix_graphs import MatrixGraphs
 from jaxgraph.estimators.mpe import CLIME, MPE
 from jaxgraph.estimators.thp import THP
@@ -40,6 +41,7 @@ __all__ = [
     "GroupGraphicalLasso",
     "InputError",
     "InputWarning",
+    "LatentGraphicalLasso",
     "MatrixGraphs",
     "Moments",
     "SaRa",

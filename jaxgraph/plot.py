@@ -18,9 +18,9 @@ from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult, group_index
 from jaxgraph.results.segments import SegmentResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
-from jaxgraph.select.outcomes import Selection
+from jaxgraph.select.outcomes import Selection, Stability
 
-__all__ = ["differences", "heatmap", "networks", "segments", "selection"]
+__all__ = ["differences", "heatmap", "networks", "segments", "selection", "stability"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#6e6e6e"
@@ -248,6 +248,24 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.legend(frameon=False)
+    return ax
+
+
+def stability(outcome: Stability, ax: Axes | None = None) -> Axes:
+    """The median agreement of strengths as rows are dropped, in a band of the middle 90%."""
+    require_one_fit(outcome.fit, "Plotting")
+    ax, dropped = _axes(ax, (5, 3.4)), np.asarray(outcome.dropped)
+    correlation = np.nan_to_num(np.atleast_3d(np.asarray(outcome.correlation)))
+    quantiles = np.quantile(correlation, [0.05, 0.5, 0.95], axis=1)
+    for t, name in enumerate(outcome.fit.groups or [None]):
+        color, (low, middle, high) = _GROUP_COLOURS[t % len(_GROUP_COLOURS)], quantiles[..., t]
+        ax.plot(dropped, middle, "o-", color=color, markersize=4, label=str(name))
+        ax.fill_between(dropped, low, high, color=color, alpha=0.18, linewidth=0)
+    ax.axhline(0.7, color=_GREY, linestyle="--", linewidth=1)
+    ax.set(xlabel="share dropped", ylabel="correlation with all the data's strengths")
+    if outcome.fit.groups:
+        for text in ax.legend(frameon=False).get_texts():
+            text.set_parse_math(False)
     return ax
 
 

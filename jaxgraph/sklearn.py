@@ -21,7 +21,7 @@ _FEWEST_TO_VALIDATE = 5
 
 
 class _Adapter(EmpiricalCovariance):
-    """Wraps an estimator, and inherits scikit-learn's `score`, `mahalanobis` and `error_norm`.
+    """Wraps an estimator, and inherits scikit-learn's `mahalanobis` and `error_norm`.
 
     Attributes:
         precision_: The fit's `positive_definite_precision()`.
@@ -35,20 +35,43 @@ class _Adapter(EmpiricalCovariance):
     _wraps: ClassVar[type[OneGroupEstimator[GraphResult]]]
     store_precision = True
     assume_centered = False
+    correlation, missing = "pearson", "error"  # for an adapter that was pickled without them
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "error"
+        return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit an (n, p) array or table. `y` is ignored."""
-        rows = validate_data(self, X, ensure_min_samples=2)
+        finite = self.missing == "error" or "allow-nan"
+        rows = validate_data(self, X, ensure_min_samples=2, ensure_all_finite=finite)
         names = getattr(self, "feature_names_in_", None)
         data = rows if names is None else pd.DataFrame(rows, columns=names)
         self.result_ = self._fit(data)
         self.precision_ = np.asarray(self.result_.positive_definite_precision(), float)
+        if self.correlation != "pearson":  # scikit-learn's methods need the data's units
+            self.precision_ = self.precision_ / np.outer(*[np.nanstd(rows, 0, float)] * 2)
         inverse = np.linalg.inv(self.precision_)
         self.covariance_ = (inverse + inverse.T) / 2
-        self.location_ = rows.mean(0, dtype=float)
+        self.location_ = np.nanmean(rows, 0, float)
         self.penalty_ = np.asarray(self.result_.penalty)[()]
         self.n_iter_ = max(int(self.result_.iterations), 1)
         return self
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """The mean Gaussian log-density of new rows, which may have gaps if `missing` allows."""
+        if self.missing == "error":
+            return float(super().score(X_test))
+        rows = validate_data(self, X_test, reset=False, ensure_all_finite="allow-nan")
+        total = 0.0
+        for row in rows - self.location_:
+            seen = ~np.isnan(row)
+            own = self.covariance_[np.ix_(seen, seen)]
+            total += np.linalg.slogdet(2 * np.pi * own)[1] + row[seen] @ np.linalg.solve(
+                own, row[seen]
+            )
+        return -total / (2 * len(rows))
 
     def _fit(self, data: Any) -> GraphResult:
         return self._wraps(**self.get_params()).fit(data)
@@ -68,7 +91,10 @@ class TIGER(_Adapter):
         refit: bool = False,
         tol: float = 1e-4,
         max_iter: int = 10_000,
+        correlation: str = "pearson",
+        missing: str = "error",
     ) -> None:
+        self.correlation, self.missing = correlation, missing
         self.penalty, self.zeta, self.rule, self.refit = penalty, zeta, rule, refit
         self.tol, self.max_iter = tol, max_iter
 
@@ -85,7 +111,10 @@ class CLIME(_Adapter):
         standardize: bool = True,
         tol: float = 5e-4,
         max_iter: int = 20_000,
+        correlation: str = "pearson",
+        missing: str = "error",
     ) -> None:
+        self.correlation, self.missing = correlation, missing
         self.penalty, self.standardize, self.tol, self.max_iter = (
             penalty,
             standardize,
@@ -111,13 +140,16 @@ class GraphicalLasso(_Adapter):
         penalize_diagonal: bool = False,
         tol: float = 1e-3,
         max_iter: int = 5_000,
+        correlation: str = "pearson",
+        missing: str = "error",
     ) -> None:
+        self.correlation, self.missing = correlation, missing
         self.penalty, self.standardize = penalty, standardize
         self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter
 
     def _fit(self, data: Any) -> GraphResult:
         estimator = graphical_lasso.GraphicalLasso(**self.get_params())
-        summary = interface.prepare(estimator, data, None, None, None)
+        estimator, summary = interface.prepare(estimator, data, None, None, None)
         if estimator.penalty is None and len(data) >= _FEWEST_TO_VALIDATE:
             choice = likelihood.cross_validate(estimator, summary.sample)
             warn_at_grid_end(choice.at_grid_end)

@@ -1,4 +1,4 @@
-"""Preprocessing: ranks, whitening in time, and moments of data that arrive in chunks."""
+"""Preprocessing: ranks, log-ratios, whitening in time, and moments of data in chunks."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -6,7 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import rankdata
 
@@ -18,16 +17,20 @@ from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, Array, is_traced
 from jaxgraph.core.whitening import innovations
+from jaxgraph.correlations import ranks as rank_correlations
 from jaxgraph.inputs.arrays import working_dtype
 from jaxgraph.inputs.checks import check_memory, refuse_non_finite, refuse_unusable_rows
+from jaxgraph.inputs.containers import unwrap
 from jaxgraph.inputs.frames import is_frame, like_frame
 from jaxgraph.inputs.groups import Dataset, align, rank, read_one_group
+from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.moments import Moments
-from jaxgraph.inputs.settings import COUNT, check_number
+from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
 from jaxgraph.inputs.summary import standardize_rows
 
 __all__ = [
     "accumulate",
+    "clr",
     "kendall",
     "merge",
     "moments",
@@ -72,7 +75,55 @@ def normal_scores(data: Any) -> Any:
     # Working in the lower tail keeps the digits of extreme ranks.
     scores = -jnp.sign(ranks) * ndtri(((len(ranks) + 1) / 2 - jnp.abs(ranks)) / (len(ranks) + 1))
     scores /= scores.std(0)
-    return like_frame(data, np.asarray(scores)) if is_frame(data) else scores
+    return _like(data, scores)
+
+
+def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
+    """The centred log-ratios of a composition: each row's logarithms, less their mean.
+
+    Use it where only a row's proportions mean anything, as with sequencing reads. A table comes
+    back as a table. Each row of the answer sums to zero, so its covariance is singular and needs a
+    penalty above zero.
+
+    Args:
+        counts: Counts or proportions, with samples in rows.
+        pseudocount: Added to every value. By default only the zeros change, to half the smallest
+            positive value in the table.
+
+    >>> clr([[1, 4, 16], [10, 40, 160]]).round(2).tolist()
+    [[-1.39, 0.0, 1.39], [-1.39, 0.0, 1.39]]
+    """
+    if pseudocount is not None:
+        check_number("pseudocount", pseudocount, POSITIVE)
+    if rank(counts) == 3 and hasattr(counts, "shape"):
+        return jnp.stack([clr(group, pseudocount=pseudocount) for group in counts])
+    given, dataset = _rows(counts)
+    refuse_non_finite(dataset)
+    xp: Any = jnp if is_traced(given, pseudocount) else np
+    rows = xp.asarray(given, working_dtype(given) if xp is jnp else np.float64)
+    if not is_traced(rows):
+        _refuse_no_composition(rows, dataset)
+    if pseudocount is None:
+        logs = xp.log(xp.where(rows == 0, xp.where(rows > 0, rows, xp.inf).min() / 2, rows))
+    else:
+        logs = xp.log(rows + pseudocount)
+    usable = (rows >= 0).all(1, keepdims=True) & (rows > 0).any(1, keepdims=True)
+    ratios = xp.where(usable, logs - logs.mean(1, keepdims=True), xp.nan)
+    return _like(counts, ratios)
+
+
+def _refuse_no_composition(rows: Any, dataset: Dataset) -> None:
+    if (negative := np.flatnonzero((rows < 0).any(0))).size:
+        columns = listing(name_of(dataset.labels.variables, j) for j in negative)
+        raise InputError(f"Counts cannot be negative, but some are in columns {columns}.")
+    if (empty := np.flatnonzero(~rows.any(1))).size:
+        raise InputError(f"The rows at positions {listing(empty)} have no counts. Drop them.")
+
+
+def _like(data: Any, values: AnyArray) -> Any:
+    """`values` as a table, if `data` is one or holds one."""
+    data = unwrap(data)
+    return like_frame(data, np.asarray(values)) if is_frame(data) else values
 
 
 def prewhiten(data: Any, *, order: int | None = None) -> Any:
@@ -97,7 +148,7 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
         raise InputError(f"order={order} needs more than {order + 1} rows; got {len(rows)}.")
     scores, scale, _ = standardize_rows(rows, working_dtype(rows))
     whitened = innovations(jnp.asarray(scores), order and int(order))
-    if is_frame(data):
+    if is_frame(data := unwrap(data)):
         return like_frame(data, np.asarray(whitened) * np.asarray(scale))
     return whitened * scale.astype(whitened.dtype)
 
@@ -108,24 +159,21 @@ def spearman(data: Any, *, latent: bool = True) -> Moments:
     ranks, dataset = _ranks(data)
     check_memory(dataset, _BYTES_PER_PAIR)
     rho = unit_diagonal(ranks.T @ ranks)
-    correlation = 2 * jnp.sin(jnp.pi / 6 * rho) if latent else rho
+    correlation = rank_correlations.gaussian_from_spearman(rho) if latent else rho
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
 
 
 @compiled()
 def _tau(ranks: Array) -> Array:
-    def add_row(total: Array, row: Array) -> tuple[Array, None]:
-        signs = jnp.sign(ranks - row)
-        return total + signs.T @ signs, None
-
-    return unit_diagonal(lax.scan(add_row, outer(0 * ranks[0]), ranks)[0])
+    tau = rank_correlations.kendall(ranks, jnp.ones_like(ranks[:, 0]), gaps=False)
+    return jnp.where(outer(ranks.std(0) > 0), tau, jnp.nan)
 
 
 def kendall(data: Any, *, latent: bool = True) -> Moments:
     """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p²."""
     ranks, dataset = _ranks(data)
     check_memory(dataset, _BYTES_PER_PAIR)
-    correlation = jnp.sin(jnp.pi / 2 * _tau(ranks)) if latent else _tau(ranks)
+    correlation = rank_correlations.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
 
 

@@ -74,7 +74,7 @@ def design_effects(rows: Rows) -> Array:
     """
     effects = []
     for t, (scores, units) in enumerate(zip(rows.scores, rows.unit_counts, strict=True)):
-        columns, shares = lax.stop_gradient(jnp.asarray(scores)), rows.shares(t)
+        columns, shares = lax.stop_gradient(jnp.nan_to_num(scores)), rows.shares(t)
         last = max(scores.shape[1] // 2, 1)
         some = np.unique(np.linspace(1, last, _SAMPLED_OFFSETS).astype(np.int32))
 

@@ -17,6 +17,28 @@ from jaxgraph.core.types import AnyArray, Array
 
 # Rounding leaves the eigenvalues of a singular correlation matrix up to this far below zero.
 EIGENVALUE_SLACK = 3e-4
+# A correlation from fewer rows than this is ±1 or undefined, so it is taken as unknown.
+FEWEST_SHARED = 3
+# A column with no more distinct values than this is ordinal; it takes in scales from 0 to 10.
+MOST_LEVELS = 11
+
+
+class Recipe(NamedTuple):
+    """How rows become correlations: an estimator's `correlation` and `missing`."""
+
+    correlation: str = "pearson"
+    missing: str = "error"
+    levels: int = MOST_LEVELS  # the most that an ordinal column has, where that can be seen
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is Pearson's correlation of complete rows."""
+        return self.correlation == "pearson" and self.missing == "error"
+
+    @property
+    def latent(self) -> bool:
+        """Whether it estimates standard Gaussians behind the columns, and so has no units."""
+        return self.correlation != "pearson"
 
 
 class Labels(NamedTuple):
@@ -38,6 +60,7 @@ class Rows:
         shortfall: (k,) the factor by which the spread of the rows understates their sampling
             variance, because means or covariates were fitted to them.
         taken: For a resample, how many times each unit is taken; otherwise None.
+        recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
     """
 
     scores: Sequence[AnyArray]
@@ -45,6 +68,7 @@ class Rows:
     unit_counts: tuple[int, ...] = static()
     shortfall: AnyArray
     taken: Sequence[Array] | None = None
+    recipe: Recipe = static(default=Recipe())
 
     def per_row(self, group: int, per_unit: Array) -> Array:
         """Give each row of a group the value of its unit."""
@@ -93,6 +117,9 @@ class Sample(NamedTuple):
     code: Array
     unit_size: Array  # rows to an independent unit: a subject's times, or else 1
     rows: Rows | None = None  # None where only moments are known, or needed
+    # Both are None for a plain recipe.
+    repair: Array | None = None  # (k,) the largest change that made the correlations definite
+    settled: Array | None = None  # whether EM did, in every group
 
     @property
     def covariance(self) -> Array:

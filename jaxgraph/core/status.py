@@ -1,6 +1,7 @@
 """How a fit can end, and what to do about each ending."""
 
 import enum
+from collections.abc import Hashable
 
 import jax.numpy as jnp
 
@@ -8,7 +9,13 @@ from jaxgraph.core.types import Array, Number
 
 
 class InputError(ValueError):
-    """The data cannot be fitted. The message names the cause, the group and the column."""
+    """The data cannot be fitted. The message names the cause, the group and the column.
+
+    Attributes:
+        columns: Every column that must be dropped, where that is the cure.
+    """
+
+    columns: tuple[Hashable, ...] = ()
 
 
 class ConvergenceWarning(UserWarning):
@@ -38,6 +45,7 @@ class Status(enum.IntEnum):
     DUPLICATE_COLUMNS = 9
     INDEFINITE_COVARIANCE = 10
     NO_ESTIMATE = 11
+    EM_STALLED = 12
 
     @property
     def message(self) -> str:
@@ -67,7 +75,9 @@ _MESSAGES = {
         "The answer is not finite in this floating-point type. Rescale the data or use float64."
     ),
     Status.INVALID_SETTING: "A setting or a sample size is outside its allowed range.",
-    Status.NON_FINITE_INPUT: "The data hold NaN or infinity. Drop or impute those rows.",
+    Status.NON_FINITE_INPUT: (
+        "The data hold NaN or infinity. For gaps, set missing=, or drop or impute those rows."
+    ),
     Status.CONSTANT_COLUMN: "A column is constant within a group. Drop it.",
     Status.DUPLICATE_COLUMNS: "Two columns are perfectly correlated. Drop one of them.",
     Status.INDEFINITE_COVARIANCE: (
@@ -77,6 +87,10 @@ _MESSAGES = {
     Status.NO_ESTIMATE: (
         "The likelihood has no maximum on this graph, or none that this floating-point type can "
         "hold: some joined variables are collinear, or outnumber the rows. Use a sparser graph."
+    ),
+    Status.EM_STALLED: (
+        "The graph is optimal for its correlations, but EM did not settle on those. Drop columns "
+        "that are mostly empty or nearly repeat others, or use missing='pairwise'."
     ),
 }
 

@@ -11,14 +11,15 @@ from jaxgraph.core.budget import on_cpu
 from jaxgraph.core.compiled import compiled, full_precision
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
+from jaxgraph.core.sample import Labels, Recipe, Sample
 from jaxgraph.core.sharding import replicate
-from jaxgraph.core.status import Status, first_failure
+from jaxgraph.core.status import Status, first_failure, flag
 from jaxgraph.core.types import Array, is_traced
-from jaxgraph.inputs.checks import question_determined, refuse_indefinite
+from jaxgraph.inputs.checks import question_determined, refuse_indefinite, why_unsolved
 from jaxgraph.inputs.dependence import SPOILS_PENALTIES, question_dependence
 from jaxgraph.inputs.groups import Dataset, refuse_groups
-from jaxgraph.inputs.settings import cast, settings_code, validate
+from jaxgraph.inputs.recipes import question_repair
+from jaxgraph.inputs.settings import cast, option, settings_code, validate
 from jaxgraph.inputs.study import read_study
 from jaxgraph.inputs.summary import Needs, Summary, summarise
 from jaxgraph.results.base import report, seal
@@ -60,6 +61,9 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     _traits: ClassVar[Traits]
 
+    correlation: str = option("pearson", "spearman", "kendall", "polychoric")
+    missing: str = option("error", "pairwise", "em")
+
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
     # Whether to compile without the solver's seldom needed fallback; see `Traits.has_fallback`.
     _quick: bool = field(default=False, init=False, repr=False, metadata={"static": True})
@@ -69,6 +73,14 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     @abstractmethod
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         """Sort the arguments of `fit` into groups."""
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(self.correlation, self.missing)
+
+    def _matched(self, labels: Labels) -> Self:
+        """Put any setting that has labels into the data's order."""
+        return self
 
     def _resolve(self, sample: Sample) -> Self:
         """Fill in defaults that follow from a formula, so that they share one compilation."""
@@ -96,6 +108,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     def _prepare(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Summary:
         summary = summarise(self._read(data, groups, subjects, covariates), self._traits.needs)
+        question_repair(summary.dataset, summary.sample)
         if (limit := self._harmful_autocorrelation()) is not None:
             question_dependence(summary, limit)
         sample, harm = summary.sample, self._traits.if_determined
@@ -105,19 +118,40 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     def _fit(self, summary: Summary) -> Fit:
         sample, mean, dataset = summary
-        result, name = self._solve(sample), type(self).__name__
-        if not is_traced(result) and result.status == Status.INDEFINITE_COVARIANCE:
+        result, name = self._matched(dataset.labels)._solve(sample), type(self).__name__
+        status = None if is_traced(result._code) else result.status
+        if status == Status.INDEFINITE_COVARIANCE:
             refuse_indefinite(dataset, sample.correlation)
         warn_at_grid_end(result._at_grid_end)
         mean = mean[0] if result.precision.ndim == 2 else mean
-        if isinstance(result, TestedResult):
+        if isinstance(result, TestedResult) and sample.rows and sample.rows.recipe.plain:
             result = replace(result, _rows=sample.rows)
-        result = replace(result, _mean=mean, _labels=dataset.labels, _roles=dataset.roles)
+        result = replace(
+            result,
+            _mean=mean,
+            _repair=sample.repair,
+            _labels=dataset.labels,
+            _roles=dataset.roles,
+            _recipe=dataset.recipe,
+        )
         if isinstance(result, NodewiseResult):
             question_impossible(result, name)
-        return report(result, name)
+        return report(
+            result, name, why_unsolved(sample.correlation) if status == Status.MAX_ITER else ""
+        )
 
     def _solve(self, sample: Sample) -> Fit:
+        if self._recipe.plain:
+            return self._solve_plainly(sample)
+        # The correlations are made, so one compiled solver serves every recipe.
+        plain = replace(self, correlation="pearson", missing="error")
+        result = plain._solve_plainly(sample._replace(repair=None, settled=None))
+        if sample.settled is None:
+            return result
+        stalled = flag(~sample.settled, Status.EM_STALLED)
+        return replace(result, _code=first_failure(result._code, stalled))
+
+    def _solve_plainly(self, sample: Sample) -> Fit:
         estimator = cast(self, sample.n.dtype)._resolve(sample)
         name, traits = type(self).__name__, self._traits
         searching = any(getattr(self, s) is None for s in traits.tuned if s.endswith("penalty"))
@@ -167,13 +201,13 @@ class OneGroupEstimator(GraphEstimator[Fit]):
         if groups is not None:
             raise ValueError(f"{type(self).__name__} fits one group, so it takes no groups=.")
         refuse_groups(data)
-        return read_study(data, None, subjects, covariates)
+        return read_study(data, None, subjects, covariates, self._recipe)
 
     def fit(self, data: Any, *, subjects: Any = None, covariates: Any = None) -> Fit:
         """Fit one group.
 
         Args:
-            data: An (n, p) array, a data frame, or `Moments`.
+            data: An (n, p) array, a table, an AnnData, a dict of columns, or `Moments`.
             subjects: A column name or one label a row. The rows of a subject are one independent
                 unit, so they count for less in a default penalty.
             covariates: Column names, a table or an array, to regress out of every variable.
@@ -186,7 +220,7 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
     """Estimates (k, p, p) graphs."""
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_study(data, groups, subjects, covariates)
+        return read_study(data, groups, subjects, covariates, self._recipe)
 
     def fit(
         self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
@@ -195,9 +229,9 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
 
         Args:
             data: A list, tuple or dict of groups, each an (n, p) array, a data frame or
-                `Moments`; a (k, n, p) array; stacked `Moments`; or one table.
-            groups: For one table, the name of its column of labels, or one label a row. Groups
-                come in order of first appearance.
+                `Moments`; a (k, n, p) array; stacked `Moments`; a `groupby`; or one table.
+            groups: For one table, the name of its column of labels, a list of such names, or one
+                label a row. Groups come in order of first appearance.
             subjects: A column name or one label a row; for separate groups, also a list or dict
                 of labels. The rows of a subject are one independent unit.
             covariates: Column names, a table or an array, in the same forms. They are regressed

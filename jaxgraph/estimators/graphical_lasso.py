@@ -1,13 +1,17 @@
 """The graphical lasso."""
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.linalg import average_with_transpose, diagonal
-from jaxgraph.core.sample import Sample
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Labels, Sample
 from jaxgraph.core.types import Number, is_traced
 from jaxgraph.estimators.base import OneGroupEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
+from jaxgraph.inputs.frames import by_variables, is_frame
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.solvers import SparseGroupPenalty
@@ -19,7 +23,8 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
     """Minimise `tr SΩ − log det Ω + Σ_{i≠j} penalty·|ω_ij|` (Friedman et al. 2008).
 
     Args:
-        penalty: A number or a symmetric (p, p) matrix. By default, chosen by extended BIC.
+        penalty: A number or a symmetric (p, p) matrix; a table is matched by name. By default,
+            chosen by extended BIC.
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
@@ -48,10 +53,14 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
             return
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"penalty must be a number or a (p, p) matrix; got shape {shape}.")
-        if not is_traced(self.penalty) and not np.allclose(
-            self.penalty, np.transpose(self.penalty)
-        ):
+        matrix = by_variables(self.penalty, None, "penalty")
+        if not is_traced(matrix) and not np.allclose(matrix, np.transpose(matrix)):
             raise ValueError("A penalty matrix must be symmetric.")
+
+    def _matched(self, labels: Labels) -> Self:
+        if not is_frame(self.penalty):
+            return self
+        return replace(self, penalty=by_variables(self.penalty, labels.variables, "penalty"))
 
     def _paths(self, sample: Sample) -> PenaltyPaths:
         pull = Scaled.of(sample, self.standardize).pull(self._weights(sample))

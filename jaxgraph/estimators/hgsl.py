@@ -60,7 +60,7 @@ class HGSL(Estimator):
         """Fit one (n_t, p) design and one (n_t,) response for each group."""
         dataset = read_groups(designs)
         needs = Needs(distinct_columns=False, semidefinite=True, arrays=2)
-        sample, mean, _ = summarise(join_responses(dataset, responses), needs)
+        sample, mean, _ = summarise(join_responses(dataset, designs, responses), needs)
         estimator = cast(self, sample.scale.dtype)
         if self.penalty is None:
             penalty = tuning_free_penalty(sample.n, mean.shape[1] - 1, self.penalty_rule)

@@ -23,14 +23,18 @@ def traits(estimator: GraphEstimator[GraphResult]) -> Traits:
 
 
 def prepare(
-    estimator: GraphEstimator[GraphResult], data: Any, groups: Any, subjects: Any, covariates: Any
-) -> Summary:
-    """Read, check and standardise data as this estimator's `fit` does."""
+    estimator: AnyGraphEstimator, data: Any, groups: Any, subjects: Any, covariates: Any
+) -> tuple[AnyGraphEstimator, Summary]:
+    """Read, check and standardise data as this estimator's `fit` does.
+
+    The estimator comes back with any labelled setting in the data's order.
+    """
     if not isinstance(estimator, GraphEstimator):
         raise TypeError(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
         )
-    return estimator._prepare(data, groups, subjects, covariates)
+    summary = estimator._prepare(data, groups, subjects, covariates)
+    return estimator._matched(summary.dataset.labels), summary
 
 
 def starting_at(estimator: AnyGraphEstimator, precision: Array | None) -> AnyGraphEstimator:

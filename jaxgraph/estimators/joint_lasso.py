@@ -1,5 +1,7 @@
 """The group and fused graphical lassos (Danaher, Wang and Witten 2014)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxgraph.core.fusion import over_groups, positions
@@ -8,6 +10,8 @@ from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
+from jaxgraph.inputs.groups import Dataset
+from jaxgraph.inputs.sequence import in_own_order
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.results.penalized import FusedResult, GroupResult
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
@@ -84,6 +88,7 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
         penalty: Removes an edge from one group.
         fusion_penalty: Makes entries equal across groups.
         pairs: Fuse `"all"` pairs of groups, or only `"adjacent"` ones, as for points in time.
+            Groups that are numbers, dates or ordered categories are then put in order.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
@@ -106,6 +111,10 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
         has_fallback=True,
         warm_starts=True,
     )
+
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+        dataset = super()._read(data, groups, subjects, covariates)
+        return in_own_order(dataset) if self.pairs == "adjacent" else dataset
 
     def _paths(self, sample: Sample) -> PenaltyPaths:
         k = len(sample.n)

@@ -71,6 +71,14 @@ class Scaled(NamedTuple):
         covariance = with_diagonal(sample.correlation * outer(own / common), (total / common) ** 2)
         return cls(covariance, with_diagonal(1 / outer(common), 0), sample.scale / own * common)
 
+    def usable(self, precision: Array | None) -> Array:
+        """A warm start in the data's units, rescaled; the empty graph if it is zero or failed."""
+        empty = inverse_diagonal(self.covariance)
+        if precision is None:
+            return empty
+        start = precision.reshape(empty.shape) * outer(self.scale)
+        return jnp.where(jnp.isfinite(start).all() & (diagonal(start) > 0).all(), start, empty)
+
     def pull(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
         ratio = self.covariance / with_diagonal(self.per_unit, jnp.inf)
@@ -117,7 +125,7 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
     def _fields(self, sample: Sample) -> dict[str, Any]:
         """Solve, and return the arguments of the result. The precision is (k, p, p)."""
         scaled, penalty = self._pose(sample)
-        start = None if self._start is None else _usable(self._start, scaled)
+        start = None if self._start is None else scaled.usable(self._start)
         limits = Limits(self.tol, self.tol / EXTRA_ACCURACY, self.max_iter)
         route = Route(self._mesh, self._quick)
         fit = minimize(
@@ -130,13 +138,6 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
             "_code": fit.status,
             **{name: jnp.asarray(getattr(self, name)) for name in self._traits.tuned},
         }
-
-
-def _usable(precision: Array, scaled: Scaled) -> Array:
-    """A warm start in the data's units, rescaled; the empty graph if it is zero or has failed."""
-    start = precision.reshape(scaled.covariance.shape) * outer(scaled.scale)
-    sound = jnp.isfinite(start).all() & (diagonal(start) > 0).all()
-    return jnp.where(sound, start, inverse_diagonal(scaled.covariance))
 
 
 def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> Settings:

@@ -92,8 +92,8 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
 
         Args:
             data: A list, dict or stack of k groups, each a (subjects, times, p) array or a list
-                of (times, p) arrays or tables; or all the subjects together.
-            groups: For subjects given together, one label each.
+                or dict of (times, p) arrays or tables; or all the subjects together.
+            groups: For subjects given together, one label each; by name, if they have names.
             subjects: Only for data in long form, with a row for each time of each subject: a
                 column name or one label a row. `groups` and `covariates` are then by row too.
             covariates: One row of values for each subject, a (times, q) array for each, or names
@@ -102,7 +102,9 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
         return self._fit(self._prepare(data, groups, subjects, covariates))
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_subjects(data, groups, self.center, self.scale_subjects, subjects, covariates)
+        return read_subjects(
+            data, groups, self.center, self.scale_subjects, subjects, covariates, self._recipe
+        )
 
     def _tune(self, sample: Sample) -> Choice[Settings]:
         fewest, needed = min(rows_of(sample).unit_counts), 3 if self.center == "group" else 2

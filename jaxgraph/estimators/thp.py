@@ -1,12 +1,13 @@
 """THP: graphs for k groups, with a test for every edge."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
+from jaxgraph.core.sample import Recipe, Sample
+from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import ManyGroupEstimator, Traits
 from jaxgraph.estimators.by_nodes import ByNodes
@@ -14,6 +15,8 @@ from jaxgraph.inference import edge_tests
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.dependence import SPOILS_TESTS
+from jaxgraph.inputs.groups import Dataset
+from jaxgraph.inputs.recipes import has_gaps
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -82,6 +85,23 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
         differentiable=False,
         reads_rows=True,
     )
+
+    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+        if self._recipe.latent:
+            raise InputError(
+                f"THP's p-values are not valid for correlation={self.correlation!r}. Its default "
+                "tests allow for skewed and discrete columns; for more power, apply "
+                "jaxgraph.transforms.normal_scores to each group. For a graph without tests, use "
+                "GroupGraphicalLasso or TIGER."
+            )
+        dataset = super()._read(data, groups, subjects, covariates)
+        if self.missing != "error" and has_gaps(dataset):
+            raise InputError(
+                f"THP's p-values are not valid with missing={self.missing!r}, and these data have "
+                "gaps. Drop the incomplete rows. For a graph without tests, use "
+                "GroupGraphicalLasso or TIGER."
+            )
+        return dataset._replace(recipe=Recipe())
 
     def _harmful_autocorrelation(self) -> float:
         return SPOILS_TESTS

@@ -46,14 +46,16 @@ def cells_to_floats(cells: HostArray) -> HostArray:
     return np.array(flat, np.float64).reshape(cells.shape)
 
 
-def refuse_text(samples: dict[str, Any], where: str) -> None:
+def refuse_text(samples: dict[str, Any], where: str, advice: str = "") -> None:
     """Raise for columns that hold something other than numbers, given a sample of each."""
     if samples:
         shown = listing(f"{name} (such as {value!r})" for name, value in samples.items())
-        raise InputError(
-            f"These columns{where} are not numeric: {shown}. Drop ID and text columns, pass a "
-            "column of labels as groups=, and read numbers like '1,5' with decimal=','."
+        advice = advice or (
+            "Drop ID and text columns, pass a column of labels as groups=, and make answers in "
+            "words an ordered categorical. Read numbers like '1,5' with decimal=',', and marks "
+            "for a gap with na_values=."
         )
+        raise InputError(f"These columns{where} are not numeric: {shown}. {advice}")
 
 
 def as_numbers(data: Any, where: str = "") -> AnyArray:

@@ -7,19 +7,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgraph.core.sample import duplicated, variance_floor
+from jaxgraph.core.sample import EIGENVALUE_SLACK, duplicated, variance_floor
 from jaxgraph.core.status import InputError, InputWarning, Status
 from jaxgraph.core.types import Array, HostArray, is_traced
 from jaxgraph.inputs.groups import Block, Dataset, width
-from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.messages import by_group, listing, name_of, warn
 from jaxgraph.inputs.moments import Moments
 
 # A smaller fit is never refused, so the device need not be asked about its memory.
 _ALWAYS_FITS = 2**28
 # A correlation printed with two decimals can differ from its mirror image by this much.
 _ASYMMETRY = 0.02
-# Columns that must be dropped are all listed, up to this many, so that the list can be pasted.
-_MOST_TO_DROP = 500
+# Columns that must be dropped are listed up to this many, so that the list can be pasted.
+_MOST_TO_DROP = 50
+_FAULTS = {
+    "empty": (
+        "Empty columns: {}. Drop them. In a file, a separator at the end of each line makes one; "
+        "if the header lacks it, read with index_col=False."
+    ),
+    "gaps": (
+        "NaN values: {}. Graph estimators other than THP accept gaps with missing='pairwise' or "
+        "missing='em'. Otherwise drop those rows or impute the values."
+    ),
+    "infinite": "Infinite values: {}. The logarithm of zero is a common cause. Mend or drop them.",
+    "constant": "Constant columns: {}. Drop them; they have no variance.",
+}
 # A column takes part in a linear relation if its weight there is this share of the largest.
 _TAKES_PART = 0.01
 # A spread of a few units in the last place is the rounding of a constant.
@@ -73,38 +85,54 @@ def check_memory(dataset: Dataset, bytes_per_entry: int) -> None:
 
 def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) -> None:
     """Raise if a scale is zero or not finite. Traced groups have None for their scales."""
+    if all(scale is None or (np.isfinite(scale).all() and scale.all()) for scale in scales):
+        return
     names = dataset.labels.variables
-    missing, constant = [], []
+    found: dict[str, list[str]] = {kind: [] for kind in _FAULTS}
+    dropped: set[int] = set()
     for t, (block, scale) in enumerate(zip(dataset.blocks, scales, strict=True)):
         if scale is None:
             continue
-        if not np.isfinite(scale).all():
-            counts = _count_non_finite(block)
-            columns = listing(f"{name_of(names, j)} ({counts[j]})" for j in np.flatnonzero(counts))
-            if columns:
-                missing.append(f"{counts.sum()}{dataset.where(t)}, in columns {columns}")
-        if (scale == 0).any():
-            columns = listing(
-                (name_of(names, j) for j in np.flatnonzero(scale == 0)), _MOST_TO_DROP
-            )
-            constant.append(columns + dataset.where(t))
-    faults = []
-    if missing:
-        faults.append(
-            f"NaN or infinite values: {'; '.join(missing)}. Drop those rows or impute the values."
-        )
-    if constant:
-        faults.append(f"Constant columns: {'; '.join(constant)}. Drop them; they have no variance.")
+        values, where = _cells(block), dataset.where(t)
+        gaps, infinite = np.isnan(values).sum(0), np.isinf(values).sum(0)
+        empty = (gaps == len(values)) & (not isinstance(block, Moments))
+        if dataset.recipe.missing != "error" and not isinstance(block, Moments):
+            gaps[:] = 0
+        for kind, counts in (("gaps", gaps * ~empty), ("infinite", infinite)):
+            if columns := listing(
+                f"{name_of(names, j)} ({counts[j]})" for j in np.flatnonzero(counts)
+            ):
+                found[kind].append(f"{counts.sum()}{where}, in columns {columns}")
+        for kind, marked in (("empty", empty), ("constant", scale == 0)):
+            if marked.any():
+                found[kind].append(
+                    listing((name_of(names, j) for j in np.flatnonzero(marked)), _MOST_TO_DROP)
+                    + where
+                )
+                dropped.update(np.flatnonzero(marked))
+    faults = [_FAULTS[kind].format(by_group(parts)) for kind, parts in found.items() if parts]
     if faults:
-        raise InputError(" ".join(faults))
+        raise _to_drop(" ".join(faults), dataset, dropped)
+
+
+def _to_drop(message: str, dataset: Dataset, columns: set[int]) -> InputError:
+    names = dataset.labels.variables or range(width(dataset.blocks[0]))
+    if len(columns) > _MOST_TO_DROP:
+        message += f" The error's .columns has all {len(columns)} to drop."
+    error = InputError(message)
+    error.columns = tuple(names[j] for j in sorted(columns))
+    return error
 
 
 def refuse_unusable_rows(dataset: Dataset) -> None:
-    """Raise for small groups, NaN, infinity and constant columns, without standardising."""
+    """Raise for small groups, constant columns, infinity, and NaN unless the recipe takes gaps."""
     check_shapes(dataset)
+    lowest, highest = (
+        (np.minimum, np.maximum) if dataset.recipe.missing == "error" else (np.fmin, np.fmax)
+    )
 
     def half_range(block: Any) -> HostArray:
-        low, high = block.min(0).astype(float), block.max(0).astype(float)
+        low, high = lowest.reduce(block).astype(float), highest.reduce(block).astype(float)
         with np.errstate(invalid="ignore"):
             half = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.nan)
         return np.where(half <= CONSTANT_SPREAD * np.abs(high), 0, half)
@@ -115,14 +143,19 @@ def refuse_unusable_rows(dataset: Dataset) -> None:
 
 
 def refuse_non_finite(dataset: Dataset) -> None:
-    """Raise for NaN or infinity, in data whose columns may be constant."""
-    counts = [None if is_traced(block) else _count_non_finite(block) for block in dataset.blocks]
-    refuse_faulty_columns(dataset, [n if n is None else np.where(n, np.nan, 1) for n in counts])
+    """Raise for infinity, and NaN unless the recipe takes gaps. Columns may be constant."""
+    refuse_faulty_columns(
+        dataset,
+        [
+            None if is_traced(block) else np.where(np.isfinite(_cells(block)).all(0), 1, np.nan)
+            for block in dataset.blocks
+        ],
+    )
 
 
-def _count_non_finite(block: Block) -> HostArray:
+def _cells(block: Block) -> HostArray:
     values = np.asarray(block.covariance if isinstance(block, Moments) else block)
-    return np.asarray((~np.isfinite(values)).reshape(-1, values.shape[-1]).sum(0))
+    return values.reshape(-1, values.shape[-1])
 
 
 def check_covariance(covariance: HostArray, dataset: Dataset, group: int) -> None:
@@ -151,12 +184,13 @@ def refuse_duplicates(dataset: Dataset, correlation: Array) -> None:
         later = np.flatnonzero(same.any(1) & (first < np.arange(len(same))))
         if later.size:
             pairs = (f"{name_of(names, first[j])} and {name_of(names, j)}" for j in later)
-            found.append(listing(pairs, _MOST_TO_DROP) + dataset.where(t))
+            found.append(listing(pairs) + dataset.where(t))
             copies.update(later)
-    raise InputError(
-        f"Duplicated (perfectly correlated) columns: {'; '.join(found)}. No finite estimate "
+    message = (
+        f"Duplicated (perfectly correlated) columns: {by_group(found)}. No finite estimate "
         f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), _MOST_TO_DROP)}]."
     )
+    raise _to_drop(message, dataset, copies)
 
 
 def question_determined(dataset: Dataset, correlation: Array, n: Array, harm: str) -> None:
@@ -187,3 +221,21 @@ def refuse_indefinite(dataset: Dataset, correlation: Array) -> None:
         f"The smallest eigenvalue of the correlation matrix{dataset.where(group)} is "
         f"{smallest[group]:.3g}. {Status.INDEFINITE_COVARIANCE.message}"
     )
+
+
+def why_unsolved(correlation: Array) -> str:
+    """What in the correlations may have kept a fit from converging, if anything."""
+    smallest = np.linalg.eigvalsh(np.asarray(correlation, np.float64)).min()
+    if smallest < -EIGENVALUE_SLACK:
+        return (
+            f"The correlation matrix is indefinite (smallest eigenvalue {smallest:.3g}), so at "
+            "this penalty there may be no solution. Raise the penalty, or repair the matrix with "
+            "jaxgraph.transforms.nearest_semidefinite."
+        )
+    if smallest < variance_floor(correlation.dtype):
+        return (
+            "The correlation matrix is singular, as when there are fewer rows than columns, so a "
+            "penalty of zero has no solution and a small one is hard to solve. Raise the penalty, "
+            "or else max_iter."
+        )
+    return ""

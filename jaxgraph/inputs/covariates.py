@@ -1,7 +1,7 @@
 """Turn covariates into a design matrix, and regress it out of the variables."""
 
 import datetime
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.factor import eigh
+from jaxgraph.core.factor import eigh, inverse
+from jaxgraph.core.linalg import outer
 from jaxgraph.core.sample import standardize, variance_floor
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, Array, HostArray, Number, is_traced
@@ -67,57 +68,94 @@ def _encode(name: Hashable, cells: Sequence[Any], categorical: bool) -> HostArra
 
 
 def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
-    """Replace each group's rows by their residuals on its design and an intercept."""
+    """Replace each group's rows by their residuals on its design and an intercept.
+
+    A column with gaps is regressed on the rows that it has. Ordinal columns must keep their levels,
+    so for polychoric correlations the design is only set beside them.
+    """
     refuse_unusable_rows(dataset)  # before the regression spreads a NaN down its column
-    blocks: list[Block] = []
+    dataset = dataset._replace(roles=dataset.roles._replace(adjusted=True))
+    bases: list[AnyArray] = []
     spent: list[Number] = []
     for t, (block, design) in enumerate(zip(dataset.blocks, designs, strict=True)):
         rows: Any = block
-        dtype = working_dtype(rows)
+        basis: AnyArray
         used: Number
         if is_traced(rows, design):
-            left, used = _traced_residuals(_near_zero(rows, dtype), _near_zero(design, dtype))
+            basis, used = _traced_basis(_near_zero(design, working_dtype(rows)))
         else:
-            left, used = _residuals(rows, np.asarray(design), dataset, t)
-        blocks.append(left.astype(dtype))
+            basis, used = _basis(np.asarray(design), dataset.where(t))
+        bases.append(basis)
         spent.append(used)
-    return dataset._replace(blocks=blocks, spent=spent, roles=dataset.roles._replace(adjusted=True))
+    if dataset.recipe.correlation == "polychoric":
+        return dataset._replace(spent=spent, held_fixed=[x * len(x) ** 0.5 for x in bases])
+    blocks = [_residuals(dataset, t, basis) for t, basis in enumerate(bases)]
+    return dataset._replace(blocks=blocks, spent=spent)
 
 
 def _near_zero(values: Any, dtype: np.dtype[Any]) -> Array:
     """Cast after shifting, so that concrete values far from zero keep their digits."""
     values = values * 1.0
-    return jnp.asarray(values - values[0], dtype)
+    xp: Any = jnp if is_traced(values) else np
+    return jnp.asarray(values - xp.nanmin(values, 0), dtype)
 
 
-def _residuals(rows: HostArray, design: HostArray, dataset: Dataset, group: int) -> tuple[Any, int]:
-    rows, design = (np.subtract(x, x[0], dtype=np.float64) for x in (rows, design))
-    rows, design = rows - rows.mean(0), design - design.mean(0)
+def _basis(design: HostArray, where: str) -> tuple[AnyArray, Number]:
+    """Orthonormal columns that span the centred design, and their number."""
+    design = np.subtract(design, design[0], dtype=np.float64)
+    design -= design.mean(0)
     spread = design.std(0)
     basis, sizes, _ = np.linalg.svd(design / np.where(spread > 0, spread, 1), full_matrices=False)
     basis = basis[:, sizes > _NEGLIGIBLE * sizes.max()]
-    used, where = basis.shape[1], dataset.where(group)
-    if len(rows) - used < 3:
+    if len(basis) - (used := basis.shape[1]) < 3:
         raise InputError(
-            f"The covariates{where} take {used} degrees of freedom, and there are {len(rows)} "
+            f"The covariates{where} take {used} degrees of freedom, and there are {len(basis)} "
             "rows. Text becomes one dummy for each value; pass an ID as subjects= instead."
         )
-    left = rows - basis @ (basis.T @ rows)
-    if (explained := np.flatnonzero(left.std(0) < _NEGLIGIBLE * rows.std(0))).size:
-        names = listing(name_of(dataset.labels.variables, j) for j in explained)
-        raise InputError(f"The covariates determine these columns{where}: {names}. Drop them.")
-    return left, used
+    return basis, used
 
 
 @compiled()
-def _traced_residuals(rows: Array, design: Array) -> tuple[Array, Array]:
-    design, rows = standardize(design)[0], rows - rows.mean(0)
-    gram = design.T @ design
-    values, vectors = eigh(lax.stop_gradient(gram))
-    floor = variance_floor(rows.dtype)
-    kept = values > floor * values.max()
-    inverse = (vectors * jnp.where(kept, 1 / values, 0)) @ vectors.T
-    inverse = 2 * inverse - inverse @ gram @ inverse  # the same matrix, with its derivative
-    left = rows - design @ (inverse @ (design.T @ rows))
-    explained = (left**2).sum(0) < floor**2 * (rows**2).sum(0)
-    return jnp.where(explained, 0, left), kept.sum()
+def _traced_basis(design: Array) -> tuple[Array, Array]:
+    """As `_basis`, with zeros in place of the columns that repeat others."""
+    design = standardize(design)[0]
+    values, vectors = eigh(lax.stop_gradient(design.T @ design))
+    kept = values > variance_floor(design.dtype) * values.max()
+    basis = design @ (vectors * jnp.where(kept, lax.rsqrt(values), 0))
+    # A Newton step changes nothing but the rounding, and gives the basis its derivative.
+    return basis @ (3 * jnp.eye(len(kept), dtype=basis.dtype) - basis.T @ basis) / 2, kept.sum()
+
+
+def _residuals(dataset: Dataset, group: int, basis: Any) -> Block:
+    rows: Any = dataset.blocks[group]
+    dtype, gaps = working_dtype(rows), dataset.recipe.missing != "error"
+    if is_traced(rows, basis):
+        return _traced_residuals(_near_zero(rows, dtype), basis, gaps)
+    rows = np.subtract(rows, np.fmin.reduce(rows), dtype=np.float64)
+    rows -= np.nanmean(rows, 0)
+    left = (
+        _left_of_gappy(rows, basis, np, np.linalg.inv) if gaps else rows - basis @ (basis.T @ rows)
+    )
+    if (explained := np.flatnonzero(np.nanstd(left, 0) < _NEGLIGIBLE * np.nanstd(rows, 0))).size:
+        names = listing(name_of(dataset.labels.variables, j) for j in explained)
+        raise InputError(
+            f"The covariates determine these columns{dataset.where(group)}: {names}. Drop them."
+        )
+    return np.asarray(left, dtype)
+
+
+@compiled("gaps")
+def _traced_residuals(rows: Array, basis: Array, gaps: bool) -> Array:
+    rows -= jnp.nanmean(rows, 0)
+    left = _left_of_gappy(rows, basis, jnp, inverse) if gaps else rows - basis @ (basis.T @ rows)
+    explained = jnp.nansum(left**2, 0) < variance_floor(rows.dtype) ** 2 * jnp.nansum(rows**2, 0)
+    return jnp.where(explained, 0 * left, left)
+
+
+def _left_of_gappy(rows: Any, basis: Any, xp: Any, invert: Callable[[Any], Any]) -> Any:
+    basis = xp.hstack([basis, xp.full_like(rows[:, :1], len(rows) ** -0.5)])
+    q, seen = basis.shape[1], (~xp.isnan(rows)).astype(rows.dtype)
+    grams = (seen.T @ outer(basis).reshape(len(rows), -1)).reshape(-1, q, q)
+    # The ridge serves a column that is missing wherever some dummy is on.
+    inverses = invert(grams + variance_floor(rows.dtype) * xp.eye(q, dtype=rows.dtype))
+    return rows - basis @ xp.einsum("pij,jp->ip", inverses, basis.T @ xp.where(seen > 0, rows, 0))

@@ -19,7 +19,8 @@ SPOILS_TESTS, SPOILS_PENALTIES = 0.3, 0.5
 def _autocorrelations(scores: HostArray) -> HostArray:
     """The median column's autocorrelation at each lag."""
     corner = scores[:_MOST_ROWS, :: -(-scores.shape[1] // _MOST_COLUMNS)]
-    corner = corner - corner.mean(0)
+    corner = np.nan_to_num(corner)
+    corner -= corner.mean(0)
     products = [np.einsum("ij,ij->j", corner[lag:], corner[:-lag]) for lag in range(1, _LAGS + 1)]
     ratios = np.sort(np.array(products) / (np.einsum("ij,ij->j", corner, corner) + 1e-30))
     return ratios[:, ratios.shape[1] // 2]

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import HostArray
-from jaxgraph.inputs.arrays import cells_to_floats, first_non_number, refuse_text
+from jaxgraph.inputs.arrays import cells_to_floats, first_non_number, is_missing, refuse_text
+from jaxgraph.inputs.matching import is_unlabelled, order_for, positions
 from jaxgraph.inputs.messages import listing
+from jaxgraph.inputs.suspects import question_reading, separator_advice
 
 _ID_NAME = re.compile(r"|unnamed: \d+|index|row|id|.*[ _.]id|(sample|subject|patient)(id)?", re.I)
 
@@ -59,10 +61,10 @@ def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[
     return frame.drop(list(names)).to_native(), frame.drop(rest).to_native()
 
 
-def split_column(data: Any, name: Hashable, argument: str) -> tuple[Any, list[Any]]:
-    """The table without the column `name`, and that column's values."""
+def split_column(data: Any, name: Hashable, argument: str) -> tuple[Any, Any]:
+    """The table without the column `name`, and that column."""
     rest, column = split_columns(data, [name], argument)
-    return rest, _open(column, "").get_column(name).to_list()
+    return rest, _open(column, "").get_column(name).to_native()
 
 
 def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
@@ -76,23 +78,60 @@ def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
     ]
 
 
+def category_order(column: Any) -> list[Hashable] | None:
+    """The categories of a column, lowest first, if it is declared to have ordered ones."""
+    import narwhals
+
+    if hasattr(kind := getattr(column, "dtype", None), "ordered"):  # narwhals would make them text
+        return list(kind.categories) if kind.ordered else None
+    series = narwhals.from_native(column, series_only=True, pass_through=True)
+    if not isinstance(series, narwhals.Series) or not narwhals.is_ordered_categorical(series):
+        return None
+    return list(series.cat.get_categories().to_list())
+
+
+def read_square(matrix: Any, name: str) -> tuple[HostArray, tuple[Hashable, ...]]:
+    """A table with a row and a column for each variable, with its rows in its columns' order."""
+    if hasattr(matrix, "iloc") and len(matrix) == matrix.shape[1]:
+        refuse_repeats(list(matrix.columns), f" of {name}")
+        rows, columns = list(matrix.index), list(matrix.columns)
+        if set(rows) != set(columns):  # a file gives the same numbers as an index and as text
+            rows, columns = list(map(str, rows)), list(map(str, columns))
+        if not (is_unlabelled(matrix.index) or is_unlabelled(matrix.columns)) or set(rows) == set(
+            columns
+        ):
+            matrix = matrix.iloc[positions(columns, rows, f"The rows of {name}", "its columns")]
+    return read_frame(matrix)
+
+
 def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, ...]]:
-    """A table's numbers, with NaN for missing values, and its column names."""
+    """A table's numbers and its column names. Gaps are NaN, and ordered text is 0, 1, 2, …."""
     import narwhals
 
     frame = _open(data, where)
     schema = frame.schema
     names = tuple(schema)
     plain = {name: kind.is_numeric() or kind == narwhals.Boolean for name, kind in schema.items()}
-    found = {
-        repr(name): first_non_number(frame.get_column(name).to_list())
-        for name in names
-        if not plain[name]
-    }
-    refuse_text({name: cell for name, cell in found.items() if cell is not None}, where)
+    found, ranked = {}, {}
+    for name in (name for name in names if not plain[name]):
+        column = frame.get_column(name)
+        cells = column.to_list()
+        if (cell := first_non_number(cells)) is None:
+            continue
+        if order := category_order(column.to_native()):
+            place = {category: code for code, category in enumerate(order)}
+            ranked[name] = [np.nan if is_missing(cell) else place[cell] for cell in cells]
+        else:
+            found[repr(name)] = cell
+    refuse_text(found, where, separator_advice(names))
     if not names:
         raise InputError(f"The table{where} has no columns to fit.")
-    values = frame.to_numpy()
+    question_reading(names, where)
+    if ranked:
+        columns = [ranked.get(name) or frame.get_column(name).to_list() for name in names]
+        values = np.array(columns, object).T
+    else:
+        values = frame.to_numpy()
     if values.dtype.kind == "O":
         try:
             values = values.astype(np.float64)
@@ -108,7 +147,7 @@ def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:
     if len(column) > 2 and len(np.unique(column)) == len(column):
         raise InputError(
             f"Column {name!r}{where} (such as {column[0]:.0f}) looks like a row ID. Drop it or "
-            "make it the index; if it is a measurement, cast it to float."
+            "make it the index; if it is a measurement, rename it."
         )
 
 
@@ -120,3 +159,12 @@ def like_frame(data: Any, values: HostArray) -> Any:
         return type(data)(values, data.index, data.columns)
     frame = _open(data, "")
     return narwhals.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
+
+
+def by_variables(matrix: Any, variables: Sequence[Hashable] | None, name: str) -> Any:
+    """A square table as an array in the order of `variables`; anything else as it is."""
+    if not is_frame(matrix):
+        return matrix
+    values, own = read_square(matrix, name)
+    order = order_for(variables, own, f"The columns of {name}", "the variables")
+    return values[np.ix_(order, order)] if len(values) == len(own) else values

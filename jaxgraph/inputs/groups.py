@@ -7,17 +7,29 @@ import jax
 import numpy as np
 
 from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Labels
+from jaxgraph.core.sample import Labels, Recipe
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, HostArray, Number, is_traced
 from jaxgraph.inputs.arrays import as_numbers
-from jaxgraph.inputs.frames import is_frame, read_frame, split_column
+from jaxgraph.inputs.containers import holds_columns, unwrap
+from jaxgraph.inputs.frames import (
+    category_order,
+    column_names,
+    is_frame,
+    read_frame,
+    split_column,
+    split_columns,
+)
 from jaxgraph.inputs.labels import in_row_order, rows_by_label
 from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.moments import Moments
+from jaxgraph.inputs.suspects import question_values
 
 Block: TypeAlias = AnyArray | Moments
 Names: TypeAlias = tuple[Hashable, ...] | None
+
+# Among shuffled rows a sixth or more of the changes of group go backwards, short of the first.
+_STRAY_SHARE = 0.08
 
 
 class Roles(NamedTuple):
@@ -37,6 +49,11 @@ class Dataset(NamedTuple):
     spent: list[Number] | None = None  # each group's degrees of freedom that covariates took
     roles: Roles = Roles()
     mean_subject_removed: bool = False
+    recipe: Recipe = Recipe()
+    # Covariates that the correlations must hold fixed, since regression would blur the levels.
+    held_fixed: list[AnyArray] | None = None
+    categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
+    interleaved: bool = False  # whether the groups' rows were mixed in one table
 
     @property
     def unit_counts(self) -> list[int]:
@@ -58,6 +75,7 @@ class Dataset(NamedTuple):
             labels=self.labels._replace(groups=names and tuple(names[t] for t in order)),
             units=self.units and [self.units[t] for t in order],
             spent=self.spent and [self.spent[t] for t in order],
+            held_fixed=self.held_fixed and [self.held_fixed[t] for t in order],
         )
 
     def where(self, group: int) -> str:
@@ -74,7 +92,7 @@ def width(block: Block) -> int:
 
 def refuse_groups(data: Any) -> None:
     """Raise if `data` is a collection of groups."""
-    if holds_groups(data):
+    if holds_groups(unwrap(data)):
         raise InputError(
             "This method takes one group, shaped (n, p), and got several. Use a method for k "
             "groups, such as THP, or jax.vmap over replicates."
@@ -83,13 +101,14 @@ def refuse_groups(data: Any) -> None:
 
 def read_one_group(data: Any) -> Dataset:
     """Read an (n, p) array, a table or `Moments`."""
-    refuse_groups(data)
+    refuse_groups(data := unwrap(data))
     block, names = read_block(data, "")
     return Dataset([block], Labels(names))
 
 
 def read_groups(data: Any, groups: Any = None) -> Dataset:
     """Read a list, dict or stack of groups, or one table split by `groups`."""
+    data = unwrap(data, groups)
     if groups is not None:
         return split_table(data, groups)[0]
     if not holds_groups(data):
@@ -134,14 +153,17 @@ def rank(data: Any) -> int:
 
 def holds_groups(data: Any) -> bool:
     """Whether `data` is a collection of groups, and not one table."""
-    return isinstance(data, Mapping) or rank(data) == 3
+    return not holds_columns(data) if isinstance(data, Mapping) else rank(data) == 3
 
 
-def read_block(data: Any, where: str) -> tuple[Block, Names]:
-    """One group's numbers, and its column names if it has any."""
+def read_block(data: Any, where: str, *, question: bool = True) -> tuple[Block, Names]:
+    """One group's numbers, and its column names if it has any. It may `question` the values."""
     block, names = data, None
     if isinstance(data, Moments):
         shape, names = data.covariance.shape, data.names
+    elif holds_columns(data):  # traced ones; others are a table by now
+        block, names = jax.numpy.column_stack(list(data.values())), tuple(data)
+        shape = block.shape
     else:
         block, names = (
             read_frame(data, where) if is_frame(data) else (as_numbers(data, where), None)
@@ -152,6 +174,8 @@ def read_block(data: Any, where: str) -> tuple[Block, Names]:
             f"The data{where} must be (n, p), with observations in rows and variables in "
             f"columns; got shape {shape}."
         )
+    if question and isinstance(block, np.ndarray):
+        question_values(block, names, where)
     return block, names
 
 
@@ -191,8 +215,32 @@ def split_table(data: Any, groups: Any) -> tuple[Dataset, list[HostArray]]:
         raise InputError("groups= splits the rows of one table; these data are not one table.")
     if isinstance(groups, str | int):
         data, groups = split_column(data, groups, "groups")
+    elif _names_columns(groups, data):
+        data, groups = split_columns(data, groups, "groups")
     values, names = read_block(data, "")
     assert not isinstance(values, Moments)
     rows = rows_by_label(in_row_order(data, groups, "groups"), len(values))
     positions = list(rows.values())
-    return Dataset([values[index] for index in positions], Labels(names, tuple(rows))), positions
+    dataset = Dataset(
+        [values[index] for index in positions],
+        Labels(names, tuple(rows)),
+        categories=category_order(groups),
+        interleaved=_in_no_order(positions),
+    )
+    return dataset, positions
+
+
+def _names_columns(groups: Any, data: Any) -> bool:
+    if not (isinstance(groups, list) and is_frame(data) and 0 < len(groups) < len(data)):
+        return False
+    return all(isinstance(name, str) for name in groups) and set(groups) <= set(column_names(data))
+
+
+def _in_no_order(positions: Sequence[HostArray]) -> bool:
+    """Whether groups come neither one after another nor in a repeated round, as visits do."""
+    label = np.empty(sum(map(len, positions)), int)
+    for t, index in enumerate(positions):
+        label[index] = t
+    # In either layout nearly every change of label is to the next group, or back to the first.
+    before, after = label[:-1][np.diff(label) != 0], label[1:][np.diff(label) != 0]
+    return bool(((after < before) & (after > 0)).sum() > _STRAY_SHARE * len(after))

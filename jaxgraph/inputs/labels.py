@@ -1,7 +1,7 @@
 """Labels that come one to a row, such as groups and subjects."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from jaxgraph.core.status import InputError, InputWarning
 from jaxgraph.core.types import HostArray, is_traced
 from jaxgraph.inputs.arrays import is_missing
+from jaxgraph.inputs.frames import cells_by_column, is_frame
+from jaxgraph.inputs.matching import by_name, is_unlabelled
 from jaxgraph.inputs.messages import listing, warn
 
 
@@ -17,6 +19,8 @@ def in_row_order(table: Any, values: Any, name: str) -> Any:
 
     An index that is merely 0, 1, 2, … and fails to match says nothing, so position then decides.
     """
+    if hasattr(table, "iloc") and isinstance(values, Mapping):
+        return by_name(values, list(table.index), f"The keys of {name}", "the data's index")
     if not (hasattr(table, "iloc") and hasattr(values, "iloc")):
         return values
     rows, own = table.index, values.index
@@ -25,7 +29,7 @@ def in_row_order(table: Any, values: Any, name: str) -> Any:
     absent = rows[~rows.isin(own)] if rows.nlevels == own.nlevels else rows
     if own.is_unique and not len(absent):
         return values.loc[rows]
-    if any(list(index) == list(range(len(index))) for index in (rows, own)):
+    if is_unlabelled(rows) or is_unlabelled(own):
         return values
     fault = f"lacks {listing(map(repr, absent), 5)}" if len(absent) else "has repeated labels"
     raise InputError(
@@ -40,18 +44,40 @@ def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
         raise InputError(
             f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
         )
-    labels = labels.to_pylist() if hasattr(labels, "to_pylist") else np.asarray(labels, object)
-    if np.shape(labels) != (count,):
-        raise InputError(
-            f"{kind}s needs one label for each of {count} rows; got {np.shape(labels)}."
-        )
-    blank = [i for i, label in enumerate(labels) if is_missing(label) or not str(label).strip()]
+    labels = _cells(labels)
+    if labels.shape != (count,):
+        raise InputError(f"{kind}s needs one label for each of {count} rows; got {labels.shape}.")
+    blank = [i for i, label in enumerate(labels) if _is_blank(label)]
     if blank:
         raise InputError(
             f"The {kind} label is missing in {len(blank)} rows (positions {listing(blank, 10)}). "
             "Label or drop them."
         )
     return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def _cells(labels: Any) -> HostArray:
+    """Labels as an array of objects, in which a tuple or a table's row is one label."""
+    if is_frame(labels):
+        columns = [cells for _, cells, _ in cells_by_column(labels)]
+        labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+    elif isinstance(labels, np.ndarray) and labels.dtype.kind in "Mm" and labels.ndim == 1:
+        import pandas as pd
+
+        labels = list(pd.Index(labels))  # NumPy would turn nanoseconds into integers
+    elif hasattr(labels, "to_pylist"):
+        labels = labels.to_pylist()
+    elif hasattr(labels, "to_list"):
+        labels = labels.to_list()
+    if isinstance(labels, list | tuple) and labels and isinstance(labels[0], tuple):
+        return np.fromiter(labels, object, len(labels))
+    return np.asarray(labels, object)
+
+
+def _is_blank(label: Hashable) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_blank, label))
+    return is_missing(label) or not str(label).strip()
 
 
 def codes_of(labels: list[Hashable]) -> HostArray:

@@ -7,13 +7,29 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import SupportsInt
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A message should fit in a few lines, however many faults there are and however long their names.
+_LONGEST_ITEM, _MOST_GROUPS, _LONGEST_BY_GROUP = 80, 4, 600
 
 
-def listing(items: Iterable[object], most: int = 50) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """Items joined by commas; past `most`, a count stands for the rest."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    return ", ".join(_shortened(word) for word in words[:most]) + rest
+
+
+def _shortened(word: str) -> str:
+    half = _LONGEST_ITEM // 2
+    return word if len(word) <= _LONGEST_ITEM else f"{word[:half]}…{word[-half:]}"
+
+
+def by_group(parts: Sequence[str]) -> str:
+    """What was found in each of some groups; a count stands for those that would be too long."""
+    shown = list(parts[:_MOST_GROUPS])
+    while len(shown) > 1 and sum(map(len, shown)) > _LONGEST_BY_GROUP:
+        shown.pop()
+    rest = len(parts) - len(shown)
+    return "; ".join(shown) + (f"; and the like in {rest} other groups" if rest else "")
 
 
 def name_of(names: Sequence[Hashable] | None, index: SupportsInt) -> str:

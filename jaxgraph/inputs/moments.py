@@ -10,7 +10,8 @@ from jaxgraph.core.records import register, static
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray
 from jaxgraph.inputs.arrays import as_numbers
-from jaxgraph.inputs.frames import is_frame, read_frame, refuse_repeats
+from jaxgraph.inputs.frames import is_frame, read_square, refuse_repeats
+from jaxgraph.inputs.matching import by_name
 
 
 @register
@@ -38,8 +39,15 @@ class Moments:
         self, covariance: Any, n: Any, *, mean: Any = None, names: Sequence[Hashable] | None = None
     ) -> None:
         if is_frame(covariance):
-            covariance, columns = read_frame(covariance)
+            covariance, columns = read_square(covariance, "the covariance")
+            mean = by_name(mean, columns, "The means", "the covariance's columns")
+            if names is not None and len(names) == len(covariance) and set(names) == set(columns):
+                order = [columns.index(name) for name in names]
+                covariance = covariance[np.ix_(order, order)]
+                mean = None if mean is None else as_numbers(mean)[np.array(order)]
             names = columns if names is None else names
+        else:
+            mean = by_name(mean, names, "The means", "names")
         covariance, n = as_numbers(covariance), as_numbers(n)
         shape = covariance.shape
         if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:

@@ -11,8 +11,11 @@ from jaxgraph.core.status import InputError
 from jaxgraph.core.types import AnyArray, is_traced
 from jaxgraph.inputs.arrays import as_numbers, working_dtype
 from jaxgraph.inputs.checks import check_memory, refuse_faulty_columns, refuse_non_finite
-from jaxgraph.inputs.frames import is_frame, read_frame
-from jaxgraph.inputs.groups import Dataset, align, rank, read_one_group, unpack, width
+from jaxgraph.inputs.containers import unwrap
+from jaxgraph.inputs.frames import is_frame, read_frame, read_square
+from jaxgraph.inputs.groups import Dataset, align, holds_groups, rank, read_one_group, unpack, width
+from jaxgraph.inputs.labels import in_row_order
+from jaxgraph.inputs.matching import by_name
 from jaxgraph.inputs.messages import listing
 from jaxgraph.inputs.moments import Moments
 
@@ -42,8 +45,8 @@ def match(dataset: Dataset, labels: Labels, k: int, p: int) -> Dataset:
     return align(dataset, [dataset.labels.variables] * k, labels.variables)
 
 
-def join_responses(dataset: Dataset, responses: Any) -> Dataset:
-    """Append each group's response to its design, as a last column."""
+def join_responses(dataset: Dataset, designs: Any, responses: Any) -> Dataset:
+    """Append each group's response to its design, which was read from `designs`."""
     group_names = dataset.labels.groups
     if isinstance(responses, Mapping) and group_names is not None:
         if set(responses) != set(group_names):
@@ -54,10 +57,12 @@ def join_responses(dataset: Dataset, responses: Any) -> Dataset:
     if len(responses) != len(dataset.blocks):
         raise InputError(f"There are {len(dataset.blocks)} designs but {len(responses)} responses.")
     blocks: list[AnyArray | Moments] = []
+    tables = unpack(designs)[0] if holds_groups(designs := unwrap(designs)) else [designs]
     for t, (design, response) in enumerate(zip(dataset.blocks, responses, strict=True)):
         if isinstance(design, Moments):
             raise InputError("A design must be rows of data, not Moments.")
-        response = read_vector(response, f"the response{dataset.where(t)}")
+        name = f"the response{dataset.where(t)}"
+        response = read_vector(in_row_order(tables[t], response, name), name)
         if len(response) != len(design):
             raise InputError(
                 f"The design{dataset.where(t)} has {len(design)} rows but its response has "
@@ -71,7 +76,10 @@ def join_responses(dataset: Dataset, responses: Any) -> Dataset:
 
 def read_gram(gram: Any, xty: Any) -> tuple[Any, Any]:
     """A (p, p) Gram matrix or the first row of a Toeplitz one, and Xᵀy."""
-    gram = read_frame(gram)[0] if is_frame(gram) else as_numbers(gram)
+    if is_frame(gram):
+        gram, names = read_square(gram, "gram")
+        xty = by_name(xty, names, "The labels of xty", "the columns of gram")
+    gram = as_numbers(gram)
     xty = read_vector(xty, "xty")
     p = len(xty)
     if gram.shape not in ((p,), (p, p)):
@@ -99,7 +107,7 @@ def read_gram(gram: Any, xty: Any) -> tuple[Any, Any]:
 def read_regression(design: Any, response: Any) -> tuple[Any, Labels]:
     """One design with its response as a last column, not centred."""
     dataset = read_one_group(design)
-    joined = join_responses(dataset, [response])
+    joined = join_responses(dataset, design, [response])
     check_memory(joined, 12)  # three float32 Gram matrices
     rows: Any = joined.blocks[0]
     if not is_traced(rows):

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxgraph.core.sample import Recipe
 from jaxgraph.core.status import InputError, InputWarning
 from jaxgraph.core.types import AnyArray, HostArray
+from jaxgraph.inputs.containers import unwrap
 from jaxgraph.inputs.covariates import read_design, regress_out
 from jaxgraph.inputs.frames import column_names, is_frame, split_column, split_columns
 from jaxgraph.inputs.groups import (
@@ -25,9 +27,10 @@ from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.moments import Moments
 
 
-def read_study(data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+def read_study(data: Any, groups: Any, subjects: Any, covariates: Any, recipe: Recipe) -> Dataset:
     """Read groups of rows, note each row's subject, and regress out the covariates."""
     dataset, designs = read_unadjusted(data, groups, subjects, covariates)
+    dataset = dataset._replace(recipe=recipe)
     return dataset if designs is None else regress_out(dataset, designs)
 
 
@@ -39,6 +42,7 @@ def read_unadjusted(
         covariates = None
     if subjects is None and covariates is None:
         return read_groups(data, groups), None
+    data = unwrap(data, groups, subjects, covariates)
     several = groups is None and holds_groups(data)
     tables, names = unpack(data) if several else ([data], None)
     if any(isinstance(table, Moments) for table in tables):
@@ -48,9 +52,13 @@ def read_unadjusted(
     each_subjects = [subjects] * len(tables)
     each_covariates = [covariates] * len(tables)
     if several and subjects is not None and roles.subjects is None:
-        each_subjects = share_out(subjects, lengths, names, "subjects", 1)
+        each_subjects = _share_by_index(subjects, tables) or share_out(
+            subjects, lengths, names, "subjects", 1
+        )
     if several and covariates is not None and not roles.covariates:
-        each_covariates = share_out(covariates, lengths, names, "covariates", 2)
+        each_covariates = _share_by_index(covariates, tables) or share_out(
+            covariates, lengths, names, "covariates", 2
+        )
     parts = [
         set_aside(*arguments, roles)
         for arguments in zip(tables, each_subjects, each_covariates, strict=True)
@@ -83,6 +91,16 @@ def named(covariates: Any, tables: Sequence[Any]) -> tuple[Hashable, ...]:
         return tuple(covariates)
     columns = column_names(tables[0]) if is_frame(tables[0]) else []
     return tuple(covariates) if set(covariates) <= set(columns) else ()
+
+
+def _share_by_index(values: Any, tables: Sequence[Any]) -> list[Any] | None:
+    """Each table's part of `values`, if one pandas index of distinct labels covers them all."""
+    if not all(hasattr(x, "iloc") for x in (values, *tables)) or not values.index.is_unique:
+        return None
+    rows = [label for table in tables for label in table.index]
+    if len(set(rows)) < len(rows) or not set(rows) <= set(values.index):
+        return None
+    return [values.loc[table.index] for table in tables]
 
 
 def share_out(values: Any, lengths: list[int], names: Names, argument: str, axes: int) -> list[Any]:

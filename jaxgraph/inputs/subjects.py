@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.sample import Labels
+from jaxgraph.core.sample import MOST_LEVELS, Labels, Recipe
 from jaxgraph.core.status import InputError, InputWarning
-from jaxgraph.core.types import AnyArray, is_traced
+from jaxgraph.core.types import AnyArray, HostArray, is_traced
 from jaxgraph.inputs.arrays import as_numbers
 from jaxgraph.inputs.checks import refuse_unusable_rows
+from jaxgraph.inputs.containers import unwrap
 from jaxgraph.inputs.covariates import read_design, regress_out
 from jaxgraph.inputs.frames import column_names, is_frame, split_columns
 from jaxgraph.inputs.groups import (
@@ -23,12 +24,17 @@ from jaxgraph.inputs.groups import (
     read_block,
     unpack,
 )
-from jaxgraph.inputs.labels import rows_by_label
+from jaxgraph.inputs.labels import in_row_order, rows_by_label
+from jaxgraph.inputs.matching import by_name
 from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.recipes import count_levels
 from jaxgraph.inputs.study import named, read_unadjusted, share_out
 from jaxgraph.inputs.summary import dtype_of
+from jaxgraph.inputs.suspects import question_values
 
 _SCALE_RATIO = 10  # subjects further apart than this are pooled only with a warning
+# Slow noise alone parts the subjects' means, but leaves them well under this share of the variance.
+_BASELINE_SHARE = 0.5
 
 
 def read_subjects(
@@ -36,14 +42,16 @@ def read_subjects(
     groups: Any,
     center: str,
     scale_subjects: bool,
-    subjects: Any = None,
-    covariates: Any = None,
+    subjects: Any,
+    covariates: Any,
+    recipe: Recipe,
 ) -> Dataset:
     """Each group's centred rows, with the subject that each row came from."""
     if subjects is None:
-        raw, designs = _read_series(data, groups, covariates)
+        raw, designs = _read_series(unwrap(data), groups, covariates)
     else:
         raw, designs = _sorted_by_subject(*read_unadjusted(data, groups, subjects, covariates))
+    raw = raw._replace(recipe=recipe)
     refuse_unusable_rows(raw)  # names faulty cells before centring spreads them
     assert raw.units is not None
     dtype, all_lengths = dtype_of(raw), [np.bincount(unit).tolist() for unit in raw.units]
@@ -55,15 +63,22 @@ def read_subjects(
                 f"length; the lengths{raw.where(t)} are {listing(lengths, 10)}. Use "
                 "center='subject', with scale_subjects=True if their scales differ too."
             )
-        centred, spreads = _centre(rows, lengths, center, scale_subjects)
-        if not scale_subjects and not is_traced(rows):
-            _question_scales(np.sqrt(np.median(spreads, axis=1)), raw.where(t))
+        centred, spreads = _centre(rows, lengths, center, scale_subjects, recipe.missing != "error")
+        if isinstance(rows, np.ndarray):
+            if not scale_subjects:
+                _question_scales(np.sqrt(np.median(spreads, axis=1)), raw.where(t))
+            if center == "group":
+                _question_baselines(centred.reshape(len(lengths), lengths[0], -1), raw.where(t))
+            if recipe.correlation == "polychoric":
+                _question_levels(rows, raw.where(t))
         blocks.append(centred.astype(dtype))
     dataset = raw._replace(blocks=blocks, mean_subject_removed=center == "group")
     if designs is None:
         return dataset
     pairs = zip(designs, all_lengths, strict=True)
-    return regress_out(dataset, [_centre(x, lengths, center, False)[0] for x, lengths in pairs])
+    return regress_out(
+        dataset, [_centre(x, lengths, center, False, False)[0] for x, lengths in pairs]
+    )
 
 
 def _sorted_by_subject(
@@ -82,14 +97,42 @@ def _sorted_by_subject(
 
 def _read_series(data: Any, groups: Any, covariates: Any) -> tuple[Dataset, list[AnyArray] | None]:
     """Read subjects that come as separate series."""
+    if isinstance(data, Mapping) and rank(data) == 3:
+        groups, covariates = (
+            _by_subject(groups, data, "groups"),
+            _by_subject(covariates, data, "covariates"),
+        )
+        data = list(data.values())
     members, group_names = _sort_into_groups(data, groups)
+    if any(isinstance(own, Mapping) for own in members):
+        if hasattr(covariates, "iloc"):
+            covariates = [_by_subject(covariates, own, "covariates") for own in members]
+        elif isinstance(covariates, Mapping) and group_names:
+            parts = by_name(covariates, group_names, "The keys of covariates", "the groups")
+            covariates = [
+                _by_subject(*pair, "covariates") for pair in zip(parts, members, strict=True)
+            ]
+        members = [list(own.values()) if isinstance(own, Mapping) else own for own in members]
+    elif hasattr(groups, "iloc"):
+        covariates = in_row_order(groups, covariates, "covariates")
     roles, designs = Roles(), None
     if covariates is not None:
         members, designs, roles = _read_covariates(members, group_names, groups, covariates)
     read = [_read_group(m, f" of group {name_of(group_names, t)}") for t, m in enumerate(members)]
     units = [np.repeat(np.arange(len(lengths)), lengths) for _, _, lengths in read]
     raw = Dataset([rows for rows, _, _ in read], Labels(None, group_names), units, roles=roles)
-    return align(raw, [names for _, names, _ in read]), designs
+    dataset = align(raw, [names for _, names, _ in read])
+    for t, rows in enumerate(dataset.blocks):
+        if isinstance(rows, np.ndarray):
+            question_values(rows, dataset.labels.variables, dataset.where(t))
+    return dataset, designs
+
+
+def _by_subject(values: Any, subjects: Any, name: str) -> Any:
+    """`values` in the order of a dict of subjects, if they too are labelled."""
+    if not isinstance(subjects, Mapping):
+        return values
+    return by_name(values, list(subjects), f"The labels of {name}", "the subjects' names")
 
 
 def _read_covariates(
@@ -130,7 +173,7 @@ def _sort_into_groups(data: Any, groups: Any) -> tuple[list[Any], Names]:
     depth = rank(data)
     if groups is None and depth == 4:
         return unpack(data)
-    if depth != 3 or isinstance(data, Mapping):
+    if depth != 3:
         raise InputError(
             "Pass one (subjects, times, p) array for each group, or all subjects with one label "
             f"each as groups=; these data have {depth} axes."
@@ -152,14 +195,19 @@ def _read_group(subjects: Any, where: str) -> tuple[AnyArray, Names, list[int]]:
         return subjects.reshape(-1, subjects.shape[2]), None, [subjects.shape[1]] * len(subjects)
     if not subjects:
         raise InputError(f"There are no subjects{where}.")
-    read = [read_block(series, f" of subject {i}{where}") for i, series in enumerate(subjects)]
+    read = [
+        read_block(series, f" of subject {i}{where}", question=False)
+        for i, series in enumerate(subjects)
+    ]
     labels = Labels(None, tuple(f"subject {i}{where}" for i in range(len(read))))
     aligned = align(Dataset([series for series, _ in read], labels), [names for _, names in read])
     xp: Any = jnp if is_traced(aligned.blocks) else np
     return xp.concatenate(aligned.blocks), aligned.labels.variables, aligned.unit_counts
 
 
-def _centre(rows: Any, lengths: list[int], center: str, scale_subjects: bool) -> tuple[Any, Any]:
+def _centre(
+    rows: Any, lengths: list[int], center: str, scale_subjects: bool, gaps: bool
+) -> tuple[Any, Any]:
     """The centred rows, and each subject's variance over time in each column."""
     xp: Any = jnp if is_traced(rows) else np
     rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
@@ -168,17 +216,27 @@ def _centre(rows: Any, lengths: list[int], center: str, scale_subjects: bool) ->
         stacks = [rows.reshape(len(lengths), lengths[0], -1)]
     else:
         stacks = [series[None] for series in xp.split(rows, np.cumsum(lengths)[:-1])]
+
+    def mean(values: Any, axis: int) -> Any:
+        if not gaps:
+            return values.mean(axis, keepdims=True)
+        count = xp.maximum((~xp.isnan(values)).sum(axis, keepdims=True), 1)
+        return xp.nansum(values, axis, keepdims=True) / count
+
+    def less_mean(values: Any, axis: int) -> Any:
+        # Shifting first makes a constant exactly zero and spares digits.
+        values = values - (mean(values, axis) if gaps else xp.take(values, np.array([0]), axis))
+        return values - mean(values, axis)
+
     centred, spreads = [], []
     for stack in stacks:
-        own = stack - stack[:, :1]
-        own = own - own.mean(1, keepdims=True)
-        variance = (own**2).mean(1, keepdims=True)
+        own = less_mean(stack, 1)
+        variance = mean(own**2, 1)
         stack = own if center == "subject" else stack
         if scale_subjects:
             stack = stack / xp.sqrt(xp.where(variance > 0, variance, 1))
         if center == "group":
-            stack = stack - stack[:1]
-            stack = stack - stack.mean(0)
+            stack = less_mean(stack, 0)
         centred.append(stack.reshape(-1, rows.shape[1]))
         spreads.append(variance[:, 0])
     return xp.concatenate(centred), xp.concatenate(spreads)
@@ -189,5 +247,28 @@ def _question_scales(scales: AnyArray, where: str) -> None:
         warn(
             f"The subjects{where} have scales from {scales.min():.3g} to {scales.max():.3g}, so "
             "the largest will dominate. Consider center='subject', scale_subjects=True.",
+            InputWarning,
+        )
+
+
+def _question_baselines(centred: HostArray, where: str) -> None:
+    """Warn if (subjects, times, p) values owe most of their variance to the subjects' own means."""
+    filled, times = np.nan_to_num(centred), centred.shape[1]
+    between, total = (filled.mean(1) ** 2).mean(0), (filled**2).mean((0, 1))
+    # Independent noise puts one part in `times` between the subjects.
+    share = np.median(between / np.where(total > 0, total, 1))
+    if share - 1 / times > _BASELINE_SHARE:
+        warn(
+            f"The subjects{where} have baselines of their own, which make up {share:.0%} of the "
+            "variance and will decide the graph. Use center='subject' to remove them.",
+            InputWarning,
+        )
+
+
+def _question_levels(rows: HostArray, where: str) -> None:
+    if (count_levels(rows) <= MOST_LEVELS).any():
+        warn(
+            f"Centring blurs the levels of the ordinal columns{where}, so MatrixGraphs takes them "
+            "as continuous. For polychoric correlations, use GroupGraphicalLasso with subjects=.",
             InputWarning,
         )

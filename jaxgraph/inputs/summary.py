@@ -9,6 +9,7 @@ from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import average_with_transpose, outer
 from jaxgraph.core.pairs import design_effects
 from jaxgraph.core.sample import (
+    Recipe,
     Rows,
     Sample,
     assemble,
@@ -23,9 +24,12 @@ from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
 from jaxgraph.inputs.groups import Block, Dataset
 from jaxgraph.inputs.moments import Moments
+from jaxgraph.inputs.recipes import by_recipe, narrowed
 
 # With fewer columns than this, NumPy is much quicker down the columns than along the rows.
 _NARROW = 32
+# The (p, p) arrays that correlations by a recipe take, apart from polychoric's tables.
+_RECIPE_ARRAYS = 16
 
 
 class Needs(NamedTuple):
@@ -62,8 +66,16 @@ def dtype_of(dataset: Dataset) -> np.dtype[Any]:
 
 def summarise(dataset: Dataset, needs: Needs) -> Summary:
     """Check and standardise the data. Fits, tests and resampling all start from the outcome."""
-    dtype = dtype_of(dataset)
-    checks.check_memory(dataset, needs.arrays * dtype.itemsize)
+    dtype, recipe = dtype_of(dataset), narrowed(dataset)
+    tables = recipe.levels**2 if recipe.correlation == "polychoric" else 0
+    arrays = needs.arrays if recipe.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
+    checks.check_memory(dataset, arrays * dtype.itemsize)
+    if not recipe.plain:
+        sample, scores, mean = by_recipe(dataset, recipe, dtype, needs.distinct_columns)
+        if not is_traced(sample) and sample.code == Status.DUPLICATE_COLUMNS:
+            again = by_recipe(dataset, recipe, dtype, False)[0]
+            checks.refuse_duplicates(dataset, again.correlation)
+        return Summary(_with_rows(sample, scores, dataset, needs, recipe), mean, dataset)
     parts = _standardize_groups(dataset, dtype)
     sample = _combine(parts, dtype.type(dataset.unit_size), needs)
     # Reading the code waits for the device, so it is read only if it can hold news.
@@ -79,12 +91,14 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
             checks.refuse_indefinite(dataset, correlation)
     scores = [part.scores for part in parts if part.scores is not None]
     if len(scores) == len(parts):
-        sample = _with_rows(sample, scores, dataset, needs)
+        sample = _with_rows(sample, scores, dataset, needs, recipe)
     means = [part.mean for part in parts]
     return Summary(sample, jnp.stack(means) if is_traced(means) else np.stack(means), dataset)
 
 
-def _with_rows(sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: Needs) -> Sample:
+def _with_rows(
+    sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: Needs, recipe: Recipe
+) -> Sample:
     """Attach the rows, and count only as many as they are worth."""
     n, shortfall = sample.n, np.ones(len(scores), sample.n.dtype)
     if dataset.mean_subject_removed:
@@ -92,11 +106,17 @@ def _with_rows(sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: 
         counts = np.array(dataset.unit_counts, n.dtype)
         shortfall = (counts - 1) / np.maximum(counts - 2, np.finfo(n.dtype).eps)
     if dataset.spent is not None:
-        n = n - jnp.asarray(dataset.spent, n.dtype)
+        n = n - jnp.asarray(dataset.spent, n.dtype) * (
+            n / np.array([len(x) for x in scores], n.dtype)
+        )
         shortfall = shortfall * sample.n / n
     counts_of_units = tuple(dataset.unit_counts)
     rows = Rows(
-        scores=scores, units=dataset.units, unit_counts=counts_of_units, shortfall=shortfall
+        scores=scores,
+        units=dataset.units,
+        unit_counts=counts_of_units,
+        shortfall=shortfall,
+        recipe=recipe,
     )
     if not needs.effective_size:
         return sample._replace(rows=rows)

@@ -86,8 +86,8 @@ def seal(result: AnyResult, answer: Array, input_code: Array) -> AnyResult:
     return replace(jax.tree.map(spoil, result), _code=code)
 
 
-def report(result: AnyResult, method: str) -> AnyResult:
-    """Raise or warn about a finished fit that did not converge."""
+def report(result: AnyResult, method: str, cause: str = "") -> AnyResult:
+    """Raise or warn about a finished fit that did not converge. A `cause` is the better advice."""
     status = result.status
     if not isinstance(status, Status) or status == Status.CONVERGED:
         return result
@@ -95,7 +95,7 @@ def report(result: AnyResult, method: str) -> AnyResult:
         raise InputError(status.message)
     warn(
         f"{method} did not converge ({status.name}; residual {float(result.residual):.2g} after "
-        f"{int(result.iterations)} iterations). {status.message}",
+        f"{int(result.iterations)} iterations). {cause or status.message}",
         ConvergenceWarning,
     )
     return result

@@ -11,12 +11,14 @@ from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.linalg import outer, with_diagonal
 from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Labels, Sample
+from jaxgraph.core.sample import Labels, Recipe, Sample
 from jaxgraph.core.status import InputError, InputWarning, Status, first_failure, flag
 from jaxgraph.core.types import AnyArray, Array, HostArray, Number, is_traced
+from jaxgraph.inputs.containers import unwrap
 from jaxgraph.inputs.frames import column_names, is_frame
 from jaxgraph.inputs.groups import Dataset, Roles, holds_groups, unpack
 from jaxgraph.inputs.messages import warn
+from jaxgraph.inputs.recipes import narrowed, question_repair
 from jaxgraph.inputs.regression import match
 from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number, check_option
 from jaxgraph.inputs.study import read_study
@@ -56,6 +58,8 @@ class GraphResult(Result):
     _at_grid_end: Array | None = None
     _mean: AnyArray | None = None
     _scale: Array | None = None  # the variables' standard deviations
+    _repair: Array | None = None
+    _recipe: Recipe = static(default=Recipe())
     _labels: Labels = static(default=Labels())
     _roles: Roles = static(default=Roles())
 
@@ -72,6 +76,21 @@ class GraphResult(Result):
     def adjacency(self) -> Array:
         """True where there is an edge; the diagonal is false."""
         return with_diagonal(jnp.abs(self.precision) > 0, False)
+
+    @property
+    def strength(self) -> Array:
+        """For each variable, the sum of the magnitudes of its partial correlations."""
+        return with_diagonal(jnp.abs(self.partial_correlation), 0).sum(-1)
+
+    @property
+    def repair(self) -> Array:
+        """The largest change that making a group's correlations definite made to one; mostly 0."""
+        shape = self.precision.shape[:-2]
+        return (
+            jnp.zeros(shape, self.precision.dtype)
+            if self._repair is None
+            else self._repair.reshape(shape)
+        )
 
     @property
     def positive_definite(self) -> Array:
@@ -105,7 +124,10 @@ class GraphResult(Result):
         edges, groups = self.edges(), self.groups
         if group is not None:
             group_index(self, group)
-            edges, groups = edges[edges.group == group].drop(columns="group"), None
+            edges, groups = (
+                edges[np.array([own == group for own in edges.group], bool)].drop(columns="group"),
+                None,
+            )
         return tables.to_networkx(edges, self.variables, groups)
 
     @property
@@ -134,6 +156,7 @@ class GraphResult(Result):
 
         It uses the means of the data that were fitted, and `positive_definite_precision()`. If the
         fit had covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
+        With `correlation=` or `missing=`, the new rows enter through their own correlations.
         """
         return log_density(self, moments_of_new_data(self, data, groups, covariates))
 
@@ -163,13 +186,25 @@ class GraphResult(Result):
         check_number("max_iter", max_iter, COUNT)
         if np.ndim(self._code):
             raise TypeError("For a batch of fits, call maximum_likelihood inside jax.vmap.")
-        sample, mean, _ = summarise(self._read_again(data, groups, covariates), _REFIT_NEEDS)
+        sample, mean, dataset = summarise(self._read_again(data, groups, covariates), _REFIT_NEEDS)
+        question_repair(dataset, sample)
         refit = _maximize(
             self.precision, sample._replace(rows=None), self._units(sample), tol, max_iter
         )
         mean = mean.reshape(self.precision.shape[:-1])
-        refit = replace(refit, _mean=mean, _labels=self._labels, _roles=self._roles)
+        refit = replace(
+            refit,
+            _mean=mean,
+            _repair=sample.repair,
+            _labels=self._labels,
+            _roles=self._roles,
+            _recipe=self._recipe,
+        )
         return report(self._as_own_kind(refit), "maximum_likelihood")
+
+    def _factors(self) -> tuple[Array, Array] | None:
+        """The low-rank part to subtract from the precision, and its rank, if there is one."""
+        return None
 
     def _units(self, sample: Sample) -> Array:
         """The (k, p) standard deviations that the precision is expressed in."""
@@ -179,7 +214,7 @@ class GraphResult(Result):
         return refit
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_study(data, groups, subjects, covariates)
+        return read_study(data, groups, subjects, covariates, self._recipe)
 
     def _read_again(self, data: Any, groups: Any, covariates: Any) -> Dataset:
         """Read new data as the fitted ones were read, and put them in the same order."""
@@ -188,6 +223,7 @@ class GraphResult(Result):
             covariates = names
         if adjusted and covariates is None:
             raise InputError("This fit had covariates, so pass covariates= for these rows too.")
+        data = unwrap(data, groups, subjects, covariates)
         table = unpack(data)[0][0] if holds_groups(data) else data
         if not is_frame(table) or subjects not in column_names(table):
             subjects = None
@@ -195,16 +231,21 @@ class GraphResult(Result):
         return match(dataset, self._labels, len(self.groups or [0]), len(self.variables))
 
     def _second_moments(self, dataset: Dataset) -> Array:
+        if not narrowed(dataset).plain:
+            sample, mean, _ = summarise(dataset, MOMENTS_ONLY)
+            shift = 0 * mean if self._mean is None or dataset.spent else mean - self._mean
+            moments = sample.covariance + outer(jnp.asarray(shift, sample.n.dtype))
+            return moments.reshape(self.precision.shape)
         blocks: list[Any] = dataset.blocks
         if dataset.spent is not None:  # residuals are centred, and smaller than the noise
             pairs = zip(blocks, dataset.spent, strict=True)
             blocks = [rows * (len(rows) / (len(rows) - 1 - spent)) ** 0.5 for rows, spent in pairs]
         centres: Any = np.zeros(len(blocks)) if self._mean is None or dataset.spent else self._mean
-        moments = [
+        each = [
             second_moments(block, centre, self.precision.dtype)
             for block, centre in zip(blocks, centres.reshape(len(blocks), -1), strict=True)
         ]
-        return jnp.stack(moments).reshape(self.precision.shape)
+        return jnp.stack(each).reshape(self.precision.shape)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         return {}
@@ -255,9 +296,20 @@ def moments_of_new_data(fit: GraphResult, data: Any, groups: Any, covariates: An
     return fit._second_moments(fit._read_again(data, groups, covariates))
 
 
+def factors_of(fit: GraphResult) -> tuple[Array, Array] | None:
+    """The low-rank part of a fit with hidden factors, and its rank."""
+    return fit._factors()
+
+
+def model_precision(fit: GraphResult) -> Array:
+    """The positive definite inverse covariance by which a fit predicts new rows."""
+    factors = fit._factors()
+    return fit.positive_definite_precision() if factors is None else fit.precision - factors[0]
+
+
 def log_density(fit: GraphResult, second_moments: Array) -> Array:
     """Each group's mean Gaussian log-density of rows with these second moments."""
-    return _mean_log_density(fit.positive_definite_precision(), second_moments)
+    return _mean_log_density(model_precision(fit), second_moments)
 
 
 @compiled()
@@ -273,7 +325,9 @@ def _maximize(
         penalty=jnp.zeros_like(solution.residual),
         residual=solution.residual,
         iterations=solution.iterations,
-        _code=solution.status,
+        _code=first_failure(
+            solution.status, flag(sample.settled is not None and ~sample.settled, Status.EM_STALLED)
+        ),
     )
     no_graph = flag(jnp.isnan(given).any(), Status.NON_FINITE_INPUT)
     return seal(result, result.precision, first_failure(sample.code, no_graph))

@@ -61,7 +61,7 @@ class MatrixResult(GroupResult, TestedResult):
         return self._each_replicate(_effective_sizes, self._require_rows())
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_subjects(data, groups, *self._reading, subjects, covariates)
+        return read_subjects(data, groups, *self._reading, subjects, covariates, self._recipe)
 
     def _second_moments(self, dataset: Dataset) -> Array:
         return summarise(dataset, MOMENTS_ONLY).sample.correlation

@@ -9,6 +9,7 @@ from jaxgraph.core.compiled import full_precision
 from jaxgraph.core.records import record, static
 from jaxgraph.core.sample import Labels
 from jaxgraph.core.types import AnyArray, Array
+from jaxgraph.inputs.containers import unwrap
 from jaxgraph.inputs.groups import rank, read_groups
 from jaxgraph.inputs.regression import match
 from jaxgraph.results.base import Result
@@ -47,7 +48,7 @@ class HGSLResult(Result):
         ]
         if dataset.labels.groups is not None:
             return dict(zip(dataset.labels.groups, predictions, strict=True))
-        if rank(designs) == 2:
+        if rank(designs := unwrap(designs)) == 2:
             return predictions[0]
         return predictions if isinstance(designs, list | tuple) else jnp.stack(predictions)
 

@@ -49,12 +49,14 @@ def edge_table(
     return pd.DataFrame({name: column[order] for name, column in columns.items()}).infer_objects()
 
 
-def frequency_table(frequency: HostArray, threshold: float, labels: Labels) -> "pd.DataFrame":
-    """One row for each pair whose frequency exceeds `threshold`."""
+def frequency_table(
+    values: dict[str, HostArray], threshold: float, labels: Labels
+) -> "pd.DataFrame":
+    """One row for each pair whose `values["frequency"]` exceeds `threshold`."""
     import pandas as pd
 
-    places, columns = pairs(frequency > threshold, labels)
-    table = pd.DataFrame({**columns, "frequency": frequency[places[-frequency.ndim :]]})
+    places, columns = pairs(values["frequency"] > threshold, labels)
+    table = pd.DataFrame(columns | {name: x[places[-x.ndim :]] for name, x in values.items()})
     return table.infer_objects().sort_values(
         "frequency", ascending=False, kind="stable", ignore_index=True
     )

@@ -187,6 +187,11 @@ class TestedResult(GraphResult, ABC):
         return k
 
     def _require_rows(self) -> Rows:
+        if self._rows is None and not self._recipe.plain:
+            raise InputError(
+                "The tests' p-values are valid only for Pearson's correlation of complete rows, "
+                "and this fit set correlation= or missing=. Fit complete rows without those."
+            )
         if self._rows is None:
             raise InputError(
                 "This test needs the rows of the data, and this fit has none: it was made from "

@@ -17,6 +17,8 @@ from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.neighbourhoods import add_second_neighbours
 from jaxgraph.inference.robust import robust_evidence
+from jaxgraph.inputs.frames import by_variables
+from jaxgraph.inputs.matching import by_name
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
@@ -108,12 +110,16 @@ class THPResult(NodewiseResult, TestedResult):
 
         Args:
             signs: The signs of the precision entries, opposite to those of the partial
-                correlations: (k,) or (k, p, p), all +1 by default.
+                correlations: (k,) or (k, p, p), or a dict by group; all +1 by default.
             alternative: `"greater"` means Σ_t signs[t]·ω_t > 0; also `"less"`, `"two-sided"`.
         """
         check_option("alternative", alternative, ("two-sided", "greater", "less"))
         k, p, _ = self.precision.shape[-3:]
-        signs = np.ones(k) if signs is None else signs
+        signs = (
+            np.ones(k) if signs is None else by_name(signs, self.groups, "The signs", "the groups")
+        )
+        if isinstance(signs, list):
+            signs = [by_variables(own, self._labels.variables, "signs") for own in signs]
         signs = jnp.asarray(signs) if is_traced(signs) else np.asarray(signs, float)
         if signs.shape not in ((k,), (k, p, p)):
             raise ValueError(f"signs must have shape {(k,)} or {(k, p, p)}; got {signs.shape}.")
@@ -134,6 +140,7 @@ class THPResult(NodewiseResult, TestedResult):
 
     def precision_on(self, edges: Array) -> Array:
         """The precision estimate on other (p, p) `edges`, such as another test's rejections."""
+        edges = by_variables(edges, self._labels.variables, "edges")
         return precision_on_edges(self._evidence.estimate, diagonal(self.precision), edges)
 
     def _refine(self, function: Callable[..., T], *more: Rows | None) -> T:

@@ -1,6 +1,7 @@
-"""Choose a setting for any graph estimator, and judge how stable its edges are."""
+"""Choose a setting for any graph estimator, and judge how stable its answer is."""
 
-from jaxgraph.select._choose import bootstrap, cross_validate, ebic, path, stars
+from jaxgraph.select._choose import cross_validate, ebic, path, stars
+from jaxgraph.select._judge import bootstrap, stability
 from jaxgraph.select._tune import tune
 
-__all__ = ["bootstrap", "cross_validate", "ebic", "path", "stars", "tune"]
+__all__ = ["bootstrap", "cross_validate", "ebic", "path", "stability", "stars", "tune"]

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import outer, with_diagonal
+from jaxgraph.core.linalg import outer
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array, Number
@@ -21,20 +20,15 @@ from jaxgraph.inputs.settings import (
     check_number,
     check_option,
 )
-from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.graph import GraphResult, factors_of
 from jaxgraph.select import _resampling as resampling
-from jaxgraph.select._grid import Grid, refuse_failures, settle
-from jaxgraph.select.outcomes import Bootstrap, Selection
-from jaxgraph.solvers import SparseGroupPenalty
-from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
-from jaxgraph.tuning.criteria import gaussian_loss, information, refit_problem
-from jaxgraph.tuning.folds import bootstraps_of, folds_of, rows_of, subsamples_of
+from jaxgraph.select._grid import Grid, refuse_failures
+from jaxgraph.select.outcomes import Selection
+from jaxgraph.tuning.criteria import extended_bic
+from jaxgraph.tuning.folds import folds_of, rows_of, subsamples_of
 from jaxgraph.tuning.progress import progress
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
-# To refit any estimator's graph, `refit_problem` is given a penalty that it can cancel on the
-# edges, and one off them that no correlation can overcome.
-_ON_EDGES, _OFF_EDGES = 0.2, 5
 # StARS trusts a value only if more than this share of its fits converged.
 _MOST = 0.5
 
@@ -55,7 +49,7 @@ def path(
     ζ, ten levels of THP's α, or sixteen penalties around the method's own choice.
     `subjects` and `covariates` are as in the estimator's `fit`, here and in the other functions.
     """
-    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values)
     fits: list[GraphResult] = []
     start = _cold(grid)
@@ -90,7 +84,7 @@ def cross_validate(
     `key` fixes them, and `batch_size` is how many are fitted at once.
     """
     check_number("folds", folds, _SEVERAL)
-    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sizes = rows_of(grid.sample).unit_counts
     if min(sizes) < folds:
@@ -126,24 +120,12 @@ def _ebic(
     """A fit's score, and its precision for the next fit to start from."""
     fit = interface.solve(interface.starting_at(estimator, start), sample)
     precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
-    if not interface.traits(estimator).correlation_scale:
-        precision *= outer(sample.scale)
-    solved = fit.converged
-    if refit:
-        walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
-        penalty, weights = (
-            SparseGroupPenalty(sparsity=walls.astype(precision.dtype)),
-            jnp.ones_like(sample.n),
-        )
-        given = Sketch(precision, inverse_and_log_determinant(precision)[0], solved)
-        target, terms, warm = refit_problem(sample.correlation, penalty, weights, given, sample.n)
-        rough = sketch(target, terms, weights, warm)
-        losses, solved = rough.losses(sample.correlation), solved & rough.solved
-    else:
-        losses = gaussian_loss(sample.correlation, precision)
-    score = information(losses - precision.shape[-1], precision, sample.n, gamma)
+    units = 1 if interface.traits(estimator).correlation_scale else outer(sample.scale)
+    factors = factors_of(fit)
+    factors = factors and (factors[0] * units, factors[1])
+    score = extended_bic(sample, precision * units, gamma, factors, refit=refit)
     start = None if start is None else fit.precision.reshape(start.shape)
-    return jnp.where(solved & jnp.isfinite(score), score, jnp.inf), start
+    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf), start
 
 
 def ebic(
@@ -165,7 +147,7 @@ def ebic(
     """
     check_option("refit", refit, (True, False))
     check_number("gamma", gamma, NON_NEGATIVE)
-    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sample = grid.sample._replace(rows=None)
     start, found = _cold(grid), []
@@ -198,7 +180,7 @@ def stars(
     """
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
-    summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     counts = subsamples_of(key, rows_of(grid.sample).unit_counts, subsamples)
     scores, shares = [], []
@@ -220,29 +202,3 @@ def stars(
     index = jnp.maximum((rising <= instability).sum() - 1, 0)
     resampling.warn_of_failures(jnp.stack(shares)[index])
     return grid.choose("instability", rising, index)
-
-
-def bootstrap(
-    estimator: GraphEstimator[GraphResult],
-    data: Any,
-    groups: Any = None,
-    *,
-    subjects: Any = None,
-    covariates: Any = None,
-    resamples: int = 100,
-    key: Array | None = None,
-    batch_size: int | None = None,
-) -> Bootstrap:
-    """Edge frequencies over bootstraps within groups, as in section 5 of the MPE paper.
-
-    A self-tuned penalty is chosen once, on all the data.
-    """
-    check_number("resamples", resamples, COUNT)
-    summary = interface.prepare(estimator, data, groups, subjects, covariates)
-    counts = bootstraps_of(key, rows_of(summary.sample).unit_counts, resamples)
-    estimator = settle(estimator, summary)
-    ((frequency, share),) = resampling.averages(
-        [estimator], summary.sample, counts, resampling.edges_found, batch_size, "Bootstrap"
-    )
-    resampling.warn_of_failures(share)
-    return Bootstrap(frequency=frequency, converged=share, fit=interface.fit(estimator, summary))

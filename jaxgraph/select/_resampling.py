@@ -1,6 +1,7 @@
 """An estimator's fits to many resamples, a batch at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import cast
-from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.graph import GraphResult, model_precision
 from jaxgraph.tuning.folds import Counts, Fold, batch_size_for, over_folds, split
 from jaxgraph.tuning.progress import progress
 
@@ -38,7 +39,7 @@ def held_out_loss(
 ) -> Array:
     """The negative log-likelihood of a row that was left out, up to a constant."""
     assert fold.held_out is not None
-    precision = fit.positive_definite_precision().reshape(fold.held_out.covariance.shape)
+    precision = model_precision(fit).reshape(fold.held_out.covariance.shape)
     if interface.traits(estimator).correlation_scale:
         return fold.held_out.loss(precision, correlation_scale=True)
     return fold.held_out.loss(precision * outer(scale))
@@ -95,8 +96,7 @@ def averages(
     tallies: dict[int, tuple[Array, Array]] = {}
     for first, index in progress(steps, description, sample, estimators):
         if index % together == 0:
-            taken = np.arange(first, first + size)  # the last batch is padded, to keep its shape
-            some = [count[taken.clip(max=total - 1)] for count in counts]
+            some = _some(counts, first, size)
             folds = split(
                 sample, some, hold_out=measure is held_out_loss, keep_rows=traits.reads_rows
             )
@@ -104,12 +104,61 @@ def averages(
             starts = jnp.zeros_like(folds.training.correlation) if warm else None
         estimator = cast(estimators[index], sample.n.dtype)
         tally, starts = _batch(
-            estimator, folds, starts, sample.scale, taken < total, measure, rough
+            estimator,
+            folds,
+            starts,
+            sample.scale,
+            np.arange(first, first + size) < total,
+            measure,
+            rough,
         )
         tallies[index] = jax.block_until_ready(tally if first == 0 else _add(tallies[index], tally))
         if first == firsts[-1]:
             values, good = tallies.pop(index)
             yield values / good, good / total
+
+
+@compiled("size")
+def _some(counts: Counts, first: int, size: int) -> Counts:
+    """One batch. The last is padded, to keep its shape."""
+    return [count[(first + jnp.arange(size)).clip(max=len(count) - 1)] for count in counts]
+
+
+@compiled("measure")
+def _measures(
+    estimator: GraphEstimator[GraphResult], folds: Fold, scale: Array, measure: Measure
+) -> tuple[Array, Array]:
+    def evaluate(fold: Fold) -> tuple[Array, Array]:
+        fit = interface.solve(estimator, fold.training)
+        return measure(estimator, fit, fold, scale), fit.converged
+
+    return jax.vmap(evaluate)(folds)
+
+
+def each(
+    estimator: GraphEstimator[GraphResult],
+    sample: Sample,
+    counts: Counts,
+    measure: Measure,
+    batch_size: int | None,
+    description: str,
+) -> tuple[Array, Array]:
+    """`measure` of every resample's fit, stacked, and whether each fit converged."""
+    total, keep_rows = len(counts[0]), interface.traits(estimator).reads_rows
+    size, estimator = (
+        min(batch_size or batch_size_for(sample), total),
+        cast(estimator, sample.n.dtype),
+    )
+    batches = []
+    for first in progress(range(0, total, size), description, sample, estimator, counts):
+        folds = split(sample, _some(counts, first, size), hold_out=False, keep_rows=keep_rows)
+        batches.append(jax.block_until_ready(_measures(estimator, folds, sample.scale, measure)))
+    # Joining hundreds of parts would be slow to compile.
+    xp: Any = jnp if is_traced(batches) else np
+    values, solved = (
+        jnp.asarray(xp.concatenate(parts)[:total]) for parts in zip(*batches, strict=True)
+    )
+    return values, solved
 
 
 @compiled()

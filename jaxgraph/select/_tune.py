@@ -58,7 +58,7 @@ def tune(
     import optax
 
     check_number("steps", steps, COUNT)
-    summary = interface.prepare(estimator, training, groups, subjects, covariates)
+    estimator, summary = interface.prepare(estimator, training, groups, subjects, covariates)
     estimator = settle(estimator, summary)
     first = interface.fit(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups

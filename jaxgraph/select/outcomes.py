@@ -1,13 +1,18 @@
 """Private: what the functions of `jaxgraph.select` return."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import with_diagonal
 from jaxgraph.core.records import record, static
 from jaxgraph.core.sample import Labels
-from jaxgraph.core.types import Array, is_traced
+from jaxgraph.core.types import Array, Number, is_traced
 from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import frequency_table
 
@@ -42,9 +47,31 @@ class Selection:
         return f"Selection({self.setting}={best} by {self.criterion}, fit={self.fit})"
 
 
+@compiled("p")
+def _square(pairs: Array, p: int) -> Array:
+    """Symmetric matrices with a zero diagonal, from their entries above it."""
+    upper = (
+        jnp.zeros((*pairs.shape[:-1], p, p), pairs.dtype)
+        .at[(..., *jnp.triu_indices(p, 1))]
+        .set(pairs)
+    )
+    return upper + upper.mT
+
+
+def _percentiles(draws: Array, solved: Array, level: Number) -> Array:
+    check_number("level", level, PROBABILITY)
+    xp: Any = jnp if is_traced(draws, level) else np  # NumPy selects far sooner than XLA sorts
+    ends = xp.array([1 - level, 1 + level]) / 2
+    if xp is np and np.any(solved):
+        return jnp.asarray(
+            np.quantile(np.asarray(draws)[np.asarray(solved)], ends, axis=0), draws.dtype
+        )
+    return jnp.nanquantile(jnp.where(solved, draws.T, jnp.nan).T, ends, axis=0)
+
+
 @record
 class Bootstrap:
-    """How often each edge came back.
+    """How often each edge came back, and how much it varied.
 
     Attributes:
         frequency: Shaped like `fit.precision`: the share of converged resamples with the edge.
@@ -55,14 +82,90 @@ class Bootstrap:
     frequency: Array
     converged: Array
     fit: GraphResult
+    # Each resample's partial correlations above the diagonal, and whether its fit converged.
+    _draws: tuple[Array, Array] | None = None
 
-    def edges(self, threshold: float = 0.5) -> "pd.DataFrame":
-        """A table of the edges found more often than `threshold`, most frequent first."""
+    def intervals(self, level: Number = 0.95) -> tuple[Array, Array]:
+        """Lower and upper percentiles of every partial correlation, shaped like `fit.precision`.
+
+        They show how the estimate varies. A penalty shrinks every resample alike, so they are
+        confidence intervals for the true values only where the penalty is small.
+        """
+        lower, upper = with_diagonal(
+            _square(_percentiles(*self._kept(), level), len(self.fit.variables)), 1
+        )
+        return lower, upper
+
+    def strength_intervals(self, level: Number = 0.95) -> tuple[Array, Array]:
+        """Lower and upper percentiles of every variable's strength, shaped like `fit.strength`."""
+        (draws, solved), p = self._kept(), len(self.fit.variables)
+        strengths = lax.map(lambda pairs: jnp.abs(_square(pairs, p)).sum(-1), draws)
+        lower, upper = _percentiles(strengths, solved, level)
+        return lower, upper
+
+    def edges(self, threshold: float = 0.5, *, level: float | None = None) -> "pd.DataFrame":
+        """A table of the edges found more often than `threshold`, most frequent first.
+
+        With a `level`, it adds each `partial_correlation` and its interval, `lower` and `upper`.
+        """
+        columns = {"frequency": self.frequency}
+        if level is not None:
+            lower, upper = self.intervals(level)
+            columns |= {
+                "partial_correlation": self.fit.partial_correlation,
+                "lower": lower,
+                "upper": upper,
+            }
         labels = Labels(self.fit.variables, self.fit.groups)
-        return frequency_table(np.asarray(self.frequency), threshold, labels)
+        return frequency_table(
+            {name: np.asarray(x) for name, x in columns.items()}, threshold, labels
+        )
+
+    def _kept(self) -> tuple[Array, Array]:
+        if self._draws is None:
+            raise ValueError("This bootstrap kept no draws. Run it again with intervals=True.")
+        return self._draws
 
     def __repr__(self) -> str:
         return f"Bootstrap(fit={self.fit})"
+
+
+def bootstrap_of(fit: GraphResult, draws: Array, solved: Array) -> Bootstrap:
+    """Summarise each resample's partial correlations above the diagonal."""
+    found = ((draws != 0).T & solved).T.sum(0) / solved.sum()
+    frequency = _square(found.astype(jnp.float32), fit.precision.shape[-1])
+    return Bootstrap(frequency=frequency, converged=solved.mean(), fit=fit, _draws=(draws, solved))
+
+
+@record
+class Stability:
+    """How well the strengths from subsamples agree with those from all the data.
+
+    Attributes:
+        dropped: The shares of rows that were dropped, in ascending order.
+        correlation: (shares, resamples), and then k for k groups: the correlation over variables
+            of a subsample's strengths with `fit.strength`. NaN where a fit failed.
+        fit: The fit to all the data.
+    """
+
+    dropped: Array
+    correlation: Array
+    fit: GraphResult
+
+    def coefficient(self, least: Number = 0.7, certainty: Number = 0.95) -> Array:
+        """The most that can be dropped while the correlation is `least` with this `certainty`.
+
+        This is the CS-coefficient, one for each group. Its authors advise against reading an order
+        into the strengths if it is below 0.25, and prefer 0.5. A failed fit counts against it.
+        """
+        check_number("least", least, PROBABILITY)
+        check_number("certainty", certainty, PROBABILITY)
+        enough = (self.correlation >= least).sum(1) >= certainty * self.correlation.shape[1]
+        return jnp.where(jnp.cumprod(enough, 0).T > 0, self.dropped, 0).max(-1)
+
+    def __repr__(self) -> str:
+        found = "traced" if is_traced(self) else np.round(np.asarray(self.coefficient(), float), 3)
+        return f"Stability(coefficient={found}, fit={self.fit})"
 
 
 @record

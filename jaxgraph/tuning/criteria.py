@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxgraph.core.factor import log_determinant
+from jaxgraph.core.inversion import inverse_and_log_determinant
 from jaxgraph.core.linalg import inner, sum_groups, with_diagonal
+from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
-from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
-from jaxgraph.solvers.likelihood.sketch import Sketch
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
+from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 
 # A refit keeps a penalty of this many √(log p / n), so that it has a minimum even when columns are
 # dependent. It is the same all along a path, so that only a change of graph changes the score.
@@ -20,6 +22,9 @@ _MOST_KEPT = 0.5
 TIE = 0.5
 # Foygel and Drton's advice for the extended BIC of a graph.
 USUAL_GAMMA = 0.5
+# To refit any estimator's graph, `refit_problem` is given a penalty that it can cancel on the
+# edges, and one off them that no correlation can overcome.
+_ON_EDGES, _OFF_EDGES = 0.2, 5
 
 
 def gaussian_loss(covariance: Array, precision: Array) -> Array:
@@ -71,3 +76,44 @@ def information(
     costs = [0] + [2 * math.log(p) + math.log(math.comb(k, m)) for m in range(1, k + 1)]
     searched = jnp.array(costs, losses.dtype)[having].sum() / 2
     return bic + 2 * gamma * searched
+
+
+def extended_bic(
+    sample: Sample,
+    precision: Array,
+    gamma: Number,
+    factors: tuple[Array, Array] | None = None,
+    *,
+    refit: bool = True,
+) -> Array:
+    """Score any positive definite (k, p, p) precision on the correlation scale; NaN on failure.
+
+    `factors` are a low-rank part to subtract from it, and that part's rank. A refit keeps the
+    covariance that they explain, and fits the graph to the rest.
+    """
+    correlation, p = sample.correlation, precision.shape[-1]
+    low_rank, rank = (0, 0) if factors is None else factors
+    parameters = count_edges(precision) + rank * p - rank * (rank - 1) // 2
+    if not refit:
+        losses = gaussian_loss(correlation, precision - low_rank)
+        return information(losses - p, precision, sample.n, gamma, parameters)
+    given = Sketch(precision, inverse_and_log_determinant(precision)[0], jnp.array(True))
+    hidden = (
+        0
+        if factors is None
+        else inverse_and_log_determinant(precision - low_rank)[0] - given.covariance
+    )
+    walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
+    penalty, weights = (
+        SparseGroupPenalty(sparsity=walls.astype(precision.dtype)),
+        jnp.ones_like(sample.n),
+    )
+    target, terms, warm = refit_problem(correlation - hidden, penalty, weights, given, sample.n)
+    rough = sketch(target, terms, weights, warm)
+    if factors is None:
+        losses = rough.losses(correlation)
+    else:
+        inverse, log_det = inverse_and_log_determinant(rough.covariance + hidden)
+        losses = inner(correlation, inverse).sum((1, 2)) + log_det
+    score = information(losses - p, precision, sample.n, gamma, parameters)
+    return jnp.where(rough.solved, score, jnp.nan)

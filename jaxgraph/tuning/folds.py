@@ -8,15 +8,17 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgraph.core.budget import how_many_fit
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import diagonal, outer, unit_diagonal, with_diagonal
 from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Rows, Sample, assemble, variance_floor
+from jaxgraph.core.sample import Recipe, Rows, Sample, assemble, variance_floor
 from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array
+from jaxgraph.core.types import Array, HostArray
+from jaxgraph.correlations.estimate import Estimate, estimator_of
 from jaxgraph.tuning.criteria import gaussian_loss
 
 # For each group, (resamples, units): how many times each unit is taken.
@@ -75,12 +77,18 @@ def fixed_folds_of(sizes: Sequence[int], folds: int) -> Counts:
     return [jnp.arange(n) % folds != jnp.arange(folds)[:, None] for n in sizes]
 
 
-def subsamples_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts:
-    """Draws without replacement of min(10√n, 0.8n) units, as StARS advises."""
+def subsamples_of(
+    key: Array | None, sizes: Sequence[int], count: int, kept: Sequence[HostArray] | None = None
+) -> Counts:
+    """Draws without replacement. `kept` has each group's (count,) sizes.
+
+    By default they are min(10√n, 0.8n), as StARS advises.
+    """
+    limits = kept or [np.full(count, int(min(10 * n**0.5, 0.8 * n))) for n in sizes]
     return [
         jax.random.permutation(own, jnp.tile(jnp.arange(n), (count, 1)), 1, independent=True)
-        < int(min(10 * n**0.5, 0.8 * n))
-        for own, n in _keys(key, sizes)
+        < limit[:, None]
+        for (own, n), limit in zip(_keys(key, sizes), limits, strict=True)
     ]
 
 
@@ -122,6 +130,9 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
     rows = rows_of(sample)
     worth = sample.n / jnp.array([len(scores) for scores in rows.scores], sample.n.dtype)
 
+    if not rows.recipe.plain:
+        return _split_by_recipe(sample, counts, worth, hold_out)
+
     def one(counts: Counts) -> Fold:
         covariance, centre, n = _moments(rows, counts)
         variance = diagonal(covariance)
@@ -140,6 +151,39 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
             return Fold(training, None)
         covariance, mean, n = _moments(rows, [count == 0 for count in counts])
         return Fold(training, HeldOut(covariance, mean - centre, n))
+
+    return lax.map(one, counts)
+
+
+def _split_by_recipe(sample: Sample, counts: Counts, worth: Array, hold_out: bool) -> Fold:
+    rows, p = rows_of(sample), sample.scale.shape[1]
+
+    def estimates(recipe: Recipe, repair: bool) -> Callable[[Counts], tuple[Estimate, Array]]:
+        each = [estimator_of(recipe, jnp.asarray(x), p, repair=repair) for x in rows.scores]
+
+        def estimate(counts: Counts) -> tuple[Estimate, Array]:
+            weights = [rows.per_row(t, count).astype(worth.dtype) for t, count in enumerate(counts)]
+            found = [(own(weight), weight.sum()) for own, weight in zip(each, weights, strict=True)]
+            return jax.tree.map(lambda *parts: jnp.stack(parts), *found)  # type: ignore[no-any-return]
+
+        return estimate
+
+    # A loss is linear in the held-out moments, so those are best left unbiased: few rows would make
+    # EM's prior or a repair shrink them.
+    plainer = rows.recipe._replace(missing=rows.recipe.missing.replace("em", "pairwise"))
+    of_training, of_held_out = estimates(rows.recipe, True), estimates(plainer, False)
+
+    def one(counts: Counts) -> Fold:
+        own, n = of_training(counts)
+        training = assemble(
+            own.correlation, own.scale * sample.scale, n * worth, sample.unit_size, sample.code
+        )
+        training = training._replace(settled=own.settled.all())
+        if not hold_out:
+            return Fold(training, None)
+        rest, n = of_held_out([count == 0 for count in counts])
+        scale = jnp.ones_like(rest.scale) if plainer.latent else rest.scale
+        return Fold(training, HeldOut(rest.correlation * outer(scale), rest.mean - own.mean, n))
 
     return lax.map(one, counts)
 

@@ -28,6 +28,7 @@ class AdmmState(NamedTuple):
     safe_step: Array  # a gradient step that the current curvature allows
     lift: Array  # (k,) on the diagonal, restores the smallest eigenvalue that thresholding lowered
     multiplier: Array | None  # of the eigenvalue cap
+    linear: Array  # the objective without its log-determinants, at the last dense iterate
 
 
 def start_admm(problem: Likelihood, point: Point, multiplier: Array | None) -> AdmmState:
@@ -39,7 +40,13 @@ def start_admm(problem: Likelihood, point: Point, multiplier: Array | None) -> A
     moved = point.precision + point.descent / rho
     dual = rho * (moved - problem.penalty.prox(moved, 1 / rho))
     return AdmmState(
-        point.precision, dual, rho, first_step(weights), jnp.zeros_like(weights), multiplier
+        point.precision,
+        dual,
+        rho,
+        first_step(weights),
+        jnp.zeros_like(weights),
+        multiplier,
+        point.linear,
     )
 
 
@@ -75,4 +82,8 @@ def admm_step(problem: Likelihood, cap: Number | None, state: AdmmState, adapt: 
     safe_step = (spectrum**2 / weights).min()
     weakest = vectors[:, None, :, 0]
     lift = jnp.maximum(inner(weakest @ (dense - sparse), weakest)[:, 0, 0], 0)
-    return AdmmState(sparse, dual, jnp.where(adapt, balanced, rho), safe_step, lift, multiplier)
+    linear = total_inner(weights[..., None] * problem.covariance, dense) + problem.penalty.value(
+        dense
+    )
+    rho = jnp.where(adapt, balanced, rho)
+    return AdmmState(sparse, dual, rho, safe_step, lift, multiplier, linear)

@@ -90,12 +90,18 @@ def by_dense_steps(
 
     def unbounded(state: _State) -> Array:
         # All but the log-determinant scales with Ω, so if that part is negative, cΩ falls for ever.
-        return (state.best.linear < 0) & (cap is None)
+        return ((state.best.linear < 0) | (state.admm.linear < 0)) & (cap is None)
 
     blank = blank_point(start)
     unknown, zero = blank.objective, blank.descent
     admm = AdmmState(
-        start, zero, unknown, first_step(weights), zero[:, 0, 0], None if cap is None else zero
+        start,
+        zero,
+        unknown,
+        first_step(weights),
+        zero[:, 0, 0],
+        None if cap is None else zero,
+        unknown,
     )
     progress = begin(_State(blank, unknown, unknown, admm, jnp.int32(0), jnp.int32(0)), unknown)
     state, residual, iterations = iterate(

@@ -1,0 +1,98 @@
+"""The Gaussian mean and covariance of rows with gaps, by expectation–maximisation."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.driver import Progress, begin, iterate
+from jaxgraph.core.inversion import inverse_and_log_determinant
+from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, with_diagonal
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.correlations.pairwise import standardized
+
+# By bytes an entry: EM has settled once a step moves no standardised moment by more than this.
+_TOL = {4: 2e-5, 8: 1e-8}
+_MOST_STEPS = 2_000
+# With fewer than this many rows for each variable, the likelihood climbs towards singular matrices.
+_AMPLE_ROWS = 5
+# The model that fills the gaps then has a prior of no correlation, worth up to this many rows for
+# each variable, and never more than this share of the whole.
+_PRIOR_ROWS, _MOST_PRIOR = 0.1, 0.2
+# Rows are taken in classes by their number of gaps, since a row costs the cube of its class's.
+_NARROWEST, _WIDENING, _MOST_ROWS_AT_ONCE = 4, 3, 64
+
+
+class Completed(NamedTuple):
+    """The expected moments of the complete rows."""
+
+    covariance: Array
+    mean: Array
+    settled: Array
+
+
+def expected_moments(values: Array, weights: Array, n: Array) -> Completed:
+    """Maximise the likelihood of the values observed. A typical pair shares `n` rows."""
+    scores, scale, centre = standardized(values, weights)
+    gaps, p, shares = jnp.isnan(values), values.shape[1], weights / weights.sum()
+    prior = _PRIOR_ROWS * jnp.maximum(p - n / _AMPLE_ROWS, 0)
+    prior = jnp.clip(prior / (prior + n), variance_floor(n.dtype), _MOST_PRIOR)
+    counts = jnp.where(weights > 0, gaps.sum(1), 0)
+    layout = _Layout(jnp.argsort(counts), counts, jnp.argsort(~gaps, axis=1), shares)
+
+    def advance(old: tuple[Array, Array], _: Array) -> Progress[tuple[Array, Array]]:
+        covariance, mean = old
+        model = with_diagonal(
+            (1 - prior) * covariance, jnp.where(scale > 0, diagonal(covariance), 1)
+        )
+        precision = inverse_and_log_determinant(model[None])[0][0]
+        rows, uncertainty = _fill(layout, precision, jnp.where(gaps, 0, scores - mean))
+        shift = shares @ rows
+        new = average_with_transpose((rows.T * shares) @ rows + uncertainty) - outer(shift)
+        change = jnp.maximum(jnp.abs(new - covariance).max(), jnp.abs(shift).max())
+        return Progress((new, mean + shift), change, jnp.int32(1))
+
+    start = with_diagonal((scores.T * shares) @ scores, 1), jnp.zeros_like(centre)
+    tol = _TOL[values.dtype.itemsize]
+    end = iterate(advance, begin(start, jnp.ones_like(n)), tol=tol, max_iter=_MOST_STEPS)
+    covariance, mean = end.state
+    return Completed(covariance * outer(scale), centre + mean * scale, end.residual <= tol)
+
+
+class _Layout(NamedTuple):
+    rows: Array  # in ascending order of `counts`
+    counts: Array  # each row's gaps
+    columns: Array  # each row's columns, those with gaps first
+    shares: Array
+
+
+def _fill(layout: _Layout, precision: Array, centred: Array) -> tuple[Array, Array]:
+    """Rows with their gaps at the conditional means, and the mean conditional covariance."""
+    (n, p), pull = centred.shape, centred @ precision
+
+    def fill_some(
+        first: Array, last: Array, size: int, width: int, batch: Array, state: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        places = first + batch * size + jnp.arange(size)
+        rows = layout.rows[places.clip(max=n - 1)]
+        real = (jnp.arange(width) < layout.counts[rows, None]) & (places < last)[:, None]
+        columns = layout.columns[rows, :width]
+        cells = columns[:, :, None], columns[:, None]
+        block = jnp.where(outer(real), precision[cells], jnp.eye(width, dtype=precision.dtype))
+        spread = inverse_and_log_determinant(block)[0] * outer(real)
+        means = -jnp.einsum("rij,rj->ri", spread, pull[rows[:, None], columns])
+        weighted = layout.shares[rows, None, None] * spread
+        return state[0].at[rows[:, None], columns].add(means), state[1].at[cells].add(weighted)
+
+    state, narrower = (centred, jnp.zeros_like(precision)), 0
+    while narrower < p:
+        width = min(max(_NARROWEST, _WIDENING * narrower), p)
+        size = min(n, _MOST_ROWS_AT_ONCE, how_many_fit(16 * width**2))
+        first, last = ((layout.counts <= most).sum() for most in (narrower, width))
+        batches = (last - first + size - 1) // size
+        state = lax.fori_loop(0, batches, partial(fill_some, first, last, size, width), state)
+        narrower = width
+    return state

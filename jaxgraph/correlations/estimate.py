@@ -1,0 +1,98 @@
+"""One group's correlations by any recipe, for the whole sample or for a resample of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.core.factor import inverse
+from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, with_diagonal
+from jaxgraph.core.sample import FEWEST_SHARED, Recipe
+from jaxgraph.core.types import Array
+from jaxgraph.correlations import ranks
+from jaxgraph.correlations.em import expected_moments
+from jaxgraph.correlations.ordinal import Levels, polychoric
+from jaxgraph.correlations.pairwise import pearson, shared_rows, standardized
+from jaxgraph.correlations.repair import repaired
+
+# Added to the covariates' correlations, which a full set of dummies makes singular.
+_RIDGE = 1e-4
+
+
+class Estimate(NamedTuple):
+    """The moments of one group, in the units of its scores."""
+
+    correlation: Array
+    scale: Array  # 0 for a column that does not vary; otherwise 1 for a latent Gaussian
+    mean: Array
+    n: Array  # the complete Gaussian rows that would give correlations as precise
+    repair: Array  # the largest change that making them definite made to a correlation
+    settled: Array  # whether EM did
+
+
+def estimator_of(
+    recipe: Recipe, values: Array, p: int, *, repair: bool = True
+) -> Callable[[Array], Estimate]:
+    """A function from the rows' weights to their estimate. What all weights share is done once.
+
+    Columns past the first p are covariates, to be held fixed.
+    """
+    kind, gaps = recipe.correlation, recipe.missing != "error"
+    needs_order = kind == "spearman" or (recipe.latent and recipe.missing == "em")
+    order = ranks.Order.of(values) if needs_order else None
+    levels = Levels.of(values, recipe.levels, p) if kind == "polychoric" else None
+
+    def pair_by_pair(weights: Array) -> tuple[Array, Array]:
+        """The correlations, and each pair's efficiency against Pearson's on Gaussian rows."""
+        if levels is not None:
+            correlation, revealed = polychoric(levels, values, weights)
+            return correlation, outer(revealed)
+        if kind == "pearson":
+            return pearson(values, weights), jnp.ones((), values.dtype)
+        efficiency = jnp.asarray(ranks.EFFICIENCY, values.dtype)
+        if kind == "kendall":
+            return ranks.gaussian_from_kendall(
+                ranks.kendall(values, weights, gaps=gaps)
+            ), efficiency
+        assert order is not None
+        rho = ranks.spearman(order, values, weights, gaps=gaps)
+        return ranks.gaussian_from_spearman(rho), efficiency
+
+    def estimate(weights: Array) -> Estimate:
+        correlation, efficiency = pair_by_pair(weights)
+        (_, scale, mean), shared = standardized(values, weights), shared_rows(values, weights)
+        settled = jnp.array(True)
+        if recipe.missing == "em":
+            scores = values if order is None else ranks.normal_scores(order, values, weights)
+            covariance, mean, settled = expected_moments(scores, weights, _typical(shared, 1))
+            scale = jnp.sqrt(diagonal(covariance))
+            completed = covariance * outer(jnp.where(scale > 0, 1 / scale, 0))
+            if recipe.latent:  # EM knows only the scores, so it lends its correction of their pairs
+                correction = (completed - pearson(scores, weights)) / jnp.sqrt(efficiency + 1e-12)
+                completed = jnp.clip(correlation + correction, -1, 1)
+            correlation = completed
+        correlation = with_diagonal(correlation, 1)
+        correlation = correlation if len(correlation) == p else _given_covariates(correlation, p)
+        mended = repaired(correlation) if repair else correlation
+        if recipe.latent:
+            scale, mean = jnp.sign(scale), jnp.zeros_like(mean)
+        n = _typical(shared[:p, :p], (efficiency + 0 * shared)[:p, :p])
+        return Estimate(
+            mended, scale[:p], mean[:p], n, jnp.abs(mended - correlation).max(), settled
+        )
+
+    return estimate
+
+
+def _typical(shared: Array, efficiency: Array | float) -> Array:
+    """The size at which a correlation has the pairs' mean variance: a harmonic mean."""
+    counted = with_diagonal(shared >= FEWEST_SHARED, False) & (efficiency > 0)
+    total = jnp.where(counted, 1 / (shared * efficiency), 0).sum()
+    return jnp.maximum(jnp.where(counted.any(), counted.sum() / total, shared.max()), 2)
+
+
+def _given_covariates(correlation: Array, p: int) -> Array:
+    cross, own = correlation[:p, p:], with_diagonal(correlation[p:, p:], 1 + _RIDGE)
+    left = average_with_transpose(correlation[:p, :p] - cross @ inverse(repaired(own)) @ cross.T)
+    scale = jnp.sqrt(jnp.maximum(diagonal(left), _RIDGE))
+    return with_diagonal(jnp.clip(left / outer(scale), -1, 1), 1)

@@ -1,0 +1,95 @@
+"""Spearman's ρ and Kendall's τ-b, on the rows that each pair of columns shares."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+
+from jaxgraph.core.linalg import diagonal, outer
+from jaxgraph.core.types import Array
+from jaxgraph.correlations.pairwise import normalized, observed, shared_rows
+
+# Either coefficient, turned into a Gaussian correlation near zero, varies as Pearson's would on
+# this share of the rows.
+EFFICIENCY = 9 / jnp.pi**2
+
+
+class Order(NamedTuple):
+    """How each column sorts. With it, ranks under any weights need no further sort."""
+
+    rows: Array  # in ascending order of their values, gaps last
+    below: Array  # for each cell, how many in its column are smaller
+    through: Array  # and how many are smaller or equal
+
+    @classmethod
+    def of(cls, values: Array) -> "Order":
+        """Sort the columns of an (n, p) array."""
+        rows, place = jnp.argsort(values, axis=0), jnp.arange(len(values))[:, None]
+        ordered = jnp.take_along_axis(values, rows, 0)
+        rises = jnp.pad(ordered[1:] != ordered[:-1], ((1, 1), (0, 0)), constant_values=True)
+        below = lax.cummax(jnp.where(rises[:-1], place, 0))
+        through = lax.cummin(jnp.where(rises[1:], place + 1, len(values)), reverse=True)
+        columns = jnp.arange(values.shape[1])
+        return cls(rows, *(jnp.zeros_like(x).at[rows, columns].set(x) for x in (below, through)))
+
+    def centred_ranks(self, weights: Array) -> Array:
+        """Ranks less their mean, where ties share their average. `weights` are (n, p)."""
+        running = jnp.pad(jnp.take_along_axis(weights, self.rows, 0).cumsum(0), ((1, 0), (0, 0)))
+        low, high = (jnp.take_along_axis(running, x, 0) for x in (self.below, self.through))
+        return (low + high - running[-1]) / 2
+
+
+def normal_scores(order: Order, values: Array, weights: Array) -> Array:
+    """Φ⁻¹(rank / (n + 1)), with the gaps kept."""
+    counted = weights[:, None] * observed(values)
+    scores = ndtri(0.5 + order.centred_ranks(counted) / (counted.sum(0) + 1))
+    return jnp.where(jnp.isnan(values), jnp.nan, scores)
+
+
+def spearman(order: Order, values: Array, weights: Array, *, gaps: bool) -> Array:
+    """If there may be `gaps`, each pair is ranked again on its own rows, as in pandas and R."""
+    counted = weights[:, None] * observed(values)
+    if not gaps:
+        ranks = order.centred_ranks(counted)
+        products = (ranks.T * weights) @ ranks
+        return normalized(products, diagonal(products)[:, None] + 0 * products, weights.sum())
+
+    def against_all(column: tuple[Order, Array]) -> tuple[Array, Array]:
+        both = counted * column[1][:, None]
+        own = Order(*(x[:, None] for x in column[0])).centred_ranks(both)
+        return (both * own * order.centred_ranks(both)).sum(0), (both * own**2).sum(0)
+
+    products, squares = lax.map(against_all, (Order(*(x.T for x in order)), observed(values).T))
+    return normalized(products, squares, shared_rows(values, weights))
+
+
+def kendall(values: Array, weights: Array, *, gaps: bool) -> Array:
+    """The time grows as n²p². Each row meets the one `lag` further on, counted round a circle."""
+    n = len(values)
+    twice, weights_twice = jnp.concatenate([values] * 2), jnp.concatenate([weights] * 2)
+
+    def add_lag(lag: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        difference = values - lax.dynamic_slice_in_dim(twice, lag, n)
+        # Half way round, every pair is met from both of its rows.
+        both = weights * lax.dynamic_slice_in_dim(weights_twice, lag, n) / (1 + (2 * lag == n))
+        signs = jnp.nan_to_num(jnp.sign(difference))
+        products = (signs.T * both) @ signs
+        squares = (
+            (signs.T**2 * both) @ observed(difference) if gaps else diagonal(products)[:, None]
+        )
+        return sums[0] + products, sums[1] + squares
+
+    zero = outer(jnp.zeros_like(values[0]))
+    products, squares = lax.fori_loop(1, n // 2 + 1, add_lag, (zero, zero))
+    return normalized(products, squares, shared_rows(values, weights))
+
+
+def gaussian_from_spearman(rho: Array) -> Array:
+    """The correlation of a Gaussian pair that has this ρ."""
+    return 2 * jnp.sin(jnp.pi / 6 * rho)
+
+
+def gaussian_from_kendall(tau: Array) -> Array:
+    """The correlation of a Gaussian pair that has this τ."""
+    return jnp.sin(jnp.pi / 2 * tau)

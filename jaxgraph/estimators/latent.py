@@ -1,0 +1,121 @@
+"""The graphical lasso with hidden factors."""
+
+import math
+
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import outer
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.types import Array, Number
+from jaxgraph.estimators.base import OneGroupEstimator, Settings, Traits
+from jaxgraph.estimators.likelihood import Scaled
+from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.inputs.summary import Needs
+from jaxgraph.results.latent import LatentResult
+from jaxgraph.solvers.latent.sparse_minus_low_rank import sparse_minus_low_rank
+from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic
+from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
+
+# The ratios of rank_penalty to penalty that self-tuning tries, in units of √p. Noise has a spectral
+# norm about √p times its largest entry, so a lower ratio would let in factors before edges.
+_RATIOS = (4, 2, 1, 0.5)
+_STRIDE = Stride(ratio=0.8, patience=2, margin=TIE, smallest=0.005, plateau=0.005)
+# Fits along a path only rank penalties. Their tolerance is at most this share of the penalty.
+_PATH_TOL, _TOL_PER_LEVEL, _PATH_STEPS = 2e-2, 0.1, 300
+
+
+@settings
+class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
+    """A sparse graph beneath a few hidden factors (Chandrasekaran, Parrilo and Willsky 2012).
+
+    A factor that touches most variables, such as a market or a batch, joins every pair of them.
+    This method gives such effects to a matrix L of low rank, and keeps the graph Θ sparse. It
+    minimises `tr S(Θ − L) − log det(Θ − L) + penalty·Σ_{i≠j} |θ_ij| + rank_penalty·tr L` over
+    positive semidefinite L. A penalty left as None is chosen by extended BIC.
+
+    Args:
+        penalty: Removes edges.
+        rank_penalty: Removes factors. A large one gives `GraphicalLasso`.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most steps for one pair of penalties.
+
+    >>> import numpy as np
+    >>> draws = np.random.default_rng(0).normal(size=(500, 11))
+    >>> fit = LatentGraphicalLasso(penalty=0.2, rank_penalty=0.5).fit(draws[:, 1:] + draws[:, :1])
+    >>> int(fit.rank), len(fit.edges())
+    (1, 0)
+    """
+
+    penalty: Number | None = number(None, NON_NEGATIVE)
+    rank_penalty: Number | None = number(None, NON_NEGATIVE)
+    standardize: bool = option(True, False)
+    tol: Number = number(1e-3, POSITIVE)
+    max_iter: Number = number(2_000, COUNT)
+
+    _traits = Traits(
+        Needs(distinct_columns=False, semidefinite=True, arrays=32),
+        tuned=("penalty", "rank_penalty"),
+        differentiable=False,
+        splits=False,
+        warm_starts=True,
+    )
+
+    def _tune(self, sample: Sample) -> Choice[Settings]:
+        sample = sample._replace(rows=None)
+        paths, cold = _set_out(self, sample)
+        return search(Partial(_extended_bic, self, sample, paths), cold, _STRIDE, paths=paths.paths)
+
+    def _estimate(self, sample: Sample) -> LatentResult:
+        scaled = Scaled.of(sample, self.standardize)
+        penalty, rank_penalty = jnp.asarray(self.penalty), jnp.asarray(self.rank_penalty)
+        units = outer(scaled.scale[0])
+        solution = sparse_minus_low_rank(
+            scaled.covariance[0],
+            penalty * scaled.per_unit,
+            rank_penalty / (jnp.ones_like(units[0]) if self.standardize else scaled.scale[0] ** 2),
+            scaled.usable(self._start)[0],
+            tol=self.tol,
+            max_iter=self.max_iter,
+        )
+        return LatentResult(
+            precision=solution.sparse / units,
+            low_rank=solution.low_rank / units,
+            rank=solution.rank,
+            penalty=penalty,
+            rank_penalty=rank_penalty,
+            residual=solution.residual,
+            iterations=solution.iterations,
+            _code=solution.status,
+        )
+
+
+@compiled()
+def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array]:
+    largest = jnp.abs(Scaled.of(sample, estimator.standardize).pull(jnp.ones_like(sample.n))).max()
+    top = _RATIOS[0] * math.sqrt(sample.scale.shape[1]) * largest
+    mixes = [(1, ratio / _RATIOS[0]) for ratio in _RATIOS]
+    paths = PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)
+    return paths, jnp.zeros_like(sample.correlation[0])
+
+
+@compiled()
+def _extended_bic(
+    estimator: LatentGraphicalLasso,
+    sample: Sample,
+    paths: PenaltyPaths,
+    path: Array,
+    level: Array,
+    start: Array,
+) -> tuple[Settings, Array, Array]:
+    chosen = dict(zip(("penalty", "rank_penalty"), paths.at(path, level), strict=True))
+    tol = jnp.maximum(estimator.tol, jnp.minimum(_PATH_TOL, _TOL_PER_LEVEL * level))
+    steps = jnp.minimum(estimator.max_iter, _PATH_STEPS)
+    fit = replace(estimator, **chosen, tol=tol, max_iter=steps, _start=start)._estimate(sample)
+    units = outer(sample.scale)
+    factors = fit.low_rank * units, fit.rank
+    score = extended_bic(sample, fit.precision * units, USUAL_GAMMA, factors)
+    return chosen, jnp.where(fit.converged, score, jnp.nan), fit.precision

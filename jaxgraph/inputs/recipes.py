@@ -1,0 +1,177 @@
+"""Reduce rows to a `Sample` by a recipe other than Pearson's on complete rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.sample import FEWEST_SHARED, MOST_LEVELS, Recipe, Sample, assemble, duplicated
+from jaxgraph.core.status import InputError, InputWarning, Status, flag
+from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
+from jaxgraph.correlations.estimate import estimator_of
+from jaxgraph.correlations.ranks import Order
+from jaxgraph.inputs.checks import refuse_unusable_rows
+from jaxgraph.inputs.groups import Dataset
+from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.inputs.moments import Moments
+
+# Room for an ordinal column's levels comes in these sizes, so that few programs are compiled.
+_ROOM_FOR_LEVELS = 3, 7, MOST_LEVELS
+# A column with under this share of the median column's values is named in a warning.
+_SCANT = 0.1
+
+
+def narrowed(dataset: Dataset) -> Recipe:
+    """The least work that gives what the data's recipe asks for, as far as their values show."""
+    recipe, blocks = dataset.recipe, dataset.blocks
+    if recipe.plain:
+        return recipe
+    given = [isinstance(block, Moments) for block in blocks]
+    if any(given) and recipe.latent:
+        raise InputError(
+            f"correlation={recipe.correlation!r} is computed from rows, and Moments has none. "
+            "Pass the rows, or leave correlation= out to use the matrix as it is."
+        )
+    if any(given) or not (is_traced(blocks) or has_gaps(dataset)):
+        recipe = recipe._replace(missing="error")
+    if recipe.correlation != "polychoric" or is_traced(blocks):
+        return recipe
+    counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
+    most = counts[counts <= MOST_LEVELS].max(initial=0)
+    return recipe._replace(levels=min(room for room in _ROOM_FOR_LEVELS if room >= most))
+
+
+def has_gaps(dataset: Dataset) -> bool:
+    """Whether any concrete rows hold NaN."""
+    return any(isinstance(rows, np.ndarray) and np.isnan(rows).any() for rows in dataset.blocks)
+
+
+def count_levels(rows: HostArray) -> HostArray:
+    """The number of distinct values in each column."""
+    ordered = np.sort(rows, axis=0)
+    return np.asarray(1 + (ordered[1:] > ordered[:-1]).sum(0))
+
+
+def by_recipe(
+    dataset: Dataset, recipe: Recipe, dtype: np.dtype[Any], distinct_columns: bool
+) -> tuple[Sample, list[AnyArray], AnyArray]:
+    """The sample, each group's scores, and the (k, p) means."""
+    refuse_unusable_rows(dataset)
+    scores: list[AnyArray] = []
+    scales, means = [], []
+    for t, block in enumerate(dataset.blocks):
+        rows: Any = block
+        if is_traced(rows):
+            own, scale, mean = _traced_scores(jnp.asarray(rows, dtype), recipe)
+        else:
+            _question_scant(rows, dataset, t)
+            own, scale, mean = _scores(_ranked(rows, recipe), recipe, np)
+        if dataset.held_fixed is not None:
+            xp: Any = jnp if is_traced(own, dataset.held_fixed[t]) else np
+            own = xp.hstack([own, dataset.held_fixed[t]])
+        scores.append(own.astype(dtype))
+        scales.append(scale.astype(dtype))
+        means.append(mean)
+    if is_traced(scores):
+        scores, scales = no_derivative((scores, scales), "the data, with correlation= or missing=")
+    sample, shifts = _estimate(
+        scores, scales, dtype.type(dataset.unit_size), recipe, distinct_columns
+    )
+    xp = jnp if is_traced(shifts) else np
+    return sample, scores, xp.stack(means) + xp.asarray(shifts)
+
+
+def _ranked(rows: HostArray, recipe: Recipe) -> HostArray:
+    """Ranks are taken before any cast, which could make ties."""
+    if recipe.correlation not in ("spearman", "kendall"):
+        return rows.astype(np.float64)
+    from scipy.stats import rankdata
+
+    return np.asarray(rankdata(rows * 1.0, axis=0, nan_policy="omit"), np.float64)
+
+
+@compiled("recipe")
+def _traced_scores(rows: Array, recipe: Recipe) -> tuple[Array, Array, Array]:
+    faulty = (jnp.isinf(rows) | jnp.isnan(rows) & (recipe.missing == "error")).any(0)
+    if recipe.correlation in ("spearman", "kendall"):
+        order = Order.of(rows)
+        rows = jnp.where(jnp.isnan(rows), jnp.nan, order.below + order.through).astype(rows.dtype)
+    scores, scale, mean = _scores(rows, recipe, jnp)
+    return scores, jnp.where(faulty, jnp.nan, scale), mean
+
+
+def _scores(rows: Any, recipe: Recipe, xp: Any) -> tuple[Any, Any, Any]:
+    origin = xp.nanmin(rows, 0)
+    offset = xp.nanmean(rows - origin, 0)
+    centred = rows - origin - offset
+    scale = xp.sqrt(xp.nanmean(centred**2, 0))
+    scores = centred / xp.where(scale > 0, scale, 1)
+    if recipe.latent:
+        return scores, xp.sign(scale), xp.zeros_like(offset)
+    return scores, scale, origin + offset
+
+
+@compiled("recipe", "distinct_columns")
+def _estimate(
+    scores: list[Any],
+    scales: list[Array],
+    unit_size: Array,
+    recipe: Recipe,
+    distinct_columns: bool,
+) -> tuple[Sample, Array]:
+    def one(values: Array) -> Any:
+        return estimator_of(recipe, values, len(scales[0]))(jnp.ones_like(values[:, 0]))
+
+    if len({values.shape for values in scores}) == 1:
+        found = lax.map(one, jnp.stack(scores))
+    else:
+        found = jax.tree.map(lambda *parts: jnp.stack(parts), *map(one, scores))
+    scale = jnp.stack(scales)
+    copies = flag(distinct_columns & duplicated(found.correlation).any(), Status.DUPLICATE_COLUMNS)
+    sample = assemble(found.correlation, scale * found.scale, found.n, unit_size, copies)
+    sample = sample._replace(repair=found.repair, settled=found.settled.all())
+    return sample, found.mean * scale
+
+
+def _question_scant(rows: HostArray, dataset: Dataset, group: int) -> None:
+    if rows.dtype.kind != "f" or (seen := ~np.isnan(rows)).all():
+        return
+    names, where, counts = dataset.labels.variables, dataset.where(group), seen.sum(0)
+    if (scant := np.flatnonzero(counts < _SCANT * np.median(counts))).size:
+        columns = listing(f"{name_of(names, j)} ({counts[j]} values)" for j in scant)
+        warn(
+            f"Columns {columns}{where} are nearly empty. Their edges are unreliable, and they "
+            "lower the sample size that sets the penalty for all. Consider dropping them.",
+            InputWarning,
+        )
+    elif 2 * counts.min() - len(rows) < FEWEST_SHARED:
+        shared = seen.T.astype(np.float32) @ seen
+        if len(apart := np.argwhere(np.triu(shared < FEWEST_SHARED, 1))):
+            pairs = listing((f"{name_of(names, a)} and {name_of(names, b)}" for a, b in apart[:5]))
+            warn(
+                f"{len(apart)} pairs of columns{where} share under {FEWEST_SHARED} rows, such as "
+                f"{pairs}. The data say nothing of their correlations, so neither the presence "
+                "nor the absence of those edges means anything.",
+                InputWarning,
+            )
+
+
+def question_repair(dataset: Dataset, sample: Sample) -> None:
+    """Say so if concrete correlations had to be made positive definite."""
+    if (
+        sample.repair is None
+        or is_traced(sample)
+        or not (repair := np.asarray(sample.repair)).any()
+    ):
+        return
+    where = dataset.where(int(repair.argmax())) if np.count_nonzero(repair) == 1 else ""
+    warn(
+        f"The {dataset.recipe.correlation} correlations{where} were indefinite, as can happen when "
+        "each pair is estimated apart. They were repaired to a nearby positive definite matrix; "
+        f"the largest change was {repair.max():.2g}.",
+        InputWarning,
+    )

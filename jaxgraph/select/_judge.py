@@ -1,0 +1,132 @@
+"""How much a fit would change with other rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.status import InputError
+from jaxgraph.core.types import Array
+from jaxgraph.estimators import interface
+from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.select import _resampling as resampling
+from jaxgraph.select._grid import settle
+from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of
+from jaxgraph.tuning.folds import Fold, bootstraps_of, rows_of, subsamples_of
+
+# Unless told otherwise, a bootstrap keeps its draws only up to this many numbers: 256 MB.
+_KEPT_ENTRIES = 2**26
+# A smaller subsample has no correlations to speak of.
+_FEWEST_KEPT = 3
+
+
+def _partial_correlations(
+    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+) -> Array:
+    return fit.partial_correlation[(..., *jnp.triu_indices(scale.shape[1], 1))]
+
+
+def _strengths(
+    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+) -> Array:
+    return fit.strength
+
+
+def bootstrap(
+    estimator: GraphEstimator[GraphResult],
+    data: Any,
+    groups: Any = None,
+    *,
+    subjects: Any = None,
+    covariates: Any = None,
+    resamples: int = 100,
+    key: Array | None = None,
+    batch_size: int | None = None,
+    intervals: bool | None = None,
+) -> Bootstrap:
+    """Fit again to rows drawn with replacement, to see how much each edge varies.
+
+    Rows, or subjects, are drawn within each group. A self-tuned penalty is chosen once, on all the
+    data. `intervals` says whether to keep every resample's partial correlations, which intervals
+    need; by default they are kept if they take under 256 MB. For intervals, use 1,000 resamples.
+    """
+    check_number("resamples", resamples, COUNT)
+    check_option("intervals", intervals, (None, True, False))
+    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    sample = summary.sample
+    counts = bootstraps_of(key, rows_of(sample).unit_counts, resamples)
+    estimator = settle(estimator, summary)
+    fit = interface.fit(estimator, summary)
+    if intervals is None:
+        intervals = resamples * sample.correlation.size // 2 <= _KEPT_ENTRIES
+    if intervals:
+        draws, solved = resampling.each(
+            estimator, sample, counts, _partial_correlations, batch_size, "Bootstrap"
+        )
+        outcome = bootstrap_of(fit, draws, solved)
+    else:
+        ((frequency, share),) = resampling.averages(
+            [estimator], sample, counts, resampling.edges_found, batch_size, "Bootstrap"
+        )
+        outcome = Bootstrap(frequency=frequency, converged=share, fit=fit)
+    resampling.warn_of_failures(outcome.converged)
+    return outcome
+
+
+def stability(
+    estimator: GraphEstimator[GraphResult],
+    data: Any,
+    groups: Any = None,
+    *,
+    subjects: Any = None,
+    covariates: Any = None,
+    dropped: Any = (0.05, 0.15, 0.25, 0.35, 0.5, 0.6, 0.75),
+    resamples: int = 100,
+    key: Array | None = None,
+    batch_size: int | None = None,
+) -> Stability:
+    """See whether the variables keep their order of strength when rows are dropped.
+
+    For each share in `dropped`, it fits `resamples` subsamples without that share of the rows, or
+    subjects, and correlates their strengths with those from all the data (Epskamp, Borsboom and
+    Fried 2018). A self-tuned penalty is chosen once, on all the data.
+    """
+    check_number("resamples", resamples, COUNT)
+    shares = np.unique(dropped)
+    if not shares.size:
+        raise ValueError("dropped must hold one or more shares.")
+    check_number("dropped", shares, PROBABILITY, scalar=False)
+    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    sizes = rows_of(summary.sample).unit_counts
+    if round((1 - shares[-1]) * min(sizes)) < _FEWEST_KEPT:
+        raise InputError(
+            f"Dropping {shares[-1]:.0%} of {min(sizes)} rows or subjects leaves too few. Pass "
+            "smaller shares as dropped=."
+        )
+    estimator = settle(estimator, summary)
+    fit = interface.fit(estimator, summary)
+    kept = [np.rint((1 - shares) * n).repeat(resamples) for n in sizes]
+    counts = subsamples_of(key, sizes, len(shares) * resamples, kept)
+    strengths, solved = resampling.each(
+        estimator, summary.sample, counts, _strengths, batch_size, "Stability"
+    )
+    resampling.warn_of_failures(solved.mean())
+    agreement = _agreement(strengths, solved, fit.strength)
+    return Stability(
+        dropped=jnp.asarray(shares, agreement.dtype),
+        correlation=agreement.reshape(len(shares), resamples, *agreement.shape[1:]),
+        fit=fit,
+    )
+
+
+@compiled()
+def _agreement(strengths: Array, solved: Array, whole: Array) -> Array:
+    """Each resample's correlation with the whole: 0 if either is constant, NaN if it failed."""
+    one, other = (x - x.mean(-1, keepdims=True) for x in (strengths, whole))
+    size = (one**2).sum(-1) * (other**2).sum(-1)
+    correlation = jnp.where(size > 0, (one * other).sum(-1) * jax.lax.rsqrt(size), 0)
+    return jnp.where(solved, correlation.T, jnp.nan).T

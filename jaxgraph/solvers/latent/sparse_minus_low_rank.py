@@ -1,0 +1,57 @@
+"""The latent-variable graphical lasso of Chandrasekaran, Parrilo and Willsky (2012)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.linalg import average_with_transpose, inverse_diagonal
+from jaxgraph.core.status import judge
+from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.latent._admm import finish
+from jaxgraph.solvers.latent._descent import descend
+from jaxgraph.solvers.latent._problem import Candidate, Problem
+
+# Below this many variables an eigendecomposition is cheap, and ADMM works alone.
+_FEWEST_TO_DESCEND = 64
+# Gradient steps follow one direction for this many variables, and a few more. Only speed depends
+# on it, since ADMM takes over if the rank is higher.
+_VARIABLES_A_DIRECTION, _SPARE_DIRECTIONS = 14, 6
+# The solver aims this many times below `tol`, so that the answer also meets it in float64.
+_EXTRA_ACCURACY = 5
+
+
+class LatentSolution(NamedTuple):
+    """Θ and L, where Θ − L is positive definite, converged or not."""
+
+    sparse: Array
+    low_rank: Array
+    rank: Array
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+def sparse_minus_low_rank(
+    covariance: Array, sparsity: Array, trace: Array, start: Array, *, tol: Number, max_iter: Number
+) -> LatentSolution:
+    """Minimise `tr S(Θ − L) − log det(Θ − L) + Σ sparsity·|Θ| + Σ trace·diag L` over L ⪰ 0.
+
+    `covariance` is (p, p) with a diagonal near 1, and `start` is a positive definite Θ.
+    """
+    problem = Problem(average_with_transpose(covariance), sparsity, trace)
+    return in_turn(_solve, covariance.size)(problem, start, tol, max_iter)
+
+
+def _solve(problem: Problem, start: Array, tol: Number, max_iter: Number) -> LatentSolution:
+    p, aim = len(start), tol / _EXTRA_ACCURACY
+    zero, steps = jnp.zeros_like(start), jnp.int32(0)
+    best = Candidate(inverse_diagonal(problem.covariance), zero, steps, zero, zero[0, 0] + jnp.inf)
+    if p >= _FEWEST_TO_DESCEND:
+        shape = p, p // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
+        directions = jax.random.normal(jax.random.key(0), shape, start.dtype)
+        sparse, factors, steps = descend(problem, start, directions, tol=aim, max_iter=max_iter)
+        best = problem.certify(sparse, factors, tol)
+    best, steps = finish(problem, best, steps, tol=tol, aim=aim, max_iter=max_iter)
+    return LatentSolution(*best[:3], best.residual, steps, judge(best.residual, tol))
