@@ -1,6 +1,7 @@
 """One row for each estimator, shared by the tests of transformations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from tests import data
 
 
 class Case(NamedTuple):
-    estimator: type
+    estimator: Callable
     make: Callable  # seed -> one array
     settings: dict  # the first is the one that tests vary
     answer: str = "precision"
@@ -61,6 +62,12 @@ CASES = {
     "GraphicalLasso": Case(jg.GraphicalLasso, one, {"penalty": 0.2}),
     "Group": Case(jg.GroupGraphicalLasso, many, {"penalty": 0.1, "group_penalty": 0.1}),
     "Fused": Case(jg.FusedGraphicalLasso, many, {"penalty": 0.1, "fusion_penalty": 0.05}),
+    "Latent": Case(
+        jg.LatentGraphicalLasso,
+        lambda seed: data.with_factors(80, 10, 1, seed),
+        {"penalty": 0.2, "rank_penalty": 0.5},
+        atol=1e-2,
+    ),
     "MatrixGraphs": Case(
         jg.MatrixGraphs, subjects, {"penalty": 1.0, "group_penalty": 1.0}, atol=1e-2
     ),
@@ -68,5 +75,24 @@ CASES = {
     "THP": Case(jg.THP, many, {"penalty": 0.3}),
     "HGSL": Case(
         jg.HGSL, many, {"penalty": 0.3}, "coefficients", lambda a: (a[..., 1:], a[..., 0])
+    ),
+}
+
+
+# Each way of making correlations, once.
+RECIPES = {
+    "em": Case(
+        partial(jg.TIGER, missing="em"), lambda s: data.with_gaps(one(s), 0.1, s), {"penalty": 0.2}
+    ),
+    "spearman": Case(
+        partial(jg.TIGER, correlation="spearman", missing="pairwise"),
+        lambda seed: data.with_gaps(one(seed), 0.1, seed),
+        {"penalty": 0.2},
+    ),
+    "kendall": Case(partial(jg.TIGER, correlation="kendall"), one, {"penalty": 0.2}),
+    "polychoric": Case(
+        partial(jg.TIGER, correlation="polychoric"),
+        lambda seed: np.c_[data.as_answers(one(seed)[:, :8]), one(seed)[:, 8:]],
+        {"penalty": 0.2},
     ),
 }

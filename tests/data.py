@@ -37,3 +37,21 @@ def factor(n, p, seed=0):
     loadings = rng.uniform(0.8, 1.6, p)
     draws = rng.normal(size=(n, 2 * p + 1))
     return draws[:, -1:] * loadings + 0.6 * draws[:, p + np.arange(p) // 5] + draws[:, :p]
+
+
+def with_factors(n, p, rank, seed=0):
+    """A chain graph with partial correlations of 0.35, beneath `rank` factors."""
+    rng = np.random.default_rng(seed)
+    precision = np.eye(p) - 0.35 * (np.eye(p, k=1) + np.eye(p, k=-1))
+    rows = rng.normal(size=(n, p)) @ np.linalg.cholesky(np.linalg.inv(precision)).T
+    return rows + 0.5 * rng.normal(size=(n, rank)) @ rng.normal(size=(rank, p))
+
+
+def with_gaps(rows, share=0.25, seed=0):
+    """Values go missing completely at random."""
+    return np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
+
+
+def as_answers(rows, shares=(0.3, 0.7)):
+    """Levels 0, 1, 2, …, cut at these quantiles of each column."""
+    return sum(1.0 * (rows > np.quantile(rows, q, axis=-2, keepdims=True)) for q in shares)

@@ -1,5 +1,7 @@
 """Each engine has one method for a CPU and another for accelerators. Both must be right."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.core import kernel
+from jaxgraph.core import kernel, threads
 from jaxgraph.core.coordinates import WorkingSet
+from jaxgraph.core.kernel import as_one_kernel, first, repeat
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, Route, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
@@ -180,3 +183,33 @@ def test_columns_too_dense_for_the_simplex_are_finished():
     assert np.count_nonzero(fit.coefficients, 1).max() > 160
     correlation = np.corrcoef(rows.T)[None]
     assert constrained.violation(correlation, [260], fit.coefficients, 0.02).max() < 2e-3
+
+
+def test_a_kernel_links_with_a_wide_output_and_survives_an_unused_input():
+    def program(x, unused):
+        def body(_, y):
+            return first(lambda: jnp.sin(y) + 0 * unused)
+
+        return as_one_kernel(lambda: repeat(2, body, x))
+
+    x = np.linspace(0, 1, 500_000, dtype=np.float32)
+    assert_allclose(jax.jit(program)(x, 3), np.sin(np.sin(x)), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "shape"), [(jg.TIGER(), (60, 199)), (jg.MPE(penalty=0.4), (2, 150, 199))]
+)
+def test_threads_give_the_answer_of_one(method, shape, monkeypatch):
+    rows = data.chain(math.prod(shape[:-1]), shape[-1]).reshape(shape)
+    fits = []
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
+        fits.append(method.fit(rows))
+    assert fits[1].converged and fits[1].adjacency.any()
+    assert_allclose(fits[1].coefficients, fits[0].coefficients, atol=2e-2)
+
+
+def test_threads_keep_the_callers_float64(x64, monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    fit = jg.TIGER(tol=1e-9).fit(data.chain(60, 128))
+    assert fit.converged and fit.coefficients.dtype == np.float64

@@ -3,16 +3,17 @@ import numpy as np
 import pytest
 
 import jaxgraph as jg
-from tests.cases import CASES
+from tests.cases import CASES, RECIPES
 
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+every_case = pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CASES | RECIPES)
 
 
 @every_case
 def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
     replicates = case.replicates(4)
-    # A series may have gaps, so only infinity is a fault there.
-    replicates[1].flat[5] = np.inf if replicates.ndim == 2 else np.nan
+    # A series may have gaps, as may some recipes, so only infinity is a fault there.
+    gaps = replicates.ndim == 2 or np.isnan(replicates).any()
+    replicates[1].flat[5] = np.inf if gaps else np.nan
     batch = jax.jit(jax.vmap(case.fit))(replicates)
     assert batch.converged.tolist() == [True, False, True, True]
     assert batch.status[1] == jg.Status.NON_FINITE_INPUT

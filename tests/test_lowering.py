@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgraph as jg
-from tests.cases import CASES
+from tests.cases import CASES, RECIPES
 
 
 def products(function, argument, platform):
@@ -17,7 +17,7 @@ def products(function, argument, platform):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CASES | RECIPES)
 def test_every_product_is_at_full_precision(case, platform):
     found = products(case.fit, case.replicates(1)[0], platform)
     assert [line for line in found if "HIGHEST" not in line] == []
@@ -31,6 +31,12 @@ def test_the_paths_for_large_p_too(platform):
         return result, result.positive_definite, result.difference_test()
 
     found = products(fit, jax.ShapeDtypeStruct((2, 50, 900), np.float32), platform)
+    assert found and all("HIGHEST" in line for line in found)
+
+
+def test_the_latent_path_for_large_p_too():
+    fit = jg.LatentGraphicalLasso(penalty=0.1, rank_penalty=1).fit
+    found = products(fit, jax.ShapeDtypeStruct((50, 100), np.float32), "cuda")
     assert found and all("HIGHEST" in line for line in found)
 
 

@@ -7,13 +7,14 @@ scatter, and no sum of floats over a long axis, since those are handed to librar
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxgraph.core.types import Array
 
@@ -31,10 +32,18 @@ _MOST_WRITTEN_OUT = 4
 _AT_ONCE = 4
 
 
-def _marked(function: Callable[[], Output], **marks: str) -> Output:
-    # The call always returns a pair. XLA would spread a lone large output over threads, which
-    # fails to link inside a kernel.
-    output, spare = jax.jit(lambda: (function(), jnp.zeros((), bool)))()
+def _marked(function: Callable[[], Output], inputs: Sequence[Array] = (), **marks: str) -> Output:
+    """Call `function` as one marked call, which also has a spare output that reads `inputs`.
+
+    Without a second output, XLA would spread a large one over threads, and that fails to link
+    inside a kernel.
+    """
+
+    def with_spare() -> tuple[Output, Array]:
+        corners = (x[(0,) * x.ndim].astype(bool) for x in inputs if x.size)
+        return function(), functools.reduce(jnp.logical_xor, corners, jnp.zeros((), bool))
+
+    output, spare = jax.jit(with_spare)()
     # A mark on a value goes to the operation that made it, here the call.
     spare = set_xla_metadata(spare, inlineable="false", **marks)
     return lax.optimization_barrier((output, spare))[0]  # type: ignore[no-any-return]
@@ -44,7 +53,13 @@ def as_one_kernel(function: Callable[[], Output]) -> Output:
     """Call `function`, compiled with all its loops into one kernel."""
     if jax.__version_info__[:2] > _NEWEST_TRIED:
         return function()
-    return _marked(function, xla_cpu_small_call="true")
+    # XLA can abort the process if it has optimised away every use of one of a kernel's inputs. The
+    # spare output uses them all, and the barrier keeps constants from being folded in.
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    inputs = lax.optimization_barrier(program.consts)
+    run = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, inputs))
+    leaves = _marked(run, inputs, xla_cpu_small_call="true")
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)  # type: ignore[no-any-return]
 
 
 def first(function: Callable[[], Output]) -> Output:

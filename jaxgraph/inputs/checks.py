@@ -117,7 +117,7 @@ def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) 
 
 def _to_drop(message: str, dataset: Dataset, columns: set[int]) -> InputError:
     names = dataset.labels.variables or range(width(dataset.blocks[0]))
-    if len(columns) > _MOST_TO_DROP:
+    if columns and (" more" in message or "other groups" in message):
         message += f" The error's .columns has all {len(columns)} to drop."
     error = InputError(message)
     error.columns = tuple(names[j] for j in sorted(columns))

@@ -8,14 +8,18 @@ from typing import SupportsInt
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # A message should fit in a few lines, however many faults there are and however long their names.
-_LONGEST_ITEM, _MOST_GROUPS, _LONGEST_BY_GROUP = 80, 4, 600
+_LONGEST_ITEM, _LONGEST_LIST, _MOST_GROUPS = 80, 500, 4
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    """Items joined by commas; past `most`, a count stands for the rest."""
+    """Items joined by commas; past `most` or a few lines, a count stands for the rest."""
     words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(_shortened(word) for word in words[:most]) + rest
+    shown = [_shortened(word) for word in words[:most]]
+    while sum(map(len, shown)) > _LONGEST_LIST:
+        shown.pop()
+    return ", ".join(shown) + (
+        f" and {len(words) - len(shown)} more" if len(words) > len(shown) else ""
+    )
 
 
 def _shortened(word: str) -> str:
@@ -26,7 +30,7 @@ def _shortened(word: str) -> str:
 def by_group(parts: Sequence[str]) -> str:
     """What was found in each of some groups; a count stands for those that would be too long."""
     shown = list(parts[:_MOST_GROUPS])
-    while len(shown) > 1 and sum(map(len, shown)) > _LONGEST_BY_GROUP:
+    while len(shown) > 1 and sum(map(len, shown)) > _LONGEST_LIST:
         shown.pop()
     rest = len(parts) - len(shown)
     return "; ".join(shown) + (f"; and the like in {rest} other groups" if rest else "")

@@ -33,8 +33,9 @@ from jaxgraph.inputs.summary import dtype_of
 from jaxgraph.inputs.suspects import question_values
 
 _SCALE_RATIO = 10  # subjects further apart than this are pooled only with a warning
-# Slow noise alone parts the subjects' means, but leaves them well under this share of the variance.
-_BASELINE_SHARE = 0.5
+# Baselines matter from this share of the variance. They are plain at this many times what the drift
+# within subjects explains; a random walk reaches 4.
+_BASELINE_SHARE, _BEYOND_DRIFT, _FEWEST_IN_HALF = 0.25, 12, 2
 
 
 def read_subjects(
@@ -252,12 +253,15 @@ def _question_scales(scales: AnyArray, where: str) -> None:
 
 
 def _question_baselines(centred: HostArray, where: str) -> None:
-    """Warn if (subjects, times, p) values owe most of their variance to the subjects' own means."""
-    filled, times = np.nan_to_num(centred), centred.shape[1]
-    between, total = (filled.mean(1) ** 2).mean(0), (filled**2).mean((0, 1))
-    # Independent noise puts one part in `times` between the subjects.
-    share = np.median(between / np.where(total > 0, total, 1))
-    if share - 1 / times > _BASELINE_SHARE:
+    """Warn if (subjects, times, p) values owe much of their variance to the subjects' own means."""
+    filled, half = np.nan_to_num(centred), centred.shape[1] // 2
+    if half < _FEWEST_IN_HALF:
+        return
+    between, total = (filled.mean(1) ** 2).mean(0), (filled**2).mean((0, 1)) + 1e-300
+    # Slow noise parts the subjects' means too, but parts the two halves of a series about as far.
+    drift = ((filled[:, :half].mean(1) - filled[:, half:].mean(1)) ** 2).mean(0) / 4
+    share = np.median(between / total)
+    if share > max(_BASELINE_SHARE, _BEYOND_DRIFT * np.median(drift / total)):
         warn(
             f"The subjects{where} have baselines of their own, which make up {share:.0%} of the "
             "variance and will decide the graph. Use center='subject' to remove them.",

@@ -4,10 +4,12 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxgraph.core.factor import log_determinant
+from jaxgraph.core.driver import only_if
+from jaxgraph.core.factor import eigh, from_spectrum, inverse_factor, log_determinant
 from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import inner, sum_groups, with_diagonal
+from jaxgraph.core.linalg import diagonal, inner, sum_groups, with_diagonal
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
@@ -25,6 +27,8 @@ USUAL_GAMMA = 0.5
 # To refit any estimator's graph, `refit_problem` is given a penalty that it can cancel on the
 # edges, and one off them that no correlation can overcome.
 _ON_EDGES, _OFF_EDGES = 0.2, 5
+# Turns that the graph and the factors each take in a refit. The first gains most.
+_ALTERNATIONS = 3
 
 
 def gaussian_loss(covariance: Array, precision: Array) -> Array:
@@ -89,7 +93,7 @@ def extended_bic(
     """Score any positive definite (k, p, p) precision on the correlation scale; NaN on failure.
 
     `factors` are a low-rank part to subtract from it, and that part's rank. A refit keeps the
-    covariance that they explain, and fits the graph to the rest.
+    graph and the rank, and improves the two parts in turn.
     """
     correlation, p = sample.correlation, precision.shape[-1]
     low_rank, rank = (0, 0) if factors is None else factors
@@ -98,22 +102,33 @@ def extended_bic(
         losses = gaussian_loss(correlation, precision - low_rank)
         return information(losses - p, precision, sample.n, gamma, parameters)
     given = Sketch(precision, inverse_and_log_determinant(precision)[0], jnp.array(True))
-    hidden = (
-        0
-        if factors is None
-        else inverse_and_log_determinant(precision - low_rank)[0] - given.covariance
-    )
     walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
-    penalty, weights = (
-        SparseGroupPenalty(sparsity=walls.astype(precision.dtype)),
-        jnp.ones_like(sample.n),
-    )
-    target, terms, warm = refit_problem(correlation - hidden, penalty, weights, given, sample.n)
-    rough = sketch(target, terms, weights, warm)
+    penalty = SparseGroupPenalty(sparsity=walls.astype(precision.dtype))
+    weights = jnp.ones_like(sample.n)
+    target, terms, warm = refit_problem(correlation, penalty, weights, given, sample.n)
     if factors is None:
+        rough = sketch(target, terms, weights, warm)
         losses = rough.losses(correlation)
     else:
-        inverse, log_det = inverse_and_log_determinant(rough.covariance + hidden)
-        losses = inner(correlation, inverse).sum((1, 2)) + log_det
+
+        def alternate(
+            step: Array, state: tuple[Sketch, Array, Array]
+        ) -> tuple[Sketch, Array, Array]:
+            fit, hidden, _ = state
+            fit = only_if(step > 0, lambda fit: sketch(target - hidden, terms, weights, fit), fit)
+            return fit, *_best_factors(correlation, fit.covariance, rank)
+
+        rounds = jnp.where(rank > 0, _ALTERNATIONS, 1)
+        start = given, jnp.zeros_like(precision), jnp.zeros_like(weights)
+        rough, _, losses = lax.fori_loop(0, rounds + 1, alternate, start)
     score = information(losses - p, precision, sample.n, gamma, parameters)
     return jnp.where(rough.solved, score, jnp.nan)
+
+
+def _best_factors(correlation: Array, base: Array, rank: Array | int) -> tuple[Array, Array]:
+    """The covariance of this rank that is best added to `base`, and the loss of their sum."""
+    whitener, p = jnp.nan_to_num(inverse_factor(base)), base.shape[-1]
+    gains, vectors = eigh(whitener @ correlation @ whitener.mT)
+    used = jnp.where(jnp.arange(p) >= p - rank, jnp.maximum(gains, 1), 1)
+    losses = (gains / used + jnp.log(used) - 2 * jnp.log(diagonal(whitener))).sum(-1)
+    return from_spectrum(used - 1, base @ (whitener.mT @ vectors)), losses

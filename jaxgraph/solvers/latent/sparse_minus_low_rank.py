@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgraph.core.blocks import in_turn
 from jaxgraph.core.linalg import average_with_transpose, inverse_diagonal
@@ -50,7 +50,7 @@ def _solve(problem: Problem, start: Array, tol: Number, max_iter: Number) -> Lat
     best = Candidate(inverse_diagonal(problem.covariance), zero, steps, zero, zero[0, 0] + jnp.inf)
     if p >= _FEWEST_TO_DESCEND:
         shape = p, p // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
-        directions = jax.random.normal(jax.random.key(0), shape, start.dtype)
+        directions = jnp.asarray(np.random.default_rng(0).standard_normal(shape), start.dtype)
         sparse, factors, steps = descend(problem, start, directions, tol=aim, max_iter=max_iter)
         best = problem.certify(sparse, factors, tol)
     best, steps = finish(problem, best, steps, tol=tol, aim=aim, max_iter=max_iter)
