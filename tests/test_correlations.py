@@ -94,7 +94,7 @@ def test_polychoric_and_polyserial_maximise_their_likelihoods(rho):
 
 def test_rare_answers_that_never_meet_are_not_perfect_opposites():
     rows = np.zeros((200, 2))
-    rows[10:16, 0] = rows[50:56, 1] = 1
+    rows[::35, 0] = rows[9::35, 1] = 1
     assert abs(sample_of(rows, correlation="polychoric").correlation[0, 0, 1]) < 0.5
 
 

@@ -27,7 +27,7 @@ def read(method, given, groups=None, subjects=None, covariates=None):
 
 
 class AnnData:
-    """The part of anndata's class that is used. The real one would hold pandas to an old version."""
+    """The part of anndata's class that is used. The real one would hold pandas back."""
 
     def __init__(self, table, obs):
         self.X, self.obs, self.shape, self.to_df = table.to_numpy(), obs, table.shape, table.copy

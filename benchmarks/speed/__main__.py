@@ -10,6 +10,7 @@ main(
         "replicates",
         "likelihood",
         "constrained",
+        "awkward",
         "change_points",
     ],
 )

@@ -80,14 +80,15 @@ def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
 
 def category_order(column: Any) -> list[Hashable] | None:
     """The categories of a column, lowest first, if it is declared to have ordered ones."""
-    import narwhals
-
-    if hasattr(kind := getattr(column, "dtype", None), "ordered"):  # narwhals would make them text
-        return list(kind.categories) if kind.ordered else None
-    series = narwhals.from_native(column, series_only=True, pass_through=True)
-    if not isinstance(series, narwhals.Series) or not narwhals.is_ordered_categorical(series):
-        return None
-    return list(series.cat.get_categories().to_list())
+    kind: Any = getattr(column, "dtype", None)
+    if getattr(kind, "ordered", False):  # pandas
+        return list(kind.categories)
+    if type(kind).__name__ == "Enum":  # polars
+        return list(kind.categories.to_list())
+    if type(column).__module__.startswith("pyarrow") and getattr(column.type, "ordered", False):
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        return list(whole.dictionary.to_pylist())
+    return None
 
 
 def read_square(matrix: Any, name: str) -> tuple[HostArray, tuple[Hashable, ...]]:

@@ -26,8 +26,10 @@ _LIMITS = [255, 32767, 65535, 2**31 - 1, -32768, -(2**31), 1e20, 1e30, 9.96921e3
 _CODES = np.sort(
     np.array([*_POSITIVE_CODES, *np.negative([*_POSITIVE_CODES, 1, 7, 8]), *_LIMITS], np.float32)
 )
-# Any whole number is wild if it lies this many ranges beyond the rest, and a long code at the second.
+# A whole number is wild if it lies this many ranges beyond the rest; a long code, at the second.
 _WILD, _PLAINLY_APART, _LONG_CODE = 100, 5, 900
+# Past this size float32 has no fractions, so a whole number is no sign of a code.
+_ALL_WHOLE = 2**23
 # Rows are laid side by side up to this width, since NumPy reduces narrow arrays slowly.
 _WIDE = 256
 
@@ -148,7 +150,12 @@ def _question_codes(rows: HostArray, names: Names, where: str) -> None:
         for value, ratio in found.items()
         if tally[value] > by_chance
         or (tally[value] and abs(value) > _LONG_CODE and ratio > _PLAINLY_APART)
-        or (ratio > _WILD and value % 1 == 0 and len(np.unique(rows[:, j])) > _FEWEST_ROWS)
+        or (
+            ratio > _WILD
+            and value % 1 == 0
+            and abs(value) < _ALL_WHOLE
+            and len(np.unique(rows[:, j])) > _FEWEST_ROWS
+        )
     ]
     if cells:
         warn(
