@@ -4,7 +4,7 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test quick lint speed tables
+.PHONY: demo test quick lint docs speed tables
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
@@ -20,6 +20,9 @@ lint: $(VENV)/with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/with-test
+	$(BIN)/python docs/build.py
 
 speed tables: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.$@ $(ONLY)

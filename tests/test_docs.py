@@ -1,6 +1,7 @@
 """Runs the notebooks, and every Python block of the manual, one namespace to a page."""
 
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib
@@ -29,3 +30,9 @@ def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without outputs"
     nbclient.NotebookClient(notebook, timeout=300).execute()
+
+
+def test_the_reference_is_built_from_todays_docstrings():
+    built = runpy.run_path(str(ROOT / "docs" / "build.py"))["reference"]()
+    assert "### LatentGraphicalLasso" in built and "**`.global_test(" in built
+    assert built == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), "run `make docs`"

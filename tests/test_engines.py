@@ -168,7 +168,8 @@ def test_square_root_lassos_with_long_rows(k, x64):
 def test_the_simplex_alone_solves_a_dominant_factor():
     rows = data.factor(200, 80)
     correlation = likelihood.correlations([rows])
-    fit = jax.jit(lambda s: solve_columns(s, 0.08, None, None, None, 5e-4, 3000, None, True))(
+    unset = dict.fromkeys(["weights", "nodes", "start", "mesh"])
+    fit = jax.jit(lambda s: solve_columns(s, 0.08, tol=5e-4, max_iter=3000, quick=True, **unset))(
         correlation
     )
     assert fit.status == 0

@@ -51,10 +51,9 @@ def test_every_result_has_it_with_a_true_certificate(case):
         / scale[..., None, :]
     )
     assert float(refit.residual) == pytest.approx(abs(gaps[fit.precision != 0]).max(), abs=1e-5)
-    assert (
-        refit.residual <= 1e-4
-        and (refit.log_likelihood(array) > fit.log_likelihood(array) - 1e-5).all()
-    )
+    assert refit.residual <= 1e-4
+    if not hasattr(fit, "low_rank"):  # factors can explain more than any values on the graph alone
+        assert (refit.log_likelihood(array) > fit.log_likelihood(array) - 1e-5).all()
 
 
 @pytest.mark.parametrize(

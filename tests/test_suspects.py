@@ -64,7 +64,7 @@ def test_measurements_with_like_names_are_not():
         (ANSWERS, [-999]),
         (ANSWERS, [9]),
         (ANSWERS, [98, 99]),
-        (ANSWERS, [-9]),
+        (ANSWERS, [-1]),
         (FRAME.to_numpy(), [9999.9]),
         (FRAME.to_numpy(), [123456]),
     ],
@@ -81,6 +81,8 @@ def test_heavy_tails_and_sparse_counts_are_not():
     read_groups(RNG.standard_cauchy((200, 300)))
     read_groups(RNG.negative_binomial(0.2, 1 / (1 + np.exp(RNG.normal(0, 2, 500))), (200, 500)))
     read_groups(ANSWERS - 2)
+    for first, step in [(-1, 1), (1, 4), (7, 1)]:
+        read_groups(first + step * data.as_answers(FRAME.to_numpy()))
     read_groups(np.c_[ANSWERS, RNG.integers(18, 100, 80), RNG.integers(0, 10, 80)])
 
 

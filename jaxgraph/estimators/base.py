@@ -165,15 +165,14 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         return replace(result, _at_grid_end=choice.at_grid_end)
 
     def _solve_as_set(self, sample: Sample) -> Fit:
-        if self._traits.reads_rows:
-            return _run(self, sample)
-        # Without the rows, one compiled program serves every sample size.
-        sample = sample._replace(rows=None)
+        run = _run if self._traits.reads_rows else _run_compiled
+        if not self._traits.reads_rows:  # without them, one compiled program serves every size
+            sample = sample._replace(rows=None)
         if self._traits.has_fallback and on_cpu() and not is_traced(self, sample):
-            result = _run_compiled(replace(self, _quick=True)._ahead(sample), sample)
+            result = run(replace(self, _quick=True)._ahead(sample), sample)
             if not is_traced(result) and result.status == Status.CONVERGED:
                 return result
-        return _run_compiled(self._ahead(sample), sample)
+        return run(self._ahead(sample), sample)
 
 
 @full_precision

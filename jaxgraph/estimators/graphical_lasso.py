@@ -20,7 +20,10 @@ from jaxgraph.tuning.search import PenaltyPaths
 
 @settings
 class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphResult]):
-    """Minimise `tr SΩ − log det Ω + Σ_{i≠j} penalty·|ω_ij|` (Friedman et al. 2008).
+    """One sparse graph, from a penalised Gaussian likelihood (Friedman et al. 2008).
+
+    It minimises `tr SΩ − log det Ω + Σ_{i≠j} penalty·|ω_ij|`, so the precision Ω is always positive
+    definite.
 
     Args:
         penalty: A number or a symmetric (p, p) matrix; a table is matched by name. By default,
@@ -30,6 +33,9 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most steps for one penalty: sweeps over the columns, or dense steps.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
 
     >>> from jaxgraph import Moments
     >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))

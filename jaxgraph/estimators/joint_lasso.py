@@ -46,6 +46,9 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most steps for one pair of penalties: sweeps, or dense steps.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)
@@ -94,6 +97,9 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most steps for one pair of penalties: sweeps, or dense steps.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)

@@ -42,6 +42,9 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
         standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for one pair of penalties.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
 
     >>> import numpy as np
     >>> draws = np.random.default_rng(0).normal(size=(500, 11))

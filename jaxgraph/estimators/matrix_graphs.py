@@ -66,6 +66,9 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             when S_t is singular.
         tol: The largest violation of stationarity accepted.
         max_iter: The most majorise–minimise steps.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)

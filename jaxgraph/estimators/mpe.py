@@ -109,6 +109,9 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
         standardize: Let S be the correlation matrix; otherwise the covariance, as in the paper.
         tol: The largest relative constraint violation and duality gap accepted in any column.
         max_iter: The most steps for any column, at one penalty.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)

@@ -28,8 +28,8 @@ from jaxgraph.inputs.settings import (
 )
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.thp import THPResult, precision_on_edges
-from jaxgraph.solvers import least_squares, sqrt_lasso
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
+from jaxgraph.solvers import least_squares
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 
 
@@ -60,7 +60,9 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
         robust: Make the tests and intervals valid for skewed and heavy-tailed rows. `False` gives
             the paper's statistics, which assume Gaussian rows; so do `Moments`, having no rows.
         tol: The largest optimality violation accepted, on the correlation scale.
-        max_iter: The most thresholding steps for any node.
+        max_iter: The most steps for any node.
+        correlation: Only `"pearson"` can be fitted; the p-values hold for no other.
+        missing: Data with gaps are refused at every value, for the same reason.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.thp_model(jax.random.key(0), k=3, p=16)
@@ -84,6 +86,7 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
         usual_grid=("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)),
         differentiable=False,
         reads_rows=True,
+        has_fallback=True,
     )
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
@@ -113,7 +116,7 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
         return replace(self, penalty=tuning_free_penalty(sample.n, p, self.penalty_rule))
 
     def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
-        return sqrt_lasso(
+        return regress_nodes(
             sample.correlation,
             jnp.asarray(self.penalty),
             weights=loss_weights(sample.n),
@@ -121,6 +124,7 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
             tol=self.tol,
             max_iter=self.max_iter,
             mesh=self._mesh,
+            quick=self._quick,
         )
 
     def _estimate(self, sample: Sample) -> THPResult:

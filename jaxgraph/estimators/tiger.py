@@ -15,8 +15,8 @@ from jaxgraph.estimators.by_nodes import ByNodes
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.graph import NodewiseResult
-from jaxgraph.solvers import least_squares, sqrt_lasso
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
+from jaxgraph.solvers import least_squares
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
 
 
 @compiled("p")
@@ -39,6 +39,9 @@ class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[Nodewi
         refit: Remove the shrinkage by least squares on each node's selected neighbours.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.tiger_model(jax.random.key(0), "hub", 40)
@@ -57,6 +60,7 @@ class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[Nodewi
     _traits = Traits(
         Needs(distinct_columns=True, semidefinite=True, arrays=5),
         usual_grid=("zeta", (1, 0.6, math.sqrt(2) / math.pi)),  # the paper's section 3.4
+        has_fallback=True,
     )
 
     def _resolve(self, sample: Sample) -> Self:
@@ -65,13 +69,15 @@ class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[Nodewi
         return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.scale.shape[1]))
 
     def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
-        return sqrt_lasso(
+        return regress_nodes(
             sample.correlation,
             jnp.asarray(self.penalty),
+            weights=None,
             nodes=nodes,
             tol=self.tol,
             max_iter=self.max_iter,
             mesh=self._mesh,
+            quick=self._quick,
         )
 
     def _estimate(self, sample: Sample) -> NodewiseResult:

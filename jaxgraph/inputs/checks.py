@@ -234,8 +234,8 @@ def why_unsolved(correlation: Array) -> str:
         )
     if smallest < variance_floor(correlation.dtype):
         return (
-            "The correlation matrix is singular, as when there are fewer rows than columns, so a "
-            "penalty of zero has no solution and a small one is hard to solve. Raise the penalty, "
-            "or else max_iter."
+            "The correlation matrix is singular or nearly so, as when rows are fewer than columns. "
+            "A penalty of zero then has no solution, and a small one is hard to solve. Raise the "
+            "penalty; failing that, use float64 and raise max_iter."
         )
     return ""

@@ -17,14 +17,15 @@ from jaxgraph.inputs.messages import listing, warn
 def in_row_order(table: Any, values: Any, name: str) -> Any:
     """`values` in the order of the rows of `table`, if both have a pandas index.
 
-    An index that is merely 0, 1, 2, … and fails to match says nothing, so position then decides.
+    An index that is merely 0, 1, 2, … says nothing if it fails to match, or if both are such.
+    Position then decides.
     """
     if hasattr(table, "iloc") and isinstance(values, Mapping):
         return by_name(values, list(table.index), f"The keys of {name}", "the data's index")
     if not (hasattr(table, "iloc") and hasattr(values, "iloc")):
         return values
     rows, own = table.index, values.index
-    if rows.equals(own):
+    if rows.equals(own) or (is_unlabelled(rows) and is_unlabelled(own)):
         return values
     absent = rows[~rows.isin(own)] if rows.nlevels == own.nlevels else rows
     if own.is_unique and not len(absent):

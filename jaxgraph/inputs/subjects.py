@@ -68,18 +68,19 @@ def read_subjects(
         if isinstance(rows, np.ndarray):
             if not scale_subjects:
                 _question_scales(np.sqrt(np.median(spreads, axis=1)), raw.where(t))
-            if center == "group":
-                _question_baselines(centred.reshape(len(lengths), lengths[0], -1), raw.where(t))
             if recipe.correlation == "polychoric":
                 _question_levels(rows, raw.where(t))
         blocks.append(centred.astype(dtype))
     dataset = raw._replace(blocks=blocks, mean_subject_removed=center == "group")
-    if designs is None:
-        return dataset
-    pairs = zip(designs, all_lengths, strict=True)
-    return regress_out(
-        dataset, [_centre(x, lengths, center, False, False)[0] for x, lengths in pairs]
-    )
+    if designs is not None:
+        pairs = zip(designs, all_lengths, strict=True)
+        dataset = regress_out(
+            dataset, [_centre(x, lengths, center, False, False)[0] for x, lengths in pairs]
+        )
+    for t, (rows, lengths) in enumerate(zip(dataset.blocks, all_lengths, strict=True)):
+        if center == "group" and isinstance(rows, np.ndarray):
+            _question_baselines(rows.reshape(len(lengths), lengths[0], -1), raw.where(t))
+    return dataset
 
 
 def _sorted_by_subject(
@@ -254,7 +255,7 @@ def _question_scales(scales: AnyArray, where: str) -> None:
 
 def _question_baselines(centred: HostArray, where: str) -> None:
     """Warn if (subjects, times, p) values owe much of their variance to the subjects' own means."""
-    filled, half = np.nan_to_num(centred), centred.shape[1] // 2
+    filled, half = np.nan_to_num(centred.astype(float)), centred.shape[1] // 2
     if half < _FEWEST_IN_HALF:
         return
     between, total = (filled.mean(1) ** 2).mean(0), (filled**2).mean((0, 1)) + 1e-300

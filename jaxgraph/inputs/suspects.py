@@ -20,14 +20,15 @@ _ID_NAME = re.compile(
     rf"|({_WHO})[ _.-]?(id|no\.?|nr|num|number|code|#)?)|.*[a-z](ID|Id)"
 )
 # What surveys, instruments and file formats write for a missing value.
-_RUNS = [int(digit * length) for digit in "789" for length in range(2, 9)]
+_RUNS = [int(digit * length) for digit in "789" for length in range(2, 8)]
 _POSITIVE_CODES = [9, 97, 98, 997, 998, 9997, 9998, 99.9, 99.99, 999.9, 999.99, 9999.9, *_RUNS]
 _LIMITS = [255, 32767, 65535, 2**31 - 1, -32768, -(2**31), 1e20, 1e30, 9.96921e36]
-_CODES = np.sort(
-    np.array([*_POSITIVE_CODES, *np.negative([*_POSITIVE_CODES, 1, 7, 8]), *_LIMITS], np.float32)
-)
+_EXACT = np.array([*_POSITIVE_CODES, *np.negative([*_POSITIVE_CODES, 1, 7, 8]), *_LIMITS], float)
+_CODES = np.union1d(_EXACT, _EXACT.astype(np.float32))
 # A whole number is wild if it lies this many ranges beyond the rest; a long code, at the second.
 _WILD, _PLAINLY_APART, _LONG_CODE = 100, 5, 900
+# A value stands apart only beyond this many of the largest step among the rest.
+_STEPS = 1.5
 # Past this size float32 has no fractions, so a whole number is no sign of a code.
 _ALL_WHOLE = 2**23
 # Rows are laid side by side up to this width, since NumPy reduces narrow arrays slowly.
@@ -110,12 +111,11 @@ def _extremes(rows: HostArray) -> HostArray:
 
 
 def _is_code(values: HostArray) -> HostArray:
-    values = values.astype(np.float32)
     return np.asarray(_CODES[np.searchsorted(_CODES[:-1], values)] == values)
 
 
 def _apart(column: HostArray) -> dict[float, float]:
-    """Extreme values that lie further from the others than those span, with that ratio."""
+    """Extreme values that stand apart, each with its distance in ranges of the other values."""
     values = np.unique(column[np.isfinite(column)]).astype(float)
     plain = np.flatnonzero(~_is_code(values))
     choices = [(1, len(values) - 1), (0, len(values) - 2)]
@@ -123,11 +123,15 @@ def _apart(column: HostArray) -> dict[float, float]:
         choices.insert(0, (plain[0], plain[-1]))
     for first, last in choices:
         if first < last:
-            low, high = values[first], values[last]
-            outside = np.concatenate([values[:first], values[last + 1 :]])
-            ratios = np.maximum(low - outside, outside - high) / (high - low)
-            if found := {x: r for x, r in zip(outside, ratios, strict=True) if r >= 1}:
-                return found
+            rest, outside = values[first : last + 1], np.r_[values[:first], values[last + 1 :]]
+            gaps = np.maximum(rest[0] - outside, outside - rest[-1])
+            ratios, negative = gaps / (rest[-1] - rest[0]), (outside < 0) & (rest[0] > 0)
+            # A value one step from the rest, as −1 is from 0 and 1, is only the end of a scale.
+            far = (gaps > _STEPS * np.diff(rest).max()) & (
+                (ratios >= 1) | negative & _is_code(outside)
+            )
+            if far.any():
+                return dict(zip(outside[far], ratios[far], strict=True))
     return {}
 
 

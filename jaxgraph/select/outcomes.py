@@ -58,6 +58,11 @@ def _square(pairs: Array, p: int) -> Array:
     return upper + upper.mT
 
 
+def _refuse_batch(axes: int) -> None:
+    if axes:
+        raise TypeError("For a batch of outcomes, call this inside jax.vmap.")
+
+
 def _percentiles(draws: Array, solved: Array, level: Number) -> Array:
     check_number("level", level, PROBABILITY)
     xp: Any = jnp if is_traced(draws, level) else np  # NumPy selects far sooner than XLA sorts
@@ -122,6 +127,7 @@ class Bootstrap:
         )
 
     def _kept(self) -> tuple[Array, Array]:
+        _refuse_batch(np.ndim(self.converged))
         if self._draws is None:
             raise ValueError("This bootstrap kept no draws. Run it again with intervals=True.")
         return self._draws
@@ -158,13 +164,16 @@ class Stability:
         This is the CS-coefficient, one for each group. Its authors advise against reading an order
         into the strengths if it is below 0.25, and prefer 0.5. A failed fit counts against it.
         """
+        _refuse_batch(self.dropped.ndim - 1)
         check_number("least", least, PROBABILITY)
         check_number("certainty", certainty, PROBABILITY)
         enough = (self.correlation >= least).sum(1) >= certainty * self.correlation.shape[1]
         return jnp.where(jnp.cumprod(enough, 0).T > 0, self.dropped, 0).max(-1)
 
     def __repr__(self) -> str:
-        found = "traced" if is_traced(self) else np.round(np.asarray(self.coefficient(), float), 3)
+        found = "traced" if is_traced(self) else "batch"
+        if not is_traced(self) and self.dropped.ndim == 1:
+            found = str(np.round(np.asarray(self.coefficient(), float), 3))
         return f"Stability(coefficient={found}, fit={self.fit})"
 
 

@@ -81,6 +81,23 @@ def sqrt_lasso(
     >>> round(float(solution.coefficients[0, 0, 1]), 3)
     0.35
     """
+    return regress_nodes(
+        correlation, penalty, weights=weights, nodes=nodes, tol=tol, max_iter=max_iter, mesh=mesh
+    )
+
+
+def regress_nodes(
+    correlation: Array,
+    penalty: Number,
+    *,
+    weights: Array | None,
+    nodes: Array | None,
+    tol: Number,
+    max_iter: Number,
+    mesh: Mesh | None,
+    quick: bool = False,
+) -> SqrtLassoSolution:
+    """`sqrt_lasso`. If `quick`, no thresholding is compiled to follow a CPU's own methods."""
     k, p, _ = correlation.shape
     chex.assert_shape(correlation, (k, p, p))
     dtype = correlation.dtype
@@ -89,7 +106,7 @@ def sqrt_lasso(
     inputs = correlation, weights, jnp.asarray(penalty, dtype)
     coefficients, variance, violation, iterations = split_over(
         mesh,
-        in_turn(_solve_share, k * p * len(nodes)),
+        in_turn(partial(_solve_share, quick), k * p * len(nodes)),
         nodes,
         *lax.stop_gradient((*inputs, tol)),
         max_iter,
@@ -109,7 +126,13 @@ def sqrt_lasso(
 
 
 def _solve_share(
-    nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Number, max_iter: Number
+    quick: bool,
+    nodes: Array,
+    correlation: Array,
+    weights: Array,
+    penalty: Array,
+    tol: Number,
+    max_iter: Number,
 ) -> Answer:
     k, p, _ = correlation.shape
     solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter)
@@ -124,7 +147,7 @@ def _solve_share(
     def one_by_one() -> Answer:
         limits = jnp.asarray(tol, penalty.dtype), jnp.asarray(max_iter, jnp.int32)
         answer = solve_in_turn(nodes, correlation, weights, penalty, *limits)
-        return _finish(partial(solve, [p]), answer, nodes, size, tol, max_iter)
+        return answer if quick else _finish(partial(solve, [p]), answer, nodes, size, tol, max_iter)
 
     return lax.platform_dependent(cpu=one_by_one, default=by_blocks)  # type: ignore[no-any-return]
 
