@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import jaxgraph as jg
 from benchmarks import real_files as files
@@ -15,7 +16,7 @@ from tests.oracles import latent
 
 
 def against_gglasso(title: str, rows: np.ndarray, penalty: float, rank_penalty: float) -> list[str]:
-    """GGLasso gets the loosest tolerance at which it reaches 2e-4, which is jaxgraph's own aim."""
+    """GGLasso gets the loosest tolerance that reaches our aim of 2e-4, and one thread if quicker."""
 
     def theirs(tol: float) -> tuple[np.ndarray, np.ndarray]:
         return latent.by_gglasso(np.corrcoef(rows.T), penalty, rank_penalty, tol)
@@ -24,7 +25,9 @@ def against_gglasso(title: str, rows: np.ndarray, penalty: float, rank_penalty: 
         return latent.violation(np.corrcoef(rows.T), sparse, low_rank, penalty, rank_penalty)
 
     tol = next(tol for tol in TOLERANCES[4:] if violation(*theirs(tol)) <= 2e-4)
-    slow = measure(partial(theirs, tol))
+    with threadpool_limits(1):
+        alone = measure(partial(theirs, tol))
+    slow = min(alone, measure(partial(theirs, tol)), key=lambda timing: timing.seconds)
     fast = measure(
         partial(jg.LatentGraphicalLasso(penalty=penalty, rank_penalty=rank_penalty).fit, rows)
     )

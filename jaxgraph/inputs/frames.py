@@ -55,7 +55,7 @@ def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[
         if name not in frame.columns:
             raise InputError(
                 f"{argument}={name!r} is not a column. The columns are "
-                f"{listing(map(repr, frame.columns))}."
+                f"{listing(map(repr, frame.columns))}. {separator_advice(frame.columns)}".strip()
             )
     rest = [name for name in frame.columns if name not in names]
     return frame.drop(list(names)).to_native(), frame.drop(rest).to_native()

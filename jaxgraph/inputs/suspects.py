@@ -31,6 +31,8 @@ _WILD, _PLAINLY_APART, _LONG_CODE = 100, 5, 900
 _STEPS = 1.5
 # Past this size float32 has no fractions, so a whole number is no sign of a code.
 _ALL_WHOLE = 2**23
+# A printed total is within this share of the true one.
+_ROUNDED = 1e-3
 # Rows are laid side by side up to this width, since NumPy reduces narrow arrays slowly.
 _WIDE = 256
 
@@ -71,12 +73,22 @@ def _look_like_data(names: Sequence[Hashable]) -> bool:
 
 
 def question_values(rows: HostArray, names: Names, where: str) -> None:
-    """Warn of row numbers and IDs among the variables, and of codes for missing values."""
+    """Warn of row numbers and IDs among the variables, codes for missing values, and totals."""
     if len(rows) < _FEWEST_ROWS or rows.dtype.kind == "b":
         return
     with np.errstate(all="ignore"):
         _question_identifiers(rows, names, where)
         _question_codes(rows, names, where)
+        _question_totals(rows, where)
+
+
+def _question_totals(rows: HostArray, where: str) -> None:
+    # One column is tried first, to spare a pass over them all.
+    for part in (rows[:, :1], rows):
+        last, rest = part[-1].astype(float), np.nansum(part[:-1], 0, float)
+        if not (last.any() and (np.abs(last - rest) <= _ROUNDED * np.abs(last)).all()):
+            return
+    warn(f"The last row{where} is the total of the rows above it. Drop it.", InputWarning)
 
 
 def _question_identifiers(rows: HostArray, names: Names, where: str) -> None:
