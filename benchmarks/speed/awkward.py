@@ -16,7 +16,7 @@ from tests.oracles import latent
 
 
 def against_gglasso(title: str, rows: np.ndarray, penalty: float, rank_penalty: float) -> list[str]:
-    """GGLasso gets the loosest tolerance that reaches our aim of 2e-4, and one thread if quicker."""
+    """GGLasso gets the loosest tolerance that reaches 2e-4, and one thread if that is quicker."""
 
     def theirs(tol: float) -> tuple[np.ndarray, np.ndarray]:
         return latent.by_gglasso(np.corrcoef(rows.T), penalty, rank_penalty, tol)
