@@ -90,10 +90,6 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         """Choose the settings of `_traits.tuned` that were not given. It compiles its own steps."""
         return Choice({}, jnp.zeros(()), jnp.array(False))  # by default there are none
 
-    def _ahead(self, sample: Sample) -> Self:
-        """Do any part of the solve that is quicker outside `jit`, and keep it for `_estimate`."""
-        return self
-
     @abstractmethod
     def _estimate(self, sample: Sample) -> Fit:
         """Solve. Runs under `jit`, with settings as arrays."""
@@ -165,22 +161,26 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         return replace(result, _at_grid_end=choice.at_grid_end)
 
     def _solve_as_set(self, sample: Sample) -> Fit:
-        run = _run if self._traits.reads_rows else _run_compiled
         if not self._traits.reads_rows:  # without them, one compiled program serves every size
             sample = sample._replace(rows=None)
         if self._traits.has_fallback and on_cpu() and not is_traced(self, sample):
-            result = run(replace(self, _quick=True)._ahead(sample), sample)
+            result = replace(self, _quick=True)._launch(sample)
             if not is_traced(result) and result.status == Status.CONVERGED:
                 return result
-        return run(self._ahead(sample), sample)
+            del result  # before its successor needs the room
+        return self._launch(sample)
+
+    def _launch(self, sample: Sample) -> Fit:
+        return (run if self._traits.reads_rows else _run_compiled)(self, sample)
 
 
 @full_precision
-def _run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
+def run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
+    """Estimate, and give the result its final status."""
     return _finish(estimator, estimator._estimate(sample), sample.scale, sample.code)
 
 
-_run_compiled = compiled()(_run)
+_run_compiled = compiled()(run)
 
 
 @compiled()

@@ -3,16 +3,21 @@
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.threads import in_threads, threads_for
 from jaxgraph.core.types import Array
-from jaxgraph.estimators.base import Fit, GraphEstimator
+from jaxgraph.estimators.base import Fit, GraphEstimator, run
+from jaxgraph.solvers.constrained.constrained_l1 import ConstrainedSolution
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 
-Solution = TypeVar("Solution")
+Solution = TypeVar("Solution", SqrtLassoSolution, ConstrainedSolution)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,16 +31,22 @@ class ByNodes(GraphEstimator[Fit], Generic[Fit, Solution]):
     def _solve_nodes(self, sample: Sample, nodes: Array | None) -> Solution:
         """Solve the problems of these nodes, or of all."""
 
-    def _solution(self, sample: Sample) -> Solution:
-        solved = self._ahead(sample)._solved
-        return _solve_nodes(self, sample._replace(rows=None), None) if solved is None else solved
+    def _threads(self, sample: Sample) -> int:
+        return 1 if self._mesh else threads_for(sample.scale.shape[1], self, sample)
 
-    def _ahead(self, sample: Sample) -> Self:
-        p = sample.scale.shape[1]
-        if self._solved is not None or self._mesh or (threads := threads_for(p, self, sample)) == 1:
-            return self
+    def _solution(self, sample: Sample) -> Solution:
+        if self._solved is not None:
+            return self._solved
         solve = partial(_solve_nodes, self, sample._replace(rows=None))
-        return replace(self, _solved=in_threads(solve, p, threads), _start=None)
+        threads = self._threads(sample)
+        return solve(None) if threads == 1 else in_threads(solve, sample.scale.shape[1], threads)
+
+    def _launch(self, sample: Sample) -> Fit:
+        if self._traits.reads_rows or self._threads(sample) == 1:
+            return super()._launch(sample)
+        solved = self._solution(sample)
+        rest = replace(self, _solved=solved._replace(coefficients=np.zeros(0)), _start=None)  # type: ignore[arg-type]
+        return _run_from(rest, sample, solved.coefficients)
 
 
 @compiled()
@@ -43,3 +54,11 @@ def _solve_nodes(
     estimator: ByNodes[Fit, Solution], sample: Sample, nodes: Array | None
 ) -> Solution:
     return estimator._solve_nodes(sample, nodes)
+
+
+# The result takes over the memory of the coefficients, which are a fifth of all that a fit holds.
+@partial(jax.jit, donate_argnames="coefficients")
+def _run_from(estimator: ByNodes[Fit, Solution], sample: Sample, coefficients: Array) -> Fit:
+    assert estimator._solved is not None
+    solved = estimator._solved._replace(coefficients=coefficients)
+    return run(replace(estimator, _solved=solved), sample)
