@@ -4,7 +4,7 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test quick lint docs speed tables
+.PHONY: demo test quick lint docs speed tables gpu-check
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
@@ -26,6 +26,11 @@ docs: $(VENV)/with-test
 
 speed tables: $(VENV)/with-bench
 	$(BIN)/python -m benchmarks.$@ $(ONLY)
+
+# CUDA's compiler gets an environment of its own, since JAX looks for a GPU wherever it finds it.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/with-gpu-check
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 $(VENV)-gpu/bin/python -m benchmarks.gpu $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,6 @@
 """Fit on several devices. For several machines, call `jax.distributed.initialize` first.
 
-Every process passes the same data and gets the whole result.
+Every process passes the same data and gets the whole result, or its own part of a sparse one.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh
 
-from jaxgraph.core.sharding import flatten, replicate, split_over
+from jaxgraph.core.placement import placed
+from jaxgraph.core.sharding import automatic, replicate, split_over
 from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
 from jaxgraph.inputs.settings import COUNT, check_number
 
@@ -20,12 +21,12 @@ T = TypeVar("T")
 
 
 def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEstimator:
-    """The same estimator, with its work split over `mesh`, by default over all devices.
+    """The same estimator, split over `mesh`: by default that of `jax.set_mesh`, or all devices.
 
     TIGER, THP, MPE and CLIME split their nodes. The group and fused graphical lassos and
     MatrixGraphs split their groups. The counts need not divide evenly.
     """
-    return on_mesh(estimator, flatten(mesh))
+    return on_mesh(estimator, automatic(mesh))
 
 
 def map_replicates(
@@ -35,13 +36,13 @@ def map_replicates(
     mesh: Mesh | None = None,
     chunk: int | None = None,
 ) -> T:
-    """Like `jax.vmap(function)(replicates)`, split over `mesh`, by default over all devices.
+    """Like `jax.vmap(function)(replicates)`, split over `mesh` as in `shard`.
 
     Each device takes `chunk` replicates at a time, which bounds its working memory.
     """
     if chunk is not None:
         check_number("chunk", chunk, COUNT)
-    return _map(function, replicates, flatten(mesh), chunk)
+    return placed(_map)(function, replicates, automatic(mesh), chunk)
 
 
 @partial(jax.jit, static_argnums=(0, 2, 3))

@@ -15,7 +15,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from jaxgraph.core.types import HostArray
 from jaxgraph.inputs.regression import read_vector
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.graph import GraphResult, group_index
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.network import group_index
 from jaxgraph.results.segments import SegmentResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.select.outcomes import Selection, Stability

@@ -6,6 +6,7 @@ main(
         "real",
         "busy",
         "device",
+        "sparse",
         "nodewise",
         "replicates",
         "likelihood",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.budget import how_many_fit, on_cpu
+from jaxgraph.core.budget import Budget, within_budget
 from jaxgraph.core.types import Array
 
 Output = TypeVar("Output")
@@ -20,18 +21,32 @@ _FEWEST_NODES = 64
 _TINY = 1000
 
 
-def block_size(nodes: int, entries_per_node: int) -> int:
+def block_size(nodes: int, entries_per_node: int, budget: Budget) -> int:
     """Nodes in a block: few enough for a CPU's cache, many enough to fill an accelerator."""
-    blocks = math.ceil(nodes / max(_FEWEST_NODES, how_many_fit(entries_per_node)))
+    blocks = math.ceil(nodes / max(_FEWEST_NODES, budget.how_many_fit(entries_per_node)))
     return math.ceil(nodes / blocks)
 
 
 def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
-    """On a CPU, make `vmap` run a solver on one replicate after another, unless they are tiny.
+    """Make `vmap` run a CPU's solver on one replicate after another, unless they are tiny.
 
     In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
     """
-    return sequential_vmap(solve) if on_cpu() and entries >= _TINY else solve
+    return sequential_vmap(solve) if entries >= _TINY else solve
+
+
+def in_turn_on_cpu(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
+    """`in_turn` for a solver that serves every device. An accelerator keeps to lockstep."""
+    if entries < _TINY:
+        return solve
+    solve = jax.jit(solve)  # traced once for both
+    return partial(lax.platform_dependent, cpu=in_turn(solve, entries), default=solve)
+
+
+def in_blocks(solve: Callable[[Array], Output], nodes: Array, entries_per_node: int) -> Output:
+    """`map_blocks`, with blocks of the size that suits the device."""
+    size_for = partial(block_size, len(nodes), entries_per_node)
+    return within_budget(size_for, partial(map_blocks, solve, nodes))
 
 
 def map_blocks(solve: Callable[[Array], Output], nodes: Array, size: int) -> Output:

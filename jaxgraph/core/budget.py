@@ -1,18 +1,37 @@
-"""How much work to take on at once. The only place that asks what kind of device is in use."""
+"""How much work to take on at once, on the kind of device that will do it."""
 
-import jax
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-# 1 MB of float32, which stays in a CPU core's cache.
-_CPU_ENTRIES = 2**18
+from jax import lax
+
+Size = TypeVar("Size")
+Output = TypeVar("Output")
+
+
+class Budget(NamedTuple):
+    """The array entries that a device likes to work on together."""
+
+    entries: int
+
+    def how_many_fit(self, entries_each: int) -> int:
+        """How many items of this many entries to take; at least one."""
+        return max(self.entries // entries_each, 1)
+
+
+# 1 MB of float32, which stays in a core's cache.
+CPU = Budget(2**18)
 # 128 MB of float32: enough to occupy an accelerator, and a small part of its memory.
-_ACCELERATOR_ENTRIES = 2**25
+ACCELERATOR = Budget(2**25)
 
 
-def on_cpu() -> bool:
-    """Whether programs are being built for a CPU."""
-    return jax.default_backend() == "cpu"
+def within_budget(size_for: Callable[[Budget], Size], work: Callable[[Size], Output]) -> Output:
+    """Call `work` with the size that suits the device. For use inside compiled code.
 
-
-def how_many_fit(entries_each: int) -> int:
-    """How many items of this many array entries to work on together; at least one."""
-    return max((_CPU_ENTRIES if on_cpu() else _ACCELERATOR_ENTRIES) // entries_each, 1)
+    Traced code cannot know its device. So if the two sizes differ, both are traced, and the choice
+    is made when the program is lowered.
+    """
+    small, large = size_for(CPU), size_for(ACCELERATOR)
+    if small == large:
+        return work(small)
+    return lax.platform_dependent(cpu=lambda: work(small), default=lambda: work(large))  # type: ignore[no-any-return]

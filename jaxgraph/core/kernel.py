@@ -13,8 +13,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxgraph.core.types import Array
 
@@ -49,6 +51,20 @@ def _marked(function: Callable[[], Output], inputs: Sequence[Array] = (), **mark
     return lax.optimization_barrier((output, spare))[0]  # type: ignore[no-any-return]
 
 
+def _unpartitioned(call: Callable[[list[Array]], Output], inputs: list[Array]) -> Output:
+    """Have every device make the whole call. Messages between devices fail to link in a kernel."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in inputs)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+    if not mesh.auto_axes:
+        return call(inputs)
+
+    def whole(tree: Any) -> Any:
+        return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+    # A batch's own axis would be left free to be split.
+    return sequential_vmap(lambda inputs: whole(call(whole(inputs))))(inputs)  # type: ignore[no-any-return]
+
+
 def as_one_kernel(function: Callable[[], Output]) -> Output:
     """Call `function`, compiled with all its loops into one kernel."""
     if jax.__version_info__[:2] > _NEWEST_TRIED:
@@ -56,9 +72,13 @@ def as_one_kernel(function: Callable[[], Output]) -> Output:
     # XLA can abort the process if it has optimised away every use of one of a kernel's inputs. The
     # spare output uses them all, and the barrier keeps constants from being folded in.
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
-    inputs = lax.optimization_barrier(program.consts)
-    run = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, inputs))
-    leaves = _marked(run, inputs, xla_cpu_small_call="true")
+
+    def call(inputs: list[Array]) -> list[Array]:
+        inputs = lax.optimization_barrier(inputs)
+        run = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, inputs))
+        return _marked(run, inputs, xla_cpu_small_call="true")  # type: ignore[no-any-return]
+
+    leaves = _unpartitioned(call, list(program.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)  # type: ignore[no-any-return]
 
 

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
@@ -12,6 +11,7 @@ from jaxgraph.core.compiled import compiled
 from jaxgraph.core.factor import log_determinant
 from jaxgraph.core.linalg import outer, with_diagonal
 from jaxgraph.core.records import record, static
+from jaxgraph.core.segments import segment_sums
 from jaxgraph.core.status import Status, first_failure, flag
 from jaxgraph.core.types import AnyArray, Array
 
@@ -78,7 +78,7 @@ class Rows:
         """Sum the values of each unit's rows, along the leading axis."""
         if self.units is None:
             return per_row
-        return jax.ops.segment_sum(per_row, self.units[group], self.unit_counts[group])
+        return segment_sums(per_row, self.units[group], self.unit_counts[group], ordered=False)
 
     def pooled(self) -> "Rows":
         """All the groups' rows as one group, with their units kept apart."""

@@ -1,11 +1,11 @@
-"""Share the nodes of one concrete problem among a CPU's cores.
+"""Share the nodes or the resamples of one concrete problem among a CPU's cores.
 
 XLA runs the kernels of one program in turn, so a scalar kernel gets one core. Separate calls from
 separate threads run side by side.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.budget import on_cpu
+from jaxgraph.core import devices
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.types import Array, HostArray, is_traced
 
 Solution = TypeVar("Solution")
+Task = TypeVar("Task")
 
 # A smaller share is solved in about the time that it takes to start a thread and a program.
 _FEWEST_NODES = 64
@@ -27,11 +28,33 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def threads_for(nodes: int, *inputs: object) -> int:
-    """How many threads should share these nodes. Traced `inputs` cannot leave their thread."""
-    if nodes < 2 * _FEWEST_NODES or not on_cpu() or is_traced(inputs):
+def threads_for(tasks: int, *inputs: object) -> int:
+    """How many threads should share these tasks. Traced `inputs` cannot leave their thread."""
+    if tasks < 2 or is_traced(inputs) or not devices.is_cpu(devices.current()):
         return 1
-    return min(_cores(), nodes // _FEWEST_NODES)
+    # A mesh would not follow into a thread.
+    return min(_cores(), tasks) if jax.sharding.get_abstract_mesh().empty else 1
+
+
+def threads_for_nodes(nodes: int, *inputs: object) -> int:
+    """`threads_for` one problem a node."""
+    return threads_for(nodes // _FEWEST_NODES, *inputs)
+
+
+def side_by_side(work: Callable[[Task], Solution], tasks: Sequence[Task]) -> list[Solution]:
+    """Call the compiled `work` on each task, in a thread of its own, and wait for the answers."""
+    if len(tasks) == 1:
+        return [jax.block_until_ready(work(tasks[0]))]
+    wide = bool(jax.config.read("jax_enable_x64"))
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def in_context(task: Task) -> Solution:
+        # A new thread does not inherit the caller's.
+        with jax.enable_x64(wide), jax.default_device(device):
+            return jax.block_until_ready(work(task))  # type: ignore[no-any-return]
+
+    with ThreadPoolExecutor(len(tasks)) as pool:
+        return list(pool.map(in_context, tasks))
 
 
 def in_threads(solve: Callable[[HostArray], Solution], nodes: int, threads: int) -> Solution:
@@ -42,14 +65,7 @@ def in_threads(solve: Callable[[HostArray], Solution], nodes: int, threads: int)
     """
     # Nodes are dealt in turn, since neighbours tend to cost alike. Repeats even out the shares.
     shares = np.arange(nodes + -nodes % threads, dtype=np.int32).clip(max=nodes - 1)
-    wide = bool(jax.config.read("jax_enable_x64"))
-
-    def work(share: HostArray) -> Solution:
-        with jax.enable_x64(wide):  # a new thread does not inherit the caller's context
-            return jax.block_until_ready(solve(share))  # type: ignore[no-any-return]
-
-    with ThreadPoolExecutor(threads) as pool:
-        return _join(list(pool.map(work, shares.reshape(-1, threads).T.copy())), nodes)
+    return _join(side_by_side(solve, list(shares.reshape(-1, threads).T.copy())), nodes)
 
 
 @compiled("nodes")

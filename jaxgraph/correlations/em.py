@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.budget import within_budget
 from jaxgraph.core.driver import Progress, begin, iterate
 from jaxgraph.core.inversion import inverse_and_log_determinant
 from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, with_diagonal
@@ -87,12 +87,19 @@ def _fill(layout: _Layout, precision: Array, centred: Array) -> tuple[Array, Arr
         weighted = layout.shares[rows, None, None] * spread
         return state[0].at[rows[:, None], columns].add(means), state[1].at[cells].add(weighted)
 
-    state, narrower = (centred, jnp.zeros_like(precision)), 0
-    while narrower < p:
-        width = min(max(_NARROWEST, _WIDENING * narrower), p)
-        size = min(n, _MOST_ROWS_AT_ONCE, how_many_fit(16 * width**2))
-        first, last = ((layout.counts <= most).sum() for most in (narrower, width))
-        batches = (last - first + size - 1) // size
-        state = lax.fori_loop(0, batches, partial(fill_some, first, last, size, width), state)
-        narrower = width
-    return state
+    widths = [min(_NARROWEST, p)]
+    while widths[-1] < p:
+        widths.append(min(_WIDENING * widths[-1], p))
+
+    def fill_all(sizes: list[int]) -> tuple[Array, Array]:
+        state = centred, jnp.zeros_like(precision)
+        for narrower, width, size in zip([0, *widths], widths, sizes, strict=False):
+            first, last = ((layout.counts <= most).sum() for most in (narrower, width))
+            batches = (last - first + size - 1) // size
+            state = lax.fori_loop(0, batches, partial(fill_some, first, last, size, width), state)
+        return state
+
+    return within_budget(
+        lambda budget: [min(n, _MOST_ROWS_AT_ONCE, budget.how_many_fit(16 * w**2)) for w in widths],
+        fill_all,
+    )

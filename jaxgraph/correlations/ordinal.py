@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
-from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.budget import within_budget
 from jaxgraph.core.linalg import outer, transpose, with_diagonal
 from jaxgraph.core.sample import FEWEST_SHARED
 from jaxgraph.core.types import Array
@@ -83,9 +83,6 @@ def _of_ordinal_pairs(levels: Levels, weights: Array, cuts: Array, guess: Array)
     tables = ((flat.T * weights) @ flat).reshape(p, most, p, most)
     # Column a meets a + 1, a + 2 and so on, round a circle, so that each pair comes up once.
     pairs = p * (p - 1) // 2
-    size = min(pairs, how_many_fit(8 * most**2))
-    index = jnp.arange(pairs + -pairs % size).clip(max=pairs - 1).reshape(-1, size)
-    first, second = index % p, (index % p + 1 + index // p) % p
 
     def solve(some: tuple[Array, Array]) -> Array:
         a, b = some
@@ -94,7 +91,12 @@ def _of_ordinal_pairs(levels: Levels, weights: Array, cuts: Array, guess: Array)
         own = cuts[a].T, jnp.where(reverse, -cuts[b].T[::-1], cuts[b].T)
         return jnp.where(reverse, -1, 1) * from_tables(table, own, jnp.abs(guess[a, b]))
 
-    half = jnp.zeros_like(guess).at[first, second].set(lax.map(solve, (first, second)))
+    def solve_all(size: int) -> Array:
+        index = jnp.arange(pairs + -pairs % size).clip(max=pairs - 1).reshape(-1, size)
+        first, second = index % p, (index % p + 1 + index // p) % p
+        return jnp.zeros_like(guess).at[first, second].set(lax.map(solve, (first, second)))
+
+    half = within_budget(lambda budget: min(pairs, budget.how_many_fit(8 * most**2)), solve_all)
     return half + transpose(half)
 
 

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.core.budget import on_cpu
+from jaxgraph.core import devices
 from jaxgraph.core.compiled import compiled, full_precision
 from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Labels, Recipe, Sample
 from jaxgraph.core.sharding import replicate
@@ -78,6 +79,10 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _recipe(self) -> Recipe:
         return Recipe(self.correlation, self.missing)
 
+    @property
+    def _needs(self) -> Needs:
+        return self._traits.needs
+
     def _matched(self, labels: Labels) -> Self:
         """Put any setting that has labels into the data's order."""
         return self
@@ -103,7 +108,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         return SPOILS_PENALTIES if getattr(self, "penalty", 0) is None else None
 
     def _prepare(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Summary:
-        summary = summarise(self._read(data, groups, subjects, covariates), self._traits.needs)
+        summary = summarise(self._read(data, groups, subjects, covariates), self._needs)
         question_repair(summary.dataset, summary.sample)
         if (limit := self._harmful_autocorrelation()) is not None:
             question_dependence(summary, limit)
@@ -163,7 +168,11 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _solve_as_set(self, sample: Sample) -> Fit:
         if not self._traits.reads_rows:  # without them, one compiled program serves every size
             sample = sample._replace(rows=None)
-        if self._traits.has_fallback and on_cpu() and not is_traced(self, sample):
+        if (
+            self._traits.has_fallback
+            and not is_traced(self, sample)
+            and devices.is_cpu(devices.current())
+        ):
             result = replace(self, _quick=True)._launch(sample)
             if not is_traced(result) and result.status == Status.CONVERGED:
                 return result
@@ -202,6 +211,7 @@ class OneGroupEstimator(GraphEstimator[Fit]):
         refuse_groups(data)
         return read_study(data, None, subjects, covariates, self._recipe)
 
+    @placed
     def fit(self, data: Any, *, subjects: Any = None, covariates: Any = None) -> Fit:
         """Fit one group.
 
@@ -221,6 +231,7 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         return read_study(data, groups, subjects, covariates, self._recipe)
 
+    @placed
     def fit(
         self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
     ) -> Fit:

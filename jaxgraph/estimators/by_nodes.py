@@ -11,7 +11,7 @@ import numpy as np
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
-from jaxgraph.core.threads import in_threads, threads_for
+from jaxgraph.core.threads import in_threads, threads_for_nodes
 from jaxgraph.core.types import Array
 from jaxgraph.estimators.base import Fit, GraphEstimator, run
 from jaxgraph.solvers.constrained.constrained_l1 import ConstrainedSolution
@@ -32,7 +32,7 @@ class ByNodes(GraphEstimator[Fit], Generic[Fit, Solution]):
         """Solve the problems of these nodes, or of all."""
 
     def _threads(self, sample: Sample) -> int:
-        return 1 if self._mesh else threads_for(sample.scale.shape[1], self, sample)
+        return 1 if self._mesh else threads_for_nodes(sample.scale.shape[1], self, sample)
 
     def _solution(self, sample: Sample) -> Solution:
         if self._solved is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.status import judge
 from jaxgraph.core.types import AnyArray, Array, Number, is_traced
@@ -72,12 +73,14 @@ class CASE(Estimator):
                     f"filter must be None or finite numbers, the first not 0; got {self.filter!r}."
                 )
 
+    @placed
     def fit(self, design: Any, y: Any) -> CASEResult:
         """Fit an (n, p) design and its (n,) response."""
         rows, labels = read_regression(design, y)
         result = _from_rows(self._as_arrays(rows.dtype), rows)
         return report(replace(result, _labels=labels), "CASE")
 
+    @placed
     def fit_gram(self, gram: Any, xty: Any) -> CASEResult:
         """Fit XᵀX and Xᵀy. A Toeplitz XᵀX may be given as its first row."""
         gram, xty = read_gram(gram, xty)

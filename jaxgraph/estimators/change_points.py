@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
-from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.blocks import in_turn_on_cpu
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.status import Status, first_failure, flag
 from jaxgraph.core.types import Array, Number, is_traced
@@ -76,6 +77,7 @@ class ChangePoints(Estimator):
     tol: Number = number(1e-2, POSITIVE)
     max_iter: Number = number(100, COUNT)
 
+    @placed
     def fit(self, y: Any) -> ChangePointsResult:
         """Fit a series of shape (n,)."""
         estimator, surcharge = self, 0.0
@@ -108,6 +110,7 @@ class SaRa(Estimator):
     noise_model: str = option("auto", "independent")
     min_length: Number | None = number(None, COUNT)
 
+    @placed
     def fit(self, y: Any) -> SaRaResult:
         """Fit a series of shape (n,)."""
         return _fit(_rank_changes, self, y)
@@ -131,7 +134,7 @@ def _run(
     estimator, y = no_derivative((estimator, y), "change points")
     faulty = jnp.isinf(y).any() | jnp.isnan(y).all()
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
-    result = in_turn(solve, len(y))(estimator, jnp.where(code == 0, y, 0), *more)
+    result = in_turn_on_cpu(solve, len(y))(estimator, jnp.where(code == 0, y, 0), *more)
     result = replace(result, mean=result.mean + origin, _gaps=jnp.isnan(y))
     return seal(result, result.mean, code)
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import first_failure
@@ -56,6 +57,7 @@ class HGSL(Estimator):
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
 
+    @placed
     def fit(self, designs: Any, responses: Any) -> HGSLResult:
         """Fit one (n_t, p) design and one (n_t,) response for each group."""
         dataset = read_groups(designs)

@@ -23,15 +23,27 @@ def traits(estimator: GraphEstimator[GraphResult]) -> Traits:
 
 
 def prepare(
-    estimator: AnyGraphEstimator, data: Any, groups: Any, subjects: Any, covariates: Any
+    estimator: AnyGraphEstimator,
+    data: Any,
+    groups: Any,
+    subjects: Any,
+    covariates: Any,
+    *,
+    dense: bool = True,
 ) -> tuple[AnyGraphEstimator, Summary]:
     """Read, check and standardise data as this estimator's `fit` does.
 
-    The estimator comes back with any labelled setting in the data's order.
+    The estimator comes back with any labelled setting in the data's order. A caller that needs
+    `dense` fits refuses a sparse estimator.
     """
     if not isinstance(estimator, GraphEstimator):
         raise TypeError(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
+        )
+    if dense and estimator._needs.listed:
+        raise ValueError(
+            "Resampling and scoring need p × p arrays, which sparse=True rules out. The default "
+            "penalty needs no tuning; select.path gives sparse fits at several."
         )
     summary = estimator._prepare(data, groups, subjects, covariates)
     return estimator._matched(summary.dataset.labels), summary
@@ -65,3 +77,8 @@ def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
             "Use map_replicates to spread separate fits over devices."
         )
     return replace(estimator, _mesh=mesh)
+
+
+def is_sharded(estimator: GraphEstimator[GraphResult]) -> bool:
+    """Whether it came from `on_mesh`."""
+    return estimator._mesh is not None

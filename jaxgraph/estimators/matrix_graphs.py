@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import group_norm, inverse_diagonal, with_diagonal
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError, first_failure, judge
@@ -88,6 +89,7 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
         correlation_scale=True,
     )
 
+    @placed
     def fit(
         self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
     ) -> MatrixResult:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Recipe, Sample
-from jaxgraph.core.status import InputError
+from jaxgraph.core.status import InputError, Status, flag
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import ManyGroupEstimator, Traits
-from jaxgraph.estimators.by_nodes import ByNodes
-from jaxgraph.inference import edge_tests
+from jaxgraph.estimators.sparse import Regressions, outcome_of
+from jaxgraph.inference import edge_tests, listed
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.dependence import SPOILS_TESTS
@@ -27,10 +27,11 @@ from jaxgraph.inputs.settings import (
     settings,
 )
 from jaxgraph.inputs.summary import Needs
+from jaxgraph.results.sparse import SparseResult
 from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.solvers import least_squares
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
+from jaxgraph.solvers.nodewise.from_rows import Listed
+from jaxgraph.tuning.group_penalty import PENALTY_RULES, tuning_free_penalty
 
 
 @compiled("correction")
@@ -42,7 +43,7 @@ def _precision(
 
 
 @settings
-class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
+class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     """Tuning-free heterogeneity pursuit (Ren, Kang, Fan and Lv).
 
     Each variable is regressed on the others in all groups at once, as in `HGSL`. The residuals
@@ -61,6 +62,10 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
             the paper's statistics, which assume Gaussian rows; so do `Moments`, having no rows.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
+        sparse: Work from the rows, in memory that grows linearly with p. The result is a
+            `SparseResult`.
+        capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
+            is 127 under `jit` or `vmap`.
         correlation: Only `"pearson"` can be fitted; the p-values hold for no other.
         missing: Data with gaps are refused at every value, for the same reason.
 
@@ -115,16 +120,34 @@ class THP(ByNodes[THPResult, SqrtLassoSolution], ManyGroupEstimator[THPResult]):
         p = sample.scale.shape[1]
         return replace(self, penalty=tuning_free_penalty(sample.n, p, self.penalty_rule))
 
-    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
-        return regress_nodes(
-            sample.correlation,
-            jnp.asarray(self.penalty),
-            weights=loss_weights(sample.n),
-            nodes=nodes,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            mesh=self._mesh,
-            quick=self._quick,
+    def _limits(self) -> tuple[Array, Number, Number]:
+        return jnp.asarray(self.penalty), self.tol, self.max_iter
+
+    def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
+        assert sample.rows is not None
+        options = {"refit": self.refit, "robust": self.robust, "finite_sample": self.finite_sample}
+        ready = listed.prepare(
+            fit.lists, columns, sample.rows, sample.n, **options, mesh=self._mesh
+        )
+
+        def attempt(width: int, _: object) -> tuple[listed.Tested, Array]:
+            alpha, correction = jnp.asarray(self.alpha), self.correction
+            tested = listed.examine_pairs(
+                ready, sample.scale, alpha, correction=correction, width=width, mesh=self._mesh
+            )
+            return tested, tested.crowded
+
+        tested = self._with_room(attempt, sample, max(sample.scale.shape[1] // 2, 1))
+        return SparseResult(
+            **outcome_of(fit),
+            penalty=jnp.asarray(self.penalty),
+            _code=flag(tested.crowded, Status.CAPACITY_EXCEEDED),
+            _rows_of_precision=tested.precision,
+            _diagonal=tested.diagonal,
+            _statistic=tested.statistic,
+            _rule="once",
+            _correction=self.correction,
+            _dimensions=sample.scale.shape,
         )
 
     def _estimate(self, sample: Sample) -> THPResult:

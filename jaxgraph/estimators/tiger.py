@@ -6,17 +6,26 @@ from typing import Self
 import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import average_with_transpose, keep_smaller, outer, regression_precision
+from jaxgraph.core.linalg import (
+    average_with_transpose,
+    inner,
+    keep_smaller,
+    outer,
+    regression_precision,
+)
 from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
+from jaxgraph.core.sample import Sample, variance_floor
+from jaxgraph.core.sharding import own_parts
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import OneGroupEstimator, Traits
-from jaxgraph.estimators.by_nodes import ByNodes
+from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.graph import NodewiseResult
+from jaxgraph.results.sparse import SparseResult
 from jaxgraph.solvers import least_squares
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
+from jaxgraph.solvers.nodewise.from_rows import Listed
+from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 
 
 @compiled("p")
@@ -25,7 +34,7 @@ def _default_penalty(zeta: Number, n: Array, p: int) -> Array:
 
 
 @settings
-class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[NodewiseResult]):
+class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     """Tuning-insensitive graph estimation and regression (Liu and Wang 2017).
 
     Each standardised variable is regressed on the others, minimising the standard deviation of
@@ -39,6 +48,10 @@ class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[Nodewi
         refit: Remove the shrinkage by least squares on each node's selected neighbours.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
+        sparse: Work from the rows, in memory that grows linearly with p. The result is a
+            `SparseResult`.
+        capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
+            is 127 under `jit` or `vmap`.
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
@@ -68,16 +81,26 @@ class TIGER(ByNodes[NodewiseResult, SqrtLassoSolution], OneGroupEstimator[Nodewi
             return self
         return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.scale.shape[1]))
 
-    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
-        return regress_nodes(
-            sample.correlation,
-            jnp.asarray(self.penalty),
-            weights=None,
-            nodes=nodes,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            mesh=self._mesh,
-            quick=self._quick,
+    def _limits(self) -> tuple[Array, Number, Number]:
+        return jnp.asarray(self.penalty), self.tol, self.max_iter
+
+    @compiled()
+    def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
+        lists, variance = fit.lists, fit.variance
+        if self.refit:
+            lists, left = own_parts(self._mesh, refit_with_residuals, lists, columns, sample.n)
+            variance = inner(left, left)
+        variance = jnp.maximum(variance, variance_floor(variance.dtype))
+        scale = sample.scale[:, lists.members[0]]
+        units = variance * scale * scale[..., :1]
+        return SparseResult(
+            **outcome_of(fit),
+            penalty=jnp.asarray(self.penalty),
+            _code=jnp.int32(0),
+            _rows_of_precision=lists._replace(values=-lists.values / units),
+            _diagonal=1 / units[..., :1],
+            _rule=self.rule,
+            _dimensions=sample.scale.shape[1:],
         )
 
     def _estimate(self, sample: Sample) -> NodewiseResult:

@@ -70,7 +70,8 @@ def prepare(rows: Rows, n: Array) -> tuple[Rows, Array, Array]:
     penalty = jnp.sqrt(math.log(max(p, 2)) / n.sum())
     lasso = sqrt_lasso(with_diagonal(correlate(together), 1)[None], penalty, tol=_SELECTION_TOL)
     slopes, shares = lasso.coefficients[0], jnp.full(count, 1 / count, together.dtype)
-    together *= jnp.sqrt(row_weights(together, slopes, lasso.variance[0], shares))[:, None]
+    residuals = together - together @ slopes.T
+    together *= jnp.sqrt(row_weights(together, residuals, lasso.variance[0], shares))[:, None]
     ends = np.cumsum([len(own) for own in clipped])[:-1]
     scores = [standardize(own)[0] for own in jnp.split(together, ends)]
     correlation = with_diagonal(jnp.stack([correlate(own) for own in scores]), 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.budget import within_budget
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import (
     average_with_transpose,
@@ -172,8 +172,12 @@ def permutation_test(rows: Rows, n: Array, key: Array, permutations: int) -> tup
         odds = (wald - (k - 2)) / 2 + math.log(_DIFFERING_SHARE / (1 - _DIFFERING_SHARE))
         return with_diagonal(jax.nn.softplus(odds), 0).sum() / 2
 
-    together = min(how_many_fit(k * p * (count + p)), permutations + 1)
-    turns = jnp.arange(together * math.ceil((permutations + 1) / together))
-    values = lax.map(jax.vmap(statistic), turns.reshape(-1, together)).ravel()[: permutations + 1]
+    def statistics(together: int) -> Array:
+        turns = jnp.arange(together * math.ceil((permutations + 1) / together))
+        return lax.map(jax.vmap(statistic), turns.reshape(-1, together)).ravel()[: permutations + 1]
+
+    values = within_budget(
+        lambda budget: min(budget.how_many_fit(k * p * (count + p)), permutations + 1), statistics
+    )
     reached = (values >= values[0] * (1 - _TIE)).mean(dtype=dtype)
     return values[0], jnp.where(jnp.isnan(values[0]), jnp.nan, reached)

@@ -36,17 +36,29 @@ class Evidence(NamedTuple):
     @property
     def scores(self) -> Array:
         """Standard normal where there is no edge."""
-        scores = jnp.sqrt(self.pair_freedom) * self.estimate
-        if self.inflation is None or self.inflation_freedom is None:
-            return scores
-        squared = as_chi_square(scores**2 / self.inflation, 1, self.inflation_freedom)
-        return jnp.sign(scores) * jnp.sqrt(squared)
+        return normal_scores(self.estimate, self.pair_freedom, *self[2:])
 
     def fisher(self) -> tuple[Array, Array]:
         """Fisher's transform of the estimate, and the inverse of its variance."""
         transformed = jnp.arctanh(jnp.clip(self.estimate, -NEARLY_ONE, NEARLY_ONE))
         weight = jnp.maximum(self.pair_freedom - 2, 1)
         return transformed, weight if self.inflation is None else weight / self.inflation
+
+
+def normal_scores(
+    estimate: Array, freedom: Array, inflation: Array | None, inflation_freedom: Array | None
+) -> Array:
+    """`Evidence.scores`, for any pairs with these degrees of freedom."""
+    scores = jnp.sqrt(freedom) * estimate
+    if inflation is None or inflation_freedom is None:
+        return scores
+    return jnp.sign(scores) * jnp.sqrt(as_chi_square(scores**2 / inflation, 1, inflation_freedom))
+
+
+def freedom_left(coefficients: Array, n: Array, finite_sample: bool) -> Array:
+    """The (k, m) degrees of freedom that some regressions leave."""
+    spent = 1 + (coefficients != 0).sum(-1)
+    return jnp.maximum(n[:, None] - (spent if finite_sample else 0 * spent).astype(n.dtype), 1)
 
 
 @compiled("finite_sample")
@@ -58,23 +70,24 @@ def weigh_evidence(
     covariance = residual_map @ correlation @ residual_map.mT
     corrected = average_with_transpose(covariance + 2 * coefficients * variance[:, None, :])
     estimate = with_diagonal(corrected * outer(lax.rsqrt(variance)), 0)
-    spent = 1 + (coefficients != 0).sum(-1) if finite_sample else jnp.zeros_like(variance)
-    return Evidence(estimate, jnp.maximum(n[:, None] - spent, 1))
+    return Evidence(estimate, freedom_left(coefficients, n, finite_sample))
 
 
-def within_bounds(
-    estimate: Array, correlation: Array, coefficients: Array, variance: Array
-) -> Array:
-    """Replace estimates beyond ±1, which (9) gives when two regressions disagree.
-
-    If each node uses the other, the correlation of their residuals is minus the partial
-    correlation. If only one does, the estimate e is a ratio like a t statistic's, whose
-    correlation is e / √(1 + e²).
-    """
+def residual_correlation(correlation: Array, coefficients: Array, variance: Array) -> Array:
+    """The correlations of the nodes' residuals."""
     residual_map = with_diagonal(-coefficients, 1)
     covariance = average_with_transpose(residual_map @ correlation @ residual_map.mT)
-    size = jnp.minimum(jnp.abs(covariance) * outer(lax.rsqrt(variance)), NEARLY_ONE)
-    mutual = (coefficients != 0) & (coefficients.mT != 0)
+    return covariance * outer(lax.rsqrt(variance))
+
+
+def within_bounds(estimate: Array, of_residuals: Array, mutual: Array) -> Array:
+    """Replace estimates beyond ±1, which (9) gives when two regressions disagree.
+
+    If each node uses the other, the correlation `of_residuals` is minus the partial correlation.
+    If only one does, the estimate e is a ratio like a t statistic's, whose correlation is
+    e / √(1 + e²).
+    """
+    size = jnp.minimum(jnp.abs(of_residuals), NEARLY_ONE)
     bounded = jnp.where(mutual, jnp.sign(estimate) * size, estimate * lax.rsqrt(1 + estimate**2))
     return jnp.where(jnp.abs(estimate) < NEARLY_ONE, estimate, bounded)
 

@@ -1,6 +1,7 @@
 """Corrections for testing every pair of p variables."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,33 +25,50 @@ def _dependence_factor(tests: int, correction: str) -> float:
     return math.log(tests) + np.euler_gamma + 1 / (2 * tests)
 
 
-@compiled("correction")
-def rejections(p_value: Array, alpha: Number, correction: str) -> Array:
-    """Which pairs of the symmetric (..., p, p) `p_value` are rejected."""
-    p = p_value.shape[-1]
-    p_value = with_diagonal(p_value, jnp.inf)
-    if correction == "none":
-        return p_value <= alpha
-    if correction == "support":
-        return p_value <= alpha / float(p) ** 2
+def cutoff(count_up_to: Callable[[Array], Array], alpha: Array, p: int, correction: str) -> Array:
+    """The largest p-value to reject, given a count of the pairs' p-values up to any level.
+
+    A count that is too high gives a cutoff that is too high, and never one that is too low.
+    """
+    if correction in ("none", "support"):
+        return alpha if correction == "none" else alpha / float(p) ** 2
     tests = max(p * (p - 1) // 2, 1)
     step = alpha / (tests * _dependence_factor(tests, correction))
 
-    # The step-up rule's count is the largest fixed point of this map. Iterating from above
-    # reaches it in a few passes, where a sort would take far longer. The count only falls.
-    def recount(counts: tuple[Array, Array]) -> tuple[Array, Array]:
-        passing = (p_value <= step * counts[0]).sum((-2, -1), keepdims=True, dtype=jnp.uint32)
-        return jnp.minimum(passing // 2, counts[0]), counts[0]
+    # The step-up rule's cutoff is the largest fixed point of this map. Iterating from above
+    # reaches it in a few passes, where a sort would take far longer. The cutoff only falls.
+    def lower(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = count_up_to(levels[0]).astype(alpha.dtype)
+        return jnp.minimum(step * count, levels[0]), levels[0]
 
-    every = jnp.full((*p_value.shape[:-2], 1, 1), tests, jnp.uint32)
-    count, _ = lax.while_loop(lambda c: (c[0] < c[1]).any(), recount, (every, every + 1))
-    return p_value <= step * count
+    highest = step * float(tests)
+    return lax.while_loop(lambda at: (at[0] < at[1]).any(), lower, (highest, highest + 1))[0]
+
+
+@compiled("correction")
+def rejections(p_value: Array, alpha: Number, correction: str) -> Array:
+    """Which pairs of the symmetric (..., p, p) `p_value` are rejected."""
+    p_value = with_diagonal(p_value, jnp.inf)
+
+    def count_up_to(level: Array) -> Array:
+        return (p_value <= level).sum((-2, -1), keepdims=True, dtype=jnp.uint32) // 2
+
+    alphas = jnp.full_like(p_value[..., :1, :1], alpha)
+    return p_value <= cutoff(count_up_to, alphas, p_value.shape[-1], correction)
 
 
 def q_values(listed: HostArray, p_value: HostArray, correction: str) -> HostArray:
     """The least false discovery rate at which each `listed` p-value would be rejected."""
-    ordered = np.sort(p_value[np.triu(np.ones(p_value.shape, bool), 1)])
-    tests = len(ordered)
-    rates = ordered * (tests * _dependence_factor(tests, correction) / np.arange(1, tests + 1))
+    every = p_value[np.triu(np.ones(p_value.shape, bool), 1)]
+    return q_values_among(listed, every, len(every), correction)
+
+
+def q_values_among(listed: HostArray, least: HostArray, tests: int, correction: str) -> HostArray:
+    """`q_values`, from only the `least` p-values of so many tests.
+
+    A q-value is exact if those include all that are rejected at its rate, and otherwise too high.
+    """
+    ordered, ranks = np.sort(least), np.arange(1, len(least) + 1)
+    rates = ordered * (tests * _dependence_factor(tests, correction) / ranks)
     rates = np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)
-    return np.asarray(rates[np.searchsorted(ordered, listed).clip(max=tests - 1)])
+    return np.asarray(rates[np.searchsorted(ordered, listed).clip(max=len(least) - 1)])

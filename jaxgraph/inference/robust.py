@@ -18,7 +18,13 @@ from jaxgraph.core.pairs import score_variance
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Rows, variance_floor
 from jaxgraph.core.types import Array
-from jaxgraph.inference.edge_tests import NEARLY_ONE, Evidence, weigh_evidence, within_bounds
+from jaxgraph.inference.edge_tests import (
+    NEARLY_ONE,
+    Evidence,
+    residual_correlation,
+    weigh_evidence,
+    within_bounds,
+)
 from jaxgraph.solvers import least_squares
 
 # Rows are reweighted only for the part of their joint kurtosis beyond this many standard errors,
@@ -40,34 +46,47 @@ class Weighted(NamedTuple):
     feedback: Array  # (k,) the share of a fitted edge's error that returns through the weights
 
 
-def standardized_residuals(scores: Array, coefficients: Array, shares: Array) -> Array:
-    """One group's residuals from its node-wise regressions, with variance 1."""
-    left = scores - scores @ coefficients.T
+def _standardized(left: Array, shares: Array) -> Array:
+    """One group's (n, p) residuals, with variance 1."""
     return left * lax.rsqrt(jnp.maximum(shares @ left**2, variance_floor(left.dtype) ** 2))
 
 
 def _excess_kurtosis(columns: Array, shares: Array) -> Array:
     """How much more often two columns are large in one row than their correlation explains."""
-    p, squares = columns.shape[1], columns**2
-    correlation = with_diagonal((columns.T * shares) @ columns, 0)
-    gaussian = max(p * (p - 1), 1) + 2 * inner(correlation, correlation).sum()
+    (n, p), squares = columns.shape, columns**2
+    # The squared correlations have the same sum as the squared products of rows.
+    unit = columns * jnp.sqrt(shares)[:, None]
+    gram = unit @ unit.T if n < p else unit.T @ unit
+    correlated = jnp.maximum(inner(gram, gram).sum() - ((shares @ squares) ** 2).sum(), 0)
+    gaussian = max(p * (p - 1.0), 1) + 2 * correlated
     fourth = (squares**2).sum(1)
     excess = shares @ (squares.sum(1) ** 2 - fourth) / gaussian - 1
     error = (shares @ fourth / p - 1) * jnp.sqrt(2 * shares.max()) / p
     return jnp.maximum(excess - _KURTOSIS_ERRORS * error, 0)
 
 
-def row_weights(scores: Array, coefficients: Array, variance: Array, shares: Array) -> Array:
+def row_weights(scores: Array, residuals: Array, variance: Array, shares: Array) -> Array:
     """Weight one group's rows as the likelihood of a multivariate t law with their kurtosis does.
 
     The weight depends only on a row's Mahalanobis length, which the node-wise regressions give.
     For any elliptical law, such weights leave the partial correlations as they are.
     """
-    left = standardized_residuals(scores, coefficients, shares)
+    left = _standardized(residuals, shares)
     excess = _excess_kurtosis(left, shares)
     tails = excess / (2 + 2 * excess)  # 1 / (ν − 2) for the t law with that kurtosis
     length = jnp.maximum(inner(scores, left * lax.rsqrt(variance))[:, 0], 0)
     return 1 / (1 + tails * length)
+
+
+def reweight(
+    scores: Array, residuals: Array, variance: Array, shares: Array
+) -> tuple[Array, Array, Array]:
+    """One group's scores under `row_weights`, the scales that they lost, and the feedback."""
+    weight = row_weights(scores, residuals, variance, shares)
+    centre = (shares * weight) @ scores / (shares @ weight)
+    scores = (scores - centre) * jnp.sqrt(weight)[:, None]
+    scale = jnp.sqrt(shares @ scores**2)
+    return scores / scale, scale, 2 / (len(scale) + 2) * (1 - shares @ weight)
 
 
 @compiled()
@@ -75,14 +94,9 @@ def downweight(rows: Rows, coefficients: Array, variance: Array) -> Weighted:
     """Apply `row_weights` in each group."""
     groups = []
     for t, scores in enumerate(map(jnp.asarray, rows.scores)):
-        shares, p = rows.shares(t), scores.shape[1]
-        weight = row_weights(scores, coefficients[t], variance[t], shares)
-        centre = (shares * weight) @ scores / (shares @ weight)
-        scores = (scores - centre) * jnp.sqrt(weight)[:, None]
-        scale = jnp.sqrt(shares @ scores**2)
-        scores /= scale
+        shares, residuals = rows.shares(t), scores - scores @ coefficients[t].T
+        scores, scale, feedback = reweight(scores, residuals, variance[t], shares)
         correlation = with_diagonal((scores.T * shares) @ scores, 1)
-        feedback = 2 / (p + 2) * (1 - shares @ weight)
         slopes = coefficients[t] * scale / scale[:, None]
         left = jnp.maximum(shares @ (scores - scores @ slopes.T) ** 2, variance_floor(scale.dtype))
         groups.append((scores, correlation, slopes, left, feedback))
@@ -99,16 +113,46 @@ def mean_over_pairs(values: Array) -> Array:
     return with_diagonal(values, 0).sum((-2, -1), keepdims=True) / max(p * (p - 1), 1)
 
 
-def _stabilize(own: Array, units: Array, n: Array) -> tuple[Array, Array]:
-    """Pull each pair's measured inflation towards the mean of all, and give its freedom.
+def over_gaussian(variance: Array, r: Array, n: Array) -> Array:
+    """The measured variance of residuals' correlations `r`, over that for Gaussian rows."""
+    return variance / jnp.maximum((1 - r**2) ** 2 / n, variance_floor(n.dtype) ** 2)
+
+
+class Pooling(NamedTuple):
+    """How each pair's `over_gaussian` is pulled towards the mean of all. Arrays are (k, 1, 1).
 
     As far as the pairs differ by more than chance, a pair with a large value keeps it.
     """
-    p, mean = len(own), mean_over_pairs(own)
-    chance = mean**2 * (2 / (units - 1) + 6 / n)  # the variance of `own` for Gaussian rows
-    kept = 1 - (1 - OWN_SHARE) * chance / jnp.maximum(mean_over_pairs((own - mean) ** 2), chance)
-    blend = mean + jnp.where(own > mean, kept, OWN_SHARE) * (own - mean)
-    return blend, (units - 1) / (kept**2 + (1 - kept**2) / max(p * (p - 1) // 2, 1))
+
+    stretch: Array
+    centre: Array  # the mean that was measured
+    mean: Array  # and that mean corrected
+    kept: Array
+    freedom: Array
+
+    @classmethod
+    def of(cls, rows: Rows, n: Array, centre: Array, spread: Array) -> "Pooling":
+        """From the mean and the variance over pairs."""
+        p, n = rows.scores[0].shape[1], n[:, None, None]
+        units = jnp.stack([rows.multiplicity(t).sum() for t in range(len(n))]).reshape(n.shape)
+        if rows.units is None:
+            # Fitting flattens the residuals a little, which must not pass for a smaller variance.
+            stretch, mean = jnp.ones_like(n), jnp.maximum(centre, 1)
+        else:
+            # Each subject's scores are drawn towards the means and slopes that it helped to fit.
+            stretch = units / jnp.maximum(units - 2, 1 / 2)
+            mean = stretch * centre
+        mean += variance_floor(n.dtype)
+        chance = mean**2 * (2 / (units - 1) + 6 / n)  # a pair's variance for Gaussian rows
+        kept = 1 - (1 - OWN_SHARE) * chance / jnp.maximum(stretch**2 * spread, chance)
+        freedom = (units - 1) / (kept**2 + (1 - kept**2) / max(p * (p - 1) / 2, 1))
+        return cls(stretch, centre, mean, kept, freedom)
+
+    def inflation(self, own: Array, fitted: Array, feedback: Array) -> Array:
+        """The inflation of some pairs, of which the `fitted` ones are in a regression."""
+        excess = self.stretch * (own - self.centre)
+        blend = self.mean + jnp.where(excess > 0, self.kept, OWN_SHARE) * excess
+        return blend / jnp.where(fitted, 1 - feedback[:, None, None], 1) ** 2
 
 
 @compiled()
@@ -118,27 +162,21 @@ def measure_inflation(evidence: Evidence, weighted: Weighted, n: Array) -> Evide
     groups = []
     for t, scores in enumerate(map(jnp.asarray, rows.scores)):
         shares = rows.shares(t)
-        left = standardized_residuals(scores, coefficients[t], shares)
+        left = _standardized(scores - scores @ coefficients[t].T, shares)
         r = average_with_transpose((left.T * shares) @ left)
-        gaussian = (1 - r**2) ** 2 / n[t]
-        own = score_variance(rows, t, left, r) / jnp.maximum(gaussian, variance_floor(n.dtype) ** 2)
-        units = rows.multiplicity(t).sum()
-        if rows.units is not None:
-            # Each subject's scores are drawn towards the means and slopes that it helped to fit.
-            own *= units / jnp.maximum(units - 2, 1 / 2)
-        else:
-            # Fitting flattens the residuals a little, which must not pass for a smaller variance.
-            own += jnp.maximum(1 - mean_over_pairs(own), 0)
-        groups.append(_stabilize(own + variance_floor(n.dtype), units, n[t]))
-    inflation, freedom = (jnp.stack(values) for values in zip(*groups, strict=True))
-    fitted = (coefficients != 0) | (coefficients.mT != 0)
-    inflation /= jnp.where(fitted, 1 - feedback[:, None, None], 1) ** 2
+        groups.append(over_gaussian(score_variance(rows, t, left, r), r, n[t]))
+    own, used = jnp.stack(groups), coefficients != 0
+    centre = mean_over_pairs(own)
+    pooling = Pooling.of(rows, n, centre, mean_over_pairs((own - centre) ** 2))
     estimate = only_if(
         (jnp.abs(evidence.estimate) >= NEARLY_ONE).any(),
-        lambda estimate: within_bounds(estimate, correlation, coefficients, variance),
+        lambda estimate: within_bounds(
+            estimate, residual_correlation(correlation, coefficients, variance), used & used.mT
+        ),
         evidence.estimate,
     )
-    return Evidence(estimate, evidence.freedom, inflation, freedom)
+    inflation = pooling.inflation(own, used | used.mT, feedback)
+    return Evidence(estimate, evidence.freedom, inflation, pooling.freedom)
 
 
 def robust_evidence(

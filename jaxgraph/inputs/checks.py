@@ -1,12 +1,11 @@
 """Faults in concrete data, each reported for all groups and columns at once."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxgraph.core import devices
 from jaxgraph.core.sample import EIGENVALUE_SLACK, duplicated, variance_floor
 from jaxgraph.core.status import InputError, InputWarning, Status
 from jaxgraph.core.types import Array, HostArray, is_traced
@@ -16,6 +15,7 @@ from jaxgraph.inputs.moments import Moments
 
 # A smaller fit is never refused, so the device need not be asked about its memory.
 _ALWAYS_FITS = 2**28
+FEWER = "keep fewer variables"  # the usual cure
 # A correlation printed with two decimals can differ from its mirror image by this much.
 _ASYMMETRY = 0.02
 # Columns that must be dropped are listed up to this many, so that the list can be pasted.
@@ -61,25 +61,22 @@ def _looks_like_covariance(data: HostArray) -> bool:
     return bool(np.allclose(data, data.T, rtol=1e-3, atol=0))
 
 
-def _memory() -> float:
-    """Bytes on the default device; infinite where the system does not say."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return float(limit)
-    try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return np.inf
+def fits_in_memory(needed: float) -> bool:
+    """Whether the current device has room for this many bytes."""
+    return needed <= _ALWAYS_FITS or needed <= devices.memory()
 
 
-def check_memory(dataset: Dataset, bytes_per_entry: int) -> None:
-    """Refuse a problem whose (k, p, p) arrays cannot fit, before any is made."""
+def check_memory(
+    dataset: Dataset, bytes_per_entry: int, cure: str = FEWER, depth: int | None = None
+) -> None:
+    """Refuse a problem whose (k, p, p) or (k, p, `depth`) arrays cannot fit, before any is made."""
     p = width(dataset.blocks[0])
-    needed = bytes_per_entry * len(dataset.blocks) * p**2
-    if needed > _ALWAYS_FITS and needed > (memory := _memory()):
+    needed = bytes_per_entry * len(dataset.blocks) * p * (depth or p)
+    if not fits_in_memory(needed):
         raise InputError(
-            f"{p:,} variables need about {needed / 1e9:,.0f} GB of memory, and this device has "
-            f"{memory / 1e9:,.0f} GB. Variables belong in columns: if yours are in rows, "
-            "transpose the data. Otherwise keep fewer variables."
+            f"{p:,} variables need about {needed / 1e9:,.0f} GB of memory, "
+            f"and this device has {devices.memory() / 1e9:,.0f} GB. Variables belong in columns: "
+            f"if yours are in rows, transpose the data. Otherwise {cure}."
         )
 
 
@@ -176,12 +173,17 @@ def check_covariance(covariance: HostArray, dataset: Dataset, group: int) -> Non
 
 def refuse_duplicates(dataset: Dataset, correlation: Array) -> None:
     """Raise, naming each copy beside the first column that it repeats."""
+    same = np.asarray(duplicated(correlation))
+    refuse_twins(dataset, np.where(same.any(2), same.argmax(2), same.shape[2]))
+
+
+def refuse_twins(dataset: Dataset, twins: HostArray) -> None:
+    """As `refuse_duplicates`, given for each of (k, p) columns the first that it repeats, or p."""
     names = dataset.labels.variables
     found = []
     copies: set[int] = set()
-    for t, same in enumerate(np.asarray(duplicated(correlation))):
-        first = same.argmax(1)
-        later = np.flatnonzero(same.any(1) & (first < np.arange(len(same))))
+    for t, first in enumerate(twins):
+        later = np.flatnonzero(first < np.arange(len(first)))
         if later.size:
             pairs = (f"{name_of(names, first[j])} and {name_of(names, j)}" for j in later)
             found.append(listing(pairs) + dataset.where(t))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxgraph.core.status import InputWarning
-from jaxgraph.core.types import HostArray, is_traced
+from jaxgraph.core.types import AnyArray, HostArray, is_traced
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.summary import Summary
 
@@ -16,10 +16,10 @@ _PLAIN = 4.5
 SPOILS_TESTS, SPOILS_PENALTIES = 0.3, 0.5
 
 
-def _autocorrelations(scores: HostArray) -> HostArray:
+def _autocorrelations(scores: AnyArray) -> HostArray:
     """The median column's autocorrelation at each lag."""
     corner = scores[:_MOST_ROWS, :: -(-scores.shape[1] // _MOST_COLUMNS)]
-    corner = np.nan_to_num(corner)
+    corner = np.nan_to_num(np.asarray(corner))
     corner -= corner.mean(0)
     products = [np.einsum("ij,ij->j", corner[lag:], corner[:-lag]) for lag in range(1, _LAGS + 1)]
     ratios = np.sort(np.array(products) / (np.einsum("ij,ij->j", corner, corner) + 1e-30))
@@ -32,7 +32,7 @@ def question_dependence(summary: Summary, limit: float) -> None:
     if rows is None or rows.units is not None or is_traced(rows):
         return
     for t, scores in enumerate(rows.scores):
-        values = _autocorrelations(np.asarray(scores))
+        values = _autocorrelations(scores)
         lag = np.abs(values).argmax()
         if abs(values[lag]) > max(limit, _PLAIN / min(len(scores), _MOST_ROWS) ** 0.5):
             warn(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxgraph.core.devices import on_accelerator
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Labels, Recipe
 from jaxgraph.core.status import InputError
@@ -130,9 +131,8 @@ def unpack(data: Any) -> tuple[list[Any], Names]:
     elif isinstance(data, Mapping):
         members = list(data.values())
     else:
-        members = list(
-            np.asarray(data) if isinstance(data, jax.Array) and not is_traced(data) else data
-        )
+        readable = isinstance(data, jax.Array) and not (is_traced(data) or on_accelerator(data))
+        members = list(np.asarray(data) if readable else data)
     if not members:
         raise InputError("There are no groups to fit.")
     return members, tuple(data) if isinstance(data, Mapping) else None
@@ -164,6 +164,8 @@ def read_block(data: Any, where: str, *, question: bool = True) -> tuple[Block, 
     elif holds_columns(data):  # traced ones; others are a table by now
         block, names = jax.numpy.column_stack(list(data.values())), tuple(data)
         shape = block.shape
+    elif on_accelerator(data) and data.dtype in (np.float32, np.float64):
+        shape = data.shape
     else:
         block, names = (
             read_frame(data, where) if is_frame(data) else (as_numbers(data, where), None)
@@ -174,8 +176,8 @@ def read_block(data: Any, where: str, *, question: bool = True) -> tuple[Block, 
             f"The data{where} must be (n, p), with observations in rows and variables in "
             f"columns; got shape {shape}."
         )
-    if question and isinstance(block, np.ndarray):
-        question_values(block, names, where)
+    if question and (isinstance(block, np.ndarray) or on_accelerator(block)):
+        question_values(np.asarray(block), names, where)
     return block, names
 
 

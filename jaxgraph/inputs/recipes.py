@@ -47,7 +47,11 @@ def narrowed(dataset: Dataset) -> Recipe:
 
 def has_gaps(dataset: Dataset) -> bool:
     """Whether any concrete rows hold NaN."""
-    return any(isinstance(rows, np.ndarray) and np.isnan(rows).any() for rows in dataset.blocks)
+    return any(
+        np.isnan(rows).any()
+        for rows in dataset.blocks
+        if not (isinstance(rows, Moments) or is_traced(rows))
+    )
 
 
 def count_levels(rows: HostArray) -> HostArray:
@@ -68,7 +72,7 @@ def by_recipe(
         if is_traced(rows):
             own, scale, mean = _traced_scores(jnp.asarray(rows, dtype), recipe)
         else:
-            _question_scant(rows, dataset, t)
+            _question_scant(rows := np.asarray(rows), dataset, t)
             own, scale, mean = _scores(_ranked(rows, recipe), recipe, np)
         if dataset.held_fixed is not None:
             xp: Any = jnp if is_traced(own, dataset.held_fixed[t]) else np

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.devices import on_accelerator
 from jaxgraph.core.linalg import average_with_transpose, outer
 from jaxgraph.core.pairs import design_effects
 from jaxgraph.core.sample import (
@@ -18,7 +19,7 @@ from jaxgraph.core.sample import (
     indefinite,
     standardize,
 )
-from jaxgraph.core.status import Status, flag
+from jaxgraph.core.status import InputError, Status, flag
 from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
 from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
@@ -39,6 +40,10 @@ class Needs(NamedTuple):
     semidefinite: bool
     arrays: int  # the most (k, p, p) arrays that it holds at once
     effective_size: bool = True  # whether n discounts covariates and a subject's repeated rows
+    if_too_large: str = checks.FEWER
+    # For a method that works from the rows, the length of each node's list. It gets no
+    # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
+    listed: int = 0
 
 
 class Summary(NamedTuple):
@@ -69,7 +74,10 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     dtype, recipe = dtype_of(dataset), narrowed(dataset)
     tables = recipe.levels**2 if recipe.correlation == "polychoric" else 0
     arrays = needs.arrays if recipe.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
-    checks.check_memory(dataset, arrays * dtype.itemsize)
+    if needs.listed and any(isinstance(block, Moments) for block in dataset.blocks):
+        raise InputError("sparse=True works from rows, and Moments has none.")
+    depth = needs.listed and needs.listed + max(len(rows) for rows in dataset.blocks)  # type: ignore[arg-type]
+    checks.check_memory(dataset, arrays * dtype.itemsize, needs.if_too_large, depth)
     if not recipe.plain:
         sample, scores, mean = by_recipe(dataset, recipe, dtype, needs.distinct_columns)
         if not is_traced(sample) and sample.code == Status.DUPLICATE_COLUMNS:
@@ -126,7 +134,7 @@ def _with_rows(
 
 
 def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
-    """Centre and scale every group: concrete ones on the host, in float64, before any cast."""
+    """Centre and scale every group: those on the host in float64, before any cast."""
     checks.check_shapes(dataset)
     parts = []
     with np.errstate(all="ignore"):
@@ -145,7 +153,7 @@ def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
 
 def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
     """One group's scores in `dtype`, with its scales and means."""
-    if is_traced(data):
+    if is_traced(data) or on_accelerator(data):
         return standardize(jnp.asarray(data, dtype))
     order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
     centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
@@ -186,7 +194,8 @@ def _correlations(parts: list[Part]) -> Array:
 
 @compiled("needs")
 def _combine(parts: list[Part], unit_size: Array, needs: Needs) -> Sample:
-    correlation = _correlations(parts)
+    none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
+    correlation = none if needs.listed else _correlations(parts)
     faults = []
     if needs.semidefinite and any(part.scores is None for part in parts):
         faults.append(flag(indefinite(correlation), Status.INDEFINITE_COVARIANCE))

@@ -1,8 +1,7 @@
 """The result of any graph estimator."""
 
 import math
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,27 +9,25 @@ import numpy as np
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.linalg import outer, with_diagonal
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Labels, Recipe, Sample
+from jaxgraph.core.sample import Recipe, Sample
 from jaxgraph.core.status import InputError, InputWarning, Status, first_failure, flag
-from jaxgraph.core.types import AnyArray, Array, HostArray, Number, is_traced
+from jaxgraph.core.types import AnyArray, Array, Number, is_traced
 from jaxgraph.inputs.containers import unwrap
 from jaxgraph.inputs.frames import column_names, is_frame
 from jaxgraph.inputs.groups import Dataset, Roles, holds_groups, unpack
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.recipes import narrowed, question_repair
 from jaxgraph.inputs.regression import match
-from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number, check_option
+from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number
 from jaxgraph.inputs.study import read_study
 from jaxgraph.inputs.summary import Needs, second_moments, summarise
 from jaxgraph.results import definite, tables
-from jaxgraph.results.base import Result, report, require_one_fit, seal
+from jaxgraph.results.base import report, seal
+from jaxgraph.results.network import NetworkResult
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 from jaxgraph.tuning.criteria import gaussian_loss
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 MOMENTS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
 _REFIT_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
@@ -45,7 +42,7 @@ def _mean_log_density(precision: Array, second_moments: Array) -> Array:
 
 
 @record
-class GraphResult(Result):
+class GraphResult(NetworkResult):
     """Estimated graphs: (p, p) arrays for a one-group method, otherwise (k, p, p).
 
     Attributes:
@@ -60,7 +57,6 @@ class GraphResult(Result):
     _scale: Array | None = None  # the variables' standard deviations
     _repair: Array | None = None
     _recipe: Recipe = static(default=Recipe())
-    _labels: Labels = static(default=Labels())
     _roles: Roles = static(default=Roles())
 
     @property
@@ -98,50 +94,7 @@ class GraphResult(Result):
         each = definite.is_definite(self.precision)
         return each.all(-1) if each.ndim > np.ndim(self._code) else each
 
-    def edges(self) -> "pd.DataFrame":
-        """A table with one row for each edge of each group, strongest first."""
-        require_one_fit(self, "edges()")
-        return tables.edge_table(np.asarray(self.precision), self._labels, self._test_columns)
-
-    def shared_edges(self) -> "pd.DataFrame":
-        """The rows of `edges()` whose pair is an edge in every group."""
-        return tables.by_sharing(self.edges(), len(self.groups or [0]), shared=True)
-
-    def specific_edges(self) -> "pd.DataFrame":
-        """The rows of `edges()` whose pair is missing from some group."""
-        return tables.by_sharing(self.edges(), len(self.groups or [0]), shared=False)
-
-    def hubs(self, count: int = 10) -> "pd.DataFrame":
-        """Each group's `count` variables of highest degree, with their summed edge strengths."""
-        return tables.hub_table(self.edges(), count)
-
-    def to_networkx(self, group: Hashable | None = None) -> Any:
-        """A networkx graph of one `group`, by default of all; `networkx.write_graphml` takes it.
-
-        In the graph of all groups, an edge lists its `groups`, says whether it is `shared`, and
-        has each group's partial correlation. `weight` is the largest of their magnitudes.
-        """
-        edges, groups = self.edges(), self.groups
-        if group is not None:
-            group_index(self, group)
-            edges, groups = (
-                edges[np.array([own == group for own in edges.group], bool)].drop(columns="group"),
-                None,
-            )
-        return tables.to_networkx(edges, self.variables, groups)
-
-    @property
-    def variables(self) -> tuple[Hashable, ...]:
-        """The variables' names, or else their positions."""
-        return self._labels.variables or tuple(range(self.precision.shape[-1]))
-
-    @property
-    def groups(self) -> tuple[Hashable, ...] | None:
-        """The groups' names, or else their positions; None for a one-group method."""
-        if self.precision.ndim - np.ndim(self._code) == 2:
-            return None
-        return self._labels.groups or tuple(range(self.precision.shape[-3]))
-
+    @placed
     def positive_definite_precision(self, floor: Number = 0.05) -> Array:
         """`precision` if it is positive definite, and otherwise a repair, which is no optimum.
 
@@ -151,6 +104,7 @@ class GraphResult(Result):
         check_number("floor", floor, PROBABILITY)
         return definite.make_definite(self.precision, floor, self._scale)
 
+    @placed
     def log_likelihood(self, data: Any, groups: Any = None, *, covariates: Any = None) -> Array:
         """The mean Gaussian log-density of new rows, for each group.
 
@@ -160,6 +114,7 @@ class GraphResult(Result):
         """
         return log_density(self, moments_of_new_data(self, data, groups, covariates))
 
+    @placed
     def maximum_likelihood(
         self,
         data: Any,
@@ -247,8 +202,15 @@ class GraphResult(Result):
         ]
         return jnp.stack(each).reshape(self.precision.shape)
 
-    def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
-        return {}
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.precision.shape[np.ndim(self._code) : -1]
+
+    def _entries(self) -> tables.Entries:
+        return tables.Entries.of_dense(np.asarray(self.precision))
+
+    def _count_impossible(self) -> int:
+        return int(definite.count_impossible(self.precision))
 
     def _describe(self) -> str:
         *groups, p, _ = self.precision.shape
@@ -269,26 +231,16 @@ class NodewiseResult(GraphResult):
     coefficients: Array
 
 
-def question_impossible(fit: GraphResult, method: str) -> None:
+def question_impossible(fit: NetworkResult, method: str) -> None:
     """Warn if a converged fit implies partial correlations beyond ±1."""
-    if (
-        not is_traced(fit)
-        and fit.status == 0
-        and (count := int(definite.count_impossible(fit.precision)))
-    ):
+    if not is_traced(fit) and fit.status == 0 and (count := fit._count_impossible()):
         warn(
             f"{method}'s precision implies a partial correlation beyond ±1 for {count} of its "
             "edges, as happens in very small groups and for nearly collinear columns. They are "
-            "shown as ±1. The graph stands; for the values on it, use maximum_likelihood().",
+            "shown as ±1. The graph stands; for the values on it, use a dense fit's "
+            "maximum_likelihood().",
             InputWarning,
         )
-
-
-def group_index(fit: GraphResult, group: Hashable) -> int:
-    """The position of a group, given its name."""
-    groups = fit.groups or ()
-    check_option("group", group, groups)
-    return groups.index(group)
 
 
 def moments_of_new_data(fit: GraphResult, data: Any, groups: Any, covariates: Any) -> Array:

@@ -1,7 +1,7 @@
 """Tables of edges, built from the nonzero entries alone."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,32 +17,60 @@ def named(names: Sequence[Hashable] | None, index: HostArray) -> HostArray:
     return index if names is None else np.fromiter(names, object, len(names))[index]
 
 
-def pairs(marked: HostArray, labels: Labels) -> tuple[tuple[HostArray, ...], dict[str, HostArray]]:
-    """The nonzero places above the diagonal, and the columns that name them."""
+class Entries(NamedTuple):
+    """The nonzero entries of k symmetric matrices: those above the diagonal, and the diagonal."""
+
+    group: HostArray
+    source: HostArray
+    target: HostArray
+    value: HostArray
+    diagonal: HostArray  # (k, p)
+
+    @classmethod
+    def of_dense(cls, matrices: HostArray) -> "Entries":
+        """From a (p, p) or (k, p, p) array."""
+        stack, places = matrices.reshape(-1, *matrices.shape[-2:]), _above_diagonal(matrices)
+        return cls(*places, stack[places], np.diagonal(stack, axis1=1, axis2=2))
+
+    @property
+    def partial_correlation(self) -> HostArray:
+        """Of each entry, if the matrices are precisions. It may lie beyond ±1."""
+        root = np.sqrt(self.diagonal.astype(float).clip(0))
+        with np.errstate(divide="ignore"):  # a constrained ℓ1 estimate can have a zero diagonal
+            return -self.value / (root[self.group, self.source] * root[self.group, self.target])  # type: ignore[no-any-return]
+
+
+_Places = tuple[HostArray, HostArray, HostArray]  # groups, sources and targets
+
+
+def _above_diagonal(marked: HostArray) -> _Places:
     group, source, target = np.nonzero(marked.reshape(-1, *marked.shape[-2:]))
     above = source < target
-    group, source, target = group[above], source[above], target[above]
+    return group[above], source[above], target[above]
+
+
+def _names_of(places: _Places, labels: Labels, grouped: bool) -> dict[str, HostArray]:
+    group, source, target = places
     columns = {"source": named(labels.variables, source), "target": named(labels.variables, target)}
-    if marked.ndim == 3:
-        columns["group"] = named(labels.groups, group)
-    return (group, source, target), columns
+    return columns | {"group": named(labels.groups, group)} if grouped else columns
+
+
+def pairs(marked: HostArray, labels: Labels) -> tuple[_Places, dict[str, HostArray]]:
+    """The nonzero places above the diagonal, and the columns that name them."""
+    places = _above_diagonal(marked)
+    return places, _names_of(places, labels, marked.ndim == 3)
 
 
 def edge_table(
-    precision: HostArray,
-    labels: Labels,
-    test_columns: Callable[[HostArray, HostArray], dict[str, HostArray]],
+    entries: Entries, labels: Labels, tests: dict[str, HostArray], *, grouped: bool
 ) -> "pd.DataFrame":
-    """One row for each nonzero entry above the diagonal."""
+    """One row for each entry of a precision, with the columns of its `tests`."""
     import pandas as pd
 
-    stack = precision.reshape(-1, *precision.shape[-2:])
-    (group, source, target), columns = pairs(precision, labels)
-    values = stack[group, source, target].astype(float)
-    root = np.sqrt(np.diagonal(stack, axis1=1, axis2=2).astype(float).clip(0))
-    with np.errstate(divide="ignore"):  # a constrained ℓ1 estimate can have a zero diagonal
-        partial = np.clip(-values / (root[group, source] * root[group, target]), -1, 1)
-    columns |= {"partial_correlation": partial, "precision": values, **test_columns(source, target)}
+    group, source, target, values, _ = entries
+    partial = entries.partial_correlation.clip(-1, 1)
+    columns = _names_of((group, source, target), labels, grouped)
+    columns |= {"partial_correlation": partial, "precision": values.astype(float), **tests}
     # Tested edges are ranked by statistic, because their p-values can underflow to zero.
     strength = columns.get("statistic", np.abs(partial))
     order = np.lexsort((group, target, source, -strength))
@@ -79,6 +107,18 @@ def hub_table(edges: "pd.DataFrame", count: int) -> "pd.DataFrame":
     )
     table = table.sort_values(["degree", "strength"], ascending=False)
     return (table.groupby(keys, sort=False) if keys else table).head(count).reset_index(drop=True)
+
+
+def to_scipy(entries: Entries) -> list[Any]:
+    """Each group's whole symmetric matrix, as a CSR array."""
+    from scipy import sparse
+
+    matrices = []
+    for t, diagonal in enumerate(entries.diagonal):
+        source, target, value = (x[entries.group == t] for x in entries[1:4])
+        upper = sparse.csr_array((value, (source, target)), shape=2 * diagonal.shape)
+        matrices.append(upper + upper.T + sparse.diags_array(diagonal, format="csr"))
+    return matrices
 
 
 def to_networkx(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import record, static
 from jaxgraph.core.sample import Labels, Rows
 from jaxgraph.core.status import InputError
@@ -148,11 +149,13 @@ class TestedResult(GraphResult, ABC):
         law = "chi", self.precision.shape[-3]
         return self._edge_test(evidence.estimate, *edge_tests.chi(evidence), law)
 
+    @placed
     def difference_test(self) -> EdgeTest:
         """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
         k = self._count_groups("difference_test()")
         return self._edge_test(*self._compare(), ("chi-square", k - 1))
 
+    @placed
     def global_test(self, permutations: int = 999, key: Array | None = None) -> GlobalTest:
         """Test that the networks do not differ at all, by permuting the units among the groups.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import diagonal, outer, with_diagonal
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import record, static
 from jaxgraph.core.sample import Rows
 from jaxgraph.core.types import Array, HostArray, Number, is_traced
@@ -129,6 +130,7 @@ class THPResult(NodewiseResult, TestedResult):
         tested = edge_tests.linear(self._evidence, signs, alternative)
         return self._edge_test(self._evidence.estimate, *tested, (alternative, 0))
 
+    @placed
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper limits, each (k, p, p), for the partial correlation of every pair."""
         check_number("level", level, PROBABILITY)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import outer
+from jaxgraph.core.placement import placed
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array, Number
@@ -33,6 +34,7 @@ _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
 _MOST = 0.5
 
 
+@placed
 def path(
     estimator: GraphEstimator[GraphResult],
     data: Any,
@@ -49,7 +51,9 @@ def path(
     ζ, ten levels of THP's α, or sixteen penalties around the method's own choice.
     `subjects` and `covariates` are as in the estimator's `fit`, here and in the other functions.
     """
-    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, data, groups, subjects, covariates, dense=False
+    )
     grid = Grid.of(estimator, summary, setting, values)
     fits: list[GraphResult] = []
     start = _cold(grid)
@@ -65,6 +69,7 @@ def _cold(grid: Grid) -> Array | None:
     return jnp.zeros_like(grid.sample.correlation) if warm else None
 
 
+@placed
 def cross_validate(
     estimator: GraphEstimator[GraphResult],
     data: Any,
@@ -128,6 +133,7 @@ def _ebic(
     return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf), start
 
 
+@placed
 def ebic(
     estimator: GraphEstimator[GraphResult],
     data: Any,
@@ -159,6 +165,7 @@ def ebic(
     return grid.choose("extended BIC", scores, scores.argmin())
 
 
+@placed
 def stars(
     estimator: GraphEstimator[GraphResult],
     data: Any,

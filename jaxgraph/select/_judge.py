@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.core.compiled import compiled
+from jaxgraph.core.placement import placed
 from jaxgraph.core.status import InputError
 from jaxgraph.core.types import Array
 from jaxgraph.estimators import interface
@@ -36,6 +37,7 @@ def _strengths(
     return fit.strength
 
 
+@placed
 def bootstrap(
     estimator: GraphEstimator[GraphResult],
     data: Any,
@@ -77,6 +79,7 @@ def bootstrap(
     return outcome
 
 
+@placed
 def stability(
     estimator: GraphEstimator[GraphResult],
     data: Any,

@@ -1,7 +1,9 @@
 """An estimator's fits to many resamples, a batch at a time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import outer
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.status import ConvergenceWarning
+from jaxgraph.core.threads import side_by_side, threads_for
 from jaxgraph.core.types import AnyArray, Array, is_traced
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
@@ -25,6 +28,8 @@ _TALLY_ENTRIES = 2**26
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales.
 Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Array]
+# The sum of some measures, and their number.
+_Tally = tuple[Array, Array]
 
 
 def edges_found(
@@ -45,17 +50,21 @@ def held_out_loss(
     return fold.held_out.loss(precision * outer(scale))
 
 
+class _Batch(NamedTuple):
+    folds: Fold
+    starts: Array | None
+    wanted: AnyArray  # false for the padding of the last batch
+
+
 @compiled("measure", "rough")
-def _batch(
+def _tally(
     estimator: GraphEstimator[GraphResult],
-    folds: Fold,
-    starts: Array | None,
+    batch: _Batch,
     scale: Array,
-    wanted: AnyArray,
     measure: Measure,
     rough: bool,
-) -> tuple[tuple[Array, Array], Array | None]:
-    """Fit a batch. Returns the sum of the measures with their number, and the next starts."""
+) -> tuple[_Tally, Array | None]:
+    """Fit a batch. Also returns the next starts."""
     estimator = interface.roughly(estimator) if rough else estimator
 
     def evaluate(fold: Fold, start: Array | None) -> tuple[Array, Array, Array | None]:
@@ -64,7 +73,7 @@ def _batch(
         return measure(estimator, fit, fold, scale), fit.converged, start
 
     total, good, starts = over_folds(
-        evaluate, folds, starts, lockstep=True, wanted=jnp.asarray(wanted)
+        evaluate, batch.folds, batch.starts, lockstep=True, wanted=jnp.asarray(batch.wanted)
     )
     return (total, good), starts
 
@@ -85,37 +94,55 @@ def averages(
     Fits are `rough` if they only rank the estimators' penalties.
     """
     total, traits = len(counts[0]), interface.traits(estimators[0])
-    size = min(batch_size or batch_size_for(sample), total)
-    firsts, together = range(0, total, size), max(_TALLY_ENTRIES // sample.correlation.size, 1)
+    size, rounds = _schedule(estimators[0], sample, total, batch_size, counts, estimators)
+    together = max(_TALLY_ENTRIES // sample.correlation.size, 1)
+    warm = traits.warm_starts and len(estimators) > 1
+
+    def begin(first: int) -> _Batch:
+        some = _some(counts, first, size)
+        folds = split(sample, some, hold_out=measure is held_out_loss, keep_rows=traits.reads_rows)
+        starts = jnp.zeros_like(folds.training.correlation) if warm else None
+        return _Batch(folds, starts, np.arange(first, first + size) < total)
+
     steps = [
-        (first, index)
+        (firsts, index)
         for lowest in range(0, len(estimators), together)
-        for first in firsts
+        for firsts in rounds
         for index in range(len(estimators))[lowest : lowest + together]
     ]
-    tallies: dict[int, tuple[Array, Array]] = {}
-    for first, index in progress(steps, description, sample, estimators):
+    tallies: dict[int, _Tally] = {}
+    for firsts, index in progress(steps, description, sample, estimators):
         if index % together == 0:
-            some = _some(counts, first, size)
-            folds = split(
-                sample, some, hold_out=measure is held_out_loss, keep_rows=traits.reads_rows
-            )
-            warm = traits.warm_starts and len(estimators) > 1
-            starts = jnp.zeros_like(folds.training.correlation) if warm else None
+            batches = list(map(begin, firsts))
         estimator = cast(estimators[index], sample.n.dtype)
-        tally, starts = _batch(
-            estimator,
-            folds,
-            starts,
-            sample.scale,
-            np.arange(first, first + size) < total,
-            measure,
-            rough,
-        )
-        tallies[index] = jax.block_until_ready(tally if first == 0 else _add(tallies[index], tally))
-        if first == firsts[-1]:
+        work = partial(_tally, estimator, scale=sample.scale, measure=measure, rough=rough)
+        found = side_by_side(work, batches)
+        for place, (tally, starts) in enumerate(found):
+            batches[place] = batches[place]._replace(starts=starts)
+            tallies[index] = _add(tallies[index], tally) if index in tallies else tally
+        if firsts is rounds[-1]:
             values, good = tallies.pop(index)
             yield values / good, good / total
+
+
+def _schedule(
+    estimator: GraphEstimator[GraphResult],
+    sample: Sample,
+    total: int,
+    batch_size: int | None,
+    *inputs: object,
+) -> tuple[int, list[range]]:
+    """The size of a batch, and for each round the first resample of each thread's batch."""
+    alone = batch_size is not None or interface.is_sharded(estimator)
+    threads = 1 if alone else threads_for(total, sample, inputs)
+    most = batch_size or batch_size_for(sample)
+    size = (
+        min(most, total)
+        if alone
+        else math.ceil(total / threads / math.ceil(total / threads / most))
+    )
+    firsts = range(0, total, size)
+    return size, [firsts[place : place + threads] for place in range(0, len(firsts), threads)]
 
 
 @compiled("size")
@@ -145,14 +172,16 @@ def each(
 ) -> tuple[Array, Array]:
     """`measure` of every resample's fit, stacked, and whether each fit converged."""
     total, keep_rows = len(counts[0]), interface.traits(estimator).reads_rows
-    size, estimator = (
-        min(batch_size or batch_size_for(sample), total),
-        cast(estimator, sample.n.dtype),
-    )
-    batches = []
-    for first in progress(range(0, total, size), description, sample, estimator, counts):
+    size, rounds = _schedule(estimator, sample, total, batch_size, counts, estimator)
+    estimator = cast(estimator, sample.n.dtype)
+
+    def of_batch(first: int) -> tuple[Array, Array]:
         folds = split(sample, _some(counts, first, size), hold_out=False, keep_rows=keep_rows)
-        batches.append(jax.block_until_ready(_measures(estimator, folds, sample.scale, measure)))
+        return _measures(estimator, folds, sample.scale, measure)
+
+    batches = []
+    for firsts in progress(rounds, description, sample, estimator, counts):
+        batches += side_by_side(of_batch, firsts)
     # Joining hundreds of parts would be slow to compile.
     xp: Any = jnp if is_traced(batches) else np
     values, solved = (
@@ -162,7 +191,7 @@ def each(
 
 
 @compiled()
-def _add(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+def _add(one: _Tally, other: _Tally) -> _Tally:
     return one[0] + other[0], one[1] + other[1]
 
 

@@ -1,6 +1,7 @@
 """Learn penalties by gradient descent on the held-out likelihood."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.driver import pick
 from jaxgraph.core.linalg import average_with_transpose
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Sample
 from jaxgraph.core.types import Array
@@ -20,22 +22,43 @@ from jaxgraph.select.outcomes import Tuning
 from jaxgraph.tuning.progress import progress
 
 
-def _with_penalties(
-    estimator: GraphEstimator[GraphResult], logs: dict[str, Array]
-) -> GraphEstimator[GraphResult]:
-    symmetric = {name: average_with_transpose(x) if x.ndim else x for name, x in logs.items()}
-    return replace(estimator, **jax.tree.map(jnp.exp, symmetric))
+class _Problem(NamedTuple):
+    """The held-out loss, as a function of the logarithms of the penalties that are `free`."""
+
+    estimator: GraphEstimator[GraphResult]
+    free: dict[str, Array]  # false for a penalty of zero
+    sample: Sample
+    held_out: Array
+
+    def at(self, logs: dict[str, Array]) -> GraphEstimator[GraphResult]:
+        symmetric = {name: average_with_transpose(x) if x.ndim else x for name, x in logs.items()}
+        values = jax.tree.map(lambda free, x: jnp.where(free, jnp.exp(x), 0), self.free, symmetric)
+        return replace(self.estimator, **values)
+
+    def loss(self, logs: dict[str, Array]) -> Array:
+        fit = interface.solve(self.at(logs), self.sample)
+        return jnp.where(fit.converged, -log_density(fit, self.held_out).mean(), jnp.inf)
 
 
-@compiled()
-@jax.value_and_grad
-def _loss(
-    logs: dict[str, Array], estimator: GraphEstimator[GraphResult], sample: Sample, held_out: Array
-) -> Array:
-    fit = interface.solve(_with_penalties(estimator, logs), sample)
-    return jnp.where(fit.converged, -log_density(fit, held_out).mean(), jnp.inf)
+_loss_and_gradient = compiled()(jax.value_and_grad(_Problem.loss, 1))
 
 
+@compiled("update")
+def _step(
+    update: Callable[..., Any],
+    problem: _Problem,
+    logs: dict[str, Array],
+    state: Any,
+    loss: Array,
+    gradient: dict[str, Array],
+) -> tuple[dict[str, Array], Any]:
+    """A line search calls the loss itself, so a step is compiled with it."""
+    gradient = jax.tree.map(jnp.nan_to_num, gradient)
+    updates, state = update(gradient, state, logs, value=loss, grad=gradient, value_fn=problem.loss)
+    return jax.tree.map(jnp.add, logs, updates), state
+
+
+@placed
 def tune(
     estimator: GraphEstimator[GraphResult],
     training: Any,
@@ -52,7 +75,8 @@ def tune(
     """Descend on the logarithm of every penalty, starting from the estimator's own.
 
     Give `GraphicalLasso` a penalty matrix to learn one for each pair. A penalty of zero stays
-    zero. `optimizer` is from optax, by default `optax.adam(0.1)`. Where `groups`, `subjects` or
+    zero. `optimizer` is from optax, by default `optax.adam(0.1)`; `optax.lbfgs()` needs far fewer
+    steps. Where `groups`, `subjects` or
     `covariates` name columns, they serve the validation data too.
     """
     import optax
@@ -64,16 +88,19 @@ def tune(
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
     held_out = moments_of_new_data(first, validation, shared, validation_covariates)
     sample = summary.sample._replace(rows=None)
-    names = [name for name in vars(first) if name.endswith("penalty")]
-    logs = {name: jnp.log(getattr(first, name)) for name in names}
-    optimizer = optax.adam(0.1) if optimizer is None else optimizer
+    start = {name: value for name, value in vars(first).items() if name.endswith("penalty")}
+    free = {name: value > 0 for name, value in start.items()}
+    problem = _Problem(cast(estimator, sample.n.dtype), free, sample, held_out)
+    # An optimiser that looks at the parameters would spread an infinite logarithm to them all.
+    logs = {name: jnp.log(jnp.where(free[name], value, 1)) for name, value in start.items()}
+    optimizer = optax.with_extra_args_support(optax.adam(0.1) if optimizer is None else optimizer)
     state, best, losses = optimizer.init(logs), (jnp.array(jnp.inf), logs), []
     for _ in progress(range(steps), "Tuning", sample, logs, held_out):
-        loss, gradient = _loss(logs, cast(estimator, sample.n.dtype), sample, held_out)
+        loss, gradient = _loss_and_gradient(problem, logs)
         best = pick(loss < best[0], (loss, logs), best)
         losses.append(loss)
-        updates, state = optimizer.update(jax.tree.map(jnp.nan_to_num, gradient), state, logs)
+        logs, state = _step(optimizer.update, problem, logs, state, loss, gradient)
         # Where a fit fails there is no gradient, so go back to the best point.
-        logs = pick(jnp.isfinite(loss), optax.apply_updates(logs, updates), best[1])
-    tuned = _with_penalties(estimator, best[1])
+        logs = pick(jnp.isfinite(loss), logs, best[1])
+    tuned = problem._replace(estimator=estimator).at(best[1])
     return Tuning(estimator=tuned, fit=interface.fit(tuned, summary), losses=jnp.stack(losses))

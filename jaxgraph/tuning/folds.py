@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core import devices
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import diagonal, outer, unit_diagonal, with_diagonal
 from jaxgraph.core.records import replace
@@ -105,7 +105,7 @@ def bootstraps_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts
 def batch_size_for(sample: Sample) -> int:
     """How many resamples to hold in memory at once."""
     rows = sum(scores.size for scores in rows_of(sample).scores)
-    return how_many_fit(sample.correlation.size + rows)
+    return devices.budget().how_many_fit(sample.correlation.size + rows)
 
 
 def _moments(rows: Rows, counts: Counts) -> tuple[Array, Array, Array]:

@@ -7,11 +7,11 @@ a number but a function of the current level: the least of several quadratics.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.core.driver import Progress, begin, iterate, pick
+from jaxgraph.core.segments import segment_sums
 from jaxgraph.core.types import Array, Number
 from jaxgraph.signals.indexing import common_count, shift
 from jaxgraph.signals.series.pieces import Pieces
@@ -129,7 +129,7 @@ def fit_levels(
         run = jnp.cumsum(starts, dtype=jnp.int32)
 
         def within_run(totals: Array) -> Array:
-            return totals - jax.ops.segment_sum(jnp.where(starts, totals, 0), run, count)[run]
+            return totals - segment_sums(jnp.where(starts, totals, 0), run, count)[run]
 
         stairs = least * within_run(stairs)
         runs = Pieces.of(segments.mean - stairs, size, starts, count)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxgraph.core.driver import only_if
+from jaxgraph.core.segments import segment_sums
 from jaxgraph.core.types import Array, Number
 from jaxgraph.signals.indexing import compact, shift
 from jaxgraph.signals.thresholds import robust_scale, typical_size
@@ -81,7 +81,7 @@ class Pieces(NamedTuple):
         member = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), capacity - 1)
 
         def total(terms: Array) -> Array:
-            return jax.ops.segment_sum(terms, member, capacity, indices_are_sorted=True)
+            return segment_sums(terms, member, capacity)
 
         first = total(jnp.where(starts | (jnp.arange(len(values)) == 0), values, 0))
         size = total(weights.astype(jnp.int32)).astype(values.dtype)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.core.driver import pick
+from jaxgraph.core.segments import segment_sums
 from jaxgraph.core.types import Array, Number
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.clean import partition
@@ -103,7 +103,7 @@ def segment(
             candidates |= override.active & override.places
         blocks = Pieces.of(values, series.valid, candidates, capacity)
         starts, ties = partition(blocks, price, least, model.min_length)
-        ties = jax.ops.segment_sum(ties, jnp.cumsum(starts, dtype=jnp.int32), capacity)
+        ties = segment_sums(ties, jnp.cumsum(starts, dtype=jnp.int32), capacity)
         overflow = tuning.overflow | (candidates.sum() >= capacity)
         return Segmentation(
             blocks.merge(starts), ties, noise, tuning.sparsity, least, price, overflow

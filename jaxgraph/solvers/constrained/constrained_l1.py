@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.core.blocks import block_size, map_blocks
-from jaxgraph.core.budget import how_many_fit
+from jaxgraph.core.budget import Budget, within_budget
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import no_derivative
 from jaxgraph.core.driver import Progress, iterate, only_if, pick
@@ -186,7 +186,7 @@ def _solve_share(
     def by_splitting(answer: _Answer) -> _Answer:
         operator = Operator.of(matrix)
 
-        def solve(rows: Array) -> _Answer:
+        def solve(few: int, rows: Array) -> _Answer:
             old = jax.tree.map(lambda x: x[:, rows], answer)
             state = fresh(*old.warm)._replace(
                 solution=old.solution, certificate=old.certificate, iterations=old.iterations
@@ -194,13 +194,16 @@ def _solve_share(
             end = _solve_block(
                 lambda some: problem.pose(columns[rows[some]], matrix, operator),
                 state,
+                few,
                 tol,
                 max_iter,
             )
             return _answer_of(end)
 
-        size = block_size(len(share), k * p // _WIDER_BLOCKS + 1)
-        return map_blocks(solve, jnp.arange(len(share)), size)
+        return within_budget(
+            partial(_sizes, k, len(share), p),
+            lambda sizes: map_blocks(partial(solve, sizes[1]), jnp.arange(len(share)), sizes[0]),
+        )
 
     def by_simplex(answer: _Answer) -> _Answer:
         posed = problem.pose(columns, matrix, None)
@@ -231,13 +234,18 @@ def _answer_of(state: Iterate) -> _Answer:
     return _Answer(state.solution, state.certificate, state.iterations, warm)
 
 
+def _sizes(k: int, m: int, p: int, budget: Budget) -> tuple[int, int]:
+    """The columns in a block, and in a round."""
+    size = block_size(m, k * p // _WIDER_BLOCKS + 1, budget)
+    fewest = _FEWEST_COLUMNS // 2 if budget.how_many_fit(k * p * p) > 1 else _FEWEST_COLUMNS
+    return size, min(size, max(fewest, block_size(size, k * p, budget) // _ROUNDS_A_BLOCK))
+
+
 def _solve_block(
-    pose: Callable[[Array], Columns], state: Iterate, tol: Number, max_iter: Number
+    pose: Callable[[Array], Columns], state: Iterate, few: int, tol: Number, max_iter: Number
 ) -> Iterate:
     """Columns need very different numbers of steps, so each round takes only the worst."""
-    k, m, p = state.solution.shape
-    fewest = _FEWEST_COLUMNS // 2 if how_many_fit(k * p * p) > 1 else _FEWEST_COLUMNS
-    few = min(m, max(fewest, block_size(m, k * p) // _ROUNDS_A_BLOCK))
+    m = state.solution.shape[1]
 
     def urgency(state: Iterate) -> Array:
         return _answer_of(state).urgency(tol, max_iter)

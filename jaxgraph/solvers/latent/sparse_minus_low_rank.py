@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.blocks import in_turn_on_cpu
 from jaxgraph.core.linalg import average_with_transpose, inverse_diagonal
 from jaxgraph.core.status import judge
 from jaxgraph.core.types import Array, Number
@@ -41,7 +41,7 @@ def sparse_minus_low_rank(
     `covariance` is (p, p) with a diagonal near 1, and `start` is a positive definite Θ.
     """
     problem = Problem(average_with_transpose(covariance), sparsity, trace)
-    return in_turn(_solve, covariance.size)(problem, start, tol, max_iter)
+    return in_turn_on_cpu(_solve, covariance.size)(problem, start, tol, max_iter)
 
 
 def _solve(problem: Problem, start: Array, tol: Number, max_iter: Number) -> LatentSolution:

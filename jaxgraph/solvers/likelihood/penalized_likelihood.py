@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.blocks import in_turn, in_turn_on_cpu
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, no_derivative
 from jaxgraph.core.driver import only_if
@@ -24,6 +24,8 @@ from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Penalty, Spars
 # Once within `tol`, the solver aims this many times lower, so that the answer still meets `tol`
 # when it is checked in float64.
 EXTRA_ACCURACY = 5
+
+_Terms = tuple[Array, Array, Penalty]  # the covariances, their weights and the penalty
 
 
 class Route(NamedTuple):
@@ -86,8 +88,13 @@ def minimize(
     weights = jnp.ones(k, covariance.dtype) if weights is None else weights.astype(covariance.dtype)
     covariance = average_with_transpose(covariance)
     terms = covariance, weights, penalty
-    solve = in_turn(partial(_by_platform, route), covariance.size)
-    solution = solve(*lax.stop_gradient((terms, start, limits, cap)))
+    inputs = lax.stop_gradient((terms, start, limits, cap))
+    densely = partial(_by_dense_steps, route)
+    if cap is not None or route.mesh or not isinstance(penalty, BuiltInPenalty):
+        solution = in_turn_on_cpu(densely, covariance.size)(*inputs)
+    else:
+        by_sweeps = in_turn(partial(_by_sweeps, route), covariance.size)
+        solution = lax.platform_dependent(*inputs, cpu=by_sweeps, default=densely)
     if not isinstance(penalty, SparseGroupPenalty):
         terms = no_derivative(terms, f"a {type(penalty).__name__}")
     trusted = (solution.status == 0) & below_cap(solution.precision, cap)
@@ -95,32 +102,27 @@ def minimize(
     return solution._replace(precision=precision, losses=losses, descent=descent)
 
 
-def _by_platform(
-    route: Route,
-    terms: tuple[Array, Array, Penalty],
-    start: Array | None,
-    limits: Limits,
-    cap: Number | None,
+def _by_dense_steps(
+    route: Route, terms: _Terms, start: Array | None, limits: Limits, cap: Number | None
 ) -> LikelihoodSolution:
     problem = Likelihood(*terms, route.mesh)
+    first = inverse_diagonal(problem.covariance) if start is None else start
+    return by_dense_steps(problem, first, limits, cap)
 
-    def densely() -> LikelihoodSolution:
-        first = inverse_diagonal(problem.covariance) if start is None else start
-        return by_dense_steps(problem, first, limits, cap)
+
+def _by_sweeps(
+    route: Route, terms: _Terms, start: Array | None, limits: Limits, cap: None
+) -> LikelihoodSolution:
+    problem = Likelihood(*terms, None)
 
     def take_over(stalled: LikelihoodSolution) -> LikelihoodSolution:
         rest = limits._replace(max_iter=limits.max_iter - stalled.iterations)
-        solution = by_dense_steps(problem, stalled.precision, rest, None)
+        solution = by_dense_steps(problem, stalled.precision, rest, cap)
         return solution._replace(iterations=solution.iterations + stalled.iterations)
 
-    def on_cpu() -> LikelihoodSolution:
-        # One step is kept back, for the dense steps to evaluate whatever the sweeps leave.
-        solution = by_columns(problem, start, limits._replace(max_iter=limits.max_iter - 1))
-        return solution if route.quick else only_if(solution.status != 0, take_over, solution)
-
-    if cap is not None or route.mesh or not isinstance(problem.penalty, BuiltInPenalty):
-        return densely()
-    return lax.platform_dependent(cpu=on_cpu, default=densely)  # type: ignore[no-any-return]
+    # One step is kept back, for the dense steps to evaluate whatever the sweeps leave.
+    solution = by_columns(problem, start, limits._replace(max_iter=limits.max_iter - 1))
+    return solution if route.quick else only_if(solution.status != 0, take_over, solution)
 
 
 def _with_by_products(answer: tuple[Array, ...], inputs: tuple[Any, Array]) -> tuple[Array, ...]:

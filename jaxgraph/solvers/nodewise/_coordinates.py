@@ -6,9 +6,11 @@ group lasso, and s is set to the residual's standard deviation after every sweep
 
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from jaxgraph.core.coordinates import Regression, WorkingSet, in_use, regress
 from jaxgraph.core.kernel import (
+    as_one_kernel,
     first,
     largest,
     read,
@@ -85,3 +87,30 @@ def on_short_list(
         stuck=kept.size >= _ROOM - _LANES,
     )
     return assess(problem, state, kept), gram
+
+
+@sequential_vmap
+def on_own_grams(
+    gram: Array, start: Array, gain: Array, weights: Array, penalty: Array, tol: Array, most: Array
+) -> tuple[Array, Array]:
+    """Regress the first variable of each of m (k, m, width, width) Gram matrices on the others.
+
+    `gain`, `tol` and `most` have a value for each. Returns the coefficients and the sweeps taken.
+    """
+
+    def solve(place: Array, answer: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, values, own_gain, aim, limit = first(
+            lambda: (
+                *(read(x, place, 1) for x in (gram, start, gain)),
+                *(read(x, place) for x in (tol, most)),
+            )
+        )
+        cross = first(lambda: matrix[:, 0])
+        problem = Node(matrix, cross, 0 * place, cross.shape[1], weights, penalty)
+        stretch = jnp.ones_like(own_gain)
+        fit = regress(problem, values, stretch, own_gain, limit, tol=aim, max_sweeps=limit)
+        return write(answer[0], fit.slopes.values, place, 1), write(answer[1], fit.sweeps, place)
+
+    return as_one_kernel(
+        lambda: repeat(len(tol), solve, (jnp.zeros_like(start), jnp.zeros_like(most)))
+    )

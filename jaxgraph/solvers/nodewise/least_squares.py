@@ -1,17 +1,18 @@
 """Least squares of each variable on a given set of the others."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import block_size, in_turn, map_blocks
+from jaxgraph.core.blocks import in_blocks, in_turn_on_cpu
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, follow
 from jaxgraph.core.driver import only_if
 from jaxgraph.core.linalg import conjugate_gradients, group_norm, inner, residuals
+from jaxgraph.core.lists import Lists, gram_of, residuals_of
 from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array
@@ -48,7 +49,7 @@ def least_squares(
 
     shared = lax.stop_gradient((correlation, coefficients, nodes, n))
     refit, variance, refitted = split_over(
-        mesh, in_turn(_refit_share, coefficients.size), jnp.arange(m), *shared, axis=1
+        mesh, in_turn_on_cpu(_refit_share, coefficients.size), jnp.arange(m), *shared, axis=1
     )
     refit, variance = differentiate_as(
         _on_support, (refit, variance), (correlation, coefficients, nodes, refitted)
@@ -62,7 +63,7 @@ def _refit_share(
     def solve(block: Array) -> tuple[Array, Array, Array]:
         return _refit_block(correlation, correlation[:, nodes[block]], start[:, block], n)
 
-    return map_blocks(solve, rows, block_size(len(rows), start[:, 0].size))
+    return in_blocks(solve, rows, start[:, 0].size)
 
 
 def _on_support(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -82,43 +83,55 @@ def _refit_block(
     correlation: Array, cross: Array, start: Array, n: Array
 ) -> tuple[Array, Array, Array]:
     p = start.shape[-1]
+
+    def on_all_predictors(_: object) -> tuple[Array, Array, Array]:
+        return _refit(lambda x: x @ correlation, cross, start, n)
+
+    if p <= 2 * _WIDTH:
+        return on_all_predictors(None)
+    size = group_norm(start)[0]
+    chosen = WorkingSet.choose(correlation, size, _WIDTH)
+    values, variance, good = _refit(chosen.apply, chosen.gather(cross), chosen.gather(start), n)
+    wide = ((size > 0).sum(-1) > _WIDTH).any()
+    return only_if(wide, on_all_predictors, (chosen.scatter(values, p), variance, good))
+
+
+def refit_with_residuals(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
+    """`least_squares` for lists whose members in use come first, from the (k, p, n) `columns`."""
+    (k, m, width), length = lists.values.shape, columns.shape[-1]
+
+    def on_first(count: int, some: Lists) -> Array:
+        gram = gram_of(columns[:, some.members[0, :, :count]])
+        apply = WorkingSet(some.members[0], gram).apply
+        values = _refit(apply, gram[:, :, 0], some.values[..., :count], n)[0]
+        return some.values.at[..., :count].set(values)
+
+    def solve(block: Array) -> Array:
+        some = lists.at(block)
+        if width <= 2 * _WIDTH:
+            return on_first(width, some)
+        wide = (some.values[..., _WIDTH:] != 0).any()
+        return only_if(wide, lambda _: on_first(width, some), on_first(_WIDTH, some))
+
+    refit = lists._replace(values=in_blocks(solve, jnp.arange(m), k * width * (width + length)))
+    return refit, residuals_of(refit, columns)
+
+
+def _refit(
+    apply_gram: Callable[[Array], Array], cross: Array, start: Array, n: Array
+) -> tuple[Array, Array, Array]:
+    """The coefficients, their residual variances, and whether they are a refit or `start`."""
     eps = jnp.finfo(start.dtype).eps
     used = (start != 0).astype(start.dtype)
     enough = inner(used, used) < n[:, None, None] - 2
     used = used * enough
-    solve = partial(conjugate_gradients, tol=4 * eps, max_iter=4 * p)
-
-    def on_all_predictors(_: tuple[Array, ...]) -> tuple[Array, ...]:
-        before = cross - start @ correlation
-        change = solve(lambda x: used * (x @ correlation), used * before)
-        return change, *_assess(start, change, cross, before, change @ correlation, used)
-
-    if p <= 2 * _WIDTH:
-        change, *report = on_all_predictors(())
-    else:
-        size = group_norm(start)[0]
-        chosen = WorkingSet.choose(correlation, size, _WIDTH)
-        first, target, mask = map(chosen.gather, (start, cross, used))
-        before = target - chosen.apply(first)
-        step = solve(lambda x: mask * chosen.apply(x), mask * before)
-        quick: tuple[Array, ...] = (
-            chosen.scatter(step, p),
-            *_assess(first, step, target, before, chosen.apply(step), mask),
-        )
-        wide = ((size > 0).sum(-1) > _WIDTH).any()
-        change, *report = only_if(wide, on_all_predictors, quick)
-    old_variance, variance, error = report
+    before = cross - apply_gram(start)
+    change = conjugate_gradients(
+        lambda x: used * apply_gram(x), used * before, tol=4 * eps, max_iter=4 * start.shape[-1]
+    )
+    after = before - apply_gram(change)
+    old_variance = 1 - inner(start, cross + before)
+    variance = 1 - inner(start + change, cross + after)
+    error = jnp.sqrt(inner(used * after, after))
     good = enough & (variance > variance_floor(start.dtype)) & (error < eps**0.5)
     return jnp.where(good, start + change, start), jnp.where(good, variance, old_variance), good
-
-
-def _assess(
-    start: Array, change: Array, cross: Array, before: Array, image: Array, used: Array
-) -> tuple[Array, Array, Array]:
-    """Residual variances before and after `change`, and the error in the normal equations."""
-    after = before - image
-    return (
-        1 - inner(start, cross + before),
-        1 - inner(start + change, cross + after),
-        jnp.sqrt(inner(used * after, after)),
-    )

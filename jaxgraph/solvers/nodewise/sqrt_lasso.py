@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.core.blocks import block_size, in_turn, map_blocks
+from jaxgraph.core.budget import ACCELERATOR, CPU
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, follow
 from jaxgraph.core.driver import Progress, iterate
@@ -106,7 +107,7 @@ def regress_nodes(
     inputs = correlation, weights, jnp.asarray(penalty, dtype)
     coefficients, variance, violation, iterations = split_over(
         mesh,
-        in_turn(partial(_solve_share, quick), k * p * len(nodes)),
+        partial(_solve_share, quick),
         nodes,
         *lax.stop_gradient((*inputs, tol)),
         max_iter,
@@ -125,7 +126,25 @@ def regress_nodes(
     return SqrtLassoSolution(coefficients, variance, residual, iterations.max(), status)
 
 
-def _solve_share(
+def _solve_share(quick: bool, nodes: Array, correlation: Array, *terms: Number) -> Answer:
+    k, p, _ = correlation.shape
+    one_by_one = in_turn(partial(_one_by_one, quick), k * p * len(nodes))
+    return lax.platform_dependent(nodes, correlation, *terms, cpu=one_by_one, default=_by_blocks)  # type: ignore[no-any-return]
+
+
+def _by_blocks(
+    nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Number, max_iter: Number
+) -> Answer:
+    k, p, _ = correlation.shape
+    solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter)
+    size, widths = block_size(len(nodes), k * p, ACCELERATOR), _widths(k, p)
+    answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
+    if len(widths) == 1:
+        return answer
+    return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+
+
+def _one_by_one(
     quick: bool,
     nodes: Array,
     correlation: Array,
@@ -135,21 +154,12 @@ def _solve_share(
     max_iter: Number,
 ) -> Answer:
     k, p, _ = correlation.shape
-    solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter)
-    size, widths = block_size(len(nodes), k * p), _widths(k, p)
-
-    def by_blocks() -> Answer:
-        answer = map_blocks(partial(solve, widths[:1], None), nodes, size)
-        if len(widths) == 1:
-            return answer
-        return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
-
-    def one_by_one() -> Answer:
-        limits = jnp.asarray(tol, penalty.dtype), jnp.asarray(max_iter, jnp.int32)
-        answer = solve_in_turn(nodes, correlation, weights, penalty, *limits)
-        return answer if quick else _finish(partial(solve, [p]), answer, nodes, size, tol, max_iter)
-
-    return lax.platform_dependent(cpu=one_by_one, default=by_blocks)  # type: ignore[no-any-return]
+    limits = jnp.asarray(tol, penalty.dtype), jnp.asarray(max_iter, jnp.int32)
+    answer = solve_in_turn(nodes, correlation, weights, penalty, *limits)
+    if quick:
+        return answer
+    solve = partial(_solve_nodes, correlation, weights, penalty, tol, max_iter, [p])
+    return _finish(solve, answer, nodes, block_size(len(nodes), k * p, CPU), tol, max_iter)
 
 
 def _on_active_set(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Array, Array]:

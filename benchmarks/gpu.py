@@ -1,0 +1,144 @@
+"""Compile every estimator for an A100, with no GPU, and print XLA's memory plan and kernels.
+
+Nothing runs, so this gives no time. It fails if a plan is larger than the memory guard allows for.
+"""
+
+import argparse
+import re
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import topologies
+
+import jaxgraph as jg
+from benchmarks.harness import table
+from jaxgraph.inputs import checks
+
+# From NVIDIA's specification of the A100-SXM4-80GB.
+A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 80 * 2**30,
+    "memory_bandwidth": 2039 * 10**9,
+}
+LAUNCHES = ("fusion", "custom-call", "copy", "sort", "scatter", "dot", "fft", "triangular-solve")
+
+
+class Case(NamedTuple):
+    fit: Callable[..., Any]
+    shapes: list[tuple[int, ...]]
+
+
+def case(estimator: Any, *shapes: tuple[int, ...]) -> Case:
+    return Case(estimator.fit, list(shapes))
+
+
+CASES = {
+    "TIGER, 200 × 2,000": case(jg.TIGER(), (200, 2000)),
+    "TIGER, 200 × 20,000": case(jg.TIGER(), (200, 20_000)),
+    "TIGER, sparse, 200 × 400,000": case(jg.TIGER(sparse=True), (200, 400_000)),
+    "THP, 2 × 200 × 2,000": case(jg.THP(), (2, 200, 2000)),
+    "THP, 1 × 200 × 10,000": case(jg.THP(), (1, 200, 10_000)),
+    "THP, sparse, 2 × 200 × 100,000": case(jg.THP(sparse=True), (2, 200, 100_000)),
+    "HGSL, 2 × 200 × 4,000": case(jg.HGSL(), (2, 200, 4000), (2, 200)),
+    "CLIME, 200 × 2,000": case(jg.CLIME(), (200, 2000)),
+    "MPE, 3 × 200 × 2,000": case(jg.MPE(), (3, 200, 2000)),
+    "GraphicalLasso, 200 × 2,000": case(jg.GraphicalLasso(), (200, 2000)),
+    "GroupGraphicalLasso, 3 × 200 × 2,000": case(jg.GroupGraphicalLasso(), (3, 200, 2000)),
+    "FusedGraphicalLasso, 8 × 200 × 1,000": case(jg.FusedGraphicalLasso(), (8, 200, 1000)),
+    "LatentGraphicalLasso, 200 × 2,000": case(jg.LatentGraphicalLasso(), (200, 2000)),
+    "MatrixGraphs, 2 × 10 × 50 × 1,000": case(jg.MatrixGraphs(), (2, 10, 50, 1000)),
+    "CASE, 1,000 × 5,000": case(jg.CASE(), (1000, 5000), (1000,)),
+    "ChangePoints, 1,000,000": case(jg.ChangePoints(), (10**6,)),
+    "SaRa, 1,000,000": case(jg.SaRa(), (10**6,)),
+}
+
+
+def compile_for_a100(fit: Callable[..., Any], shapes: list[tuple[int, ...]]) -> tuple[Any, float]:
+    """The program, and the bytes that the guard asked for while it was traced."""
+    fields = " ".join(f"{name}: {value}" for name, value in A100.items())
+    target = f"""
+        gpu_device_info {{ {fields} cuda_compute_capability {{ major: 8 }} }}
+        platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 8 }}
+    """
+    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    asked, guard = [0.0], checks.fits_in_memory
+    checks.fits_in_memory = lambda needed: asked.append(needed) or True
+    try:
+        lowered = jax.jit(fit).lower(
+            *(jax.ShapeDtypeStruct(x, "f4", sharding=place) for x in shapes)
+        )
+    finally:
+        checks.fits_in_memory = guard
+    return lowered.compile(), max(asked)
+
+
+def planned_bytes(program: Any) -> int:
+    """It leaves out cuSOLVER's workspace."""
+    plan = program.memory_analysis()
+    held = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+    return held - plan.alias_size_in_bytes
+
+
+def loops(text: str) -> Iterator[tuple[str, int]]:
+    """Each loop's enclosing function, and the kernels in one step, those of inner loops apart."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    launch = re.compile(rf"[\])}}] (?:{'|'.join(LAUNCHES)})\(")
+
+    def kernels(name: str) -> int:
+        lines = bodies[name].splitlines()
+        calls = (line for line in lines if re.search(r"[\])}] (call|conditional)\(", line))
+        called = {x for line in calls for x in re.findall(r"%[\w.-]+", line) if x in bodies}
+        return sum(bool(launch.search(line)) for line in lines) + sum(map(kernels, called))
+
+    for line in re.findall(r"^.* while\(.*$", text, re.M):
+        parts = re.findall(r"(?:condition|body)=(%[\w.-]+)", line)
+        yield (re.findall(r"jit\((\w+)\)", line) or ["?"])[-1], sum(map(kernels, parts))
+
+
+def describe(found: list[tuple[str, int]]) -> str:
+    counts: dict[str, Counter[int]] = {}
+    for function, kernels in found:
+        counts.setdefault(function.strip("_"), Counter())[kernels] += 1
+    return "; ".join(
+        f"{function} {' '.join(map(str, sorted(sizes)))}" for function, sizes in counts.items()
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu")
+    parser.add_argument("names", nargs="*", help="only the cases that start with one of these")
+    names, too_large = tuple(parser.parse_args().names) or ("",), []
+
+    def row(name: str) -> list[str]:
+        program, allowed = compile_for_a100(*CASES[name])
+        planned = planned_bytes(program)
+        too_large.extend([name] * (0 < allowed < planned))
+        sizes = f"{planned / 1e9:.2f} GB", f"{allowed / 1e9:.2f} GB" if allowed else "no guard"
+        return [name, *sizes, describe(list(loops(program.as_text())))]
+
+    header = ["Default call", "XLA's plan", "The guard's allowance", "Kernels a step, in each loop"]
+    table(f"A100, JAX {jax.__version__}", header, (row(x) for x in CASES if x.startswith(names)))
+    if too_large:
+        sys.exit(f"The guard allows too little for: {'; '.join(too_large)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,180 @@
+"""Node-wise regressions that can also work from the rows, with no p × p array."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.derivatives import no_derivative
+from jaxgraph.core.linalg import worst
+from jaxgraph.core.lists import as_columns
+from jaxgraph.core.records import replace
+from jaxgraph.core.sample import Sample
+from jaxgraph.core.sharding import keep_apart, on_host, own_parts
+from jaxgraph.core.status import Status, first_failure
+from jaxgraph.core.threads import in_threads
+from jaxgraph.core.types import AnyArray, Array, Number, is_traced
+from jaxgraph.estimators.base import Fit
+from jaxgraph.estimators.by_nodes import ByNodes
+from jaxgraph.inputs.checks import fits_in_memory, refuse_twins
+from jaxgraph.inputs.settings import cast, option, settings_code, size
+from jaxgraph.inputs.summary import Needs, Summary
+from jaxgraph.results.base import report, seal
+from jaxgraph.results.graph import question_impossible
+from jaxgraph.results.sparse import SparseResult
+from jaxgraph.solvers.nodewise.from_rows import Listed, Terms, regress_listed
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
+from jaxgraph.tuning.group_penalty import loss_weights
+
+Outcome = TypeVar("Outcome")
+
+# With the node itself, a list of this capacity fills whole vectors. Real data use 15 to 80 places.
+_FIRST_CAPACITY = 127
+# The most (k, p, n + capacity) arrays that a sparse fit holds at once.
+_ARRAYS = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regressions(ByNodes[Fit, SqrtLassoSolution]):
+    """Square-root lassos of each variable on the others. A subclass says what follows from them."""
+
+    sparse: bool = option(False, True)
+    capacity: int | None = size(None, 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sparse and not self._recipe.plain:
+            raise ValueError(
+                "sparse=True works from complete rows, so it takes neither correlation= nor "
+                "missing=. For skewed columns, apply jaxgraph.transforms.normal_scores first."
+            )
+
+    @abstractmethod
+    def _limits(self) -> tuple[Array, Number, Number]:
+        """The penalty, once it is resolved, the tolerance and the most steps."""
+
+    @abstractmethod
+    def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
+        """The sparse counterpart of `_estimate`. It compiles its own stages."""
+
+    @property
+    def _needs(self) -> Needs:
+        if self.sparse:
+            return self._traits.needs._replace(
+                arrays=_ARRAYS, listed=self.capacity or _FIRST_CAPACITY
+            )
+        return self._traits.needs._replace(if_too_large="set sparse=True, which needs far less")
+
+    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
+        penalty, tol, max_iter = self._limits()
+        return regress_nodes(
+            sample.correlation,
+            penalty,
+            weights=loss_weights(sample.n) if len(sample.n) > 1 else None,
+            nodes=nodes,
+            tol=tol,
+            max_iter=max_iter,
+            mesh=self._mesh,
+            quick=self._quick,
+        )
+
+    def _with_room(
+        self,
+        attempt: Callable[[int, Outcome | None], tuple[Outcome, Array]],
+        sample: Sample,
+        most: int,
+    ) -> Outcome:
+        """Call `attempt` with a capacity and its last outcome, until it says that it had room.
+
+        The capacity grows only if none was given, and not under a trace or beyond the memory.
+        """
+        capacity = min(self.capacity or _FIRST_CAPACITY, most)
+        outcome, crowded = attempt(capacity, None)
+        while self.capacity is None and capacity < most and not is_traced(crowded) and crowded:
+            capacity = min(2 * capacity + 1, most)
+            if not fits_in_memory(_ARRAYS * capacity * sample.scale.nbytes):
+                break
+            outcome, crowded = attempt(capacity, outcome)
+        return outcome
+
+    def _regress(self, sample: Sample, terms: Terms) -> Listed:
+        p, mesh, threads = sample.scale.shape[1], self._mesh, self._threads(sample)
+
+        def attempt(capacity: int, last: Listed | None) -> tuple[Listed, Array]:
+            def solve(share: AnyArray | None) -> Listed:
+                return _regress(last, share, terms, capacity + 1, mesh)
+
+            fit = solve(None) if threads == 1 else in_threads(solve, p, threads)
+            return fit, _status(fit, terms) == Status.CAPACITY_EXCEEDED
+
+        return self._with_room(attempt, sample, p - 1)
+
+    def _fit(self, summary: Summary) -> Fit:
+        if not self.sparse:
+            return super()._fit(summary)
+        sample, _, dataset = summary
+        estimator = cast(self, sample.n.dtype)._resolve(sample)
+        if is_traced(estimator, sample):
+            estimator, sample = no_derivative((estimator, sample), "a sparse fit")
+        terms = _terms(estimator, sample)
+        fit = estimator._regress(sample, terms)
+        if not is_traced(status := _status(fit, terms)) and status == Status.DUPLICATE_COLUMNS:
+            refuse_twins(dataset, on_host(fit.twin)[:, : sample.scale.shape[1], 0])
+        result = estimator._from_lists(sample, terms.columns, fit)
+        result = replace(_finish(estimator, result, status, sample.code), _labels=dataset.labels)
+        question_impossible(result, type(self).__name__)
+        # The annotation of `fit` names the default's result, which has all of this one's methods.
+        return report(result, type(self).__name__)  # type: ignore[return-value]
+
+
+@compiled()
+def _terms(estimator: Regressions[Fit], sample: Sample) -> Terms:
+    assert sample.rows is not None
+    sound = first_failure(sample.code, settings_code(estimator)) == 0
+    columns = jnp.where(sound, as_columns(list(sample.rows.scores)), 0)  # so that solvers end
+    return Terms(columns, loss_weights(sample.n), *map(jnp.asarray, estimator._limits()))
+
+
+@compiled("width", "mesh")
+def _regress(
+    start: Listed | None, share: AnyArray | None, terms: Terms, width: int, mesh: Mesh | None
+) -> Listed:
+    """Solve the nodes of one thread's `share`, or all."""
+    p = terms.columns.shape[1]
+    if start is None:
+        nodes = jnp.arange(p + -p % (mesh.size if mesh else 1)).clip(max=p - 1)
+        start = Listed.at_zero(nodes, terms.columns)
+    if share is not None:
+        start = jax.tree.map(lambda whole: whole[:, share], start)
+    return own_parts(mesh, lambda own, terms: regress_listed(own, terms, width), start, terms)
+
+
+_status = compiled()(Listed.status)
+
+
+@compiled()
+def outcome_of(fit: Listed) -> dict[str, Any]:
+    """The arguments of a `SparseResult` that the regressions settle."""
+    return {
+        "residual": worst(fit.violation),
+        "iterations": fit.iterations.max(),
+        "_regressions": fit.lists,
+    }
+
+
+@compiled()
+def _finish(
+    estimator: Regressions[Fit], result: SparseResult, status: Array, code: Array
+) -> SparseResult:
+    twins = jnp.where(status == Status.DUPLICATE_COLUMNS, status, 0)
+    code = first_failure(code, settings_code(estimator), twins)
+    result = replace(
+        result, _code=first_failure(status, result._code), _apart=bool(estimator._mesh)
+    )
+    answer = jnp.concatenate([result._diagonal, result._rows_of_precision.values], -1)
+    return keep_apart(estimator._mesh, seal(result, answer, code))

@@ -1,0 +1,96 @@
+"""THP's tests from regressions in sparse form: the steps of `robust_evidence`, then the tiles."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from jaxgraph.core.compiled import compiled
+from jaxgraph.core.linalg import inner
+from jaxgraph.core.lists import Lists, as_columns, residuals_of
+from jaxgraph.core.sample import Rows, variance_floor
+from jaxgraph.core.sharding import own_parts, replicate
+from jaxgraph.core.types import Array
+from jaxgraph.inference import tiles
+from jaxgraph.inference.robust import reweight
+from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
+
+
+class Prepared(NamedTuple):
+    """All that the tests of any node's pairs need."""
+
+    nodes: Array  # (1, m) counted on past p, where devices hold spare copies
+    variance: Array  # (k, p) of the residuals of the unweighted rows
+    residuals: tiles.Residuals
+    robust: tiles.Robust | None
+
+
+def _as_they_are(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
+    return lists, residuals_of(lists, columns)
+
+
+@compiled("refit", "robust", "finite_sample", "mesh")
+def prepare(
+    lists: Lists,
+    columns: Array,
+    rows: Rows,
+    n: Array,
+    *,
+    refit: bool,
+    robust: bool,
+    finite_sample: bool,
+    mesh: Mesh | None,
+) -> Prepared:
+    """Refit, weight the rows and refit again, then measure the variances of all pairs."""
+    p, nodes = columns.shape[1], jnp.arange(lists.values.shape[1], dtype=jnp.int32)[None]
+
+    def regress(lists: Lists, columns: Array) -> tuple[Lists, Array]:
+        lists, left = own_parts(
+            mesh, refit_with_residuals if refit else _as_they_are, lists, columns, n
+        )
+        return lists, replicate(mesh, left)[:, :p]
+
+    def for_tests(lists: Lists, left: Array) -> tiles.Residuals:
+        return tiles.Residuals.of(replicate(mesh, lists).at(slice(p)), left, n, finite_sample)
+
+    lists, left = regress(lists, columns)
+    variance = jnp.maximum(inner(left, left)[..., 0], variance_floor(left.dtype))
+    if not robust:
+        return Prepared(nodes, variance, for_tests(lists, left), None)
+    groups = []
+    for t, count in enumerate(map(len, rows.scores)):
+        scores, residuals = (count**0.5 * x[t, :, :count].T for x in (columns, left))
+        groups.append(reweight(scores, residuals, variance[t], rows.shares(t)))
+    weighted, scales, feedback = zip(*groups, strict=True)
+    scale = jnp.stack(scales)[:, lists.members[0]]
+    lists = lists._replace(values=lists.values * scale / scale[..., :1])
+    fit = for_tests(*regress(lists, as_columns(list(weighted))))
+    sums = own_parts(mesh, tiles.inflation_sums, nodes, fit, rows)
+    pooling = tiles.pool(sums, fit, rows)
+    return Prepared(nodes, variance, fit, tiles.Robust(rows, pooling, jnp.stack(feedback)))
+
+
+class Tested(NamedTuple):
+    """Each node's strongest pairs."""
+
+    precision: Lists  # zero where a pair is not rejected
+    diagonal: Array  # (k, m, 1)
+    statistic: Array  # (1, m, width)
+    crowded: Array
+
+
+@compiled("correction", "width", "mesh")
+def examine_pairs(
+    ready: Prepared, scale: Array, alpha: Array, *, correction: str, width: int, mesh: Mesh | None
+) -> Tested:
+    """Test every pair, and estimate the precision on those that are rejected."""
+    of_own = partial(tiles.strongest_pairs, width=width)
+    found = own_parts(mesh, of_own, ready.nodes, ready.residuals, ready.robust, alpha)
+    rejected, crowded = tiles.decide(found, scale.shape[1], alpha, correction)
+    members, estimate = found.estimates
+    inverse_variance = 1 / (ready.variance * scale**2)
+    own = inverse_variance.at[:, ready.nodes.T].get(mode="clip")
+    entries = -estimate * jnp.sqrt(own) * jnp.sqrt(inverse_variance[:, members[0]])
+    precision = Lists(members, jnp.where(rejected, entries, 0))
+    return Tested(precision, own, jnp.sqrt(jnp.maximum(found.squared, 0)), crowded)

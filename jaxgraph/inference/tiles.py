@@ -1,0 +1,226 @@
+"""THP's chi test for every pair, a tile of pairs at a time, keeping only the strongest.
+
+Each pair belongs to one of its ends: a node has its pairs with the next half of the variables,
+counted round in a circle. So no pair is tested twice, and all nodes have equally many.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.blocks import map_blocks
+from jaxgraph.core.linalg import inner, sum_groups
+from jaxgraph.core.lists import Lists
+from jaxgraph.core.sample import Rows, variance_floor
+from jaxgraph.core.types import Array
+from jaxgraph.inference.distributions import chi_square_tail
+from jaxgraph.inference.edge_tests import freedom_left, normal_scores, within_bounds
+from jaxgraph.inference.multiplicity import cutoff
+from jaxgraph.inference.robust import Pooling, over_gaussian
+
+T = TypeVar("T")
+
+# A tile has about this many entries over all groups, and sides within these limits. Spreading the
+# lists over a tile costs in proportion to its side, and all else to its area.
+_TILE_ENTRIES, _SHORTEST_SIDE, _LONGEST_SIDE = 2**19, 128, 512
+# P-values below α are counted in bins, so many to each halving, and the last takes all the rest.
+_BINS_A_HALVING, _BINS = 4, 64
+# Counts are summed in floats, and levels found by logarithms. This covers the rounding of both.
+_SLACK = 1.001
+
+
+class Residuals(NamedTuple):
+    """All p nodes' regressions, as the tests need them."""
+
+    unit: Array  # (k, p, n) residuals of length 1
+    slopes: Lists  # each coefficient times its member's residual spread over its node's
+    freedom: Array  # (k, p)
+    n: Array
+
+    @classmethod
+    def of(cls, lists: Lists, left: Array, n: Array, finite_sample: bool) -> "Residuals":
+        """From the regressions and their (k, p, n) residuals."""
+        spread = jnp.sqrt(jnp.maximum(inner(left, left), variance_floor(left.dtype)))
+        slopes = lists.values * spread[:, lists.members[0], 0] / spread
+        freedom = freedom_left(lists.values, n, finite_sample)
+        return cls(left / spread, lists._replace(values=slopes), freedom, n)
+
+
+class Robust(NamedTuple):
+    """What the robust tests add."""
+
+    rows: Rows  # for their units
+    pooling: Pooling
+    feedback: Array
+
+
+class Strongest(NamedTuple):
+    """Each node's pairs with the largest statistics, in descending order."""
+
+    estimates: Lists
+    squared: Array  # (1, m, width) the squared statistics; negative in a place that is empty
+    counts: Array  # (1, m, bins) of the p-values of all its pairs
+
+
+class _Tile(NamedTuple):
+    """The pairs of two runs of nodes, whose numbers may go past p."""
+
+    fit: Residuals
+    here: Array
+    there: Array
+
+    @property
+    def owned(self) -> Array:
+        p, node = self.fit.unit.shape[1], self.here[:, None]
+        twice = 2 * (self.there - node)
+        return (node < p) & (twice > 0) & ((twice < p) | (twice == p) & (self.there < p))
+
+    def ends(self, values: Array) -> tuple[Array, Array]:
+        p = values.shape[1]
+        return values[:, self.here % p], values[:, self.there % p]
+
+    def slopes(self) -> tuple[Array, Array]:
+        """Of the first ends on the second, and of the second on the first."""
+        p = self.fit.unit.shape[1]
+
+        def spread_out(nodes: Array, others: Array) -> Array:
+            members, values = self.fit.slopes.at(nodes % p)
+            place = jnp.where((values != 0).any(0), (members[0] - others[0]) % p, p)
+            empty = jnp.zeros_like(values, shape=(len(values), len(nodes), len(others)))
+            return empty.at[:, jnp.arange(len(nodes))[:, None], place].set(values, mode="drop")
+
+        return spread_out(self.here, self.there), spread_out(self.there, self.here).mT
+
+    def correlation(self) -> Array:
+        a, b = self.ends(self.fit.unit)
+        return a @ b.mT
+
+    def over_gaussian(self, rows: Rows, r: Array) -> Array:
+        """As `core.pairs.score_variance` measures it."""
+        a, b = self.ends(self.fit.unit)
+        if rows.units is None:
+            both, cubic = a**2 @ (b**2).mT, a @ (b**3).mT + a**3 @ b.mT
+            fourth = inner(a**2, a**2) + inner(b**2, b**2).mT
+            variance = jnp.maximum(both - r * cubic + r**2 * (fourth + 2 * both) / 4, 0)
+        else:
+            variance = jnp.stack(list(map(_by_units, a, b, r, map(jnp.asarray, rows.units))))
+        units = jnp.array(rows.unit_counts, r.dtype)
+        variance *= (units / (units - 1) * rows.shortfall)[:, None, None]
+        return over_gaussian(variance, r, self.fit.n[:, None, None])
+
+
+def _by_units(a: Array, b: Array, r: Array, units: Array) -> Array:
+    """The sum over units of their summed scores, squared."""
+    order = jnp.argsort(units)
+    last = jnp.append(jnp.diff(units[order]) != 0, True)
+
+    def add_row(
+        sums: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
+        (own, total), (x, y, ends_unit) = sums, row
+        own += x[:, None] * y - r * (x[:, None] ** 2 + y**2) / 2
+        return (jnp.where(ends_unit, 0, own), total + jnp.where(ends_unit, own**2, 0)), None
+
+    zero = jnp.zeros_like(r)
+    return lax.scan(add_row, (zero, zero), (a.T[order], b.T[order], last))[0][1]
+
+
+def _over_tiles(
+    fit: Residuals, nodes: Array, start: Callable[[Array], T], add: Callable[[_Tile, T], T]
+) -> T:
+    """Fold `add` over the tiles of each block of the (1, m) consecutive `nodes`, from its `start`."""
+    k, p, _ = fit.unit.shape
+    side = min(max(math.isqrt(_TILE_ENTRIES // k), _SHORTEST_SIDE), _LONGEST_SIDE, p)
+
+    def of_block(here: Array) -> T:
+        def add_tile(index: Array, state: T) -> T:
+            there = here[0] + 1 + index * side + jnp.arange(side)
+            return add(_Tile(fit, here, there.astype(here.dtype)), state)
+
+        return lax.fori_loop(0, math.ceil((len(here) - 1 + p // 2) / side), add_tile, start(here))  # type: ignore[no-any-return]
+
+    return map_blocks(of_block, nodes[0], math.ceil(nodes.size / math.ceil(nodes.size / side)))
+
+
+def inflation_sums(nodes: Array, fit: Residuals, rows: Rows) -> Array:
+    """Over each node's pairs, the (k, m, 2) sums of `over_gaussian` less 1, and of its square."""
+
+    def add(tile: _Tile, sums: Array) -> Array:
+        excess = jnp.where(tile.owned, tile.over_gaussian(rows, tile.correlation()) - 1, 0)
+        return sums + jnp.stack([excess.sum(-1), inner(excess, excess)[..., 0]], -1)
+
+    return _over_tiles(
+        fit, nodes, lambda here: jnp.zeros_like(fit.n, shape=(len(fit.n), len(here), 2)), add
+    )
+
+
+def pool(sums: Array, fit: Residuals, rows: Rows) -> Pooling:
+    """From all nodes' `inflation_sums`."""
+    p = fit.unit.shape[1]
+    mean, square = jnp.split(sums.sum(1, keepdims=True) / max(p * (p - 1) / 2, 1), 2, -1)
+    return Pooling.of(rows, fit.n, 1 + mean, jnp.maximum(square - mean**2, 0))
+
+
+def _bin(p_value: Array, alpha: Array) -> Array:
+    """Counted from α downwards; negative above it."""
+    place = jnp.floor(_BINS_A_HALVING * jnp.log2(alpha / p_value))
+    return place.clip(-1, _BINS - 1).astype(jnp.int32)
+
+
+def strongest_pairs(
+    nodes: Array, fit: Residuals, robust: Robust | None, alpha: Array, width: int
+) -> Strongest:
+    """Test all the pairs of some consecutive `nodes`, and keep `width` for each."""
+    k, p, _ = fit.unit.shape
+
+    def start(here: Array) -> Strongest:
+        zero = jnp.zeros_like(fit.n, shape=(k, len(here), width))
+        members = jnp.zeros_like(zero[:1], jnp.int32)
+        counts = jnp.zeros_like(members, shape=(1, len(here), _BINS))
+        return Strongest(Lists(members, zero), zero[:1] - 1, counts)
+
+    def add(tile: _Tile, held: Strongest) -> Strongest:
+        r, (forward, backward) = tile.correlation(), tile.slopes()
+        estimate, (here, there) = r + forward + backward, tile.ends(fit.freedom)
+        inflation = freedom = None
+        if robust is not None:
+            estimate = within_bounds(estimate, r, (forward != 0) & (backward != 0))
+            own, fitted = tile.over_gaussian(robust.rows, r), (forward != 0) | (backward != 0)
+            inflation = robust.pooling.inflation(own, fitted, robust.feedback)
+            freedom = robust.pooling.freedom
+        scores = normal_scores(estimate, (here[..., None] + there[:, None]) / 2, inflation, freedom)
+        squared = jnp.where(tile.owned, sum_groups(scores**2), -1)
+        cells = 0, jnp.arange(len(tile.here))[:, None], _bin(chi_square_tail(squared[0], k), alpha)
+        counts = held.counts.at[cells].add(1, mode="drop", wrap_negative_indices=False)
+        squared = jnp.concatenate([held.squared, squared], -1)
+        best = lax.top_k(squared.astype(jnp.float32), width)[1]
+        members = jnp.broadcast_to(tile.there % p, (1, *r.shape[1:]))
+        joined = [
+            jnp.concatenate(x, -1) for x in zip(held.estimates, (members, estimate), strict=True)
+        ]
+        members, estimate, squared = (jnp.take_along_axis(x, best, -1) for x in (*joined, squared))
+        return Strongest(Lists(members, estimate), squared, counts)
+
+    return _over_tiles(fit, nodes, start, add)
+
+
+def decide(found: Strongest, p: int, alpha: Array, correction: str) -> tuple[Array, Array]:
+    """Which of the pairs kept are rejected among all, and whether any that counts was not kept.
+
+    The bins bound the cutoff from above. If every pair below that bound was kept, the pairs kept
+    give the cutoff exactly, and their q-values too.
+    """
+    k, _, width = found.estimates.values.shape
+    p_value = jnp.where(found.squared < 0, jnp.inf, chi_square_tail(found.squared, k))
+    up_to_bin = lax.cumsum(found.counts.sum((0, 1), alpha.dtype), reverse=True)
+    bound = cutoff(
+        lambda level: _SLACK * up_to_bin[_bin(_SLACK * level, alpha).clip(0)],
+        alpha,
+        p,
+        "fdr" if correction == "support" else correction,  # its q-values look that far
+    )
+    exact = cutoff(lambda level: (p_value <= level).sum(), alpha, p, correction)
+    return p_value <= exact, (p_value[..., -1] <= bound).any() & (width < p // 2)

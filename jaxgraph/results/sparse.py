@@ -1,0 +1,116 @@
+"""The result of a fit with `sparse=True`."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxgraph.core.lists import Lists
+from jaxgraph.core.records import record, static
+from jaxgraph.core.sharding import on_host
+from jaxgraph.core.types import Array, HostArray
+from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.results.network import NetworkResult
+from jaxgraph.results.tables import Entries
+from jaxgraph.results.thp import THPResult
+
+
+@record
+class SparseResult(NetworkResult):
+    """Graphs kept as a short list of neighbours for each node.
+
+    Under `shard`, each device holds only its own nodes' lists. The tables and exports collect them,
+    so every process must call those together.
+
+    Attributes:
+        penalty: The penalty that was used.
+    """
+
+    penalty: Array
+    _regressions: Lists
+    _rows_of_precision: Lists  # off the diagonal, and not yet symmetric
+    _diagonal: Array  # (k, m, 1)
+    _statistic: Array | None = None  # (1, m, width) the chi statistic of each entry of those rows
+    # "and" and "or" are TIGER's rules. Under "once", a pair is in the list of only one of its ends.
+    _rule: str = static()
+    _correction: str = static(default="none")
+    _dimensions: tuple[int, ...] = static()
+    _apart: bool = static(default=False)  # whether each device holds only its own nodes
+
+    @property
+    def neighbours(self) -> Array:
+        """(p, capacity) positions of variables: row j has those in node j's regression first."""
+        return self._regressions.members[..., 0, : self._shape[-1], 1:]
+
+    @property
+    def coefficients(self) -> Array:
+        """Each node's coefficients on its `neighbours`, on the correlation scale, before any refit.
+
+        They are (p, capacity) or (k, p, capacity), with zeros in the places that are not in use.
+        """
+        values = self._regressions.values[..., : self._shape[-1], 1:]
+        return values if len(self._shape) == 2 else values[..., 0, :, :]
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._dimensions
+
+    def _entries(self) -> Entries:
+        p = self._shape[-1]
+        (members, values), diagonal = on_host((self._rows_of_precision, self._diagonal))
+        group, node, place = np.nonzero(values[:, :p])
+        other, value = members[0, node, place], values[group, node, place]
+        ends = group, np.minimum(node, other), np.maximum(node, other)
+        pairs, pair = np.unique(
+            np.ravel_multi_index(ends, (len(values), p, p)), return_inverse=True
+        )
+        both = np.zeros((2, len(pairs)), values.dtype)
+        both[(node < other).astype(int), pair] = value
+        value = both.sum(0) if self._rule == "once" else both.mean(0)
+        if self._rule == "and":
+            here, there = np.abs(both)
+            value = np.select([here < there, there < here], list(both), value)
+        group, source, target = np.unravel_index(pairs[value != 0], (len(values), p, p))
+        return Entries(group, source, target, value[value != 0], diagonal[:, :p, 0])
+
+    def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
+        if self._statistic is None:
+            return {}
+        from scipy import sparse, special
+
+        k, p = self._shape
+        members, chi = (x[0, :p] for x in on_host((self._rows_of_precision[0], self._statistic)))
+        node, place = np.nonzero(chi)
+        held = chi[node, place].astype(float)
+        once = sparse.csr_array((held, (node, members[node, place])), shape=(p, p))
+        statistic = (once + once.T)[source, target] if len(source) else np.zeros(0)
+        p_value, least = special.chdtrc(k, statistic**2), special.chdtrc(k, held**2)
+        q_value = q_values_among(p_value, least, p * (p - 1) // 2, self._correction)
+        return {"statistic": statistic, "p_value": p_value, "q_value": q_value}
+
+    @property
+    def _is_local(self) -> bool:
+        """Whether this process can read every list without the others."""
+        return not isinstance(self._diagonal, jax.Array) or self._diagonal.is_fully_addressable
+
+    def _count_impossible(self) -> int:
+        return int((np.abs(self._entries().partial_correlation) > 1).sum()) if self._is_local else 0
+
+    def _describe(self) -> str:
+        *groups, p = self._shape
+        parts = [f"k={k}" for k in groups] + [f"p={p}"]
+        if self._is_local:
+            counts = np.bincount(self._entries().group, minlength=len(self._diagonal)).tolist()
+            parts.append(f"edges={counts if groups else counts[0]}")
+        return f"{', '.join(parts)}, penalty={self.penalty:.3g}, "
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            dense = name == "precision" or (name[0] != "_" and hasattr(THPResult, name))
+            raise AttributeError(
+                f"A sparse fit has no {name}, which needs p × p arrays. Use edges() or to_scipy(), "
+                "or fit with sparse=False."
+                if dense
+                else f"'SparseResult' object has no attribute {name!r}"
+            )

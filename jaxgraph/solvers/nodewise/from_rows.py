@@ -1,0 +1,214 @@
+"""The square-root lasso of each variable on all the others, with no p × p array.
+
+A round has two steps. One product of the residuals with all columns certifies each node, and lists
+the predictors that pull hardest on it. Then each unsolved node is solved on its list, by the
+methods that solve it on a whole correlation matrix.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.budget import ACCELERATOR, CPU, Budget
+from jaxgraph.core.linalg import group_norm, inner, worst
+from jaxgraph.core.lists import Lists, gram_of, left_by, residuals_of
+from jaxgraph.core.prox import group_violation
+from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.status import Status, first_failure, flag, judge
+from jaxgraph.core.types import Array
+from jaxgraph.solvers.nodewise._coordinates import on_own_grams
+from jaxgraph.solvers.nodewise._thresholding import Regression, threshold, unsolved
+from jaxgraph.solvers.nodewise._working_set import WorkingSet
+
+# Predictors are dealt into this many lanes for each place in a list, and only the strongest of a
+# lane can enter. That finds nearly the strongest of all, and sorts no long row.
+_LANES_A_PLACE = 8
+# A product takes as many nodes as give this many entries, within these limits. With fewer nodes,
+# reading the columns costs more than multiplying them.
+_PRODUCT_ENTRIES, _FEWEST_IN_PRODUCT, _MOST_IN_PRODUCT = 2**24, 64, 256
+_FEWEST_SOLVED = 16
+# A list is solved to this share of its node's violation, but no finer than the second share of the
+# tolerance. Sweeps are far cheaper than another round.
+_ROUGHNESS, _AIM = 0.003, 0.02
+# A violation of this many roundings cannot be lowered.
+_ROUNDINGS = 8
+# Real data need under ten rounds, and a few hundred sweeps in each.
+_MOST_ROUNDS, _MOST_STEPS = 100, 2_000
+
+
+class Terms(NamedTuple):
+    """What all nodes' problems share."""
+
+    columns: Array  # (k, p, n)
+    weights: Array  # (k,)
+    penalty: Array
+    tol: Array
+    max_iter: Array
+
+
+class Listed(NamedTuple):
+    """The regressions of m nodes, on the correlation scale. Members in use come first."""
+
+    lists: Lists
+    variance: Array  # (k, m, 1)
+    violation: Array  # (1, m, 1)
+    iterations: Array  # (1, m, 1)
+    crowded: Array  # (1, m, 1) whether a full list keeps out a predictor that should enter
+    twin: Array  # (k, m, 1) the first variable found to repeat the node, or else p
+
+    @classmethod
+    def at_zero(cls, nodes: Array, columns: Array) -> "Listed":
+        """Regressions on nothing, with lists that hold only their heads."""
+        (k, p, _), heads = columns.shape, nodes.astype(jnp.int32)[None, :, None]
+        zero = jnp.zeros((k, len(nodes), 1), columns.dtype)
+        none = jnp.full(zero.shape, p, jnp.int32)
+        return cls(Lists(heads, zero), zero + 1, zero[:1] + jnp.inf, 0 * heads, heads < 0, none)
+
+    def status(self, terms: Terms) -> Array:
+        """How the worst node ended."""
+        return first_failure(
+            flag((self.twin < terms.columns.shape[1]).any(), Status.DUPLICATE_COLUMNS),
+            flag(~jnp.isfinite(self.variance).all(), Status.NUMERICAL_FAILURE),
+            flag((self.variance <= variance_floor(self.variance.dtype)).any(), Status.EXACT_FIT),
+            flag(self.crowded.any(), Status.CAPACITY_EXCEEDED),
+            judge(worst(self.violation), terms.tol),
+        )
+
+
+def regress_listed(start: Listed, terms: Terms, width: int) -> Listed:
+    """Solve the problems of `sqrt_lasso` from `start`, with lists of this width.
+
+    It ends early if it finds columns that repeat each other.
+    """
+    start = start._replace(lists=start.lists.widened(width), crowded=jnp.zeros_like(start.crowded))
+    on_cpu = in_turn(partial(_in_rounds, CPU, _by_sweeps), terms.columns.size)
+    elsewhere = partial(_in_rounds, ACCELERATOR, _by_thresholding)
+    return lax.platform_dependent(start, terms, cpu=on_cpu, default=elsewhere)  # type: ignore[no-any-return]
+
+
+# The regressions, and their (k, m, n) residuals.
+_State = tuple[Listed, Array]
+# Takes the terms, the regressions, their Gram matrices, and each one's tolerance and most steps.
+_Method = Callable[[Terms, Listed, Array, Array, Array], tuple[Array, Array]]
+
+
+def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> Listed:
+    (k, p, n), width = terms.columns.shape, start.lists.members.shape[-1]
+    solved_together = max(budget.how_many_fit(k * width * (width + n)), _FEWEST_SOLVED)
+    multiplied_together = max(_PRODUCT_ENTRIES // (k * p), _FEWEST_IN_PRODUCT)
+    if budget is CPU:
+        multiplied_together = min(multiplied_together, _MOST_IN_PRODUCT)
+    reach = jnp.maximum(terms.tol, _ROUNDINGS * jnp.finfo(terms.tol.dtype).eps)
+
+    def waiting(fit: Listed) -> Array:
+        left = (unsolved(fit.violation, fit.variance) > reach) & (fit.iterations < terms.max_iter)
+        return (left & ~fit.crowded & (fit.twin == p).all())[0, :, 0]
+
+    def one_round(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, changed, rounds = carry
+        state = _for_some(partial(_certify, terms), state, changed, multiplied_together)
+        changed = waiting(state[0]) & (rounds < _MOST_ROUNDS)
+        state = _for_some(partial(_improve, method, terms), state, changed, solved_together)
+        return state, changed & (state[0].twin == p).all(), rounds + 1
+
+    first = (start, residuals_of(start.lists, terms.columns)), start.violation[0, :, 0] > reach
+    return lax.while_loop(lambda carry: carry[1].any(), one_round, (*first, jnp.int32(0)))[0][0]
+
+
+def _for_some(
+    update: Callable[[_State], _State], state: _State, wanted: Array, size: int
+) -> _State:
+    """Apply `update` to the `wanted` nodes, `size` at a time."""
+    m, count = len(wanted), wanted.sum(dtype=jnp.int32)
+    size, order = min(size, m), jnp.argsort(~wanted)
+
+    def one_block(index: Array, state: _State) -> _State:
+        places = index * size + jnp.arange(size)
+        rows = order[jnp.minimum(places, count - 1)]
+        new = update(jax.tree.map(lambda whole: whole[:, rows], state))
+        rows = jnp.where(places < count, rows, m)
+        return jax.tree.map(
+            lambda whole, part: whole.at[:, rows].set(part, mode="drop"), state, new
+        )
+
+    return lax.fori_loop(0, (count + size - 1) // size, one_block, state)
+
+
+def _gain(terms: Terms, variance: Array) -> Array:
+    floor = variance_floor(variance.dtype)
+    return terms.weights[:, None, None] * lax.rsqrt(jnp.maximum(variance, floor))
+
+
+def _certify(terms: Terms, state: _State) -> _State:
+    """Check some nodes against all predictors, and fill their spare places with the strongest."""
+    fit, residuals = state
+    members, values = fit.lists
+    (m, width), p = members.shape[1:], terms.columns.shape[1]
+    variance = inner(residuals, residuals)
+    descent = (_gain(terms, variance) * residuals) @ terms.columns.mT
+    in_use, row = group_norm(values) > 0, jnp.arange(m)[:, None]
+    inside = group_violation(values, descent[:, row, members[0]], terms.penalty)
+
+    kept = (in_use | (jnp.arange(width) == 0))[0]
+    pulls = group_norm(descent)[0].at[row, jnp.where(kept, members[0], p)].set(-1, mode="drop")
+    lanes = min(_LANES_A_PLACE * width, p)
+    pulls = jnp.pad(pulls, ((0, 0), (0, -p % lanes)), constant_values=-1).reshape(m, -1, lanes)
+    strongest = pulls.max(1)
+    outside = jnp.maximum(strongest.max(1) - terms.penalty, 0)[None, :, None]
+
+    # Ties keep their order, so the head stays first.
+    ranks = jnp.hstack([jnp.where(kept, jnp.inf, -2), strongest]).astype(jnp.float32)
+    places = lax.top_k(ranks, width)[1]
+    old, lane = places < width, jnp.maximum(places - width, 0)
+    entrants = pulls[row, :, lane].argmax(-1).astype(jnp.int32) * lanes + lane
+    places = jnp.minimum(places, width - 1)
+    lists = Lists(
+        jnp.where(old, members[:, row, places], entrants), jnp.where(old, values[:, row, places], 0)
+    )
+    violation = jnp.maximum(jnp.where(in_use, inside, 0).max(-1, keepdims=True), outside)
+    crowded = kept.all(-1)[None, :, None] & (outside > terms.tol)
+    fit = fit._replace(lists=lists, variance=variance, violation=violation, crowded=crowded)
+    return fit, residuals
+
+
+def _improve(method: _Method, terms: Terms, state: _State) -> _State:
+    """Solve some nodes on their lists."""
+    fit, dtype = state[0], terms.tol.dtype
+    members = fit.lists.members
+    listed = terms.columns[:, members[0]]
+    gram = gram_of(listed)
+    finest = jnp.maximum(_AIM * terms.tol, _ROUNDINGS / 2 * jnp.finfo(dtype).eps)
+    aim = jnp.maximum(_ROUGHNESS * fit.violation[0, :, 0], finest)
+    most = jnp.minimum(terms.max_iter - fit.iterations[0, :, 0], _MOST_STEPS)
+    values, steps = method(terms, fit, gram, aim, most)
+    same = (gram[:, :, 0] ** 2 > 1 - variance_floor(dtype)) & (members != members[..., :1])
+    fit = fit._replace(
+        lists=Lists(members, values),
+        iterations=fit.iterations + jnp.maximum(steps, 1)[None, :, None].astype(jnp.int32),
+        twin=jnp.where(same, members, fit.twin).min(-1, keepdims=True),
+    )
+    return fit, left_by(values, listed)
+
+
+def _by_sweeps(
+    terms: Terms, fit: Listed, gram: Array, aim: Array, most: Array
+) -> tuple[Array, Array]:
+    gain, most = _gain(terms, fit.variance)[..., 0], most.astype(jnp.uint32)
+    return on_own_grams(gram, fit.lists.values, gain, terms.weights, terms.penalty, aim, most)
+
+
+def _by_thresholding(
+    terms: Terms, fit: Listed, gram: Array, aim: Array, most: Array
+) -> tuple[Array, Array]:
+    (members, start), cross = fit.lists, gram[:, :, 0]
+    apply, others = WorkingSet(members[0], gram).apply, jnp.arange(gram.shape[-1]) > 0
+    problem = Regression(cross, others, terms.weights[:, None, None], terms.penalty)
+    values, steps = threshold(
+        problem, apply, start, cross - apply(start), tol=aim.min(), max_iter=most.min()
+    )
+    return values, jnp.broadcast_to(steps, most.shape)
