@@ -30,7 +30,8 @@ speed tables: $(VENV)/with-bench
 # CUDA's compiler gets an environment of its own, since JAX looks for a GPU wherever it finds it.
 gpu-check:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/with-gpu-check
-	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 $(VENV)-gpu/bin/python -m benchmarks.gpu $(ONLY)
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 TF_CPP_MIN_LOG_LEVEL=2 \
+		$(VENV)-gpu/bin/python -m benchmarks.gpu $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -51,13 +51,16 @@ def case(estimator: Any, *shapes: tuple[int, ...]) -> Case:
 
 CASES = {
     "TIGER, 200 × 2,000": case(jg.TIGER(), (200, 2000)),
+    "TIGER, 200 × 5,700": case(jg.TIGER(), (200, 5700)),
     "TIGER, 200 × 20,000": case(jg.TIGER(), (200, 20_000)),
     "TIGER, sparse, 200 × 400,000": case(jg.TIGER(sparse=True), (200, 400_000)),
     "THP, 2 × 200 × 2,000": case(jg.THP(), (2, 200, 2000)),
+    "THP, 2 × 50,000 × 500": case(jg.THP(), (2, 50_000, 500)),
     "THP, 1 × 200 × 10,000": case(jg.THP(), (1, 200, 10_000)),
     "THP, sparse, 2 × 200 × 100,000": case(jg.THP(sparse=True), (2, 200, 100_000)),
     "HGSL, 2 × 200 × 4,000": case(jg.HGSL(), (2, 200, 4000), (2, 200)),
     "CLIME, 200 × 2,000": case(jg.CLIME(), (200, 2000)),
+    "CLIME, 200 × 11,000": case(jg.CLIME(), (200, 11_000)),
     "MPE, 3 × 200 × 2,000": case(jg.MPE(), (3, 200, 2000)),
     "GraphicalLasso, 200 × 2,000": case(jg.GraphicalLasso(), (200, 2000)),
     "GroupGraphicalLasso, 3 × 200 × 2,000": case(jg.GroupGraphicalLasso(), (3, 200, 2000)),

@@ -5,6 +5,8 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
 from tests import data
@@ -36,6 +38,55 @@ def check_replicates():
     )
 
 
+def check_sparse(mesh=None):
+    """Each device keeps its own nodes alone, and the edges are those of one device."""
+    groups = data.chains([100] * 2, 45)
+    for estimator, given in (jg.TIGER(sparse=True), groups[0]), (jg.THP(sparse=True), groups):
+        fit = jg.parallel.shard(estimator, mesh).fit(given)
+        held = {x.addressable_shards[0].data.shape[1] for x in jax.tree.leaves(fit) if x.ndim}
+        assert fit.converged and held == {-(-45 // jax.device_count())}
+        pd.testing.assert_frame_equal(fit.edges(), estimator.fit(given).edges(), rtol=1e-3)
+
+
+def check_meshes():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, estimator = jax.make_mesh((2, 2), ("a", "b")), jg.TIGER()
+    automatic = jax.make_mesh((4,), ("x",), (AxisType.Auto,))
+    stack = np.stack([data.chain(60, 12, seed) for seed in range(4)]).astype(np.float32)
+    expected = np.stack([estimator.fit(rows).precision for rows in stack])
+
+    def put(array, *spec, on=mesh):
+        return jax.device_put(array, NamedSharding(on, PartitionSpec(*spec)))
+
+    def check_idioms():
+        for fit in (
+            estimator.fit(put(stack[0], "a", "b")),
+            jax.jit(estimator.fit)(put(stack[0], "a", "b")),
+            jg.parallel.shard(estimator).fit(put(stack[0], None, "a")),
+            jax.jit(jg.parallel.shard(estimator, mesh).fit)(put(stack[0], None, "a")),
+        ):
+            np.testing.assert_allclose(fit.precision + 0, expected[0], atol=1e-3)
+            assert len(fit.edges()) >= 11
+        batched = jax.jit(jax.vmap(estimator.fit))(put(stack, "a"))
+        assert batched.precision.sharding.spec[0] == "a"
+        for fits in (batched, jg.parallel.map_replicates(estimator.fit, put(stack, "a"))):
+            np.testing.assert_allclose(fits.precision + 0, expected, atol=1e-3)
+
+    check_idioms()
+    with jax.set_mesh(mesh):
+        check_idioms()
+        check_sparse()
+        pairs = put(np.stack([stack, stack[::-1]], 1), "a")
+        assert jax.jit(jax.vmap(jg.THP().fit))(pairs).chi_test().reject(0.1, "fdr")[:, 0, 1].all()
+    fit = jax.jit(estimator.fit)(put(stack[0], None, "x", on=automatic))
+    np.testing.assert_allclose(fit.precision, expected[0], atol=1e-3)
+
+    device = jax.devices()[2]
+    fit = jg.THP().fit({"z": jax.device_put(stack[0], device), "a": stack[1]})
+    assert fit.precision.devices() == fit.chi_test().p_value.devices() == {device}
+    assert fit.groups == ("z", "a")
+
+
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     groups = np.stack(data.chains([100] * 3, 37)).astype(np.float32)
@@ -65,8 +116,10 @@ def two_processes(rank):
     groups = data.chains([100] * 3, 21)
     compare(jg.THP(), groups)
     compare(jg.GroupGraphicalLasso(penalty=0.1, group_penalty=0.05), groups)
+    check_sparse()
     check_replicates()
 
 
 if __name__ == "__main__":
-    two_processes(int(sys.argv[1])) if sys.argv[1:] else four_devices()
+    parts = {"devices": four_devices, "meshes": check_meshes}
+    two_processes(int(sys.argv[1])) if sys.argv[1].isdigit() else parts[sys.argv[1]]()

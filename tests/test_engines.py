@@ -9,13 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.core import kernel, threads
+from jaxgraph.core import devices, kernel, threads
 from jaxgraph.core.coordinates import WorkingSet
 from jaxgraph.core.kernel import as_one_kernel, first, repeat
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, Route, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from tests import data
+from tests.cases import CASES
 from tests.oracles import constrained, likelihood, nodewise
 
 GROUPS = [nodewise.scores(data.factor(n, 40, seed)) for seed, n in enumerate((60, 90))]
@@ -26,13 +27,22 @@ FITS = {
     "fused": lambda: jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.05).fit(GROUPS),
     "TIGER": lambda: jg.TIGER().fit(nodewise.scores(data.hub(400, 500, 90))),
     "THP": lambda: jg.THP(correction="none", alpha=0.999, robust=False).fit(GROUPS),
+    "em": lambda: jg.TIGER(missing="em").fit(data.with_gaps(GROUPS[0], 0.1)),
+    "subjects": lambda: jg.THP(refit=False).fit(GROUPS[0], subjects=np.arange(len(GROUPS[0])) % 25),
+    "sparse": lambda: jg.THP(sparse=True, refit=False, capacity=30).fit(GROUPS),
     "CLIME": lambda: jg.CLIME(penalty=0.2).fit(GROUPS[1]),
     "MPE": lambda: jg.MPE(penalty=0.2).fit(GROUPS),
 }
 
 
+def matrices(fit):
+    return [x.toarray() for x in fit.to_scipy()] if fit.groups else fit.to_scipy().toarray()
+
+
 def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
     expected = {name: fit() for name, fit in FITS.items()}
+    series = CASES["ChangePoints"].make(0)
+    levels = jg.ChangePoints().fit(series).mean
     mark = kernel.set_xla_metadata
 
     def choose(*args, default, cpu):  # XLA's barrier does not work on this device
@@ -44,8 +54,10 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
 
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
     monkeypatch.setattr(kernel, "set_xla_metadata", mark_no_kernel)
+    monkeypatch.setattr(devices, "is_cpu", lambda device: False)
     jax.clear_caches()
     try:
+        assert_allclose(jg.ChangePoints().fit(series).mean, levels, atol=1e-4)
         for name, fit in FITS.items():
             dense, sparse = fit(), expected[name]
             assert dense.converged and len(dense.edges()), name
@@ -56,9 +68,7 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
                 ]
                 assert_allclose(*norms, rtol=2e-3)
             else:
-                assert_allclose(
-                    dense.precision, sparse.precision, atol=0.02, rtol=0.01, err_msg=name
-                )
+                assert_allclose(*map(matrices, (dense, sparse)), atol=0.02, rtol=0.01, err_msg=name)
     finally:
         jax.clear_caches()
 

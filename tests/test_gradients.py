@@ -122,3 +122,16 @@ def test_tune_finds_the_best_penalty_and_a_matrix_does_better():
     start = jg.GraphicalLasso(penalty=np.full((10, 10), one.estimator.penalty))
     many = jg.select.tune(start, training, validation, optimizer=optax.adam(0.2), steps=30)
     assert many.losses.min() < one.losses.min() - 0.05
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adamw(0.2)], ids=["lbfgs", "adamw"])
+def test_tune_learns_a_matrix_with_zeros_by_any_optimizer(optimizer):
+    training, validation = data.chain(40, 10), data.chain(400, 10, 1)
+    start = 0.4 * (1 - np.eye(10))
+    start[0, 1] = start[1, 0] = 0
+    tuned = jg.select.tune(
+        jg.GraphicalLasso(penalty=start), training, validation, optimizer=optimizer, steps=15
+    )
+    assert ((tuned.estimator.penalty == 0) == (start == 0)).all()
+    assert tuned.losses.min() < tuned.losses[0] - 0.5
+    assert abs(tuned.fit.log_likelihood(validation) + tuned.losses.min()) < 1e-3

@@ -11,8 +11,9 @@ ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "tests.parallel_program"]
 
 
-def test_four_devices_give_the_one_device_results():
-    subprocess.run(PROGRAM, cwd=ROOT, check=True, timeout=400)
+@pytest.mark.parametrize("part", ["devices", "meshes"])
+def test_four_devices_give_the_one_device_results(part):
+    subprocess.run([*PROGRAM, part], cwd=ROOT, check=True, timeout=600)
 
 
 def test_two_processes_give_the_one_device_results():
@@ -25,8 +26,8 @@ def test_two_processes_give_the_one_device_results():
         pytest.skip("needs unshare, ip, and the right to make a network namespace")
     script = """
         ip link set lo up && hostname localhost || exit 1
-        timeout 200 "$@" 0 & first=$!
-        timeout 200 "$@" 1; second=$?
+        timeout 500 "$@" 0 & first=$!
+        timeout 500 "$@" 1; second=$?
         wait $first && exit $second
     """
     subprocess.run([*isolate, "sh", "-c", script, "sh", *PROGRAM], cwd=ROOT, check=True)

@@ -40,7 +40,8 @@ def assert_same_tables(sparse, dense, rtol=2e-3):
 def test_tiger_is_optimal_and_equals_the_dense_fit(settings):
     table = pd.DataFrame(ROWS * np.geomspace(0.5, 2, 301)).add_prefix("g")
     sparse = jg.TIGER(sparse=True, capacity=31, **settings).fit(table)
-    dense = jg.TIGER(tol=3e-6, **settings).fit(table)
+    with jax.enable_x64():
+        dense = jax.device_get(jg.TIGER(tol=1e-9, **settings).fit(table))
     violation = nodewise.violation([ROWS], as_matrices(sparse), sparse.penalty)
     assert violation < 1e-4 and abs(violation - sparse.residual) < 5e-6
     assert_allclose(sparse.to_scipy().toarray(), dense.precision, rtol=2e-3, atol=2e-3)

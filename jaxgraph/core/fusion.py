@@ -1,6 +1,7 @@
 """Exact proximal maps that pull k values together, entry by entry."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -12,12 +13,16 @@ from jaxgraph.core.types import Array
 Carry = TypeVar("Carry")
 
 # Writing out a longer loop costs more in compilation than it saves.
-_MOST_UNROLLED = 4
+# On an accelerator every step of a loop launches kernels, so more is saved.
+_MOST_UNROLLED, _MOST_UNROLLED_ELSEWHERE = 4, 16
 
 
 def over_groups(k: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
     """A loop over groups, written out when it is short so that its steps fuse."""
-    return lax.fori_loop(0, k, body, start, unroll=k <= _MOST_UNROLLED)
+    loop = partial(lax.fori_loop, 0, k, body, start)
+    if not _MOST_UNROLLED < k <= _MOST_UNROLLED_ELSEWHERE:
+        return loop(unroll=k <= _MOST_UNROLLED)  # type: ignore[no-any-return]
+    return lax.platform_dependent(cpu=loop, default=partial(loop, unroll=True))  # type: ignore[no-any-return]
 
 
 def positions(values: Array) -> Array:

@@ -42,7 +42,7 @@ from jaxgraph.solvers.constrained.constrained_l1 import (
 from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride, search
 
-_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
+_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=22)
 _IF_DETERMINED = (
     "Only a large penalty is then feasible, which hides edges among the other columns too."
 )

@@ -36,7 +36,7 @@ Outcome = TypeVar("Outcome")
 # With the node itself, a list of this capacity fills whole vectors. Real data use 15 to 80 places.
 _FIRST_CAPACITY = 127
 # The most (k, p, n + capacity) arrays that a sparse fit holds at once.
-_ARRAYS = 12
+_ARRAYS = 8
 
 
 @dataclass(frozen=True, kw_only=True)

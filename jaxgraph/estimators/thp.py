@@ -87,7 +87,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     max_iter: Number = number(10_000, COUNT)
 
     _traits = Traits(
-        Needs(distinct_columns=True, semidefinite=True, arrays=14),
+        Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8),
         usual_grid=("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)),
         differentiable=False,
         reads_rows=True,

@@ -140,7 +140,8 @@ def _over_tiles(
             there = here[0] + 1 + index * side + jnp.arange(side)
             return add(_Tile(fit, here, there.astype(here.dtype)), state)
 
-        return lax.fori_loop(0, math.ceil((len(here) - 1 + p // 2) / side), add_tile, start(here))  # type: ignore[no-any-return]
+        count = math.ceil((len(here) - 1 + p // 2) / side)
+        return lax.fori_loop(0, count, add_tile, start(here))  # type: ignore[no-any-return]
 
     return map_blocks(of_block, nodes[0], math.ceil(nodes.size / math.ceil(nodes.size / side)))
 

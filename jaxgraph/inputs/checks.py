@@ -67,11 +67,14 @@ def fits_in_memory(needed: float) -> bool:
 
 
 def check_memory(
-    dataset: Dataset, bytes_per_entry: int, cure: str = FEWER, depth: int | None = None
+    dataset: Dataset, bytes_per_entry: int, cure: str = FEWER, depth: int = 0, besides: int = 0
 ) -> None:
-    """Refuse a problem whose (k, p, p) or (k, p, `depth`) arrays cannot fit, before any is made."""
+    """Refuse a problem whose (k, p, p) or (k, p, `depth`) arrays cannot fit, before any is made.
+
+    It may need some bytes `besides`.
+    """
     p = width(dataset.blocks[0])
-    needed = bytes_per_entry * len(dataset.blocks) * p * (depth or p)
+    needed = bytes_per_entry * len(dataset.blocks) * p * (depth or p) + besides
     if not fits_in_memory(needed):
         raise InputError(
             f"{p:,} variables need about {needed / 1e9:,.0f} GB of memory, "

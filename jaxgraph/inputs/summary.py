@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgraph.core.budget import ACCELERATOR
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.devices import on_accelerator
 from jaxgraph.core.linalg import average_with_transpose, outer
@@ -23,7 +24,7 @@ from jaxgraph.core.status import InputError, Status, flag
 from jaxgraph.core.types import AnyArray, Array, HostArray, is_traced
 from jaxgraph.inputs import checks
 from jaxgraph.inputs.arrays import working_dtype
-from jaxgraph.inputs.groups import Block, Dataset
+from jaxgraph.inputs.groups import Block, Dataset, width
 from jaxgraph.inputs.moments import Moments
 from jaxgraph.inputs.recipes import by_recipe, narrowed
 
@@ -31,6 +32,8 @@ from jaxgraph.inputs.recipes import by_recipe, narrowed
 _NARROW = 32
 # The (p, p) arrays that correlations by a recipe take, apart from polychoric's tables.
 _RECIPE_ARRAYS = 16
+# The working arrays of one block of nodes, on an accelerator.
+_BLOCK_ARRAYS = 6
 
 
 class Needs(NamedTuple):
@@ -40,6 +43,7 @@ class Needs(NamedTuple):
     semidefinite: bool
     arrays: int  # the most (k, p, p) arrays that it holds at once
     effective_size: bool = True  # whether n discounts covariates and a subject's repeated rows
+    copies: int = 3  # the most arrays as large as the rows
     if_too_large: str = checks.FEWER
     # For a method that works from the rows, the length of each node's list. It gets no
     # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
@@ -72,12 +76,7 @@ def dtype_of(dataset: Dataset) -> np.dtype[Any]:
 def summarise(dataset: Dataset, needs: Needs) -> Summary:
     """Check and standardise the data. Fits, tests and resampling all start from the outcome."""
     dtype, recipe = dtype_of(dataset), narrowed(dataset)
-    tables = recipe.levels**2 if recipe.correlation == "polychoric" else 0
-    arrays = needs.arrays if recipe.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
-    if needs.listed and any(isinstance(block, Moments) for block in dataset.blocks):
-        raise InputError("sparse=True works from rows, and Moments has none.")
-    depth = needs.listed and needs.listed + max(len(rows) for rows in dataset.blocks)  # type: ignore[arg-type]
-    checks.check_memory(dataset, arrays * dtype.itemsize, needs.if_too_large, depth)
+    _check_memory(dataset, needs, recipe, dtype.itemsize)
     if not recipe.plain:
         sample, scores, mean = by_recipe(dataset, recipe, dtype, needs.distinct_columns)
         if not is_traced(sample) and sample.code == Status.DUPLICATE_COLUMNS:
@@ -102,6 +101,18 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
         sample = _with_rows(sample, scores, dataset, needs, recipe)
     means = [part.mean for part in parts]
     return Summary(sample, jnp.stack(means) if is_traced(means) else np.stack(means), dataset)
+
+
+def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int) -> None:
+    sizes = [len(block) for block in dataset.blocks if not isinstance(block, Moments)]
+    k, p = len(dataset.blocks), width(dataset.blocks[0])
+    if needs.listed and len(sizes) < k:
+        raise InputError("sparse=True works from rows, and Moments has none.")
+    tables = recipe.levels**2 if recipe.correlation == "polychoric" else 0
+    arrays = needs.arrays if recipe.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
+    besides = _BLOCK_ARRAYS * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
+    depth = needs.listed and needs.listed + max(sizes)
+    checks.check_memory(dataset, arrays * itemsize, needs.if_too_large, depth, besides * itemsize)
 
 
 def _with_rows(

@@ -1,6 +1,7 @@
 """Square-root lassos on a CPU: one node after another, in a single kernel."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +29,9 @@ _AIM = 0.3
 # Coordinates do best while a row of the correlations is shorter than this. In one group the
 # active set takes over, and in several a short list does.
 _LONG_ROW = 384
+# A long row nearly always has a predictor within the tolerance of entering, and THP's refit gives
+# it full weight if it does. So a short list gets these further passes, at this share of the aim.
+_SETTLING_PASSES, _FINER = 3, 0.03
 
 
 class Answer(NamedTuple):
@@ -47,7 +51,7 @@ def solve_in_turn(
     k, p, _ = correlation.shape
     most = jnp.minimum(max_iter, _MOST_STEPS).astype(jnp.uint32)
 
-    def unfinished(carry: tuple[Standing, Any]) -> Array:
+    def unfinished(tol: Array, carry: tuple[Standing, Any]) -> Array:
         state = carry[0]
         inexact = (state.variance > variance_floor(tol.dtype)).all()
         return (largest(state.distances) > tol) & inexact & (state.steps < most) & ~state.stuck
@@ -58,14 +62,19 @@ def solve_in_turn(
         problem = Node(correlation, cross, node, p, weights, penalty)
         improve, memory = _method(cross)
 
-        def attempt(carry: tuple[Standing, Any]) -> tuple[Standing, Any]:
+        def attempt(tol: Array, carry: tuple[Standing, Any]) -> tuple[Standing, Any]:
             state, memory = improve(problem, *carry, _AIM * tol, most)
             return state._replace(steps=jnp.maximum(state.steps, carry[0].steps + 1)), memory
 
         distances = write(problem.excess(weights[:, None] * cross), jnp.zeros_like(tol), node)
         zero, one = jnp.zeros_like(cross), jnp.ones_like(cross[:, 0])
         start = Standing(zero, cross, one, distances, 0 * node, node > node)
-        end, _ = lax.while_loop(unfinished, attempt, (start, memory))
+        if improve is on_short_list:
+            end = _settle(unfinished, attempt, tol, (start, memory))
+        else:
+            end, _ = lax.while_loop(
+                partial(unfinished, tol), partial(attempt, tol), (start, memory)
+            )
         found = end.values, end.variance, largest(end.distances), end.steps
         parts = zip(answer, found, (1, 1, 0, 0), strict=True)
         return Answer(*(write(whole, part, place, axis) for whole, part, axis in parts))
@@ -78,6 +87,28 @@ def solve_in_turn(
     coefficients, variance, violation, steps = as_one_kernel(solve_all)
     iterations = steps[None, :, None].astype(jnp.int32)
     return Answer(coefficients, variance[..., None], violation[None, :, None], iterations)
+
+
+_Carry = tuple[Standing, Any]
+
+
+def _settle(
+    unfinished: Callable[[Array, _Carry], Array],
+    attempt: Callable[[Array, _Carry], _Carry],
+    tol: Array,
+    start: _Carry,
+) -> Standing:
+    """Attempt until within `tol`, and then a little more."""
+    finer = jnp.maximum(_FINER * tol, jnp.minimum(tol, 16 * jnp.finfo(tol.dtype).eps))
+
+    def going(state: tuple[_Carry, Array]) -> Array:
+        return unfinished(jnp.where(state[1] < _SETTLING_PASSES, finer, tol), state[0])
+
+    def once(state: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+        within = ~unfinished(tol, state[0])
+        return attempt(jnp.where(within, finer, tol), state[0]), state[1] + within
+
+    return lax.while_loop(going, once, (start, 0 * start[0].steps))[0][0]
 
 
 def _method(cross: Array) -> tuple[Callable[..., tuple[Standing, Any]], Any]:

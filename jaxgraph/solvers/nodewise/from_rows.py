@@ -39,6 +39,9 @@ _ROUGHNESS, _AIM = 0.003, 0.02
 _ROUNDINGS = 8
 # Real data need under ten rounds, and a few hundred sweeps in each.
 _MOST_ROUNDS, _MOST_STEPS = 100, 2_000
+# For this long, a predictor enters even if it is within the tolerance of staying out. A refit gives
+# it full weight, so it is worth a round for the few nodes that have one.
+_SETTLING_ROUNDS = 8
 
 
 class Terms(NamedTuple):
@@ -58,7 +61,7 @@ class Listed(NamedTuple):
     variance: Array  # (k, m, 1)
     violation: Array  # (1, m, 1)
     iterations: Array  # (1, m, 1)
-    crowded: Array  # (1, m, 1) whether a full list keeps out a predictor that should enter
+    outside: Array  # (1, m, 1) the part of it that is due to predictors not in use
     twin: Array  # (k, m, 1) the first variable found to repeat the node, or else p
 
     @classmethod
@@ -67,7 +70,12 @@ class Listed(NamedTuple):
         (k, p, _), heads = columns.shape, nodes.astype(jnp.int32)[None, :, None]
         zero = jnp.zeros((k, len(nodes), 1), columns.dtype)
         none = jnp.full(zero.shape, p, jnp.int32)
-        return cls(Lists(heads, zero), zero + 1, zero[:1] + jnp.inf, 0 * heads, heads < 0, none)
+        return cls(Lists(heads, zero), zero + 1, zero[:1] + jnp.inf, 0 * heads, zero[:1], none)
+
+    @property
+    def full(self) -> Array:
+        """Whether each list has no place to spare."""
+        return (group_norm(self.lists.values)[..., 1:] > 0).all(-1, keepdims=True)
 
     def status(self, terms: Terms) -> Array:
         """How the worst node ended."""
@@ -75,7 +83,7 @@ class Listed(NamedTuple):
             flag((self.twin < terms.columns.shape[1]).any(), Status.DUPLICATE_COLUMNS),
             flag(~jnp.isfinite(self.variance).all(), Status.NUMERICAL_FAILURE),
             flag((self.variance <= variance_floor(self.variance.dtype)).any(), Status.EXACT_FIT),
-            flag(self.crowded.any(), Status.CAPACITY_EXCEEDED),
+            flag((self.full & (self.outside > terms.tol)).any(), Status.CAPACITY_EXCEEDED),
             judge(worst(self.violation), terms.tol),
         )
 
@@ -85,7 +93,7 @@ def regress_listed(start: Listed, terms: Terms, width: int) -> Listed:
 
     It ends early if it finds columns that repeat each other.
     """
-    start = start._replace(lists=start.lists.widened(width), crowded=jnp.zeros_like(start.crowded))
+    start = start._replace(lists=start.lists.widened(width))
     on_cpu = in_turn(partial(_in_rounds, CPU, _by_sweeps), terms.columns.size)
     elsewhere = partial(_in_rounds, ACCELERATOR, _by_thresholding)
     return lax.platform_dependent(start, terms, cpu=on_cpu, default=elsewhere)  # type: ignore[no-any-return]
@@ -105,14 +113,17 @@ def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> 
         multiplied_together = min(multiplied_together, _MOST_IN_PRODUCT)
     reach = jnp.maximum(terms.tol, _ROUNDINGS * jnp.finfo(terms.tol.dtype).eps)
 
-    def waiting(fit: Listed) -> Array:
-        left = (unsolved(fit.violation, fit.variance) > reach) & (fit.iterations < terms.max_iter)
-        return (left & ~fit.crowded & (fit.twin == p).all())[0, :, 0]
+    def waiting(fit: Listed, rounds: Array) -> Array:
+        early = (rounds < _SETTLING_ROUNDS) & ~fit.full
+        error = jnp.maximum(fit.violation, jnp.where(early, fit.outside / _AIM, 0))
+        left = (unsolved(error, fit.variance) > reach) & (fit.iterations < terms.max_iter)
+        crowded = fit.full & (fit.outside > terms.tol)
+        return (left & ~crowded & (rounds < _MOST_ROUNDS))[0, :, 0]
 
     def one_round(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, changed, rounds = carry
         state = _for_some(partial(_certify, terms), state, changed, multiplied_together)
-        changed = waiting(state[0]) & (rounds < _MOST_ROUNDS)
+        changed = waiting(state[0], rounds)
         state = _for_some(partial(_improve, method, terms), state, changed, solved_together)
         return state, changed & (state[0].twin == p).all(), rounds + 1
 
@@ -171,8 +182,7 @@ def _certify(terms: Terms, state: _State) -> _State:
         jnp.where(old, members[:, row, places], entrants), jnp.where(old, values[:, row, places], 0)
     )
     violation = jnp.maximum(jnp.where(in_use, inside, 0).max(-1, keepdims=True), outside)
-    crowded = kept.all(-1)[None, :, None] & (outside > terms.tol)
-    fit = fit._replace(lists=lists, variance=variance, violation=violation, crowded=crowded)
+    fit = fit._replace(lists=lists, variance=variance, violation=violation, outside=outside)
     return fit, residuals
 
 

@@ -1,6 +1,7 @@
 """Least squares of each variable on a given set of the others."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,8 +19,12 @@ from jaxgraph.core.sharding import split_over
 from jaxgraph.core.types import Array
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
-# Most nodes have fewer neighbours than this, and are refitted on a Gram matrix of this size.
-_WIDTH = 32
+# Most nodes have fewer neighbours than the first, and nearly all than the second. They are refitted
+# on Gram matrices of these sizes, wherever those are a small part of the whole.
+_WIDTH, _WIDER = 32, 128
+# Conjugate gradients need a step for each neighbour, and in rounding a few times that. Equations
+# that take more than this many for each are singular.
+_STEPS_A_NEIGHBOUR = 16
 
 
 class LeastSquaresSolution(NamedTuple):
@@ -90,10 +95,17 @@ def _refit_block(
     if p <= 2 * _WIDTH:
         return on_all_predictors(None)
     size = group_norm(start)[0]
-    chosen = WorkingSet.choose(correlation, size, _WIDTH)
-    values, variance, good = _refit(chosen.apply, chosen.gather(cross), chosen.gather(start), n)
-    wide = ((size > 0).sum(-1) > _WIDTH).any()
-    return only_if(wide, on_all_predictors, (chosen.scatter(values, p), variance, good))
+
+    def on_gram(width: int, _: object = None) -> tuple[Array, Array, Array]:
+        chosen = WorkingSet.choose(correlation, size, width)
+        values, *rest = _refit(chosen.apply, chosen.gather(cross), chosen.gather(start), n)
+        return chosen.scatter(values, p), *rest  # type: ignore[return-value]
+
+    degree, fit, widest = (size > 0).sum(-1).max(), on_gram(_WIDTH), _WIDTH
+    if p > 4 * _WIDER:
+        widest = _WIDER
+        fit = only_if((degree > _WIDTH) & (degree <= widest), partial(on_gram, widest), fit)
+    return only_if(degree > widest, on_all_predictors, fit)
 
 
 def refit_with_residuals(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
@@ -121,13 +133,14 @@ def _refit(
     apply_gram: Callable[[Array], Array], cross: Array, start: Array, n: Array
 ) -> tuple[Array, Array, Array]:
     """The coefficients, their residual variances, and whether they are a refit or `start`."""
-    eps = jnp.finfo(start.dtype).eps
+    eps, width = jnp.finfo(start.dtype).eps, start.shape[-1]
     used = (start != 0).astype(start.dtype)
     enough = inner(used, used) < n[:, None, None] - 2
     used = used * enough
     before = cross - apply_gram(start)
+    most = jnp.minimum(_STEPS_A_NEIGHBOUR * inner(used, used).max(), 4 * width)
     change = conjugate_gradients(
-        lambda x: used * apply_gram(x), used * before, tol=4 * eps, max_iter=4 * start.shape[-1]
+        lambda x: used * apply_gram(x), used * before, tol=4 * eps, max_iter=most
     )
     after = before - apply_gram(change)
     old_variance = 1 - inner(start, cross + before)
