@@ -100,29 +100,37 @@ def planned_bytes(program: Any) -> int:
     return held - plan.alias_size_in_bytes
 
 
-def loops(text: str) -> Iterator[tuple[str, int]]:
-    """Each loop's enclosing function, and the kernels in one step, those of inner loops apart."""
+def loops(text: str) -> dict[str, set[int]]:
+    """By enclosing function, the kernels in one step of each loop that stops on the data.
+
+    An inner loop counts in full if its length is fixed, and is listed apart if not.
+    """
     bodies = dict(re.findall(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
-    launch = re.compile(rf"[\])}}] (?:{'|'.join(LAUNCHES)})\(")
 
-    def kernels(name: str) -> int:
-        lines = bodies[name].splitlines()
-        calls = (line for line in lines if re.search(r"[\])}] (call|conditional)\(", line))
-        called = {x for line in calls for x in re.findall(r"%[\w.-]+", line) if x in bodies}
-        return sum(bool(launch.search(line)) for line in lines) + sum(map(kernels, called))
+    def trips(line: str) -> int:
+        fixed = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+        return int(fixed[1]) if fixed else 0
 
+    def called(line: str) -> int:
+        names = (name for name in re.findall(r"%[\w.-]+", line) if name in bodies)
+        return sum(launches(own) for name in names for own in bodies[name].splitlines())
+
+    def launches(line: str) -> int:
+        kind = re.search(r"[\])}] ([a-z-]+)\(", line)
+        if kind and kind[1] in ("call", "conditional", "while"):
+            return called(line) * (trips(line) if kind[1] == "while" else 1)
+        return bool(kind and kind[1] in LAUNCHES)
+
+    found: dict[str, set[int]] = {}
     for line in re.findall(r"^.* while\(.*$", text, re.M):
-        parts = re.findall(r"(?:condition|body)=(%[\w.-]+)", line)
-        yield (re.findall(r"jit\((\w+)\)", line) or ["?"])[-1], sum(map(kernels, parts))
+        if not trips(line):
+            function = (re.findall(r"jit\((\w+)\)", line) or ["fit"])[-1].strip("_")
+            found.setdefault(function, set()).add(called(line))
+    return found
 
 
-def describe(found: list[tuple[str, int]]) -> str:
-    counts: dict[str, Counter[int]] = {}
-    for function, kernels in found:
-        counts.setdefault(function.strip("_"), Counter())[kernels] += 1
-    return "; ".join(
-        f"{function} {' '.join(map(str, sorted(sizes)))}" for function, sizes in counts.items()
-    )
+def describe(found: dict[str, set[int]]) -> str:
+    return "; ".join(f"`{name}` {', '.join(map(str, sorted(x)))}" for name, x in found.items())
 
 
 def main() -> None:
@@ -135,7 +143,7 @@ def main() -> None:
         planned = planned_bytes(program)
         too_large.extend([name] * (0 < allowed < planned))
         sizes = f"{planned / 1e9:.2f} GB", f"{allowed / 1e9:.2f} GB" if allowed else "no guard"
-        return [name, *sizes, describe(list(loops(program.as_text())))]
+        return [name, *sizes, describe(loops(program.as_text()))]
 
     header = ["Default call", "XLA's plan", "The guard's allowance", "Kernels a step, in each loop"]
     table(f"A100, JAX {jax.__version__}", header, (row(x) for x in CASES if x.startswith(names)))

@@ -11,11 +11,34 @@ from pathlib import Path
 from typing import Any
 
 import jaxgraph as jg
-from jaxgraph.results import graph, latent, matrix, penalized, regression, segments, tests, thp
+from jaxgraph.results import (
+    graph,
+    latent,
+    matrix,
+    network,
+    penalized,
+    regression,
+    segments,
+    sparse,
+    tests,
+    thp,
+)
 from jaxgraph.select import outcomes
 
 FOLDER = Path(__file__).parent
-RETURNED = (graph, penalized, latent, tests, thp, matrix, regression, segments, outcomes)
+RETURNED = (
+    network,
+    graph,
+    sparse,
+    penalized,
+    latent,
+    tests,
+    thp,
+    matrix,
+    regression,
+    segments,
+    outcomes,
+)
 HEAD = """# Reference
 
 `make docs` builds this page from the docstrings. The classes under "Results" are returned by `fit`

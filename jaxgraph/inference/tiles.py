@@ -131,7 +131,7 @@ def _by_units(a: Array, b: Array, r: Array, units: Array) -> Array:
 def _over_tiles(
     fit: Residuals, nodes: Array, start: Callable[[Array], T], add: Callable[[_Tile, T], T]
 ) -> T:
-    """Fold `add` over the tiles of each block of the (1, m) consecutive `nodes`, from its `start`."""
+    """Fold `add` over the tiles of each block of (1, m) consecutive `nodes`, from its `start`."""
     k, p, _ = fit.unit.shape
     side = min(max(math.isqrt(_TILE_ENTRIES // k), _SHORTEST_SIDE), _LONGEST_SIDE, p)
 

@@ -29,8 +29,8 @@ _AIM = 0.3
 # Coordinates do best while a row of the correlations is shorter than this. In one group the
 # active set takes over, and in several a short list does.
 _LONG_ROW = 384
-# A long row nearly always has a predictor within the tolerance of entering, and THP's refit gives
-# it full weight if it does. So a short list gets these further passes, at this share of the aim.
+# A few long rows have a predictor within the tolerance of entering. It is an edge or none, and a
+# refit gives it full weight. So they get up to this many more passes, at this share of the aim.
 _SETTLING_PASSES, _FINER = 3, 0.03
 
 
@@ -69,7 +69,7 @@ def solve_in_turn(
         distances = write(problem.excess(weights[:, None] * cross), jnp.zeros_like(tol), node)
         zero, one = jnp.zeros_like(cross), jnp.ones_like(cross[:, 0])
         start = Standing(zero, cross, one, distances, 0 * node, node > node)
-        if improve is on_short_list:
+        if p > _LONG_ROW:
             end = _settle(unfinished, attempt, tol, (start, memory))
         else:
             end, _ = lax.while_loop(
