@@ -6,8 +6,7 @@ Nothing runs, so this gives no time. It fails if a plan is larger than the memor
 import argparse
 import re
 import sys
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax

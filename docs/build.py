@@ -23,6 +23,7 @@ from jaxgraph.results import (
     tests,
     thp,
 )
+from jaxgraph.results.base import Result
 from jaxgraph.select import outcomes
 
 FOLDER = Path(__file__).parent
@@ -99,10 +100,10 @@ def results() -> Iterator[str]:
         for value in vars(module).values()
         if inspect.isclass(value) and value.__module__ == module.__name__
     ]
-    for cls in [graph.Result, *classes]:
+    for cls in [Result, *classes]:
         yield f"### {cls.__name__}"
         yield markdown(inspect.cleandoc(cls.__doc__))
-        if bases := [base.__name__ for base in cls.__bases__ if base in (graph.Result, *classes)]:
+        if bases := [base.__name__ for base in cls.__bases__ if base in (Result, *classes)]:
             yield f"It has the members of {' and '.join(f'[{x}](#{x.lower()})' for x in bases)}."
         yield from members(cls, inherited=False)
 

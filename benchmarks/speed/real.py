@@ -29,6 +29,7 @@ ROOT = Path(__file__).parents[2]
 RELEASE = "7b4b31c"
 LIMIT = 60  # seconds for a contender's process
 START_UP = 15  # of those, the most that imports, reading and compilation can take
+CLOSE = 2  # a shared machine's speed varies by this factor
 FLOAT32_REACH = 2e-5  # a smaller violation is matched in float64
 
 
@@ -159,10 +160,18 @@ def contend(*arguments: str, folder: Path | str = ROOT) -> Outcome:
     return Outcome(*json.loads(printed.splitlines()[-1]))
 
 
+def duel(name: str) -> tuple[Outcome, Outcome]:
+    """Ours and the peer. A close pair is run three times in turn, and the middle ratio stands."""
+    pairs = [(contend(name, "ours"), contend(name, "peer"))]
+    if 1 / CLOSE < pairs[0][1].seconds / pairs[0][0].seconds < CLOSE:
+        pairs += [(contend(name, "ours"), contend(name, "peer")) for _ in range(2)]
+    return sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[len(pairs) // 2]
+
+
 def given_penalties(cases: dict[str, Case], release: str) -> Iterator[list[str]]:
     factors = []
     for name in cases:
-        ours, peer = contend(name, "ours"), contend(name, "peer")
+        ours, peer = duel(name)
         factors.append(peer.seconds / ours.seconds)
         matched = ["", ""]
         if peer.violation is not None:
@@ -178,8 +187,8 @@ def given_penalties(cases: dict[str, Case], release: str) -> Iterator[list[str]]
 
 def default_calls(release: str) -> Iterator[list[str]]:
     for name, case in DEFAULTS.items():
-        ours = contend(name, "ours")
-        peer = contend(name, "peer").against(ours) if case.peer else ["", ""]
+        ours, theirs = duel(name) if case.peer else (contend(name, "ours"), None)
+        peer = theirs.against(ours) if theirs else ["", ""]
         old = contend(name, "ours", folder=release).against(ours)
         yield [name, duration(ours.seconds), duration(ours.compilation), *peer, *old]
 
