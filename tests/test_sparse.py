@@ -89,6 +89,14 @@ def test_thp_on_the_two_lineages(data_folder):
     assert_same_tables(sparse, dense, rtol=0.02)
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_the_fewest_variables(p):
+    groups = [rows[:, :p] for rows in GROUPS]
+    for estimator, given in ((jg.TIGER, groups[0]), (jg.THP, groups)):
+        found = estimator(sparse=True).fit(given).edges()
+        assert len(found.drop_duplicates(["source", "target"])) == p - 1
+
+
 def test_a_given_capacity_sets_the_status_and_the_default_grows():
     rows = data.hub(2000, 170, 150)
     with pytest.warns(jg.ConvergenceWarning, match="Raise capacity"):

@@ -78,6 +78,8 @@ def _device_of(arrays: list[Array]) -> Any:
     largest = max(arrays, key=lambda x: x.size)
     if is_traced(largest) or len(found := largest.devices()) > 1:
         return None
+    if not largest.committed and jax.config.jax_default_device:  # type: ignore[attr-defined]
+        return None  # the caller has chosen a device for such arrays
     return None if (device := next(iter(found))) == devices.current() else device
 
 

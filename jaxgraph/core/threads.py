@@ -65,7 +65,9 @@ def in_threads(solve: Callable[[HostArray], Solution], nodes: int, threads: int)
     """
     # Nodes are dealt in turn, since neighbours tend to cost alike. Repeats even out the shares.
     shares = np.arange(nodes + -nodes % threads, dtype=np.int32).clip(max=nodes - 1)
-    return _join(side_by_side(solve, list(shares.reshape(-1, threads).T.copy())), nodes)
+    joined = _join(side_by_side(solve, list(shares.reshape(-1, threads).T.copy())), nodes)
+    jax.block_until_ready(joined)  # so that the parts are freed before more memory is taken
+    return joined
 
 
 @compiled("nodes")

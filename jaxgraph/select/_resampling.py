@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgraph.core import devices
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.linalg import outer
 from jaxgraph.core.sample import Sample
@@ -25,6 +26,8 @@ from jaxgraph.tuning.progress import progress
 
 # The edge counts of several estimators are kept at once, up to 256 MB of them.
 _TALLY_ENTRIES = 2**26
+# Fits run side by side only as far as they fill this share of the memory.
+_MEMORY_SHARE = 0.25
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales.
 Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Array]
@@ -135,6 +138,9 @@ def _schedule(
     """The size of a batch, and for each round the first resample of each thread's batch."""
     alone = batch_size is not None or interface.is_sharded(estimator)
     threads = 1 if alone else threads_for(total, sample, inputs)
+    if threads > 1:
+        each = interface.traits(estimator).needs.arrays * sample.correlation.nbytes
+        threads = max(int(min(threads, _MEMORY_SHARE * devices.memory() / each)), 1)
     most = batch_size or batch_size_for(sample)
     size = (
         min(most, total)
