@@ -9,15 +9,24 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
 from jaxgraph.core.records import replace
+from jaxgraph.core.types import Array
 from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
 from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.results.definite import USUAL_FLOOR, make_definite
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.sparse import SparseResult
 from jaxgraph.tuning.search import warn_at_grid_end
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
 
 # With fewer rows, a fold's correlations say nothing.
 _FEWEST_TO_VALIDATE = 5
+
+
+def _definite_precision(fit: GraphResult | SparseResult) -> Array:
+    if isinstance(fit, SparseResult):
+        return make_definite(fit.to_scipy().toarray(), USUAL_FLOOR, None)
+    return fit.positive_definite_precision()
 
 
 class _Adapter(EmpiricalCovariance):
@@ -49,7 +58,7 @@ class _Adapter(EmpiricalCovariance):
         names = getattr(self, "feature_names_in_", None)
         data = rows if names is None else pd.DataFrame(rows, columns=names)
         self.result_ = self._fit(data)
-        self.precision_ = np.asarray(self.result_.positive_definite_precision(), float)
+        self.precision_ = np.asarray(_definite_precision(self.result_), float)
         if self.correlation != "pearson":  # scikit-learn's methods need the data's units
             self.precision_ = self.precision_ / np.outer(*[np.nanstd(rows, 0, float)] * 2)
         inverse = np.linalg.inv(self.precision_)
@@ -78,9 +87,14 @@ class _Adapter(EmpiricalCovariance):
 
 
 class TIGER(_Adapter):
-    """`jaxgraph.TIGER`, with the same settings."""
+    """`jaxgraph.TIGER`, with the same settings.
+
+    `precision_` and `covariance_` are dense even with `sparse`, which so saves little memory.
+    """
 
     _wraps = tiger.TIGER
+    sparse: bool = False  # this and the next, for an adapter that was pickled without them
+    capacity: int | None = None
 
     def __init__(
         self,
@@ -93,7 +107,10 @@ class TIGER(_Adapter):
         max_iter: int = 10_000,
         correlation: str = "pearson",
         missing: str = "error",
+        sparse: bool = False,
+        capacity: int | None = None,
     ) -> None:
+        self.sparse, self.capacity = sparse, capacity
         self.correlation, self.missing = correlation, missing
         self.penalty, self.zeta, self.rule, self.refit = penalty, zeta, rule, refit
         self.tol, self.max_iter = tol, max_iter

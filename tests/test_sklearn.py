@@ -25,6 +25,12 @@ def test_the_settings_are_the_estimators_own(name):
     assert getattr(jg.sklearn, name)().get_params() == own
 
 
+def test_a_sparse_fit_gives_the_same_matrices():
+    rows = data.chain(90, 8)
+    sparse, dense = (jg.sklearn.TIGER(sparse=kind).fit(rows) for kind in (True, False))
+    np.testing.assert_allclose(sparse.precision_, dense.precision_, atol=2e-3)
+
+
 def test_grid_search_and_score():
     rows = data.chain(90, 8) + 3
     search = GridSearchCV(jg.sklearn.GraphicalLasso(), {"penalty": [0.05, 0.9]}, cv=3).fit(rows)

@@ -10,6 +10,8 @@ from jaxgraph.core.types import Array, Number
 
 # At unit diagonal, an eigenvalue within this many roundings of zero could have either sign.
 _ROUNDINGS = 16
+# The smallest eigenvalue that a repair leaves, unless another is asked for.
+USUAL_FLOOR = 0.05
 
 
 def _raw_partial(precision: Array) -> Array:

@@ -95,7 +95,7 @@ class GraphResult(NetworkResult):
         return each.all(-1) if each.ndim > np.ndim(self._code) else each
 
     @placed
-    def positive_definite_precision(self, floor: Number = 0.05) -> Array:
+    def positive_definite_precision(self, floor: Number = definite.USUAL_FLOOR) -> Array:
         """`precision` if it is positive definite, and otherwise a repair, which is no optimum.
 
         The repair keeps the graph and the diagonal, and shrinks all partial correlations by one
