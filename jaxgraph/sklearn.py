@@ -89,7 +89,7 @@ class _Adapter(EmpiricalCovariance):
 class TIGER(_Adapter):
     """`jaxgraph.TIGER`, with the same settings.
 
-    `precision_` and `covariance_` are dense even with `sparse`, which so saves little memory.
+    `precision_` and `covariance_` are always dense, so here `sparse` saves little memory.
     """
 
     _wraps = tiger.TIGER

@@ -19,11 +19,6 @@ class Lists(NamedTuple):
     members: Array  # (1, m, width)
     values: Array  # (k, m, width)
 
-    @property
-    def nodes(self) -> Array:
-        """Whose lists these are."""
-        return self.members[0, :, 0]
-
     def at(self, places: Array | slice) -> "Lists":
         """The lists at these places."""
         return Lists(self.members[:, places], self.values[:, places])

@@ -31,6 +31,7 @@ _LANES_A_PLACE = 8
 # A product takes as many nodes as give this many entries, within these limits. With fewer nodes,
 # reading the columns costs more than multiplying them.
 _PRODUCT_ENTRIES, _FEWEST_IN_PRODUCT, _MOST_IN_PRODUCT = 2**24, 64, 256
+# Lists are solved at least this many at a time, to share the cost of starting the kernels.
 _FEWEST_SOLVED = 16
 # A list is solved to this share of its node's violation, but no finer than the second share of the
 # tolerance. Sweeps are far cheaper than another round.
@@ -61,7 +62,7 @@ class Listed(NamedTuple):
     variance: Array  # (k, m, 1)
     violation: Array  # (1, m, 1)
     iterations: Array  # (1, m, 1)
-    outside: Array  # (1, m, 1) the part of it that is due to predictors not in use
+    outside: Array  # (1, m, 1) the part of the violation that is due to predictors not in use
     twin: Array  # (k, m, 1) the first variable found to repeat the node, or else p
 
     @classmethod
@@ -77,13 +78,17 @@ class Listed(NamedTuple):
         """Whether each list has no place to spare."""
         return (group_norm(self.lists.values)[..., 1:] > 0).all(-1, keepdims=True)
 
+    def crowded(self, tol: Array) -> Array:
+        """Whether each list is full, and keeps out a predictor that should enter."""
+        return self.full & (self.outside > tol)
+
     def status(self, terms: Terms) -> Array:
         """How the worst node ended."""
         return first_failure(
             flag((self.twin < terms.columns.shape[1]).any(), Status.DUPLICATE_COLUMNS),
             flag(~jnp.isfinite(self.variance).all(), Status.NUMERICAL_FAILURE),
             flag((self.variance <= variance_floor(self.variance.dtype)).any(), Status.EXACT_FIT),
-            flag((self.full & (self.outside > terms.tol)).any(), Status.CAPACITY_EXCEEDED),
+            flag(self.crowded(terms.tol).any(), Status.CAPACITY_EXCEEDED),
             judge(worst(self.violation), terms.tol),
         )
 
@@ -117,8 +122,7 @@ def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> 
         early = (rounds < _SETTLING_ROUNDS) & ~fit.full
         error = jnp.maximum(fit.violation, jnp.where(early, fit.outside / _AIM, 0))
         left = (unsolved(error, fit.variance) > reach) & (fit.iterations < terms.max_iter)
-        crowded = fit.full & (fit.outside > terms.tol)
-        return (left & ~crowded & (rounds < _MOST_ROUNDS))[0, :, 0]
+        return (left & ~fit.crowded(terms.tol) & (rounds < _MOST_ROUNDS))[0, :, 0]
 
     def one_round(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, changed, rounds = carry
