@@ -80,6 +80,11 @@ def check_meshes():
         assert jax.jit(jax.vmap(jg.THP().fit))(pairs).chi_test().reject(0.1, "fdr")[:, 0, 1].all()
     fit = jax.jit(estimator.fit)(put(stack[0], None, "x", on=automatic))
     np.testing.assert_allclose(fit.precision, expected[0], atol=1e-3)
+    # Here the program is split only after it has been traced.
+    by_rows = NamedSharding(automatic, PartitionSpec("x"))
+    for own in estimator, jg.GraphicalLasso(penalty=0.2):
+        split = jax.jit(lambda rows, own=own: own.fit(rows).precision, out_shardings=by_rows)
+        np.testing.assert_allclose(split(stack[0]), own.fit(stack[0]).precision, atol=1e-3)
 
     device = jax.devices()[2]
     fit = jg.THP().fit({"z": jax.device_put(stack[0], device), "a": stack[1]})

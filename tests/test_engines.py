@@ -43,17 +43,15 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
     expected = {name: fit() for name, fit in FITS.items()}
     series = CASES["ChangePoints"].make(0)
     levels = jg.ChangePoints().fit(series).mean
-    mark = kernel.set_xla_metadata
 
     def choose(*args, default, cpu):  # XLA's barrier does not work on this device
         return (cpu if default is jax.lax.optimization_barrier else default)(*args)
 
-    def mark_no_kernel(value, **marks):
-        assert "xla_cpu_small_call" not in marks
-        return mark(value, **marks)
+    def no_kernel(function):
+        pytest.fail("An accelerator has no scalar kernels.")
 
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
-    monkeypatch.setattr(kernel, "set_xla_metadata", mark_no_kernel)
+    monkeypatch.setattr(kernel, "small_call", no_kernel)
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
     jax.clear_caches()
     try:

@@ -7,17 +7,14 @@ scatter, and no sum of floats over a long axis, since those are handed to librar
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxgraph.core.marks import separate_call, small_call
 from jaxgraph.core.types import Array
 
 Output = TypeVar("Output")
@@ -34,52 +31,11 @@ _MOST_WRITTEN_OUT = 4
 _AT_ONCE = 4
 
 
-def _marked(function: Callable[[], Output], inputs: Sequence[Array] = (), **marks: str) -> Output:
-    """Call `function` as one marked call, which also has a spare output that reads `inputs`.
-
-    Without a second output, XLA would spread a large one over threads, and that fails to link
-    inside a kernel.
-    """
-
-    def with_spare() -> tuple[Output, Array]:
-        corners = (x[(0,) * x.ndim].astype(bool) for x in inputs if x.size)
-        return function(), functools.reduce(jnp.logical_xor, corners, jnp.zeros((), bool))
-
-    output, spare = jax.jit(with_spare)()
-    # A mark on a value goes to the operation that made it, here the call.
-    spare = set_xla_metadata(spare, inlineable="false", **marks)
-    return lax.optimization_barrier((output, spare))[0]  # type: ignore[no-any-return]
-
-
-def _unpartitioned(call: Callable[[list[Array]], Output], inputs: list[Array]) -> Output:
-    """Have every device make the whole call. Messages between devices fail to link in a kernel."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in inputs)]
-    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-    if not mesh.auto_axes:
-        return call(inputs)
-
-    def whole(tree: Any) -> Any:
-        return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
-
-    # A batch's own axis would be left free to be split.
-    return sequential_vmap(lambda inputs: whole(call(whole(inputs))))(inputs)  # type: ignore[no-any-return]
-
-
 def as_one_kernel(function: Callable[[], Output]) -> Output:
     """Call `function`, compiled with all its loops into one kernel."""
     if jax.__version_info__[:2] > _NEWEST_TRIED:
         return function()
-    # XLA can abort the process if it has optimised away every use of one of a kernel's inputs. The
-    # spare output uses them all, and the barrier keeps constants from being folded in.
-    program, shapes = jax.make_jaxpr(function, return_shape=True)()
-
-    def call(inputs: list[Array]) -> list[Array]:
-        inputs = lax.optimization_barrier(inputs)
-        run = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, inputs))
-        return _marked(run, inputs, xla_cpu_small_call="true")  # type: ignore[no-any-return]
-
-    leaves = _unpartitioned(call, list(program.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)  # type: ignore[no-any-return]
+    return small_call(function)
 
 
 def first(function: Callable[[], Output]) -> Output:
@@ -87,7 +43,7 @@ def first(function: Callable[[], Output]) -> Output:
 
     Otherwise XLA repeats a cheap read inside each write, and copies the array to keep it valid.
     """
-    return _marked(function)
+    return separate_call(function)
 
 
 def settled(values: Output) -> Output:
