@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_breast_cancer
 
 import jaxgraph as jg
 from jaxgraph.core import devices
@@ -171,6 +172,15 @@ def test_what_needs_dense_arrays_is_refused_in_plain_words(monkeypatch):
 
 
 @pytest.mark.quick
+def test_impossible_partial_correlations_draw_the_dense_fits_warning():
+    table = load_breast_cancer(as_frame=True).frame
+    with pytest.warns(jg.InputWarning, match="beyond ±1") as caught:
+        for sparse in False, True:
+            jg.THP(robust=False, sparse=sparse).fit(table, groups="target")
+    dense, sparse = (str(x.message) for x in caught if "beyond ±1" in str(x.message))
+    assert dense == sparse
+
+
 def test_dense_results_export_to_scipy():
     rows = data.chain(80, 40)
     one, many = jg.TIGER().fit(rows), jg.THP().fit(np.stack(data.chains((80, 80), 10)))

@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxgraph.core.compiled import compiled
 from jaxgraph.core.lists import Lists
 from jaxgraph.core.records import record, static
 from jaxgraph.core.sharding import on_host
@@ -13,6 +15,13 @@ from jaxgraph.inference.multiplicity import q_values_among
 from jaxgraph.results.network import NetworkResult
 from jaxgraph.results.tables import Entries
 from jaxgraph.results.thp import THPResult
+
+
+@compiled()
+def _nearly_impossible(rows: Lists, diagonal: Array) -> Array:
+    """Whether any entry implies a partial correlation near ±1. No symmetrising rule raises one."""
+    root = jnp.sqrt(diagonal)
+    return (jnp.abs(rows.values) > 0.999 * root * root[:, rows.members[0], 0]).any()
 
 
 @record
@@ -94,7 +103,9 @@ class SparseResult(NetworkResult):
         return not isinstance(self._diagonal, jax.Array) or self._diagonal.is_fully_addressable
 
     def _count_impossible(self) -> int:
-        return int((np.abs(self._entries().partial_correlation) > 1).sum()) if self._is_local else 0
+        if not _nearly_impossible(self._rows_of_precision, self._diagonal):
+            return 0
+        return int((np.abs(self._entries().partial_correlation) > 1).sum())
 
     def _describe(self) -> str:
         *groups, p = self._shape
