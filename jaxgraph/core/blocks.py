@@ -70,3 +70,25 @@ def map_blocks(solve: Callable[[Array], Output], nodes: Array, size: int) -> Out
         jax.eval_shape(solve, nodes[:size]),
     )
     return lax.fori_loop(0, math.ceil(count / size), fill, empty)
+
+
+def update_some(
+    update: Callable[[Output, Array], Output], state: Output, wanted: Array, size: int
+) -> Output:
+    """Update the `wanted` nodes on axis 1 of `state`, `size` at a time.
+
+    `update` gets their part of the state, and their places in it.
+    """
+    nodes, count = len(wanted), wanted.sum(dtype=jnp.int32)
+    size, order = min(size, nodes), jnp.argsort(~wanted)
+
+    def one_block(index: Array, state: Output) -> Output:
+        places = index * size + jnp.arange(size)
+        rows = order[jnp.minimum(places, count - 1)]
+        new = update(jax.tree.map(lambda whole: whole[:, rows], state), rows)
+        rows = jnp.where(places < count, rows, nodes)
+        return jax.tree.map(
+            lambda whole, part: whole.at[:, rows].set(part, mode="drop"), state, new
+        )
+
+    return lax.fori_loop(0, (count + size - 1) // size, one_block, state)

@@ -71,6 +71,17 @@ def fuse_chain(values: Array, thresholds: Array) -> Array:
     return over_groups(k, settle, values)
 
 
+def _precedes(values: Array, t: Array) -> Array:
+    """Whether entry t sorts before each entry of the leading axis. Ties keep their order."""
+    return (values[t] < values) | ((values[t] == values) & (t < positions(values)))
+
+
+def _in_order(values: Array, rank: Array) -> Array:
+    """Move each entry of the leading axis to its `rank`, with no scatter."""
+    place = positions(values)
+    return over_groups(len(values), lambda t, x: jnp.where(rank[t] == place, values[t], x), values)
+
+
 def fuse_all_pairs(values: Array, threshold: Array) -> Array:
     """Pull all values along the leading axis towards each other.
 
@@ -79,12 +90,9 @@ def fuse_all_pairs(values: Array, threshold: Array) -> Array:
     t is crossed by (t + 1)(k − 1 − t) pairs.
     """
     k, place, values = len(values), positions(values), settled(values)
-
-    def count_lower(t: Array, rank: Array) -> Array:
-        return rank + ((values[t] < values) | ((values[t] == values) & (t < place)))
-
-    rank = lax.optimization_barrier(over_groups(k, count_lower, jnp.zeros_like(values, jnp.int32)))
-    ordered = over_groups(k, lambda t, x: jnp.where(rank[t] == place, values[t], x), values)
+    rank = over_groups(k, lambda t, x: x + _precedes(values, t), jnp.zeros_like(values, jnp.int32))
+    rank = lax.optimization_barrier(rank)
+    ordered = _in_order(values, rank)
     links = ((place + 1) * (k - 1 - place)).astype(values.dtype)
     fused = lax.optimization_barrier(
         fuse_chain(lax.optimization_barrier(ordered), threshold * links)
@@ -97,20 +105,15 @@ def fuse_within_ties(values: Array, keys: Array, threshold: Array) -> tuple[Arra
 
     Returns the values and their keys, in the order of the keys.
     """
-    k, place, values = len(values), positions(values), settled(values)
+    k, values = len(values), settled(values)
 
     def count(t: Array, counts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         below, before, after = counts
-        tied = keys[t] == keys
-        lower = (values[t] < values) | ((values[t] == values) & (t < place))
+        tied, lower = keys[t] == keys, _precedes(values, t)
         return below + (keys[t] < keys), before + (tied & lower), after + (tied & ~lower)
 
     none = jnp.zeros_like(values, jnp.int32)
     below, before, after = settled(over_groups(k, count, (none, none, none)))
     columns = jnp.stack([values, keys, ((before + 1) * (after - 1)).astype(values.dtype)], 1)
-    rank = (below + before)[:, None]
-    ordered = over_groups(
-        k, lambda t, x: jnp.where(rank[t] == place[:, None], columns[t], x), columns
-    )
-    ordered = settled(ordered)
+    ordered = settled(_in_order(columns, (below + before)[:, None]))
     return fuse_chain(ordered[:, 0], threshold * ordered[:, 2]), ordered[:, 1]

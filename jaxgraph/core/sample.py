@@ -133,9 +133,14 @@ def variance_floor(dtype: DTypeLike) -> float:
     return 8e-6 if jnp.finfo(dtype).bits <= 32 else 1e-11
 
 
+def determines(correlation: Array) -> Array:
+    """Which correlations are ±1, as far as rounding can tell."""
+    return correlation**2 > 1 - variance_floor(correlation.dtype)
+
+
 def duplicated(correlation: Array) -> Array:
-    """Which pairs of distinct variables determine each other, as far as rounding can tell."""
-    return with_diagonal(correlation**2 > 1 - variance_floor(correlation.dtype), False)
+    """Which pairs of distinct variables determine each other."""
+    return with_diagonal(determines(correlation), False)
 
 
 def indefinite(correlation: Array) -> Array:

@@ -22,7 +22,16 @@ from jaxgraph.core.types import AnyArray, Array, Number, is_traced
 from jaxgraph.estimators.base import Fit
 from jaxgraph.estimators.by_nodes import ByNodes
 from jaxgraph.inputs.checks import fits_in_memory, refuse_twins
-from jaxgraph.inputs.settings import cast, option, settings_code, size
+from jaxgraph.inputs.settings import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    cast,
+    number,
+    option,
+    settings_code,
+    size,
+)
 from jaxgraph.inputs.summary import Needs, Summary
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.graph import question_impossible
@@ -43,6 +52,9 @@ _ARRAYS = 8
 class Regressions(ByNodes[Fit, SqrtLassoSolution]):
     """Square-root lassos of each variable on the others. A subclass says what follows from them."""
 
+    penalty: Number | None = number(None, NON_NEGATIVE)
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
     sparse: bool = option(False, True)
     capacity: int | None = size(None, 1)
 
@@ -53,10 +65,6 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
                 "sparse=True works from complete rows, so it takes neither correlation= nor "
                 "missing=. For skewed columns, apply jaxgraph.transforms.normal_scores first."
             )
-
-    @abstractmethod
-    def _limits(self) -> tuple[Array, Number, Number]:
-        """The penalty, once it is resolved, the tolerance and the most steps."""
 
     @abstractmethod
     def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
@@ -71,14 +79,13 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
         return self._traits.needs._replace(if_too_large="set sparse=True, which needs far less")
 
     def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
-        penalty, tol, max_iter = self._limits()
         return regress_nodes(
             sample.correlation,
-            penalty,
+            jnp.asarray(self.penalty),
             weights=loss_weights(sample.n) if len(sample.n) > 1 else None,
             nodes=nodes,
-            tol=tol,
-            max_iter=max_iter,
+            tol=self.tol,
+            max_iter=self.max_iter,
             mesh=self._mesh,
             quick=self._quick,
         )
@@ -137,7 +144,8 @@ def _terms(estimator: Regressions[Fit], sample: Sample) -> Terms:
     assert sample.rows is not None
     sound = first_failure(sample.code, settings_code(estimator)) == 0
     columns = jnp.where(sound, as_columns(list(sample.rows.scores)), 0)  # so that solvers end
-    return Terms(columns, loss_weights(sample.n), *map(jnp.asarray, estimator._limits()))
+    limits = estimator.penalty, estimator.tol, estimator.max_iter
+    return Terms(columns, loss_weights(sample.n), *map(jnp.asarray, limits))
 
 
 @compiled("width", "mesh")

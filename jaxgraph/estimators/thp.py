@@ -17,15 +17,7 @@ from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.dependence import SPOILS_TESTS
 from jaxgraph.inputs.groups import Dataset
 from jaxgraph.inputs.recipes import has_gaps
-from jaxgraph.inputs.settings import (
-    COUNT,
-    NON_NEGATIVE,
-    POSITIVE,
-    PROBABILITY,
-    number,
-    option,
-    settings,
-)
+from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.results.thp import THPResult, precision_on_edges
@@ -76,15 +68,12 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     ((3, 16, 16), (16, 16))
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
     alpha: Number = number(0.05, PROBABILITY)
     correction: str = option(*CORRECTIONS)
     refit: bool = option(True, False)
     finite_sample: bool = option(True, False)
     penalty_rule: str = option(*PENALTY_RULES)
     robust: bool = option(True, False)
-    tol: Number = number(1e-4, POSITIVE)
-    max_iter: Number = number(10_000, COUNT)
 
     _traits = Traits(
         Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8),
@@ -119,9 +108,6 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             return self
         p = sample.scale.shape[1]
         return replace(self, penalty=tuning_free_penalty(sample.n, p, self.penalty_rule))
-
-    def _limits(self) -> tuple[Array, Number, Number]:
-        return jnp.asarray(self.penalty), self.tol, self.max_iter
 
     def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
         assert sample.rows is not None

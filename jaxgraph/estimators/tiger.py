@@ -19,7 +19,7 @@ from jaxgraph.core.sharding import own_parts
 from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import OneGroupEstimator, Traits
 from jaxgraph.estimators.sparse import Regressions, outcome_of
-from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.inputs.settings import POSITIVE, number, option, settings
 from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
@@ -63,12 +63,9 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     ('CONVERGED', (40, 40))
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
     zeta: Number = number(math.sqrt(2) / math.pi, POSITIVE)
     rule: str = option("and", "or")
     refit: bool = option(False, True)
-    tol: Number = number(1e-4, POSITIVE)
-    max_iter: Number = number(10_000, COUNT)
 
     _traits = Traits(
         Needs(distinct_columns=True, semidefinite=True, arrays=5),
@@ -80,9 +77,6 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
         if self.penalty is not None:
             return self
         return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.scale.shape[1]))
-
-    def _limits(self) -> tuple[Array, Number, Number]:
-        return jnp.asarray(self.penalty), self.tol, self.max_iter
 
     @compiled()
     def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:

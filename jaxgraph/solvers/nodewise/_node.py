@@ -20,8 +20,8 @@ from jaxgraph.core.kernel import (
     repeat,
     write,
 )
-from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.types import Array
+from jaxgraph.solvers.nodewise._loss import loss_gain
 
 
 class Node(NamedTuple):
@@ -48,7 +48,7 @@ class Node(NamedTuple):
         return 1 - chosen.total(explained)
 
     def gain(self, variance: Array) -> Array:
-        return self.weights / jnp.sqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
+        return loss_gain(self.weights, variance)
 
     def rescale(self, slopes: Slopes, chosen: WorkingSet) -> Slopes:
         return slopes._replace(gain=self.gain(self.variance(*slopes[:2], chosen)))

@@ -12,8 +12,8 @@ from jax import lax
 from jaxgraph.core.driver import Progress, begin, iterate, pick
 from jaxgraph.core.linalg import inner, sum_groups
 from jaxgraph.core.prox import group_violation, shrink_groups
-from jaxgraph.core.sample import variance_floor
 from jaxgraph.core.types import Array, Number
+from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
 
 # A check costs about as much as a step.
 _STEPS_PER_CHECK = 5
@@ -38,20 +38,10 @@ class Regression(NamedTuple):
         """Residual variances, given the residuals' covariance `leftover` with the predictors."""
         return 1 - inner(coefficients, self.cross + leftover)
 
-    def gain(self, variance: Array) -> Array:
-        """The factor that turns `leftover` into the loss's direction of descent."""
-        return self.weights * lax.rsqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
-
     def violation(self, coefficients: Array, leftover: Array, variance: Array) -> Array:
         """Each node's largest distance from its optimality conditions, shaped (1, m, 1)."""
-        descent = jnp.where(self.allowed, self.gain(variance) * leftover, 0)
+        descent = jnp.where(self.allowed, loss_gain(self.weights, variance) * leftover, 0)
         return group_violation(coefficients, descent, self.penalty).max(-1, keepdims=True)
-
-
-def unsolved(violation: Array, variance: Array) -> Array:
-    """Each node's violation, but zero for a node fitted exactly, which no step can mend."""
-    exact = (variance <= variance_floor(variance.dtype)).any(0, keepdims=True)
-    return jnp.where(exact, 0, violation)
 
 
 class _State(NamedTuple):
@@ -78,7 +68,7 @@ def threshold(
         momentum = state.streak / (state.streak + 3)
         ahead = state.coefficients + momentum * state.velocity
         leftover = state.leftover - momentum * state.velocity_image
-        gain = problem.gain(problem.variance(ahead, leftover))
+        gain = loss_gain(problem.weights, problem.variance(ahead, leftover))
         top_gain = gain.max(0, keepdims=True)
         size = 1 / (state.curvature * top_gain)
         moved = jnp.where(problem.allowed, ahead + size * gain * leftover, 0)

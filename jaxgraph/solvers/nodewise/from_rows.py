@@ -9,20 +9,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.blocks import in_turn
+from jaxgraph.core.blocks import in_turn, update_some
 from jaxgraph.core.budget import ACCELERATOR, CPU, Budget
 from jaxgraph.core.linalg import group_norm, inner, worst
 from jaxgraph.core.lists import Lists, gram_of, left_by, residuals_of
 from jaxgraph.core.prox import group_violation
-from jaxgraph.core.sample import variance_floor
+from jaxgraph.core.sample import determines, variance_floor
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array
 from jaxgraph.solvers.nodewise._coordinates import on_own_grams
-from jaxgraph.solvers.nodewise._thresholding import Regression, threshold, unsolved
+from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
+from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
 # Predictors are dealt into this many lanes for each place in a list, and only the strongest of a
@@ -126,37 +126,17 @@ def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> 
 
     def one_round(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, changed, rounds = carry
-        state = _for_some(partial(_certify, terms), state, changed, multiplied_together)
+        state = update_some(
+            lambda part, _: _certify(terms, part), state, changed, multiplied_together
+        )
         changed = waiting(state[0], rounds)
-        state = _for_some(partial(_improve, method, terms), state, changed, solved_together)
+        state = update_some(
+            lambda part, _: _improve(method, terms, part), state, changed, solved_together
+        )
         return state, changed & (state[0].twin == p).all(), rounds + 1
 
     first = (start, residuals_of(start.lists, terms.columns)), start.violation[0, :, 0] > reach
     return lax.while_loop(lambda carry: carry[1].any(), one_round, (*first, jnp.int32(0)))[0][0]
-
-
-def _for_some(
-    update: Callable[[_State], _State], state: _State, wanted: Array, size: int
-) -> _State:
-    """Apply `update` to the `wanted` nodes, `size` at a time."""
-    m, count = len(wanted), wanted.sum(dtype=jnp.int32)
-    size, order = min(size, m), jnp.argsort(~wanted)
-
-    def one_block(index: Array, state: _State) -> _State:
-        places = index * size + jnp.arange(size)
-        rows = order[jnp.minimum(places, count - 1)]
-        new = update(jax.tree.map(lambda whole: whole[:, rows], state))
-        rows = jnp.where(places < count, rows, m)
-        return jax.tree.map(
-            lambda whole, part: whole.at[:, rows].set(part, mode="drop"), state, new
-        )
-
-    return lax.fori_loop(0, (count + size - 1) // size, one_block, state)
-
-
-def _gain(terms: Terms, variance: Array) -> Array:
-    floor = variance_floor(variance.dtype)
-    return terms.weights[:, None, None] * lax.rsqrt(jnp.maximum(variance, floor))
 
 
 def _certify(terms: Terms, state: _State) -> _State:
@@ -165,7 +145,7 @@ def _certify(terms: Terms, state: _State) -> _State:
     members, values = fit.lists
     (m, width), p = members.shape[1:], terms.columns.shape[1]
     variance = inner(residuals, residuals)
-    descent = (_gain(terms, variance) * residuals) @ terms.columns.mT
+    descent = (loss_gain(terms.weights[:, None, None], variance) * residuals) @ terms.columns.mT
     in_use, row = group_norm(values) > 0, jnp.arange(m)[:, None]
     inside = group_violation(values, descent[:, row, members[0]], terms.penalty)
 
@@ -200,7 +180,7 @@ def _improve(method: _Method, terms: Terms, state: _State) -> _State:
     aim = jnp.maximum(_ROUGHNESS * fit.violation[0, :, 0], finest)
     most = jnp.minimum(terms.max_iter - fit.iterations[0, :, 0], _MOST_STEPS)
     values, steps = method(terms, fit, gram, aim, most)
-    same = (gram[:, :, 0] ** 2 > 1 - variance_floor(dtype)) & (members != members[..., :1])
+    same = determines(gram[:, :, 0]) & (members != members[..., :1])
     fit = fit._replace(
         lists=Lists(members, values),
         iterations=fit.iterations + jnp.maximum(steps, 1)[None, :, None].astype(jnp.int32),
@@ -212,7 +192,7 @@ def _improve(method: _Method, terms: Terms, state: _State) -> _State:
 def _by_sweeps(
     terms: Terms, fit: Listed, gram: Array, aim: Array, most: Array
 ) -> tuple[Array, Array]:
-    gain, most = _gain(terms, fit.variance)[..., 0], most.astype(jnp.uint32)
+    gain, most = loss_gain(terms.weights[:, None], fit.variance[..., 0]), most.astype(jnp.uint32)
     return on_own_grams(gram, fit.lists.values, gain, terms.weights, terms.penalty, aim, most)
 
 

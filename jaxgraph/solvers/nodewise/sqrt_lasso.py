@@ -6,12 +6,11 @@ from functools import partial
 from typing import NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import block_size, in_turn, map_blocks
+from jaxgraph.core.blocks import block_size, in_turn, map_blocks, update_some
 from jaxgraph.core.budget import ACCELERATOR, CPU
 from jaxgraph.core.compiled import compiled
 from jaxgraph.core.derivatives import differentiate_as, follow
@@ -22,7 +21,8 @@ from jaxgraph.core.sharding import split_over
 from jaxgraph.core.status import Status, first_failure, flag, judge
 from jaxgraph.core.types import Array, Number
 from jaxgraph.solvers.nodewise._in_turn import Answer, solve_in_turn
-from jaxgraph.solvers.nodewise._thresholding import Regression, threshold, unsolved
+from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
+from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
 # Residuals are recomputed this often, before rounding in their updates can add up.
@@ -203,18 +203,9 @@ def _finish(
     max_iter: Number,
 ) -> Answer:
     """Solve again, a few at a time, just the nodes that are still unsolved."""
-    few = min(len(nodes), max(_FEWEST_FINISHED, size // _FINISHING_SHARE))
-
-    def solve_some(state: tuple[Answer, Array]) -> tuple[Answer, Array]:
-        answer, waiting = state
-        rows = lax.top_k(waiting.astype(jnp.float32), few)[1]
-        rows = jnp.where(waiting[rows], rows, rows[0])
-        part = solve(jax.tree.map(lambda whole: whole[:, rows], answer), nodes[rows])
-        answer = jax.tree.map(lambda whole, new: whole.at[:, rows].set(new), answer, part)
-        return answer, waiting.at[rows].set(False)
-
+    few = max(_FEWEST_FINISHED, size // _FINISHING_SHARE)
     waiting = (unsolved(answer.violation, answer.variance) > tol) & (answer.iterations < max_iter)
-    return lax.while_loop(lambda state: state[1].any(), solve_some, (answer, waiting[0, :, 0]))[0]
+    return update_some(lambda part, rows: solve(part, nodes[rows]), answer, waiting[0, :, 0], few)
 
 
 def _solve_nodes(
@@ -239,7 +230,7 @@ def _solve_nodes(
         )
 
     def on_working_set(width: int, fit: _Fit, budget: Array) -> Progress[_Fit]:
-        pull = group_norm(problem.gain(fit.variance) * fit.leftover)
+        pull = group_norm(loss_gain(problem.weights, fit.variance) * fit.leftover)
         score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, jnp.where(allowed, pull, -1))
         chosen = WorkingSet.choose(correlation, score[0], width)
         values, steps = threshold(
