@@ -1,6 +1,7 @@
 """The loop that counts iterations and decides when to stop, for every solver."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -68,3 +69,14 @@ def only_if(needed: Array, update: Callable[[State], State], state: State) -> St
 def pick(first: Array, one: State, other: State) -> State:
     """Leaf by leaf, `one` where `first` holds and `other` elsewhere."""
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+
+
+def fixed_steps(
+    count: int, step: Callable[[Array, State], State], start: State, *, written_out: int
+) -> State:
+    """`lax.fori_loop` from zero, with `written_out` steps in each turn on an accelerator.
+
+    There a turn launches kernels of its own, to count and to copy, and nothing fuses across turns.
+    """
+    loop = partial(lax.fori_loop, 0, count, jax.jit(step))  # traced once for both
+    return lax.platform_dependent(start, cpu=loop, default=partial(loop, unroll=written_out))  # type: ignore[no-any-return]

@@ -1,12 +1,12 @@
 """Exact proximal maps that pull k values together, entry by entry."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.core.driver import fixed_steps
 from jaxgraph.core.kernel import settled
 from jaxgraph.core.types import Array
 
@@ -19,10 +19,9 @@ _MOST_UNROLLED, _MOST_UNROLLED_ELSEWHERE = 4, 16
 
 def over_groups(k: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
     """A loop over groups, written out when it is short so that its steps fuse."""
-    loop = partial(lax.fori_loop, 0, k, body, start)
-    if not _MOST_UNROLLED < k <= _MOST_UNROLLED_ELSEWHERE:
-        return loop(unroll=k <= _MOST_UNROLLED)  # type: ignore[no-any-return]
-    return lax.platform_dependent(cpu=loop, default=partial(loop, unroll=True))  # type: ignore[no-any-return]
+    if _MOST_UNROLLED < k <= _MOST_UNROLLED_ELSEWHERE:
+        return fixed_steps(k, body, start, written_out=k)
+    return lax.fori_loop(0, k, body, start, unroll=k <= _MOST_UNROLLED)  # type: ignore[no-any-return]
 
 
 def positions(values: Array) -> Array:

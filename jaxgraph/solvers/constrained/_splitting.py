@@ -6,6 +6,7 @@ an anchor, ever more weakly (Halpern's method). Moving the anchor up from time t
 does, removes the slow tail.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from jaxgraph.solvers.constrained._columns import Certificate, Columns, Product
 
 # A certificate costs a few steps, so checking this seldom keeps it to a tenth of the work.
 STEPS_PER_CHECK = 40
+# On an accelerator, steps that are written out together need fewer kernels.
+_WRITTEN_OUT = 4
 # PDLP's three reasons to restart: the error has fallen to the first share of its value at the
 # last restart; it has fallen to the second and is rising; or the run since then is the third
 # share of all the steps taken.
@@ -84,7 +87,9 @@ class _Run(NamedTuple):
     first: _Sweep
 
 
-def _reflect(run: _Run, times: Product = jnp.matmul, dot: Product = inner) -> _Sweep:
+def _reflect(
+    run: _Run, times: Product = jnp.matmul, dot: Product = inner, unroll: int = 1
+) -> _Sweep:
     problem, state, steps, first = run
     assert problem.operator is not None
     matrix, resolvent = problem.matrix, problem.operator.resolvent
@@ -108,7 +113,7 @@ def _reflect(run: _Run, times: Product = jnp.matmul, dot: Product = inner) -> _S
         )
         return _Sweep((moved_x, moved_z), image, shares, multiplier, pulled)
 
-    return lax.fori_loop(0, STEPS_PER_CHECK, one_step, first)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, STEPS_PER_CHECK, one_step, first, unroll=unroll)  # type: ignore[no-any-return]
 
 
 def _reflect_in_turn(run: _Run) -> _Sweep:
@@ -153,7 +158,9 @@ def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
     guess = state.point[1] - problem.project_on_balls(state.point[1])
     start = _Sweep(state.point, state.point, state.shares, guess, guess @ problem.matrix)
     point, image, shares, _, _ = lax.platform_dependent(
-        _Run(problem, state, steps, start), cpu=_reflect_on_cpu, default=_reflect
+        _Run(problem, state, steps, start),
+        cpu=_reflect_on_cpu,
+        default=partial(_reflect, unroll=_WRITTEN_OUT),
     )
     error = _size(_minus(image, point))
     middle = (point[0] + image[0]) / 2, (point[1] + image[1]) / 2

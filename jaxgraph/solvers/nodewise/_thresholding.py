@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxgraph.core.driver import Progress, begin, iterate, pick
+from jaxgraph.core.driver import Progress, begin, fixed_steps, iterate, pick
 from jaxgraph.core.linalg import inner, sum_groups
 from jaxgraph.core.prox import group_violation, shrink_groups
 from jaxgraph.core.types import Array, Number
@@ -95,7 +94,9 @@ def threshold(
         return pick(accept, stepped, refused)
 
     def advance(state: _State, budget: Array) -> Progress[_State]:
-        state = lax.fori_loop(0, _STEPS_PER_CHECK, lambda i, s: step(s, i < budget), state)
+        state = fixed_steps(
+            _STEPS_PER_CHECK, lambda i, s: step(s, i < budget), state, written_out=_STEPS_PER_CHECK
+        )
         variance = problem.variance(state.coefficients, state.leftover)
         violation = problem.violation(state.coefficients, state.leftover, variance)
         steps = jnp.minimum(budget, _STEPS_PER_CHECK)
