@@ -171,16 +171,16 @@ def test_what_needs_dense_arrays_is_refused_in_plain_words(monkeypatch):
         jg.TIGER().fit(data.chain(5, 20_000))
 
 
-@pytest.mark.quick
-def test_impossible_partial_correlations_draw_the_dense_fits_warning():
+def test_nearly_collinear_columns_converge_and_warn_as_in_the_dense_fit():
     table = load_breast_cancer(as_frame=True).frame
     with pytest.warns(jg.InputWarning, match="beyond ±1") as caught:
         for sparse in False, True:
-            jg.THP(robust=False, sparse=sparse).fit(table, groups="target")
+            assert jg.THP(robust=False, sparse=sparse).fit(table, groups="target").converged
     dense, sparse = (str(x.message) for x in caught if "beyond ±1" in str(x.message))
     assert dense == sparse
 
 
+@pytest.mark.quick
 def test_dense_results_export_to_scipy():
     rows = data.chain(80, 40)
     one, many = jg.TIGER().fit(rows), jg.THP().fit(np.stack(data.chains((80, 80), 10)))

@@ -91,22 +91,28 @@ def on_short_list(
 
 @sequential_vmap
 def on_own_grams(
-    gram: Array, start: Array, gain: Array, weights: Array, penalty: Array, tol: Array, most: Array
+    gram: Array,
+    cross: Array,
+    start: Array,
+    gain: Array,
+    weights: Array,
+    penalty: Array,
+    tol: Array,
+    most: Array,
 ) -> tuple[Array, Array]:
     """Regress the first variable of each of m (k, m, width, width) Gram matrices on the others.
 
-    `gain`, `tol` and `most` have a value for each. Returns the coefficients and the sweeps taken.
+    All but `penalty` have a value for each. Returns the coefficients and the sweeps taken.
     """
 
     def solve(place: Array, answer: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, values, own_gain, aim, limit = first(
+        matrix, own_cross, values, own_gain, own_weights, aim, limit = first(
             lambda: (
-                *(read(x, place, 1) for x in (gram, start, gain)),
+                *(read(x, place, 1) for x in (gram, cross, start, gain, weights)),
                 *(read(x, place) for x in (tol, most)),
             )
         )
-        cross = first(lambda: matrix[:, 0])
-        problem = Node(matrix, cross, 0 * place, cross.shape[1], weights, penalty)
+        problem = Node(matrix, own_cross, 0 * place, own_cross.shape[1], own_weights, penalty)
         stretch = jnp.ones_like(own_gain)
         fit = regress(problem, values, stretch, own_gain, limit, tol=aim, max_sweeps=limit)
         return write(answer[0], fit.slopes.values, place, 1), write(answer[1], fit.sweeps, place)

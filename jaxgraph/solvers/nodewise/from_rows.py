@@ -106,8 +106,8 @@ def regress_listed(start: Listed, terms: Terms, width: int) -> Listed:
 
 # The regressions, and their (k, m, n) residuals.
 _State = tuple[Listed, Array]
-# Takes the terms, the regressions, their Gram matrices, and each one's tolerance and most steps.
-_Method = Callable[[Terms, Listed, Array, Array, Array], tuple[Array, Array]]
+# Takes the problems, the regressions, their Gram matrices, and each one's tolerance and most steps.
+_Method = Callable[[Regression, Listed, Array, Array, Array], tuple[Array, Array]]
 
 
 def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> Listed:
@@ -172,14 +172,15 @@ def _certify(terms: Terms, state: _State) -> _State:
 
 def _improve(method: _Method, terms: Terms, state: _State) -> _State:
     """Solve some nodes on their lists."""
-    fit, dtype = state[0], terms.tol.dtype
+    (fit, residuals), dtype = state, terms.tol.dtype
     members = fit.lists.members
     listed = terms.columns[:, members[0]]
     gram = gram_of(listed)
     finest = jnp.maximum(_AIM * terms.tol, _ROUNDINGS / 2 * jnp.finfo(dtype).eps)
     aim = jnp.maximum(_ROUGHNESS * fit.violation[0, :, 0], finest)
     most = jnp.minimum(terms.max_iter - fit.iterations[0, :, 0], _MOST_STEPS)
-    values, steps = method(terms, fit, gram, aim, most)
+    problem = _matched(terms, fit, gram, jnp.einsum("kmwn,kmn->kmw", listed, residuals))
+    values, steps = method(problem, fit, gram, aim, most)
     same = determines(gram[:, :, 0]) & (members != members[..., :1])
     fit = fit._replace(
         lists=Lists(members, values),
@@ -189,20 +190,34 @@ def _improve(method: _Method, terms: Terms, state: _State) -> _State:
     return fit, left_by(values, listed)
 
 
+def _matched(terms: Terms, fit: Listed, gram: Array, leftover: Array) -> Regression:
+    """The problems on `gram` whose gradients at `fit` are those that the rows give.
+
+    A node that is nearly determined magnifies the rounding in `gram` beyond the tolerance. It
+    would otherwise return to the same wrong point in every round.
+    """
+    members, values = fit.lists
+    cross = leftover + WorkingSet(members[0], gram).apply(values)
+    weights = terms.weights[:, None, None]
+    problem = Regression(cross, jnp.arange(gram.shape[-1]) > 0, weights, terms.penalty)
+    gain_on_gram = loss_gain(jnp.ones_like(weights), problem.variance(values, leftover))
+    return problem._replace(weights=loss_gain(weights, fit.variance) / gain_on_gram)
+
+
 def _by_sweeps(
-    terms: Terms, fit: Listed, gram: Array, aim: Array, most: Array
+    problem: Regression, fit: Listed, gram: Array, aim: Array, most: Array
 ) -> tuple[Array, Array]:
-    gain, most = loss_gain(terms.weights[:, None], fit.variance[..., 0]), most.astype(jnp.uint32)
-    return on_own_grams(gram, fit.lists.values, gain, terms.weights, terms.penalty, aim, most)
+    cross, _, weights, penalty = problem
+    gain, most = loss_gain(weights, fit.variance)[..., 0], most.astype(jnp.uint32)
+    return on_own_grams(gram, cross, fit.lists.values, gain, weights[..., 0], penalty, aim, most)
 
 
 def _by_thresholding(
-    terms: Terms, fit: Listed, gram: Array, aim: Array, most: Array
+    problem: Regression, fit: Listed, gram: Array, aim: Array, most: Array
 ) -> tuple[Array, Array]:
-    (members, start), cross = fit.lists, gram[:, :, 0]
-    apply, others = WorkingSet(members[0], gram).apply, jnp.arange(gram.shape[-1]) > 0
-    problem = Regression(cross, others, terms.weights[:, None, None], terms.penalty)
+    members, start = fit.lists
+    apply = WorkingSet(members[0], gram).apply
     values, steps = threshold(
-        problem, apply, start, cross - apply(start), tol=aim.min(), max_iter=most.min()
+        problem, apply, start, problem.cross - apply(start), tol=aim.min(), max_iter=most.min()
     )
     return values, jnp.broadcast_to(steps, most.shape)
