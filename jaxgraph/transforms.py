@@ -12,6 +12,7 @@ from jax.scipy.stats import rankdata
 from jaxgraph.core.compiled import compiled, full_precision
 from jaxgraph.core.factor import eigh, from_spectrum
 from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, unit_diagonal
+from jaxgraph.core.placement import placed
 from jaxgraph.core.records import replace
 from jaxgraph.core.sample import Labels
 from jaxgraph.core.status import InputError
@@ -65,6 +66,7 @@ def _ranks(data: Any) -> tuple[Array, Dataset]:
     return jnp.asarray(ranks - (len(rows) + 1) / 2, dtype), dataset
 
 
+@placed
 def normal_scores(data: Any) -> Any:
     """Replace each column by Φ⁻¹(rank / (n + 1)), scaled to unit variance.
 
@@ -78,6 +80,7 @@ def normal_scores(data: Any) -> Any:
     return _like(data, scores)
 
 
+@placed
 def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
     """The centred log-ratios of a composition: each row's logarithms, less their mean.
 
@@ -126,6 +129,7 @@ def _like(data: Any, values: AnyArray) -> Any:
     return like_frame(data, np.asarray(values)) if is_frame(data) else values
 
 
+@placed
 def prewhiten(data: Any, *, order: int | None = None) -> Any:
     """Remove the dependence between the rows of one series in time order.
 
@@ -154,6 +158,7 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
 
 
 @full_precision
+@placed
 def spearman(data: Any, *, latent: bool = True) -> Moments:
     """Spearman's ρ; if `latent`, 2 sin(πρ/6), the correlation of an underlying Gaussian."""
     ranks, dataset = _ranks(data)
@@ -169,6 +174,7 @@ def _tau(ranks: Array) -> Array:
     return jnp.where(outer(ranks.std(0) > 0), tau, jnp.nan)
 
 
+@placed
 def kendall(data: Any, *, latent: bool = True) -> Moments:
     """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p²."""
     ranks, dataset = _ranks(data)
@@ -178,6 +184,7 @@ def kendall(data: Any, *, latent: bool = True) -> Moments:
 
 
 @full_precision
+@placed
 def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
     """Raise the correlation's eigenvalues to at least `floor`, keeping the variances.
 
@@ -192,6 +199,7 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
 
 
 @full_precision
+@placed
 def moments(data: Any) -> Moments:
     """The mean and the covariance (divisor n) of one table or array; in float64 if concrete."""
     rows, dataset = _rows(data)
@@ -204,6 +212,7 @@ def moments(data: Any) -> Moments:
     return Moments(centred.T @ centred / len(rows), len(rows), mean=mean, names=names)
 
 
+@placed
 def merge(first: Moments, second: Moments) -> Moments:
     """The moments of two sets of rows together. Columns are matched by name."""
     pair: Any = align(Dataset([first, second], Labels()), [first.names, second.names])
@@ -217,6 +226,7 @@ def merge(first: Moments, second: Moments) -> Moments:
     return Moments(covariance, n, mean=first.mean + share * gap, names=pair.labels.variables)
 
 
+@placed
 def accumulate(chunks: Iterable[Any]) -> Moments:
     """The moments of all rows, holding one chunk at a time.
 

@@ -92,6 +92,34 @@ def check_meshes():
     assert fit.groups == ("z", "a")
 
 
+def check_manual_axes():
+    """Inside the caller's own `shard_map`, with its checks on."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh, by_device = jax.make_mesh((4,), ("x",), (AxisType.Auto,)), PartitionSpec("x")
+    stack = np.stack([data.chain(60, 6, seed) for seed in range(4)]).astype(np.float32)
+
+    def each(function):
+        return jax.vmap(function, (0, None))
+
+    def split(function):
+        specs = {"in_specs": (by_device, PartitionSpec()), "out_specs": by_device}
+        return jax.shard_map(each(function), mesh=mesh, **specs)
+
+    def size(rows, penalty):
+        return (jg.TIGER(penalty=penalty).fit(rows).precision ** 2).sum()
+
+    def with_gradients(mapped):
+        return jax.jit(jax.value_and_grad(lambda *x: mapped(*x).sum(), (0, 1)))(stack, 0.2)
+
+    found, expected = (jax.tree.leaves(with_gradients(way(size))) for way in (split, each))
+    for pair in zip(found, expected, strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-3, atol=1e-3)
+
+    steps = (stack[..., 0] + 9 * (np.arange(60) >= 30)).astype(np.float32)
+    means = jax.jit(split(lambda y, _: jg.SaRa().fit(y).mean))(steps, 0.0)
+    assert ((np.diff(means) != 0) == (np.arange(59) == 29)).all()
+
+
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     groups = np.stack(data.chains([100] * 3, 37)).astype(np.float32)
@@ -126,5 +154,5 @@ def two_processes(rank):
 
 
 if __name__ == "__main__":
-    parts = {"devices": four_devices, "meshes": check_meshes}
+    parts = {"devices": four_devices, "meshes": check_meshes, "manual": check_manual_axes}
     two_processes(int(sys.argv[1])) if sys.argv[1].isdigit() else parts[sys.argv[1]]()

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "tests.parallel_program"]
 
 
-@pytest.mark.parametrize("part", ["devices", "meshes"])
+@pytest.mark.parametrize("part", ["devices", "meshes", "manual"])
 def test_four_devices_give_the_one_device_results(part):
     subprocess.run([*PROGRAM, part], cwd=ROOT, check=True, timeout=600)
 

@@ -8,6 +8,7 @@ import jax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxgraph.core import devices
+from jaxgraph.core.manual import as_plain, as_varying, varying_axes
 from jaxgraph.core.sharding import automatic, mesh_set, on_host
 from jaxgraph.core.types import Array, is_traced
 
@@ -47,6 +48,9 @@ def placed(function: Function) -> Function:
             with jax.set_mesh(None):
                 outcome = wrapped(*args, **kwargs)
             return _handed_back(concrete, outcome)
+        if mesh.manual_axes and (axes := varying_axes(*arrays)):
+            args, kwargs = _map_arrays(functools.partial(as_plain, axes), (args, kwargs))
+            return _map_arrays(functools.partial(as_varying, axes), wrapped(*args, **kwargs))
         if mesh.empty and traced:
             meshes = (jax.typeof(x).sharding.mesh for x in arrays if is_traced(x))
             mesh = next((own for own in meshes if own.explicit_axes), mesh)
