@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.core import devices, linalg, segments
+from jaxgraph.core import devices, segments
 from jaxgraph.core.blocks import in_blocks
 from jaxgraph.inputs import summary
 from tests import data
@@ -75,12 +75,3 @@ def test_rows_on_an_accelerator_are_standardised_there(monkeypatch):
         jg.TIGER().fit(rows.at[5, 3].set(-999))
     assert jg.TIGER(missing="pairwise").fit(rows.at[5, 3].set(np.nan)).converged
     assert jg.TIGER().fit(rows[:, 1:], covariates=rows[:, 0]).converged
-
-
-def test_a_large_matrix_is_mirrored_in_parts(monkeypatch):
-    matrices = np.random.default_rng(0).normal(size=(2, 37, 37)).astype(np.float32)
-    monkeypatch.setattr(linalg, "_MIRRORED_IN_PARTS_FROM", 8)
-    expected = np.where(np.abs(matrices) < np.abs(matrices.mT), matrices, matrices.mT)
-    np.testing.assert_array_equal(linalg.keep_smaller(matrices), expected)
-    chosen = jax.grad(lambda x: linalg.keep_smaller(x).sum())(matrices)
-    np.testing.assert_array_equal(chosen, 1 + np.sign(np.abs(matrices.mT) - np.abs(matrices)))

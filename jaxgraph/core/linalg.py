@@ -5,14 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.blocks import map_blocks
 from jaxgraph.core.driver import Progress, begin, iterate
 from jaxgraph.core.types import Array, Number
 
 # Past this many groups, a product with a vector of ones is as quick and compiles sooner.
 _LONGEST_WRITTEN_SUM = 3
-# A large matrix is mirrored a part at a time, which spares the memory of a whole transpose.
-_MIRRORED_IN_PARTS_FROM, _MIRRORED_PARTS = 4096, 16
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -84,17 +81,12 @@ def average_with_transpose(matrices: Array) -> Array:
 
 def keep_smaller(matrices: Array) -> Array:
     """Symmetrise by keeping, of entries (i, j) and (j, i), the one of smaller magnitude."""
-    matrices, p = lax.optimization_barrier(matrices), matrices.shape[-1]
-    stack = matrices.reshape(-1, p, p)
-
-    def some_rows(rows: Array) -> Array:
-        own = lax.dynamic_slice_in_dim(stack, rows[0], len(rows), 1)
-        mirror = transpose(lax.dynamic_slice_in_dim(stack, rows[0], len(rows), 2))
-        here, there = jnp.abs(own), jnp.abs(mirror)
-        return jnp.where(here < there, own, jnp.where(there < here, mirror, (own + mirror) / 2))
-
-    size = p if p < _MIRRORED_IN_PARTS_FROM else -(-p // _MIRRORED_PARTS)
-    return map_blocks(some_rows, jnp.arange(p), size).reshape(matrices.shape)
+    matrices = lax.optimization_barrier(matrices)
+    mirror = transpose(matrices)
+    here, there = jnp.abs(matrices), jnp.abs(mirror)
+    return jnp.where(
+        here < there, matrices, jnp.where(there < here, mirror, (matrices + mirror) / 2)
+    )
 
 
 def residuals(correlation: Array, nodes: Array, coefficients: Array) -> tuple[Array, Array]:

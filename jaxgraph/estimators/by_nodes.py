@@ -14,6 +14,7 @@ from jaxgraph.core.sample import Sample
 from jaxgraph.core.threads import in_threads, threads_for_nodes
 from jaxgraph.core.types import Array
 from jaxgraph.estimators.base import Fit, GraphEstimator, run
+from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.solvers.constrained.constrained_l1 import ConstrainedSolution
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 
@@ -46,7 +47,8 @@ class ByNodes(GraphEstimator[Fit], Generic[Fit, Solution]):
             return super()._launch(sample)
         solved = self._solution(sample)
         rest = replace(self, _solved=solved._replace(coefficients=np.zeros(0)), _start=None)  # type: ignore[arg-type]
-        return _run_from(rest, sample, solved.coefficients)
+        coefficients, result = _run_from(rest, sample, solved.coefficients)
+        return replace(result, coefficients=coefficients)
 
 
 @compiled()
@@ -56,9 +58,14 @@ def _solve_nodes(
     return estimator._solve_nodes(sample, nodes)
 
 
-# The result takes over the memory of the coefficients, which are a fifth of all that a fit holds.
+# The result takes over the memory of the coefficients, which are a quarter of all that a fit holds.
+# XLA gives it to the first output of that size, and would need a copy if that were the precision.
 @partial(jax.jit, donate_argnames="coefficients")
-def _run_from(estimator: ByNodes[Fit, Solution], sample: Sample, coefficients: Array) -> Fit:
+def _run_from(
+    estimator: ByNodes[Fit, Solution], sample: Sample, coefficients: Array
+) -> tuple[Array, Fit]:
     assert estimator._solved is not None
     solved = estimator._solved._replace(coefficients=coefficients)
-    return run(replace(estimator, _solved=solved), sample)
+    result = run(replace(estimator, _solved=solved), sample)
+    assert isinstance(result, NodewiseResult)
+    return result.coefficients, replace(result, coefficients=np.zeros(0))
