@@ -34,7 +34,7 @@ def test_screening_is_the_papers():
     # With a patch of 3 differences a side, (2.19) is the contrast of 4 values a side.
     weights = np.linalg.solve(h[:7, :7], np.eye(7)[3])
     sums = np.convolve(y, np.ones(4))
-    ours = contrast(series, np.append(0, sums[:299]), sums[3:], 4)
+    ours = contrast(series, jnp.append(0, sums[:299]), jnp.asarray(sums[3:]), 4)
     assert_allclose(
         ours[4:-3], np.correlate(np.diff(y), weights) ** 2 / weights[3], atol=1e-2, rtol=1e-3
     )
