@@ -10,6 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
 from tests import data
+from tests.oracles import likelihood
 
 
 def compare(estimator, given, mesh=None):
@@ -36,6 +37,20 @@ def check_replicates():
     np.testing.assert_allclose(
         fits.precision, jax.vmap(jg.TIGER().fit)(replicates).precision, atol=1e-3
     )
+
+
+def check_matrix_graphs(subjects):
+    """A mesh takes dense steps and one CPU sweeps, so they share only what `tol` certifies."""
+    estimator = jg.MatrixGraphs(penalty=1, group_penalty=1)
+    omega = np.asarray(jg.parallel.shard(estimator).fit(subjects).precision, float)
+    assert ((omega != 0) == (estimator.fit(subjects).precision != 0)).all()
+    pooled = np.array([likelihood.pooled_correlation(group) for group in subjects])
+    rate = np.sqrt(np.log(37) / 100)
+    sizes = abs(omega), np.linalg.norm(omega, axis=0)
+    slopes = (np.maximum(rate - size / 2, 0) for size in sizes)
+    assert likelihood.violation(pooled, omega, *slopes) < estimator.tol + 1e-5
+    # The default `tol` leaves the largest entries free by 0.5%, more than `compare` allows.
+    compare(jg.MatrixGraphs(penalty=1, group_penalty=1, tol=1e-4), subjects)
 
 
 def check_sparse(mesh=None):
@@ -128,7 +143,7 @@ def four_devices():
     compare(jg.MPE(penalty=0.2), groups)
     compare(jg.CLIME(), groups[0, :, :10])
     compare(jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.05), groups)
-    compare(jg.MatrixGraphs(penalty=1, group_penalty=1), groups.reshape(3, 5, 20, 37))
+    check_matrix_graphs(groups.reshape(3, 5, 20, 37))
     check_replicates()
     # Each device iterates on the coefficients of 10 of the 37 nodes.
     assert "3,10,37" in loops(jg.parallel.shard(jg.THP(correction="none")).fit, groups)
