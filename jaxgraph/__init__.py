@@ -23,7 +23,7 @@ from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inputs.moments import Moments
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _moved.keep_old_names()
 

@@ -72,8 +72,7 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
             assert_array_equal(found[path], expected, err_msg=path)
 
 
-@pytest.mark.parametrize("release", STORED)
-@pytest.mark.parametrize("name", uses.ARGUMENTS)
+@pytest.mark.parametrize(("release", "name"), [x for x in OBJECTS if x[1] in uses.ARGUMENTS])
 def test_a_stored_estimator_fits_as_a_new_one_does(release, name):
     stored = load(release, name)
     settings = {key: value for key, value in vars(stored).items() if not key.startswith("_")}

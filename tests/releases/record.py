@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 from interface import describe
-from uses import ARGUMENTS, FRAME, GROUPS, SERIES, readings
+from uses import ARGUMENTS, FRAME, GAPPY, GROUPS, SERIES, STUDY, readings
 
 import jaxgraph as jg
 
@@ -30,6 +30,7 @@ SETTINGS = {
     "CASE": {"min_signal": 0.5},
     "ChangePoints": {"min_jump": 2.0},
     "SaRa": {"threshold": 2.0},
+    "LatentGraphicalLasso": {"penalty": 0.1, "rank_penalty": 0.5},
 }
 
 
@@ -46,6 +47,15 @@ def objects():
         "batched result": jax.vmap(jg.THP().fit)(np.array([list(GROUPS.values())] * 2)),
         "result with no index": jg.ChangePoints().fit(SERIES.to_numpy()),
         "edge test": made["THP result"].difference_test(),
+        "global test": made["THP result"].global_test(99),
+        "sparse estimator": jg.TIGER(sparse=True, capacity=8),
+        "sparse result": jg.TIGER(sparse=True).fit(FRAME),
+        "sparse THP result": jg.THP(sparse=True).fit(GROUPS),
+        "result with subjects": jg.THP().fit(STUDY, "arm", subjects="who", covariates="dose"),
+        "result with gaps": jg.TIGER(correlation="spearman", missing="em").fit(GAPPY),
+        "maximum likelihood": made["TIGER result"].maximum_likelihood(FRAME),
+        "stability": jg.select.stability(lasso, FRAME, dropped=[0.1, 0.5], resamples=5),
+        "error": jg.InputError("Constant columns."),
         "moments": jg.transforms.moments(FRAME),
         "status": jg.Status.EXACT_FIT,
         "selection": jg.select.cross_validate(lasso, FRAME, values=[0.5, 0.1, 0.001]),

@@ -13,11 +13,15 @@ FRAME = pd.DataFrame(_ROWS[:80], columns=_NAMES)
 GROUPS = {"u": FRAME, "v": pd.DataFrame(_ROWS[80:160], columns=_NAMES)}
 SCANS = _ROWS[80:].reshape(2, 6, 30, 10)
 SERIES = pd.Series(np.repeat([0, 5, 1, -3], 50) + _ROWS[:200, 0], range(1800, 2000))
+GAPPY = FRAME.mask(np.random.default_rng(1).random(FRAME.shape) < 0.1)
+STUDY = pd.DataFrame(_ROWS[:160], columns=_NAMES).assign(
+    arm=np.repeat(["u", "v"], 80), who=np.arange(160) // 4, dose=_ROWS[160:320, 0]
+)
 _DESIGNS = {name: rows.drop(columns="j") for name, rows in GROUPS.items()}
 
 # The arguments of each estimator's `fit`.
 ARGUMENTS = {
-    **dict.fromkeys(["TIGER", "GraphicalLasso", "CLIME"], (FRAME,)),
+    **dict.fromkeys(["TIGER", "GraphicalLasso", "CLIME", "LatentGraphicalLasso"], (FRAME,)),
     **dict.fromkeys(["THP", "MPE", "GroupGraphicalLasso", "FusedGraphicalLasso"], (GROUPS,)),
     **dict.fromkeys(["ChangePoints", "SaRa"], (SERIES,)),
     "MatrixGraphs": (SCANS,),
@@ -25,15 +29,20 @@ ARGUMENTS = {
     "CASE": (_DESIGNS["u"], FRAME.j),
 }
 _CALLED_BARE = """chi_test linear_test difference_test confidence_interval reject edges hubs
-    shared_edges specific_edges positive_definite_precision locations segments get_params""".split()  # noqa: SIM905
+    shared_edges specific_edges positive_definite_precision locations segments get_params
+    global_test intervals strength_intervals coefficient outliers""".split()  # noqa: SIM905
 
 
 def _calls(value):
     """The methods worth calling, with their arguments."""
     if np.ndim(getattr(value, "converged", 0)):
         return {"chi_test": (), "difference_test": ()}  # a batch has no tables
+    if np.ndim(getattr(value, "p_value", 0)) > 2:
+        return {"reject": ()}
     kind = type(value).__name__
     new = GROUPS if getattr(value, "groups", None) else FRAME
+    if getattr(getattr(value, "_roles", None), "adjusted", False):
+        new = {name: rows.drop(columns="arm") for name, rows in STUDY.groupby("arm")}
     return dict.fromkeys(_CALLED_BARE, ()) | {
         "log_likelihood": (SCANS if kind == "MatrixResult" else new,),
         "predict": (_DESIGNS if kind == "HGSLResult" else _DESIGNS["u"],),
@@ -53,6 +62,8 @@ def readings(value, path="", only=None):
     elif isinstance(value, tuple | list):
         parts = dict(zip(getattr(value, "_fields", range(len(value))), value, strict=True))
         parts.pop("warm", None)  # documented as opaque
+    elif isinstance(value, Exception):
+        parts = {"args": value.args}
     elif dataclasses.is_dataclass(value) or hasattr(value, "get_params"):
         calls = _calls(value)
         if only is not None:
