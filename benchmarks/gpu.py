@@ -14,7 +14,7 @@ from jax.experimental import topologies
 
 import jaxgraph as jg
 from benchmarks.harness import table
-from jaxgraph.inputs import checks
+from jaxgraph.inputs.checking import memory
 
 # From NVIDIA's specification of the A100-SXM4-80GB.
 A100 = {
@@ -81,14 +81,14 @@ def compile_for_a100(fit: Callable[..., Any], shapes: list[tuple[int, ...]]) -> 
     """
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    asked, guard = [0.0], checks.fits_in_memory
-    checks.fits_in_memory = lambda needed: asked.append(needed) or True
+    asked, guard = [0.0], memory.fits_in_memory
+    memory.fits_in_memory = lambda needed: asked.append(needed) or True
     try:
         lowered = jax.jit(fit).lower(
             *(jax.ShapeDtypeStruct(x, "f4", sharding=place) for x in shapes)
         )
     finally:
-        checks.fits_in_memory = guard
+        memory.fits_in_memory = guard
     return lowered.compile(), max(asked)
 
 

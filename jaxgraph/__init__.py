@@ -4,13 +4,6 @@ import importlib
 from types import ModuleType
 
 from jaxgraph import _moved, metrics, parallel, select, simulate, solvers, transforms
-from jaxgraph.core.status import (
-    ConvergenceWarning,
-    InputError,
-    InputWarning,
-    SelectionWarning,
-    Status,
-)
 from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.graphical_lasso import GraphicalLasso
@@ -21,7 +14,8 @@ from jaxgraph.estimators.matrix_graphs import MatrixGraphs
 from jaxgraph.estimators.mpe import CLIME, MPE
 from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
-from jaxgraph.inputs.moments import Moments
+from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.status import ConvergenceWarning, InputError, InputWarning, SelectionWarning, Status
 
 __version__ = "0.2.0"
 

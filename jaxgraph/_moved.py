@@ -6,6 +6,9 @@ from types import ModuleType
 
 # The old module, the present one, and the classes that moved.
 _MOVED = (
+    ("core.lists", "numerics.lists", "Lists"),
+    ("core.sample", "sample", "Labels Recipe Rows"),
+    ("core.status", "status", "ConvergenceWarning InputError InputWarning SelectionWarning Status"),
     ("estimators.case", "results.regression", "CASEResult"),
     ("estimators.change_points", "results.segments", "ChangePointsResult SaRaResult"),
     ("estimators.graph_result", "results.graph", "GraphResult NodewiseResult"),
@@ -15,7 +18,10 @@ _MOVED = (
     ("estimators.mpe", "results.penalized", "ConstrainedResult MPEResult"),
     ("estimators.thp", "results.tests", "EdgeTest"),
     ("estimators.thp", "results.thp", "THPResult"),
-    ("inputs.regression", "inputs.series", "Index"),
+    ("inputs.groups", "inputs.reading.groups", "Roles"),
+    ("inputs.moments", "inputs.reading.moments", "Moments"),
+    ("inputs.regression", "inputs.reading.series", "Index"),
+    ("inputs.series", "inputs.reading.series", "Index"),
     ("select._choose", "select.outcomes", "Bootstrap"),
     ("select._grid", "select.outcomes", "Selection"),
     ("select._tune", "select.outcomes", "Tuning"),
@@ -33,6 +39,7 @@ _MOVED = (
 
 def keep_old_names() -> None:
     """Let `pickle` find each class under its old module. Call it once all modules are imported."""
+    sys.modules.setdefault("jaxgraph.core", ModuleType("jaxgraph.core"))  # the parent of some
     for old, new, names in _MOVED:
         home = sys.modules.setdefault(f"jaxgraph.{old}", ModuleType(f"jaxgraph.{old}"))
         for name in names.split():

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh
 
-from jaxgraph.core.placement import placed
-from jaxgraph.core.sharding import automatic, replicate, split_over
 from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
 from jaxgraph.inputs.settings import COUNT, check_number
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.sharding import automatic, replicate, split_over
 
 __all__ = ["map_replicates", "shard"]
 

@@ -12,13 +12,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxgraph.core.types import HostArray
-from jaxgraph.inputs.regression import read_vector
+from jaxgraph.inputs.reading.regression import read_vector
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import group_index
 from jaxgraph.results.segments import SegmentResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
+from jaxgraph.runtime.types import HostArray
 from jaxgraph.select.outcomes import Selection, Stability
 
 __all__ = ["differences", "heatmap", "networks", "segments", "selection", "stability"]

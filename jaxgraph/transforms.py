@@ -9,25 +9,26 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jax.scipy.stats import rankdata
 
-from jaxgraph.core.compiled import compiled, full_precision
-from jaxgraph.core.factor import eigh, from_spectrum
-from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, unit_diagonal
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Labels
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import AnyArray, Array, is_traced
-from jaxgraph.core.whitening import innovations
 from jaxgraph.correlations import ranks as rank_correlations
-from jaxgraph.inputs.arrays import working_dtype
-from jaxgraph.inputs.checks import check_memory, refuse_non_finite, refuse_unusable_rows
-from jaxgraph.inputs.containers import unwrap
-from jaxgraph.inputs.frames import is_frame, like_frame
-from jaxgraph.inputs.groups import Dataset, align, rank, read_one_group
+from jaxgraph.inputs.checking.faults import refuse_non_finite, refuse_unusable_rows
+from jaxgraph.inputs.checking.memory import check_memory
 from jaxgraph.inputs.messages import listing, name_of
-from jaxgraph.inputs.moments import Moments
+from jaxgraph.inputs.reading.arrays import working_dtype
+from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.frames import is_frame, like_frame
+from jaxgraph.inputs.reading.groups import Dataset, align, rank, read_one_group
+from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
-from jaxgraph.inputs.summary import standardize_rows
+from jaxgraph.inputs.summarising.summary import standardize_rows
+from jaxgraph.numerics.factor import eigh, from_spectrum
+from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
+from jaxgraph.numerics.whitening import innovations
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled, full_precision
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import AnyArray, Array, is_traced
+from jaxgraph.sample import Labels
+from jaxgraph.status import InputError
 
 __all__ = [
     "accumulate",

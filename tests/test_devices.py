@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.core import devices, segments
-from jaxgraph.core.blocks import in_blocks
-from jaxgraph.inputs import summary
+from jaxgraph.inputs.summarising import summary
+from jaxgraph.numerics import segments
+from jaxgraph.runtime import devices
+from jaxgraph.runtime.blocks import in_blocks
 from tests import data
 
 

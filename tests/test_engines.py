@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.core import devices, kernel, threads
-from jaxgraph.core.coordinates import WorkingSet
-from jaxgraph.core.kernel import as_one_kernel, first, repeat
+from jaxgraph.numerics.coordinates import WorkingSet
+from jaxgraph.runtime import devices, kernel, threads
+from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, repeat
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, Route, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
@@ -197,7 +197,7 @@ def test_columns_too_dense_for_the_simplex_are_finished():
 def test_a_kernel_links_with_a_wide_output_and_survives_an_unused_input():
     def program(x, unused):
         def body(_, y):
-            return first(lambda: jnp.sin(y) + 0 * unused)
+            return finish_reads(lambda: jnp.sin(y) + 0 * unused)
 
         return as_one_kernel(lambda: repeat(2, body, x))
 

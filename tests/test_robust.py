@@ -11,9 +11,9 @@ from scipy import stats
 
 import jaxgraph as jg
 from benchmarks.tables import robustness, splits
-from jaxgraph.core.pairs import score_variance
-from jaxgraph.core.sample import Rows
+from jaxgraph.correlations.pair_scores import score_variance
 from jaxgraph.inference.distributions import as_chi_square, student_quantile
+from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
 from tests import data
 from tests.cases import CASES

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 
 import jaxgraph as jg
-from jaxgraph.core import devices
 from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.runtime import devices
 from tests import data
 from tests.oracles import nodewise
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxgraph as jg
 from jaxgraph.estimators import interface
-from jaxgraph.inputs.groups import read_groups
+from jaxgraph.inputs.reading.groups import read_groups
 from tests import data
 
 pytestmark = pytest.mark.quick

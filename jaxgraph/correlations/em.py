@@ -6,13 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.budget import within_budget
-from jaxgraph.core.driver import Progress, begin, iterate
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, with_diagonal
-from jaxgraph.core.sample import variance_floor
-from jaxgraph.core.types import Array
 from jaxgraph.correlations.pairwise import standardized
+from jaxgraph.numerics.driver import Progress, begin, iterate
+from jaxgraph.numerics.inversion import inverse_and_log_determinant
+from jaxgraph.numerics.linalg import (
+    average_with_transpose,
+    diagonal,
+    outer,
+    variance_floor,
+    with_diagonal,
+)
+from jaxgraph.runtime.budget import within_budget
+from jaxgraph.runtime.types import Array
 
 # By bytes an entry: EM has settled once a step moves no standardised moment by more than this.
 _TOL = {4: 2e-5, 8: 1e-8}

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.core.factor import inverse
-from jaxgraph.core.linalg import average_with_transpose, diagonal, outer, with_diagonal
-from jaxgraph.core.sample import FEWEST_SHARED, Recipe
-from jaxgraph.core.types import Array
 from jaxgraph.correlations import ranks
 from jaxgraph.correlations.em import expected_moments
 from jaxgraph.correlations.ordinal import Levels, polychoric
 from jaxgraph.correlations.pairwise import pearson, shared_rows, standardized
 from jaxgraph.correlations.repair import repaired
+from jaxgraph.numerics.factor import inverse
+from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, with_diagonal
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import FEWEST_SHARED, Recipe
 
 # Added to the covariates' correlations, which a full set of dummies makes singular.
 _RIDGE = 1e-4

@@ -7,12 +7,12 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
-from jaxgraph.core.budget import within_budget
-from jaxgraph.core.linalg import outer, transpose, with_diagonal
-from jaxgraph.core.sample import FEWEST_SHARED
-from jaxgraph.core.types import Array
 from jaxgraph.correlations._likelihoods import from_rows, from_tables
 from jaxgraph.correlations.pairwise import observed, pearson, shared_rows, standardized
+from jaxgraph.numerics.linalg import outer, transpose, with_diagonal
+from jaxgraph.runtime.budget import within_budget
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import FEWEST_SHARED
 
 # Stands for an infinite threshold: the chance beyond it is 1e-19.
 _FAR = 9.0

@@ -7,9 +7,9 @@ row counts.
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.linalg import average_with_transpose, with_diagonal
-from jaxgraph.core.sample import FEWEST_SHARED, variance_floor
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.linalg import average_with_transpose, variance_floor, with_diagonal
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import FEWEST_SHARED
 
 
 def observed(values: Array) -> Array:

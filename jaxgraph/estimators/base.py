@@ -7,25 +7,25 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.core import devices
-from jaxgraph.core.compiled import compiled, full_precision
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Labels, Recipe, Sample
-from jaxgraph.core.sharding import replicate
-from jaxgraph.core.status import Status, first_failure, flag
-from jaxgraph.core.types import Array, is_traced
-from jaxgraph.inputs.checks import question_determined, refuse_indefinite, why_unsolved
-from jaxgraph.inputs.dependence import SPOILS_PENALTIES, question_dependence
-from jaxgraph.inputs.groups import Dataset, refuse_groups
-from jaxgraph.inputs.recipes import question_repair
+from jaxgraph.inputs.checking.dependence import SPOILS_PENALTIES, warn_if_dependent
+from jaxgraph.inputs.checking.faults import refuse_indefinite, warn_if_determined, why_unsolved
+from jaxgraph.inputs.checking.gaps import warn_if_repaired
+from jaxgraph.inputs.reading.groups import Dataset, refuse_groups
 from jaxgraph.inputs.settings import cast, option, settings_code, validate
-from jaxgraph.inputs.study import read_study
-from jaxgraph.inputs.summary import Needs, Summary, summarise
+from jaxgraph.inputs.summarising.covariates import read_study
+from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.graph import GraphResult, NodewiseResult, question_impossible
+from jaxgraph.results.graph import GraphResult, NodewiseResult, warn_if_impossible
 from jaxgraph.results.tests import TestedResult
+from jaxgraph.runtime import devices
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled, full_precision
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.sharding import replicate
+from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.sample import Labels, Recipe, Sample
+from jaxgraph.status import Status, first_failure, flag
 from jaxgraph.tuning.search import Choice, warn_at_grid_end
 
 Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
@@ -109,12 +109,12 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     def _prepare(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Summary:
         summary = summarise(self._read(data, groups, subjects, covariates), self._needs)
-        question_repair(summary.dataset, summary.sample)
+        warn_if_repaired(summary.dataset, summary.sample)
         if (limit := self._harmful_autocorrelation()) is not None:
-            question_dependence(summary, limit)
+            warn_if_dependent(summary.dataset, summary.sample.rows, limit)
         sample, harm = summary.sample, self._traits.if_determined
         if harm and getattr(self, "penalty", 0) is None and not is_traced(sample):
-            question_determined(summary.dataset, sample.correlation, sample.n, harm)
+            warn_if_determined(summary.dataset, sample.correlation, sample.n, harm)
         return summary
 
     def _fit(self, summary: Summary) -> Fit:
@@ -136,7 +136,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
             _recipe=dataset.recipe,
         )
         if isinstance(result, NodewiseResult):
-            question_impossible(result, name)
+            warn_if_impossible(result, name)
         return report(
             result, name, why_unsolved(sample.correlation) if status == Status.MAX_ITER else ""
         )

@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.threads import in_threads, threads_for_nodes
-from jaxgraph.core.types import Array
 from jaxgraph.estimators.base import Fit, GraphEstimator, run
 from jaxgraph.results.graph import NodewiseResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.threads import in_threads, threads_for_nodes
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Sample
 from jaxgraph.solvers.constrained.constrained_l1 import ConstrainedSolution
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 

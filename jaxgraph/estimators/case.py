@@ -6,14 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.status import judge
-from jaxgraph.core.types import AnyArray, Array, Number, is_traced
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.regression import read_gram, read_regression
+from jaxgraph.inputs.checking.regression import read_gram, read_regression
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -25,9 +19,15 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.regression import CASEResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced
 from jaxgraph.signals.regression.rounds import Tuning, screen_and_clean
+from jaxgraph.status import judge
 
 
 @settings

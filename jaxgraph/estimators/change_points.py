@@ -6,15 +6,8 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
-from jaxgraph.core.blocks import in_turn_on_cpu
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.status import Status, first_failure, flag
-from jaxgraph.core.types import Array, Number, is_traced
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.series import read_series
+from jaxgraph.inputs.reading.series import read_series
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -26,10 +19,17 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult, question_trend
+from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult, warn_if_trend
+from jaxgraph.runtime.blocks import in_turn_on_cpu
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number, is_traced
 from jaxgraph.signals.series.methods import Fitted, find_changes, rank_changes
 from jaxgraph.signals.series.segmentation import Model
+from jaxgraph.status import Status, first_failure, flag
 
 # float32 cannot hold a much smaller sparsity, so the rest of one is passed as a logarithm.
 _LEAST_SPARSITY = 1e-30
@@ -123,7 +123,7 @@ Segments = TypeVar("Segments", bound=SegmentResult)
 def _fit(solve: Callable[..., Segments], estimator: Method, y: Any, *more: float) -> Segments:
     centred, origin, index = read_series(y)
     result = _run(solve, cast(estimator, centred.dtype), centred, origin, *more)
-    question_trend(result)
+    warn_if_trend(result)
     return report(replace(result, _index=index), type(estimator).__name__)
 
 

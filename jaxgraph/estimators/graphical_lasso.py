@@ -5,15 +5,15 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.linalg import average_with_transpose, diagonal
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Labels, Sample
-from jaxgraph.core.types import Number, is_traced
 from jaxgraph.estimators.base import OneGroupEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
-from jaxgraph.inputs.frames import by_variables, is_frame
+from jaxgraph.inputs.reading.frames import by_variables, is_frame
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.numerics.linalg import average_with_transpose, diagonal
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Number, is_traced
+from jaxgraph.sample import Labels, Sample
 from jaxgraph.solvers import SparseGroupPenalty
 from jaxgraph.tuning.search import PenaltyPaths
 
@@ -69,8 +69,8 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
         return replace(self, penalty=by_variables(self.penalty, labels.variables, "penalty"))
 
     def _paths(self, sample: Sample) -> PenaltyPaths:
-        pull = Scaled.of(sample, self.standardize).pull(self._weights(sample))
-        return PenaltyPaths((None,), (jnp.abs(pull).max(),))
+        slopes = Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
+        return PenaltyPaths((None,), (jnp.abs(slopes).max(),))
 
     def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:
         penalty, p = jnp.asarray(self.penalty), sample.scale.shape[1]

@@ -4,15 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import first_failure
-from jaxgraph.core.types import Number
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.groups import read_groups
-from jaxgraph.inputs.regression import join_responses
+from jaxgraph.inputs.reading.groups import read_groups
+from jaxgraph.inputs.reading.regression import join_responses
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -23,10 +17,16 @@ from jaxgraph.inputs.settings import (
     settings,
     settings_code,
 )
-from jaxgraph.inputs.summary import Needs, summarise
+from jaxgraph.inputs.summarising.summary import Needs, summarise
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.regression import HGSLResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares, sqrt_lasso
+from jaxgraph.status import first_failure
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 
 

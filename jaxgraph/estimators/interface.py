@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 from jax.sharding import Mesh
 
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array
 from jaxgraph.estimators.base import Fit, GraphEstimator, Traits
-from jaxgraph.inputs.summary import Summary
+from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Sample
 
 AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[GraphResult])
 

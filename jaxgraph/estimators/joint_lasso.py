@@ -4,16 +4,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.core.fusion import over_groups, positions
-from jaxgraph.core.linalg import group_norm
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
-from jaxgraph.inputs.groups import Dataset
-from jaxgraph.inputs.sequence import in_own_order
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.sequence import in_own_order
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.numerics.fusion import over_groups, positions
+from jaxgraph.numerics.linalg import group_norm
 from jaxgraph.results.penalized import FusedResult, GroupResult
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
 from jaxgraph.tuning.criteria import count_edges
 from jaxgraph.tuning.search import PenaltyPaths
@@ -63,9 +63,9 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     )
 
     def _paths(self, sample: Sample) -> PenaltyPaths:
-        pull = Scaled.of(sample, self.standardize).pull(self._weights(sample))
-        largest = jnp.abs(pull).max(), group_norm(pull).max()
-        mixes = _GROUP_MIXES if len(pull) > 1 else _GROUP_MIXES[:1]
+        slopes = Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
+        largest = jnp.abs(slopes).max(), group_norm(slopes).max()
+        mixes = _GROUP_MIXES if len(slopes) > 1 else _GROUP_MIXES[:1]
         return PenaltyPaths((self.penalty, self.group_penalty), largest, mixes)
 
     def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:
@@ -124,7 +124,9 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
 
     def _paths(self, sample: Sample) -> PenaltyPaths:
         k = len(sample.n)
-        largest = jnp.abs(Scaled.of(sample, self.standardize).pull(self._weights(sample))).max()
+        largest = jnp.abs(
+            Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
+        ).max()
         # Enough to fuse a nearly empty graph.
         fusing = largest * (k / 2 if self.pairs == "adjacent" else 2 / k)
         mixes = _FUSED_MIXES if k > 1 else _FUSED_MIXES[:1]

@@ -5,16 +5,16 @@ import math
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import outer
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import OneGroupEstimator, Settings, Traits
 from jaxgraph.estimators.likelihood import Scaled
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
-from jaxgraph.inputs.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.latent import LatentResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers.latent.sparse_minus_low_rank import sparse_minus_low_rank
 from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic
 from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
@@ -98,7 +98,9 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 
 @compiled()
 def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array]:
-    largest = jnp.abs(Scaled.of(sample, estimator.standardize).pull(jnp.ones_like(sample.n))).max()
+    largest = jnp.abs(
+        Scaled.of(sample, estimator.standardize).slope_at_empty_graph(jnp.ones_like(sample.n))
+    ).max()
     top = _RATIOS[0] * math.sqrt(sample.scale.shape[1]) * largest
     mixes = [(1, ratio / _RATIOS[0]) for ratio in _RATIOS]
     paths = PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.driver import pick
-from jaxgraph.core.linalg import diagonal, inverse_diagonal, outer, with_diagonal
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import Fit, GraphEstimator, Settings
 from jaxgraph.inputs.settings import cast
-from jaxgraph.inputs.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.linalg import diagonal, inverse_diagonal, outer, with_diagonal
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, Route, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, SKETCH_TOL, Sketch, sketch
@@ -79,7 +79,7 @@ class Scaled(NamedTuple):
         start = precision.reshape(empty.shape) * outer(self.scale)
         return jnp.where(jnp.isfinite(start).all() & (diagonal(start) > 0).all(), start, empty)
 
-    def pull(self, weights: Array) -> Array:
+    def slope_at_empty_graph(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
         ratio = self.covariance / with_diagonal(self.per_unit, jnp.inf)
         return weights[:, None, None] * ratio

@@ -7,16 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import group_norm, inverse_diagonal, with_diagonal
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import InputError, first_failure, judge
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import GraphEstimator, Settings, Traits
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
-from jaxgraph.inputs.groups import Dataset
+from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -26,10 +19,17 @@ from jaxgraph.inputs.settings import (
     option,
     settings,
 )
-from jaxgraph.inputs.subjects import read_subjects
+from jaxgraph.inputs.summarising.centring import read_subjects
+from jaxgraph.numerics.linalg import group_norm, inverse_diagonal, with_diagonal
 from jaxgraph.results.matrix import MatrixResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
 from jaxgraph.solvers.likelihood.penalized_likelihood import Route
+from jaxgraph.status import InputError, first_failure, judge
 from jaxgraph.tuning.criteria import gaussian_loss
 from jaxgraph.tuning.folds import Fold, fixed_folds_of, over_folds, rows_of, split
 from jaxgraph.tuning.search import Choice, PenaltyPaths, search
@@ -180,9 +180,9 @@ def _set_out(
     folds = split(sample, fixed_folds_of(rows_of(sample).unit_counts, count), hold_out=True)
 
     def reach(sample: Sample) -> tuple[Array, Array]:
-        pull, rate = with_diagonal(sample.correlation, 0), _rate(sample)
-        weighted = pull * (sample.n / sample.n.min())[:, None, None]
-        return (jnp.abs(pull).max((1, 2)) / rate).max(), group_norm(weighted).max() / rate.max()
+        slopes, rate = with_diagonal(sample.correlation, 0), _rate(sample)
+        weighted = slopes * (sample.n / sample.n.min())[:, None, None]
+        return (jnp.abs(slopes).max((1, 2)) / rate).max(), group_norm(weighted).max() / rate.max()
 
     largest, largest_group = lax.map(reach, folds.training)
     paths = PenaltyPaths(

@@ -6,20 +6,6 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import (
-    average_with_transpose,
-    diagonal,
-    group_norm,
-    keep_smaller,
-    outer,
-    regression_precision,
-    with_diagonal,
-)
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import Status
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import Fit, ManyGroupEstimator, OneGroupEstimator, Settings, Traits
 from jaxgraph.estimators.by_nodes import ByNodes
 from jaxgraph.inputs.settings import (
@@ -30,8 +16,21 @@ from jaxgraph.inputs.settings import (
     option,
     settings,
 )
-from jaxgraph.inputs.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.linalg import (
+    average_with_transpose,
+    diagonal,
+    group_norm,
+    keep_smaller,
+    outer,
+    regression_precision,
+    with_diagonal,
+)
 from jaxgraph.results.penalized import ConstrainedResult, MPEResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.constrained.constrained_l1 import (
     ConstrainedSolution,
@@ -39,6 +38,7 @@ from jaxgraph.solvers.constrained.constrained_l1 import (
     cold_start,
     solve_columns,
 )
+from jaxgraph.status import Status
 from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride, search
 

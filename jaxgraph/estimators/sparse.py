@@ -9,19 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.linalg import worst
-from jaxgraph.core.lists import as_columns
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.sharding import keep_apart, on_host, own_parts
-from jaxgraph.core.status import Status, first_failure
-from jaxgraph.core.threads import in_threads
-from jaxgraph.core.types import AnyArray, Array, Number, is_traced
 from jaxgraph.estimators.base import Fit
 from jaxgraph.estimators.by_nodes import ByNodes
-from jaxgraph.inputs.checks import fits_in_memory, refuse_twins
+from jaxgraph.inputs.checking.faults import refuse_twins
+from jaxgraph.inputs.checking.memory import fits_in_memory
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -32,12 +23,22 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
-from jaxgraph.inputs.summary import Needs, Summary
+from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.numerics.linalg import worst
+from jaxgraph.numerics.lists import as_columns
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.graph import question_impossible
+from jaxgraph.results.graph import warn_if_impossible
 from jaxgraph.results.sparse import SparseResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.sharding import keep_apart, on_host, own_parts
+from jaxgraph.runtime.threads import in_threads
+from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced
+from jaxgraph.sample import Sample
 from jaxgraph.solvers.nodewise.from_rows import Listed, Terms, regress_listed
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
+from jaxgraph.status import Status, first_failure
 from jaxgraph.tuning.group_penalty import loss_weights
 
 Outcome = TypeVar("Outcome")
@@ -134,7 +135,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             refuse_twins(dataset, on_host(fit.twin)[:, : sample.scale.shape[1], 0])
         result = estimator._from_lists(sample, terms.columns, fit)
         result = replace(_finish(estimator, result, status, sample.code), _labels=dataset.labels)
-        question_impossible(result, type(self).__name__)
+        warn_if_impossible(result, type(self).__name__)
         # The annotation of `fit` names the default's result, which has all of this one's methods.
         return report(result, type(self).__name__)  # type: ignore[return-value]
 

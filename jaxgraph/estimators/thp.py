@@ -4,25 +4,25 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Recipe, Sample
-from jaxgraph.core.status import InputError, Status, flag
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators.base import ManyGroupEstimator, Traits
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import edge_tests, listed
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inference.robust import robust_evidence
-from jaxgraph.inputs.dependence import SPOILS_TESTS
-from jaxgraph.inputs.groups import Dataset
-from jaxgraph.inputs.recipes import has_gaps
+from jaxgraph.inputs.checking.dependence import SPOILS_TESTS
+from jaxgraph.inputs.checking.gaps import has_gaps
+from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
-from jaxgraph.inputs.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.results.thp import THPResult, precision_on_edges
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.from_rows import Listed
+from jaxgraph.status import InputError, Status, flag
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, tuning_free_penalty
 
 

@@ -5,24 +5,25 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import (
+from jaxgraph.estimators.base import OneGroupEstimator, Traits
+from jaxgraph.estimators.sparse import Regressions, outcome_of
+from jaxgraph.inputs.settings import POSITIVE, number, option, settings
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.linalg import (
     average_with_transpose,
     inner,
     keep_smaller,
     outer,
     regression_precision,
+    variance_floor,
 )
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample, variance_floor
-from jaxgraph.core.sharding import own_parts
-from jaxgraph.core.types import Array, Number
-from jaxgraph.estimators.base import OneGroupEstimator, Traits
-from jaxgraph.estimators.sparse import Regressions, outcome_of
-from jaxgraph.inputs.settings import POSITIVE, number, option, settings
-from jaxgraph.inputs.summary import Needs
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.sharding import own_parts
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.from_rows import Listed
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals

@@ -11,19 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import (
+from jaxgraph.inference.robust import row_weights
+from jaxgraph.numerics.linalg import (
     conjugate_gradients,
     diagonal,
     inner,
     outer,
     sum_groups,
+    variance_floor,
     with_diagonal,
 )
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Rows, correlate, standardize, variance_floor
-from jaxgraph.core.types import Array
-from jaxgraph.inference.robust import row_weights
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Rows, correlate, standardize
 from jaxgraph.solvers import sqrt_lasso
 from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
 

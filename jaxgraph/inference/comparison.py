@@ -12,23 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.budget import within_budget
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import (
-    average_with_transpose,
-    diagonal,
-    outer,
-    with_diagonal,
-)
-from jaxgraph.core.pairs import mean_scores, score_variance
-from jaxgraph.core.sample import Rows, correlate, variance_floor
-from jaxgraph.core.types import Array
+from jaxgraph.correlations.pair_scores import mean_scores, score_variance
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network
 from jaxgraph.inference.distributions import as_chi_square, chi_square_tail
 from jaxgraph.inference.edge_tests import NEARLY_ONE
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.robust import OWN_SHARE, mean_over_pairs
+from jaxgraph.numerics.linalg import (
+    average_with_transpose,
+    diagonal,
+    outer,
+    variance_floor,
+    with_diagonal,
+)
+from jaxgraph.runtime.budget import within_budget
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Rows, correlate
 from jaxgraph.solvers import least_squares
 
 # A shared slope that truly differs biases the tests of the pairs around it. So pairs that differ

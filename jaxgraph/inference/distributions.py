@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.types import Array
 
 # Points for the quadrature over each angle, and bins for the convolution. With these, the quantile
 # is within 0.5% of a simulation of two million draws.

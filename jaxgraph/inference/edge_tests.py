@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfc, ndtri
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import average_with_transpose, outer, with_diagonal
-from jaxgraph.core.types import Array, Number
 from jaxgraph.inference.distributions import as_chi_square, chi_square_tail, student_quantile
+from jaxgraph.numerics.linalg import average_with_transpose, outer, with_diagonal
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number
 
 # The bias correction can overshoot ±1. This much inside stays inside after rounding.
 NEARLY_ONE = 1 - 1e-6

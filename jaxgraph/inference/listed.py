@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import inner
-from jaxgraph.core.lists import Lists, as_columns, residuals_of
-from jaxgraph.core.sample import Rows, variance_floor
-from jaxgraph.core.sharding import own_parts, replicate
-from jaxgraph.core.types import Array
 from jaxgraph.inference import tiles
 from jaxgraph.inference.robust import reweight
+from jaxgraph.numerics.linalg import inner, variance_floor
+from jaxgraph.numerics.lists import Lists, as_columns, residuals_of
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.sharding import own_parts, replicate
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgraph.core.types import HostArray
+from jaxgraph.runtime.types import HostArray
 
 # The search for a quantile stops here, where the tail is below 1e-12.
 _FURTHEST = 250

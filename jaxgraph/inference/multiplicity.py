@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import with_diagonal
-from jaxgraph.core.types import Array, HostArray, Number
+from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, HostArray, Number
 
 CORRECTIONS = ("fdr", "by", "support", "none")
 # From here on, the harmonic sum equals its asymptotic form to nine digits.

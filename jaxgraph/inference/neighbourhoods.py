@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.linalg import with_diagonal
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph.runtime.types import Array
 
 # Halvings of the range in which each node's threshold lies; they fix it to one part in 65,000.
 _BISECTIONS = 16

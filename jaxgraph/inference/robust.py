@@ -11,13 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.linalg import average_with_transpose, inner, with_diagonal
-from jaxgraph.core.pairs import score_variance
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Rows, variance_floor
-from jaxgraph.core.types import Array
+from jaxgraph.correlations.pair_scores import score_variance
 from jaxgraph.inference.edge_tests import (
     NEARLY_ONE,
     Evidence,
@@ -25,6 +19,12 @@ from jaxgraph.inference.edge_tests import (
     weigh_evidence,
     within_bounds,
 )
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.linalg import average_with_transpose, inner, variance_floor, with_diagonal
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Rows
 from jaxgraph.solvers import least_squares
 
 # Rows are reweighted only for the part of their joint kurtosis beyond this many standard errors,

@@ -11,15 +11,15 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.blocks import map_blocks
-from jaxgraph.core.linalg import inner, sum_groups
-from jaxgraph.core.lists import Lists
-from jaxgraph.core.sample import Rows, variance_floor
-from jaxgraph.core.types import Array
 from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.edge_tests import freedom_left, normal_scores, within_bounds
 from jaxgraph.inference.multiplicity import cutoff
 from jaxgraph.inference.robust import Pooling, over_gaussian
+from jaxgraph.numerics.linalg import inner, sum_groups, variance_floor
+from jaxgraph.numerics.lists import Lists
+from jaxgraph.runtime.blocks import map_blocks
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Rows
 
 T = TypeVar("T")
 
@@ -99,7 +99,7 @@ class _Tile(NamedTuple):
         return a @ b.mT
 
     def over_gaussian(self, rows: Rows, r: Array) -> Array:
-        """As `core.pairs.score_variance` measures it."""
+        """As `correlations.pair_scores.score_variance` measures it."""
         a, b = self.ends(self.fit.unit)
         if rows.units is None:
             both, cubic = a**2 @ (b**2).mT, a @ (b**3).mT + a**3 @ b.mT

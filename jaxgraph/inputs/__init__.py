@@ -1,1 +1,1 @@
-"""Private: reading and checking data. The only place where concrete values are inspected."""
+"""Private: data are read, checked and summarised, in that order."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxgraph.core.records import register, replace
-from jaxgraph.core.status import Status, flag
-from jaxgraph.core.types import Array, is_traced
+from jaxgraph.runtime.records import register, replace
+from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.status import Status, flag
 
 
 class Settings(Protocol):

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.records import record, replace
-from jaxgraph.core.status import (
+from jaxgraph.inputs.messages import warn
+from jaxgraph.runtime.records import record, replace
+from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.status import (
     INPUT_FAULTS,
     ConvergenceWarning,
     InputError,
@@ -15,8 +17,6 @@ from jaxgraph.core.status import (
     first_failure,
     flag,
 )
-from jaxgraph.core.types import Array, is_traced
-from jaxgraph.inputs.messages import warn
 
 
 @record

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.factor import eigenvalues, log_determinant
-from jaxgraph.core.linalg import diagonal, outer, unit_diagonal, with_diagonal
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.factor import eigenvalues, log_determinant
+from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number
 
 # At unit diagonal, an eigenvalue within this many roundings of zero could have either sign.
 _ROUNDINGS = 16

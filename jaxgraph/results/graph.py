@@ -6,27 +6,28 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.linalg import outer, with_diagonal
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Recipe, Sample
-from jaxgraph.core.status import InputError, InputWarning, Status, first_failure, flag
-from jaxgraph.core.types import AnyArray, Array, Number, is_traced
-from jaxgraph.inputs.containers import unwrap
-from jaxgraph.inputs.frames import column_names, is_frame
-from jaxgraph.inputs.groups import Dataset, Roles, holds_groups, unpack
+from jaxgraph.inputs.checking.gaps import warn_if_repaired
+from jaxgraph.inputs.checking.regression import match
 from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.recipes import narrowed, question_repair
-from jaxgraph.inputs.regression import match
+from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.frames import column_names, is_frame
+from jaxgraph.inputs.reading.groups import Dataset, Roles, holds_groups, unpack
 from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number
-from jaxgraph.inputs.study import read_study
-from jaxgraph.inputs.summary import Needs, second_moments, summarise
+from jaxgraph.inputs.summarising.covariates import read_study
+from jaxgraph.inputs.summarising.recipes import narrowed
+from jaxgraph.inputs.summarising.summary import Needs, second_moments, summarise
+from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.results import definite, tables
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.network import NetworkResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import record, replace, static
+from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced
+from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
+from jaxgraph.status import InputError, InputWarning, Status, first_failure, flag
 from jaxgraph.tuning.criteria import gaussian_loss
 
 MOMENTS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
@@ -142,7 +143,7 @@ class GraphResult(NetworkResult):
         if np.ndim(self._code):
             raise TypeError("For a batch of fits, call maximum_likelihood inside jax.vmap.")
         sample, mean, dataset = summarise(self._read_again(data, groups, covariates), _REFIT_NEEDS)
-        question_repair(dataset, sample)
+        warn_if_repaired(dataset, sample)
         refit = _maximize(
             self.precision, sample._replace(rows=None), self._units(sample), tol, max_iter
         )
@@ -231,7 +232,7 @@ class NodewiseResult(GraphResult):
     coefficients: Array
 
 
-def question_impossible(fit: NetworkResult, method: str) -> None:
+def warn_if_impossible(fit: NetworkResult, method: str) -> None:
     """Warn if a converged fit implies partial correlations beyond ±1."""
     if not is_traced(fit) and fit.status == 0 and (count := fit._count_impossible()):
         warn(

@@ -1,8 +1,8 @@
 """The result of the latent-variable graphical lasso."""
 
-from jaxgraph.core.records import record
-from jaxgraph.core.types import Array
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.records import record
+from jaxgraph.runtime.types import Array
 
 
 @record

@@ -4,20 +4,20 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import with_diagonal
-from jaxgraph.core.pairs import design_effects
-from jaxgraph.core.records import record, replace, static
-from jaxgraph.core.sample import Rows, Sample, correlate
-from jaxgraph.core.types import Array
+from jaxgraph.correlations.pair_scores import design_effects
 from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.robust import robust_evidence
-from jaxgraph.inputs.groups import Dataset
-from jaxgraph.inputs.subjects import read_subjects
-from jaxgraph.inputs.summary import summarise
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.summarising.centring import read_subjects
+from jaxgraph.inputs.summarising.summary import summarise
+from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult
 from jaxgraph.results.penalized import GroupResult
 from jaxgraph.results.tests import TestedResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import record, replace, static
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Rows, Sample, correlate
 from jaxgraph.solvers import least_squares, sqrt_lasso
 from jaxgraph.tuning.group_penalty import loss_weights, tuning_free_penalty
 

@@ -1,8 +1,8 @@
 """Graph results that add their method's own penalties or certificates."""
 
-from jaxgraph.core.records import record
-from jaxgraph.core.types import Array
 from jaxgraph.results.graph import GraphResult, NodewiseResult
+from jaxgraph.runtime.records import record
+from jaxgraph.runtime.types import Array
 
 
 @record

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.compiled import full_precision
-from jaxgraph.core.records import record, static
-from jaxgraph.core.sample import Labels
-from jaxgraph.core.types import AnyArray, Array
-from jaxgraph.inputs.containers import unwrap
-from jaxgraph.inputs.groups import rank, read_groups
-from jaxgraph.inputs.regression import match
+from jaxgraph.inputs.checking.regression import match
+from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.groups import rank, read_groups
 from jaxgraph.results.base import Result
+from jaxgraph.runtime.program import full_precision
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import AnyArray, Array
+from jaxgraph.sample import Labels
 
 
 @record

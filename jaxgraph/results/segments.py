@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.records import record, static
-from jaxgraph.core.status import InputWarning
-from jaxgraph.core.types import Array, HostArray, is_traced
 from jaxgraph.inference.locations import location_limits
 from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.series import Index
+from jaxgraph.inputs.reading.series import Index
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.base import Result, require_one_fit
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import Array, HostArray, is_traced
 from jaxgraph.signals.series.assessment import Kind
+from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,7 +146,7 @@ class SaRaResult(SegmentResult):
 setattr(SegmentResult, "residual", _NaNUnlessCertified())  # noqa: B010
 
 
-def question_trend(fit: SegmentResult) -> None:
+def warn_if_trend(fit: SegmentResult) -> None:
     """Warn if a finished fit found that its series has no steady levels."""
     if not is_traced(fit) and fit.noise_model == "trend":
         warn(

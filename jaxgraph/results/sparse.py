@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.lists import Lists
-from jaxgraph.core.records import record, static
-from jaxgraph.core.sharding import on_host
-from jaxgraph.core.types import Array, HostArray
 from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.numerics.lists import Lists
 from jaxgraph.results.network import NetworkResult
 from jaxgraph.results.tables import Entries
 from jaxgraph.results.thp import THPResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.sharding import on_host
+from jaxgraph.runtime.types import Array, HostArray
 
 
 @compiled()

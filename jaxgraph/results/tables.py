@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxgraph.core.sample import Labels
-from jaxgraph.core.types import HostArray
+from jaxgraph.runtime.types import HostArray
+from jaxgraph.sample import Labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import record, static
-from jaxgraph.core.sample import Labels, Rows
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array, HostArray, Number, is_traced
 from jaxgraph.inference import comparison, edge_tests
 from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, rejections
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results import tables
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import Array, HostArray, Number, is_traced
+from jaxgraph.sample import Labels, Rows
+from jaxgraph.status import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

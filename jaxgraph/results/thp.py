@@ -7,22 +7,22 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import diagonal, outer, with_diagonal
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import record, static
-from jaxgraph.core.sample import Rows
-from jaxgraph.core.types import Array, HostArray, Number, is_traced
 from jaxgraph.inference import edge_tests
 from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.neighbourhoods import add_second_neighbours
 from jaxgraph.inference.robust import robust_evidence
-from jaxgraph.inputs.frames import by_variables
-from jaxgraph.inputs.matching import by_name
+from jaxgraph.inputs.reading.frames import by_variables
+from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
+from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import Array, HostArray, Number, is_traced
+from jaxgraph.sample import Rows
 from jaxgraph.solvers import least_squares
 
 T = TypeVar("T")

@@ -5,12 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import outer
-from jaxgraph.core.placement import placed
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array, Number
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import (
@@ -21,10 +15,16 @@ from jaxgraph.inputs.settings import (
     check_number,
     check_option,
 )
+from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.graph import GraphResult, factors_of
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, refuse_failures
 from jaxgraph.select.outcomes import Selection
+from jaxgraph.status import InputError
 from jaxgraph.tuning.criteria import extended_bic
 from jaxgraph.tuning.folds import folds_of, rows_of, subsamples_of
 from jaxgraph.tuning.progress import progress

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array, is_traced
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import numeric_names
-from jaxgraph.inputs.summary import Summary
+from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Selection
+from jaxgraph.status import InputError
 from jaxgraph.tuning.search import warn_at_grid_end
 
 # The default grid runs from 4 times the method's own choice to an eighth of it, three to a halving.

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.placement import placed
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of
+from jaxgraph.status import InputError
 from jaxgraph.tuning.folds import Fold, bootstraps_of, rows_of, subsamples_of
 
 # Unless told otherwise, a bootstrap keeps its draws only up to this many numbers: 256 MB.

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core import devices
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import outer
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.status import ConvergenceWarning
-from jaxgraph.core.threads import side_by_side, threads_for
-from jaxgraph.core.types import AnyArray, Array, is_traced
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import cast
+from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.graph import GraphResult, model_precision
+from jaxgraph.runtime import devices
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.threads import side_by_side, threads_for
+from jaxgraph.runtime.types import AnyArray, Array, is_traced
+from jaxgraph.sample import Sample
+from jaxgraph.status import ConvergenceWarning
 from jaxgraph.tuning.folds import Counts, Fold, batch_size_for, over_folds, split
 from jaxgraph.tuning.progress import progress
 

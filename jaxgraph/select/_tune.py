@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.driver import pick
-from jaxgraph.core.linalg import average_with_transpose
-from jaxgraph.core.placement import placed
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, cast, check_number
+from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.linalg import average_with_transpose
 from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Sample
 from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Tuning
 from jaxgraph.tuning.progress import progress

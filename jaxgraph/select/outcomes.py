@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import with_diagonal
-from jaxgraph.core.records import record, static
-from jaxgraph.core.sample import Labels
-from jaxgraph.core.types import Array, Number, is_traced
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import PROBABILITY, check_number
+from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import frequency_table
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import Array, Number, is_traced
+from jaxgraph.sample import Labels
 
 if TYPE_CHECKING:
     import pandas as pd

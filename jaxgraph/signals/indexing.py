@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.types import Array
 
 
 def compact(keep: Array, size: int) -> Array:

@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.factor import eigh, from_spectrum, inverse_factor
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array
 
 
 @compiled("n")

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.factor import eigh, from_spectrum, inverse_factor, log_determinant
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import diagonal, inner, sum_groups, with_diagonal
-from jaxgraph.core.sample import Sample
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor, log_determinant
+from jaxgraph.numerics.inversion import inverse_and_log_determinant
+from jaxgraph.numerics.linalg import diagonal, inner, sum_groups, with_diagonal
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core import devices
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.linalg import diagonal, outer, unit_diagonal, with_diagonal
-from jaxgraph.core.records import replace
-from jaxgraph.core.sample import Recipe, Rows, Sample, assemble, variance_floor
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array, HostArray
 from jaxgraph.correlations.estimate import Estimate, estimator_of
+from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, variance_floor, with_diagonal
+from jaxgraph.runtime import devices
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, HostArray
+from jaxgraph.sample import Recipe, Rows, Sample, assemble
+from jaxgraph.status import InputError
 from jaxgraph.tuning.criteria import gaussian_loss
 
 # For each group, (resamples, units): how many times each unit is taken.

@@ -4,10 +4,10 @@ import math
 
 import jax.numpy as jnp
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.status import InputError
-from jaxgraph.core.types import Array, is_traced
 from jaxgraph.inference.distributions import cosine_norm_quantile
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.status import InputError
 
 PENALTY_RULES = ("quantile", "bound")
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 
-from jaxgraph.core.types import is_traced
+from jaxgraph.runtime.types import is_traced
 
 T = TypeVar("T")
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.driver import pick
-from jaxgraph.core.status import SelectionWarning
-from jaxgraph.core.types import Array, Number, is_traced
 from jaxgraph.inputs.messages import warn
+from jaxgraph.numerics.driver import pick
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number, is_traced
+from jaxgraph.status import SelectionWarning
 from jaxgraph.tuning.progress import progress
 
 Fit = TypeVar("Fit")

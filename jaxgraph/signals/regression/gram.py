@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.linalg import outer
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.linalg import outer
+from jaxgraph.runtime.types import Array
 
 # Dependence is strong above this over log p: the paper's δ.
 _STRONG = 2.5

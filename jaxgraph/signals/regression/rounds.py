@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import Progress, begin
-from jaxgraph.core.status import Status, first_failure, flag
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import Progress, begin
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.regression.clean import Estimate, clean
 from jaxgraph.signals.regression.gram import Gram
 from jaxgraph.signals.regression.screen import prepare_tests, screen
 from jaxgraph.signals.thresholds import cleaning_penalty, least_signal, rarity, robust_scale
+from jaxgraph.status import Status, first_failure, flag
 
 # The second round admits what screening missed. Estimated settings need two more to settle.
 _ROUNDS, _TUNING_ROUNDS = 2, 4

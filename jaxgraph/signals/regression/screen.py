@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.linalg import inner
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.linalg import inner
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import compact
 from jaxgraph.signals.regression.gram import Gram, connected_subgraphs
 from jaxgraph.signals.regression.patterns import (

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import only_if, pick
-from jaxgraph.core.linalg import inner
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.driver import only_if, pick
+from jaxgraph.numerics.linalg import inner
+from jaxgraph.runtime.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure, sharpness

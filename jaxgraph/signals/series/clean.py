@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import Progress, begin, iterate, pick
-from jaxgraph.core.segments import segment_sums
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import common_count, shift
 from jaxgraph.signals.series.pieces import Pieces
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.types import Array, Number
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import ahead, common_count
 
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import Progress, begin
-from jaxgraph.core.status import Status, first_failure, flag, judge
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import Progress, begin
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.series import sara
 from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind, assess, take_as_independent
 from jaxgraph.signals.series.clean import fit_levels
@@ -15,6 +14,7 @@ from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.outliers import fill_codes
 from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
 from jaxgraph.signals.series.segmentation import Model, Override, Segmentation, segment
+from jaxgraph.status import Status, first_failure, flag, judge
 
 # Room for this many candidates costs little, so a shorter series can never run out of it.
 _LEAST_CAPACITY = 50_000

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.pieces import Series
 from jaxgraph.signals.thresholds import robust_scale, typical_size

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.segments import segment_sums
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import compact, shift
 from jaxgraph.signals.thresholds import robust_scale, typical_size
 

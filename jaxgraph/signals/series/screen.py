@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.types import Array, Number
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.pieces import Series
 from jaxgraph.signals.thresholds import screening_threshold

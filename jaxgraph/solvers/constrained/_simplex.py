@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.kernel import (
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.runtime.kernel import (
     add_rows,
     as_one_kernel,
     close_gap,
-    first,
+    finish_reads,
     largest,
     place_of_largest,
     read,
@@ -25,7 +25,7 @@ from jaxgraph.core.kernel import (
     take,
     write,
 )
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.constrained._columns import Columns
 
 # The largest block. Every pivot costs in proportion to it, and denser columns suit the splitting.
@@ -87,7 +87,7 @@ def _each_column(programmes: _Programme, max_iter: Array) -> tuple[Array, ...]:
 
     def solve(state: State) -> State:
         j, answers, _ = state
-        programme = _Programme(matrix, *first(lambda: [read(row, j, 0) for row in rows]))
+        programme = _Programme(matrix, *finish_reads(lambda: [read(row, j, 0) for row in rows]))
         found, hopeless = _solve(programme, max_iter)
         pairs = zip(answers, found, strict=True)
         return j + 1, tuple(write(whole, part, j, 0) for whole, part in pairs), hopeless
@@ -141,7 +141,7 @@ def _step(programme: _Programme, at: _Vertex) -> _Vertex:
     adding = worst_broken > worst_wrong
     constraint = place_of_largest(broken)
     slot = jnp.where(adding, at.size, place_of_largest(wrong))
-    sign = first(
+    sign = finish_reads(
         lambda: jnp.where(
             adding, jnp.sign(read(excess, constraint)), read(at.variables.signs, slot)
         )
@@ -175,11 +175,11 @@ def _pivot(programme: _Programme, at: _Vertex, slot: Array, sign: Array, slack: 
     """Move the multipliers until a variable, or some slack, can take the place of `slot`."""
     variables, constraints, size = at[:3]
     eps, places = jnp.finfo(sign.dtype).eps, jnp.arange(len(at.multipliers), dtype=jnp.uint32)
-    leaving = first(lambda: read(variables.inverse, slot, 0))
+    leaving = finish_reads(lambda: read(variables.inverse, slot, 0))
     direction = sign * leaving
     rates = add_rows(programme.matrix, constraints.members, direction, size)
     # The other variables of the block stay in it. One that leaves may return with its sign turned.
-    own = first(lambda: jnp.where(places == slot, take(rates, variables.members), 0))
+    own = finish_reads(lambda: jnp.where(places == slot, take(rates, variables.members), 0))
     rates = _spread(rates, variables, own, size - slack)
 
     speeds = jnp.concatenate([jnp.abs(rates), -constraints.signs * direction])
@@ -187,16 +187,18 @@ def _pivot(programme: _Programme, at: _Vertex, slot: Array, sign: Array, slack: 
         [programme.cost - jnp.sign(rates) * at.pulled, constraints.signs * at.multipliers]
     )
     least = _SMALLEST_PIVOT * eps * largest(jnp.abs(direction))
-    speeds, gaps = first(lambda: (jnp.where(speeds > least, speeds, 0), jnp.maximum(gaps, 0)))
+    speeds, gaps = finish_reads(
+        lambda: (jnp.where(speeds > least, speeds, 0), jnp.maximum(gaps, 0))
+    )
     urgency = largest(speeds / (gaps + _RATIO_SLACK * eps))
     entering = place_of_largest(jnp.where(gaps * urgency <= speeds, speeds, 0))
     is_variable, released = entering < len(rates), entering - len(rates)
 
     def exchange(at: _Vertex) -> _Vertex:
-        length = first(lambda: read(gaps, entering) / read(speeds, entering))
+        length = finish_reads(lambda: read(gaps, entering) / read(speeds, entering))
         column = take(read(programme.matrix, entering, 0), at.constraints.members)
         image = programme.values(at, jnp.where(is_variable, column, places == released))
-        row, image = first(lambda: (leaving / read(image, slot), image - (places == slot)))
+        row, image = finish_reads(lambda: (leaving / read(image, slot), image - (places == slot)))
         at = at._replace(
             variables=_Side(
                 write(at.variables.members, entering * is_variable, slot),

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.driver import pick
-from jaxgraph.core.kernel import add_rows, as_one_kernel, first, read, repeat, write
-from jaxgraph.core.linalg import inner, sum_groups
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.linalg import inner, sum_groups
+from jaxgraph.runtime.kernel import add_rows, as_one_kernel, finish_reads, read, repeat, write
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.constrained._columns import Certificate, Columns, Product
 
 # A certificate costs a few steps, so checking this seldom keeps it to a tenth of the work.
@@ -125,7 +125,7 @@ def _reflect_in_turn(run: _Run) -> _Sweep:
         return add_rows(matrix, None, row[:, 0], jnp.uint32(row.shape[-1]))[:, None]
 
     def solve(j: Array, sweeps: _Sweep) -> _Sweep:
-        own = first(lambda: jax.tree.map(lambda x: read(x, j, 1)[:, None], by_column))
+        own = finish_reads(lambda: jax.tree.map(lambda x: read(x, j, 1)[:, None], by_column))
         own = own._replace(problem=own.problem._replace(matrix=matrix, operator=operator))
         end = _reflect(own, times, lambda left, right: (left * right).sum(-1, keepdims=True))
         return jax.tree.map(lambda whole, part: write(whole, part[:, 0], j, 1), sweeps, end)  # type: ignore[no-any-return]

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import block_size, map_blocks
-from jaxgraph.core.budget import Budget, within_budget
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import no_derivative
-from jaxgraph.core.driver import Progress, iterate, only_if, pick
-from jaxgraph.core.linalg import diagonal, inner, outer, worst
-from jaxgraph.core.sharding import split_over
-from jaxgraph.core.status import Status, first_failure, flag, judge
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.numerics.driver import Progress, iterate, only_if, pick
+from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
+from jaxgraph.runtime.blocks import block_size, map_blocks
+from jaxgraph.runtime.budget import Budget, within_budget
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator
 from jaxgraph.solvers.constrained._simplex import pivot_columns
 from jaxgraph.solvers.constrained._splitting import STEPS_PER_CHECK, Iterate, advance, fresh
+from jaxgraph.status import Status, first_failure, flag, judge
 
 Warm = tuple[tuple[Array, Array], Array, Array]
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.core.factor import eigh, from_spectrum, inverse_factor
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import average_with_transpose, diagonal, total_inner, with_diagonal
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
+from jaxgraph.numerics.inversion import inverse_and_log_determinant
+from jaxgraph.numerics.linalg import average_with_transpose, diagonal, total_inner, with_diagonal
+from jaxgraph.runtime.types import Array, Number
 
 # A factor must raise the variance along its direction by more than this share; less is rounding.
 _FAINTEST = 1e-4

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.core.blocks import in_turn_on_cpu
-from jaxgraph.core.linalg import average_with_transpose, inverse_diagonal
-from jaxgraph.core.status import judge
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.linalg import average_with_transpose, inverse_diagonal
+from jaxgraph.runtime.blocks import in_turn_on_cpu
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.latent._admm import finish
 from jaxgraph.solvers.latent._descent import descend
 from jaxgraph.solvers.latent._problem import Candidate, Problem
+from jaxgraph.status import judge
 
 # Below this many variables an eigendecomposition is cheap, and ADMM works alone.
 _FEWEST_TO_DESCEND = 64

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.core.factor import eigh, from_spectrum
-from jaxgraph.core.linalg import average_with_transpose, inner, total_inner
-from jaxgraph.core.sharding import split_over
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.factor import eigh, from_spectrum
+from jaxgraph.numerics.linalg import average_with_transpose, inner, total_inner
+from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._descent import first_step
 from jaxgraph.solvers.likelihood._problem import Likelihood, Point
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.coordinates import regress
-from jaxgraph.core.kernel import as_one_kernel, draw, first, read, repeat, write
-from jaxgraph.core.linalg import diagonal, total_inner, with_diagonal
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.coordinates import regress
+from jaxgraph.numerics.linalg import diagonal, total_inner, with_diagonal
+from jaxgraph.runtime.kernel import as_one_kernel, draw, finish_reads, read, repeat, write
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.likelihood._column import pose_column
 from jaxgraph.solvers.likelihood._problem import Likelihood
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
@@ -111,7 +111,7 @@ def _sweep(
             weights = jax.tree.map(lambda matrix: read(matrix, j, -2), penalty)
             return read(row, j), jnp.where(own, 0, -row), cross, weights
 
-        old_diagonal, values, cross, row_penalty = first(read_rows)
+        old_diagonal, values, cross, row_penalty = finish_reads(read_rows)
         column = pose_column(state.fitted, cross, j, row_penalty, old_diagonal / _LEAST_KEPT)
         fit = regress(
             column, values, old_diagonal, weights, state.seed, tol=tol, max_sweeps=_MOST_PASSES
@@ -129,7 +129,7 @@ def _sweep(
             error = jnp.maximum(fit.first_error, jnp.abs(1 / new_diagonal - wanted).max())
             return write(image, explained + kept, j), write(row, new_diagonal, j), error
 
-        fitted_row, row, error = first(close)
+        fitted_row, row, error = finish_reads(close)
         fitted = write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2)
         error = jnp.maximum(state.error, error)
         effort = state.effort + fit.steps.astype(error.dtype) / p**2

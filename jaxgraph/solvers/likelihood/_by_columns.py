@@ -4,13 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.core.driver import Progress, begin, iterate, only_if, pick
-from jaxgraph.core.linalg import (
-    average_with_transpose,
-    inverse_diagonal,
-)
-from jaxgraph.core.status import judge
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.driver import Progress, begin, iterate, only_if, pick
+from jaxgraph.numerics.linalg import average_with_transpose, inverse_diagonal
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.likelihood._ascent import Sweeps, nearly_feasible, sweep
 from jaxgraph.solvers.likelihood._problem import (
     SPARE_ROUNDS,
@@ -20,6 +16,7 @@ from jaxgraph.solvers.likelihood._problem import (
     Point,
     blank_point,
 )
+from jaxgraph.status import judge
 
 # Sweeps in a round, at most; real data need 10 to 40 in all. The ascent has stalled if a round this
 # long fails to cut its error by `_LEAST_GAIN`.

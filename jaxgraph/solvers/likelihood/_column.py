@@ -14,10 +14,16 @@ from typing import Generic, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.core.coordinates import Slopes, WorkingSet, group_excess, norm_across_groups, shorten
-from jaxgraph.core.kernel import across_groups, read
-from jaxgraph.core.prox import shrink
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.coordinates import (
+    Slopes,
+    WorkingSet,
+    group_excess,
+    norm_across_groups,
+    shorten,
+)
+from jaxgraph.numerics.prox import shrink
+from jaxgraph.runtime.kernel import across_groups, read
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, FusedPenalty, SparseGroupPenalty
 
 Kind = TypeVar("Kind", SparseGroupPenalty, FusedPenalty)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.driver import Progress, begin, iterate, pick
-from jaxgraph.core.factor import eigenvalues
-from jaxgraph.core.linalg import average_with_transpose, diagonal, inner, with_diagonal
-from jaxgraph.core.status import Status, first_failure, flag, judge
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph.numerics.factor import eigenvalues
+from jaxgraph.numerics.linalg import average_with_transpose, diagonal, inner, with_diagonal
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._admm import AdmmState, admm_step, start_admm
 from jaxgraph.solvers.likelihood._descent import descend, first_step
 from jaxgraph.solvers.likelihood._problem import (
@@ -25,6 +24,7 @@ from jaxgraph.solvers.likelihood._problem import (
     Point,
     blank_point,
 )
+from jaxgraph.status import Status, first_failure, flag, judge
 
 # Steps of ADMM between polishes. Ten eigendecompositions make the polish's cost a small share.
 _ADMM_STEPS = 10

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.core.driver import Progress, begin, iterate, pick
-from jaxgraph.core.linalg import group_norm, total_inner
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph.numerics.linalg import group_norm, total_inner
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._problem import Likelihood, Point, blank_point
 
 # Steps allowed without halving the violation: when descending from the start, and when polishing.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import diagonal, inner
-from jaxgraph.core.sharding import split_over
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.inversion import inverse_and_log_determinant
+from jaxgraph.numerics.linalg import diagonal, inner
+from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import Penalty
 
 # Once within `tol`, a solver gives up on its aim after this many rounds.

@@ -6,11 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import differentiate_as
-from jaxgraph.core.driver import Progress, begin, iterate
-from jaxgraph.core.linalg import average_with_transpose, inverse_diagonal, sum_groups, with_diagonal
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.derivatives import differentiate_as
+from jaxgraph.numerics.driver import Progress, begin, iterate
+from jaxgraph.numerics.linalg import (
+    average_with_transpose,
+    inverse_diagonal,
+    sum_groups,
+    with_diagonal,
+)
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
 from jaxgraph.solvers.likelihood.penalized_likelihood import (
     EXTRA_ACCURACY,

@@ -5,22 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.driver import Progress, begin, iterate, pick
-from jaxgraph.core.factor import log_determinant
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import (
+from jaxgraph.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph.numerics.factor import log_determinant
+from jaxgraph.numerics.inversion import inverse_and_log_determinant
+from jaxgraph.numerics.linalg import (
     average_with_transpose,
     conjugate_gradients,
     diagonal,
     inner,
     inverse_diagonal,
+    variance_floor,
     with_diagonal,
     worst,
 )
-from jaxgraph.core.sample import variance_floor
-from jaxgraph.core.status import Status, first_failure, flag, judge
-from jaxgraph.core.types import Array, Number
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.status import Status, first_failure, flag, judge
 
 # Each Newton system is solved to this relative error, in at most this many steps.
 _FORCING, _MOST_CG_STEPS = 0.1, 200

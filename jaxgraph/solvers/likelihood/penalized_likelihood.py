@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import in_turn, in_turn_on_cpu
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import differentiate_as, no_derivative
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.factor import inverse, log_determinant
-from jaxgraph.core.linalg import average_with_transpose, inner, inverse_diagonal
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.derivatives import differentiate_as, no_derivative
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.factor import inverse, log_determinant
+from jaxgraph.numerics.linalg import average_with_transpose, inner, inverse_diagonal
+from jaxgraph.runtime.blocks import in_turn, in_turn_on_cpu
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._by_columns import by_columns
 from jaxgraph.solvers.likelihood._dense import by_dense_steps
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum

@@ -7,17 +7,17 @@ from typing import Protocol
 
 import jax.numpy as jnp
 
-from jaxgraph.core.fusion import (
+from jaxgraph.numerics.fusion import (
     fuse_all_pairs,
     fuse_chain,
     fuse_within_ties,
     over_groups,
     positions,
 )
-from jaxgraph.core.linalg import group_norm, total_inner
-from jaxgraph.core.prox import group_violation, shrink, shrink_groups
-from jaxgraph.core.records import record, static
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.linalg import group_norm, total_inner
+from jaxgraph.numerics.prox import group_violation, shrink, shrink_groups
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import Array
 
 
 class Penalty(Protocol):

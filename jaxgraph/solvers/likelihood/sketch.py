@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import in_turn
-from jaxgraph.core.inversion import inverse_and_log_determinant
-from jaxgraph.core.linalg import average_with_transpose, inner, inverse_diagonal
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.inversion import inverse_and_log_determinant
+from jaxgraph.numerics.linalg import average_with_transpose, inner, inverse_diagonal
+from jaxgraph.runtime.blocks import in_turn
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._ascent import Sweeps, nearly_feasible, sweep
 from jaxgraph.solvers.likelihood._dense import by_dense_steps
 from jaxgraph.solvers.likelihood._problem import Likelihood, Limits

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.coordinates import WorkingSet
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.kernel import (
+from jaxgraph.numerics.coordinates import WorkingSet
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.linalg import variance_floor
+from jaxgraph.runtime.kernel import (
     add_rows,
     close_gap,
-    first,
+    finish_reads,
     largest,
     place_of_largest,
     read,
@@ -26,8 +27,7 @@ from jaxgraph.core.kernel import (
     take,
     write,
 )
-from jaxgraph.core.sample import variance_floor
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
 
 # The most predictors in use; every step costs in proportion. Real data use 15 to 80.
@@ -83,7 +83,7 @@ def on_active_set(
     def step(point: _Point) -> _Point:
         point, blocked, urgency = _head_for_optimum(point, problem.penalty / problem.weights[0])
         descent = problem.gain(point.variance)[0] * jnp.abs(point.others)
-        excess = first(
+        excess = finish_reads(
             lambda: jnp.where(point.waiting, jnp.maximum(descent - problem.penalty, 0), 0)
         )
         pull = largest(excess)
@@ -139,14 +139,14 @@ def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Arr
     zeros: tuple[Array, ...] = (jnp.zeros_like(point.variance),) * 3
     gain, spread, overlap = repeat(size, add_terms, zeros)
     least = jnp.maximum(point.variance - gain, 0)
-    level = first(
+    level = finish_reads(
         lambda: penalty * jnp.sqrt(least / jnp.maximum(1 - penalty**2 * spread, _LEAST_SLACK))
     )
-    direction = first(lambda: fit - level * lean)
+    direction = finish_reads(lambda: fit - level * lean)
 
     turning = -signs * direction
-    urgency = first(lambda: jnp.where(turning > 0, turning / jnp.abs(point.values), 0))
-    length = first(lambda: 1 / jnp.maximum(largest(urgency), 1))
+    urgency = finish_reads(lambda: jnp.where(turning > 0, turning / jnp.abs(point.values), 0))
+    length = finish_reads(lambda: 1 / jnp.maximum(largest(urgency), 1))
     slope = gain - level * overlap
     curvature = slope - level * (overlap - level * spread)
     moved = point._replace(
@@ -160,13 +160,13 @@ def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Arr
 
 def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point:
     members, signs, inverse, size = point.block
-    entrant, pull, entries = first(
+    entrant, pull, entries = finish_reads(
         lambda: (read(candidates, lane), read(point.others, lane), read(point.links, lane, 1))
     )
     slopes = add_rows(inverse, None, entries, size)
     explained = repeat(size, lambda a, total: total + read(slopes, a) * read(entries, a), 0 * pull)
     border = write(slopes, -jnp.ones_like(pull), size)
-    weights = first(lambda: -border / jnp.maximum(1 - explained, variance_floor(pull.dtype)))
+    weights = finish_reads(lambda: -border / jnp.maximum(1 - explained, variance_floor(pull.dtype)))
     inverse = subtract_outer(inverse, weights, border, size + 1)
     return point._replace(
         block=Block(
@@ -180,8 +180,8 @@ def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point
 
 def _drop(point: _Point, slot: Array) -> _Point:
     members, signs, inverse, size = point.block
-    row = first(lambda: read(inverse, slot, 0))
-    inverse = subtract_outer(inverse, first(lambda: row / read(row, slot)), row, size)
+    row = finish_reads(lambda: read(inverse, slot, 0))
+    inverse = subtract_outer(inverse, finish_reads(lambda: row / read(row, slot)), row, size)
     last = size - 1
     members, signs, inverse, values, own, links = (
         close_gap(array, slot, last, 0)

@@ -8,17 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.coordinates import Regression, WorkingSet, in_use, regress
-from jaxgraph.core.kernel import (
-    as_one_kernel,
-    first,
-    largest,
-    read,
-    repeat,
-    take,
-    write,
-)
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.coordinates import Regression, WorkingSet, in_use, regress
+from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, largest, read, repeat, take, write
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
 
 # The longest short list. It must leave room for a candidate from every lane.
@@ -64,7 +56,7 @@ def on_short_list(
     members = jnp.where(listed, members, 0)
 
     def copy_run(run: Array, gram: Array) -> Array:
-        columns = first(lambda: lax.dynamic_slice_in_dim(members, run * _RUN, _RUN))
+        columns = finish_reads(lambda: lax.dynamic_slice_in_dim(members, run * _RUN, _RUN))
 
         def copy_row(a: Array, gram: Array) -> Array:
             entries = take(read(problem.matrix, read(members, a), 1), columns)
@@ -106,7 +98,7 @@ def on_own_grams(
     """
 
     def solve(place: Array, answer: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, own_cross, values, own_gain, own_weights, aim, limit = first(
+        matrix, own_cross, values, own_gain, own_weights, aim, limit = finish_reads(
             lambda: (
                 *(read(x, place, 1) for x in (gram, cross, start, gain, weights)),
                 *(read(x, place) for x in (tol, most)),

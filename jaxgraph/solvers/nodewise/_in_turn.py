@@ -8,16 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxgraph.core.kernel import (
-    as_one_kernel,
-    first,
-    largest,
-    read,
-    repeat,
-    write,
-)
-from jaxgraph.core.sample import variance_floor
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.linalg import variance_floor
+from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, largest, read, repeat, write
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._active_set import Block, on_active_set
 from jaxgraph.solvers.nodewise._coordinates import on_all_predictors, on_short_list, room_for_gram
 from jaxgraph.solvers.nodewise._node import Node, Standing
@@ -58,7 +51,7 @@ def solve_in_turn(
 
     def solve(place: Array, answer: Answer) -> Answer:
         node = read(nodes, place).astype(jnp.uint32)
-        cross = first(lambda: read(correlation, node, 1))
+        cross = finish_reads(lambda: read(correlation, node, 1))
         problem = Node(correlation, cross, node, p, weights, penalty)
         improve, memory = _method(cross)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.coordinates import (
+from jaxgraph.numerics.coordinates import (
     Slopes,
     WorkingSet,
     group_excess,
@@ -13,14 +13,8 @@ from jaxgraph.core.coordinates import (
     norm_across_groups,
     shorten,
 )
-from jaxgraph.core.kernel import (
-    add_rows,
-    first,
-    read,
-    repeat,
-    write,
-)
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.kernel import add_rows, finish_reads, read, repeat, write
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._loss import loss_gain
 
 
@@ -71,7 +65,7 @@ def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
     explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
     leftover = problem.cross - explained
     variance = problem.variance(values, leftover, chosen)
-    descent = first(lambda: problem.gain(variance))[:, None] * leftover
+    descent = finish_reads(lambda: problem.gain(variance))[:, None] * leftover
     norm = norm_across_groups(values)
     pull = jnp.where(norm > 0, problem.penalty / norm, 0)
     distances = group_excess(descent - pull * values, jnp.where(norm > 0, 0, problem.penalty))
@@ -95,7 +89,7 @@ def strongest(state: Standing, lanes: int) -> tuple[Array, Array]:
     def compare(run: Array, best: Array) -> Array:
         return jnp.maximum(best, read(bits, run, 0) & ~low | run)
 
-    bits = first(as_bits).reshape(runs, lanes)
+    bits = finish_reads(as_bits).reshape(runs, lanes)
     best = repeat(runs, compare, jnp.zeros_like(bits[0]))
     pulls = lax.bitcast_convert_type(best & ~low, jnp.float32).astype(state.distances.dtype)
     return jnp.where(

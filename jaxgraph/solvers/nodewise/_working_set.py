@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.types import Array
+from jaxgraph.runtime.types import Array
 
 # On a CPU a dense product does about this many multiplications in the time of one gathered one.
 _DENSE_ADVANTAGE = 14

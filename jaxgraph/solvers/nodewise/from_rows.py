@@ -12,18 +12,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.core.blocks import in_turn, update_some
-from jaxgraph.core.budget import ACCELERATOR, CPU, Budget
-from jaxgraph.core.linalg import group_norm, inner, worst
-from jaxgraph.core.lists import Lists, gram_of, left_by, residuals_of
-from jaxgraph.core.prox import group_violation
-from jaxgraph.core.sample import determines, variance_floor
-from jaxgraph.core.status import Status, first_failure, flag, judge
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.linalg import group_norm, inner, variance_floor, worst
+from jaxgraph.numerics.lists import Lists, gram_of, left_by, residuals_of
+from jaxgraph.numerics.prox import group_violation
+from jaxgraph.runtime.blocks import in_turn, update_some
+from jaxgraph.runtime.budget import ACCELERATOR, CPU, Budget
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import determines
 from jaxgraph.solvers.nodewise._coordinates import on_own_grams
 from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
+from jaxgraph.status import Status, first_failure, flag, judge
 
 # Predictors are dealt into this many lanes for each place in a list, and only the strongest of a
 # lane can enter. That finds nearly the strongest of all, and sorts no long row.

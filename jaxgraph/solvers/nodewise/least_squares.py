@@ -8,15 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import in_blocks, in_turn_on_cpu
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import differentiate_as, follow
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.linalg import conjugate_gradients, group_norm, inner, residuals
-from jaxgraph.core.lists import Lists, gram_of, residuals_of
-from jaxgraph.core.sample import variance_floor
-from jaxgraph.core.sharding import split_over
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.derivatives import differentiate_as, follow
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.linalg import (
+    conjugate_gradients,
+    group_norm,
+    inner,
+    residuals,
+    variance_floor,
+)
+from jaxgraph.numerics.lists import Lists, gram_of, residuals_of
+from jaxgraph.runtime.blocks import in_blocks, in_turn_on_cpu
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
 # Most nodes have fewer neighbours than the first, and nearly all than the second. They are refitted

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxgraph.core.driver import only_if
-from jaxgraph.core.linalg import conjugate_gradients, inner, sum_groups
-from jaxgraph.core.types import Array
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.linalg import conjugate_gradients, inner, sum_groups
+from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 
 # Errors in the slopes reach a test only through their products, so they need be no finer.

@@ -10,20 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.core.blocks import block_size, in_turn, map_blocks, update_some
-from jaxgraph.core.budget import ACCELERATOR, CPU
-from jaxgraph.core.compiled import compiled
-from jaxgraph.core.derivatives import differentiate_as, follow
-from jaxgraph.core.driver import Progress, iterate
-from jaxgraph.core.linalg import group_norm, inner, residuals, sum_groups, worst
-from jaxgraph.core.sample import variance_floor
-from jaxgraph.core.sharding import split_over
-from jaxgraph.core.status import Status, first_failure, flag, judge
-from jaxgraph.core.types import Array, Number
+from jaxgraph.numerics.derivatives import differentiate_as, follow
+from jaxgraph.numerics.driver import Progress, iterate
+from jaxgraph.numerics.linalg import group_norm, inner, residuals, sum_groups, variance_floor, worst
+from jaxgraph.runtime.blocks import block_size, in_turn, map_blocks, update_some
+from jaxgraph.runtime.budget import ACCELERATOR, CPU
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.nodewise._in_turn import Answer, solve_in_turn
 from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
+from jaxgraph.status import Status, first_failure, flag, judge
 
 # Residuals are recomputed this often, before rounding in their updates can add up.
 _STEPS_PER_ROUND = 200

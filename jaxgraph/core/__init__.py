@@ -1,1 +1,0 @@
-"""Private building blocks that every other part of the package rests on."""

@@ -1,0 +1,1 @@
+"""Refuse data that cannot be fitted, and warn of data that may mislead."""

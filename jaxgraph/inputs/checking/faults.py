@@ -1,0 +1,221 @@
+"""Faults in concrete data, each reported for all groups and columns at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgraph.inputs.messages import by_group, listing, name_of, warn
+from jaxgraph.inputs.reading.groups import Block, Dataset, width
+from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.numerics.linalg import variance_floor
+from jaxgraph.runtime.types import Array, HostArray, is_traced
+from jaxgraph.sample import EIGENVALUE_SLACK, duplicated
+from jaxgraph.status import InputError, InputWarning, Status
+
+# A correlation printed with two decimals can differ from its mirror image by this much.
+_ASYMMETRY = 0.02
+# Columns that must be dropped are listed up to this many, so that the list can be pasted.
+_MOST_TO_DROP = 50
+_FAULTS = {
+    "empty": (
+        "Empty columns: {}. Drop them. In a file, a separator at the end of each line makes one; "
+        "if the header lacks it, read with index_col=False."
+    ),
+    "gaps": (
+        "NaN values: {}. Graph estimators other than THP accept gaps with missing='pairwise' or "
+        "missing='em'. Otherwise drop those rows or impute the values."
+    ),
+    "infinite": "Infinite values: {}. The logarithm of zero is a common cause. Mend or drop them.",
+    "constant": "Constant columns: {}. Drop them; they have no variance.",
+}
+# A column takes part in a linear relation if its weight there is this share of the largest.
+_TAKES_PART = 0.01
+# A spread of a few units in the last place is the rounding of a constant.
+CONSTANT_SPREAD = 4 * np.finfo(np.float64).eps
+
+
+def check_shapes(dataset: Dataset) -> None:
+    """Refuse groups that are too small, and question data that look like a covariance."""
+    small = []
+    for t, block in enumerate(dataset.blocks):
+        n = block.n if isinstance(block, Moments) else len(block)
+        if not is_traced(n) and not 2 <= n < np.inf:
+            small.append(f"{n}{dataset.where(t)}")
+        if isinstance(block, np.ndarray) and _looks_like_covariance(block):
+            warn(
+                f"The data{dataset.where(t)} are square and symmetric, but are read as "
+                "observations. For a covariance, pass jaxgraph.Moments(covariance, n).",
+                InputWarning,
+            )
+    if small:
+        raise InputError(f"At least 2 rows (samples) are needed, but n_samples = {listing(small)}.")
+
+
+def _looks_like_covariance(data: HostArray) -> bool:
+    if not data.shape[0] == data.shape[1] > 1:
+        return False
+    return bool(np.allclose(data, data.T, rtol=1e-3, atol=0))
+
+
+def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) -> None:
+    """Raise if a scale is zero or not finite. Traced groups have None for their scales."""
+    if all(scale is None or (np.isfinite(scale).all() and scale.all()) for scale in scales):
+        return
+    names = dataset.labels.variables
+    found: dict[str, list[str]] = {kind: [] for kind in _FAULTS}
+    dropped: set[int] = set()
+    for t, (block, scale) in enumerate(zip(dataset.blocks, scales, strict=True)):
+        if scale is None:
+            continue
+        values, where = _cells(block), dataset.where(t)
+        gaps, infinite = np.isnan(values).sum(0), np.isinf(values).sum(0)
+        empty = (gaps == len(values)) & (not isinstance(block, Moments))
+        if dataset.recipe.missing != "error" and not isinstance(block, Moments):
+            gaps[:] = 0
+        for kind, counts in (("gaps", gaps * ~empty), ("infinite", infinite)):
+            if columns := listing(
+                f"{name_of(names, j)} ({counts[j]})" for j in np.flatnonzero(counts)
+            ):
+                found[kind].append(f"{counts.sum()}{where}, in columns {columns}")
+        for kind, marked in (("empty", empty), ("constant", scale == 0)):
+            if marked.any():
+                found[kind].append(
+                    listing((name_of(names, j) for j in np.flatnonzero(marked)), _MOST_TO_DROP)
+                    + where
+                )
+                dropped.update(np.flatnonzero(marked))
+    faults = [_FAULTS[kind].format(by_group(parts)) for kind, parts in found.items() if parts]
+    if faults:
+        raise _to_drop(" ".join(faults), dataset, dropped)
+
+
+def _to_drop(message: str, dataset: Dataset, columns: set[int]) -> InputError:
+    names = dataset.labels.variables or range(width(dataset.blocks[0]))
+    if columns and (" more" in message or "other groups" in message):
+        message += f" The error's .columns has all {len(columns)} to drop."
+    error = InputError(message)
+    error.columns = tuple(names[j] for j in sorted(columns))
+    return error
+
+
+def refuse_unusable_rows(dataset: Dataset) -> None:
+    """Raise for small groups, constant columns, infinity, and NaN unless the recipe takes gaps."""
+    check_shapes(dataset)
+    lowest, highest = (
+        (np.minimum, np.maximum) if dataset.recipe.missing == "error" else (np.fmin, np.fmax)
+    )
+
+    def half_range(block: Any) -> HostArray:
+        low, high = lowest.reduce(block).astype(float), highest.reduce(block).astype(float)
+        with np.errstate(invalid="ignore"):
+            half = np.where(np.isfinite(low) & np.isfinite(high), high / 2 - low / 2, np.nan)
+        return np.where(half <= CONSTANT_SPREAD * np.abs(high), 0, half)
+
+    refuse_faulty_columns(
+        dataset, [None if is_traced(block) else half_range(block) for block in dataset.blocks]
+    )
+
+
+def refuse_non_finite(dataset: Dataset) -> None:
+    """Raise for infinity, and NaN unless the recipe takes gaps. Columns may be constant."""
+    refuse_faulty_columns(
+        dataset,
+        [
+            None if is_traced(block) else np.where(np.isfinite(_cells(block)).all(0), 1, np.nan)
+            for block in dataset.blocks
+        ],
+    )
+
+
+def _cells(block: Block) -> HostArray:
+    values = np.asarray(block.covariance if isinstance(block, Moments) else block)
+    return values.reshape(-1, values.shape[-1])
+
+
+def check_covariance(covariance: HostArray, dataset: Dataset, group: int) -> None:
+    """Refuse a matrix that rounding cannot have made out of a covariance."""
+    names, where = dataset.labels.variables, dataset.where(group)
+    variance = np.diag(covariance)
+    if (variance < 0).any():
+        columns = listing(name_of(names, j) for j in np.flatnonzero(variance < 0))
+        raise InputError(f"The covariance{where} has negative variances, in columns {columns}.")
+    skew = np.abs(covariance - covariance.T) > _ASYMMETRY * np.sqrt(np.outer(variance, variance))
+    if skew.any():
+        i, j = np.argwhere(skew)[0]
+        raise InputError(
+            f"The covariance{where} is not symmetric: between {name_of(names, i)} and "
+            f"{name_of(names, j)} it has both {covariance[i, j]:.4g} and {covariance[j, i]:.4g}."
+        )
+
+
+def refuse_duplicates(dataset: Dataset, correlation: Array) -> None:
+    """Raise, naming each copy beside the first column that it repeats."""
+    same = np.asarray(duplicated(correlation))
+    refuse_twins(dataset, np.where(same.any(2), same.argmax(2), same.shape[2]))
+
+
+def refuse_twins(dataset: Dataset, twins: HostArray) -> None:
+    """As `refuse_duplicates`, given for each of (k, p) columns the first that it repeats, or p."""
+    names = dataset.labels.variables
+    found = []
+    copies: set[int] = set()
+    for t, first in enumerate(twins):
+        later = np.flatnonzero(first < np.arange(len(first)))
+        if later.size:
+            pairs = (f"{name_of(names, first[j])} and {name_of(names, j)}" for j in later)
+            found.append(listing(pairs) + dataset.where(t))
+            copies.update(later)
+    message = (
+        f"Duplicated (perfectly correlated) columns: {by_group(found)}. No finite estimate "
+        f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), _MOST_TO_DROP)}]."
+    )
+    raise _to_drop(message, dataset, copies)
+
+
+def warn_if_determined(dataset: Dataset, correlation: Array, n: Array, harm: str) -> None:
+    """Warn of columns that determine each other, in groups with rows enough to tell."""
+    for t, matrix in enumerate(np.asarray(correlation, np.float64)):
+        if n[t] <= len(matrix) + 1:
+            continue
+        floor = variance_floor(correlation.dtype)
+        try:
+            np.linalg.cholesky(matrix - floor * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(matrix)
+            weight = np.linalg.norm(vectors[:, values <= floor], axis=1)
+            tied = np.flatnonzero(weight > _TAKES_PART * weight.max())
+            columns = listing(name_of(dataset.labels.variables, j) for j in tied)
+            warn(
+                f"Columns {columns}{dataset.where(t)} determine each other, as a total and its "
+                f"parts do, or a full set of dummies. {harm} Drop one column of each such set.",
+                InputWarning,
+            )
+
+
+def refuse_indefinite(dataset: Dataset, correlation: Array) -> None:
+    """Raise, giving the smallest eigenvalue."""
+    smallest = np.linalg.eigvalsh(np.asarray(correlation, np.float64))[:, 0]
+    group = int(smallest.argmin())
+    raise InputError(
+        f"The smallest eigenvalue of the correlation matrix{dataset.where(group)} is "
+        f"{smallest[group]:.3g}. {Status.INDEFINITE_COVARIANCE.message}"
+    )
+
+
+def why_unsolved(correlation: Array) -> str:
+    """What in the correlations may have kept a fit from converging, if anything."""
+    smallest = np.linalg.eigvalsh(np.asarray(correlation, np.float64)).min()
+    if smallest < -EIGENVALUE_SLACK:
+        return (
+            f"The correlation matrix is indefinite (smallest eigenvalue {smallest:.3g}), so at "
+            "this penalty there may be no solution. Raise the penalty, or repair the matrix with "
+            "jaxgraph.transforms.nearest_semidefinite."
+        )
+    if smallest < variance_floor(correlation.dtype):
+        return (
+            "The correlation matrix is singular or nearly so, as when rows are fewer than columns. "
+            "A penalty of zero then has no solution, and a small one is hard to solve. Raise the "
+            "penalty; failing that, use float64 and raise max_iter."
+        )
+    return ""

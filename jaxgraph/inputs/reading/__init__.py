@@ -1,0 +1,1 @@
+"""Sort what the user passed into groups of numbers, with their labels."""

@@ -1,0 +1,56 @@
+"""Turn covariates into a design matrix."""
+
+import datetime
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.inputs.messages import listing
+from jaxgraph.inputs.reading.arrays import first_non_number, is_missing
+from jaxgraph.inputs.reading.frames import cells_by_column, is_frame
+from jaxgraph.inputs.reading.labels import codes_of
+from jaxgraph.runtime.types import AnyArray, HostArray, is_traced
+from jaxgraph.status import InputError
+
+
+def read_design(covariates: Any, count: int) -> AnyArray:
+    """A (count, q) matrix: numbers and dates as they are, and a dummy for each category."""
+    design: AnyArray
+    if is_traced(covariates):
+        design = jnp.asarray(covariates)
+        design = design[:, None] if design.ndim == 1 else design
+    else:
+        design = np.column_stack([_encode(*column) for column in _columns(covariates)])
+    if design.ndim != 2 or len(design) != count:
+        raise InputError(
+            f"covariates needs one row for each of {count} rows; got {np.shape(covariates)}."
+        )
+    return design
+
+
+def _columns(covariates: Any) -> Sequence[tuple[Hashable, Any, bool]]:
+    if hasattr(covariates, "to_frame"):
+        covariates = covariates.to_frame()
+    if is_frame(covariates):
+        return cells_by_column(covariates)
+    cells = np.asarray(covariates, object)
+    if cells.ndim not in (1, 2) or not cells.size:
+        raise InputError(f"covariates must have shape (n,) or (n, q); got {cells.shape}.")
+    return [(j, column, False) for j, column in enumerate(cells.reshape(len(cells), -1).T)]
+
+
+def _encode(name: Hashable, cells: Sequence[Any], categorical: bool) -> HostArray:
+    blank = [i for i, cell in enumerate(cells) if is_missing(cell) or cell in (np.inf, -np.inf)]
+    if blank:
+        raise InputError(
+            f"Covariate {name!r} is missing or infinite in {len(blank)} rows (positions "
+            f"{listing(blank, 10)}). Fill in or drop those rows."
+        )
+    if not categorical and all(isinstance(cell, datetime.date) for cell in cells):
+        return np.array([(cell - cells[0]).total_seconds() for cell in cells])
+    if not categorical and first_non_number(cells) is None:
+        return np.array(cells, float)
+    codes = codes_of(list(cells))
+    return np.asarray(codes[:, None] == np.arange(codes.max() + 1), float)

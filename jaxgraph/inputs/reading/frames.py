@@ -1,0 +1,176 @@
+"""Read pandas, polars and Arrow tables, through narwhals."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgraph.inputs.messages import listing
+from jaxgraph.inputs.reading.arrays import (
+    cells_to_floats,
+    first_non_number,
+    is_missing,
+    refuse_text,
+)
+from jaxgraph.inputs.reading.matching import is_unlabelled, order_for, positions
+from jaxgraph.inputs.reading.suspects import separator_advice, warn_if_misread
+from jaxgraph.runtime.types import HostArray
+from jaxgraph.status import InputError
+
+_ID_NAME = re.compile(r"|unnamed: \d+|index|row|id|.*[ _.]id|(sample|subject|patient)(id)?", re.I)
+
+
+def is_frame(data: Any) -> bool:
+    """Whether `data` is a table with named columns."""
+    return hasattr(type(data), "columns")
+
+
+def refuse_repeats(names: Sequence[Hashable], where: str) -> None:
+    """Raise if two columns share a name."""
+    repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"Column names{where} are repeated: {listing(repeated)}. Rename them.")
+
+
+def _open(data: Any, where: str) -> Any:
+    import narwhals
+
+    if hasattr(type(data), "collect"):
+        raise InputError(f"The table{where} is lazy; call .collect() on it first.")
+    refuse_repeats(list(getattr(data, "column_names", None) or data.columns), where)
+    return narwhals.from_native(data, eager_only=True)
+
+
+def column_names(data: Any) -> list[Hashable]:
+    """A table's column names."""
+    return list(_open(data, "").columns)
+
+
+def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[Any, Any]:
+    """The table without the columns `names`, and a table of those. `argument` named them."""
+    if not is_frame(data):
+        raise InputError(
+            f"{argument}={names[0]!r} names a column, but the data have no column names. "
+            "Pass the values themselves, one for each row."
+        )
+    frame = _open(data, "")
+    for name in names:
+        if name not in frame.columns:
+            raise InputError(
+                f"{argument}={name!r} is not a column. The columns are "
+                f"{listing(map(repr, frame.columns))}. {separator_advice(frame.columns)}".strip()
+            )
+    rest = [name for name in frame.columns if name not in names]
+    return frame.drop(list(names)).to_native(), frame.drop(rest).to_native()
+
+
+def split_column(data: Any, name: Hashable, argument: str) -> tuple[Any, Any]:
+    """The table without the column `name`, and that column."""
+    rest, column = split_columns(data, [name], argument)
+    return rest, _open(column, "").get_column(name).to_native()
+
+
+def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
+    """Each column's name, its cells, and whether it is declared to hold categories."""
+    import narwhals
+
+    frame = _open(data, "")
+    return [
+        (name, frame.get_column(name).to_list(), kind in (narwhals.Categorical, narwhals.Enum))
+        for name, kind in frame.schema.items()
+    ]
+
+
+def category_order(column: Any) -> list[Hashable] | None:
+    """The categories of a column, lowest first, if it is declared to have ordered ones."""
+    kind: Any = getattr(column, "dtype", None)
+    if getattr(kind, "ordered", False):  # pandas
+        return list(kind.categories)
+    if type(kind).__name__ == "Enum":  # polars
+        return list(kind.categories.to_list())
+    if type(column).__module__.startswith("pyarrow") and getattr(column.type, "ordered", False):
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        return list(whole.dictionary.to_pylist())
+    return None
+
+
+def read_square(matrix: Any, name: str) -> tuple[HostArray, tuple[Hashable, ...]]:
+    """A table with a row and a column for each variable, with its rows in its columns' order."""
+    if hasattr(matrix, "iloc") and len(matrix) == matrix.shape[1]:
+        refuse_repeats(list(matrix.columns), f" of {name}")
+        rows, columns = list(matrix.index), list(matrix.columns)
+        if set(rows) != set(columns):  # a file gives the same numbers as an index and as text
+            rows, columns = list(map(str, rows)), list(map(str, columns))
+        if not (is_unlabelled(matrix.index) or is_unlabelled(matrix.columns)) or set(rows) == set(
+            columns
+        ):
+            matrix = matrix.iloc[positions(columns, rows, f"The rows of {name}", "its columns")]
+    return read_frame(matrix)
+
+
+def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, ...]]:
+    """A table's numbers and its column names. Gaps are NaN, and ordered text is 0, 1, 2, …."""
+    import narwhals
+
+    frame = _open(data, where)
+    schema = frame.schema
+    names = tuple(schema)
+    plain = {name: kind.is_numeric() or kind == narwhals.Boolean for name, kind in schema.items()}
+    found, ranked = {}, {}
+    for name in (name for name in names if not plain[name]):
+        column = frame.get_column(name)
+        cells = column.to_list()
+        if (cell := first_non_number(cells)) is None:
+            continue
+        if order := category_order(column.to_native()):
+            place = {category: code for code, category in enumerate(order)}
+            ranked[name] = [np.nan if is_missing(cell) else place[cell] for cell in cells]
+        else:
+            found[repr(name)] = cell
+    refuse_text(found, where, separator_advice(names))
+    if not names:
+        raise InputError(f"The table{where} has no columns to fit.")
+    warn_if_misread(names, where)
+    if ranked:
+        columns = [ranked.get(name) or frame.get_column(name).to_list() for name in names]
+        values = np.array(columns, object).T
+    else:
+        values = frame.to_numpy()
+    if values.dtype.kind == "O":
+        try:
+            values = values.astype(np.float64)
+        except TypeError:
+            values = cells_to_floats(values)
+    for j, name in enumerate(names):
+        if schema[name].is_integer() and _ID_NAME.fullmatch(str(name)):
+            _refuse_identifier(name, values[:, j], where)
+    return values, names
+
+
+def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:
+    if len(column) > 2 and len(np.unique(column)) == len(column):
+        raise InputError(
+            f"Column {name!r}{where} (such as {column[0]:.0f}) looks like a row ID. Drop it or "
+            "make it the index; if it is a measurement, rename it."
+        )
+
+
+def like_frame(data: Any, values: HostArray) -> Any:
+    """A table of the same kind, with the same names and index, that holds `values`."""
+    import narwhals
+
+    if hasattr(data, "iloc"):
+        return type(data)(values, data.index, data.columns)
+    frame = _open(data, "")
+    return narwhals.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
+
+
+def by_variables(matrix: Any, variables: Sequence[Hashable] | None, name: str) -> Any:
+    """A square table as an array in the order of `variables`; anything else as it is."""
+    if not is_frame(matrix):
+        return matrix
+    values, own = read_square(matrix, name)
+    order = order_for(variables, own, f"The columns of {name}", "the variables")
+    return values[np.ix_(order, order)] if len(values) == len(own) else values

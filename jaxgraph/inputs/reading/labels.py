@@ -1,0 +1,105 @@
+"""Labels that come one to a row, such as groups and subjects."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxgraph.inputs.messages import listing, warn
+from jaxgraph.inputs.reading.arrays import is_missing
+from jaxgraph.inputs.reading.frames import cells_by_column, is_frame
+from jaxgraph.inputs.reading.matching import by_name, is_unlabelled
+from jaxgraph.runtime.types import HostArray, is_traced
+from jaxgraph.status import InputError, InputWarning
+
+
+def in_row_order(table: Any, values: Any, name: str) -> Any:
+    """`values` in the order of the rows of `table`, if both have a pandas index.
+
+    An index that is merely 0, 1, 2, … says nothing if it fails to match, or if both are such.
+    Position then decides.
+    """
+    if hasattr(table, "iloc") and isinstance(values, Mapping):
+        return by_name(values, list(table.index), f"The keys of {name}", "the data's index")
+    if not (hasattr(table, "iloc") and hasattr(values, "iloc")):
+        return values
+    rows, own = table.index, values.index
+    if rows.equals(own) or (is_unlabelled(rows) and is_unlabelled(own)):
+        return values
+    absent = rows[~rows.isin(own)] if rows.nlevels == own.nlevels else rows
+    if own.is_unique and not len(absent):
+        return values.loc[rows]
+    if is_unlabelled(rows) or is_unlabelled(own):
+        return values
+    fault = f"lacks {listing(map(repr, absent), 5)}" if len(absent) else "has repeated labels"
+    raise InputError(
+        f"The index of {name} does not match the data's: it {fault}. To match rows by position, "
+        "pass its .to_numpy()."
+    )
+
+
+def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
+    """One label for each of `count` rows, none of them blank. `kind` is "group" or "subject"."""
+    if is_traced(labels):
+        raise InputError(
+            f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
+        )
+    labels = _cells(labels)
+    if labels.shape != (count,):
+        raise InputError(f"{kind}s needs one label for each of {count} rows; got {labels.shape}.")
+    blank = [i for i, label in enumerate(labels) if _is_blank(label)]
+    if blank:
+        raise InputError(
+            f"The {kind} label is missing in {len(blank)} rows (positions {listing(blank, 10)}). "
+            "Label or drop them."
+        )
+    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def _cells(labels: Any) -> HostArray:
+    """Labels as an array of objects, in which a tuple or a table's row is one label."""
+    if is_frame(labels):
+        columns = [cells for _, cells, _ in cells_by_column(labels)]
+        labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+    elif isinstance(labels, np.ndarray) and labels.dtype.kind in "Mm" and labels.ndim == 1:
+        import pandas as pd
+
+        labels = list(pd.Index(labels))  # NumPy would turn nanoseconds into integers
+    elif hasattr(labels, "to_pylist"):
+        labels = labels.to_pylist()
+    elif hasattr(labels, "to_list"):
+        labels = labels.to_list()
+    if isinstance(labels, list | tuple) and labels and isinstance(labels[0], tuple):
+        return np.fromiter(labels, object, len(labels))
+    return np.asarray(labels, object)
+
+
+def _is_blank(label: Hashable) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_blank, label))
+    return is_missing(label) or not str(label).strip()
+
+
+def codes_of(labels: list[Hashable]) -> HostArray:
+    """Number the labels from 0, in order of first appearance."""
+    seen: dict[Hashable, int] = {}
+    return np.array([seen.setdefault(label, len(seen)) for label in labels], np.int32)
+
+
+def rows_by_label(groups: Any, count: int) -> dict[Hashable, HostArray]:
+    """The rows of each group, with groups in order of first appearance."""
+    rows = defaultdict(list)
+    for i, label in enumerate(read_labels(groups, count, "group")):
+        rows[label].append(i)
+    spellings = defaultdict(list)
+    for label in rows:
+        spellings["".join(str(label).casefold().split())].append(repr(label))
+    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
+    if alike:
+        warn(
+            f"These labels differ only by case or spaces, and are fitted as separate groups: "
+            f"{listing(alike)}.",
+            InputWarning,
+        )
+    return {label: np.array(index) for label, index in rows.items()}

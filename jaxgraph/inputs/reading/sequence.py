@@ -1,0 +1,58 @@
+"""Put groups in their own order, for a method in which neighbours matter."""
+
+import datetime
+import itertools
+import numbers
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from jaxgraph.inputs.messages import listing, warn
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.status import InputWarning
+
+
+def in_own_order(dataset: Dataset) -> Dataset:
+    """Sort groups that are numbers, dates or ordered categories, and question a doubtful order."""
+    names = dataset.labels.groups
+    if names is None or len(names) < 3:
+        return dataset
+    order = dataset.categories
+    keys: list[Any] = list(names) if order is None else [order.index(name) for name in names]
+    if order is not None or all(map(_has_order, names)):
+        # The reverse order has the same neighbours, so it is left as it was given.
+        return (
+            dataset
+            if _runs_one_way(keys)
+            else dataset.with_groups(sorted(range(len(keys)), key=keys.__getitem__))
+        )
+    if dataset.interleaved or _numbered_out_of_order(names):
+        warn(
+            f"Groups are taken as neighbours in the order {listing(map(repr, names))}, which is "
+            "only that of their first rows. To set it, make the labels numbers, dates or an "
+            "ordered categorical.",
+            InputWarning,
+        )
+    return dataset
+
+
+def _has_order(name: Hashable) -> bool:
+    if isinstance(name, tuple):
+        return all(map(_has_order, name))
+    timed = isinstance(name, datetime.date | datetime.time | datetime.timedelta)
+    return (
+        timed
+        or isinstance(name, numbers.Real)
+        or type(name).__name__ in ("Period", "Interval", "datetime64")
+    )
+
+
+def _runs_one_way(keys: Sequence[Any]) -> bool:
+    return len({a < b for a, b in itertools.pairwise(keys)}) == 1
+
+
+def _numbered_out_of_order(names: Sequence[Hashable]) -> bool:
+    """Whether names differ only in their digits, as 'week 2' and 'week 10' do, and jump about."""
+    if len({re.sub(r"\d+", "0", str(name)) for name in names}) > 1:
+        return False
+    return not _runs_one_way([list(map(int, re.findall(r"\d+", str(name)))) for name in names])

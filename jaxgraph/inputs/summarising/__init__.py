@@ -1,0 +1,1 @@
+"""Adjust and standardise checked data, down to the `Sample` that solvers see."""

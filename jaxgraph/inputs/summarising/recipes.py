@@ -1,0 +1,125 @@
+"""Reduce rows to a `Sample` by a recipe other than Pearson's on complete rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgraph.correlations.estimate import estimator_of
+from jaxgraph.correlations.ranks import Order
+from jaxgraph.inputs.checking.faults import refuse_unusable_rows
+from jaxgraph.inputs.checking.gaps import has_gaps, warn_if_scant
+from jaxgraph.inputs.reading.arrays import count_levels
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced
+from jaxgraph.sample import MOST_LEVELS, Recipe, Sample, assemble, duplicated
+from jaxgraph.status import InputError, Status, flag
+
+# Room for an ordinal column's levels comes in these sizes, so that few programs are compiled.
+_ROOM_FOR_LEVELS = 3, 7, MOST_LEVELS
+
+
+def narrowed(dataset: Dataset) -> Recipe:
+    """The least work that gives what the data's recipe asks for, as far as their values show."""
+    recipe, blocks = dataset.recipe, dataset.blocks
+    if recipe.plain:
+        return recipe
+    given = [isinstance(block, Moments) for block in blocks]
+    if any(given) and recipe.latent:
+        raise InputError(
+            f"correlation={recipe.correlation!r} is computed from rows, and Moments has none. "
+            "Pass the rows, or leave correlation= out to use the matrix as it is."
+        )
+    if any(given) or not (is_traced(blocks) or has_gaps(dataset)):
+        recipe = recipe._replace(missing="error")
+    if recipe.correlation != "polychoric" or is_traced(blocks):
+        return recipe
+    counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
+    most = counts[counts <= MOST_LEVELS].max(initial=0)
+    return recipe._replace(levels=min(room for room in _ROOM_FOR_LEVELS if room >= most))
+
+
+def by_recipe(
+    dataset: Dataset, recipe: Recipe, dtype: np.dtype[Any], distinct_columns: bool
+) -> tuple[Sample, list[AnyArray], AnyArray]:
+    """The sample, each group's scores, and the (k, p) means."""
+    refuse_unusable_rows(dataset)
+    scores: list[AnyArray] = []
+    scales, means = [], []
+    for t, block in enumerate(dataset.blocks):
+        rows: Any = block
+        if is_traced(rows):
+            own, scale, mean = _traced_scores(jnp.asarray(rows, dtype), recipe)
+        else:
+            warn_if_scant(rows := np.asarray(rows), dataset, t)
+            own, scale, mean = _scores(_ranked(rows, recipe), recipe, np)
+        if dataset.held_fixed is not None:
+            xp: Any = jnp if is_traced(own, dataset.held_fixed[t]) else np
+            own = xp.hstack([own, dataset.held_fixed[t]])
+        scores.append(own.astype(dtype))
+        scales.append(scale.astype(dtype))
+        means.append(mean)
+    if is_traced(scores):
+        scores, scales = no_derivative((scores, scales), "the data, with correlation= or missing=")
+    sample, shifts = _estimate(
+        scores, scales, dtype.type(dataset.unit_size), recipe, distinct_columns
+    )
+    xp = jnp if is_traced(shifts) else np
+    return sample, scores, xp.stack(means) + xp.asarray(shifts)
+
+
+def _ranked(rows: HostArray, recipe: Recipe) -> HostArray:
+    """Ranks are taken before any cast, which could make ties."""
+    if recipe.correlation not in ("spearman", "kendall"):
+        return rows.astype(np.float64)
+    from scipy.stats import rankdata
+
+    return np.asarray(rankdata(rows * 1.0, axis=0, nan_policy="omit"), np.float64)
+
+
+@compiled("recipe")
+def _traced_scores(rows: Array, recipe: Recipe) -> tuple[Array, Array, Array]:
+    faulty = (jnp.isinf(rows) | jnp.isnan(rows) & (recipe.missing == "error")).any(0)
+    if recipe.correlation in ("spearman", "kendall"):
+        order = Order.of(rows)
+        rows = jnp.where(jnp.isnan(rows), jnp.nan, order.below + order.through).astype(rows.dtype)
+    scores, scale, mean = _scores(rows, recipe, jnp)
+    return scores, jnp.where(faulty, jnp.nan, scale), mean
+
+
+def _scores(rows: Any, recipe: Recipe, xp: Any) -> tuple[Any, Any, Any]:
+    origin = xp.nanmin(rows, 0)
+    offset = xp.nanmean(rows - origin, 0)
+    centred = rows - origin - offset
+    scale = xp.sqrt(xp.nanmean(centred**2, 0))
+    scores = centred / xp.where(scale > 0, scale, 1)
+    if recipe.latent:
+        return scores, xp.sign(scale), xp.zeros_like(offset)
+    return scores, scale, origin + offset
+
+
+@compiled("recipe", "distinct_columns")
+def _estimate(
+    scores: list[Any],
+    scales: list[Array],
+    unit_size: Array,
+    recipe: Recipe,
+    distinct_columns: bool,
+) -> tuple[Sample, Array]:
+    def one(values: Array) -> Any:
+        return estimator_of(recipe, values, len(scales[0]))(jnp.ones_like(values[:, 0]))
+
+    if len({values.shape for values in scores}) == 1:
+        found = lax.map(one, jnp.stack(scores))
+    else:
+        found = jax.tree.map(lambda *parts: jnp.stack(parts), *map(one, scores))
+    scale = jnp.stack(scales)
+    copies = flag(distinct_columns & duplicated(found.correlation).any(), Status.DUPLICATE_COLUMNS)
+    sample = assemble(found.correlation, scale * found.scale, found.n, unit_size, copies)
+    sample = sample._replace(repair=found.repair, settled=found.settled.all())
+    return sample, found.mean * scale

@@ -1,0 +1,218 @@
+"""Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.correlations.pair_scores import design_effects
+from jaxgraph.inputs.checking import faults, memory
+from jaxgraph.inputs.reading.groups import Block, Dataset, dtype_of, width
+from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
+from jaxgraph.numerics.linalg import average_with_transpose, outer
+from jaxgraph.runtime.budget import ACCELERATOR
+from jaxgraph.runtime.devices import on_accelerator
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced
+from jaxgraph.sample import (
+    Recipe,
+    Rows,
+    Sample,
+    assemble,
+    correlate,
+    duplicated,
+    indefinite,
+    standardize,
+)
+from jaxgraph.status import InputError, Status, flag
+
+# With fewer columns than this, NumPy is much quicker down the columns than along the rows.
+_NARROW = 32
+# The (p, p) arrays that correlations by a recipe take, apart from polychoric's tables.
+_RECIPE_ARRAYS = 16
+# The working arrays of one block of nodes, on an accelerator.
+_BLOCK_ARRAYS = 6
+
+
+class Needs(NamedTuple):
+    """What a method asks of its data."""
+
+    distinct_columns: bool
+    semidefinite: bool
+    arrays: int  # the most (k, p, p) arrays that it holds at once
+    effective_size: bool = True  # whether n discounts covariates and a subject's repeated rows
+    copies: int = 3  # the most arrays as large as the rows
+    if_too_large: str = memory.FEWER
+    # For a method that works from the rows, the length of each node's list. It gets no
+    # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
+    listed: int = 0
+
+
+class Summary(NamedTuple):
+    """Data that are ready to be fitted."""
+
+    sample: Sample
+    mean: AnyArray  # (k, p); in float64 if it is on the host
+    dataset: Dataset  # as it was read, for its names
+
+
+class Part(NamedTuple):
+    """One group, standardised: it has either scores or a correlation matrix."""
+
+    scores: AnyArray | None
+    correlation: AnyArray | None
+    scale: AnyArray
+    n: Any
+    mean: AnyArray
+
+
+def summarise(dataset: Dataset, needs: Needs) -> Summary:
+    """Check and standardise the data. Fits, tests and resampling all start from the outcome."""
+    dtype, recipe = dtype_of(dataset), narrowed(dataset)
+    _check_memory(dataset, needs, recipe, dtype.itemsize)
+    if not recipe.plain:
+        sample, scores, mean = by_recipe(dataset, recipe, dtype, needs.distinct_columns)
+        if not is_traced(sample) and sample.code == Status.DUPLICATE_COLUMNS:
+            again = by_recipe(dataset, recipe, dtype, False)[0]
+            faults.refuse_duplicates(dataset, again.correlation)
+        return Summary(_with_rows(sample, scores, dataset, needs, recipe), mean, dataset)
+    parts = _standardize_groups(dataset, dtype)
+    sample = _combine(parts, dtype.type(dataset.unit_size), needs)
+    # Reading the code waits for the device, so it is read only if it can hold news.
+    if (
+        (needs.distinct_columns or needs.semidefinite)
+        and not is_traced(sample)
+        and (code := int(sample.code))
+    ):
+        correlation = _correlations(parts)
+        if code == Status.DUPLICATE_COLUMNS:
+            faults.refuse_duplicates(dataset, correlation)
+        if code == Status.INDEFINITE_COVARIANCE:
+            faults.refuse_indefinite(dataset, correlation)
+    scores = [part.scores for part in parts if part.scores is not None]
+    if len(scores) == len(parts):
+        sample = _with_rows(sample, scores, dataset, needs, recipe)
+    means = [part.mean for part in parts]
+    return Summary(sample, jnp.stack(means) if is_traced(means) else np.stack(means), dataset)
+
+
+def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int) -> None:
+    sizes = [len(block) for block in dataset.blocks if not isinstance(block, Moments)]
+    k, p = len(dataset.blocks), width(dataset.blocks[0])
+    if needs.listed and len(sizes) < k:
+        raise InputError("sparse=True works from rows, and Moments has none.")
+    tables = recipe.levels**2 if recipe.correlation == "polychoric" else 0
+    arrays = needs.arrays if recipe.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
+    besides = _BLOCK_ARRAYS * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
+    depth = needs.listed and needs.listed + max(sizes)
+    memory.check_memory(dataset, arrays * itemsize, needs.if_too_large, depth, besides * itemsize)
+
+
+def _with_rows(
+    sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: Needs, recipe: Recipe
+) -> Sample:
+    """Attach the rows, and count only as many as they are worth."""
+    n, shortfall = sample.n, np.ones(len(scores), sample.n.dtype)
+    if dataset.mean_subject_removed:
+        # Such subjects sum to zero, which ties their squares together; two are mirror images.
+        counts = np.array(dataset.unit_counts, n.dtype)
+        shortfall = (counts - 1) / np.maximum(counts - 2, np.finfo(n.dtype).eps)
+    if dataset.spent is not None:
+        n = n - jnp.asarray(dataset.spent, n.dtype) * (
+            n / np.array([len(x) for x in scores], n.dtype)
+        )
+        shortfall = shortfall * sample.n / n
+    counts_of_units = tuple(dataset.unit_counts)
+    rows = Rows(
+        scores=scores,
+        units=dataset.units,
+        unit_counts=counts_of_units,
+        shortfall=shortfall,
+        recipe=recipe,
+    )
+    if not needs.effective_size:
+        return sample._replace(rows=rows)
+    if dataset.units is not None:
+        n = jnp.maximum(n / design_effects(rows), 2)
+    return sample._replace(rows=rows, n=n)
+
+
+def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
+    """Centre and scale every group: those on the host in float64, before any cast."""
+    faults.check_shapes(dataset)
+    parts = []
+    with np.errstate(all="ignore"):
+        for t, block in enumerate(dataset.blocks):
+            if isinstance(block, Moments):
+                if not is_traced(block.covariance):
+                    faults.check_covariance(np.asarray(block.covariance, float), dataset, t)
+                parts.append(_from_moments(block, dtype))
+            else:
+                scores, scale, mean = standardize_rows(block, dtype)
+                parts.append(Part(scores, None, scale, dtype.type(len(block)), mean))
+        scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
+        faults.refuse_faulty_columns(dataset, scales)
+        return [part._replace(scale=part.scale.astype(dtype)) for part in parts]
+
+
+def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """One group's scores in `dtype`, with its scales and means."""
+    if is_traced(data) or on_accelerator(data):
+        return standardize(jnp.asarray(data, dtype))
+    order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
+    centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
+    offset = centred.mean(0)
+    centred -= offset
+    mean = np.asarray(data[0], np.float64) + offset
+    scale = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(data))
+    scale[scale <= faults.CONSTANT_SPREAD * np.abs(mean)] = 0
+    scale[~np.isfinite(mean)] = np.nan
+    centred *= 1 / scale
+    return centred.astype(dtype), scale, mean
+
+
+def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
+    traced = is_traced(moments.covariance)
+    xp: Any = jnp if traced else np
+    covariance = xp.asarray(moments.covariance, dtype if traced else np.float64)
+    scale = xp.sqrt(xp.where(xp.isfinite(covariance).all(0), xp.diagonal(covariance), np.nan))
+    correlation = covariance / outer(xp.where(scale > 0, scale, 1))
+    mean = np.zeros(len(scale)) if moments.mean is None else moments.mean
+    return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype), mean)
+
+
+@compiled()
+def _correlations(parts: list[Part]) -> Array:
+    shapes = {None if part.scores is None else part.scores.shape for part in parts}
+    if len(shapes) == 1 and None not in shapes:
+        return correlate(jnp.stack([part.scores for part in parts]))  # type: ignore[misc]
+    return jnp.stack(
+        [
+            average_with_transpose(jnp.asarray(part.correlation))
+            if part.scores is None
+            else correlate(jnp.asarray(part.scores))
+            for part in parts
+        ]
+    )
+
+
+@compiled("needs")
+def _combine(parts: list[Part], unit_size: Array, needs: Needs) -> Sample:
+    none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
+    correlation = none if needs.listed else _correlations(parts)
+    found = []
+    if needs.semidefinite and any(part.scores is None for part in parts):
+        found.append(flag(indefinite(correlation), Status.INDEFINITE_COVARIANCE))
+    if needs.distinct_columns:
+        found.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
+    scale, n = jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
+    return assemble(correlation, scale, n, unit_size, *found)
+
+
+def second_moments(block: Block, centre: AnyArray, dtype: Any) -> Array:
+    """The mean outer product of a group's rows about `centre`."""
+    if not isinstance(block, Moments):
+        return correlate(jnp.asarray(block - centre, dtype))
+    offset = jnp.asarray(0 * centre if block.mean is None else block.mean - centre, dtype)
+    return jnp.asarray(block.covariance, dtype) + outer(offset)

@@ -1,0 +1,1 @@
+"""Private: linear algebra, proximal maps, the iteration driver and derivatives."""

@@ -1,0 +1,118 @@
+"""Exact proximal maps that pull k values together, entry by entry."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.numerics.driver import fixed_steps
+from jaxgraph.runtime.kernel import computed_once
+from jaxgraph.runtime.types import Array
+
+Carry = TypeVar("Carry")
+
+# Writing out a longer loop costs more in compilation than it saves.
+# On an accelerator every step of a loop launches kernels, so more is saved.
+_MOST_UNROLLED, _MOST_UNROLLED_ELSEWHERE = 4, 16
+
+
+def over_groups(k: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    """A loop over groups, written out when it is short so that its steps fuse."""
+    if _MOST_UNROLLED < k <= _MOST_UNROLLED_ELSEWHERE:
+        return fixed_steps(k, body, start, written_out=k)
+    return lax.fori_loop(0, k, body, start, unroll=k <= _MOST_UNROLLED)  # type: ignore[no-any-return]
+
+
+def positions(values: Array) -> Array:
+    """0 to k − 1 along the leading axis."""
+    return jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+
+
+def fuse_chain(values: Array, thresholds: Array) -> Array:
+    """Pull each value towards its neighbours along the leading axis.
+
+    This is the proximal map of `Σ_t thresholds[t]·|x[t] − x[t + 1]|`; the last threshold is unused.
+
+    It is found by dynamic programming. Let f_t be the least cost of x[:t + 1], as a function of
+    x[t]. A forward pass finds `low[t]` and `high[t]`, the points where the slope of f_t is
+    ∓thresholds[t]; each is a mean of earlier values, clipped by other such means. A backward pass
+    then sets x[t] to x[t + 1], clipped to that range.
+    """
+    k, place = len(values), positions(values)
+    after = jnp.where(place < k - 1, thresholds, 0)
+    sums = over_groups(
+        k, lambda t, s: s + jnp.where(place >= t, values[t], 0), jnp.zeros_like(values)
+    )
+
+    def narrow(first: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, remaining = state  # remaining[t] sums values[first : t + 1]
+        before = jnp.where(first > 0, after[first - 1], 0)
+        length = jnp.maximum(place - first + 1, 1).astype(values.dtype)
+
+        def clip(root: Array, total: Array) -> Array:
+            clipped = jnp.clip(root, (total - before) / length, (total + before) / length)
+            return jnp.where(place >= first, clipped, root)
+
+        return (
+            clip(low, remaining - after),
+            clip(high, remaining + after),
+            remaining - values[first],
+        )
+
+    low, high, _ = over_groups(k, narrow, (values, values, sums))
+    low, high = computed_once((low, high))
+
+    def settle(step: Array, fused: Array) -> Array:
+        t = k - 1 - step
+        return jnp.where(place <= t, jnp.clip(fused, low[t], high[t]), fused)
+
+    return over_groups(k, settle, values)
+
+
+def _precedes(values: Array, t: Array) -> Array:
+    """Whether entry t sorts before each entry of the leading axis. Ties keep their order."""
+    return (values[t] < values) | ((values[t] == values) & (t < positions(values)))
+
+
+def _in_order(values: Array, rank: Array) -> Array:
+    """Move each entry of the leading axis to its `rank`, with no scatter."""
+    place = positions(values)
+    return over_groups(len(values), lambda t, x: jnp.where(rank[t] == place, values[t], x), values)
+
+
+def fuse_all_pairs(values: Array, threshold: Array) -> Array:
+    """Pull all values along the leading axis towards each other.
+
+    This is the proximal map of `threshold·Σ_{t<u} |x[t] − x[u]|`.
+    The map keeps the order of the values, and on sorted values the penalty is a chain whose link
+    t is crossed by (t + 1)(k − 1 − t) pairs.
+    """
+    k, place, values = len(values), positions(values), computed_once(values)
+    rank = over_groups(k, lambda t, x: x + _precedes(values, t), jnp.zeros_like(values, jnp.int32))
+    rank = lax.optimization_barrier(rank)
+    ordered = _in_order(values, rank)
+    links = ((place + 1) * (k - 1 - place)).astype(values.dtype)
+    fused = lax.optimization_barrier(
+        fuse_chain(lax.optimization_barrier(ordered), threshold * links)
+    )
+    return over_groups(k, lambda t, x: jnp.where(rank == t, fused[t], x), values)
+
+
+def fuse_within_ties(values: Array, keys: Array, threshold: Array) -> tuple[Array, Array]:
+    """As `fuse_all_pairs`, but only values with equal `keys` pull on each other.
+
+    Returns the values and their keys, in the order of the keys.
+    """
+    k, values = len(values), computed_once(values)
+
+    def count(t: Array, counts: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        below, before, after = counts
+        tied, lower = keys[t] == keys, _precedes(values, t)
+        return below + (keys[t] < keys), before + (tied & lower), after + (tied & ~lower)
+
+    none = jnp.zeros_like(values, jnp.int32)
+    below, before, after = computed_once(over_groups(k, count, (none, none, none)))
+    columns = jnp.stack([values, keys, ((before + 1) * (after - 1)).astype(values.dtype)], 1)
+    ordered = computed_once(_in_order(columns, (below + before)[:, None]))
+    return fuse_chain(ordered[:, 0], threshold * ordered[:, 2]), ordered[:, 1]

@@ -1,0 +1,60 @@
+"""Node-wise arrays in sparse form, and the rows as the sparse methods hold them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.runtime.blocks import in_blocks
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.types import AnyArray, Array
+
+
+class Lists(NamedTuple):
+    """For each of m nodes, a short list of variables, with a value for each in every group.
+
+    A member whose values are all zero only fills a place. In a regression, the node heads its own
+    list, with the value zero.
+    """
+
+    members: Array  # (1, m, width)
+    values: Array  # (k, m, width)
+
+    def at(self, places: Array | slice) -> "Lists":
+        """The lists at these places."""
+        return Lists(self.members[:, places], self.values[:, places])
+
+    def widened(self, width: int) -> "Lists":
+        """The same lists, with room for more members."""
+        more = (0, 0), (0, 0), (0, width - self.members.shape[-1])
+        return Lists(jnp.pad(self.members, more, "edge"), jnp.pad(self.values, more))
+
+
+@compiled()
+def as_columns(scores: list[AnyArray]) -> Array:
+    """k groups' standardised rows as (k, p, n) vectors whose products are the correlations.
+
+    Smaller groups are padded with zeros.
+    """
+    most = max(map(len, scores))
+    return jnp.stack([jnp.pad(x.T / len(x) ** 0.5, ((0, 0), (0, most - len(x)))) for x in scores])
+
+
+def gram_of(listed: Array) -> Array:
+    """The correlations within each list, from its members' (k, m, width, n) columns."""
+    return listed @ listed.mT
+
+
+def left_by(values: Array, listed: Array) -> Array:
+    """The (k, m, n) residuals of the heads of some lists, given their members' columns."""
+    return listed[:, :, 0] - jnp.einsum("kmw,kmwn->kmn", values, listed)
+
+
+def residuals_of(lists: Lists, columns: Array) -> Array:
+    """Each node's column, less the sum of its members' columns times their values."""
+
+    def of_block(block: Array) -> Array:
+        some = lists.at(block)
+        return left_by(some.values, columns[:, some.members[0]])
+
+    k, m, width = lists.values.shape
+    return in_blocks(of_block, jnp.arange(m), k * width * columns.shape[-1])

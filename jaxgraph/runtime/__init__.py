@@ -1,0 +1,1 @@
+"""Private: how a computation is compiled, stored, padded and placed. It knows no statistics."""

@@ -1,0 +1,94 @@
+"""Run a computation on one block of nodes at a time, so that working memory is bounded."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxgraph.runtime.budget import Budget, within_budget
+from jaxgraph.runtime.types import Array
+
+Output = TypeVar("Output")
+
+# With fewer rows than this, a matrix product is limited by memory and not by arithmetic.
+_FEWEST_NODES = 64
+# Below this many entries, starting each kernel costs more than running it, so lockstep wins.
+_TINY = 1000
+
+
+def block_size(nodes: int, entries_per_node: int, budget: Budget) -> int:
+    """Nodes in a block: few enough for a CPU's cache, many enough to fill an accelerator."""
+    blocks = math.ceil(nodes / max(_FEWEST_NODES, budget.how_many_fit(entries_per_node)))
+    return math.ceil(nodes / blocks)
+
+
+def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
+    """Make `vmap` run a CPU's solver on one replicate after another, unless they are tiny.
+
+    In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
+    """
+    return sequential_vmap(solve) if entries >= _TINY else solve
+
+
+def in_turn_on_cpu(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
+    """`in_turn` for a solver that serves every device. An accelerator keeps to lockstep."""
+    if entries < _TINY:
+        return solve
+    solve = jax.jit(solve)  # traced once for both
+    return partial(lax.platform_dependent, cpu=in_turn(solve, entries), default=solve)
+
+
+def in_blocks(solve: Callable[[Array], Output], nodes: Array, entries_per_node: int) -> Output:
+    """`map_blocks`, with blocks of the size that suits the device."""
+    size_for = partial(block_size, len(nodes), entries_per_node)
+    return within_budget(size_for, partial(map_blocks, solve, nodes))
+
+
+def map_blocks(solve: Callable[[Array], Output], nodes: Array, size: int) -> Output:
+    """Call `solve` on `size` nodes at a time and join its outputs, whose nodes are on axis 1."""
+    count = len(nodes)
+    if size >= count:
+        return solve(nodes)
+    solve = jax.jit(solve)  # traced once, for the shapes and for the loop
+
+    def fill(index: Array, outputs: Output) -> Output:
+        # The last block overlaps its neighbour, which spares padding and a copy.
+        first = jnp.minimum(index * size, count - size)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 1),
+            outputs,
+            solve(lax.dynamic_slice_in_dim(nodes, first, size)),
+        )
+
+    empty = jax.tree.map(
+        lambda part: jnp.zeros((part.shape[0], count, *part.shape[2:]), part.dtype),
+        jax.eval_shape(solve, nodes[:size]),
+    )
+    return lax.fori_loop(0, math.ceil(count / size), fill, empty)
+
+
+def update_some(
+    update: Callable[[Output, Array], Output], state: Output, wanted: Array, size: int
+) -> Output:
+    """Update the `wanted` nodes on axis 1 of `state`, `size` at a time.
+
+    `update` gets their part of the state, and their places in it.
+    """
+    nodes, count = len(wanted), wanted.sum(dtype=jnp.int32)
+    size, order = min(size, nodes), jnp.argsort(~wanted)
+
+    def one_block(index: Array, state: Output) -> Output:
+        places = index * size + jnp.arange(size)
+        rows = order[jnp.minimum(places, count - 1)]
+        new = update(jax.tree.map(lambda whole: whole[:, rows], state), rows)
+        rows = jnp.where(places < count, rows, nodes)
+        return jax.tree.map(
+            lambda whole, part: whole.at[:, rows].set(part, mode="drop"), state, new
+        )
+
+    return lax.fori_loop(0, (count + size - 1) // size, one_block, state)

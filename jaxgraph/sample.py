@@ -1,0 +1,174 @@
+"""The data as the solvers see them: correlations, scales, sizes and standardised rows."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgraph.numerics.factor import log_determinant
+from jaxgraph.numerics.linalg import outer, variance_floor, with_diagonal
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.types import AnyArray, Array
+from jaxgraph.status import Status, first_failure, flag
+
+# Rounding leaves the eigenvalues of a singular correlation matrix up to this far below zero.
+EIGENVALUE_SLACK = 3e-4
+# A correlation from fewer rows than this is ±1 or undefined, so it is taken as unknown.
+FEWEST_SHARED = 3
+# A column with no more distinct values than this is ordinal; it takes in scales from 0 to 10.
+MOST_LEVELS = 11
+
+
+class Recipe(NamedTuple):
+    """How rows become correlations: an estimator's `correlation` and `missing`."""
+
+    correlation: str = "pearson"
+    missing: str = "error"
+    levels: int = MOST_LEVELS  # the most that an ordinal column has, where that can be seen
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is Pearson's correlation of complete rows."""
+        return self.correlation == "pearson" and self.missing == "error"
+
+    @property
+    def latent(self) -> bool:
+        """Whether it estimates standard Gaussians behind the columns, and so has no units."""
+        return self.correlation != "pearson"
+
+
+class Labels(NamedTuple):
+    """The names of the variables and of the groups, where the data had any."""
+
+    variables: tuple[Hashable, ...] | None = None
+    groups: tuple[Hashable, ...] | None = None
+
+
+@record
+class Rows:
+    """The standardised rows of k groups, and the independent units that they belong to.
+
+    Attributes:
+        scores: One (n_t, p) array a group, with mean 0 and variance 1 in every column.
+        units: One (n_t,) array a group: each row's unit, such as its subject, counted from 0.
+            None if every row is a unit of its own.
+        unit_counts: The number of units in each group.
+        shortfall: (k,) the factor by which the spread of the rows understates their sampling
+            variance, because means or covariates were fitted to them.
+        taken: For a resample, how many times each unit is taken; otherwise None.
+        recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
+    """
+
+    scores: Sequence[AnyArray]
+    units: Sequence[AnyArray] | None
+    unit_counts: tuple[int, ...] = static()
+    shortfall: AnyArray
+    taken: Sequence[Array] | None = None
+    recipe: Recipe = static(default=Recipe())
+
+    def per_row(self, group: int, per_unit: Array) -> Array:
+        """Give each row of a group the value of its unit."""
+        return per_unit if self.units is None else per_unit[self.units[group]]
+
+    def per_unit(self, group: int, per_row: Array) -> Array:
+        """Sum the values of each unit's rows, along the leading axis."""
+        if self.units is None:
+            return per_row
+        return segment_sums(per_row, self.units[group], self.unit_counts[group], ordered=False)
+
+    def pooled(self) -> "Rows":
+        """All the groups' rows as one group, with their units kept apart."""
+        firsts = itertools.accumulate(self.unit_counts, initial=0)
+        units = self.units and [jnp.concatenate(list(map(jnp.add, self.units, firsts)))]
+        return Rows(
+            scores=[jnp.concatenate(self.scores)],
+            units=units,
+            unit_counts=(sum(self.unit_counts),),
+            shortfall=self.shortfall.mean(keepdims=True),
+        )
+
+    def multiplicity(self, group: int) -> Array:
+        """How many times each unit of a group counts."""
+        dtype = self.scores[group].dtype
+        if self.taken is None:
+            return jnp.ones(self.unit_counts[group], dtype)
+        return self.taken[group].astype(dtype)
+
+    def shares(self, group: int) -> Array:
+        """Each row's weight in a mean over its group."""
+        weights = self.per_row(group, self.multiplicity(group))
+        return weights / weights.sum()
+
+
+class Sample(NamedTuple):
+    """k groups of p variables.
+
+    If the data are faulty, `code` holds the `Status` that says why, and the correlations are
+    identity matrices, so that a solver ends at once.
+    """
+
+    correlation: Array  # (k, p, p)
+    scale: Array  # (k, p) standard deviations
+    n: Array  # (k,) the independent rows that the data are worth
+    code: Array
+    unit_size: Array  # rows to an independent unit: a subject's times, or else 1
+    rows: Rows | None = None  # None where only moments are known, or needed
+    # Both are None for a plain recipe.
+    repair: Array | None = None  # (k,) the largest change that made the correlations definite
+    settled: Array | None = None  # whether EM did, in every group
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance matrices, in the data's units."""
+        return self.correlation * outer(self.scale)
+
+
+def determines(correlation: Array) -> Array:
+    """Which correlations are ±1, as far as rounding can tell."""
+    return correlation**2 > 1 - variance_floor(correlation.dtype)
+
+
+def duplicated(correlation: Array) -> Array:
+    """Which pairs of distinct variables determine each other."""
+    return with_diagonal(determines(correlation), False)
+
+
+def indefinite(correlation: Array) -> Array:
+    """Whether any group has a negative eigenvalue beyond rounding."""
+    return jnp.isnan(log_determinant(with_diagonal(correlation, 1 + EIGENVALUE_SLACK))).any()
+
+
+def assemble(
+    correlation: Array, scale: Array, n: Array, unit_size: Array, *faults: Array
+) -> Sample:
+    """Build a sample. Its `code` is the first fault found here or among `faults`."""
+    code = first_failure(
+        flag(~jnp.isfinite(scale).all(), Status.NON_FINITE_INPUT),
+        flag((scale == 0).any(), Status.CONSTANT_COLUMN),
+        *faults,
+        flag(~(n >= 2).all(), Status.INVALID_SETTING),
+    )
+    sound = code == 0
+    correlation = with_diagonal(jnp.where(sound, correlation, 0), 1)
+    return Sample(correlation, jnp.where(sound, scale, 1), jnp.where(sound, n, 2), code, unit_size)
+
+
+@compiled()
+def standardize(data: Array) -> tuple[Array, Array, Array]:
+    """Scores with mean 0 and variance 1 along the rows, with the scales and the means."""
+    # Shifting by a row first makes a constant column exactly zero and spares digits.
+    shifted = data - data[..., :1, :]
+    offset = shifted.mean(-2, keepdims=True)
+    centred = shifted - offset
+    scale = jnp.sqrt((centred**2).mean(-2, keepdims=True))
+    scores = centred / jnp.where(scale > 0, scale, 1)
+    return scores, scale[..., 0, :], (data[..., :1, :] + offset)[..., 0, :]
+
+
+@compiled()
+def correlate(scores: Array) -> Array:
+    """Correlation matrices of standardised scores, shaped (..., n, p)."""
+    return (scores.mT / scores.shape[-2]) @ scores
