@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxgraph import _moved, metrics, parallel, select, simulate, solvers, transforms
 from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
+from jaxgraph.estimators.custom import CustomEstimator
 from jaxgraph.estimators.graphical_lasso import GraphicalLasso
 from jaxgraph.estimators.hgsl import HGSL
 from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
@@ -30,6 +31,7 @@ __all__ = [
     "TIGER",
     "ChangePoints",
     "ConvergenceWarning",
+    "CustomEstimator",
     "FusedGraphicalLasso",
     "GraphicalLasso",
     "GroupGraphicalLasso",

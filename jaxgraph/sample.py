@@ -1,18 +1,25 @@
 """The data as the solvers see them: correlations, scales, sizes and standardised rows."""
 
 import itertools
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Annotated, Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
+from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
 from jaxgraph.numerics.factor import log_determinant
 from jaxgraph.numerics.linalg import outer, variance_floor, with_diagonal
 from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.padding import Definite, Layout, PerUnit, PerVariable, Scores, Size
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.records import record, replace, static
 from jaxgraph.runtime.types import AnyArray, Array
 from jaxgraph.status import Status, first_failure, flag
+
+T = TypeVar("T")
 
 # Rounding leaves the eigenvalues of a singular correlation matrix up to this far below zero.
 EIGENVALUE_SLACK = 3e-4
@@ -28,6 +35,7 @@ class Recipe(NamedTuple):
     correlation: str = "pearson"
     missing: str = "error"
     levels: int = MOST_LEVELS  # the most that an ordinal column has, where that can be seen
+    mixed: bool = True  # whether there may be continuous columns beside the ordinal ones
 
     @property
     def plain(self) -> bool:
@@ -46,6 +54,11 @@ class Labels(NamedTuple):
     variables: tuple[Hashable, ...] | None = None
     groups: tuple[Hashable, ...] | None = None
 
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it says anything of the user's data, on which no stored program may depend."""
+        return self != Labels()
+
 
 @record
 class Rows:
@@ -55,19 +68,32 @@ class Rows:
         scores: One (n_t, p) array a group, with mean 0 and variance 1 in every column.
         units: One (n_t,) array a group: each row's unit, such as its subject, counted from 0.
             None if every row is a unit of its own.
-        unit_counts: The number of units in each group.
+        unit_counts: The number of units in each group; empty once the rows are padded.
         shortfall: (k,) the factor by which the spread of the rows understates their sampling
             variance, because means or covariates were fitted to them.
-        taken: For a resample, how many times each unit is taken; otherwise None.
+        taken: For a resample or padded rows, how many times each unit is taken; otherwise None.
         recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
     """
 
-    scores: Sequence[AnyArray]
-    units: Sequence[AnyArray] | None
+    scores: Sequence[Scores]
+    units: Sequence[Annotated[AnyArray, Layout("n", fill=-1)]] | None
     unit_counts: tuple[int, ...] = static()
     shortfall: AnyArray
-    taken: Sequence[Array] | None = None
+    taken: Sequence[PerUnit] | None = None
     recipe: Recipe = static(default=Recipe())
+    size: Size = None
+
+    def with_sizes_as_arrays(self) -> "Rows":
+        """The form to pad. It has a last unit that is never taken, for the extra rows to join."""
+        if self.taken is not None:
+            return self
+        taken = [np.arange(n + (self.units is not None)) < n for n in self.unit_counts]
+        return replace(self, unit_counts=(), taken=taken)
+
+    @property
+    def sizes(self) -> list[Any]:
+        """How many units each group has, padding aside."""
+        return list(self.unit_counts) if self.taken is None else [x.sum() for x in self.taken]
 
     def per_row(self, group: int, per_unit: Array) -> Array:
         """Give each row of a group the value of its unit."""
@@ -77,7 +103,9 @@ class Rows:
         """Sum the values of each unit's rows, along the leading axis."""
         if self.units is None:
             return per_row
-        return segment_sums(per_row, self.units[group], self.unit_counts[group], ordered=False)
+        return segment_sums(
+            per_row, self.units[group], len(self.multiplicity(group)), ordered=False
+        )
 
     def pooled(self) -> "Rows":
         """All the groups' rows as one group, with their units kept apart."""
@@ -95,12 +123,36 @@ class Rows:
         dtype = self.scores[group].dtype
         if self.taken is None:
             return jnp.ones(self.unit_counts[group], dtype)
-        return self.taken[group].astype(dtype)
+        return jnp.asarray(self.taken[group], dtype)
+
+    def weights(self, group: int) -> Array:
+        """How many times each row of a group counts."""
+        return self.per_row(group, self.multiplicity(group))
 
     def shares(self, group: int) -> Array:
         """Each row's weight in a mean over its group."""
-        weights = self.per_row(group, self.multiplicity(group))
-        return weights / weights.sum()
+        return self.weights(group) / self.weights(group).sum()
+
+    def each_group(self, function: Callable[..., T], *stacks: Any) -> list[T]:
+        """`function(rows, *arrays)` of each group's own rows and its part of the `stacks`."""
+
+        def own(t: int) -> tuple[Any, ...]:
+            rows = replace(
+                self,
+                scores=[jnp.asarray(self.scores[t])],
+                units=self.units and [self.units[t]],
+                unit_counts=self.unit_counts[t : t + 1],
+                shortfall=self.shortfall[t : t + 1],
+                taken=self.taken and [self.taken[t]],
+            )
+            return rows, *(stack[t] for stack in stacks)
+
+        groups = list(map(own, range(len(self.scores))))
+        if self.size is None or len(groups) == 1:
+            return [function(*group) for group in groups]
+        # Padded groups have one shape, so a loop serves, and the function is compiled once.
+        found = lax.map(lambda x: function(*x), jax.tree.map(lambda *x: jnp.stack(x), *groups))
+        return [jax.tree.map(lambda x, t=t: x[t], found) for t in range(len(groups))]
 
 
 class Sample(NamedTuple):
@@ -110,8 +162,8 @@ class Sample(NamedTuple):
     identity matrices, so that a solver ends at once.
     """
 
-    correlation: Array  # (k, p, p)
-    scale: Array  # (k, p) standard deviations
+    correlation: Definite  # (k, p, p)
+    scale: PerVariable  # (k, p) standard deviations
     n: Array  # (k,) the independent rows that the data are worth
     code: Array
     unit_size: Array  # rows to an independent unit: a subject's times, or else 1
@@ -119,6 +171,12 @@ class Sample(NamedTuple):
     # Both are None for a plain recipe.
     repair: Array | None = None  # (k,) the largest change that made the correlations definite
     settled: Array | None = None  # whether EM did, in every group
+    size: Size = None
+
+    @property
+    def p(self) -> Array:
+        """The number of variables, for use in a formula. Padded arrays are wider than that."""
+        return count_of(self.size, self.scale.shape[-1], self.n.dtype)
 
     @property
     def covariance(self) -> Array:
@@ -142,9 +200,10 @@ def indefinite(correlation: Array) -> Array:
 
 
 def assemble(
-    correlation: Array, scale: Array, n: Array, unit_size: Array, *faults: Array
+    correlation: Array, scale: Array, n: Array, unit_size: Array, *faults: Array, size: Size
 ) -> Sample:
     """Build a sample. Its `code` is the first fault found here or among `faults`."""
+    correlation, scale = on_real_pairs(correlation, size), on_real(scale, size, 1)
     code = first_failure(
         flag(~jnp.isfinite(scale).all(), Status.NON_FINITE_INPUT),
         flag((scale == 0).any(), Status.CONSTANT_COLUMN),
@@ -153,7 +212,9 @@ def assemble(
     )
     sound = code == 0
     correlation = with_diagonal(jnp.where(sound, correlation, 0), 1)
-    return Sample(correlation, jnp.where(sound, scale, 1), jnp.where(sound, n, 2), code, unit_size)
+    return Sample(
+        correlation, jnp.where(sound, scale, 1), jnp.where(sound, n, 2), code, unit_size, size=size
+    )
 
 
 @compiled()
@@ -169,6 +230,6 @@ def standardize(data: Array) -> tuple[Array, Array, Array]:
 
 
 @compiled()
-def correlate(scores: Array) -> Array:
-    """Correlation matrices of standardised scores, shaped (..., n, p)."""
-    return (scores.mT / scores.shape[-2]) @ scores
+def correlate(scores: Array, n: Array | None = None) -> Array:
+    """Correlation matrices of (..., rows, p) standardised scores. Rows past `n` are zeros."""
+    return (scores.mT / (scores.shape[-2] if n is None else n[..., None, None])) @ scores

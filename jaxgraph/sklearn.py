@@ -170,5 +170,5 @@ class GraphicalLasso(_Adapter):
         if estimator.penalty is None and len(data) >= _FEWEST_TO_VALIDATE:
             choice = likelihood.cross_validate(estimator, summary.sample)
             warn_at_grid_end(choice.at_grid_end)
-            estimator = replace(estimator, **choice.fit)
+            estimator = replace(estimator, **choice.fit.settings)
         return interface.fit(estimator, summary)

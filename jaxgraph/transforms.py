@@ -26,7 +26,7 @@ from jaxgraph.numerics.whitening import innovations
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled, full_precision
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, is_traced, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
@@ -103,7 +103,7 @@ def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
         return jnp.stack([clr(group, pseudocount=pseudocount) for group in counts])
     given, dataset = _rows(counts)
     refuse_non_finite(dataset)
-    xp: Any = jnp if is_traced(given, pseudocount) else np
+    xp = namespace(given, pseudocount)
     rows = xp.asarray(given, working_dtype(given) if xp is jnp else np.float64)
     if not is_traced(rows):
         _refuse_no_composition(rows, dataset)

@@ -12,8 +12,9 @@ import jaxgraph as jg
 from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.runtime import devices, kernel, threads
 from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, repeat
+from jaxgraph.runtime.route import Route
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
-from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, Route, minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from tests import data
 from tests.cases import CASES

@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxgraph.correlations.pairwise import standardized
 from jaxgraph.numerics.driver import Progress, begin, iterate
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
@@ -39,10 +40,16 @@ class Completed(NamedTuple):
     settled: Array
 
 
-def expected_moments(values: Array, weights: Array, n: Array) -> Completed:
+def expected_moments(
+    values: Array, weights: Array, n: Array, size: Array | None = None
+) -> Completed:
     """Maximise the likelihood of the values observed. A typical pair shares `n` rows."""
     scores, scale, centre = standardized(values, weights)
-    gaps, p, shares = jnp.isnan(values), values.shape[1], weights / weights.sum()
+    gaps, p, shares = (
+        jnp.isnan(values),
+        count_of(size, values.shape[1], n.dtype),
+        weights / weights.sum(),
+    )
     prior = _PRIOR_ROWS * jnp.maximum(p - n / _AMPLE_ROWS, 0)
     prior = jnp.clip(prior / (prior + n), variance_floor(n.dtype), _MOST_PRIOR)
     counts = jnp.where(weights > 0, gaps.sum(1), 0)

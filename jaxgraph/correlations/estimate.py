@@ -10,6 +10,7 @@ from jaxgraph.correlations.em import expected_moments
 from jaxgraph.correlations.ordinal import Levels, polychoric
 from jaxgraph.correlations.pairwise import pearson, shared_rows, standardized
 from jaxgraph.correlations.repair import repaired
+from jaxgraph.numerics.extent import on_real_pairs
 from jaxgraph.numerics.factor import inverse
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, with_diagonal
 from jaxgraph.runtime.types import Array
@@ -31,28 +32,33 @@ class Estimate(NamedTuple):
 
 
 def estimator_of(
-    recipe: Recipe, values: Array, p: int, *, repair: bool = True
+    recipe: Recipe, values: Array, real: Array, p: int, size: Array | None, *, repair: bool = True
 ) -> Callable[[Array], Estimate]:
     """A function from the rows' weights to their estimate. What all weights share is done once.
 
-    Columns past the first p are covariates, to be held fixed.
+    Columns past the first p are covariates, to be held fixed. Rows that are not `real` are padding.
     """
+    values = values if size is None else jnp.where(real[:, None], values, jnp.nan)
     kind, gaps = recipe.correlation, recipe.missing != "error"
     needs_order = kind == "spearman" or (recipe.latent and recipe.missing == "em")
     order = ranks.Order.of(values) if needs_order else None
-    levels = Levels.of(values, recipe.levels, p) if kind == "polychoric" else None
+    levels = (
+        Levels.of(values, recipe.levels, p if size is None else size)
+        if kind == "polychoric"
+        else None
+    )
 
     def pair_by_pair(weights: Array) -> tuple[Array, Array]:
         """The correlations, and each pair's efficiency against Pearson's on Gaussian rows."""
         if levels is not None:
-            correlation, revealed = polychoric(levels, values, weights)
+            correlation, revealed = polychoric(levels, values, weights, recipe.mixed, size)
             return correlation, outer(revealed)
         if kind == "pearson":
             return pearson(values, weights), jnp.ones((), values.dtype)
         efficiency = jnp.asarray(ranks.EFFICIENCY, values.dtype)
         if kind == "kendall":
             return ranks.gaussian_from_kendall(
-                ranks.kendall(values, weights, gaps=gaps)
+                ranks.kendall(values, weights, gaps=gaps, rows=None if size is None else real.sum())
             ), efficiency
         assert order is not None
         rho = ranks.spearman(order, values, weights, gaps=gaps)
@@ -60,11 +66,14 @@ def estimator_of(
 
     def estimate(weights: Array) -> Estimate:
         correlation, efficiency = pair_by_pair(weights)
-        (_, scale, mean), shared = standardized(values, weights), shared_rows(values, weights)
+        (_, scale, mean), shared = (
+            standardized(values, weights),
+            on_real_pairs(shared_rows(values, weights), size),
+        )
         settled = jnp.array(True)
         if recipe.missing == "em":
             scores = values if order is None else ranks.normal_scores(order, values, weights)
-            covariance, mean, settled = expected_moments(scores, weights, _typical(shared, 1))
+            covariance, mean, settled = expected_moments(scores, weights, _typical(shared, 1), size)
             scale = jnp.sqrt(diagonal(covariance))
             completed = covariance * outer(jnp.where(scale > 0, 1 / scale, 0))
             if recipe.latent:  # EM knows only the scores, so it lends its correction of their pairs
@@ -73,7 +82,7 @@ def estimator_of(
             correlation = completed
         correlation = with_diagonal(correlation, 1)
         correlation = correlation if len(correlation) == p else _given_covariates(correlation, p)
-        mended = repaired(correlation) if repair else correlation
+        mended = repaired(correlation, size) if repair else correlation
         if recipe.latent:
             scale, mean = jnp.sign(scale), jnp.zeros_like(mean)
         n = _typical(shared[:p, :p], (efficiency + 0 * shared)[:p, :p])

@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 
 from jaxgraph.correlations._likelihoods import from_rows, from_tables
 from jaxgraph.correlations.pairwise import observed, pearson, shared_rows, standardized
+from jaxgraph.numerics.extent import on_real
 from jaxgraph.numerics.linalg import outer, transpose, with_diagonal
 from jaxgraph.runtime.budget import within_budget
 from jaxgraph.runtime.types import Array
@@ -30,7 +31,7 @@ class Levels(NamedTuple):
     ordinal: Array  # (p,)
 
     @classmethod
-    def of(cls, values: Array, most: int, candidates: int) -> "Levels":
+    def of(cls, values: Array, most: int, candidates: Array | int) -> "Levels":
         """Of the first `candidates` columns, those with at most `most` values are ordinal."""
 
         def next_level(last: Array, _: None) -> tuple[Array, Array]:
@@ -43,8 +44,13 @@ class Levels(NamedTuple):
         return cls(chosen.astype(values.dtype), ordinal)
 
 
-def polychoric(levels: Levels, values: Array, weights: Array) -> tuple[Array, Array]:
-    """The correlations, and the share of each Gaussian's variance that its column reveals."""
+def polychoric(
+    levels: Levels, values: Array, weights: Array, mixed: bool, size: Array | None
+) -> tuple[Array, Array]:
+    """The correlations, and the share of each Gaussian's variance that its column reveals.
+
+    Unless the columns may be `mixed`, all are ordinal.
+    """
     counts = jnp.tensordot(weights, levels.chosen, 1)
     running = jnp.pad(counts.cumsum(1), ((0, 0), (1, 0)))
     total = jnp.maximum(running[:, -1:], 1)
@@ -70,7 +76,9 @@ def polychoric(levels: Levels, values: Array, weights: Array) -> tuple[Array, Ar
         row = jnp.where(levels.ordinal, row, found[j])
         return found.at[j].set(row).at[:, j].set(row)
 
-    found = lax.fori_loop(0, (~levels.ordinal).sum() * levels.ordinal.any(), add_serial, found)
+    if mixed:
+        count = on_real(~levels.ordinal, size, False).sum() * levels.ordinal.any()
+        found = lax.fori_loop(0, count, add_serial, found)
     known = (shared_rows(values, weights) >= FEWEST_SHARED) & (plain != 0)
     return with_diagonal(jnp.where(known, found, 0), 1), revealed
 

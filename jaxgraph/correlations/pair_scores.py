@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, with_diagonal
+from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array
+from jaxgraph.runtime.types import AnyArray, Array
 from jaxgraph.sample import Rows
 
 # The design effect is an average over pairs, which this many offsets estimate closely enough.
@@ -22,9 +24,8 @@ _SAMPLED_OFFSETS = 16
 _LEAST_DESIGN_EFFECT = 1.15
 
 
-def _scores_at(columns: Array, shares: Array, offset: Array, r: Array | None = None) -> Array:
-    """The (rows, p) scores at one offset, less their means. `shares` weight the rows."""
-    partner = jnp.roll(columns, -offset, 1)
+def _scores_with(columns: Array, partner: Array, shares: Array, r: Array | None = None) -> Array:
+    """The (rows, p) scores of each column with its partner, less their means."""
     product = columns * partner
     scores = product - (shares @ product if r is None else r) * (columns**2 + partner**2) / 2
     return scores - shares @ scores
@@ -42,7 +43,7 @@ def score_variance(rows: Rows, group: int, columns: Array, r: Array) -> Array:
     The columns hold one value for each row of this group of `rows`.
     """
     shares, taken = rows.shares(group), rows.multiplicity(group)
-    count, p = rows.per_row(group, taken).sum(), columns.shape[1]
+    count, p = rows.weights(group).sum(), columns.shape[1]
     if rows.units is None:
         squares, weighted = columns**2, columns.T * shares
         both, fourth = (squares.T * shares) @ squares, shares @ squares**2
@@ -53,7 +54,9 @@ def score_variance(rows: Rows, group: int, columns: Array, r: Array) -> Array:
         node = jnp.arange(p)
 
         def at(offset: Array) -> Array:
-            scores = _scores_at(columns, shares, offset, r[node, (node + offset) % p])
+            scores = _scores_with(
+                columns, jnp.roll(columns, -offset, 1), shares, r[node, (node + offset) % p]
+            )
             return taken @ rows.per_unit(group, scores) ** 2
 
         by_offset = lax.map(at, jnp.arange(1, max(p // 2, 1) + 1))
@@ -65,24 +68,34 @@ def score_variance(rows: Rows, group: int, columns: Array, r: Array) -> Array:
     return with_diagonal(jnp.maximum(variance, 0), 0) * units / (units - 1) * rows.shortfall[group]
 
 
-@compiled()
 def design_effects(rows: Rows) -> Array:
     """For each group, how many of its rows are worth one independent row.
 
     It is the variance of a correlation with subjects as the units, over that with rows as the
     units, averaged over pairs.
     """
-    effects = []
-    for t, (scores, units) in enumerate(zip(rows.scores, rows.unit_counts, strict=True)):
-        columns, shares = lax.stop_gradient(jnp.nan_to_num(scores)), rows.shares(t)
-        last = max(scores.shape[1] // 2, 1)
-        some = np.unique(np.linspace(1, last, _SAMPLED_OFFSETS).astype(np.int32))
+    last = max(rows.scores[0].shape[1] // 2, 1)
+    offsets = np.linspace(1, last, _SAMPLED_OFFSETS).astype(np.int32)
+    return _design_effects(rows, offsets, np.diff(offsets, prepend=0) > 0)
 
-        def spreads(d: Array, t: int = t, u: Array = columns, shares: Array = shares) -> Array:
-            each = _scores_at(u, shares, d)
-            return jnp.stack([(rows.per_unit(t, each) ** 2).sum(), (each**2).sum()])
 
-        clustered, plain = lax.map(spreads, some).sum(0)
-        effect = jnp.minimum(clustered / plain * units / max(units - 1, 1), len(scores) / units)
-        effects.append(jnp.where(effect > _LEAST_DESIGN_EFFECT, effect, 1))
-    return jnp.stack(effects)
+@padded
+@compiled()
+def _design_effects(rows: Rows, offsets: AnyArray, distinct: AnyArray) -> Array:
+    def of_group(own: Rows) -> Array:
+        columns = lax.stop_gradient(jnp.nan_to_num(own.scores[0]))
+        taken, weights, node = own.multiplicity(0), own.weights(0), jnp.arange(columns.shape[1])
+        p = count_of(own.size, len(node), node.dtype)
+
+        def spreads(offset: Array) -> Array:
+            partner = columns[:, jnp.where(node < p, (node + offset) % p, node)]
+            each = _scores_with(columns, partner, own.shares(0))
+            return jnp.stack([taken @ own.per_unit(0, each) ** 2, weights @ each**2]).sum(1)
+
+        clustered, plain = jnp.where(distinct[:, None], lax.map(spreads, offsets), 0).sum(0)
+        units = taken.sum()
+        effect = clustered / plain * units / jnp.maximum(units - 1, 1)
+        effect = jnp.minimum(effect, weights.sum() / units)
+        return jnp.where(effect > _LEAST_DESIGN_EFFECT, effect, 1)
+
+    return jnp.stack(rows.each_group(of_group))

@@ -64,15 +64,18 @@ def spearman(order: Order, values: Array, weights: Array, *, gaps: bool) -> Arra
     return normalized(products, squares, shared_rows(values, weights))
 
 
-def kendall(values: Array, weights: Array, *, gaps: bool) -> Array:
-    """The time grows as n²p². Each row meets the one `lag` further on, counted round a circle."""
-    n = len(values)
-    twice, weights_twice = jnp.concatenate([values] * 2), jnp.concatenate([weights] * 2)
+def kendall(values: Array, weights: Array, *, gaps: bool, rows: Array | None = None) -> Array:
+    """The time grows as n²p². Each row meets the one `lag` further on, counted round a circle.
+
+    The circle leaves out any padding, which follows the first `rows`.
+    """
+    room, n = len(values), len(values) if rows is None else rows
+    twice, weights_twice = (x[jnp.arange(2 * room) % n] for x in (values, weights))
 
     def add_lag(lag: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        difference = values - lax.dynamic_slice_in_dim(twice, lag, n)
+        difference = values - lax.dynamic_slice_in_dim(twice, lag, room)
         # Half way round, every pair is met from both of its rows.
-        both = weights * lax.dynamic_slice_in_dim(weights_twice, lag, n) / (1 + (2 * lag == n))
+        both = weights * lax.dynamic_slice_in_dim(weights_twice, lag, room) / (1 + (2 * lag == n))
         signs = jnp.nan_to_num(jnp.sign(difference))
         products = (signs.T * both) @ signs
         squares = (

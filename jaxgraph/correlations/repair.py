@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jaxgraph.numerics.driver import Progress, begin, iterate
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, unit_diagonal, with_diagonal
 from jaxgraph.runtime.types import Array
@@ -15,7 +16,7 @@ _FLOOR_RANGE = 1e-3, 0.05
 _TOL, _MOST_STEPS = 0.01, 20
 
 
-def repaired(correlation: Array) -> Array:
+def repaired(correlation: Array, size: Array | None = None) -> Array:
     """`correlation` if it is semidefinite, and otherwise nearly the nearest one that is definite.
 
     The nearest is the matrix with its eigenvalues raised, after a shift of its diagonal that makes
@@ -30,7 +31,7 @@ def repaired(correlation: Array) -> Array:
         raised = from_spectrum(jnp.maximum(values, floor), vectors)
         excess = diagonal(raised) - 1
         # A shift reaches the diagonal only through the eigenvalues above the floor.
-        response = jnp.sqrt((values > floor).mean(dtype=values.dtype))
+        response = jnp.sqrt(1 - (values <= floor).sum() / count_of(size, len(values), values.dtype))
         mended = with_diagonal(average_with_transpose(unit_diagonal(raised)), 1)
         return Progress(
             (mended, shifted - excess / response, floor), jnp.abs(excess).max(), jnp.int32(1)

@@ -2,50 +2,41 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, NoReturn, Self, TypeVar
 
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxgraph.inputs.checking.dependence import SPOILS_PENALTIES, warn_if_dependent
-from jaxgraph.inputs.checking.faults import refuse_indefinite, warn_if_determined, why_unsolved
+from jaxgraph.inputs.checking.faults import refuse_indefinite, why_unsolved
 from jaxgraph.inputs.checking.gaps import warn_if_repaired
 from jaxgraph.inputs.reading.groups import Dataset, refuse_groups
-from jaxgraph.inputs.settings import cast, option, settings_code, validate
+from jaxgraph.inputs.settings import cast, option, settings_code, tuned_names, validate
 from jaxgraph.inputs.summarising.covariates import read_study
 from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.graph import GraphResult, NodewiseResult, warn_if_impossible
 from jaxgraph.results.tests import TestedResult
-from jaxgraph.runtime import devices
+from jaxgraph.runtime.padding import Definite, padded
 from jaxgraph.runtime.placement import placed
-from jaxgraph.runtime.program import compiled, full_precision
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.sharding import replicate
-from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, is_traced
 from jaxgraph.sample import Labels, Recipe, Sample
 from jaxgraph.status import Status, first_failure, flag
 from jaxgraph.tuning.search import Choice, warn_at_grid_end
 
 Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
 AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
-Settings = dict[str, Any]
 
 
-class Traits(NamedTuple):
-    """What the shared code needs to know about a graph estimator."""
+class Chosen(NamedTuple):
+    """What a search has settled on."""
 
-    needs: Needs
-    tuned: tuple[str, ...] = ()  # the settings that a search fills in, if a penalty is None
-    usual_grid: tuple[str, tuple[float, ...]] = ("penalty", ())  # for `jaxgraph.select`
-    differentiable: bool = True
-    splits: bool = True  # whether it can spread its work over `_mesh`
-    correlation_scale: bool = False  # whether its precision ignores the data's units
-    reads_rows: bool = False  # whether `_estimate` needs the rows; it then compiles its own stages
-    if_determined: str = ""  # how linearly dependent columns harm self-tuning, if they do
-    has_fallback: bool = False  # whether `_quick` leaves a part out, to be compiled only if needed
-    warm_starts: bool = False  # whether `_start` may be an earlier fit's precision, or zeros
+    settings: dict[str, Any]
+    start: Any = None  # for the final solve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,78 +49,94 @@ class Estimator:
 
 @dataclass(frozen=True, kw_only=True)
 class GraphEstimator(Estimator, ABC, Generic[Fit]):
-    """A subclass declares its settings and `_traits`, and implements `_estimate`."""
-
-    _traits: ClassVar[Traits]
+    """A subclass declares its settings, and implements `_read`, `_needs` and `_solve`."""
 
     correlation: str = option("pearson", "spearman", "kendall", "polychoric")
     missing: str = option("error", "pairwise", "em")
-
+    # `parallel.shard` returns an estimator, so its mesh rides here as far as `tune_and_solve`.
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
-    # Whether to compile without the solver's seldom needed fallback; see `Traits.has_fallback`.
-    _quick: bool = field(default=False, init=False, repr=False, metadata={"static": True})
-    # A warm start, for an estimator that can use one: see `Traits.warm_starts`.
-    _start: Any = field(default=None, init=False, repr=False, compare=False)
+
+    def _fit(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Fit:
+        dataset = self._read(data, groups, subjects, covariates)
+        summary = self._summarise(dataset)
+        result = tune_and_solve(self._matched(dataset.labels), summary.sample)
+        return self._report(result, summary)
+
+    # Reading and summarising
 
     @abstractmethod
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         """Sort the arguments of `fit` into groups."""
 
+    @abstractmethod
+    def _needs(self) -> Needs:
+        """What the method asks of its data."""
+
     @property
     def _recipe(self) -> Recipe:
         return Recipe(self.correlation, self.missing)
 
-    @property
-    def _needs(self) -> Needs:
-        return self._traits.needs
+    def _summarise(self, dataset: Dataset) -> Summary:
+        summary = summarise(dataset, self._needs())
+        warn_if_repaired(dataset, summary.sample)
+        self._warn_if_unsuited(summary)
+        return summary
+
+    def _warn_if_unsuited(self, summary: Summary) -> None:
+        """Warn of data that would mislead this method."""
+        if getattr(self, "penalty", 0) is None:
+            warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_PENALTIES)
 
     def _matched(self, labels: Labels) -> Self:
         """Put any setting that has labels into the data's order."""
         return self
 
-    def _resolve(self, sample: Sample) -> Self:
-        """Fill in defaults that follow from a formula, so that they share one compilation."""
+    # Tuning and solving. These call compiled code, with the numeric settings as arrays.
+
+    def _reads_rows(self) -> bool:
+        """Whether they need more than the correlations, which serve every sample size alike."""
+        return False
+
+    def _searches(self) -> bool:
+        """Whether a penalty is left for `_tune` to choose."""
+        return any(getattr(self, x) is None for x in tuned_names(self) if x.endswith("penalty"))
+
+    def _with_defaults(self, sample: Sample) -> Self:
+        """Fill in the settings that follow from a formula."""
         return self
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
-        """Choose the settings of `_traits.tuned` that were not given. It compiles its own steps."""
-        return Choice({}, jnp.zeros(()), jnp.array(False))  # by default there are none
+    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
+        """Choose the settings that were declared `tuned`, and not given."""
+        raise TypeError(f"{type(self).__name__} cannot choose its penalty. Give one.")
 
     @abstractmethod
-    def _estimate(self, sample: Sample) -> Fit:
-        """Solve. Runs under `jit`, with settings as arrays."""
+    def _solve(self, sample: Sample, route: Route, start: Any) -> Fit:
+        """Solve at the settings as they stand, and end with `_sealed`."""
 
-    def _roughly(self) -> Self:
-        """The same estimator, only as accurate as it must be to rank its penalty among others."""
-        return self
+    def _sealed(self, result: AnyGraphResult, sample: Sample, route: Route) -> AnyGraphResult:
+        """Give a result its scales and its final status. For use in compiled code."""
+        if (units := self._units(sample.scale)) is not None:
+            result = replace(result, _scale=units.reshape(result.precision.shape[:-1]))
+        code = first_failure(sample.code, settings_code(self))
+        return replicate(route.mesh, seal(result, result.precision, code))
 
-    def _harmful_autocorrelation(self) -> float | None:
-        """How much dependence between rows deserves a warning; None if n plays no part."""
-        return SPOILS_PENALTIES if getattr(self, "penalty", 0) is None else None
+    def _units(self, scale: Array) -> Array | None:
+        """The standard deviations that the precision is expressed in; None for correlations."""
+        return scale
 
-    def _prepare(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Summary:
-        summary = summarise(self._read(data, groups, subjects, covariates), self._needs)
-        warn_if_repaired(summary.dataset, summary.sample)
-        if (limit := self._harmful_autocorrelation()) is not None:
-            warn_if_dependent(summary.dataset, summary.sample.rows, limit)
-        sample, harm = summary.sample, self._traits.if_determined
-        if harm and getattr(self, "penalty", 0) is None and not is_traced(sample):
-            warn_if_determined(summary.dataset, sample.correlation, sample.n, harm)
-        return summary
+    # Reporting
 
-    def _fit(self, summary: Summary) -> Fit:
-        sample, mean, dataset = summary
-        result, name = self._matched(dataset.labels)._solve(sample), type(self).__name__
+    def _report(self, result: AnyGraphResult, summary: Summary) -> AnyGraphResult:
+        (sample, mean, dataset), name = summary, type(self).__name__
         status = None if is_traced(result._code) else result.status
         if status == Status.INDEFINITE_COVARIANCE:
             refuse_indefinite(dataset, sample.correlation)
         warn_at_grid_end(result._at_grid_end)
-        mean = mean[0] if result.precision.ndim == 2 else mean
         if isinstance(result, TestedResult) and sample.rows and sample.rows.recipe.plain:
             result = replace(result, _rows=sample.rows)
         result = replace(
             result,
-            _mean=mean,
+            _mean=mean[0] if result.precision.ndim == 2 else mean,
             _repair=sample.repair,
             _labels=dataset.labels,
             _roles=dataset.roles,
@@ -141,65 +148,82 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
             result, name, why_unsolved(sample.correlation) if status == Status.MAX_ITER else ""
         )
 
-    def _solve(self, sample: Sample) -> Fit:
-        if self._recipe.plain:
-            return self._solve_plainly(sample)
-        # The correlations are made, so one compiled solver serves every recipe.
-        plain = replace(self, correlation="pearson", missing="error")
-        result = plain._solve_plainly(sample._replace(repair=None, settled=None))
-        if sample.settled is None:
-            return result
-        stalled = flag(~sample.settled, Status.EM_STALLED)
-        return replace(result, _code=first_failure(result._code, stalled))
+    # For `select` and `parallel`
 
-    def _solve_plainly(self, sample: Sample) -> Fit:
-        estimator = cast(self, sample.n.dtype)._resolve(sample)
-        name, traits = type(self).__name__, self._traits
-        searching = any(getattr(self, s) is None for s in traits.tuned if s.endswith("penalty"))
-        if (searching or not traits.differentiable) and is_traced(estimator, sample):
-            what = f"{name} while it tunes itself" if traits.differentiable else name
-            estimator, sample = no_derivative((estimator, sample), what)
-        if not searching:
-            return estimator._solve_as_set(sample)
-        choice = estimator._tune(sample)
-        result = replace(estimator, **choice.fit)._solve_as_set(sample)
-        return replace(result, _at_grid_end=choice.at_grid_end)
+    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
+        """The setting to vary by default, and its values unless they follow from a fit."""
+        return "penalty", ()
 
-    def _solve_as_set(self, sample: Sample) -> Fit:
-        if not self._traits.reads_rows:  # without them, one compiled program serves every size
-            sample = sample._replace(rows=None)
-        if (
-            self._traits.has_fallback
-            and not is_traced(self, sample)
-            and devices.is_cpu(devices.current())
-        ):
-            result = replace(self, _quick=True)._launch(sample)
-            if not is_traced(result) and result.status == Status.CONVERGED:
-                return result
-            del result  # before its successor needs the room
-        return self._launch(sample)
+    def _cold_start(self, like: Array) -> AnyArray | None:
+        """The `start` of a run of fits that each begin at the last one's precision, if they can."""
+        return None
 
-    def _launch(self, sample: Sample) -> Fit:
-        return (run if self._traits.reads_rows else _run_compiled)(self, sample)
+    def _roughly(self) -> Self:
+        """The same estimator, only as accurate as it must be to rank its penalty among others."""
+        return self
+
+    def _on_mesh(self, mesh: Mesh) -> Self:
+        """The same estimator, split over `mesh`; refused unless it has parts to split."""
+        refuse_to_split(self)
 
 
-@full_precision
-def run(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
-    """Estimate, and give the result its final status."""
-    return _finish(estimator, estimator._estimate(sample), sample.scale, sample.code)
+class Splittable(GraphEstimator[Fit]):
+    """Splits its nodes or its groups over the mesh of its route."""
+
+    def _on_mesh(self, mesh: Mesh) -> Self:
+        return replace(self, _mesh=mesh)
 
 
-_run_compiled = compiled()(run)
+def refuse_to_split(estimator: object) -> NoReturn:
+    """Raise, and say how else to use several devices."""
+    raise ValueError(
+        f"{type(estimator).__name__} has no nodes or groups to split. "
+        "Use map_replicates to spread separate fits over devices."
+    )
+
+
+def tune_and_solve(
+    estimator: GraphEstimator[Fit],
+    sample: Sample,
+    start: Array | None = None,
+    *,
+    quick: bool = False,
+) -> Fit:
+    """Fit a sample in silence. The result has no names, and a failure only sets its status."""
+    # Whatever the solvers do not read is taken off, so that it makes no programs of its own.
+    bare = replace(
+        cast(estimator, sample.n.dtype), correlation="pearson", missing="error", _mesh=None
+    )
+    rows = sample.rows if estimator._reads_rows() else None
+    result = _choose_then_solve(
+        bare,
+        sample._replace(rows=rows, repair=None, settled=None),
+        Route(mesh=estimator._mesh, quick=quick),
+        start,
+    )
+    if sample.settled is None:
+        return result
+    return replace(result, _code=_unless_stalled(result._code, sample.settled))
+
+
+@padded
+def _choose_then_solve(
+    estimator: GraphEstimator[Fit], sample: Sample, route: Route, start: Definite | None
+) -> Fit:
+    estimator = estimator._with_defaults(sample)
+    if not estimator._searches():
+        return estimator._solve(sample, route, start)
+    if is_traced(estimator, sample):
+        what = f"{type(estimator).__name__} while it tunes itself"
+        estimator, sample = no_derivative((estimator, sample), what)
+    (chosen, warm), _, at_grid_end = estimator._tune(sample, route)
+    result = replace(estimator, **chosen)._solve(sample, route, start if warm is None else warm)
+    return replace(result, _at_grid_end=at_grid_end)
 
 
 @compiled()
-def _finish(
-    estimator: GraphEstimator[GraphResult], result: AnyGraphResult, scale: Array, code: Array
-) -> AnyGraphResult:
-    if not estimator._traits.correlation_scale:
-        result = replace(result, _scale=scale.reshape(result.precision.shape[:-1]))
-    code = first_failure(code, settings_code(estimator))
-    return replicate(estimator._mesh, seal(result, result.precision, code))
+def _unless_stalled(code: Array, settled: Array) -> Array:
+    return first_failure(code, flag(~settled, Status.EM_STALLED))
 
 
 class OneGroupEstimator(GraphEstimator[Fit]):
@@ -222,7 +246,7 @@ class OneGroupEstimator(GraphEstimator[Fit]):
             covariates: Column names, a table or an array, to regress out of every variable.
                 Text and categories become dummies.
         """
-        return self._fit(self._prepare(data, None, subjects, covariates))
+        return self._fit(data, None, subjects, covariates)
 
 
 class ManyGroupEstimator(GraphEstimator[Fit]):
@@ -247,4 +271,4 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
             covariates: Column names, a table or an array, in the same forms. They are regressed
                 out within each group; text and categories become dummies.
         """
-        return self._fit(self._prepare(data, groups, subjects, covariates))
+        return self._fit(data, groups, subjects, covariates)

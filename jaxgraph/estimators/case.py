@@ -25,7 +25,7 @@ from jaxgraph.results.regression import CASEResult
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced, namespace
 from jaxgraph.signals.regression.rounds import Tuning, screen_and_clean
 from jaxgraph.status import judge
 
@@ -88,9 +88,7 @@ class CASE(Estimator):
 
     def _as_arrays(self, dtype: Any) -> "CASE":
         taps = (1,) if self.filter is None or not len(self.filter) else self.filter
-        return replace(
-            cast(self, dtype), filter=(jnp if is_traced(taps) else np).asarray(taps, dtype)
-        )
+        return replace(cast(self, dtype), filter=namespace(taps).asarray(taps, dtype))
 
 
 @compiled()

@@ -1,8 +1,7 @@
 """Changes in the mean of a series."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -23,11 +22,12 @@ from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult, warn_if_trend
 from jaxgraph.runtime.blocks import in_turn_on_cpu
+from jaxgraph.runtime.padding import InTime, Length, padded
 from jaxgraph.runtime.placement import placed
-from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.program import compiled, in_stages
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import Array, Number, is_traced
-from jaxgraph.signals.series.methods import Fitted, find_changes, rank_changes
+from jaxgraph.signals.series.methods import Fitted, Prepared, find_changes, prepare, rank_changes
 from jaxgraph.signals.series.segmentation import Model
 from jaxgraph.status import Status, first_failure, flag
 
@@ -86,7 +86,11 @@ class ChangePoints(Estimator):
         if self.sparsity is not None and not is_traced(self.sparsity):
             surcharge = 2 * math.log(max(_LEAST_SPARSITY / float(self.sparsity), 1))
             estimator = replace(estimator, sparsity=max(float(self.sparsity), _LEAST_SPARSITY))
-        return _fit(_find_changes, estimator, y, surcharge)
+        return _fit(estimator, y, surcharge)  # type: ignore[return-value]
+
+    @property
+    def _assesses_noise(self) -> bool:
+        return self.noise_model == "auto" and self.noise is None and self.penalty is None
 
 
 @settings
@@ -113,28 +117,55 @@ class SaRa(Estimator):
     @placed
     def fit(self, y: Any) -> SaRaResult:
         """Fit a series of shape (n,)."""
-        return _fit(_rank_changes, self, y)
+        return _fit(self, y, 0.0)  # type: ignore[return-value]
+
+    @property
+    def _assesses_noise(self) -> bool:
+        return self.noise_model == "auto" and self.noise is None and self.threshold is None
 
 
-Method = TypeVar("Method", ChangePoints, SaRa)
-Segments = TypeVar("Segments", bound=SegmentResult)
+Method = ChangePoints | SaRa
 
 
-def _fit(solve: Callable[..., Segments], estimator: Method, y: Any, *more: float) -> Segments:
+def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
     centred, origin, index = read_series(y)
-    result = _run(solve, cast(estimator, centred.dtype), centred, origin, *more)
+    result = _solve(cast(estimator, centred.dtype), centred, origin, surcharge)
     warn_if_trend(result)
     return report(replace(result, _index=index), type(estimator).__name__)
 
 
-@compiled("solve")
-def _run(
-    solve: Callable[..., Segments], estimator: Method, y: Array, origin: Array, *more: Number
-) -> Segments:
-    estimator, y = no_derivative((estimator, y), "change points")
+@padded
+@in_stages
+def _solve(
+    estimator: Method, y: InTime, origin: Array, surcharge: Number, length: Length = None
+) -> SegmentResult:
+    def stages(estimator: Method, y: Array, origin: Array, surcharge: Number) -> SegmentResult:
+        usable, code = _admit(estimator, y)
+        prepared = prepare(usable, estimator.noise, estimator._assesses_noise, length)
+        return _conclude(estimator, prepared, surcharge, y, origin, code)
+
+    if is_traced(estimator, y):
+        estimator, y = no_derivative((estimator, y), "change points")
+    return in_turn_on_cpu(stages, len(y))(estimator, y, origin, surcharge)
+
+
+@compiled()
+def _admit(estimator: Method, y: Array) -> tuple[Array, Array]:
+    """The series, or zeros if it or a setting is faulty, and the status that says so."""
     faulty = jnp.isinf(y).any() | jnp.isnan(y).all()
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
-    result = in_turn_on_cpu(solve, len(y))(estimator, jnp.where(code == 0, y, 0), *more)
+    return jnp.where(code == 0, y, 0), code
+
+
+@compiled()
+def _conclude(
+    estimator: Method, prepared: Prepared, surcharge: Number, y: Array, origin: Array, code: Array
+) -> SegmentResult:
+    result = (
+        _rank_changes(estimator, prepared)
+        if isinstance(estimator, SaRa)
+        else _find_changes(estimator, prepared, surcharge)
+    )
     result = replace(result, mean=result.mean + origin, _gaps=jnp.isnan(y))
     return seal(result, result.mean, code)
 
@@ -152,20 +183,19 @@ def _fields(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _find_changes(estimator: ChangePoints, y: Array, surcharge: Array) -> ChangePointsResult:
-    noise, price = estimator.noise, estimator.penalty
+def _find_changes(
+    estimator: ChangePoints, prepared: Prepared, surcharge: Number
+) -> ChangePointsResult:
     found = find_changes(
-        y,
+        prepared,
         Model(
             estimator.sparsity,
             estimator.min_jump,
-            noise is not None,
+            estimator.noise is not None,
             estimator.min_length,
             surcharge,
         ),
-        noise=noise,
-        price=price,
-        auto=estimator.noise_model == "auto" and noise is None and price is None,
+        price=estimator.penalty,
         patched=estimator.screen == "patched",
         capacity=estimator.capacity and int(estimator.capacity),
         tol=estimator.tol,
@@ -183,15 +213,13 @@ def _find_changes(estimator: ChangePoints, y: Array, surcharge: Array) -> Change
     )
 
 
-def _rank_changes(estimator: SaRa, y: Array) -> SaRaResult:
-    noise, threshold = estimator.noise, estimator.threshold
+def _rank_changes(estimator: SaRa, prepared: Prepared) -> SaRaResult:
     fitted, bandwidth, threshold = rank_changes(
-        y,
+        prepared,
         bandwidth=estimator.bandwidth,
-        threshold=threshold,
-        noise=noise,
+        threshold=estimator.threshold,
+        noise=estimator.noise,
         min_length=estimator.min_length,
-        auto=estimator.noise_model == "auto" and noise is None and threshold is None,
     )
     return SaRaResult(
         **_fields(fitted),

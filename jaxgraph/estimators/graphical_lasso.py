@@ -1,16 +1,25 @@
 """The graphical lasso."""
 
-from typing import Self
+from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.estimators.base import OneGroupEstimator, Traits
-from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
+from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.likelihood import PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.frames import by_variables, is_frame
-from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.inputs.settings import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    number,
+    option,
+    settings,
+    tuned,
+)
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.padding import Layout
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import Number, is_traced
 from jaxgraph.sample import Labels, Sample
@@ -43,15 +52,11 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
     [[0.5, -1.0], [-1.0, 3.0]]
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE, scalar=False)
+    penalty: Annotated[Number | None, Layout("pp")] = tuned(NON_NEGATIVE, scalar=False)
     standardize: bool = option(True, False)
     penalize_diagonal: bool = option(False, True)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
-
-    _traits = Traits(
-        LIKELIHOOD_NEEDS, tuned=("penalty",), splits=False, has_fallback=True, warm_starts=True
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,6 +86,5 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
         penalty = average_with_transpose(penalty) if penalty.ndim else penalty
         return scaled, SparseGroupPenalty(sparsity=penalty * scaled.per_unit)
 
-    def _estimate(self, sample: Sample) -> GraphResult:
-        fields = self._fields(sample)
+    def _result(self, fields: dict[str, Any]) -> GraphResult:
         return GraphResult(**{**fields, "precision": fields["precision"][0]})

@@ -1,5 +1,6 @@
 """HGSL: k regressions that share their predictors but not their noise."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,12 +21,15 @@ from jaxgraph.inputs.settings import (
 from jaxgraph.inputs.summarising.summary import Needs, summarise
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.regression import HGSLResult
+from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.route import Route, quick_first
 from jaxgraph.runtime.types import Number
 from jaxgraph.sample import Sample
-from jaxgraph.solvers import least_squares, sqrt_lasso
+from jaxgraph.solvers import least_squares
+from jaxgraph.solvers.nodewise.sqrt_lasso import regress_nodes
 from jaxgraph.status import first_failure
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights, tuning_free_penalty
 
@@ -69,30 +73,36 @@ class HGSL(Estimator):
             estimator = replace(estimator, penalty=penalty)
         return report(
             replace(
-                _estimate(estimator, sample._replace(rows=None)), _mean=mean, _labels=dataset.labels
+                _solve(estimator, sample._replace(rows=None)), _mean=mean, _labels=dataset.labels
             ),
             "HGSL",
         )
 
 
+@padded
+def _solve(estimator: HGSL, sample: Sample) -> HGSLResult:
+    return quick_first(partial(_estimate, estimator, sample), Route())
+
+
 @compiled()
-def _estimate(estimator: HGSL, sample: Sample) -> HGSLResult:
+def _estimate(estimator: HGSL, sample: Sample, route: Route) -> HGSLResult:
     correlation, scale, n, code = sample[:4]
-    penalty, response = jnp.asarray(estimator.penalty), jnp.array([scale.shape[1] - 1])
-    solution = sqrt_lasso(
+    penalty, response = jnp.asarray(estimator.penalty), jnp.array([sample.p - 1], jnp.int32)
+    solution = regress_nodes(
         correlation,
         penalty,
         weights=loss_weights(n),
         nodes=response,
         tol=estimator.tol,
         max_iter=estimator.max_iter,
+        route=route,
     )
     coefficients, variance = solution.coefficients, solution.variance
     if estimator.refit:
         coefficients, variance, _ = least_squares(correlation, coefficients, n, nodes=response)
     result = HGSLResult(
-        coefficients=coefficients[:, 0, :-1] * scale[:, -1:] / scale[:, :-1],
-        noise=jnp.sqrt(variance[:, 0]) * scale[:, -1],
+        coefficients=coefficients[:, 0, :-1] * scale[:, response] / scale[:, :-1],
+        noise=jnp.sqrt(variance[:, 0]) * scale[:, response[0]],
         penalty=penalty,
         residual=solution.residual,
         iterations=solution.iterations,

@@ -7,19 +7,13 @@ from typing import Any, TypeVar
 
 from jax.sharding import Mesh
 
-from jaxgraph.estimators.base import Fit, GraphEstimator, Traits
+from jaxgraph.estimators.base import Fit, GraphEstimator, refuse_to_split, tune_and_solve
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import Array
 from jaxgraph.sample import Sample
 
 AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[GraphResult])
-
-
-def traits(estimator: GraphEstimator[GraphResult]) -> Traits:
-    """What the estimator tunes, and on what scale it answers."""
-    return estimator._traits
 
 
 def prepare(
@@ -40,18 +34,13 @@ def prepare(
         raise TypeError(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
         )
-    if dense and estimator._needs.listed:
+    if dense and estimator._needs().listed:
         raise ValueError(
             "Resampling and scoring need p × p arrays, which sparse=True rules out. The default "
             "penalty needs no tuning; select.path gives sparse fits at several."
         )
-    summary = estimator._prepare(data, groups, subjects, covariates)
+    summary = estimator._summarise(estimator._read(data, groups, subjects, covariates))
     return estimator._matched(summary.dataset.labels), summary
-
-
-def starting_at(estimator: AnyGraphEstimator, precision: Array | None) -> AnyGraphEstimator:
-    """The same estimator, warm-started from a fit's precision if it can use one. Zeros are cold."""
-    return replace(estimator, _start=precision) if estimator._traits.warm_starts else estimator
 
 
 def roughly(estimator: AnyGraphEstimator) -> AnyGraphEstimator:
@@ -59,24 +48,41 @@ def roughly(estimator: AnyGraphEstimator) -> AnyGraphEstimator:
     return estimator._roughly()
 
 
-def fit(estimator: GraphEstimator[Fit], summary: Summary) -> Fit:
+def fit(estimator: GraphEstimator[Fit], summary: Summary, start: Array | None = None) -> Fit:
     """Finish a fit to prepared data, with its names, warnings and errors."""
-    return estimator._fit(summary)
+    return estimator._report(tune_and_solve(estimator, summary.sample, start), summary)
 
 
-def solve(estimator: GraphEstimator[Fit], sample: Sample) -> Fit:
-    """Fit a sample in silence. The result has no names, and a failure only sets its status."""
-    return estimator._solve(sample)
+def cold_start(estimator: GraphEstimator[GraphResult], like: Array) -> Any:
+    """The `start` of a run of fits, shaped `like` their precisions; None if they can use none."""
+    return estimator._cold_start(like)
+
+
+def usual_grid(estimator: GraphEstimator[GraphResult]) -> tuple[str, tuple[float, ...]]:
+    """The setting to vary by default, and its values unless they follow from a fit."""
+    return estimator._usual_grid()
+
+
+def units(estimator: GraphEstimator[GraphResult], scale: Array) -> Array | None:
+    """The standard deviations that its precision is expressed in; None for correlations."""
+    return estimator._units(scale)
+
+
+def reads_rows(estimator: GraphEstimator[GraphResult]) -> bool:
+    """Whether a sample must keep its rows for this estimator."""
+    return estimator._reads_rows()
+
+
+def bytes_needed(estimator: GraphEstimator[GraphResult], sample: Sample) -> int:
+    """The memory of one fit's p × p arrays."""
+    return estimator._needs().arrays * sample.correlation.nbytes
 
 
 def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
     """The same estimator, with its nodes or groups split over the devices of `mesh`."""
-    if not (isinstance(estimator, GraphEstimator) and estimator._traits.splits):
-        raise ValueError(
-            f"{type(estimator).__name__} has no nodes or groups to split. "
-            "Use map_replicates to spread separate fits over devices."
-        )
-    return replace(estimator, _mesh=mesh)
+    if not isinstance(estimator, GraphEstimator):
+        refuse_to_split(estimator)
+    return estimator._on_mesh(mesh)
 
 
 def is_sharded(estimator: GraphEstimator[GraphResult]) -> bool:

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Traits
+from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.sequence import in_own_order
-from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings, tuned
+from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.fusion import over_groups, positions
 from jaxgraph.numerics.linalg import group_norm
 from jaxgraph.results.penalized import FusedResult, GroupResult
@@ -24,7 +25,7 @@ _GROUP_MIXES = ((1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1))
 _FUSED_MIXES = ((1, 0), (1, 0.1), (1, 0.4), (1, 4))
 
 
-class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit]):
+class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit], Splittable[Fit]):
     weights: str
 
     def _weights(self, sample: Sample) -> Array:
@@ -51,16 +52,12 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
-    group_penalty: Number | None = number(None, NON_NEGATIVE)
+    penalty: Number | None = tuned(NON_NEGATIVE)
+    group_penalty: Number | None = tuned(NON_NEGATIVE)
     weights: str = option("equal", "size")
     standardize: bool = option(True, False)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
-
-    _traits = Traits(
-        LIKELIHOOD_NEEDS, tuned=("penalty", "group_penalty"), has_fallback=True, warm_starts=True
-    )
 
     def _paths(self, sample: Sample) -> PenaltyPaths:
         slopes = Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
@@ -75,8 +72,8 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
         )
         return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
 
-    def _estimate(self, sample: Sample) -> GroupResult:
-        return GroupResult(**self._fields(sample))
+    def _result(self, fields: dict[str, Any]) -> GroupResult:
+        return GroupResult(**fields)
 
 
 @settings
@@ -102,21 +99,16 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
-    fusion_penalty: Number | None = number(None, NON_NEGATIVE)
+    penalty: Number | None = tuned(NON_NEGATIVE)
+    fusion_penalty: Number | None = tuned(NON_NEGATIVE)
     pairs: str = option("all", "adjacent")
     weights: str = option("equal", "size")
     standardize: bool = option(True, False)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    _traits = Traits(
-        LIKELIHOOD_NEEDS._replace(arrays=32),
-        tuned=("penalty", "fusion_penalty"),
-        differentiable=False,
-        has_fallback=True,
-        warm_starts=True,
-    )
+    def _needs(self) -> Needs:
+        return LIKELIHOOD_NEEDS._replace(arrays=32)
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         dataset = super()._read(data, groups, subjects, covariates)
@@ -148,5 +140,5 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
 
         return count_edges(over_groups(len(precision), drop_copies, precision))
 
-    def _estimate(self, sample: Sample) -> FusedResult:
-        return FusedResult(**self._fields(sample))
+    def _result(self, fields: dict[str, Any]) -> FusedResult:
+        return FusedResult(**fields)

@@ -1,19 +1,31 @@
 """The graphical lasso with hidden factors."""
 
-import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
-from jaxgraph.estimators.base import OneGroupEstimator, Settings, Traits
+from jaxgraph.estimators.base import Chosen, OneGroupEstimator
 from jaxgraph.estimators.likelihood import Scaled
-from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings
+from jaxgraph.inputs.settings import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    number,
+    option,
+    settings,
+    tuned,
+    tuned_names,
+)
 from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.latent import LatentResult
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.runtime.route import Route
+from jaxgraph.runtime.types import AnyArray, Array, Number
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.latent.sparse_minus_low_rank import sparse_minus_low_rank
 from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic
@@ -53,26 +65,31 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     (1, 0)
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
-    rank_penalty: Number | None = number(None, NON_NEGATIVE)
+    penalty: Number | None = tuned(NON_NEGATIVE)
+    rank_penalty: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True, False)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(2_000, COUNT)
 
-    _traits = Traits(
-        Needs(distinct_columns=False, semidefinite=True, arrays=32),
-        tuned=("penalty", "rank_penalty"),
-        differentiable=False,
-        splits=False,
-        warm_starts=True,
-    )
+    def _needs(self) -> Needs:
+        return Needs(distinct_columns=False, semidefinite=True, arrays=32)
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
-        sample = sample._replace(rows=None)
-        paths, cold = _set_out(self, sample)
+    def _cold_start(self, like: Array) -> AnyArray:
+        return np.zeros(like.shape, like.dtype)
+
+    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
+        paths, cold = _set_out(self, sample), self._cold_start(sample.correlation)
         return search(Partial(_extended_bic, self, sample, paths), cold, _STRIDE, paths=paths.paths)
 
-    def _estimate(self, sample: Sample) -> LatentResult:
+    def _solve(self, sample: Sample, route: Route, start: Any) -> LatentResult:
+        """Every start has one shape, so a search and its final fit share their program."""
+        return self._estimate(
+            sample, self._cold_start(sample.correlation) if start is None else start
+        )
+
+    @compiled()
+    def _estimate(self, sample: Sample, start: Any) -> LatentResult:
+        self, sample = no_derivative((self, sample), "LatentGraphicalLasso")
         scaled = Scaled.of(sample, self.standardize)
         penalty, rank_penalty = jnp.asarray(self.penalty), jnp.asarray(self.rank_penalty)
         units = outer(scaled.scale[0])
@@ -80,11 +97,12 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
             scaled.covariance[0],
             penalty * scaled.per_unit,
             rank_penalty / (jnp.ones_like(units[0]) if self.standardize else scaled.scale[0] ** 2),
-            scaled.usable(self._start)[0],
+            scaled.usable(start)[0],
             tol=self.tol,
             max_iter=self.max_iter,
+            size=sample.size,
         )
-        return LatentResult(
+        result = LatentResult(
             precision=solution.sparse / units,
             low_rank=solution.low_rank / units,
             rank=solution.rank,
@@ -94,20 +112,19 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
             iterations=solution.iterations,
             _code=solution.status,
         )
+        return self._sealed(result, sample, Route())
 
 
 @compiled()
-def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array]:
+def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> PenaltyPaths:
     largest = jnp.abs(
         Scaled.of(sample, estimator.standardize).slope_at_empty_graph(jnp.ones_like(sample.n))
     ).max()
-    top = _RATIOS[0] * math.sqrt(sample.scale.shape[1]) * largest
+    top = _RATIOS[0] * jnp.sqrt(sample.p) * largest
     mixes = [(1, ratio / _RATIOS[0]) for ratio in _RATIOS]
-    paths = PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)
-    return paths, jnp.zeros_like(sample.correlation[0])
+    return PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)
 
 
-@compiled()
 def _extended_bic(
     estimator: LatentGraphicalLasso,
     sample: Sample,
@@ -115,12 +132,26 @@ def _extended_bic(
     path: Array,
     level: Array,
     start: Array,
-) -> tuple[Settings, Array, Array]:
-    chosen = dict(zip(("penalty", "rank_penalty"), paths.at(path, level), strict=True))
+) -> tuple[Chosen, Array, Array]:
+    rough = _on_path(estimator, paths, path, level)
+    score, start = _score(rough._estimate(sample, start), sample)
+    return Chosen({name: getattr(rough, name) for name in tuned_names(rough)}), score, start
+
+
+@compiled()
+def _on_path(
+    estimator: LatentGraphicalLasso, paths: PenaltyPaths, path: Array, level: Array
+) -> LatentGraphicalLasso:
+    penalty, rank_penalty = paths.at(path, level)
     tol = jnp.maximum(estimator.tol, jnp.minimum(_PATH_TOL, _TOL_PER_LEVEL * level))
     steps = jnp.minimum(estimator.max_iter, _PATH_STEPS)
-    fit = replace(estimator, **chosen, tol=tol, max_iter=steps, _start=start)._estimate(sample)
+    return replace(estimator, penalty=penalty, rank_penalty=rank_penalty, tol=tol, max_iter=steps)
+
+
+@compiled()
+def _score(fit: LatentResult, sample: Sample) -> tuple[Array, Array]:
+    """The fit's score, and its precision for the next fit to start from."""
     units = outer(sample.scale)
     factors = fit.low_rank * units, fit.rank
     score = extended_bic(sample, fit.precision * units, USUAL_GAMMA, factors)
-    return chosen, jnp.where(fit.converged, score, jnp.nan), fit.precision
+    return jnp.where(fit.converged, score, jnp.nan), fit.precision[None]

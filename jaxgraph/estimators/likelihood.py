@@ -1,6 +1,7 @@
 """What the graphical lassos share: scaling, solving, and the choice of penalties."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,16 +9,19 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.estimators.base import Fit, GraphEstimator, Settings
-from jaxgraph.inputs.settings import cast
+from jaxgraph.estimators.base import Chosen, Fit, GraphEstimator
+from jaxgraph.inputs.settings import cast, tuned_names
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.extent import on_real
 from jaxgraph.numerics.linalg import diagonal, inverse_diagonal, outer, with_diagonal
+from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.runtime.route import Route, quick_first
+from jaxgraph.runtime.types import AnyArray, Array, Number
 from jaxgraph.sample import Sample
-from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, Route, minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, SKETCH_TOL, Sketch, sketch
 from jaxgraph.tuning.criteria import (
@@ -27,7 +31,8 @@ from jaxgraph.tuning.criteria import (
     information,
     refit_problem,
 )
-from jaxgraph.tuning.folds import Fold, folds_of, over_folds, rows_of, split
+from jaxgraph.tuning.draws import folds_of
+from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
 from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24)
@@ -66,7 +71,7 @@ class Scaled(NamedTuple):
         The diagonal is positive, so that penalty is linear and can be added to the variances.
         """
         own = jnp.ones_like(sample.scale) if standardize else sample.scale
-        total = own if ridge is None else jnp.sqrt(own**2 + ridge)
+        total = own if ridge is None else on_real(jnp.sqrt(own**2 + ridge), sample.size, 1)
         common = jnp.exp(jnp.log(total).mean(0))
         covariance = with_diagonal(sample.correlation * outer(own / common), (total / common) ** 2)
         return cls(covariance, with_diagonal(1 / outer(common), 0), sample.scale / own * common)
@@ -86,7 +91,7 @@ class Scaled(NamedTuple):
 
 
 class PenalizedLikelihood(GraphEstimator[Fit]):
-    """A subclass names its penalties in `_traits.tuned`, and says what problem they pose."""
+    """A subclass declares its penalties `tuned`, and says what problem they pose."""
 
     standardize: bool
     tol: Number
@@ -100,6 +105,16 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
     def _pose(self, sample: Sample) -> tuple[Scaled, BuiltInPenalty]:
         """The problem to solve, once every penalty is known."""
 
+    @abstractmethod
+    def _result(self, fields: dict[str, Any]) -> Fit:
+        """Wrap the `_fields` of an answer."""
+
+    def _needs(self) -> Needs:
+        return LIKELIHOOD_NEEDS
+
+    def _cold_start(self, like: Array) -> AnyArray:
+        return np.zeros(like.shape, like.dtype)
+
     def _weights(self, sample: Sample) -> Array:
         return jnp.ones_like(sample.n)
 
@@ -108,7 +123,7 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
         return count_edges(precision)
 
     def _roughly(self) -> Self:
-        given = [getattr(self, name) for name in self._traits.tuned]
+        given = [getattr(self, name) for name in tuned_names(self)]
         # Without standardising, a penalty is not on the scale of the tolerance.
         if not self.standardize or any(value is None for value in given):
             return self
@@ -116,32 +131,48 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
         rough = jnp.minimum(_CV_TOL, _TOL_PER_PENALTY * jnp.stack(penalties).max())
         return replace(self, tol=jnp.maximum(self.tol, rough))
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
-        sample = sample._replace(rows=None)
+    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         paths, cold = _set_out(self, sample)
-        evaluate = Partial(_extended_bic, self, sample, paths)
+        evaluate = Partial(_extended_bic, self, sample, route, paths)
         return search(evaluate, cold, _BY_EBIC, paths=paths.paths)
 
-    def _fields(self, sample: Sample) -> dict[str, Any]:
+    def _solve(self, sample: Sample, route: Route, start: Array | None) -> Fit:
+        return quick_first(partial(_estimate, self, sample, start), route)
+
+    def _fields(self, sample: Sample, route: Route, start: Array | None) -> dict[str, Any]:
         """Solve, and return the arguments of the result. The precision is (k, p, p)."""
         scaled, penalty = self._pose(sample)
-        start = None if self._start is None else scaled.usable(self._start)
+        start = None if start is None else scaled.usable(start)
         limits = Limits(self.tol, self.tol / EXTRA_ACCURACY, self.max_iter)
-        route = Route(self._mesh, self._quick)
         fit = minimize(
-            scaled.covariance, penalty, self._weights(sample), start, limits, route=route
+            scaled.covariance,
+            penalty,
+            self._weights(sample),
+            start,
+            limits,
+            route=route,
+            size=sample.size,
         )
         return {
             "precision": fit.precision / outer(scaled.scale),
             "residual": fit.residual,
             "iterations": fit.iterations,
             "_code": fit.status,
-            **{name: jnp.asarray(getattr(self, name)) for name in self._traits.tuned},
+            **{name: jnp.asarray(getattr(self, name)) for name in tuned_names(self)},
         }
 
 
-def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> Settings:
-    return dict(zip(estimator._traits.tuned, values, strict=True))
+@compiled()
+def _estimate(
+    estimator: PenalizedLikelihood[Fit], sample: Sample, start: Array | None, route: Route
+) -> Fit:
+    return estimator._sealed(
+        estimator._result(estimator._fields(sample, route, start)), sample, route
+    )
+
+
+def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> dict[str, Array]:
+    return dict(zip(tuned_names(estimator), values, strict=True))
 
 
 @compiled()
@@ -153,11 +184,12 @@ def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[Penal
 def _extended_bic(
     estimator: PenalizedLikelihood[Fit],
     sample: Sample,
+    route: Route,
     paths: PenaltyPaths,
     path: Array,
     level: Array,
     start: Sketch,
-) -> tuple[Settings, Array, Sketch]:
+) -> tuple[Chosen, Array, Sketch]:
     """Fit roughly at one point of a path, refit that graph, and score it."""
     chosen = _at(estimator, paths.at(path, level))
     scaled, penalty = replace(estimator, **chosen)._pose(sample)
@@ -168,34 +200,35 @@ def _extended_bic(
     # The fit and its refit pass through one loop body, so that the solver is compiled once.
     def solve(again: Array, fits: tuple[Sketch, Sketch]) -> tuple[Sketch, Sketch]:
         last = fits[1]
-        refit = refit_problem(covariance, penalty, weights, last, sample.n)
+        refit = refit_problem(covariance, penalty, weights, last, sample)
         target, terms, warm = pick(again > 0, refit, (scaled.covariance, penalty, last))
         steps = jnp.where(again > 0, SKETCH_STEPS, jnp.minimum(estimator.max_iter, SKETCH_STEPS))
         return last, sketch(
-            target, terms, weights, warm, tol=tol, max_iter=steps, mesh=estimator._mesh
+            target, terms, weights, warm, tol=tol, max_iter=steps, mesh=route.mesh, size=sample.size
         )
 
     fit, refit = lax.fori_loop(0, 2, solve, (start, start))
     empty = 2 * jnp.log(ratio).sum(1) + ratio.shape[1]  # so that the empty graph scores zero
     losses, parameters = refit.losses(covariance) - empty, estimator._parameters(fit.precision)
-    score = information(losses, fit.precision, sample.n, USUAL_GAMMA, parameters)
-    return chosen, jnp.where(fit.solved & refit.solved, score, jnp.nan), fit
+    score = information(losses, fit.precision, sample.n, USUAL_GAMMA, parameters, sample.size)
+    return Chosen(chosen), jnp.where(fit.solved & refit.solved, score, jnp.nan), fit
 
 
-def held_out_stride(p: int) -> Stride:
+def held_out_stride(p: Number) -> Stride:
     """How a search by cross-validation moves, for p variables."""
     return Stride(_CV_RATIO, _CV_PATIENCE, margin=_CV_TIE * p)
 
 
-def cross_validate(estimator: PenalizedLikelihood[Fit], sample: Sample) -> Choice[Settings]:
+@padded
+def cross_validate(estimator: PenalizedLikelihood[Fit], sample: Sample) -> Choice[Chosen]:
     """Choose the penalties that best predict held-out rows. That favours denser graphs."""
-    sizes = rows_of(sample).unit_counts
+    rows = rows_of(sample)
     estimator = cast(estimator, sample.n.dtype)
-    folds = split(sample, folds_of(None, sizes, min(*sizes, _FOLDS)), hold_out=True)
-    paths, _ = _set_out(estimator, sample._replace(rows=None))
+    folds = split(sample, folds_of(rows, None, int(min(*rows.sizes, _FOLDS))), hold_out=True)
+    paths, _ = _set_out(estimator, sample._replace(rows=None, repair=None, settled=None))
     evaluate = Partial(_held_out_loss, estimator, sample.scale, folds, paths)
     cold = np.zeros(folds.training.correlation.shape, sample.n.dtype)
-    return search(evaluate, cold, held_out_stride(cold.shape[-1]), paths=paths.paths)
+    return search(evaluate, cold, held_out_stride(sample.p), paths=paths.paths)
 
 
 @compiled()
@@ -207,17 +240,17 @@ def _held_out_loss(
     path: Array,
     level: Array,
     starts: Array,
-) -> tuple[Settings, Array, Array]:
+) -> tuple[Chosen, Array, Array]:
     chosen = _at(estimator, paths.at(path, level))
-    rough = replace(estimator, **chosen, tol=jnp.maximum(estimator.tol, _CV_TOL), _quick=True)
+    rough = replace(estimator, **chosen, tol=jnp.maximum(estimator.tol, _CV_TOL))
 
     def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
         assert fold.held_out is not None
-        fit = replace(rough, _start=start)._fields(fold.training)
+        fit = rough._fields(fold.training, Route(quick=True), start)
         loss = fold.held_out.loss(fit["precision"] * outer(scale))
         return loss, fit["_code"] == 0, fit["precision"]
 
     # A fold that lacks all the variation of some column cannot be fitted at any penalty.
     sound = folds.training.code == 0
-    total, good, starts = over_folds(validate, folds, starts, lockstep=False, wanted=sound)
-    return chosen, jnp.where(good == sound.sum(), total / good, jnp.nan), starts
+    total, good, starts = over_folds(validate, folds, starts, wanted=sound)
+    return Chosen(chosen), jnp.where(good == sound.sum(), total / good, jnp.nan), starts

@@ -1,13 +1,14 @@
 """Multiple matrix graphs: one spatial network for each group of subjects."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.estimators.base import GraphEstimator, Settings, Traits
+from jaxgraph.estimators.base import Chosen, Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import (
@@ -18,20 +19,24 @@ from jaxgraph.inputs.settings import (
     number,
     option,
     settings,
+    tuned,
 )
 from jaxgraph.inputs.summarising.centring import read_subjects
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.extent import on_real_pairs
 from jaxgraph.numerics.linalg import group_norm, inverse_diagonal, with_diagonal
 from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.route import Route, quick_first
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.majorize_minimize import SHAPES, ConcaveSolution, majorize_minimize
-from jaxgraph.solvers.likelihood.penalized_likelihood import Route
 from jaxgraph.status import InputError, first_failure, judge
 from jaxgraph.tuning.criteria import gaussian_loss
-from jaxgraph.tuning.folds import Fold, fixed_folds_of, over_folds, rows_of, split
+from jaxgraph.tuning.draws import fixed_folds_of
+from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
 from jaxgraph.tuning.search import Choice, PenaltyPaths, search
 
 # Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner. Each is above 1,
@@ -46,7 +51,7 @@ _MIXES = ((1, 0), (0.6, 0.4), (0, 1))
 
 
 @settings
-class MatrixGraphs(GraphEstimator[MatrixResult]):
+class MatrixGraphs(Splittable[MatrixResult]):
     """Zhu and Li's joint estimator for matrix-valued data, such as times × brain regions.
 
     With S_t the pooled spatial correlation of group t and N_t its subjects × times, it minimises
@@ -72,22 +77,15 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
-    group_penalty: Number | None = number(None, NON_NEGATIVE)
+    penalty: Number | None = tuned(NON_NEGATIVE)
+    group_penalty: Number | None = tuned(NON_NEGATIVE)
     shape: str = option(*SHAPES)
-    concavity: Number | None = number(None, Range("a number above 1", 1, infinite=True))
+    concavity: Number | None = tuned(Range("a number above 1", 1, infinite=True))
     center: str = option("group", "subject")
     scale_subjects: bool = option(False, True)
     max_eigenvalue: Number | None = number(None, POSITIVE)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(500, COUNT)
-
-    _traits = Traits(
-        LIKELIHOOD_NEEDS._replace(arrays=48, effective_size=False),
-        tuned=("penalty", "group_penalty", "concavity"),
-        has_fallback=True,
-        correlation_scale=True,
-    )
 
     @placed
     def fit(
@@ -104,32 +102,45 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             covariates: One row of values for each subject, a (times, q) array for each, or names
                 of columns in their tables. They are regressed out after centring.
         """
-        return self._fit(self._prepare(data, groups, subjects, covariates))
+        return self._fit(data, groups, subjects, covariates)
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         return read_subjects(
             data, groups, self.center, self.scale_subjects, subjects, covariates, self._recipe
         )
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
-        fewest, needed = min(rows_of(sample).unit_counts), 3 if self.center == "group" else 2
+    def _needs(self) -> Needs:
+        return LIKELIHOOD_NEEDS._replace(arrays=48, effective_size=False)
+
+    def _reads_rows(self) -> bool:
+        return self._searches()
+
+    def _units(self, scale: Array) -> None:
+        return None
+
+    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
+        fewest, needed = int(min(rows_of(sample).sizes)), 3 if self.center == "group" else 2
         if fewest < needed:
             raise InputError(
                 f"Cross-validation needs {needed} subjects in every group, and one has {fewest}. "
                 "Give penalty and group_penalty."
             )
         folds, paths, cold = _set_out(self, sample, min(fewest, _FOLDS))
-        stride = held_out_stride(sample.scale.shape[1])
-        return search(Partial(_held_out_loss, self, folds, paths), cold, stride, paths=paths.paths)
+        evaluate = Partial(_held_out_loss, self, folds, replace(route, quick=True), paths)
+        return search(evaluate, cold, held_out_stride(sample.p), paths=paths.paths)
 
     def _concavity(self, sample: Sample) -> Array:
         concavity = _CONCAVITY[self.shape] if self.concavity is None else self.concavity
         return jnp.asarray(concavity, sample.n.dtype)
 
-    def _estimate(self, sample: Sample) -> MatrixResult:
+    def _solve(self, sample: Sample, route: Route, start: None) -> MatrixResult:
+        return quick_first(partial(self._estimate, sample._replace(rows=None)), route)
+
+    @compiled()
+    def _estimate(self, sample: Sample, route: Route) -> MatrixResult:
         penalty, group_penalty = jnp.asarray(self.penalty), jnp.asarray(self.group_penalty)
-        solution = self._minimize(sample, penalty, group_penalty, None)
-        return MatrixResult(
+        solution = self._minimize(sample, penalty, group_penalty, route, None)
+        result = MatrixResult(
             _reading=(self.center, self.scale_subjects),
             precision=solution.precision,
             penalty=penalty,
@@ -139,9 +150,15 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             iterations=solution.iterations,
             _code=first_failure(solution.inner_status, judge(solution.residual, self.tol)),
         )
+        return self._sealed(result, sample, route)
 
     def _minimize(
-        self, sample: Sample, penalty: Array, group_penalty: Array, start: Array | None
+        self,
+        sample: Sample,
+        penalty: Array,
+        group_penalty: Array,
+        route: Route,
+        start: Array | None,
     ) -> ConcaveSolution:
         rate = _rate(sample)
         return majorize_minimize(
@@ -153,7 +170,8 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
             concavity=self._concavity(sample),
             max_eigenvalue=self.max_eigenvalue,
             start=start,
-            route=Route(self._mesh, self._quick),
+            route=route,
+            size=sample.size,
             tol=self.tol,
             max_iter=self.max_iter,
         )
@@ -161,9 +179,7 @@ class MatrixGraphs(GraphEstimator[MatrixResult]):
 
 def _rate(sample: Sample) -> Array:
     """Each group's unit of penalty."""
-    return jnp.sqrt(
-        jnp.log(jnp.maximum(max(sample.scale.shape[1], 2), sample.unit_size)) / sample.n
-    )
+    return jnp.sqrt(jnp.log(jnp.maximum(jnp.maximum(sample.p, 2), sample.unit_size)) / sample.n)
 
 
 class _Warm(NamedTuple):
@@ -177,7 +193,7 @@ class _Warm(NamedTuple):
 def _set_out(
     estimator: MatrixGraphs, sample: Sample, count: int
 ) -> tuple[Fold, PenaltyPaths, _Warm]:
-    folds = split(sample, fixed_folds_of(rows_of(sample).unit_counts, count), hold_out=True)
+    folds = split(sample, fixed_folds_of(rows_of(sample), count), hold_out=True)
 
     def reach(sample: Sample) -> tuple[Array, Array]:
         slopes, rate = with_diagonal(sample.correlation, 0), _rate(sample)
@@ -198,11 +214,12 @@ def _set_out(
 def _held_out_loss(
     estimator: MatrixGraphs,
     folds: Fold,
+    route: Route,
     paths: PenaltyPaths,
     path: Array,
     level: Array,
     warm: _Warm,
-) -> tuple[Settings, Array, _Warm]:
+) -> tuple[Chosen, Array, _Warm]:
     """Score one point of a path by the likelihood of held-out subjects (section 2.2).
 
     A concave fit begins with the ℓ1 estimate, so that is scored too, at no cost.
@@ -213,24 +230,26 @@ def _held_out_loss(
         estimator,
         tol=jnp.maximum(estimator.tol, _TUNING_TOL),
         max_iter=jnp.where(jnp.isnan(warm.concave_loss) & may_be_convex, 1, _TUNING_STEPS),
-        _quick=True,
     )
 
     def validate(fold: Fold, start: Array) -> tuple[Array, Array, Array]:
         assert fold.held_out is not None
-        solution = rough._minimize(fold.training, penalty, group_penalty, start)
+        solution = rough._minimize(fold.training, penalty, group_penalty, route, start)
         both = jnp.stack([solution.precision, solution.convex_precision])
-        losses = gaussian_loss(fold.held_out.correlation, both).mean(1)
+        size = fold.training.size
+        losses = gaussian_loss(
+            on_real_pairs(fold.held_out.correlation, size), on_real_pairs(both, size, 1)
+        ).mean(1)
         solved = solution.inner_status == 0
         losses = jnp.where(jnp.stack([solved, solved | (solution.iterations > 1)]), losses, jnp.nan)
         return losses, jnp.array(True), solution.convex_precision
 
-    totals, _, starts = over_folds(validate, folds, warm.starts, lockstep=False)
+    totals, _, starts = over_folds(validate, folds, warm.starts)
     concave, convex = totals / count
     concavity = estimator._concavity(folds.training)
     if may_be_convex:
         concave = jnp.where(jnp.isnan(warm.concave_loss), jnp.nan, concave)
-        margin = held_out_stride(starts.shape[-1]).margin
+        margin = held_out_stride(folds.training.p.max()).margin
         concavity = jnp.where(concave <= convex + margin, concavity, jnp.inf)
         score = jnp.where(jnp.isinf(concavity), convex, concave)
         # Once it is rising and behind, it falls further behind, and its fits are the slow ones.
@@ -238,4 +257,4 @@ def _held_out_loss(
     else:
         score = concave
     chosen = {"penalty": penalty, "group_penalty": group_penalty, "concavity": concavity}
-    return chosen, score, _Warm(starts, concave)
+    return Chosen(chosen), score, _Warm(starts, concave)

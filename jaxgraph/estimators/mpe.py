@@ -1,13 +1,22 @@
 """MPE and CLIME: precision matrices by constrained ℓ1 minimisation."""
 
+from abc import abstractmethod
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.estimators.base import Fit, ManyGroupEstimator, OneGroupEstimator, Settings, Traits
-from jaxgraph.estimators.by_nodes import ByNodes
+from jaxgraph.estimators.base import (
+    Chosen,
+    Fit,
+    ManyGroupEstimator,
+    OneGroupEstimator,
+)
+from jaxgraph.estimators.by_nodes import ByNodes, assembled
+from jaxgraph.inputs.checking.faults import warn_if_determined
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -15,8 +24,11 @@ from jaxgraph.inputs.settings import (
     number,
     option,
     settings,
+    tuned,
+    tuned_names,
 )
-from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.numerics.extent import on_real_pairs
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
     diagonal,
@@ -29,7 +41,9 @@ from jaxgraph.numerics.linalg import (
 from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.runtime.route import Route, quick_first
+from jaxgraph.runtime.target import by_platform
+from jaxgraph.runtime.types import Array, Number, is_traced
 from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.constrained.constrained_l1 import (
@@ -42,7 +56,6 @@ from jaxgraph.status import Status
 from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride, search
 
-_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=22)
 _IF_DETERMINED = (
     "Only a large penalty is then feasible, which hides edges among the other columns too."
 )
@@ -64,6 +77,19 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
     tol: Number
     max_iter: Number
 
+    @abstractmethod
+    def _assemble(self, sample: Sample, route: Route, solution: ConstrainedSolution) -> Fit:
+        """Make a result of the columns."""
+
+    def _needs(self) -> Needs:
+        return Needs(distinct_columns=False, semidefinite=False, arrays=22)
+
+    def _warn_if_unsuited(self, summary: Summary) -> None:
+        super()._warn_if_unsuited(summary)
+        sample = summary.sample
+        if self.penalty is None and not is_traced(sample):
+            warn_if_determined(summary.dataset, sample.correlation, sample.n, _IF_DETERMINED)
+
     def _thresholds(self, penalty: Array) -> list[Number]:
         """The common-support thresholds that a search may choose from."""
         return [0]
@@ -71,26 +97,34 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
     def _covariance(self, sample: Sample) -> Array:
         return sample.correlation if self.standardize else sample.covariance
 
-    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> ConstrainedSolution:
+    @compiled()
+    def _solve_nodes(
+        self, sample: Sample, start: Warm | None, route: Route, nodes: Array | None
+    ) -> ConstrainedSolution:
         return solve_columns(
             self._covariance(sample),
             jnp.asarray(self.penalty),
             weights=sample.n / sample.n.sum(),
             nodes=nodes,
-            start=self._start
-            if nodes is None
-            else jax.tree.map(lambda x: x[:, nodes], self._start),
+            start=start if nodes is None else jax.tree.map(lambda x: x[:, nodes], start),
             tol=self.tol,
             max_iter=self.max_iter,
-            mesh=self._mesh,
-            quick=self._quick,
+            route=route,
+            size=sample.size,
         )
 
-    def _tune(self, sample: Sample) -> Choice[Settings]:
+    def _solve(self, sample: Sample, route: Route, start: Warm | None) -> Fit:
+        solve = partial(self._solve_all, sample, start)
+        # Only the simplex has a quick route, and a search has compiled the full one already.
+        solution = (
+            quick_first(solve, route) if len(sample.n) == 1 and start is None else solve(route)
+        )
+        return assembled(type(self)._assemble, self, sample, route, solution._replace(warm=None))  # type: ignore[arg-type]
+
+    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         """Minimise the BIC (6) of a least-squares refit on each support."""
-        sample = sample._replace(rows=None)
         largest, cold = _set_out(self, sample)
-        return search(Partial(_bic, self, sample, largest), (cold, np.False_), _STRIDE)
+        return search(Partial(_bic, self, sample, route, largest), (cold, np.False_), _STRIDE)
 
 
 @settings
@@ -114,23 +148,23 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
-    threshold: Number | None = number(None, NON_NEGATIVE)
+    penalty: Number | None = tuned(NON_NEGATIVE)
+    threshold: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True, False)
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
-
-    _traits = Traits(
-        _NEEDS, tuned=("penalty", "threshold"), differentiable=False, if_determined=_IF_DETERMINED
-    )
 
     def _thresholds(self, penalty: Array) -> list[Number]:
         if self.threshold is not None:
             return [self.threshold]
         return [penalty * share for share in _THRESHOLDS]
 
-    def _estimate(self, sample: Sample) -> MPEResult:
-        result, threshold = _estimate(self, sample, self.threshold)
+    def _solve_all(self, sample: Sample, start: Warm | None, route: Route) -> ConstrainedSolution:
+        # The columns do not depend on the threshold, so one program serves with it and without.
+        return _Constrained._solve_all(replace(self, threshold=None), sample, start, route)
+
+    def _assemble(self, sample: Sample, route: Route, solution: ConstrainedSolution) -> MPEResult:
+        result, threshold = _stacked(self, sample, solution, self.threshold)
         return MPEResult(**vars(result), threshold=threshold)
 
 
@@ -142,30 +176,27 @@ class CLIME(_Constrained[ConstrainedResult], OneGroupEstimator[ConstrainedResult
     The settings mean what they do in `MPE`.
     """
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
+    penalty: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True, False)
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    _traits = Traits(
-        _NEEDS,
-        tuned=("penalty",),
-        differentiable=False,
-        if_determined=_IF_DETERMINED,
-        has_fallback=True,
-    )
-
-    def _estimate(self, sample: Sample) -> ConstrainedResult:
-        stacked, _ = _estimate(self, sample, 0)
+    def _assemble(
+        self, sample: Sample, route: Route, solution: ConstrainedSolution
+    ) -> ConstrainedResult:
+        stacked, _ = _stacked(self, sample, solution, 0)
         return replace(
             stacked, precision=stacked.precision[0], coefficients=stacked.coefficients[0]
         )
 
 
-def _estimate(
-    estimator: _Constrained[Fit], sample: Sample, threshold: Number | None
+def _stacked(
+    estimator: _Constrained[Fit],
+    sample: Sample,
+    solution: ConstrainedSolution,
+    threshold: Number | None,
 ) -> tuple[ConstrainedResult, Array]:
-    penalty, solution = jnp.asarray(estimator.penalty), estimator._solution(sample)
+    penalty = jnp.asarray(estimator.penalty)
     threshold = jnp.asarray(0 if threshold is None else threshold, sample.n.dtype)
     precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
     result = ConstrainedResult(
@@ -186,6 +217,7 @@ def _symmetrize(
 ) -> Array:
     """Turn the solved columns into a symmetric precision, on the correlation scale."""
     columns = columns if estimator.standardize else columns * outer(sample.scale)
+    columns = on_real_pairs(columns, sample.size, 1)
     smaller = keep_smaller(columns)
     size = group_norm(jnp.sqrt(sample.n / sample.n.sum())[:, None, None] * smaller)
     filled = jnp.where(smaller == 0, average_with_transpose(columns), smaller)
@@ -208,21 +240,26 @@ def _path_tol(estimator: _Constrained[Fit], k: int) -> Array:
     """Rough, but for the simplex. That is exact anyway, so it shows where the final fit can be."""
     tol = jnp.asarray(estimator.tol)
     rough = jnp.maximum(tol, _PATH_TOL)
-    return rough if k > 1 else lax.platform_dependent(cpu=lambda: tol, default=lambda: rough)
+    return rough if k > 1 else by_platform(cpu=lambda: tol, default=lambda: rough)
 
 
 def _bic(
     estimator: _Constrained[Fit],
     sample: Sample,
+    route: Route,
     largest: Array,
     _: Array,
     level: Array,
     warm: tuple[Warm, Array],
-) -> tuple[Settings, Array, tuple[Warm, Array]]:
+) -> tuple[Chosen, Array, tuple[Warm, Array]]:
     """Score one level. `warm` also says whether a larger penalty was infeasible already."""
     start, infeasible = warm
     rough = _on_path(estimator, sample.n, largest, level, infeasible)
-    return _score(rough, sample, replace(rough, _start=start)._solution(sample), infeasible)
+    solution = rough._solve_all(sample, start, route)
+    chosen, score, infeasible = _score(
+        rough, sample, solution.coefficients, solution.status, infeasible
+    )
+    return Chosen(chosen, solution.warm), score, (solution.warm, infeasible)
 
 
 @compiled()
@@ -237,13 +274,13 @@ def _on_path(
 
 @compiled()
 def _score(
-    estimator: _Constrained[Fit], sample: Sample, solution: ConstrainedSolution, infeasible: Array
-) -> tuple[Settings, Array, tuple[Warm, Array]]:
+    estimator: _Constrained[Fit], sample: Sample, columns: Array, status: Array, infeasible: Array
+) -> tuple[dict[str, Array], Array, Array]:
     penalty = jnp.asarray(estimator.penalty)
-    infeasible |= solution.status == Status.INFEASIBLE
+    infeasible |= status == Status.INFEASIBLE
 
     def score_at(threshold: Array) -> Array:
-        precision = _symmetrize(estimator, sample, solution.coefficients, threshold)
+        precision = _symmetrize(estimator, sample, columns, threshold)
         losses = gaussian_loss(sample.correlation, _refit(sample, precision)) - precision.shape[-1]
         return information(losses, precision, sample.n, gamma=0)
 
@@ -253,12 +290,8 @@ def _score(
     # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
     failure = jnp.where(infeasible, jnp.inf, jnp.nan)
     found = {"penalty": penalty, "threshold": thresholds[best]}
-    chosen = {"_start": solution.warm, **{name: found[name] for name in estimator._traits.tuned}}
-    return (
-        chosen,
-        jnp.where(solution.status == 0, scores[best], failure),
-        (solution.warm, infeasible),
-    )
+    chosen = {name: found[name] for name in tuned_names(estimator)}
+    return chosen, jnp.where(status == 0, scores[best], failure), infeasible
 
 
 def _refit(sample: Sample, precision: Array) -> Array:

@@ -3,21 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph.estimators.base import Fit
-from jaxgraph.estimators.by_nodes import ByNodes
+from jaxgraph.estimators.base import AnyGraphResult, Fit
+from jaxgraph.estimators.by_nodes import ByNodes, threads_of
 from jaxgraph.inputs.checking.faults import refuse_twins
 from jaxgraph.inputs.checking.memory import fits_in_memory
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
-    cast,
     number,
     option,
     settings_code,
@@ -32,9 +32,10 @@ from jaxgraph.results.graph import warn_if_impossible
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.route import Route, quick_first
 from jaxgraph.runtime.sharding import keep_apart, on_host, own_parts
 from jaxgraph.runtime.threads import in_threads
-from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced, namespace
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.nodewise.from_rows import Listed, Terms, regress_listed
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
@@ -68,28 +69,41 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             )
 
     @abstractmethod
-    def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
-        """The sparse counterpart of `_estimate`. It compiles its own stages."""
+    def _dense_needs(self) -> Needs:
+        """What a dense fit asks of its data."""
 
-    @property
+    @abstractmethod
+    def _from_solution(self, sample: Sample, route: Route, solution: SqrtLassoSolution) -> Fit:
+        """The sealed result of a dense fit. It compiles its own stages."""
+
+    @abstractmethod
+    def _from_lists(
+        self, sample: Sample, route: Route, columns: Array, fit: Listed
+    ) -> SparseResult:
+        """Its sparse counterpart, not yet sealed."""
+
     def _needs(self) -> Needs:
         if self.sparse:
-            return self._traits.needs._replace(
+            return self._dense_needs()._replace(
                 arrays=_ARRAYS, listed=self.capacity or _FIRST_CAPACITY
             )
-        return self._traits.needs._replace(if_too_large="set sparse=True, which needs far less")
+        return self._dense_needs()._replace(if_too_large="set sparse=True, which needs far less")
 
-    def _solve_nodes(self, sample: Sample, nodes: Array | None) -> SqrtLassoSolution:
-        return regress_nodes(
-            sample.correlation,
-            jnp.asarray(self.penalty),
-            weights=loss_weights(sample.n) if len(sample.n) > 1 else None,
-            nodes=nodes,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            mesh=self._mesh,
-            quick=self._quick,
+    def _reads_rows(self) -> bool:
+        return self.sparse
+
+    def _solve(self, sample: Sample, route: Route, start: None) -> Fit:
+        if self.sparse:
+            # The annotation of `fit` names the dense result, which has all of this one's methods.
+            return self._solve_sparsely(sample, route)  # type: ignore[return-value]
+        return self._from_solution(
+            sample, route, quick_first(partial(self._solve_all, sample, None), route)
         )
+
+    def _solve_nodes(
+        self, sample: Sample, start: None, route: Route, nodes: Array | None
+    ) -> SqrtLassoSolution:
+        return _regress_nodes(sample, self.penalty, self.tol, self.max_iter, route, nodes)
 
     def _with_room(
         self,
@@ -110,34 +124,63 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             outcome, crowded = attempt(capacity, outcome)
         return outcome
 
-    def _regress(self, sample: Sample, terms: Terms) -> Listed:
-        p, mesh, threads = sample.scale.shape[1], self._mesh, self._threads(sample)
+    def _solve_sparsely(self, sample: Sample, route: Route) -> SparseResult:
+        if is_traced(self, sample):
+            self, sample = no_derivative((self, sample), "a sparse fit")
+        terms, p, threads = _terms(self, sample), sample.scale.shape[1], threads_of(sample, route)
 
         def attempt(capacity: int, last: Listed | None) -> tuple[Listed, Array]:
             def solve(share: AnyArray | None) -> Listed:
-                return _regress(last, share, terms, capacity + 1, mesh)
+                return _regress(last, share, terms, capacity + 1, route.mesh)
 
             fit = solve(None) if threads == 1 else in_threads(solve, p, threads)
-            return fit, _status(fit, terms) == Status.CAPACITY_EXCEEDED
+            status = _status(fit, terms)
+            return fit, namespace(status).equal(status, Status.CAPACITY_EXCEEDED.value)
 
-        return self._with_room(attempt, sample, p - 1)
+        fit = self._with_room(attempt, sample, p - 1)
+        if not is_traced(status := _status(fit, terms)) and int(status) == Status.DUPLICATE_COLUMNS:
+            return _given_up(fit, self.penalty, status)
+        result = self._from_lists(sample, route, terms.columns, fit)
+        return _seal(self, result, route, status, sample.code)
 
-    def _fit(self, summary: Summary) -> Fit:
-        if not self.sparse:
-            return super()._fit(summary)
-        sample, _, dataset = summary
-        estimator = cast(self, sample.n.dtype)._resolve(sample)
-        if is_traced(estimator, sample):
-            estimator, sample = no_derivative((estimator, sample), "a sparse fit")
-        terms = _terms(estimator, sample)
-        fit = estimator._regress(sample, terms)
-        if not is_traced(status := _status(fit, terms)) and status == Status.DUPLICATE_COLUMNS:
-            refuse_twins(dataset, on_host(fit.twin)[:, : sample.scale.shape[1], 0])
-        result = estimator._from_lists(sample, terms.columns, fit)
-        result = replace(_finish(estimator, result, status, sample.code), _labels=dataset.labels)
+    def _report(self, result: AnyGraphResult, summary: Summary) -> AnyGraphResult:
+        if not isinstance(result, SparseResult):
+            return super()._report(result, summary)
+        if result._twins is not None:
+            refuse_twins(summary.dataset, on_host(result._twins)[:, : summary.mean.shape[1], 0])
+        result = replace(result, _labels=summary.dataset.labels)
         warn_if_impossible(result, type(self).__name__)
-        # The annotation of `fit` names the default's result, which has all of this one's methods.
-        return report(result, type(self).__name__)  # type: ignore[return-value]
+        return report(result, type(self).__name__)
+
+
+@compiled()
+def _regress_nodes(
+    sample: Sample, penalty: Any, tol: Number, max_iter: Number, route: Route, nodes: Array | None
+) -> SqrtLassoSolution:
+    weights = loss_weights(sample.n) if len(sample.n) > 1 else None
+    return regress_nodes(
+        sample.correlation,
+        penalty,
+        weights=weights,
+        nodes=nodes,
+        tol=tol,
+        max_iter=max_iter,
+        route=route,
+    )
+
+
+def _given_up(fit: Listed, penalty: Any, status: Array) -> SparseResult:
+    """No graph, but the columns that repeat each other, for `_report` to name."""
+    return SparseResult(
+        **outcome_of(fit),
+        penalty=penalty,
+        _code=status,
+        _twins=fit.twin,
+        _rows_of_precision=fit.lists,
+        _diagonal=fit.variance,
+        _rule="and",
+        _dimensions=(),
+    )
 
 
 @compiled()
@@ -177,13 +220,11 @@ def outcome_of(fit: Listed) -> dict[str, Any]:
 
 
 @compiled()
-def _finish(
-    estimator: Regressions[Fit], result: SparseResult, status: Array, code: Array
+def _seal(
+    estimator: Regressions[Fit], result: SparseResult, route: Route, status: Array, code: Array
 ) -> SparseResult:
     twins = jnp.where(status == Status.DUPLICATE_COLUMNS, status, 0)
     code = first_failure(code, settings_code(estimator), twins)
-    result = replace(
-        result, _code=first_failure(status, result._code), _apart=bool(estimator._mesh)
-    )
+    result = replace(result, _code=first_failure(status, result._code), _apart=bool(route.mesh))
     answer = jnp.concatenate([result._diagonal, result._rows_of_precision.values], -1)
-    return keep_apart(estimator._mesh, seal(result, answer, code))
+    return keep_apart(route.mesh, seal(result, answer, code))

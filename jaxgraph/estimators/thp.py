@@ -4,34 +4,35 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxgraph.estimators.base import ManyGroupEstimator, Traits
+from jaxgraph.estimators.base import ManyGroupEstimator
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import edge_tests, listed
+from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inference.robust import robust_evidence
-from jaxgraph.inputs.checking.dependence import SPOILS_TESTS
+from jaxgraph.inputs.checking.dependence import SPOILS_TESTS, warn_if_dependent
 from jaxgraph.inputs.checking.gaps import has_gaps
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
-from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.runtime.route import Route
+from jaxgraph.runtime.types import Array, Number, is_traced
 from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.from_rows import Listed
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 from jaxgraph.status import InputError, Status, flag
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, tuning_free_penalty
 
 
-@compiled("correction")
-def _precision(
-    evidence: edge_tests.Evidence, variance: Array, scale: Array, alpha: Number, correction: str
-) -> Array:
-    edges = rejections(edge_tests.chi(evidence)[1], alpha, correction)
-    return precision_on_edges(evidence.estimate, 1 / (variance * scale**2), edges)
+@compiled()
+def _if_crowded(crowded: Array) -> Array:
+    return flag(crowded, Status.CAPACITY_EXCEEDED)
 
 
 @settings
@@ -75,14 +76,6 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     penalty_rule: str = option(*PENALTY_RULES)
     robust: bool = option(True, False)
 
-    _traits = Traits(
-        Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8),
-        usual_grid=("alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)),
-        differentiable=False,
-        reads_rows=True,
-        has_fallback=True,
-    )
-
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         if self._recipe.latent:
             raise InputError(
@@ -100,34 +93,53 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             )
         return dataset._replace(recipe=Recipe())
 
-    def _harmful_autocorrelation(self) -> float:
-        return SPOILS_TESTS
+    def _dense_needs(self) -> Needs:
+        return Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8)
 
-    def _resolve(self, sample: Sample) -> Self:
+    def _warn_if_unsuited(self, summary: Summary) -> None:
+        warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_TESTS)
+
+    def _reads_rows(self) -> bool:
+        return self.robust or self.sparse
+
+    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
+        return "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+
+    def _solve(self, sample: Sample, route: Route, start: None) -> THPResult:
+        if is_traced(self, sample) and not self.sparse:
+            self, sample = no_derivative((self, sample), "THP")
+        return Regressions._solve(self, sample, route, start)
+
+    def _with_defaults(self, sample: Sample) -> Self:
         if self.penalty is not None:
             return self
-        p = sample.scale.shape[1]
-        return replace(self, penalty=tuning_free_penalty(sample.n, p, self.penalty_rule))
+        return replace(self, penalty=tuning_free_penalty(sample.n, sample.p, self.penalty_rule))
 
-    def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
+    def _from_lists(
+        self, sample: Sample, route: Route, columns: Array, fit: Listed
+    ) -> SparseResult:
         assert sample.rows is not None
         options = {"refit": self.refit, "robust": self.robust, "finite_sample": self.finite_sample}
         ready = listed.prepare(
-            fit.lists, columns, sample.rows, sample.n, **options, mesh=self._mesh
+            fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
         )
 
         def attempt(width: int, _: object) -> tuple[listed.Tested, Array]:
-            alpha, correction = jnp.asarray(self.alpha), self.correction
             tested = listed.examine_pairs(
-                ready, sample.scale, alpha, correction=correction, width=width, mesh=self._mesh
+                ready,
+                sample.scale,
+                self.alpha,
+                correction=self.correction,
+                width=width,
+                mesh=route.mesh,
             )
             return tested, tested.crowded
 
         tested = self._with_room(attempt, sample, max(sample.scale.shape[1] // 2, 1))
         return SparseResult(
             **outcome_of(fit),
-            penalty=jnp.asarray(self.penalty),
-            _code=flag(tested.crowded, Status.CAPACITY_EXCEEDED),
+            penalty=self.penalty,  # type: ignore[arg-type]
+            _code=_if_crowded(tested.crowded),
             _rows_of_precision=tested.precision,
             _diagonal=tested.diagonal,
             _statistic=tested.statistic,
@@ -136,12 +148,13 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             _dimensions=sample.scale.shape,
         )
 
-    def _estimate(self, sample: Sample) -> THPResult:
-        correlation, scale, n = sample.correlation, sample.scale, sample.n
-        penalty, solution = jnp.asarray(self.penalty), self._solution(sample)
+    def _from_solution(
+        self, sample: Sample, route: Route, solution: SqrtLassoSolution
+    ) -> THPResult:
+        correlation, n = sample.correlation, sample.n
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
-            coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=self._mesh)
+            coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=route.mesh)
         if self.robust and sample.rows is not None:
             evidence = robust_evidence(
                 sample.rows,
@@ -150,22 +163,37 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
                 variance,
                 refit=self.refit,
                 finite_sample=self.finite_sample,
-                mesh=self._mesh,
+                mesh=route.mesh,
             )
         else:
             evidence = edge_tests.weigh_evidence(
                 correlation, coefficients, variance, n, self.finite_sample
             )
-        return THPResult(
-            precision=_precision(evidence, variance, scale, self.alpha, self.correction),
+        return self._assemble(sample._replace(rows=None), route, solution, evidence, variance)
+
+    @compiled()
+    def _assemble(
+        self,
+        sample: Sample,
+        route: Route,
+        solution: SqrtLassoSolution,
+        evidence: Evidence,
+        variance: Array,
+    ) -> THPResult:
+        edges = rejections(edge_tests.chi(evidence)[1], self.alpha, self.correction, sample.size)
+        result = THPResult(
+            precision=precision_on_edges(
+                evidence.estimate, 1 / (variance * sample.scale**2), edges
+            ),
             coefficients=solution.coefficients,
-            penalty=penalty,
+            penalty=jnp.asarray(self.penalty),
             residual=solution.residual,
             iterations=solution.iterations,
             _code=solution.status,
             _evidence=evidence,
-            _correlation=correlation,
-            _n=n,
+            _correlation=sample.correlation,
+            _n=sample.n,
             _correction=self.correction,
             _finite_sample=self.finite_sample,
         )
+        return self._sealed(result, sample, route)

@@ -5,7 +5,8 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from jaxgraph.estimators.base import OneGroupEstimator, Traits
+from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.by_nodes import assembled
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inputs.settings import POSITIVE, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs
@@ -21,17 +22,19 @@ from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.sharding import own_parts
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.from_rows import Listed
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 
 
-@compiled("p")
-def _default_penalty(zeta: Number, n: Array, p: int) -> Array:
-    return jnp.sqrt(math.log(p) / (2 * n[0])) * math.pi * zeta
+@compiled()
+def _default_penalty(zeta: Number, n: Array, p: Array) -> Array:
+    return jnp.sqrt(jnp.log(p) / (2 * n[0])) * math.pi * zeta
 
 
 @settings
@@ -68,22 +71,24 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     rule: str = option("and", "or")
     refit: bool = option(False, True)
 
-    _traits = Traits(
-        Needs(distinct_columns=True, semidefinite=True, arrays=5),
-        usual_grid=("zeta", (1, 0.6, math.sqrt(2) / math.pi)),  # the paper's section 3.4
-        has_fallback=True,
-    )
+    def _dense_needs(self) -> Needs:
+        return Needs(distinct_columns=True, semidefinite=True, arrays=5)
 
-    def _resolve(self, sample: Sample) -> Self:
+    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
+        return "zeta", (1, 0.6, math.sqrt(2) / math.pi)  # the paper's section 3.4
+
+    def _with_defaults(self, sample: Sample) -> Self:
         if self.penalty is not None:
             return self
-        return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.scale.shape[1]))
+        return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.p))
 
     @compiled()
-    def _from_lists(self, sample: Sample, columns: Array, fit: Listed) -> SparseResult:
+    def _from_lists(
+        self, sample: Sample, route: Route, columns: Array, fit: Listed
+    ) -> SparseResult:
         lists, variance = fit.lists, fit.variance
         if self.refit:
-            lists, left = own_parts(self._mesh, refit_with_residuals, lists, columns, sample.n)
+            lists, left = own_parts(route.mesh, refit_with_residuals, lists, columns, sample.n)
             variance = inner(left, left)
         variance = jnp.maximum(variance, variance_floor(variance.dtype))
         scale = sample.scale[:, lists.members[0]]
@@ -98,18 +103,24 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             _dimensions=sample.scale.shape[1:],
         )
 
-    def _estimate(self, sample: Sample) -> NodewiseResult:
-        penalty, solution = jnp.asarray(self.penalty), self._solution(sample)
+    def _from_solution(
+        self, sample: Sample, route: Route, solution: SqrtLassoSolution
+    ) -> NodewiseResult:
+        return assembled(TIGER._assemble, self, sample, route, solution)
+
+    def _assemble(
+        self, sample: Sample, route: Route, solution: SqrtLassoSolution
+    ) -> NodewiseResult:
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
             coefficients, variance, _ = least_squares(
-                sample.correlation, coefficients, sample.n, mesh=self._mesh
+                sample.correlation, coefficients, sample.n, mesh=route.mesh
             )
         rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
         return NodewiseResult(
             precision=keep_smaller(rows) if self.rule == "and" else average_with_transpose(rows),
             coefficients=solution.coefficients[0],
-            penalty=penalty,
+            penalty=jnp.asarray(self.penalty),
             residual=solution.residual,
             iterations=solution.iterations,
             _code=solution.status,

@@ -4,7 +4,7 @@ Equal partial correlations mean equal slopes only once each group's columns are 
 So the scales are fitted along with the slopes.
 """
 
-import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.inference.robust import row_weights
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import (
     conjugate_gradients,
     diagonal,
@@ -23,10 +24,11 @@ from jaxgraph.numerics.linalg import (
 )
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.route import Route, quick_first
 from jaxgraph.runtime.types import Array
-from jaxgraph.sample import Rows, correlate, standardize
-from jaxgraph.solvers import sqrt_lasso
+from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
 
 # Values are clipped at this many standard deviations, which touches 0.3% of Gaussian ones.
 _CLIP = 3
@@ -48,35 +50,80 @@ class Network(NamedTuple):
     scale: Array  # (k, p) multiplies each group's standardised columns
 
 
-def _winsorize(scores: Array) -> Array:
-    """Clip each column about its own clipped mean and spread (Huber's proposal 2)."""
+def _moments(values: Array, shares: Array) -> tuple[Array, Array]:
+    """Each column's mean and spread. A column of padding is given a spread of 1."""
+    centre = shares @ values
+    variance = shares @ (values - centre) ** 2
+    return centre, jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+
+def _standardized(values: Array, shares: Array) -> Array:
+    centre, spread = _moments(values, shares)
+    return (values - centre) / spread
+
+
+def _winsorize(rows: Rows) -> Array:
+    """Clip one group's columns about their own clipped means and spreads (Huber's proposal 2)."""
+    shares = rows.shares(0)
 
     def tighten(_: Array, values: Array) -> Array:
-        _, spread, centre = standardize(jnp.clip(values, -_CLIP, _CLIP))
+        centre, spread = _moments(jnp.clip(values, -_CLIP, _CLIP), shares)
         return (values - centre) / spread
 
-    scores = lax.fori_loop(0, _CLIPPING_ROUNDS, tighten, scores)
-    return standardize(jnp.clip(scores, -_CLIP, _CLIP))[0]
+    scores = lax.fori_loop(0, _CLIPPING_ROUNDS, tighten, rows.scores[0])
+    return _standardized(jnp.clip(scores, -_CLIP, _CLIP), shares)
+
+
+def _together(rows: Rows) -> tuple[Array, Array]:
+    """All the groups' rows, and each one's share of the whole."""
+    weights = jnp.concatenate([rows.weights(t) for t in range(len(rows.scores))])
+    return jnp.concatenate(rows.scores), weights / weights.sum()
 
 
 @compiled()
+def _clip(rows: Rows) -> tuple[Rows, Array]:
+    """The clipped rows, and the (1, p, p) correlations of them all."""
+    rows = replace(rows, scores=rows.each_group(_winsorize))
+    together, shares = _together(rows)
+    return rows, with_diagonal((together.T * shares) @ together, 1)[None]
+
+
+@compiled()
+def _choose_neighbours(
+    correlation: Array, n: Array, size: Array | None, route: Route
+) -> SqrtLassoSolution:
+    p = count_of(size, correlation.shape[-1], n.dtype)
+    penalty = jnp.sqrt(jnp.log(jnp.maximum(p, 2)) / n.sum())
+    return regress_nodes(correlation, penalty, tol=_SELECTION_TOL, route=route)
+
+
+@compiled()
+def _weigh(rows: Rows, lasso: SqrtLassoSolution) -> tuple[Rows, Array, Array]:
+    (together, shares), slopes = _together(rows), lasso.coefficients[0]
+    weights = row_weights(
+        together, together - together @ slopes.T, lasso.variance[0], shares, rows.size
+    )
+
+    def of_group(own: Rows, weight: Array) -> tuple[Array, Array]:
+        scores = _standardized(jnp.sqrt(weight)[:, None] * own.scores[0], own.shares(0))
+        return scores, with_diagonal((scores.T * own.shares(0)) @ scores, 1)
+
+    ends = np.cumsum([len(own) for own in rows.scores])[:-1]
+    scores, correlations = zip(*rows.each_group(of_group, jnp.split(weights, ends)), strict=True)
+    return (
+        replace(rows, scores=list(scores)),
+        jnp.stack(correlations),
+        (slopes != 0) | (slopes.T != 0),
+    )
+
+
 def prepare(rows: Rows, n: Array) -> tuple[Rows, Array, Array]:
     """Clip wild values, choose neighbours and weight the rows, the last two blind to the groups.
 
     Returns the new rows, their (k, p, p) correlations, and the (p, p) pairs that are neighbours.
     """
-    clipped = [_winsorize(jnp.asarray(own)) for own in rows.scores]
-    together = jnp.concatenate(clipped)
-    count, p = together.shape
-    penalty = jnp.sqrt(math.log(max(p, 2)) / n.sum())
-    lasso = sqrt_lasso(with_diagonal(correlate(together), 1)[None], penalty, tol=_SELECTION_TOL)
-    slopes, shares = lasso.coefficients[0], jnp.full(count, 1 / count, together.dtype)
-    residuals = together - together @ slopes.T
-    together *= jnp.sqrt(row_weights(together, residuals, lasso.variance[0], shares))[:, None]
-    ends = np.cumsum([len(own) for own in clipped])[:-1]
-    scores = [standardize(own)[0] for own in jnp.split(together, ends)]
-    correlation = with_diagonal(jnp.stack([correlate(own) for own in scores]), 1)
-    return replace(rows, scores=scores), correlation, (slopes != 0) | (slopes.T != 0)
+    rows, pooled = _clip(rows)
+    return _weigh(rows, quick_first(partial(_choose_neighbours, pooled, n, rows.size), Route()))
 
 
 def _fit_scales(covariance: Array, coefficients: Array, shares: Array) -> Array:

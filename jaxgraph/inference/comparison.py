@@ -27,7 +27,8 @@ from jaxgraph.numerics.linalg import (
     with_diagonal,
 )
 from jaxgraph.runtime.budget import within_budget
-from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.padding import Pairwise, padded
+from jaxgraph.runtime.program import compiled, in_stages
 from jaxgraph.runtime.types import Array
 from jaxgraph.sample import Rows, correlate
 from jaxgraph.solvers import least_squares
@@ -53,9 +54,9 @@ _UNITS_FOR_A_LEVEL = 4
 class Differences(NamedTuple):
     """For each pair, the groups' estimates and a test that they are equal."""
 
-    estimate: Array  # (k, p, p)
-    statistic: Array  # (p, p), χ²(k − 1) where they are
-    p_value: Array
+    estimate: Pairwise  # (k, p, p)
+    statistic: Pairwise  # (p, p), χ²(k − 1) where they are
+    p_value: Pairwise
 
 
 def _standardized_maps(
@@ -68,13 +69,15 @@ def _standardized_maps(
     return factor[:, None] * residual_map, left * outer(factor)
 
 
-def _wald(estimate: Array, variance: Array, units: Array) -> Array:
+def _wald(estimate: Array, variance: Array, units: Array, size: Array | None) -> Array:
     """Welch's statistic for equal means, from variances that are partly pooled."""
     k, units = len(units), units[:, None, None]
     per_unit = variance * units + variance_floor(variance.dtype) ** 2
     share = (units - 1) / (units - 1).sum()
     # A group whose tails are heavier in all pairs is expected to vary more in each.
-    level = mean_over_pairs(per_unit / (share * per_unit).sum(0)) + variance_floor(variance.dtype)
+    level = mean_over_pairs(per_unit / (share * per_unit).sum(0), size) + variance_floor(
+        variance.dtype
+    )
     level **= units / (units + _UNITS_FOR_A_LEVEL)
     pooled = level * (share * per_unit / level).sum(0)
     weight = units / (pooled + OWN_SHARE * (per_unit - pooled))
@@ -99,30 +102,40 @@ def _test_pairs(
     # is judged by its slopes: they carry a real difference in full, but only part of a chance one.
     shift = mean_scores(left, r)
     estimate = with_diagonal(jnp.where(own, slopes, r + 2 * slopes + shift), 0)
-    columns = [(network.scale[t] * scores) @ maps[t].T for t, scores in enumerate(rows.scores)]
-    variance = jnp.stack([score_variance(rows, t, u, r[t]) for t, u in enumerate(columns)])
+
+    def of_group(own: Rows, scale: Array, residual_map: Array, r: Array) -> Array:
+        return score_variance(own, 0, (scale * own.scores[0]) @ residual_map.T, r)
+
+    variance = jnp.stack(rows.each_group(of_group, network.scale, maps, r))
     # A freed pair's variance is taken about its own estimate, which Fisher's transform offsets.
     bounded = jnp.clip(estimate, -NEARLY_ONE, NEARLY_ONE)
     variance /= jnp.where(own, jnp.maximum(1 - r**2, 1 - NEARLY_ONE) ** 2, 1)
     # For the others, the second-order term of that transform removes the skew of a correlation.
     skew = jnp.clip(r * shift / jnp.maximum(1 - r**2, 1 - NEARLY_ONE), -_MOST_SKEW, _MOST_SKEW)
     compared = with_diagonal(jnp.where(own, jnp.arctanh(bounded), shift * (1 + skew)), 0)
-    statistic = _wald(compared, variance, jnp.array(rows.unit_counts, n.dtype))
+    statistic = _wald(compared, variance, jnp.array(rows.sizes, n.dtype), rows.size)
     return Differences(bounded, statistic, chi_square_tail(statistic, len(n) - 1))
 
 
-@compiled()
+@padded
+@in_stages
 def differences(rows: Rows, n: Array) -> Differences:
     """Test each pair for equal partial correlations. `n` holds the groups' effective sizes."""
-    rows, correlation, used = common_network.prepare(rows, n)
-    rate = _FREEING_RATE if min(rows.unit_counts) >= _MANY_UNITS else _FREEING_RATE_FOR_FEW
+    return _test_in_rounds(*common_network.prepare(rows, n), n)
+
+
+@compiled()
+def _test_in_rounds(rows: Rows, correlation: Array, used: Array, n: Array) -> Differences:
+    rate = jnp.where(
+        jnp.array(rows.sizes).min() >= _MANY_UNITS, _FREEING_RATE, _FREEING_RATE_FOR_FEW
+    )
     State = tuple[Array, Network, Array, Differences]
 
     def test_again(state: State) -> State:
         rounds, network, own, _ = state
         network = common_network.refit(network, correlation, used, own, n)
         tested = _test_pairs(rows, correlation, network, own, n)
-        found = own | rejections(tested.p_value, rate, "fdr")
+        found = own | rejections(tested.p_value, rate, "fdr", rows.size)
         return jnp.where((found == own).all(), _MOST_ROUNDS, rounds + 1), network, found, tested
 
     zero = jnp.zeros_like(correlation)
@@ -135,14 +148,23 @@ def differences(rows: Rows, n: Array) -> Differences:
     return lax.while_loop(lambda state: state[0] < _MOST_ROUNDS, test_again, start)[3]
 
 
-@compiled("permutations")
-def permutation_test(rows: Rows, n: Array, key: Array, permutations: int) -> tuple[Array, Array]:
+def permutation_test(
+    rows: Rows, n: Array, key: Array | None, permutations: int
+) -> tuple[Array, Array]:
     """The global statistic, and the share of relabellings of the units that reach it.
 
     Every relabelling standardises its groups afresh, as the true labels did. The statistic sums
     over so many pairs that it would otherwise pick up even that small difference in treatment.
     """
     rows, _, used = common_network.prepare(rows, n)
+    return _permute(rows, used, n, key, permutations)
+
+
+@compiled("permutations")
+def _permute(
+    rows: Rows, used: Array, n: Array, key: Array | None, permutations: int
+) -> tuple[Array, Array]:
+    key = jax.random.key(0) if key is None else key
     pooled, k = rows.pooled(), len(n)
     scores, dtype = jnp.asarray(pooled.scores[0]), n.dtype
     (count, p), total = scores.shape, scores.T @ scores

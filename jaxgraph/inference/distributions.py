@@ -23,7 +23,7 @@ def chi_square_tail(value: Array, degrees: int) -> Array:
     return jnp.minimum(tail, 1)
 
 
-def cosine_norm_quantile(n: Array, tail: float) -> Array:
+def cosine_norm_quantile(n: Array, tail: Array) -> Array:
     """The value that √Σ_t Z_t² exceeds with probability `tail`.
 
     Z_t is √n[t] times the cosine of two independent Gaussian vectors of length n[t]. Each Z_t²

@@ -4,7 +4,7 @@ Groups are on axis −3, so everything here also works on a stack of replicates.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,6 +12,7 @@ from jax.scipy.special import erfc, ndtri
 
 from jaxgraph.inference.distributions import as_chi_square, chi_square_tail, student_quantile
 from jaxgraph.numerics.linalg import average_with_transpose, outer, with_diagonal
+from jaxgraph.runtime.padding import Layout, Pairwise, PerVariable, padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number
 
@@ -22,10 +23,10 @@ NEARLY_ONE = 1 - 1e-6
 class Evidence(NamedTuple):
     """Bias-corrected partial correlations, and how many observations stand behind each."""
 
-    estimate: Array  # (k, p, p), zero on the diagonal
-    freedom: Array  # (k, p); a pair has the mean of its two nodes' values
+    estimate: Pairwise  # (k, p, p), zero on the diagonal
+    freedom: PerVariable  # (k, p); a pair has the mean of its two nodes' values
     # (k, p, p) each estimate's variance over that for independent Gaussian rows, if it was measured
-    inflation: Array | None = None
+    inflation: Annotated[Array, Layout("pp", fill=1)] | None = None
     inflation_freedom: Array | None = None  # (k, 1, 1) the degrees of freedom of that measurement
 
     @property
@@ -104,17 +105,21 @@ def from_slopes(evidence: Evidence, coefficients: Array, variance: Array) -> Evi
     return evidence._replace(estimate=estimate)
 
 
+@padded
 @compiled()
-def chi(evidence: Evidence) -> tuple[Array, Array]:
+def chi(evidence: Evidence) -> tuple[Pairwise, Pairwise]:
     """The statistic U of (11), chi-distributed where no group has the edge, and its p-value."""
     squared = (evidence.scores**2).sum(-3)
     return jnp.sqrt(squared), chi_square_tail(squared, evidence.estimate.shape[-3])
 
 
+@padded
 @compiled("alternative")
-def linear(evidence: Evidence, signs: Array, alternative: str) -> tuple[Array, Array]:
+def linear(
+    evidence: Evidence, signs: Annotated[Array, Layout("pp", fill=1)], alternative: str
+) -> tuple[Pairwise, Pairwise]:
     """−V/√k of (19), which is standard normal and grows with Σ_t signs[t]·ω_t, and its p-value."""
-    signs = signs.astype(evidence.estimate.dtype)
+    signs = (signs[:, None, None] if signs.ndim == 1 else signs).astype(evidence.estimate.dtype)
     statistic = -(signs * evidence.scores).sum(-3) / jnp.sqrt((signs**2).sum(-3))
     statistic = with_diagonal(statistic, 0)
     if alternative == "two-sided":
@@ -123,8 +128,9 @@ def linear(evidence: Evidence, signs: Array, alternative: str) -> tuple[Array, A
     return statistic, with_diagonal(erfc(toward / math.sqrt(2)) / 2, 1)
 
 
+@padded
 @compiled()
-def difference(evidence: Evidence) -> tuple[Array, Array]:
+def difference(evidence: Evidence) -> tuple[Pairwise, Pairwise]:
     """Cochran's Q for equal partial correlations in all groups, and its p-value."""
     values, weights = evidence.fisher()
     pooled = (weights * values).sum(-3, keepdims=True) / weights.sum(-3, keepdims=True)
@@ -132,8 +138,9 @@ def difference(evidence: Evidence) -> tuple[Array, Array]:
     return statistic, chi_square_tail(statistic, values.shape[-3] - 1)
 
 
+@padded
 @compiled()
-def interval(evidence: Evidence, level: Number) -> tuple[Array, Array]:
+def interval(evidence: Evidence, level: Number) -> tuple[Pairwise, Pairwise]:
     """Lower and upper confidence limits for each partial correlation."""
     values, weights = evidence.fisher()
     quantile = -ndtri(jnp.asarray((1 - level) / 2, values.dtype))

@@ -1,7 +1,7 @@
 """THP's tests from regressions in sparse form: the steps of `robust_evidence`, then the tiles."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -82,7 +82,7 @@ class Tested(NamedTuple):
 
 @compiled("correction", "width", "mesh")
 def examine_pairs(
-    ready: Prepared, scale: Array, alpha: Array, *, correction: str, width: int, mesh: Mesh | None
+    ready: Prepared, scale: Array, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
 ) -> Tested:
     """Test every pair, and estimate the precision on those that are rejected."""
     of_own = partial(tiles.strongest_pairs, width=width)

@@ -1,39 +1,39 @@
 """Corrections for testing every pair of p variables."""
 
-import math
 from collections.abc import Callable
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph.runtime.padding import Layout, Pairwise, Size, padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, HostArray, Number
 
 CORRECTIONS = ("fdr", "by", "support", "none")
-# From here on, the harmonic sum equals its asymptotic form to nine digits.
-_LONGEST_SUM = 10_000
+PValues = Annotated[Array, Layout("pp", fill=1)]
 
 
-def _dependence_factor(tests: int, correction: str) -> float:
+def _dependence_factor(tests: Any, correction: str, digamma: Callable[[Any], Any]) -> Any:
     """Benjamini and Yekutieli's harmonic sum, or 1 for Benjamini and Hochberg."""
-    if correction != "by":
-        return 1.0
-    if tests < _LONGEST_SUM:
-        return float((1 / np.arange(1, tests + 1)).sum())
-    return math.log(tests) + np.euler_gamma + 1 / (2 * tests)
+    return digamma(tests + 1) + np.euler_gamma if correction == "by" else 1.0
 
 
-def cutoff(count_up_to: Callable[[Array], Array], alpha: Array, p: int, correction: str) -> Array:
+def cutoff(
+    count_up_to: Callable[[Array], Array], alpha: Array, p: Number, correction: str
+) -> Array:
     """The largest p-value to reject, given a count of the pairs' p-values up to any level.
 
     A count that is too high gives a cutoff that is too high, and never one that is too low.
     """
+    p = jnp.asarray(p, alpha.dtype)
     if correction in ("none", "support"):
-        return alpha if correction == "none" else alpha / float(p) ** 2
-    tests = max(p * (p - 1) // 2, 1)
-    step = alpha / (tests * _dependence_factor(tests, correction))
+        return alpha if correction == "none" else alpha / p**2
+    tests = jnp.maximum(p * (p - 1) / 2, 1)
+    step = alpha / (tests * _dependence_factor(tests, correction, lax.digamma))
 
     # The step-up rule's cutoff is the largest fixed point of this map. Iterating from above
     # reaches it in a few passes, where a sort would take far longer. The cutoff only falls.
@@ -41,12 +41,13 @@ def cutoff(count_up_to: Callable[[Array], Array], alpha: Array, p: int, correcti
         count = count_up_to(levels[0]).astype(alpha.dtype)
         return jnp.minimum(step * count, levels[0]), levels[0]
 
-    highest = step * float(tests)
+    highest = step * tests
     return lax.while_loop(lambda at: (at[0] < at[1]).any(), lower, (highest, highest + 1))[0]
 
 
+@padded
 @compiled("correction")
-def rejections(p_value: Array, alpha: Number, correction: str) -> Array:
+def rejections(p_value: PValues, alpha: Number, correction: str, size: Size = None) -> Pairwise:
     """Which pairs of the symmetric (..., p, p) `p_value` are rejected."""
     p_value = with_diagonal(p_value, jnp.inf)
 
@@ -54,7 +55,9 @@ def rejections(p_value: Array, alpha: Number, correction: str) -> Array:
         return (p_value <= level).sum((-2, -1), keepdims=True, dtype=jnp.uint32) // 2
 
     alphas = jnp.full_like(p_value[..., :1, :1], alpha)
-    return p_value <= cutoff(count_up_to, alphas, p_value.shape[-1], correction)
+    return p_value <= cutoff(
+        count_up_to, alphas, count_of(size, p_value.shape[-1], alphas.dtype), correction
+    )
 
 
 def q_values(listed: HostArray, p_value: HostArray, correction: str) -> HostArray:
@@ -68,7 +71,9 @@ def q_values_among(listed: HostArray, least: HostArray, tests: int, correction: 
 
     A q-value is exact if those include all that are rejected at its rate, and otherwise too high.
     """
+    from scipy.special import digamma
+
     ordered, ranks = np.sort(least), np.arange(1, len(least) + 1)
-    rates = ordered * (tests * _dependence_factor(tests, correction) / ranks)
+    rates = ordered * (tests * _dependence_factor(tests, correction, digamma) / ranks)
     rates = np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)
     return np.asarray(rates[np.searchsorted(ordered, listed).clip(max=len(least) - 1)])

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.numerics.extent import count_of, on_real_pairs
 from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.runtime.types import Array
 
@@ -10,7 +11,7 @@ from jaxgraph.runtime.types import Array
 _BISECTIONS = 16
 
 
-def add_second_neighbours(graph: Array, weights: Array, room: Array) -> Array:
+def add_second_neighbours(graph: Array, weights: Array, room: Array, size: Array | None) -> Array:
     """Give each node up to `room` more neighbours: those best joined to it through a third node.
 
     A missed neighbour biases the estimate of an edge only if it is tied to both ends, so these are
@@ -28,4 +29,5 @@ def add_second_neighbours(graph: Array, weights: Array, room: Array) -> Array:
 
     top = closeness.max(1, keepdims=True)
     threshold = lax.fori_loop(0, _BISECTIONS, bisect, (0 * top, top))[1]
-    return with_diagonal(graph | (closeness > threshold) | (len(graph) - 1 <= room), False)
+    all_fit = count_of(size, len(graph), room.dtype) - 1 <= room
+    return with_diagonal(on_real_pairs(graph | (closeness > threshold) | all_fit, size), False)

@@ -20,6 +20,7 @@ from jaxgraph.inference.edge_tests import (
     within_bounds,
 )
 from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
 from jaxgraph.numerics.linalg import average_with_transpose, inner, variance_floor, with_diagonal
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
@@ -51,66 +52,75 @@ def _standardized(left: Array, shares: Array) -> Array:
     return left * lax.rsqrt(jnp.maximum(shares @ left**2, variance_floor(left.dtype) ** 2))
 
 
-def _excess_kurtosis(columns: Array, shares: Array) -> Array:
+def _excess_kurtosis(columns: Array, shares: Array, size: Array | None) -> Array:
     """How much more often two columns are large in one row than their correlation explains."""
-    (n, p), squares = columns.shape, columns**2
+    (n, width), squares = columns.shape, columns**2
+    p = count_of(size, width, columns.dtype)
     # The squared correlations have the same sum as the squared products of rows.
     unit = columns * jnp.sqrt(shares)[:, None]
-    gram = unit @ unit.T if n < p else unit.T @ unit
+    gram = unit @ unit.T if n < width else unit.T @ unit
     correlated = jnp.maximum(inner(gram, gram).sum() - ((shares @ squares) ** 2).sum(), 0)
-    gaussian = max(p * (p - 1.0), 1) + 2 * correlated
+    gaussian = jnp.maximum(p * (p - 1), 1) + 2 * correlated
     fourth = (squares**2).sum(1)
     excess = shares @ (squares.sum(1) ** 2 - fourth) / gaussian - 1
     error = (shares @ fourth / p - 1) * jnp.sqrt(2 * shares.max()) / p
     return jnp.maximum(excess - _KURTOSIS_ERRORS * error, 0)
 
 
-def row_weights(scores: Array, residuals: Array, variance: Array, shares: Array) -> Array:
+def row_weights(
+    scores: Array, residuals: Array, variance: Array, shares: Array, size: Array | None
+) -> Array:
     """Weight one group's rows as the likelihood of a multivariate t law with their kurtosis does.
 
     The weight depends only on a row's Mahalanobis length, which the node-wise regressions give.
     For any elliptical law, such weights leave the partial correlations as they are.
     """
     left = _standardized(residuals, shares)
-    excess = _excess_kurtosis(left, shares)
+    excess = _excess_kurtosis(left, shares, size)
     tails = excess / (2 + 2 * excess)  # 1 / (ν − 2) for the t law with that kurtosis
     length = jnp.maximum(inner(scores, left * lax.rsqrt(variance))[:, 0], 0)
     return 1 / (1 + tails * length)
 
 
 def reweight(
-    scores: Array, residuals: Array, variance: Array, shares: Array
+    scores: Array, residuals: Array, variance: Array, shares: Array, size: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """One group's scores under `row_weights`, the scales that they lost, and the feedback."""
-    weight = row_weights(scores, residuals, variance, shares)
+    weight = row_weights(scores, residuals, variance, shares, size)
     centre = (shares * weight) @ scores / (shares @ weight)
     scores = (scores - centre) * jnp.sqrt(weight)[:, None]
-    scale = jnp.sqrt(shares @ scores**2)
-    return scores / scale, scale, 2 / (len(scale) + 2) * (1 - shares @ weight)
+    scale, p = (
+        on_real(jnp.sqrt(shares @ scores**2), size, 1),
+        count_of(size, scores.shape[1], scores.dtype),
+    )
+    return scores / scale, scale, 2 / (p + 2) * (1 - shares @ weight)
 
 
 @compiled()
 def downweight(rows: Rows, coefficients: Array, variance: Array) -> Weighted:
     """Apply `row_weights` in each group."""
-    groups = []
-    for t, scores in enumerate(map(jnp.asarray, rows.scores)):
-        shares, residuals = rows.shares(t), scores - scores @ coefficients[t].T
-        scores, scale, feedback = reweight(scores, residuals, variance[t], shares)
+
+    def of_group(own: Rows, slopes: Array, variance: Array) -> tuple[Array, ...]:
+        scores, shares = jnp.asarray(own.scores[0]), own.shares(0)
+        scores, scale, feedback = reweight(
+            scores, scores - scores @ slopes.T, variance, shares, own.size
+        )
         correlation = with_diagonal((scores.T * shares) @ scores, 1)
-        slopes = coefficients[t] * scale / scale[:, None]
+        slopes = slopes * scale / scale[:, None]
         left = jnp.maximum(shares @ (scores - scores @ slopes.T) ** 2, variance_floor(scale.dtype))
-        groups.append((scores, correlation, slopes, left, feedback))
-    scores_of_groups, *others = zip(*groups, strict=True)
+        return scores, correlation, slopes, on_real(left, own.size, 1), feedback
+
+    scores_of_groups, *others = zip(*rows.each_group(of_group, coefficients, variance), strict=True)
     correlation, coefficients, variance, feedback = map(jnp.stack, others)
     correlation = average_with_transpose(correlation)
     rows = replace(rows, scores=list(scores_of_groups))
     return Weighted(rows, correlation, coefficients, variance, feedback)
 
 
-def mean_over_pairs(values: Array) -> Array:
+def mean_over_pairs(values: Array, size: Array | None) -> Array:
     """The mean of each matrix off its diagonal, shaped (..., 1, 1)."""
-    p = values.shape[-1]
-    return with_diagonal(values, 0).sum((-2, -1), keepdims=True) / max(p * (p - 1), 1)
+    p, values = count_of(size, values.shape[-1], values.dtype), on_real_pairs(values, size)
+    return with_diagonal(values, 0).sum((-2, -1), keepdims=True) / jnp.maximum(p * (p - 1), 1)
 
 
 def over_gaussian(variance: Array, r: Array, n: Array) -> Array:
@@ -133,7 +143,7 @@ class Pooling(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, n: Array, centre: Array, spread: Array) -> "Pooling":
         """From the mean and the variance over pairs."""
-        p, n = rows.scores[0].shape[1], n[:, None, None]
+        p, n = count_of(rows.size, rows.scores[0].shape[1], n.dtype), n[:, None, None]
         units = jnp.stack([rows.multiplicity(t).sum() for t in range(len(n))]).reshape(n.shape)
         if rows.units is None:
             # Fitting flattens the residuals a little, which must not pass for a smaller variance.
@@ -145,7 +155,7 @@ class Pooling(NamedTuple):
         mean += variance_floor(n.dtype)
         chance = mean**2 * (2 / (units - 1) + 6 / n)  # a pair's variance for Gaussian rows
         kept = 1 - (1 - OWN_SHARE) * chance / jnp.maximum(stretch**2 * spread, chance)
-        freedom = (units - 1) / (kept**2 + (1 - kept**2) / max(p * (p - 1) / 2, 1))
+        freedom = (units - 1) / (kept**2 + (1 - kept**2) / jnp.maximum(p * (p - 1) / 2, 1))
         return cls(stretch, centre, mean, kept, freedom)
 
     def inflation(self, own: Array, fitted: Array, feedback: Array) -> Array:
@@ -159,15 +169,16 @@ class Pooling(NamedTuple):
 def measure_inflation(evidence: Evidence, weighted: Weighted, n: Array) -> Evidence:
     """Add to `evidence` the variances that the units' scores show."""
     rows, correlation, coefficients, variance, feedback = weighted
-    groups = []
-    for t, scores in enumerate(map(jnp.asarray, rows.scores)):
-        shares = rows.shares(t)
-        left = _standardized(scores - scores @ coefficients[t].T, shares)
+
+    def of_group(own: Rows, slopes: Array, n: Array) -> Array:
+        scores, shares = jnp.asarray(own.scores[0]), own.shares(0)
+        left = _standardized(scores - scores @ slopes.T, shares)
         r = average_with_transpose((left.T * shares) @ left)
-        groups.append(over_gaussian(score_variance(rows, t, left, r), r, n[t]))
-    own, used = jnp.stack(groups), coefficients != 0
-    centre = mean_over_pairs(own)
-    pooling = Pooling.of(rows, n, centre, mean_over_pairs((own - centre) ** 2))
+        return over_gaussian(score_variance(own, 0, left, r), r, n)
+
+    own, used = jnp.stack(rows.each_group(of_group, coefficients, n)), coefficients != 0
+    centre = mean_over_pairs(own, rows.size)
+    pooling = Pooling.of(rows, n, centre, mean_over_pairs((own - centre) ** 2, rows.size))
     estimate = only_if(
         (jnp.abs(evidence.estimate) >= NEARLY_ONE).any(),
         lambda estimate: within_bounds(

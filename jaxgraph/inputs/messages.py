@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import SupportsInt
 
+from jaxgraph.runtime.rehearsal import rehearsing
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # A message should fit in a few lines, however many faults there are and however long their names.
 _LONGEST_ITEM, _LONGEST_LIST, _MOST_GROUPS = 80, 500, 4
@@ -43,6 +45,8 @@ def name_of(names: Sequence[Hashable] | None, index: SupportsInt) -> str:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's own line."""
+    if rehearsing():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -10,12 +10,12 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxgraph.runtime.records import register, replace
-from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.runtime.types import Array, is_traced, namespace
 from jaxgraph.status import Status, flag
 
 
 class Settings(Protocol):
-    """Any dataclass whose fields were declared with `number`, `size` or `option`."""
+    """Any dataclass whose fields were declared with `number`, `tuned`, `size` or `option`."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
@@ -72,6 +72,12 @@ def number(default: float | None, allowed: Range, *, scalar: bool = True) -> Any
     return dataclasses.field(default=default, metadata={"range": allowed, "scalar": scalar})
 
 
+def tuned(allowed: Range, *, scalar: bool = True) -> Any:
+    """A numeric setting that a search fills in, if a penalty is left as None."""
+    rules = {"range": allowed, "scalar": scalar, "tuned": True}
+    return dataclasses.field(default=None, metadata=rules)
+
+
 def size(default: int | None, least: int) -> Any:
     """A whole number that fixes array shapes. Each value is compiled on its own."""
     allowed = COUNT._replace(words=f"a whole number, {least} or more", low=least)
@@ -108,6 +114,11 @@ def numeric_names(estimator: Settings) -> list[str]:
     return [field.name for field in dataclasses.fields(estimator) if "range" in field.metadata]
 
 
+def tuned_names(estimator: Settings) -> list[str]:
+    """The names of the settings that were declared `tuned`."""
+    return [field.name for field in dataclasses.fields(estimator) if "tuned" in field.metadata]
+
+
 def _numbers(estimator: Settings) -> Iterator[tuple[str, Any, Range]]:
     for field in dataclasses.fields(estimator):
         value = getattr(estimator, field.name)
@@ -120,9 +131,7 @@ def cast(estimator: AnySettings, dtype: DTypeLike) -> AnySettings:
     return replace(
         estimator,
         **{
-            name: (jnp if is_traced(value) else np).asarray(
-                value, np.int32 if rule.whole else dtype
-            )
+            name: namespace(value).asarray(value, np.int32 if rule.whole else dtype)
             for name, value, rule in _numbers(estimator)
         },
     )

@@ -6,9 +6,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.runtime.rehearsal import with_own_rehearsal
+from jaxgraph.runtime.target import by_platform
+from jaxgraph.runtime.types import Array, Number, is_traced
 
 State = TypeVar("State")
 
@@ -66,8 +69,17 @@ def only_if(needed: Array, update: Callable[[State], State], state: State) -> St
     )[1]
 
 
+def rarely(needed: Array, update: Callable[[State], State], state: State) -> State:
+    """`only_if` between the stages of a plain call, where `update` is compiled only if needed."""
+    if is_traced(needed):
+        return only_if(needed, update, state)
+    return with_own_rehearsal(partial(update, state)) if needed else state
+
+
 def pick(first: Array, one: State, other: State) -> State:
     """Leaf by leaf, `one` where `first` holds and `other` elsewhere."""
+    if isinstance(first, np.bool_):
+        return one if first else other
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
@@ -79,4 +91,4 @@ def fixed_steps(
     There a turn launches kernels of its own, to count and to copy, and nothing fuses across turns.
     """
     loop = partial(lax.fori_loop, 0, count, jax.jit(step))  # traced once for both
-    return lax.platform_dependent(start, cpu=loop, default=partial(loop, unroll=written_out))  # type: ignore[no-any-return]
+    return by_platform(start, cpu=loop, default=partial(loop, unroll=written_out))

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.numerics.linalg import diagonal
 from jaxgraph.runtime.program import full_precision
+from jaxgraph.runtime.target import by_platform, map_replicates, never_batched
 from jaxgraph.runtime.types import Array
 
 
@@ -26,13 +26,13 @@ def for_each_matrix(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
             return single(matrices)
         if len(matrices) == 1:
             return jax.tree.map(lambda x: x[None], stacked(single, matrices[0]))
-        return jax.vmap(partial(stacked, single))(matrices)
+        return map_replicates(partial(stacked, single), matrices)
 
     @jax.custom_jvp
     def apply(matrices: Array) -> Any:
-        return lax.platform_dependent(
+        return by_platform(
             matrices,
-            cpu=partial(stacked, sequential_vmap(function)),
+            cpu=partial(stacked, never_batched(function)),
             default=partial(stacked, function),
         )
 

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxgraph.numerics.factor import cholesky, inverse_factor
 from jaxgraph.numerics.linalg import diagonal
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array
 
 # By bytes an entry: the largest block that OpenBLAS factors on one thread, once it is bordered.
@@ -23,7 +24,7 @@ def inverse_and_log_determinant(matrices: Array) -> tuple[Array, Array]:
 
     Both are NaN for a matrix that is not positive definite.
     """
-    return lax.platform_dependent(matrices, cpu=_on_cpu, default=_at_once)
+    return by_platform(matrices, cpu=_on_cpu, default=_at_once)
 
 
 def _at_once(matrices: Array) -> tuple[Array, Array]:

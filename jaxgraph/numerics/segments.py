@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import AnyArray, Array
 
 
@@ -22,7 +23,7 @@ def segment_sums(values: Array, segment: AnyArray, count: int, *, ordered: bool 
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return by_scatter(values, segment)
     by_scan = partial(_by_scan, count, ordered)
-    return lax.platform_dependent(values, segment, cpu=by_scatter, default=by_scan)  # type: ignore[no-any-return]
+    return by_platform(values, segment, cpu=by_scatter, default=by_scan)
 
 
 def _by_scan(count: int, ordered: bool, values: Array, segment: Array) -> Array:

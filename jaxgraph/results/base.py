@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inputs.messages import warn
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, replace
 from jaxgraph.runtime.types import Array, is_traced
 from jaxgraph.status import (
@@ -17,6 +18,11 @@ from jaxgraph.status import (
     first_failure,
     flag,
 )
+
+
+@compiled()
+def _is_zero(code: Array) -> Array:
+    return code == 0
 
 
 @record
@@ -42,7 +48,7 @@ class Result:
     @property
     def converged(self) -> Array:
         """Whether the answer meets its optimality conditions within the tolerance."""
-        return self._code == 0
+        return _is_zero(self._code)
 
     def _describe(self) -> str:
         return ""
@@ -52,7 +58,7 @@ class Result:
         if is_traced(self) or not isinstance(self._code, jax.Array | np.ndarray | np.generic):
             return f"{name}(traced)"
         if self._code.ndim:
-            return f"{name}(batch={self._code.shape}, converged={int(self.converged.sum())})"
+            return f"{name}(batch={self._code.shape}, converged={np.count_nonzero(self.converged)})"
         return (
             f"{name}({self._describe()}status={Status(int(self._code)).name}, "
             f"iterations={self.iterations}, residual={self.residual:.1e})"

@@ -1,10 +1,11 @@
-"""Whether a precision matrix is a possible one, and its repair where it is not."""
+"""What a precision matrix implies, whether it is a possible one, and its repair if not."""
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.factor import eigenvalues, log_determinant
 from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
+from jaxgraph.runtime.padding import Definite, Pairwise, PerVariable, padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number
 
@@ -22,21 +23,38 @@ def _raw_partial(precision: Array) -> Array:
     return jnp.where(precision == 0, 0, partial)
 
 
+@padded
 @compiled()
-def partial_correlation(precision: Array) -> Array:
+def partial_correlation(precision: Definite) -> Pairwise:
     """−ω_ij / √(ω_ii ω_jj), held within ±1, with ones on the diagonal."""
     return with_diagonal(jnp.clip(_raw_partial(precision), -1, 1), 1)
 
 
+@padded
 @compiled()
-def count_impossible(precision: Array) -> Array:
+def adjacency(precision: Definite) -> Pairwise:
+    """True where there is an edge."""
+    return with_diagonal(jnp.abs(precision) > 0, False)
+
+
+@padded
+@compiled()
+def strength(precision: Definite) -> PerVariable:
+    """For each variable, the sum of the magnitudes of its partial correlations."""
+    return with_diagonal(jnp.abs(partial_correlation(precision)), 0).sum(-1)
+
+
+@padded
+@compiled()
+def count_impossible(precision: Definite) -> Array:
     """How many pairs would have a partial correlation beyond ±1."""
     bound = outer(jnp.sqrt(jnp.maximum(diagonal(precision), 0)))
     return with_diagonal(jnp.abs(precision) > bound, False).sum() // 2
 
 
+@padded
 @compiled()
-def is_definite(precision: Array) -> Array:
+def is_definite(precision: Definite) -> Array:
     """Whether each matrix is positive definite by more than rounding."""
     lowered = with_diagonal(
         unit_diagonal(precision), 1 - _ROUNDINGS * jnp.finfo(precision.dtype).eps
@@ -44,8 +62,9 @@ def is_definite(precision: Array) -> Array:
     return jnp.isfinite(log_determinant(lowered)) & (diagonal(precision) > 0).all(-1)
 
 
+@padded
 @compiled()
-def make_definite(precision: Array, floor: Number, scale: Array | None) -> Array:
+def make_definite(precision: Definite, floor: Number, scale: PerVariable | None) -> Definite:
     """Shrink the off-diagonal of each matrix that is not positive definite.
 
     A diagonal entry that is not positive becomes that of an isolated variable, 1 / `scale`².

@@ -17,14 +17,16 @@ from jaxgraph.inputs.summarising.covariates import read_study
 from jaxgraph.inputs.summarising.recipes import narrowed
 from jaxgraph.inputs.summarising.summary import Needs, second_moments, summarise
 from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.linalg import outer, with_diagonal
+from jaxgraph.numerics.extent import count_of
+from jaxgraph.numerics.linalg import outer
 from jaxgraph.results import definite, tables
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.network import NetworkResult
+from jaxgraph.runtime.padding import Definite, Pairwise, PerVariable, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, replace, static
-from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, Number, as_array, is_traced, namespace
 from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 from jaxgraph.status import InputError, InputWarning, Status, first_failure, flag
@@ -34,12 +36,11 @@ MOMENTS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
 _REFIT_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
 
 
+@padded
 @compiled()
-def _mean_log_density(precision: Array, second_moments: Array) -> Array:
-    return (
-        -(gaussian_loss(second_moments, precision) + precision.shape[-1] * math.log(2 * math.pi))
-        / 2
-    )
+def _mean_log_density(precision: Definite, second_moments: Pairwise, size: Size = None) -> Array:
+    p = count_of(size, precision.shape[-1], precision.dtype)
+    return -(gaussian_loss(second_moments, precision) + p * math.log(2 * math.pi)) / 2
 
 
 @record
@@ -51,11 +52,11 @@ class GraphResult(NetworkResult):
         penalty: The penalty that was used.
     """
 
-    precision: Array
-    penalty: Array
+    precision: Definite
+    penalty: Pairwise
     _at_grid_end: Array | None = None
     _mean: AnyArray | None = None
-    _scale: Array | None = None  # the variables' standard deviations
+    _scale: PerVariable | None = None  # the variables' standard deviations
     _repair: Array | None = None
     _recipe: Recipe = static(default=Recipe())
     _roles: Roles = static(default=Roles())
@@ -72,22 +73,20 @@ class GraphResult(NetworkResult):
     @property
     def adjacency(self) -> Array:
         """True where there is an edge; the diagonal is false."""
-        return with_diagonal(jnp.abs(self.precision) > 0, False)
+        return definite.adjacency(self.precision)
 
     @property
     def strength(self) -> Array:
         """For each variable, the sum of the magnitudes of its partial correlations."""
-        return with_diagonal(jnp.abs(self.partial_correlation), 0).sum(-1)
+        return definite.strength(self.precision)
 
     @property
     def repair(self) -> Array:
         """The largest change that making a group's correlations definite made to one; mostly 0."""
         shape = self.precision.shape[:-2]
-        return (
-            jnp.zeros(shape, self.precision.dtype)
-            if self._repair is None
-            else self._repair.reshape(shape)
-        )
+        if self._repair is None:
+            return as_array(np.zeros(shape, self.precision.dtype))
+        return as_array(namespace(self._repair).asarray(self._repair).reshape(shape))
 
     @property
     def positive_definite(self) -> Array:
@@ -201,7 +200,7 @@ class GraphResult(NetworkResult):
             second_moments(block, centre, self.precision.dtype)
             for block, centre in zip(blocks, centres.reshape(len(blocks), -1), strict=True)
         ]
-        return jnp.stack(each).reshape(self.precision.shape)
+        return as_array(namespace(each).stack(each).reshape(self.precision.shape))
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -215,7 +214,9 @@ class GraphResult(NetworkResult):
 
     def _describe(self) -> str:
         *groups, p, _ = self.precision.shape
-        edges = (np.asarray(self.adjacency).sum((-2, -1)) // 2).tolist()
+        edges = np.count_nonzero(
+            np.triu(np.abs(np.asarray(self.precision)) > 0, 1), (-2, -1)
+        ).tolist()
         penalty = f"{self.penalty:.3g}" if self.penalty.ndim == 0 else "matrix"
         return f"{f'k={groups[0]}, ' if groups else ''}p={p}, edges={edges}, penalty={penalty}, "
 
@@ -229,7 +230,7 @@ class NodewiseResult(GraphResult):
             any refit or symmetrising.
     """
 
-    coefficients: Array
+    coefficients: Pairwise
 
 
 def warn_if_impossible(fit: NetworkResult, method: str) -> None:
@@ -265,9 +266,10 @@ def log_density(fit: GraphResult, second_moments: Array) -> Array:
     return _mean_log_density(model_precision(fit), second_moments)
 
 
+@padded
 @compiled()
 def _maximize(
-    given: Array, sample: Sample, units: Array, tol: Number, max_iter: Number
+    given: Definite, sample: Sample, units: PerVariable, tol: Number, max_iter: Number
 ) -> GraphResult:
     """The maximum-likelihood result on the graph of the precision `given`."""
     sample, units = no_derivative((sample, units), "maximum_likelihood")

@@ -1,6 +1,7 @@
 """The result of the latent-variable graphical lasso."""
 
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.padding import Pairwise
 from jaxgraph.runtime.records import record
 from jaxgraph.runtime.types import Array
 
@@ -18,7 +19,7 @@ class LatentResult(GraphResult):
         rank_penalty: The one that was used.
     """
 
-    low_rank: Array
+    low_rank: Pairwise
     rank: Array
     rank_penalty: Array
 

@@ -1,6 +1,7 @@
 """Graph results that add their method's own penalties or certificates."""
 
 from jaxgraph.results.graph import GraphResult, NodewiseResult
+from jaxgraph.runtime.padding import PerVariable
 from jaxgraph.runtime.records import record
 from jaxgraph.runtime.types import Array
 
@@ -28,8 +29,8 @@ class ConstrainedResult(NodewiseResult):
         gap: (p,) each column's duality gap, relative to its objective.
     """
 
-    violation: Array
-    gap: Array
+    violation: PerVariable
+    gap: PerVariable
 
 
 @record

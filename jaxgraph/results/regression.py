@@ -9,6 +9,7 @@ from jaxgraph.inputs.checking.regression import match
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.groups import rank, read_groups
 from jaxgraph.results.base import Result
+from jaxgraph.runtime.padding import PerVariable
 from jaxgraph.runtime.program import full_precision
 from jaxgraph.runtime.records import record, static
 from jaxgraph.runtime.types import AnyArray, Array
@@ -25,7 +26,7 @@ class HGSLResult(Result):
         penalty: The penalty that was used.
     """
 
-    coefficients: Array
+    coefficients: PerVariable
     noise: Array
     penalty: Array
     _mean: AnyArray  # (k, p + 1), with the response last

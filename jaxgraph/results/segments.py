@@ -10,6 +10,8 @@ from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.series import Index
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.base import Result, require_one_fit
+from jaxgraph.runtime.padding import InTime
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, static
 from jaxgraph.runtime.types import Array, HostArray, is_traced
 from jaxgraph.signals.series.assessment import Kind
@@ -17,6 +19,16 @@ from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@compiled()
+def _both(one: Array, other: Array | bool) -> Array:
+    return one & other
+
+
+@compiled()
+def _nan_unless(certified: Array, residual: Array) -> Array:
+    return jnp.where(certified, residual, jnp.nan)
 
 
 @record
@@ -31,21 +43,21 @@ class SegmentResult(Result):
         residual: 0 if the answer is `certified`, and otherwise NaN: nothing is claimed.
     """
 
-    mean: Array
-    jumps: Array
+    mean: InTime
+    jumps: InTime
     noise: Array
     autocorrelation: Array | None = None
     _long_run_noise: Array | None = None
     _kind: Array | None = None
-    _outliers: Array | None = None
-    _gaps: Array | None = None
+    _outliers: InTime | None = None
+    _gaps: InTime | None = None
     _certified: Array | None = None
     _index: Index | None = static(default=None)
 
     @property
     def certified(self) -> Array:
         """Whether the answer is proved to be the global minimum of its objective."""
-        return self.converged & (False if self._certified is None else self._certified)
+        return _both(self.converged, self._certified is not None and self._certified)
 
     @property
     def noise_model(self) -> str:
@@ -118,9 +130,7 @@ class _NaNUnlessCertified:
         if result is None:
             return self
         stored = vars(result)["residual"]
-        return (
-            stored if result._certified is None else jnp.where(result._certified, stored, jnp.nan)
-        )
+        return stored if result._certified is None else _nan_unless(result._certified, stored)
 
     def __set__(self, result: SegmentResult, value: Array) -> None:
         vars(result)["residual"] = value

@@ -40,6 +40,7 @@ class SparseResult(NetworkResult):
     _rows_of_precision: Lists  # off the diagonal, and not yet symmetric
     _diagonal: Array  # (k, m, 1)
     _statistic: Array | None = None  # (1, m, width) the chi statistic of each entry of those rows
+    _twins: Array | None = None  # only in a fit that gave up on repeated columns; see `Listed`
     # "and" and "or" are TIGER's rules. Under "once", a pair is in the list of only one of its ends.
     _rule: str = static()
     _correction: str = static(default="none")

@@ -16,7 +16,7 @@ from jaxgraph.results import tables
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.records import record, static
-from jaxgraph.runtime.types import Array, HostArray, Number, is_traced
+from jaxgraph.runtime.types import Array, HostArray, Number, is_traced, namespace
 from jaxgraph.sample import Labels, Rows
 from jaxgraph.status import InputError
 
@@ -143,6 +143,7 @@ class TestedResult(GraphResult, ABC):
     def _effective_sizes(self) -> Array:
         """How many independent rows each group is worth."""
 
+    @placed
     def chi_test(self) -> EdgeTest:
         """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
         evidence = self._weigh()
@@ -165,7 +166,6 @@ class TestedResult(GraphResult, ABC):
         """
         self._count_groups("global_test()")
         check_number("permutations", permutations, COUNT)
-        key = jax.random.key(0) if key is None else key
         statistic, p_value = self._each_replicate(
             lambda rows, n: comparison.permutation_test(rows, n, key, int(permutations)),
             self._require_rows(),
@@ -211,7 +211,8 @@ class TestedResult(GraphResult, ABC):
         """
         for _ in range(np.ndim(self._code)):
             function = jax.vmap(function)
-        spoiled = jnp.isnan(self.precision[..., 0, 0, 0])
+        xp = namespace(self.precision)
+        spoiled = xp.isnan(xp.asarray(self.precision)[..., 0, 0, 0])
         if not is_traced(spoiled) and not spoiled.any():
             return function(*arguments)
         return jax.tree.map(lambda x: jnp.where(spoiled.T, jnp.nan, x.T).T, function(*arguments))

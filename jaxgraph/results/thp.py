@@ -15,13 +15,14 @@ from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
-from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
+from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
+from jaxgraph.runtime.padding import Definite, Pairwise, PerVariable, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, static
-from jaxgraph.runtime.types import Array, HostArray, Number, is_traced
+from jaxgraph.runtime.types import Array, HostArray, Number, is_traced, namespace
 from jaxgraph.sample import Rows
 from jaxgraph.solvers import least_squares
 
@@ -34,15 +35,18 @@ _REFINING_RATES = 0.1, 0.04
 _ROOM = 1 / 8
 
 
+@padded
 @compiled()
-def precision_on_edges(estimate: Array, inverse_variance: Array, edges: Array) -> Array:
+def precision_on_edges(
+    estimate: Pairwise, inverse_variance: PerVariable, edges: Pairwise
+) -> Definite:
     """The precision with these partial correlations on `edges`, and this diagonal."""
     entries = -estimate * outer(jnp.sqrt(inverse_variance))
     return with_diagonal(jnp.where(edges[..., None, :, :], entries, 0), inverse_variance)
 
 
-def _edges_found(evidence: Evidence, rate: Number) -> Array:
-    return rejections(edge_tests.chi(evidence)[1], rate, "fdr")
+def _edges_found(evidence: Evidence, rate: Number, size: Size) -> Array:
+    return rejections(edge_tests.chi(evidence)[1], rate, "fdr", size)
 
 
 def _refit_on(
@@ -52,15 +56,21 @@ def _refit_on(
     return least_squares(correlation, jnp.where(support, start, 0), n)[:2]
 
 
+@padded
 @compiled("finite_sample")
 def _gaussian_evidence(
-    finite_sample: bool, evidence: Evidence, correlation: Array, coefficients: Array, n: Array
+    finite_sample: bool,
+    evidence: Evidence,
+    correlation: Definite,
+    coefficients: Pairwise,
+    n: Array,
+    size: Size = None,
 ) -> tuple[Evidence, Evidence]:
     """Evidence for intervals and for differences, after a refit that adds the edges found.
 
     The penalty misses weak neighbours, and leaving them out biases the estimates of true edges.
     """
-    support = _edges_found(evidence, _REFINING_RATES[0]) | (coefficients != 0)
+    support = _edges_found(evidence, _REFINING_RATES[0], size) | (coefficients != 0)
     coefficients, variance = _refit_on(support, correlation, coefficients, n)
     evidence = edge_tests.weigh_evidence(correlation, coefficients, variance, n, finite_sample)
     return evidence, edge_tests.from_slopes(evidence, coefficients, variance)
@@ -68,30 +78,31 @@ def _gaussian_evidence(
 
 @compiled()
 def _refit_around_edges(
-    evidence: Evidence, correlation: Array, coefficients: Array, n: Array, rate: Number
+    evidence: Evidence, correlation: Array, coefficients: Array, n: Array, rate: Number, size: Size
 ) -> tuple[Array, Array]:
     """Refit each node on the neighbours found and on theirs, in place of the lasso's choice.
 
     A neighbour chosen for a chance correlation takes up noise, and so inflates other estimates.
     """
     # With few subjects, the test's caution about its variances would leave out even strong edges.
-    found = _edges_found(evidence._replace(inflation_freedom=n[:, None, None]), rate)
+    found = _edges_found(evidence._replace(inflation_freedom=n[:, None, None]), rate, size)
     weights = jnp.where(found, jnp.abs(evidence.estimate).mean(0), 0)
-    support = add_second_neighbours(found, weights, _ROOM * n.min())
+    support = add_second_neighbours(found, weights, _ROOM * n.min(), size)
     return _refit_on(support, correlation, coefficients, n)
 
 
+@padded
 def _robust_evidence(
     finite_sample: bool,
     evidence: Evidence,
-    correlation: Array,
-    coefficients: Array,
+    correlation: Definite,
+    coefficients: Pairwise,
     n: Array,
     rows: Rows,
 ) -> Evidence:
     """Evidence for robust intervals."""
     for rate in _REFINING_RATES:
-        regressions = _refit_around_edges(evidence, correlation, coefficients, n, rate)
+        regressions = _refit_around_edges(evidence, correlation, coefficients, n, rate, rows.size)
         evidence = robust_evidence(rows, n, *regressions, finite_sample=finite_sample)
     return evidence
 
@@ -101,7 +112,7 @@ class THPResult(NodewiseResult, TestedResult):
     """k graphs on the edges that the chi test finds, with the evidence for further tests."""
 
     _evidence: Evidence
-    _correlation: Array
+    _correlation: Definite
     _n: Array
     _correction: str = static()
     _finite_sample: bool = static()
@@ -124,8 +135,9 @@ class THPResult(NodewiseResult, TestedResult):
         signs = jnp.asarray(signs) if is_traced(signs) else np.asarray(signs, float)
         if signs.shape not in ((k,), (k, p, p)):
             raise ValueError(f"signs must have shape {(k,)} or {(k, p, p)}; got {signs.shape}.")
-        signs = signs.reshape(k, 1, 1) if signs.ndim == 1 else signs
-        if not is_traced(signs) and not ((abs(signs) == 1).all() and (signs == signs.mT).all()):
+        if not is_traced(signs) and not (
+            (abs(signs) == 1).all() and (signs.ndim == 1 or (signs == signs.mT).all())
+        ):
             raise ValueError("signs must be +1 or -1, and the same at (i, j) and (j, i).")
         tested = edge_tests.linear(self._evidence, signs, alternative)
         return self._edge_test(self._evidence.estimate, *tested, (alternative, 0))
@@ -143,7 +155,10 @@ class THPResult(NodewiseResult, TestedResult):
     def precision_on(self, edges: Array) -> Array:
         """The precision estimate on other (p, p) `edges`, such as another test's rejections."""
         edges = by_variables(edges, self._labels.variables, "edges")
-        return precision_on_edges(self._evidence.estimate, diagonal(self.precision), edges)
+        own = namespace(self.precision).diagonal(
+            namespace(self.precision).asarray(self.precision), 0, -2, -1
+        )
+        return precision_on_edges(self._evidence.estimate, own, edges)
 
     def _refine(self, function: Callable[..., T], *more: Rows | None) -> T:
         fitted = self._evidence, self._correlation, self.coefficients, self._n

@@ -8,9 +8,10 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.runtime.budget import Budget, within_budget
+from jaxgraph.runtime.program import is_plain_call
+from jaxgraph.runtime.target import by_platform, for_one_cpu, never_batched
 from jaxgraph.runtime.types import Array
 
 Output = TypeVar("Output")
@@ -32,15 +33,15 @@ def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]
 
     In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
     """
-    return sequential_vmap(solve) if entries >= _TINY else solve
+    return never_batched(solve) if entries >= _TINY else solve
 
 
 def in_turn_on_cpu(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
     """`in_turn` for a solver that serves every device. An accelerator keeps to lockstep."""
-    if entries < _TINY:
+    if entries < _TINY or for_one_cpu.value or is_plain_call():
         return solve
     solve = jax.jit(solve)  # traced once for both
-    return partial(lax.platform_dependent, cpu=in_turn(solve, entries), default=solve)
+    return partial(by_platform, cpu=in_turn(solve, entries), default=solve)
 
 
 def in_blocks(solve: Callable[[Array], Output], nodes: Array, entries_per_node: int) -> Output:

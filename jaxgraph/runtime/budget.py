@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from jax import lax
+from jaxgraph.runtime.target import by_platform
 
 Size = TypeVar("Size")
 Output = TypeVar("Output")
@@ -34,4 +34,4 @@ def within_budget(size_for: Callable[[Budget], Size], work: Callable[[Size], Out
     small, large = size_for(CPU), size_for(ACCELERATOR)
     if small == large:
         return work(small)
-    return lax.platform_dependent(cpu=lambda: work(small), default=lambda: work(large))  # type: ignore[no-any-return]
+    return by_platform(cpu=lambda: work(small), default=lambda: work(large))

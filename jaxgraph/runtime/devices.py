@@ -1,12 +1,16 @@
 """The device that a fit's data are on, for the decisions that are made outside compiled code."""
 
-import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+from jax.sharding import SingleDeviceSharding
 
+from jaxgraph.runtime import machine
 from jaxgraph.runtime.budget import ACCELERATOR, CPU, Budget
 from jaxgraph.runtime.types import is_traced
+
+T = TypeVar("T")
 
 
 def current() -> Any:
@@ -38,7 +42,22 @@ def memory() -> float:
     """The bytes that JAX may use on the current device; infinite where the system does not say."""
     if limit := (current().memory_stats() or {}).get("bytes_limit"):
         return float(limit)
-    try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
+    return machine.memory()
+
+
+def can_use(device: Any, array: object) -> bool:
+    """Whether `array` is concrete, and may serve a program that runs on `device` alone."""
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+        return False
+    return not array.committed or array.sharding == SingleDeviceSharding(device)
+
+
+def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, keeping this thread's device and float width. A new thread inherits neither."""
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: Any) -> T:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return function(*arguments)
+
+    return call

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.runtime.marks import separate_call, small_call
+from jaxgraph.runtime.probe import marks_are_safe
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array
 
 Output = TypeVar("Output")
 Carry = TypeVar("Carry")
 Index = Array | int
 
-# The mark is no promise of XLA's, so a newer JAX is left to group the operations as it sees fit.
-_NEWEST_TRIED = 0, 12
 # A linear congruential generator modulo 2³² (Press et al., Numerical Recipes).
 _MULTIPLIER, _INCREMENT = 1_664_525, 1_013_904_223
 # Past this many groups, writing out a loop over them costs more in compilation than it saves.
@@ -33,9 +33,7 @@ _AT_ONCE = 4
 
 def as_one_kernel(function: Callable[[], Output]) -> Output:
     """Call `function`, compiled with all its loops into one kernel."""
-    if jax.__version_info__[:2] > _NEWEST_TRIED:
-        return function()
-    return small_call(function)
+    return small_call(function) if marks_are_safe() else function()
 
 
 def finish_reads(function: Callable[[], Output]) -> Output:
@@ -43,7 +41,7 @@ def finish_reads(function: Callable[[], Output]) -> Output:
 
     Otherwise XLA repeats a cheap read inside each write, and copies the array to keep it valid.
     """
-    return separate_call(function)
+    return separate_call(function) if marks_are_safe() else function()
 
 
 def computed_once(values: Output) -> Output:
@@ -54,9 +52,13 @@ def computed_once(values: Output) -> Output:
     """
 
     def by_call(values: Output) -> Output:
-        return finish_reads(lambda: jax.tree.map(lambda x: x + 0, values))
+        if marks_are_safe():
+            return separate_call(lambda: jax.tree.map(lambda x: x + 0, values))
+        # Nothing is fused across a loop whose length XLA cannot see.
+        turns = lax.optimization_barrier(jnp.uint32(1))
+        return repeat(turns, lambda _, same: lax.optimization_barrier(same), values)
 
-    return lax.platform_dependent(values, cpu=by_call, default=lax.optimization_barrier)  # type: ignore[no-any-return]
+    return by_platform(values, cpu=by_call, default=lax.optimization_barrier)
 
 
 def read(array: Array, index: Index, axis: int = -1) -> Array:

@@ -8,9 +8,8 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxgraph.runtime import unstable
 from jaxgraph.runtime.types import Array, is_traced
 
 Axes = frozenset[str]
@@ -24,12 +23,12 @@ def _typed(aval: Any, *, old: Axes, new: Axes) -> Any:
 
 
 # `lax.pcast` goes only one way, and its transpose would sum over the devices.
-_retype = Primitive("retype")
-_retype.def_abstract_eval(_typed)
-_retype.def_impl(lambda value, **_: value)
-mlir.register_lowering(_retype, lambda context, value, **_: [value])
-batching.defvectorized(_retype)
-ad.deflinear2(_retype, lambda pull, _, *, old, new: [_retype.bind(pull, old=new, new=old)])
+_retype: Any = unstable.identity_primitive(
+    "retype",
+    _typed,
+    lambda context, value, **_: [value],
+    lambda cotangent, _, *, old, new: [_retype.bind(cotangent, old=new, new=old)],
+)
 
 
 def varying_axes(*arrays: Array) -> Axes:
@@ -39,6 +38,10 @@ def varying_axes(*arrays: Array) -> Axes:
 
 def as_plain(axes: Axes, array: Array) -> Array:
     """`array`, typed as if it were the same along `axes`."""
+    if _retype is None:
+        raise RuntimeError(
+            f"With JAX {jax.__version__}, jaxgraph needs check_vma=False in a shard_map."
+        )
     if not is_traced(array):
         return array
     # Each device uses a shared input in its own way, so that input's gradient is a sum.

@@ -8,32 +8,36 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxgraph.runtime import unstable
+from jaxgraph.runtime.target import for_one_cpu
 from jaxgraph.runtime.types import Array
 
 Output = TypeVar("Output")
 
-# A mark on a value goes to the operation that made it.
-_not_inlined = functools.partial(set_xla_metadata, inlineable="false")
+
+def _not_inlined(value: Array, **more: str) -> Array:
+    """A mark on a value goes to the operation that made it."""
+    return unstable.set_xla_metadata(value, inlineable="false", **more)  # type: ignore[no-any-return]
+
+
 _small = functools.partial(_not_inlined, xla_cpu_small_call="true")
 
 
 def _lower_by_device_count(context: Any, value: Any) -> Any:
     several = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    return mlir.lower_fun(_not_inlined if several else _small, False)(context, value)
+    return unstable.lower_fun(_not_inlined if several else _small, False)(context, value)
 
 
 # A caller's `out_shardings`, or a later constraint, spreads a program over devices after it has
 # been traced. Only its lowering can tell, so this mark is chosen there.
-_small_on_one_device = Primitive("small_on_one_device")
-_small_on_one_device.def_impl(lambda value: value)
-_small_on_one_device.def_abstract_eval(lambda value: value)
-batching.defvectorized(_small_on_one_device)
-mlir.register_lowering(_small_on_one_device, _lower_by_device_count, cacheable=False)
+_by_lowering = unstable.lower_fun and unstable.identity_primitive(
+    "small_on_one_device", lambda value: value, _lower_by_device_count
+)
+_small_on_one_device = _by_lowering.bind if _by_lowering else _not_inlined
+
+AVAILABLE = all((unstable.set_xla_metadata, unstable.jaxpr_as_fun, unstable.ClosedJaxpr))
 
 
 def _marked(
@@ -73,8 +77,9 @@ def small_call(function: Callable[[], Output]) -> Output:
         # XLA can abort the process if it has optimised away every use of one of the inputs. The
         # spare output uses them all, and the barrier keeps constants from being folded in.
         inputs = lax.optimization_barrier(inputs)
-        run = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, inputs))
-        return _marked(_small_on_one_device.bind if mesh.empty else _small, run, inputs)
+        run = unstable.jaxpr_as_fun(unstable.ClosedJaxpr(program.jaxpr, inputs))
+        unknown = mesh.empty and not for_one_cpu.value
+        return _marked(_small_on_one_device if unknown else _small, run, inputs)
 
     def whole(tree: Any) -> Any:
         return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))

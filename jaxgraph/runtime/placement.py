@@ -9,6 +9,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from jaxgraph.runtime import devices
 from jaxgraph.runtime.manual import as_plain, as_varying, varying_axes
+from jaxgraph.runtime.rehearsal import rehearsable
 from jaxgraph.runtime.sharding import automatic, mesh_set, on_host
 from jaxgraph.runtime.types import Array, is_traced
 
@@ -35,9 +36,9 @@ def placed(function: Function) -> Function:
 
     Explicit axes put shardings into the types of arrays, which every loop and gather would then
     have to state. Here the compiler places the work, and the outcome is handed back on those axes.
+    The function may be called twice; see `rehearsal`.
     """
 
-    @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         arrays: list[Array] = []
         _map_arrays(lambda x: arrays.append(x) or x, (args, kwargs))  # type: ignore[func-returns-value]
@@ -63,7 +64,10 @@ def placed(function: Function) -> Function:
             outcome = function(*args, **kwargs)
         return _map_arrays(functools.partial(_commit, device), outcome)
 
-    return cast(Function, wrapped)
+    return cast(
+        Function,
+        functools.wraps(function)(lambda *args, **kwargs: rehearsable(wrapped, *args, **kwargs)),
+    )
 
 
 def _readable(array: Array) -> Any:

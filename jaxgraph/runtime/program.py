@@ -1,12 +1,30 @@
-"""`jit` with matrix products at full precision."""
+"""The one place where concrete arrays become a running program.
+
+A plain call finds its executable in memory or in the store, and otherwise compiles it. A call under
+a transformation or a mesh, or with the user's own code or labels in it, is left to `jax.jit`.
+"""
 
 import functools
+import inspect
+import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
+
+from jaxgraph.runtime import devices, executables, keys, unstable
+from jaxgraph.runtime.executables import Address, Executable
+from jaxgraph.runtime.records import record, static
+from jaxgraph.runtime.rehearsal import rehearse, rehearsing, stand_in
+from jaxgraph.runtime.types import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Each executable holds memory maps, of which a process may have only so many.
+_MOST_IN_MEMORY = 400
+_ON_HOST = np.ndarray, np.generic, bool, int, float
 
 
 def full_precision(function: Function) -> Function:
@@ -20,10 +38,136 @@ def full_precision(function: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def compiled(*static_names: str) -> Callable[[Function], Function]:
-    """Decorator: compile at full precision, once for each value of the named arguments."""
+def compiled(*static_names: str, donate: str | None = None) -> Callable[[Function], Function]:
+    """Decorator: compile at full precision, once for each value of the named arguments.
+
+    A plain call may reuse the memory of the positional argument `donate`.
+    """
 
     def decorate(function: Any) -> Any:
-        return jax.jit(full_precision(function), static_argnames=static_names)
+        jitted = jax.jit(full_precision(function), static_argnames=static_names)
+        names = list(inspect.signature(function).parameters)
+        program = _Program(function, names.index(donate) if donate else None)
+        static_places = [names.index(name) for name in static_names]
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if is_plain_call():
+                leaves, structure = jax.tree.flatten(
+                    (
+                        [_Fixed(value=x) if i in static_places else x for i, x in enumerate(args)],
+                        {n: _Fixed(value=x) if n in static_names else x for n, x in kwargs.items()},
+                    )
+                )
+                if (executable := program.executable_for(structure, leaves)) is not None:
+                    return _run(executable, leaves)
+                if rehearsing():
+                    raise RuntimeError("A program that is left to jax.jit cannot be rehearsed.")
+            return jitted(*args, **kwargs)
+
+        for name in ("lower", "trace", "eval_shape", "clear_cache"):
+            setattr(call, name, getattr(jitted, name))
+        return call
 
     return decorate
+
+
+def in_stages(function: Function) -> Function:
+    """Decorator, for a function that only calls compiled ones. A plain call runs them one by one.
+
+    So they compile side by side, and one that is not reached is not compiled.
+    """
+    whole = compiled()(function)
+    return cast(
+        Function, functools.wraps(function)(lambda *x: (function if is_plain_call() else whole)(*x))
+    )
+
+
+def is_plain_call() -> bool:
+    """Whether no transformation, mesh or debugging mode of JAX is in force."""
+    config: Any = jax.config
+    if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        return False
+    if not jax.sharding.get_abstract_mesh().empty:
+        return False
+    if unstable.find_top_trace and type(unstable.find_top_trace(())).__name__ == "EvalTrace":
+        return True
+    return not is_traced(jax.device_put(False))
+
+
+@record
+class _Fixed:
+    """A static argument, as a part of the structure of a call."""
+
+    value: Any = static()
+
+
+class _Memory(dict[Any, Executable | None]):
+    """The executables of this process, newest last. None stands for a call left to `jax.jit`."""
+
+    lock = threading.RLock()
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
+    def cache_clear(self) -> None:
+        self.clear()
+
+
+_memory = _Memory()
+if unstable.register_cache is not None:
+    unstable.register_cache(_memory, "jaxgraph")  # so that `jax.clear_caches` empties it
+
+
+@dataclass(frozen=True, eq=False)
+class _Program:
+    function: Callable[..., Any]
+    donated: int | None
+
+    def executable_for(self, structure: Any, leaves: list[Any]) -> Executable | None:
+        device = devices.current()
+        if not all(isinstance(x, _ON_HOST) or devices.can_use(device, x) for x in leaves):
+            return None
+        types = tuple(map(jax.typeof, leaves))
+        key = self, structure, types, keys.settings()
+        try:
+            return _memory[key]
+        except KeyError:
+            pass
+        with _memory.lock:
+            if key not in _memory:
+                _memory[key] = self._obtain(key, structure, types, device)
+                while len(_memory) > _MOST_IN_MEMORY:
+                    del _memory[next(iter(_memory))]
+            return _memory[key]
+
+    def _obtain(self, key: Any, structure: Any, types: Any, device: Any) -> Executable | None:
+        try:
+            address = Address.of(f"{keys.describe((self.function, structure))} {types}", device)
+        except keys.ForeignError:
+            return None
+        if (stored := executables.load(address, device)) is not None:
+            return stored
+        rehearse()
+        if key in _memory:
+            return _memory[key]
+
+        @functools.wraps(self.function)
+        def on_leaves(*leaves: Any) -> Any:
+            args, kwargs = jax.tree.map(
+                lambda x: x.value if isinstance(x, _Fixed) else x,
+                structure.unflatten(leaves),
+                is_leaf=lambda x: isinstance(x, _Fixed),
+            )
+            return full_precision(self.function)(*args, **kwargs)
+
+        places = structure.unflatten(range(len(types)))[0]
+        donated = [] if self.donated is None else jax.tree.leaves(places[self.donated])
+        inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+        return executables.start_compiling(on_leaves, inputs, donated, address, device)
+
+
+def _run(executable: Executable, leaves: list[Any]) -> Any:
+    if rehearsing():
+        return executable.structure.unflatten(map(stand_in, executable.shapes))
+    if executable.ready.exception() is not None:
+        _memory.clear()  # the cause may pass, as a lack of memory does
+    return executable.structure.unflatten(executable.ready.result()(*leaves))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxgraph.runtime import unstable
 from jaxgraph.runtime.types import Array, HostArray
 
 T = TypeVar("T")
@@ -103,9 +104,11 @@ def on_host(tree: Any) -> Any:
 
     def fetch(leaf: Any) -> HostArray:
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            from jax.experimental.multihost_utils import process_allgather
-
-            leaf = process_allgather(leaf, tiled=True)
+            if unstable.process_allgather is None:
+                raise RuntimeError(
+                    f"With JAX {jax.__version__}, jaxgraph cannot read across processes."
+                )
+            leaf = unstable.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)

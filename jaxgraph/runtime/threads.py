@@ -4,7 +4,6 @@ XLA runs the kernels of one program in turn, so a scalar kernel gets one core. S
 separate threads run side by side.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -13,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.runtime import devices
-from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array, HostArray, is_traced
+from jaxgraph.runtime import devices, machine
+from jaxgraph.runtime.program import compiled, is_plain_call
+from jaxgraph.runtime.rehearsal import rehearsing
+from jaxgraph.runtime.types import Array, HostArray
 
 Solution = TypeVar("Solution")
 Task = TypeVar("Task")
@@ -24,37 +24,28 @@ Task = TypeVar("Task")
 _FEWEST_NODES = 64
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def threads_for(tasks: int, *inputs: object) -> int:
-    """How many threads should share these tasks. Traced `inputs` cannot leave their thread."""
-    if tasks < 2 or is_traced(inputs) or not devices.is_cpu(devices.current()):
+def threads_for(tasks: int) -> int:
+    """How many threads should share these tasks. No trace or mesh would follow into a thread."""
+    if tasks < 2 or not (is_plain_call() and devices.is_cpu(devices.current())):
         return 1
-    # A mesh would not follow into a thread.
-    return min(_cores(), tasks) if jax.sharding.get_abstract_mesh().empty else 1
+    return min(machine.cores(), tasks)
 
 
-def threads_for_nodes(nodes: int, *inputs: object) -> int:
+def threads_for_nodes(nodes: int) -> int:
     """`threads_for` one problem a node."""
-    return threads_for(nodes // _FEWEST_NODES, *inputs)
+    return threads_for(nodes // _FEWEST_NODES)
 
 
 def side_by_side(work: Callable[[Task], Solution], tasks: Sequence[Task]) -> list[Solution]:
     """Call the compiled `work` on each task, in a thread of its own, and wait for the answers."""
-    if len(tasks) == 1:
-        return [jax.block_until_ready(work(tasks[0]))]
-    wide = bool(jax.config.read("jax_enable_x64"))
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def in_context(task: Task) -> Solution:
-        # A new thread does not inherit the caller's.
-        with jax.enable_x64(wide), jax.default_device(device):
-            return jax.block_until_ready(work(task))  # type: ignore[no-any-return]
+    def finish(task: Task) -> Solution:
+        return jax.block_until_ready(work(task))  # type: ignore[no-any-return]
 
+    if len(tasks) == 1 or rehearsing():
+        return list(map(finish, tasks))
     with ThreadPoolExecutor(len(tasks)) as pool:
-        return list(pool.map(in_context, tasks))
+        return list(pool.map(devices.with_own_settings(finish), tasks))
 
 
 def in_threads(solve: Callable[[HostArray], Solution], nodes: int, threads: int) -> Solution:

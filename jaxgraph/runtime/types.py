@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,3 +22,13 @@ def is_traced(*values: object) -> bool:
     return not _KNOWN.issuperset(map(type, values)) and any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)
     )
+
+
+def namespace(*values: object) -> Any:
+    """`jax.numpy` if any of `values` is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(*values) else np
+
+
+def as_array(values: AnyArray) -> Array:
+    """`jnp.asarray`, which would compile a program for each new shape."""
+    return values if isinstance(values, jax.Array) else jax.device_put(values)

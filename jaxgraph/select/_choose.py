@@ -1,32 +1,35 @@
 """Paths, and three ways to choose a point on one."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
     PROBABILITY,
-    cast,
     check_number,
     check_option,
 )
 from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.graph import GraphResult, factors_of
+from jaxgraph.runtime.padding import PerVariable, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.runtime.types import Array, Number, namespace
 from jaxgraph.sample import Sample
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, refuse_failures
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.status import InputError
 from jaxgraph.tuning.criteria import extended_bic
-from jaxgraph.tuning.folds import folds_of, rows_of, subsamples_of
+from jaxgraph.tuning.draws import folds_of, subsamples_of
+from jaxgraph.tuning.folds import rows_of
 from jaxgraph.tuning.progress import progress
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
@@ -56,17 +59,19 @@ def path(
     )
     grid = Grid.of(estimator, summary, setting, values)
     fits: list[GraphResult] = []
-    start = _cold(grid)
-    for each in progress(grid.estimators, "Path", grid.values, grid.sample):
-        fits.append(interface.fit(interface.starting_at(each, start), grid.summary))
-        start = None if start is None else fits[-1].precision.reshape(start.shape)
+    start = interface.cold_start(grid.estimator, grid.sample.correlation)
+    for each in progress(grid.estimators, "Path"):
+        fits.append(interface.fit(each, grid.summary, start))
+        start = _next_start(start, fits[-1])
     return fits
 
 
-def _cold(grid: Grid) -> Array | None:
-    """A start for the first of a run of fits; None if the estimator can use none."""
-    warm = interface.traits(grid.estimator).warm_starts
-    return jnp.zeros_like(grid.sample.correlation) if warm else None
+def _next_start(start: Any, fit: GraphResult) -> Any:
+    return (
+        None
+        if start is None
+        else namespace(fit.precision).asarray(fit.precision).reshape(start.shape)
+    )
 
 
 @placed
@@ -96,41 +101,34 @@ def cross_validate(
         raise InputError(
             f"{folds} folds need as many rows or subjects, and a group has {min(sizes)}."
         )
-    counts = folds_of(key, sizes, folds)
     results = resampling.averages(
         grid.estimators,
         grid.sample,
-        counts,
+        partial(folds_of, key=key, folds=int(folds)),
         resampling.held_out_loss,
         batch_size,
         "Cross-validation",
         rough=grid.of_penalty,
     )
-    losses, shares = (jnp.stack(values) for values in zip(*results, strict=True))
+    xp = namespace(found := list(results))
+    losses, shares = (xp.stack(values) for values in zip(*found, strict=True))
     # A fold that no value can fit, such as one in which a column is constant, is left out for all.
-    scores = jnp.where((shares == shares.max()) & jnp.isfinite(losses), losses, jnp.inf)
+    scores = xp.where((shares == shares.max()) & xp.isfinite(losses), losses, np.inf)
     refuse_failures(scores)
     resampling.warn_of_failures(shares.max())
     return grid.choose("held-out loss", scores, scores.argmin())
 
 
+@padded
 @compiled("refit")
 def _ebic(
-    estimator: GraphEstimator[GraphResult],
-    sample: Sample,
-    start: Array | None,
-    gamma: Number,
-    refit: bool,
-) -> tuple[Array, Array | None]:
-    """A fit's score, and its precision for the next fit to start from."""
-    fit = interface.solve(interface.starting_at(estimator, start), sample)
+    fit: GraphResult, sample: Sample, units: PerVariable | None, gamma: Number, refit: bool
+) -> Array:
     precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
-    units = 1 if interface.traits(estimator).correlation_scale else outer(sample.scale)
-    factors = factors_of(fit)
-    factors = factors and (factors[0] * units, factors[1])
-    score = extended_bic(sample, precision * units, gamma, factors, refit=refit)
-    start = None if start is None else fit.precision.reshape(start.shape)
-    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf), start
+    stretch, factors = 1 if units is None else outer(units), factors_of(fit)
+    factors = factors and (factors[0] * stretch, factors[1])
+    score = extended_bic(sample, precision * stretch, gamma, factors, refit=refit)
+    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf)
 
 
 @placed
@@ -156,11 +154,13 @@ def ebic(
     estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sample = grid.sample._replace(rows=None)
-    start, found = _cold(grid), []
-    for each in progress(grid.estimators, "Extended BIC", grid.values, sample):
-        score, start = _ebic(cast(each, sample.n.dtype), sample, start, gamma, refit)
+    start, found = interface.cold_start(grid.estimator, sample.correlation), []
+    for each in progress(grid.estimators, "Extended BIC"):
+        fit = tune_and_solve(each, sample, start)
+        score = _ebic(fit, sample, interface.units(each, sample.scale), gamma, refit)
+        start = _next_start(start, fit)
         found.append(jax.block_until_ready(score))
-    scores = jnp.stack(found)
+    scores = namespace(found).stack(found)
     refuse_failures(scores)
     return grid.choose("extended BIC", scores, scores.argmin())
 
@@ -189,23 +189,28 @@ def stars(
     check_number("subsamples", subsamples, _SEVERAL)
     estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
-    counts = subsamples_of(key, rows_of(grid.sample).unit_counts, subsamples)
+    # The sizes that its authors advise.
+    kept = [
+        np.full(subsamples, int(min(10 * n**0.5, 0.8 * n)), np.int32)
+        for n in rows_of(grid.sample).unit_counts
+    ]
     scores, shares = [], []
     for frequency, share in resampling.averages(
         grid.estimators,
         grid.sample,
-        counts,
+        partial(subsamples_of, key=key, kept=kept),
         resampling.edges_found,
         batch_size,
         "StARS",
         rough=grid.of_penalty,
     ):
-        p = frequency.shape[-1]
+        p, xp = frequency.shape[-1], namespace(frequency)
         score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)
-        scores.append(jnp.where(share > _MOST, score, jnp.inf))
+        scores.append(xp.where(share > _MOST, score, np.inf))
         shares.append(share)
-    rising = jnp.maximum.accumulate(jnp.stack(scores))
-    refuse_failures(jnp.stack(scores))
-    index = jnp.maximum((rising <= instability).sum() - 1, 0)
-    resampling.warn_of_failures(jnp.stack(shares)[index])
+    rising = xp.maximum.accumulate(xp.stack(scores))
+    refuse_failures(xp.stack(scores))
+    xp = namespace(rising, instability)
+    index = xp.maximum((rising <= instability).sum() - 1, 0)
+    resampling.warn_of_failures(xp.stack(shares)[index])
     return grid.choose("instability", rising, index)

@@ -3,16 +3,16 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.inputs.settings import numeric_names
+from jaxgraph.inputs.settings import numeric_names, tuned_names
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, is_traced
+from jaxgraph.runtime.types import Array, as_array, is_traced, namespace
 from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.status import InputError
@@ -22,11 +22,15 @@ from jaxgraph.tuning.search import warn_at_grid_end
 _AROUND_OWN_CHOICE = np.geomspace(4, 1 / 8, 16).tolist()
 
 
+def _widest_float() -> Any:
+    return jax.dtypes.canonicalize_dtype(float)
+
+
 def settle(
     estimator: GraphEstimator[GraphResult], summary: Summary, keep: str | None = None
 ) -> GraphEstimator[GraphResult]:
     """Fix every self-tuned penalty but `keep` at its value on all the data."""
-    free = [name for name in interface.traits(estimator).tuned if getattr(estimator, name) is None]
+    free = [name for name in tuned_names(estimator) if getattr(estimator, name) is None]
     if not any(name != keep and name.endswith("penalty") for name in free):
         return estimator
     fit = interface.fit(estimator, summary)
@@ -35,7 +39,7 @@ def settle(
 
 def refuse_failures(scores: Array) -> None:
     """Raise if no value has a score, since a choice among failures is no choice."""
-    if not is_traced(scores) and not jnp.isfinite(scores).any():
+    if not is_traced(scores) and not np.isfinite(scores).any():
         raise InputError(
             "Every value that was tried failed, so none can be chosen. Try larger penalties or "
             "more steps, and look for columns that are nearly constant or that repeat others."
@@ -59,7 +63,7 @@ class Grid(NamedTuple):
         values: Any,
     ) -> "Grid":
         """Check the arguments. With no `values`, use the paper's or some around the default."""
-        usual, usual_values = interface.traits(estimator).usual_grid
+        usual, usual_values = interface.usual_grid(estimator)
         setting = setting or (usual if values is None else "penalty")
         numeric = numeric_names(estimator)
         if setting not in numeric:
@@ -74,17 +78,18 @@ class Grid(NamedTuple):
             if not setting.endswith("penalty"):
                 raise ValueError(f"There is no default grid for {setting!r}; pass values=.")
             own = interface.fit(replace(estimator, **{setting: None}), summary)
-            sizes = [getattr(own, name) for name in numeric if name.endswith("penalty")]
-            centre = jnp.where(
-                getattr(own, setting) > 0, getattr(own, setting), jnp.stack(sizes).max()
-            )
-            values = centre * jnp.array(_AROUND_OWN_CHOICE)
+            sizes = {name: getattr(own, name) for name in numeric if name.endswith("penalty")}
+            xp = namespace(sizes)
+            size = xp.asarray(sizes[setting])
+            centre = xp.where(size > 0, size, xp.stack(list(sizes.values())).max())
+            values = centre * xp.array(_AROUND_OWN_CHOICE, _widest_float())
         if np.ndim(values) != 1 or not len(values):
             raise ValueError("values must be a sequence of one or more numbers.")
         if not is_traced(values):
-            for value in values:
+            for value in np.asarray(values):
                 dataclasses.replace(estimator, **{setting: value})  # validates it
-        values = jnp.asarray(values) * 1.0
+        values = namespace(values).asarray(values)
+        values = values if values.dtype == np.float32 else values.astype(_widest_float())
         return cls(settle(estimator, summary, setting), summary, setting, values)
 
     @property
@@ -104,7 +109,9 @@ class Grid(NamedTuple):
 
     def sparsest_first(self) -> "Grid":
         """Order the values as a path is walked."""
-        return self._replace(values=jnp.sort(self.values, descending=self.setting != "alpha"))
+        return self._replace(
+            values=namespace(self.values).sort(self.values)[:: 1 if self.setting == "alpha" else -1]
+        )
 
     def at(self, value: Array) -> GraphEstimator[GraphResult]:
         """The estimator with this value."""
@@ -112,16 +119,18 @@ class Grid(NamedTuple):
 
     def choose(self, criterion: str, scores: Array, index: Array) -> Selection:
         """Fit at `values[index]`, with a warning if a better value may lie off the grid."""
-        estimator = self.at(self.values[index])
+        best = as_array(namespace(self.values, index).asarray(self.values)[index])
+        estimator = self.at(best)
         fit = interface.fit(estimator, self.summary)
-        at_end = (index == len(scores) - 1) | ((index == 0) & fit.adjacency.any())
+        has_edges = namespace(fit.precision).asarray(fit.adjacency).any()
+        at_end = (index == len(scores) - 1) | ((index == 0) & has_edges)
         warn_at_grid_end(at_end & (len(scores) > 1))
         return Selection(
             setting=self.setting,
             criterion=criterion,
-            values=self.values,
-            scores=scores,
-            best=self.values[index],
+            values=as_array(self.values),
+            scores=as_array(scores),
+            best=best,
             estimator=estimator,
             fit=fit,
         )

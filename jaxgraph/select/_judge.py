@@ -1,5 +1,6 @@
 """How much a fit would change with other rows."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,15 +10,18 @@ import numpy as np
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.padding import AboveDiagonal, PerVariable, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array
+from jaxgraph.runtime.types import Array, as_array, namespace
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of
 from jaxgraph.status import InputError
-from jaxgraph.tuning.folds import Fold, bootstraps_of, rows_of, subsamples_of
+from jaxgraph.tuning.draws import bootstraps_of, subsamples_of
+from jaxgraph.tuning.folds import Fold, rows_of
 
 # Unless told otherwise, a bootstrap keeps its draws only up to this many numbers: 256 MB.
 _KEPT_ENTRIES = 2**26
@@ -27,13 +31,13 @@ _FEWEST_KEPT = 3
 
 def _partial_correlations(
     estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
-) -> Array:
+) -> AboveDiagonal:
     return fit.partial_correlation[(..., *jnp.triu_indices(scale.shape[1], 1))]
 
 
 def _strengths(
     estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
-) -> Array:
+) -> PerVariable:
     return fit.strength
 
 
@@ -60,21 +64,22 @@ def bootstrap(
     check_option("intervals", intervals, (None, True, False))
     estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
     sample = summary.sample
-    counts = bootstraps_of(key, rows_of(sample).unit_counts, resamples)
+    draw = partial(bootstraps_of, key=key, count=int(resamples))
+    rows_of(sample)  # refuses Moments before any fit
     estimator = settle(estimator, summary)
     fit = interface.fit(estimator, summary)
     if intervals is None:
         intervals = resamples * sample.correlation.size // 2 <= _KEPT_ENTRIES
     if intervals:
         draws, solved = resampling.each(
-            estimator, sample, counts, _partial_correlations, batch_size, "Bootstrap"
+            estimator, sample, draw, _partial_correlations, batch_size, "Bootstrap"
         )
         outcome = bootstrap_of(fit, draws, solved)
     else:
         ((frequency, share),) = resampling.averages(
-            [estimator], sample, counts, resampling.edges_found, batch_size, "Bootstrap"
+            [estimator], sample, draw, resampling.edges_found, batch_size, "Bootstrap"
         )
-        outcome = Bootstrap(frequency=frequency, converged=share, fit=fit)
+        outcome = Bootstrap(frequency=as_array(frequency), converged=as_array(share), fit=fit)
     resampling.warn_of_failures(outcome.converged)
     return outcome
 
@@ -112,24 +117,30 @@ def stability(
         )
     estimator = settle(estimator, summary)
     fit = interface.fit(estimator, summary)
-    kept = [np.rint((1 - shares) * n).repeat(resamples) for n in sizes]
-    counts = subsamples_of(key, sizes, len(shares) * resamples, kept)
+    kept = [np.rint((1 - shares) * n).astype(np.int32).repeat(resamples) for n in sizes]
+    draw = partial(subsamples_of, key=key, kept=kept)
     strengths, solved = resampling.each(
-        estimator, summary.sample, counts, _strengths, batch_size, "Stability"
+        estimator, summary.sample, draw, _strengths, batch_size, "Stability"
     )
-    resampling.warn_of_failures(solved.mean())
-    agreement = _agreement(strengths, solved, fit.strength)
+    resampling.warn_of_failures(namespace(solved).asarray(solved).mean())
+    agreement = _agreement(strengths, solved, fit.strength, len(shares))
     return Stability(
-        dropped=jnp.asarray(shares, agreement.dtype),
-        correlation=agreement.reshape(len(shares), resamples, *agreement.shape[1:]),
+        dropped=as_array(shares.astype(agreement.dtype)),
+        correlation=agreement,
         fit=fit,
     )
 
 
-@compiled()
-def _agreement(strengths: Array, solved: Array, whole: Array) -> Array:
+@padded
+@compiled("shares")
+def _agreement(
+    strengths: PerVariable, solved: Array, whole: PerVariable, shares: int, size: Size = None
+) -> Array:
     """Each resample's correlation with the whole: 0 if either is constant, NaN if it failed."""
-    one, other = (x - x.mean(-1, keepdims=True) for x in (strengths, whole))
-    size = (one**2).sum(-1) * (other**2).sum(-1)
-    correlation = jnp.where(size > 0, (one * other).sum(-1) * jax.lax.rsqrt(size), 0)
-    return jnp.where(solved, correlation.T, jnp.nan).T
+    p = count_of(size, whole.shape[-1], whole.dtype)
+    one, other = (
+        on_real(x - on_real(x, size).sum(-1, keepdims=True) / p, size) for x in (strengths, whole)
+    )
+    spread = (one**2).sum(-1) * (other**2).sum(-1)
+    correlation = jnp.where(spread > 0, (one * other).sum(-1) * jax.lax.rsqrt(spread), 0)
+    return jnp.where(solved, correlation.T, jnp.nan).T.reshape(shares, -1, *correlation.shape[1:])

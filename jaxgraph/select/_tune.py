@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
 from jaxgraph.inputs.settings import COUNT, cast, check_number
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.linalg import average_with_transpose
@@ -36,7 +36,7 @@ class _Problem(NamedTuple):
         return replace(self.estimator, **values)
 
     def loss(self, logs: dict[str, Array]) -> Array:
-        fit = interface.solve(self.at(logs), self.sample)
+        fit = tune_and_solve(self.at(logs), self.sample)
         return jnp.where(fit.converged, -log_density(fit, self.held_out).mean(), jnp.inf)
 
 
@@ -95,7 +95,7 @@ def tune(
     logs = {name: jnp.log(jnp.where(free[name], value, 1)) for name, value in start.items()}
     optimizer = optax.with_extra_args_support(optax.adam(0.1) if optimizer is None else optimizer)
     state, best, losses = optimizer.init(logs), (jnp.array(jnp.inf), logs), []
-    for _ in progress(range(steps), "Tuning", sample, logs, held_out):
+    for _ in progress(range(steps), "Tuning"):
         loss, gradient = _loss_and_gradient(problem, logs)
         best = pick(loss < best[0], (loss, logs), best)
         losses.append(loss)

@@ -8,12 +8,10 @@ from jax import lax
 
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import PROBABILITY, check_number
-from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import frequency_table
-from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, static
-from jaxgraph.runtime.types import Array, Number, is_traced
+from jaxgraph.runtime.types import Array, Number, as_array, is_traced, namespace
 from jaxgraph.sample import Labels
 
 if TYPE_CHECKING:
@@ -47,15 +45,12 @@ class Selection:
         return f"Selection({self.setting}={best} by {self.criterion}, fit={self.fit})"
 
 
-@compiled("p")
-def _square(pairs: Array, p: int) -> Array:
-    """Symmetric matrices with a zero diagonal, from their entries above it."""
-    upper = (
-        jnp.zeros((*pairs.shape[:-1], p, p), pairs.dtype)
-        .at[(..., *jnp.triu_indices(p, 1))]
-        .set(pairs)
-    )
-    return upper + upper.mT
+def _square(pairs: Any, p: int, diagonal: float = 0) -> Any:
+    """Symmetric matrices, from their entries above the diagonal."""
+    xp, place = namespace(pairs), np.full((p, p), pairs.shape[-1], np.int32)
+    place[np.triu_indices(p, 1)] = np.arange(pairs.shape[-1])
+    last = xp.full((*pairs.shape[:-1], 1), diagonal, pairs.dtype)
+    return xp.concatenate([pairs, last], -1)[..., np.minimum(place, place.T)]
 
 
 def _refuse_batch(axes: int) -> None:
@@ -63,14 +58,12 @@ def _refuse_batch(axes: int) -> None:
         raise TypeError("For a batch of outcomes, call this inside jax.vmap.")
 
 
-def _percentiles(draws: Array, solved: Array, level: Number) -> Array:
+def _percentiles(draws: Any, solved: Array, level: Number) -> Any:
     check_number("level", level, PROBABILITY)
-    xp: Any = jnp if is_traced(draws, level) else np  # NumPy selects far sooner than XLA sorts
+    xp = namespace(draws, level)  # NumPy selects far sooner than XLA sorts
     ends = xp.array([1 - level, 1 + level]) / 2
     if xp is np and np.any(solved):
-        return jnp.asarray(
-            np.quantile(np.asarray(draws)[np.asarray(solved)], ends, axis=0), draws.dtype
-        )
+        return np.quantile(np.asarray(draws)[np.asarray(solved)], ends, axis=0).astype(draws.dtype)
     return jnp.nanquantile(jnp.where(solved, draws.T, jnp.nan).T, ends, axis=0)
 
 
@@ -96,17 +89,23 @@ class Bootstrap:
         They show how the estimate varies. A penalty shrinks every resample alike, so they are
         confidence intervals for the true values only where the penalty is small.
         """
-        lower, upper = with_diagonal(
-            _square(_percentiles(*self._kept(), level), len(self.fit.variables)), 1
-        )
-        return lower, upper
+        lower, upper = _square(_percentiles(*self._kept(), level), len(self.fit.variables), 1)
+        return as_array(lower), as_array(upper)
 
     def strength_intervals(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper percentiles of every variable's strength, shaped like `fit.strength`."""
         (draws, solved), p = self._kept(), len(self.fit.variables)
-        strengths = lax.map(lambda pairs: jnp.abs(_square(pairs, p)).sum(-1), draws)
+
+        def strength(pairs: Any) -> Any:
+            return abs(_square(pairs, p)).sum(-1)
+
+        strengths = (
+            lax.map(strength, draws)
+            if is_traced(draws)
+            else np.stack([*map(strength, np.asarray(draws))])
+        )
         lower, upper = _percentiles(strengths, solved, level)
-        return lower, upper
+        return as_array(lower), as_array(upper)
 
     def edges(self, threshold: float = 0.5, *, level: float | None = None) -> "pd.DataFrame":
         """A table of the edges found more often than `threshold`, most frequent first.
@@ -138,9 +137,15 @@ class Bootstrap:
 
 def bootstrap_of(fit: GraphResult, draws: Array, solved: Array) -> Bootstrap:
     """Summarise each resample's partial correlations above the diagonal."""
-    found = ((draws != 0).T & solved).T.sum(0) / solved.sum()
-    frequency = _square(found.astype(jnp.float32), fit.precision.shape[-1])
-    return Bootstrap(frequency=frequency, converged=solved.mean(), fit=fit, _draws=(draws, solved))
+    values, good = map(namespace(draws).asarray, (draws, solved))
+    with np.errstate(invalid="ignore"):  # every fit may have failed
+        found = ((values != 0).T & good).T.sum(0) / good.sum()
+    return Bootstrap(
+        frequency=as_array(_square(found.astype(np.float32), fit.precision.shape[-1])),
+        converged=as_array(good.mean(dtype=np.float32)),
+        fit=fit,
+        _draws=(draws, solved),
+    )
 
 
 @record

@@ -55,9 +55,10 @@ def least_signal(sizes: Array, errors: Array, found: Array) -> Array:
     return _MINIMUM_SHARE * jnp.minimum(jnp.where(found, sizes + 2 * errors, jnp.inf).min(), mean)
 
 
-def typical_size(values: Array) -> Array:
-    """The median magnitude of those `values` that are neither zero nor NaN; 0 if none is seen."""
-    sizes = jnp.abs(values[:: -(-len(values) // _ROUGH_SAMPLE)])
+def typical_size(values: Array, count: Array) -> Array:
+    """The median magnitude among the first `count` values, bar zeros and NaN; 0 if none is seen."""
+    place = jnp.arange(min(len(values), _ROUGH_SAMPLE)) * -(-count // _ROUGH_SAMPLE)
+    sizes = jnp.where(place < count, jnp.abs(values[place]), 0)
     return jnp.nan_to_num(jnp.nanmedian(jnp.where(sizes > 0, sizes, jnp.nan)))
 
 

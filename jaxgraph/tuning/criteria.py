@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor, log_determinant
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import diagonal, inner, sum_groups, with_diagonal
@@ -38,7 +39,7 @@ def gaussian_loss(covariance: Array, precision: Array) -> Array:
 
 
 def refit_problem(
-    covariance: Array, penalty: BuiltInPenalty, weights: Array, fit: Sketch, n: Array
+    covariance: Array, penalty: BuiltInPenalty, weights: Array, fit: Sketch, sample: Sample
 ) -> tuple[Array, BuiltInPenalty, Sketch]:
     """The covariance, penalty and start that refit the graph of `fit` with almost no shrinkage.
 
@@ -50,7 +51,7 @@ def refit_problem(
     precision = fit.precision
     slope = penalty.slope(precision) / weights[:, None, None]
     typical = inner(slope, jnp.sign(slope)).sum() / (2 * count_edges(precision).sum())
-    wanted = _SHRINKAGE_KEPT * jnp.sqrt(math.log(precision.shape[-1]) / n.mean())
+    wanted = _SHRINKAGE_KEPT * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
     kept = jnp.where(wanted < _MOST_KEPT * typical, wanted / typical, _MOST_KEPT)
     # The fit's covariance is feasible for the refit once its shrinkage is cut by the same share.
     start = fit._replace(covariance=covariance + kept * (fit.covariance - covariance))
@@ -63,7 +64,12 @@ def count_edges(precision: Array) -> Array:
 
 
 def information(
-    losses: Array, precision: Array, n: Array, gamma: Number, parameters: Array | None = None
+    losses: Array,
+    precision: Array,
+    n: Array,
+    gamma: Number,
+    parameters: Array | None = None,
+    size: Array | None = None,
 ) -> Array:
     """The extended BIC (Foygel and Drton 2010), summed over groups; at `gamma=0`, the BIC.
 
@@ -75,10 +81,10 @@ def information(
     bic = (n * losses + parameters * jnp.log(n)).sum()
     if isinstance(gamma, int) and gamma == 0:
         return bic
-    k, p, _ = precision.shape
+    k, p = len(precision), count_of(size, precision.shape[-1], losses.dtype)
     having = sum_groups(with_diagonal(precision != 0, False).astype(jnp.int32))[0]
-    costs = [0] + [2 * math.log(p) + math.log(math.comb(k, m)) for m in range(1, k + 1)]
-    searched = jnp.array(costs, losses.dtype)[having].sum() / 2
+    patterns = jnp.array([math.log(math.comb(k, m)) for m in range(k + 1)], losses.dtype)
+    searched = jnp.where(having > 0, 2 * jnp.log(p) + patterns[having], 0).sum() / 2
     return bic + 2 * gamma * searched
 
 
@@ -97,17 +103,17 @@ def extended_bic(
     """
     correlation, p = sample.correlation, precision.shape[-1]
     low_rank, rank = (0, 0) if factors is None else factors
-    parameters = count_edges(precision) + rank * p - rank * (rank - 1) // 2
+    parameters = count_edges(precision) + rank * sample.p - rank * (rank - 1) // 2
     if not refit:
         losses = gaussian_loss(correlation, precision - low_rank)
-        return information(losses - p, precision, sample.n, gamma, parameters)
+        return information(losses - p, precision, sample.n, gamma, parameters, sample.size)
     given = Sketch(precision, inverse_and_log_determinant(precision)[0], jnp.array(True))
     walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
     penalty = SparseGroupPenalty(sparsity=walls.astype(precision.dtype))
     weights = jnp.ones_like(sample.n)
-    target, terms, warm = refit_problem(correlation, penalty, weights, given, sample.n)
+    target, terms, warm = refit_problem(correlation, penalty, weights, given, sample)
     if factors is None:
-        rough = sketch(target, terms, weights, warm)
+        rough = sketch(target, terms, weights, warm, size=sample.size)
         losses = rough.losses(correlation)
     else:
 
@@ -115,13 +121,17 @@ def extended_bic(
             step: Array, state: tuple[Sketch, Array, Array]
         ) -> tuple[Sketch, Array, Array]:
             fit, hidden, _ = state
-            fit = only_if(step > 0, lambda fit: sketch(target - hidden, terms, weights, fit), fit)
+            fit = only_if(
+                step > 0,
+                lambda fit: sketch(target - hidden, terms, weights, fit, size=sample.size),
+                fit,
+            )
             return fit, *_best_factors(correlation, fit.covariance, rank)
 
         rounds = jnp.where(rank > 0, _ALTERNATIONS, 1)
         start = given, jnp.zeros_like(precision), jnp.zeros_like(weights)
         rough, _, losses = lax.fori_loop(0, rounds + 1, alternate, start)
-    score = information(losses - p, precision, sample.n, gamma, parameters)
+    score = information(losses - p, precision, sample.n, gamma, parameters, sample.size)
     return jnp.where(rough.solved, score, jnp.nan)
 
 

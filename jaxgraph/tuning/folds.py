@@ -1,28 +1,24 @@
-"""Folds, subsamples and bootstraps, and the one loop that fits them.
+"""The moments of resamples, and the one loop that fits them."""
 
-No rows are copied: a resample is the number of times that each unit is taken.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxgraph.correlations.estimate import Estimate, estimator_of
+from jaxgraph.numerics.extent import on_real, on_real_pairs
 from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, variance_floor, with_diagonal
 from jaxgraph.runtime import devices
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, HostArray
+from jaxgraph.runtime.types import Array
 from jaxgraph.sample import Recipe, Rows, Sample, assemble
 from jaxgraph.status import InputError
 from jaxgraph.tuning.criteria import gaussian_loss
+from jaxgraph.tuning.draws import Counts
 
-# For each group, (resamples, units): how many times each unit is taken.
-Counts = list[Array]
 Warm = TypeVar("Warm")
 
 
@@ -32,6 +28,7 @@ class HeldOut(NamedTuple):
     covariance: Array  # (k, p, p), about their own mean
     shift: Array  # (k, p) their mean less that of the training rows
     n: Array  # (k,)
+    size: Array | None = None
 
     @property
     def correlation(self) -> Array:
@@ -44,6 +41,10 @@ class HeldOut(NamedTuple):
         """The negative log-likelihood of one of these rows, up to a constant."""
         moments = self.covariance + outer(self.shift)
         moments = unit_diagonal(moments) if correlation_scale else moments
+        moments, precision = (
+            on_real_pairs(moments, self.size),
+            on_real_pairs(precision, self.size, 1),
+        )
         return self.n @ gaussian_loss(moments, precision) / (2 * self.n.sum())
 
 
@@ -61,50 +62,9 @@ def rows_of(sample: Sample) -> Rows:
     return sample.rows
 
 
-def _keys(key: Array | None, sizes: Sequence[int]) -> Iterator[tuple[Array, int]]:
-    keys = jax.random.split(jax.random.key(0) if key is None else key, len(sizes))
-    return zip(keys, sizes, strict=True)
-
-
-def folds_of(key: Array | None, sizes: Sequence[int], folds: int) -> Counts:
-    """The training part of each fold, with units dealt to folds at random."""
-    fold = jnp.arange(folds)[:, None]
-    return [jax.random.permutation(own, n) % folds != fold for own, n in _keys(key, sizes)]
-
-
-def fixed_folds_of(sizes: Sequence[int], folds: int) -> Counts:
-    """The training part of each fold, with units dealt to folds in turn."""
-    return [jnp.arange(n) % folds != jnp.arange(folds)[:, None] for n in sizes]
-
-
-def subsamples_of(
-    key: Array | None, sizes: Sequence[int], count: int, kept: Sequence[HostArray] | None = None
-) -> Counts:
-    """Draws without replacement. `kept` has each group's (count,) sizes.
-
-    By default they are min(10√n, 0.8n), as StARS advises.
-    """
-    limits = kept or [np.full(count, int(min(10 * n**0.5, 0.8 * n))) for n in sizes]
-    return [
-        jax.random.permutation(own, jnp.tile(jnp.arange(n), (count, 1)), 1, independent=True)
-        < limit[:, None]
-        for (own, n), limit in zip(_keys(key, sizes), limits, strict=True)
-    ]
-
-
-def bootstraps_of(key: Array | None, sizes: Sequence[int], count: int) -> Counts:
-    """Draws with replacement, within each group."""
-    return [
-        jax.vmap(lambda row, n=n: jnp.bincount(row, length=n))(
-            jax.random.randint(own, (count, n), 0, n)
-        )
-        for own, n in _keys(key, sizes)
-    ]
-
-
-def batch_size_for(sample: Sample) -> int:
+def batch_size_for(sample: Sample, keep_rows: bool) -> int:
     """How many resamples to hold in memory at once."""
-    rows = sum(scores.size for scores in rows_of(sample).scores)
+    rows = sum(scores.size for scores in rows_of(sample).scores) if keep_rows else 0
     return devices.budget().how_many_fit(sample.correlation.size + rows)
 
 
@@ -121,6 +81,10 @@ def _moments(rows: Rows, counts: Counts) -> tuple[Array, Array, Array]:
     return covariance, mean, n
 
 
+def _left_out(rows: Rows, counts: Counts) -> Counts:
+    return [(count == 0) & (rows.multiplicity(t) > 0) for t, count in enumerate(counts)]
+
+
 @compiled("hold_out", "keep_rows")
 def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = False) -> Fold:
     """The resamples that `counts` describe, stacked.
@@ -128,7 +92,7 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
     Each has the moments of the rows left out if `hold_out`, and its own rows if `keep_rows`.
     """
     rows = rows_of(sample)
-    worth = sample.n / jnp.array([len(scores) for scores in rows.scores], sample.n.dtype)
+    worth = sample.n / jnp.stack([rows.weights(t).sum() for t in range(len(sample.n))])
 
     if not rows.recipe.plain:
         return _split_by_recipe(sample, counts, worth, hold_out)
@@ -137,20 +101,22 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
         covariance, centre, n = _moments(rows, counts)
         variance = diagonal(covariance)
         scale = jnp.sqrt(jnp.where(variance < variance_floor(n.dtype) ** 2, 0, variance))
+        scale = on_real(scale, sample.size, 1)
         training = assemble(
             covariance / outer(scale),
             scale * sample.scale,
             n * worth,
             sample.unit_size,
             sample.code,
+            size=sample.size,
         )
         if keep_rows:
             scores = [(x - centre[t]) / scale[t] for t, x in enumerate(rows.scores)]
             training = training._replace(rows=replace(rows, scores=scores, taken=counts))
         if not hold_out:
             return Fold(training, None)
-        covariance, mean, n = _moments(rows, [count == 0 for count in counts])
-        return Fold(training, HeldOut(covariance, mean - centre, n))
+        covariance, mean, n = _moments(rows, _left_out(rows, counts))
+        return Fold(training, HeldOut(covariance, mean - centre, n, sample.size))
 
     return lax.map(one, counts)
 
@@ -159,7 +125,10 @@ def _split_by_recipe(sample: Sample, counts: Counts, worth: Array, hold_out: boo
     rows, p = rows_of(sample), sample.scale.shape[1]
 
     def estimates(recipe: Recipe, repair: bool) -> Callable[[Counts], tuple[Estimate, Array]]:
-        each = [estimator_of(recipe, jnp.asarray(x), p, repair=repair) for x in rows.scores]
+        each = [
+            estimator_of(recipe, jnp.asarray(x), rows.weights(t) > 0, p, sample.size, repair=repair)
+            for t, x in enumerate(rows.scores)
+        ]
 
         def estimate(counts: Counts) -> tuple[Estimate, Array]:
             weights = [rows.per_row(t, count).astype(worth.dtype) for t, count in enumerate(counts)]
@@ -176,14 +145,21 @@ def _split_by_recipe(sample: Sample, counts: Counts, worth: Array, hold_out: boo
     def one(counts: Counts) -> Fold:
         own, n = of_training(counts)
         training = assemble(
-            own.correlation, own.scale * sample.scale, n * worth, sample.unit_size, sample.code
+            own.correlation,
+            own.scale * sample.scale,
+            n * worth,
+            sample.unit_size,
+            sample.code,
+            size=sample.size,
         )
         training = training._replace(settled=own.settled.all())
         if not hold_out:
             return Fold(training, None)
-        rest, n = of_held_out([count == 0 for count in counts])
+        rest, n = of_held_out(_left_out(rows, counts))
         scale = jnp.ones_like(rest.scale) if plainer.latent else rest.scale
-        return Fold(training, HeldOut(rest.correlation * outer(scale), rest.mean - own.mean, n))
+        return Fold(
+            training, HeldOut(rest.correlation * outer(scale), rest.mean - own.mean, n, sample.size)
+        )
 
     return lax.map(one, counts)
 
@@ -192,19 +168,13 @@ def over_folds(
     evaluate: Callable[[Fold, Warm], tuple[Array, Array, Warm]],
     folds: Fold,
     starts: Warm,
-    *,
-    lockstep: bool,
     wanted: Array | bool = True,
 ) -> tuple[Array, Array, Warm]:
-    """Add up a measure over the folds whose fits succeed.
+    """Add up a measure over the `wanted` folds whose fits succeed, one after another.
 
     `evaluate(fold, start)` returns the measure, whether the fit succeeded, and a start for that
-    fold's next fit. The folds run together if `lockstep`, and otherwise one after another. Those
-    not `wanted` only pad a batch. Returns the sum, the number of its terms, and the new starts.
+    fold's next fit. Returns the sum, the number of its terms, and the new starts.
     """
-    if lockstep:
-        values, good, starts = jax.vmap(evaluate)(folds, starts)
-    else:
-        values, good, starts = lax.map(lambda pair: evaluate(*pair), (folds, starts))
+    values, good, starts = lax.map(lambda pair: evaluate(*pair), (folds, starts))
     good &= wanted
     return jnp.where(good, values.T, 0).T.sum(0), good.sum(), starts

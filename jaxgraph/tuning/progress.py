@@ -1,21 +1,23 @@
 """A progress bar for long work, where someone is there to see it."""
 
+import itertools
 import sys
 from collections.abc import Iterable
 from typing import TypeVar
 
-import jax.numpy as jnp
-
-from jaxgraph.runtime.types import is_traced
+from jaxgraph.runtime.program import is_plain_call
+from jaxgraph.runtime.rehearsal import rehearsing
 
 T = TypeVar("T")
 
 
-def progress(steps: Iterable[T], description: str, *inputs: object) -> Iterable[T]:
+def progress(steps: Iterable[T], description: str) -> Iterable[T]:
     """`steps`, with a bar after a second on a terminal or in a notebook; none under a trace."""
+    if rehearsing():  # one step shows all the programs
+        return itertools.islice(steps, 1)
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
-    if not watched or is_traced(inputs, jnp.add(0, 0)):
+    if not watched or not is_plain_call():
         return steps
     from tqdm import tqdm
 

@@ -11,8 +11,7 @@ from jax import lax
 
 from jaxgraph.inputs.messages import warn
 from jaxgraph.numerics.driver import pick
-from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array, Number, is_traced
+from jaxgraph.runtime.types import Array, Number, as_array, is_traced, namespace
 from jaxgraph.status import SelectionWarning
 from jaxgraph.tuning.progress import progress
 
@@ -110,7 +109,7 @@ def search(
         paths: How many paths there are.
     """
     top = np.int32(0), np.float32(1), cold
-    if is_traced(evaluate, cold, stride):
+    if is_traced(evaluate, cold):
 
         def step(state: _Search[Fit, Warm]) -> _Search[Fit, Warm]:
             return _advance(state, evaluate(*state.next_point), cold, stride)
@@ -123,42 +122,43 @@ def search(
         state = _advance(state if count else _begin(outcome[:2], cold), outcome, cold, stride)
         if int(state.path) == paths:
             break
-    return state.choice
+    return state.choice._replace(at_grid_end=as_array(state.choice.at_grid_end))
 
 
 def _top(cold: Warm, like: Choice[Fit]) -> _Walk[Fit, Warm]:
-    zero, unknown = jnp.int32(0), jnp.full_like(like.score, jnp.inf)
-    return _Walk(zero, jnp.float32(1), cold, like.fit, unknown, zero, zero - 1, unknown, zero)
+    zero, unknown = np.int32(0), np.asarray(np.inf, like.score.dtype)
+    return _Walk(zero, np.float32(1), cold, like.fit, unknown, zero, zero - 1, unknown, zero)  # type: ignore[arg-type]
 
 
-@compiled()
 def _begin(like: tuple[Fit, Array], cold: Warm) -> _Search[Fit, Warm]:
-    nothing = Choice(like[0], jnp.full_like(like[1], jnp.inf), jnp.array(False))
-    return _Search(jnp.int32(0), _top(cold, nothing), nothing)
+    nothing: Any = Choice(like[0], np.asarray(np.inf, like[1].dtype), np.False_)  # type: ignore[arg-type]
+    return _Search(np.int32(0), _top(cold, nothing), nothing)  # type: ignore[arg-type]
 
 
-@compiled()
+@np.errstate(invalid="ignore")  # scores may be infinite
 def _advance(
     state: _Search[Fit, Warm], outcome: tuple[Fit, Array, Warm], cold: Warm, stride: Stride
 ) -> _Search[Fit, Warm]:
     (path, old, choice), (fit, score, warm) = state, outcome
-    failed, better = jnp.isnan(score), score < old.score - stride.margin
-    clear = score > old.score + stride.plateau * jnp.abs(old.score)
-    rose = (score > old.last_score + stride.margin) & clear | jnp.isinf(score)
+    xp = namespace(score)
+    score, margin = xp.asarray(score), xp.asarray(stride.margin, score.dtype)
+    failed, better = xp.isnan(score), score < old.score - margin
+    clear = score > old.score + stride.plateau * xp.abs(old.score)
+    rose = (score > old.last_score + margin) & clear | xp.isinf(score)
     walk = _Walk(
         old.step + 1,
-        jnp.float32(stride.ratio) ** (old.step + 1),
+        xp.float32(stride.ratio) ** (old.step + 1).astype(np.float32),
         warm,
         pick(better | (old.step == 0), fit, old.best),
-        jnp.where(better, score, old.score),
-        jnp.where(better, old.step, old.best_step),
-        jnp.where(failed, old.last_usable, old.step),
+        xp.where(better, score, old.score),
+        xp.where(better, old.step, old.best_step),
+        xp.where(failed, old.last_usable, old.step),
         score,
-        jnp.where(better, 0, old.misses + rose),
+        xp.where(better, 0, old.misses + rose),
     )
     over = failed | (walk.misses >= stride.patience) | (walk.level < stride.smallest)
     found = Choice(walk.best, walk.score, walk.best_step == walk.last_usable)
-    wins = over & ((path == 0) | (found.score < choice.score - stride.margin))
+    wins = over & ((path == 0) | (found.score < choice.score - margin))
     return _Search(path + over, pick(over, _top(cold, choice), walk), pick(wins, found, choice))
 
 

@@ -175,9 +175,8 @@ def refuse_twins(dataset: Dataset, twins: HostArray) -> None:
 
 def warn_if_determined(dataset: Dataset, correlation: Array, n: Array, harm: str) -> None:
     """Warn of columns that determine each other, in groups with rows enough to tell."""
-    for t, matrix in enumerate(np.asarray(correlation, np.float64)):
-        if n[t] <= len(matrix) + 1:
-            continue
+    for t in np.flatnonzero(np.asarray(n) > correlation.shape[-1] + 1).tolist():
+        matrix = np.asarray(correlation)[t].astype(np.float64)
         floor = variance_floor(correlation.dtype)
         try:
             np.linalg.cholesky(matrix - floor * np.eye(len(matrix)))

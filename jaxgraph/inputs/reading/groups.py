@@ -40,6 +40,11 @@ class Roles(NamedTuple):
     covariates: tuple[Hashable, ...] = ()  # the names of those columns
     adjusted: bool = False  # whether covariates were regressed out, named or not
 
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it says anything of the user's data, on which no stored program may depend."""
+        return self != Roles()
+
 
 class Dataset(NamedTuple):
     """One (n, p) array or one `Moments` for each group."""

@@ -3,9 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from jaxgraph.inputs.reading.arrays import as_numbers
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.frames import is_frame, read_frame
@@ -18,7 +15,7 @@ from jaxgraph.inputs.reading.groups import (
 )
 from jaxgraph.inputs.reading.labels import in_row_order
 from jaxgraph.inputs.reading.moments import Moments
-from jaxgraph.runtime.types import AnyArray, is_traced
+from jaxgraph.runtime.types import AnyArray, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
@@ -58,7 +55,7 @@ def join_responses(dataset: Dataset, designs: Any, responses: Any) -> Dataset:
                 f"The design{dataset.where(t)} has {len(design)} rows but its response has "
                 f"{len(response)}."
             )
-        xp: Any = jnp if is_traced(design, response) else np
+        xp = namespace(design, response)
         blocks.append(xp.column_stack([design, response]))
     names = dataset.labels.variables or range(width(dataset.blocks[0]))
     return Dataset(blocks, Labels((*names, "response"), group_names))

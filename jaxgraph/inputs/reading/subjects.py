@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inputs.messages import name_of
@@ -24,7 +23,7 @@ from jaxgraph.inputs.reading.labels import in_row_order, rows_by_label
 from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.reading.study import named, read_unadjusted, share_out
 from jaxgraph.inputs.reading.suspects import warn_if_not_measurements
-from jaxgraph.runtime.types import AnyArray, is_traced
+from jaxgraph.runtime.types import AnyArray, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
@@ -158,5 +157,5 @@ def _read_group(subjects: Any, where: str) -> tuple[AnyArray, Names, list[int]]:
     ]
     labels = Labels(None, tuple(f"subject {i}{where}" for i in range(len(read))))
     aligned = align(Dataset([series for series, _ in read], labels), [names for _, names in read])
-    xp: Any = jnp if is_traced(aligned.blocks) else np
+    xp = namespace(aligned.blocks)
     return xp.concatenate(aligned.blocks), aligned.labels.variables, aligned.unit_counts

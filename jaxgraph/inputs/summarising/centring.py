@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inputs.checking.faults import refuse_unusable_rows
@@ -19,7 +18,7 @@ from jaxgraph.inputs.reading.groups import (
 )
 from jaxgraph.inputs.reading.subjects import read_uncentred
 from jaxgraph.inputs.summarising.covariates import regress_out
-from jaxgraph.runtime.types import is_traced
+from jaxgraph.runtime.types import is_traced, namespace
 from jaxgraph.sample import Recipe
 from jaxgraph.status import InputError
 
@@ -70,7 +69,7 @@ def _centre(
     rows: Any, lengths: list[int], center: str, scale_subjects: bool, gaps: bool
 ) -> tuple[Any, Any]:
     """The centred rows, and each subject's variance over time in each column."""
-    xp: Any = jnp if is_traced(rows) else np
+    xp = namespace(rows)
     rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
     # Subjects of one length are handled as one stack, which keeps a traced program short.
     if len(set(lengths)) == 1:

@@ -18,7 +18,7 @@ from jaxgraph.inputs.reading.study import read_unadjusted
 from jaxgraph.numerics.factor import eigh, inverse
 from jaxgraph.numerics.linalg import outer, variance_floor
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, Number, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, Number, is_traced, namespace
 from jaxgraph.sample import Recipe, standardize
 from jaxgraph.status import InputError
 
@@ -56,7 +56,7 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
 def _near_zero(values: Any, dtype: np.dtype[Any]) -> Array:
     """Cast after shifting, so that concrete values far from zero keep their digits."""
     values = values * 1.0
-    xp: Any = jnp if is_traced(values) else np
+    xp = namespace(values)
     return jnp.asarray(values - xp.nanmin(values, 0), dtype)
 
 

@@ -1,6 +1,7 @@
 """Reduce rows to a `Sample` by a recipe other than Pearson's on complete rows."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jaxgraph.inputs.reading.arrays import count_levels
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.runtime.padding import Layout, PerVariable, Scores, Size, padded
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced, namespace
 from jaxgraph.sample import MOST_LEVELS, Recipe, Sample, assemble, duplicated
 from jaxgraph.status import InputError, Status, flag
 
@@ -41,7 +43,9 @@ def narrowed(dataset: Dataset) -> Recipe:
         return recipe
     counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
     most = counts[counts <= MOST_LEVELS].max(initial=0)
-    return recipe._replace(levels=min(room for room in _ROOM_FOR_LEVELS if room >= most))
+    levels = min(room for room in _ROOM_FOR_LEVELS if room >= most)
+    mixed = dataset.held_fixed is not None or bool((counts > MOST_LEVELS).any())
+    return recipe._replace(levels=levels, mixed=mixed)
 
 
 def by_recipe(
@@ -59,17 +63,18 @@ def by_recipe(
             warn_if_scant(rows := np.asarray(rows), dataset, t)
             own, scale, mean = _scores(_ranked(rows, recipe), recipe, np)
         if dataset.held_fixed is not None:
-            xp: Any = jnp if is_traced(own, dataset.held_fixed[t]) else np
+            xp = namespace(own, dataset.held_fixed[t])
             own = xp.hstack([own, dataset.held_fixed[t]])
         scores.append(own.astype(dtype))
         scales.append(scale.astype(dtype))
         means.append(mean)
     if is_traced(scores):
         scores, scales = no_derivative((scores, scales), "the data, with correlation= or missing=")
+    weights = [np.ones(len(own), dtype) for own in scores]
     sample, shifts = _estimate(
-        scores, scales, dtype.type(dataset.unit_size), recipe, distinct_columns
+        scores, weights, scales, dtype.type(dataset.unit_size), recipe, distinct_columns
     )
-    xp = jnp if is_traced(shifts) else np
+    xp = namespace(shifts)
     return sample, scores, xp.stack(means) + xp.asarray(shifts)
 
 
@@ -103,23 +108,26 @@ def _scores(rows: Any, recipe: Recipe, xp: Any) -> tuple[Any, Any, Any]:
     return scores, scale, origin + offset
 
 
+@padded
 @compiled("recipe", "distinct_columns")
 def _estimate(
-    scores: list[Any],
-    scales: list[Array],
+    scores: list[Scores],
+    weights: Sequence[Annotated[AnyArray, Layout("n")]],
+    scales: list[PerVariable],
     unit_size: Array,
     recipe: Recipe,
     distinct_columns: bool,
-) -> tuple[Sample, Array]:
-    def one(values: Array) -> Any:
-        return estimator_of(recipe, values, len(scales[0]))(jnp.ones_like(values[:, 0]))
+    size: Size = None,
+) -> tuple[Sample, PerVariable]:
+    def one(values: Any, weight: Any) -> Any:
+        return estimator_of(recipe, values, weight > 0, len(scales[0]), size)(weight)
 
     if len({values.shape for values in scores}) == 1:
-        found = lax.map(one, jnp.stack(scores))
+        found = lax.map(lambda pair: one(*pair), (jnp.stack(scores), jnp.stack(weights)))
     else:
-        found = jax.tree.map(lambda *parts: jnp.stack(parts), *map(one, scores))
+        found = jax.tree.map(lambda *parts: jnp.stack(parts), *map(one, scores, weights))
     scale = jnp.stack(scales)
     copies = flag(distinct_columns & duplicated(found.correlation).any(), Status.DUPLICATE_COLUMNS)
-    sample = assemble(found.correlation, scale * found.scale, found.n, unit_size, copies)
+    sample = assemble(found.correlation, scale * found.scale, found.n, unit_size, copies, size=size)
     sample = sample._replace(repair=found.repair, settled=found.settled.all())
     return sample, found.mean * scale

@@ -1,6 +1,6 @@
 """Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,9 @@ from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
 from jaxgraph.numerics.linalg import average_with_transpose, outer
 from jaxgraph.runtime.budget import ACCELERATOR
 from jaxgraph.runtime.devices import on_accelerator
+from jaxgraph.runtime.padding import Layout, Pairwise, Scores, Size, padded
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, as_array, is_traced, namespace
 from jaxgraph.sample import (
     Recipe,
     Rows,
@@ -60,11 +61,10 @@ class Summary(NamedTuple):
 class Part(NamedTuple):
     """One group, standardised: it has either scores or a correlation matrix."""
 
-    scores: AnyArray | None
-    correlation: AnyArray | None
-    scale: AnyArray
+    scores: Scores | None
+    correlation: Annotated[AnyArray, Layout("pp", diagonal=1)] | None
+    scale: Annotated[AnyArray, Layout("p", fill=1)]
     n: Any
-    mean: AnyArray
 
 
 def summarise(dataset: Dataset, needs: Needs) -> Summary:
@@ -73,15 +73,22 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     _check_memory(dataset, needs, recipe, dtype.itemsize)
     if not recipe.plain:
         sample, scores, mean = by_recipe(dataset, recipe, dtype, needs.distinct_columns)
-        if not is_traced(sample) and sample.code == Status.DUPLICATE_COLUMNS:
+        if not is_traced(sample) and int(sample.code) == Status.DUPLICATE_COLUMNS:
             again = by_recipe(dataset, recipe, dtype, False)[0]
             faults.refuse_duplicates(dataset, again.correlation)
         return Summary(_with_rows(sample, scores, dataset, needs, recipe), mean, dataset)
-    parts = _standardize_groups(dataset, dtype)
-    sample = _combine(parts, dtype.type(dataset.unit_size), needs)
+    parts, means = _standardize_groups(dataset, dtype)
+    unit_size, semidefinite = (
+        dtype.type(dataset.unit_size),
+        needs.semidefinite and any(part.scores is None for part in parts),
+    )
+    if needs.listed:
+        sample = _without_correlations(parts, unit_size)
+    else:
+        sample = _combine(parts, unit_size, semidefinite, needs.distinct_columns)
     # Reading the code waits for the device, so it is read only if it can hold news.
     if (
-        (needs.distinct_columns or needs.semidefinite)
+        (needs.distinct_columns or semidefinite)
         and not is_traced(sample)
         and (code := int(sample.code))
     ):
@@ -93,8 +100,7 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     scores = [part.scores for part in parts if part.scores is not None]
     if len(scores) == len(parts):
         sample = _with_rows(sample, scores, dataset, needs, recipe)
-    means = [part.mean for part in parts]
-    return Summary(sample, jnp.stack(means) if is_traced(means) else np.stack(means), dataset)
+    return Summary(sample, namespace(means).stack(means), dataset)
 
 
 def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int) -> None:
@@ -113,16 +119,18 @@ def _with_rows(
     sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: Needs, recipe: Recipe
 ) -> Sample:
     """Attach the rows, and count only as many as they are worth."""
-    n, shortfall = sample.n, np.ones(len(scores), sample.n.dtype)
+    xp, shortfall = namespace(sample.n, dataset.spent), np.ones(len(scores), sample.n.dtype)
+    plain = dataset.spent is None and dataset.units is None
+    n = whole = sample.n if plain else xp.asarray(sample.n)
     if dataset.mean_subject_removed:
         # Such subjects sum to zero, which ties their squares together; two are mirror images.
         counts = np.array(dataset.unit_counts, n.dtype)
         shortfall = (counts - 1) / np.maximum(counts - 2, np.finfo(n.dtype).eps)
     if dataset.spent is not None:
-        n = n - jnp.asarray(dataset.spent, n.dtype) * (
+        n = n - xp.asarray(dataset.spent, n.dtype) * (
             n / np.array([len(x) for x in scores], n.dtype)
         )
-        shortfall = shortfall * sample.n / n
+        shortfall = shortfall * whole / n
     counts_of_units = tuple(dataset.unit_counts)
     rows = Rows(
         scores=scores,
@@ -134,26 +142,30 @@ def _with_rows(
     if not needs.effective_size:
         return sample._replace(rows=rows)
     if dataset.units is not None:
-        n = jnp.maximum(n / design_effects(rows), 2)
-    return sample._replace(rows=rows, n=n)
+        n = xp.maximum(n / xp.asarray(design_effects(rows)), 2)
+    return sample._replace(rows=rows, n=as_array(n))
 
 
-def _standardize_groups(dataset: Dataset, dtype: np.dtype[Any]) -> list[Part]:
-    """Centre and scale every group: those on the host in float64, before any cast."""
+def _standardize_groups(
+    dataset: Dataset, dtype: np.dtype[Any]
+) -> tuple[list[Part], list[AnyArray]]:
+    """Each group, centred and scaled, and its mean. On the host, that comes before any cast."""
     faults.check_shapes(dataset)
-    parts = []
+    parts, means = [], []
     with np.errstate(all="ignore"):
         for t, block in enumerate(dataset.blocks):
             if isinstance(block, Moments):
                 if not is_traced(block.covariance):
                     faults.check_covariance(np.asarray(block.covariance, float), dataset, t)
                 parts.append(_from_moments(block, dtype))
+                means.append(np.zeros(width(block)) if block.mean is None else block.mean)
             else:
                 scores, scale, mean = standardize_rows(block, dtype)
-                parts.append(Part(scores, None, scale, dtype.type(len(block)), mean))
+                parts.append(Part(scores, None, scale, dtype.type(len(block))))
+                means.append(mean)
         scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
         faults.refuse_faulty_columns(dataset, scales)
-        return [part._replace(scale=part.scale.astype(dtype)) for part in parts]
+        return [part._replace(scale=part.scale.astype(dtype)) for part in parts], means
 
 
 def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -178,41 +190,59 @@ def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
     covariance = xp.asarray(moments.covariance, dtype if traced else np.float64)
     scale = xp.sqrt(xp.where(xp.isfinite(covariance).all(0), xp.diagonal(covariance), np.nan))
     correlation = covariance / outer(xp.where(scale > 0, scale, 1))
-    mean = np.zeros(len(scale)) if moments.mean is None else moments.mean
-    return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype), mean)
+    return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype))
 
 
 @compiled()
 def _correlations(parts: list[Part]) -> Array:
     shapes = {None if part.scores is None else part.scores.shape for part in parts}
     if len(shapes) == 1 and None not in shapes:
-        return correlate(jnp.stack([part.scores for part in parts]))  # type: ignore[misc]
+        return correlate(
+            jnp.stack([jnp.asarray(part.scores) for part in parts]),
+            jnp.stack([part.n for part in parts]),
+        )
     return jnp.stack(
         [
             average_with_transpose(jnp.asarray(part.correlation))
             if part.scores is None
-            else correlate(jnp.asarray(part.scores))
+            else correlate(jnp.asarray(part.scores), part.n)
             for part in parts
         ]
     )
 
 
-@compiled("needs")
-def _combine(parts: list[Part], unit_size: Array, needs: Needs) -> Sample:
-    none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
-    correlation = none if needs.listed else _correlations(parts)
-    found = []
-    if needs.semidefinite and any(part.scores is None for part in parts):
+def _scales_and_sizes(parts: list[Part]) -> tuple[Array, Array]:
+    return jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
+
+
+@padded
+@compiled("semidefinite", "distinct")
+def _combine(
+    parts: list[Part], unit_size: Array, semidefinite: bool, distinct: bool, size: Size = None
+) -> Sample:
+    correlation, found = _correlations(parts), []
+    if semidefinite:
         found.append(flag(indefinite(correlation), Status.INDEFINITE_COVARIANCE))
-    if needs.distinct_columns:
+    if distinct:
         found.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
-    scale, n = jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
-    return assemble(correlation, scale, n, unit_size, *found)
+    return assemble(correlation, *_scales_and_sizes(parts), unit_size, *found, size=size)
 
 
-def second_moments(block: Block, centre: AnyArray, dtype: Any) -> Array:
+@compiled()
+def _without_correlations(parts: list[Part], unit_size: Array) -> Sample:
+    none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
+    return assemble(none, *_scales_and_sizes(parts), unit_size, size=None)
+
+
+def second_moments(block: Block, centre: AnyArray, dtype: Any) -> AnyArray:
     """The mean outer product of a group's rows about `centre`."""
+    xp = namespace(block, centre)
     if not isinstance(block, Moments):
-        return correlate(jnp.asarray(block - centre, dtype))
-    offset = jnp.asarray(0 * centre if block.mean is None else block.mean - centre, dtype)
-    return jnp.asarray(block.covariance, dtype) + outer(offset)
+        return _mean_products(xp.asarray(block - centre, dtype), np.asarray(len(block), dtype))
+    offset = xp.asarray(0 * centre if block.mean is None else block.mean - centre, dtype)
+    return xp.asarray(block.covariance, dtype) + outer(offset)  # type: ignore[no-any-return]
+
+
+@padded
+def _mean_products(rows: Annotated[Array, Layout("np")], n: Any) -> Pairwise:
+    return correlate(rows, n)

@@ -6,16 +6,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.numerics.driver import only_if, pick
+from jaxgraph.numerics.driver import pick, rarely
 from jaxgraph.numerics.linalg import inner
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure, sharpness
-from jaxgraph.signals.series.outliers import remove_outliers
+from jaxgraph.signals.series.outliers import Cleaned, remove_outliers
 from jaxgraph.signals.series.pieces import Pieces, Series
 from jaxgraph.signals.series.screen import patched_scores
-from jaxgraph.signals.series.segmentation import Model, Segmentation, candidates_at, segment
+from jaxgraph.signals.series.segmentation import (
+    Model,
+    Segmentation,
+    candidates_at,
+    segment,
+    usual_capacity,
+)
 from jaxgraph.signals.thresholds import robust_scale
 
 # A change costs this times log n long-run variances: the modified BIC of Zhang and Siegmund (2007).
@@ -89,13 +96,18 @@ class _Search(NamedTuple):
 
 
 def _general(plain: Assessment) -> Assessment:
+    cleaned = remove_outliers(plain.series)
+    return _find_price(plain, cleaned, patched_scores(cleaned.series))
+
+
+@compiled()
+def _find_price(plain: Assessment, cleaned: Cleaned, scores: Array) -> Assessment:
     """Raise the price until it is the one that its own segmentation's residuals call for.
 
     Too low a price leaves residuals that still show dependence, and so a higher one. Starting low,
     the search stops at the richest segmentation that supports itself.
     """
-    series, outliers, largest = remove_outliers(plain.series)
-    capacity, scores = len(plain.found.ties), patched_scores(series)
+    (series, outliers, largest), capacity = cleaned, len(plain.found.ties)
     n, place = series.length.astype(scores.dtype), jnp.arange(len(scores))
     grid = (place % -(-series.length // _GRID) == 0) & (place > 0) & series.valid
     lowest = jnp.maximum(_LEAST_PRICE * largest**2, series.floor**2)
@@ -166,9 +178,14 @@ def take_as_independent(series: Series, found: Segmentation) -> tuple[Assessment
     return Assessment(jnp.int32(Kind.INDEPENDENT), series, none, noise, found), plain
 
 
-def assess(series: Series, capacity: int) -> Assessment:
-    """Try the paper's model, and keep its answer unless its residuals speak against it."""
-    found = segment(series, Model(), patched=True, capacity=capacity)
+@compiled()
+def _try_as_independent(series: Series, scores: Array) -> tuple[Assessment, Array]:
+    found = segment(series, Model(), scores, capacity=usual_capacity(len(scores)))
     assessment, plain = take_as_independent(series, found)
-    doubted = ~plain | found.overflow | drifts(series, found.segments)
-    return only_if(doubted, _general, assessment)
+    return assessment, ~plain | found.overflow | drifts(series, found.segments)
+
+
+def assess(series: Series) -> Assessment:
+    """Try the paper's model, and keep its answer unless its residuals speak against it."""
+    assessment, doubted = _try_as_independent(series, patched_scores(series))
+    return rarely(doubted, _general, assessment)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.driver import Progress, begin
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.series import sara
 from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind, assess, take_as_independent
@@ -13,11 +14,16 @@ from jaxgraph.signals.series.clean import fit_levels
 from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.outliers import fill_codes
 from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
-from jaxgraph.signals.series.segmentation import Model, Override, Segmentation, segment
+from jaxgraph.signals.series.screen import patched_scores
+from jaxgraph.signals.series.segmentation import (
+    Model,
+    Override,
+    Segmentation,
+    segment,
+    usual_capacity,
+)
 from jaxgraph.status import Status, first_failure, flag, judge
 
-# Room for this many candidates costs little, so a shorter series can never run out of it.
-_LEAST_CAPACITY = 50_000
 # Noisy series need under 30 places in the exact programme. Smooth ones need more, up to a whole
 # segment's length.
 _EXACT_BUFFER = 128
@@ -35,17 +41,29 @@ class Fitted(NamedTuple):
     outliers: Array
 
 
-def _usual_capacity(n: int) -> int:
-    return min(max(n // 4, _LEAST_CAPACITY), n) + 1
+class Prepared(NamedTuple):
+    """A series that is ready for either method."""
+
+    series: Series
+    codes: Array  # where it held fill codes
+    assessment: Assessment | None  # None if its noise is taken as independent
 
 
-def _prepare(y: Array, noise: Number | None, auto: bool) -> tuple[Series, Array, Assessment | None]:
-    """The series without its fill codes, their places, and its noise if that is to be assessed."""
+@compiled("auto")
+def _without_codes(
+    y: Array, noise: Number | None, auto: bool, length: Array | None
+) -> tuple[Series, Array]:
+    codes = fill_codes(y, length) if auto else jnp.zeros(len(y), bool)
+    return Series.of(jnp.where(codes, jnp.nan, y), noise, length), codes
+
+
+def prepare(y: Array, noise: Number | None, auto: bool, length: Array | None = None) -> Prepared:
+    """If `auto`, set fill codes aside and assess the noise. It compiles its own stages."""
+    series, codes = _without_codes(y, noise, auto, length)
     if not auto:
-        return Series.of(y, noise), jnp.zeros(len(y), bool), None
-    codes = fill_codes(y)
-    assessment = assess(Series.of(jnp.where(codes, jnp.nan, y), None), _usual_capacity(len(y)))
-    return assessment.series, codes, assessment
+        return Prepared(series, codes, None)
+    assessment = assess(series)
+    return Prepared(assessment.series, codes, assessment)
 
 
 def _report(assessment: Assessment, mean: Array, noise: Array, codes: Array) -> Fitted:
@@ -96,19 +114,17 @@ def _override(
 
 
 def find_changes(
-    y: Array,
+    prepared: Prepared,
     given: Model,
     *,
-    noise: Number | None,
     price: Number | None,
-    auto: bool,
     patched: bool,
     capacity: int | None,
     tol: Number,
     max_iter: Number,
 ) -> Changes:
     """Run CASE. With no minimum jump, the exact programme then has the last word."""
-    series, codes, assessment = _prepare(y, noise, auto)
+    series, codes, assessment = prepared
     model = given._replace(least=None if given.least is None else given.least / series.unit)
     usual = all(
         value is None for value in (given.sparsity, given.least, given.min_length, capacity)
@@ -116,9 +132,10 @@ def find_changes(
     if assessment is not None and usual and patched:
         found = assessment.found
     else:
-        room = _usual_capacity(len(y)) if capacity is None else min(capacity, len(y)) + 1
+        room = usual_capacity(len(codes)) if capacity is None else min(capacity, len(codes)) + 1
         override = _override(series, assessment, model, price)
-        found = segment(series, model, patched=patched, capacity=room, override=override)
+        scores = patched_scores(series) if patched else None
+        found = segment(series, model, scores, capacity=room, override=override)
     if assessment is None:
         assessment, _ = take_as_independent(series, found)
 
@@ -140,7 +157,7 @@ def find_changes(
         _report(assessment, mean, found.noise, codes),
         found.sparsity,
         found.least * series.unit,
-        jnp.minimum(found.price * series.unit * series.unit, jnp.finfo(y.dtype).max),
+        jnp.minimum(found.price * series.unit * series.unit, jnp.finfo(series.values.dtype).max),
         exact & ~overflow,
         violation,
         levels.iterations,
@@ -170,23 +187,25 @@ def _exact_levels(
 
 
 def rank_changes(
-    y: Array,
+    prepared: Prepared,
     *,
     bandwidth: Number | None,
     threshold: Number | None,
     noise: Number | None,
     min_length: Number | None,
-    auto: bool,
 ) -> tuple[Fitted, Array, Array]:
     """Run SaRa. Returns its answer, and the bandwidth and threshold that were used."""
-    series, codes, assessment = _prepare(y, noise, auto)
+    series, codes, assessment = prepared
     given = None if threshold is None else threshold / series.unit
     override = _override(series, assessment, Model(), None)
     width, threshold = sara.choose(
         series, bandwidth, given, noise is not None, min_length, override
     )
-    starts = sara.peaks(series, width, min_length) * jnp.sqrt(2 / width.astype(y.dtype)) > threshold
-    segments = Pieces.of(series.values, series.valid, starts, len(y))
+    starts = (
+        sara.peaks(series, width, min_length) * jnp.sqrt(2 / width.astype(series.values.dtype))
+        > threshold
+    )
+    segments = Pieces.of(series.values, series.valid, starts, len(codes))
     scale = residual_noise(series, segments.fitted, starts.sum())
     scale = scale if noise is None else jnp.asarray(noise) / series.unit
     if assessment is None:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.numerics.extent import count_of
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.pieces import Series
@@ -33,9 +35,9 @@ _WINDOW, _LOCAL_SHARE = 32, 0.8
 _CLIPPING_ROUNDS = 6
 
 
-def fill_codes(y: Array) -> Array:
+def fill_codes(y: Array, length: Array | None) -> Array:
     """Where `y` holds a single extreme value that stands far apart from the rest."""
-    noise = robust_scale(shift(y, 1) - y, len(y) - 1) / 2**0.5
+    noise = robust_scale(shift(y, 1) - y, count_of(length, len(y), jnp.int32) - 1) / 2**0.5
     most = jnp.maximum(_MOST_FILLED * (~jnp.isnan(y)).sum(), 1)
 
     def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -98,6 +100,7 @@ def _local_noise(series: Series, overall: Array) -> Array:
     return jnp.repeat(local, _WINDOW)[:n]
 
 
+@compiled()
 def remove_outliers(series: Series) -> Cleaned:
     """Replace the values far from a running median, if the tails are heavier than Gaussian."""
     median, before, after = _running_medians(series)
@@ -109,7 +112,7 @@ def remove_outliers(series: Series) -> Cleaned:
     tied = (series.valid & (steps == 0)).sum() > _MANY_TIES * series.length
     smallest = jnp.nan_to_num(away.min(where=away > 0, initial=jnp.inf), posinf=0)
     noise = jnp.maximum(
-        noise, jnp.where(tied, jnp.maximum(smallest, typical_size(away)), series.floor)
+        noise, jnp.where(tied, jnp.maximum(smallest, typical_size(away, series.span)), series.floor)
     )
     noise = jnp.maximum(_local_noise(series, noise), series.floor)
     # Beside a step the median is off centre, and a value need only be near the level on one side.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import compact, shift
@@ -22,10 +23,12 @@ class Series(NamedTuple):
     observed: Array
     unit: Array
     floor: Array  # in these units, the least noise that rounding lets us tell from none
+    span: Array  # the length with the gaps, but without any padding
 
     @classmethod
-    def of(cls, y: Array, noise: Number | None) -> "Series":
-        """NaN marks a gap."""
+    def of(cls, y: Array, noise: Number | None, length: Array | None = None) -> "Series":
+        """NaN marks a gap. Values past `length` are padding, and must be gaps."""
+        span = jnp.asarray(count_of(length, len(y), jnp.int32))
         observed = ~jnp.isnan(y)
         count = observed.sum(dtype=jnp.int32)
         values = only_if(
@@ -35,13 +38,13 @@ class Series(NamedTuple):
         )
         spread = jnp.abs(values).max()
         # Rounding is judged on typical values, so that a huge one cannot hide other changes.
-        bulk = typical_size(values)
+        bulk = typical_size(values, span)
         rounding = 8 * jnp.finfo(y.dtype).eps * jnp.where(bulk > 0, bulk, spread)
         floor = jnp.where(spread > 0, jnp.maximum(rounding, spread / _WIDEST_RANGE), 1)
         if noise is None:
             noise = robust_scale(shift(values, 1) - values, count - 1) / 2**0.5
         unit = jnp.maximum(noise, floor)
-        return cls(values / unit, count, observed, unit, floor / unit)
+        return cls(values / unit, count, observed, unit, floor / unit, span)
 
     @property
     def valid(self) -> Array:

@@ -80,4 +80,6 @@ def choose(
         return scores.min(), options[scores.argmin()]
 
     scores, thresholds = lax.map(best_at, widths)
+    if bandwidth is None:
+        scores = jnp.where(widths <= jnp.maximum(series.span // 2, 1), scores, jnp.inf)
     return widths[scores.argmin()], thresholds[scores.argmin()]

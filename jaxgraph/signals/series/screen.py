@@ -5,8 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number
-from jaxgraph.signals.indexing import shift
+from jaxgraph.signals.indexing import common_count, shift
 from jaxgraph.signals.series.pieces import Series
 from jaxgraph.signals.thresholds import screening_threshold
 
@@ -35,6 +36,7 @@ def contrast(series: Series, before: Array, after: Array, width: Number) -> Arra
     return jnp.where(left * right > 0, statistic, 0)
 
 
+@compiled()
 def patched_scores(series: Series) -> Array:
     """Each place's largest statistic over patches of 1, 2, 4, … values a side, and as a pair.
 
@@ -62,7 +64,8 @@ def patched_scores(series: Series) -> Array:
         sums += lax.dynamic_slice_in_dim(jnp.pad(sums, (0, margin)), 1 << level, len(sums))
         return lax.switch(level, [partial(test, width) for width in widths], score, sums), sums
 
-    return lax.fori_loop(0, len(widths), widen, (score, jnp.pad(series.values, (margin, 0))))[0]
+    useful = common_count((jnp.array(widths) // 2 < series.span).sum())
+    return lax.fori_loop(0, useful, widen, (score, jnp.pad(series.values, (margin, 0))))[0]
 
 
 def _peaks(statistic: Array, tile: int) -> Array:

@@ -11,7 +11,7 @@ from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.clean import partition
 from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
-from jaxgraph.signals.series.screen import patched_scores, unpatched_screen
+from jaxgraph.signals.series.screen import unpatched_screen
 from jaxgraph.signals.thresholds import cleaning_penalty, least_signal, rarity
 
 # A place is a candidate if its local test repays this share of a change's price. It is below 1
@@ -21,6 +21,8 @@ _CANDIDATE_SHARE = 0.55
 _SLIDING_SURCHARGE = 2
 # The first pass expects this few changes, and so finds only clear ones.
 _FIRST_SPARSITY = 4
+# Room for this many candidates costs little, so a shorter series can never run out of it.
+_LEAST_CAPACITY = 50_000
 
 
 class Model(NamedTuple):
@@ -54,22 +56,31 @@ class Segmentation(NamedTuple):
     overflow: Array
 
 
+def usual_capacity(n: int) -> int:
+    """The room for the candidates of a series of this length."""
+    return min(max(n // 4, _LEAST_CAPACITY), n) + 1
+
+
 def candidates_at(scores: Array, price: Array) -> Array:
     """The places whose local tests make them worth considering at this price."""
     return scores > _CANDIDATE_SHARE * price
 
 
 def segment(
-    series: Series, model: Model, *, patched: bool, capacity: int, override: Override | None = None
+    series: Series,
+    model: Model,
+    scores: Array | None,
+    *,
+    capacity: int,
+    override: Override | None = None,
 ) -> Segmentation:
-    """Find the changes.
+    """Find the changes, by their `patched_scores` or else by the paper's own screen.
 
     If a setting is missing, a strict first pass finds the clear jumps, and the setting is estimated
     from those for a second pass.
     """
     values, count = series.values, series.length.astype(series.values.dtype)
     one = jnp.ones_like(series.unit)
-    scores = patched_scores(series) if patched else None
 
     def retune(last: Segmentation) -> Segmentation:
         size, mean, _ = segments = last.segments

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.runtime.kernel import (
@@ -25,6 +24,7 @@ from jaxgraph.runtime.kernel import (
     take,
     write,
 )
+from jaxgraph.runtime.target import never_batched
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.constrained._columns import Columns
 
@@ -76,7 +76,7 @@ def pivot_columns(problem: Columns, tol: Array, max_iter: Array) -> tuple[Array,
     """Each column's last vertex, its multipliers and its pivots. Nothing here is certified."""
     rows = problem.target, problem.cost, problem.radius, tol / 10 * problem.unit
     programmes = _Programme(problem.matrix[0], *(row[0] for row in rows))
-    x, y, pivots = sequential_vmap(_each_column)(programmes, jnp.minimum(max_iter, _MOST_PIVOTS))
+    x, y, pivots = never_batched(_each_column)(programmes, jnp.minimum(max_iter, _MOST_PIVOTS))
     return x[None], y[None], pivots[None, :, None]
 
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.linalg import inner, sum_groups
 from jaxgraph.runtime.kernel import add_rows, as_one_kernel, finish_reads, read, repeat, write
+from jaxgraph.runtime.target import by_platform, never_batched
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.constrained._columns import Certificate, Columns, Product
 
@@ -139,7 +139,7 @@ def _reflect_on_cpu(run: _Run) -> _Sweep:
     if not 1 < k <= _FEW_GROUPS or p < _FEWEST_VARIABLES or k * p**2 > _CACHED_ENTRIES:
         return _reflect(run)
 
-    @sequential_vmap
+    @never_batched
     def by_count(run: _Run) -> _Sweep:
         return lax.cond((run.steps > 0).sum() <= _STRAGGLERS, _reflect_in_turn, _reflect, run)  # type: ignore[no-any-return]
 
@@ -157,7 +157,7 @@ def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
 
     guess = state.point[1] - problem.project_on_balls(state.point[1])
     start = _Sweep(state.point, state.point, state.shares, guess, guess @ problem.matrix)
-    point, image, shares, _, _ = lax.platform_dependent(
+    point, image, shares, _, _ = by_platform(
         _Run(problem, state, steps, start),
         cpu=_reflect_on_cpu,
         default=partial(_reflect, unroll=_WRITTEN_OUT),

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +15,9 @@ from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
 from jaxgraph.runtime.blocks import block_size, map_blocks
 from jaxgraph.runtime.budget import Budget, within_budget
 from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator
 from jaxgraph.solvers.constrained._simplex import pivot_columns
@@ -88,7 +89,7 @@ def constrained_l1(
         start=start,
         tol=tol,
         max_iter=max_iter,
-        mesh=mesh,
+        route=Route(mesh=mesh),
     )
 
 
@@ -96,17 +97,20 @@ def solve_columns(
     covariance: Array,
     penalty: Number,
     *,
-    weights: Array | None,
-    nodes: Array | None,
-    start: Warm | None,
+    weights: Array | None = None,
+    nodes: Array | None = None,
+    start: Warm | None = None,
     tol: Number,
     max_iter: Number,
-    mesh: Mesh | None,
-    quick: bool = False,
+    route: Route,
+    size: Array | None = None,
 ) -> ConstrainedSolution:
-    """`constrained_l1`. If `quick`, no splitting is compiled to follow the simplex method."""
+    """`constrained_l1`. By the quick route, no splitting is compiled to follow the simplex method.
+
+    Columns past `size` are padding, and count as solved.
+    """
     k, p, _ = covariance.shape
-    chex.assert_shape(covariance, (k, p, p))
+    assert covariance.shape == (k, p, p), f"The matrices must be square; got {covariance.shape}."
     covariance, penalty, weights = no_derivative((covariance, penalty, weights), "constrained ℓ1")
     dtype = covariance.dtype
     nodes = jnp.arange(p) if nodes is None else nodes
@@ -114,14 +118,14 @@ def solve_columns(
     penalty = jnp.asarray(penalty, dtype)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
     shared = (
-        _Problem(covariance / outer(scale), scale, weights, penalty),
+        _Problem(covariance / outer(scale), scale, weights, penalty, size),
         nodes,
         start,
         tol,
         max_iter,
     )
     coefficients, certificate, iterations, warm = split_over(
-        mesh, partial(_solve_share, quick), jnp.arange(len(nodes)), *shared, axis=1
+        route.mesh, partial(_solve_share, route.quick), jnp.arange(len(nodes)), *shared, axis=1
     )
     violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
     residual = worst(jnp.maximum(violation, gap))
@@ -138,6 +142,13 @@ class _Problem(NamedTuple):
     scale: Array
     weights: Array
     penalty: Array
+    size: Array | None
+
+    def excuse_padding(self, columns: Array, certificate: Certificate) -> Certificate:
+        if self.size is None:
+            return certificate
+        real = (columns < self.size)[:, None]
+        return Certificate(*(jnp.where(real, x, jnp.zeros_like(x)) for x in certificate))
 
     @property
     def stretch(self) -> Array:
@@ -181,7 +192,9 @@ def _solve_share(
         else jax.tree.map(lambda x: x[:, share], start)
     )
     blank = fresh(*warm)
-    unsolved = _Answer(blank.solution, blank.certificate, blank.iterations, warm)
+    unsolved = _Answer(
+        blank.solution, problem.excuse_padding(columns, blank.certificate), blank.iterations, warm
+    )
 
     def by_splitting(answer: _Answer) -> _Answer:
         operator = Operator.of(matrix)
@@ -210,7 +223,7 @@ def _solve_share(
         x, y, pivots = pivot_columns(posed, jnp.asarray(tol, matrix.dtype), jnp.asarray(max_iter))
         finite = jnp.isfinite(inner(x, x) + inner(y, y))
         x, y = jnp.where(finite, x, 0), jnp.where(finite, y, 0)
-        certificate = posed.certify(x, y)
+        certificate = problem.excuse_padding(columns, posed.certify(x, y))
         # Short of the optimum a vertex can be wild, and is a worse start than the one given.
         point, shares, step = answer.warm
         vertex = x - step * (y @ matrix), x @ matrix - posed.target + step * y
@@ -223,7 +236,7 @@ def _solve_share(
     if k > 1:
         answer = by_splitting(unsolved)
     else:
-        answer = lax.platform_dependent(unsolved, cpu=by_simplex, default=by_splitting)
+        answer = by_platform(unsolved, cpu=by_simplex, default=by_splitting)
     return answer._replace(
         solution=answer.solution / (problem.scale[columns, None] * problem.scale)
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.driver import Progress, iterate, pick
+from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, total_inner
@@ -50,7 +51,8 @@ def _step(problem: Problem, state: _Iterate) -> _Iterate:
     low_rank = average_with_transpose(from_spectrum(jnp.maximum(values, 0), vectors))
     new = sparse - low_rank
     dual = rho * (target - new)
-    ratio = _size(marginal - new) / _size(marginal) * _size(dual) / (rho * _size(new - old))
+    whole = _size(on_real_pairs(marginal, problem.size))
+    ratio = _size(marginal - new) / whole * _size(dual) / (rho * _size(new - old))
     factor = jnp.clip(jnp.sqrt(ratio), 1 / _MOST_RHO_CHANGE, _MOST_RHO_CHANGE)
     adapt = ((steps + 1) % _PERIOD == 0) & (steps < _ADAPTING)
     rho = jnp.where(adapt, jnp.clip(rho * factor, *_RHO_RANGE), rho)
@@ -77,7 +79,8 @@ def finish(
         state = pick(new.residual < best.residual, new, best), point, spare + (best.residual <= tol)
         return Progress(state, state[0].residual, count)
 
-    rho = 1 / jnp.diagonal(start.sparse).mean() ** 2
+    p = count_of(problem.size, len(start.sparse), start.sparse.dtype)
+    rho = (p / on_real(jnp.diagonal(start.sparse), problem.size).sum()) ** 2
     point = _Iterate(start.sparse, start.low_rank, start.descent, rho, jnp.int32(0))
     first = start, point, jnp.where(start.residual <= tol, _SPARE_ROUNDS, 0).astype(jnp.int32)
     end = iterate(

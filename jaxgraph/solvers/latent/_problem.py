@@ -53,6 +53,7 @@ class Problem(NamedTuple):
     covariance: Array
     sparsity: Array  # (p, p)
     trace: Array  # (p,)
+    size: Array | None = None  # of the variables that are not padding
 
     @property
     def lowered(self) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgraph.numerics.extent import on_real
 from jaxgraph.numerics.linalg import average_with_transpose, inverse_diagonal
 from jaxgraph.runtime.blocks import in_turn_on_cpu
 from jaxgraph.runtime.types import Array, Number
@@ -13,11 +14,12 @@ from jaxgraph.solvers.latent._descent import descend
 from jaxgraph.solvers.latent._problem import Candidate, Problem
 from jaxgraph.status import judge
 
-# Below this many variables an eigendecomposition is cheap, and ADMM works alone.
-_FEWEST_TO_DESCEND = 64
+# Up to this many variables an eigendecomposition is cheap, and ADMM works alone.
+_MOST_FOR_ADMM_ALONE = 64
 # Gradient steps follow one direction for this many variables, and a few more. Only speed depends
-# on it, since ADMM takes over if the rank is higher.
-_VARIABLES_A_DIRECTION, _SPARE_DIRECTIONS = 14, 6
+# on it, since ADMM takes over if the rank is higher. Variables are counted in whole steps, so that
+# a padded problem follows the same directions.
+_VARIABLES_A_DIRECTION, _SPARE_DIRECTIONS, _STEP = 14, 6, 32
 # The solver aims this many times below `tol`, so that the answer also meets it in float64.
 _EXTRA_ACCURACY = 5
 
@@ -34,13 +36,20 @@ class LatentSolution(NamedTuple):
 
 
 def sparse_minus_low_rank(
-    covariance: Array, sparsity: Array, trace: Array, start: Array, *, tol: Number, max_iter: Number
+    covariance: Array,
+    sparsity: Array,
+    trace: Array,
+    start: Array,
+    *,
+    tol: Number,
+    max_iter: Number,
+    size: Array | None = None,
 ) -> LatentSolution:
     """Minimise `tr S(Θ − L) − log det(Θ − L) + Σ sparsity·|Θ| + Σ trace·diag L` over L ⪰ 0.
 
     `covariance` is (p, p) with a diagonal near 1, and `start` is a positive definite Θ.
     """
-    problem = Problem(average_with_transpose(covariance), sparsity, trace)
+    problem = Problem(average_with_transpose(covariance), sparsity, trace, size)
     return in_turn_on_cpu(_solve, covariance.size)(problem, start, tol, max_iter)
 
 
@@ -48,9 +57,10 @@ def _solve(problem: Problem, start: Array, tol: Number, max_iter: Number) -> Lat
     p, aim = len(start), tol / _EXTRA_ACCURACY
     zero, steps = jnp.zeros_like(start), jnp.int32(0)
     best = Candidate(inverse_diagonal(problem.covariance), zero, steps, zero, zero[0, 0] + jnp.inf)
-    if p >= _FEWEST_TO_DESCEND:
-        shape = p, p // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
+    if p > _MOST_FOR_ADMM_ALONE:
+        shape = p, (p + -p % _STEP) // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
         directions = jnp.asarray(np.random.default_rng(0).standard_normal(shape), start.dtype)
+        directions = on_real(directions.T, problem.size).T
         sparse, factors, steps = descend(problem, start, directions, tol=aim, max_iter=max_iter)
         best = problem.certify(sparse, factors, tol)
     best, steps = finish(problem, best, steps, tol=tol, aim=aim, max_iter=max_iter)

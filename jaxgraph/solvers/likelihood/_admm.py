@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxgraph.numerics.extent import count_of, on_real_pairs
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, inner, total_inner
 from jaxgraph.runtime.sharding import split_over
@@ -33,7 +34,10 @@ class AdmmState(NamedTuple):
 
 def start_admm(problem: Likelihood, point: Point, multiplier: Array | None) -> AdmmState:
     """Start from `point`, with ρ at the curvature of its typical eigenvalue."""
-    weights, p = problem.weights, point.precision.shape[-1]
+    weights, p = (
+        problem.weights,
+        count_of(problem.size, point.precision.shape[-1], point.linear.dtype),
+    )
     mean_log_eigenvalue = (point.linear - point.objective) / (p * weights.sum())
     rho = weights.mean() * jnp.exp(-2 * mean_log_eigenvalue)
     # Moreau's identity projects the descent direction onto the penalty's subgradients.
@@ -75,7 +79,7 @@ def admm_step(problem: Likelihood, cap: Number | None, state: AdmmState, adapt: 
     def size(matrices: Array) -> Array:
         return jnp.sqrt(total_inner(matrices, matrices)) + 1e-12
 
-    primal_error = size(dense - sparse) / size(sparse)
+    primal_error = size(dense - sparse) / size(on_real_pairs(sparse, problem.size))
     dual_error = rho * size(sparse - state.sparse) / size(dual)
     factor = jnp.clip(jnp.sqrt(primal_error / dual_error), 1 / _MOST_RHO_CHANGE, _MOST_RHO_CHANGE)
     balanced = jnp.clip(rho * factor, *_RHO_RANGE)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.numerics.coordinates import regress
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import diagonal, total_inner, with_diagonal
 from jaxgraph.runtime.kernel import as_one_kernel, draw, finish_reads, read, repeat, write
+from jaxgraph.runtime.target import never_batched
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.likelihood._column import pose_column
 from jaxgraph.solvers.likelihood._problem import Likelihood
@@ -88,8 +89,17 @@ def sweep(
     # The diagonal is positive, so a penalty on it acts as an addition to the variances.
     ridge = jax.tree.map(diagonal, penalty).slope(diagonal(state.rows))
     variances = diagonal(problem.covariance) + ridge / problem.weights[:, None]
-    inputs = state, problem.covariance, variances, problem.weights, penalty, tol, max_sweeps
-    return sequential_vmap(partial(_sweep, persist))(*inputs)  # type: ignore[no-any-return]
+    inputs = (
+        state,
+        problem.covariance,
+        variances,
+        problem.weights,
+        penalty,
+        tol,
+        max_sweeps,
+        problem.size,
+    )
+    return never_batched(partial(_sweep, persist))(*inputs)  # type: ignore[no-any-return]
 
 
 def _sweep(
@@ -101,8 +111,11 @@ def _sweep(
     penalty: BuiltInPenalty,
     tol: Array,
     max_sweeps: Array,
+    size: Array | None,
 ) -> Sweeps:
     k, p, _ = covariance.shape
+    # Padding is optimal from the start. Leaving it out keeps the order of the visits as it was.
+    count = count_of(size, p, jnp.uint32)
 
     def update(state: Sweeps, j: Array, tol: Array) -> Sweeps:
         def read_rows() -> tuple[Array, Array, Array, BuiltInPenalty]:
@@ -132,7 +145,7 @@ def _sweep(
         fitted_row, row, error = finish_reads(close)
         fitted = write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2)
         error = jnp.maximum(state.error, error)
-        effort = state.effort + fit.steps.astype(error.dtype) / p**2
+        effort = state.effort + fit.steps.astype(error.dtype) / count.astype(error.dtype) ** 2
         rows = write(state.rows, row, j, 1)
         return state._replace(fitted=fitted, rows=rows, error=error, seed=fit.seed, effort=effort)
 
@@ -141,7 +154,7 @@ def _sweep(
 
         def visit(done: Array, carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
             state, order = carry
-            j, order, seed = draw(order, state.seed, done, p)
+            j, order, seed = draw(order, state.seed, done, count)
             return update(
                 state._replace(seed=seed),
                 j,
@@ -150,8 +163,8 @@ def _sweep(
 
         zero = jnp.zeros_like(last.error)
         fresh = last._replace(error=zero, done=last.done + 1, effort=zero)
-        new, order = repeat(p, visit, (fresh, order))
-        dear = (new.effort > _MOST_EFFORT) & (p >= _FEWEST_OUTCLASSED)
+        new, order = repeat(count, visit, (fresh, order))
+        dear = (new.effort > _MOST_EFFORT) & (count >= _FEWEST_OUTCLASSED)
         slow = (new.error > _POOR_RATE * last.error) & (new.done > _SETTLING_SWEEPS)
         return new._replace(outclassed=dear & slow), order
 

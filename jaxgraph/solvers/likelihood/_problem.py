@@ -52,6 +52,7 @@ class Likelihood(NamedTuple):
     weights: Array
     penalty: Penalty
     mesh: Mesh | None
+    size: Array | None = None  # of the variables that are not padding
 
     def at(self, precision: Array) -> Point:
         """Evaluate the symmetric matrices that have the lower triangles of `precision`."""

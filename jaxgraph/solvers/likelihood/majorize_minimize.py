@@ -15,14 +15,10 @@ from jaxgraph.numerics.linalg import (
     with_diagonal,
 )
 from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
-from jaxgraph.solvers.likelihood.penalized_likelihood import (
-    EXTRA_ACCURACY,
-    Limits,
-    Route,
-    minimize,
-)
+from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 
 SHAPES = ("mcp", "scad", "tlp", "l1")
@@ -51,7 +47,7 @@ def slope(shape: str, size: Array, penalty: Array, concavity: Number) -> Array:
     return jnp.where((size / concavity < penalty) | (shape == "l1"), penalty, 0)
 
 
-@compiled("shape", "route")
+@compiled("shape")
 def majorize_minimize(
     correlation: Array,
     penalty: Array,
@@ -65,6 +61,7 @@ def majorize_minimize(
     tol: Number = 1e-3,
     max_iter: Number = 500,
     route: Route,
+    size: Array | None = None,
 ) -> ConcaveSolution:
     """Find a stationary point of the likelihood with concave sparsity and group penalties.
 
@@ -92,6 +89,7 @@ def majorize_minimize(
             Limits(jnp.maximum(tol, rough), aim, _INNER_STEPS),
             cap=max_eigenvalue,
             route=route,
+            size=size,
         )
         stationarity = tangent(step.precision).violation(step.precision, step.descent).max()
         residual = jnp.maximum(stationarity, step.residual)

@@ -1,9 +1,8 @@
 """The penalised Gaussian likelihood of k groups: one engine for every convex penalty."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -14,6 +13,8 @@ from jaxgraph.numerics.factor import inverse, log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, inner, inverse_diagonal
 from jaxgraph.runtime.blocks import in_turn, in_turn_on_cpu
 from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.route import Route
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._by_columns import by_columns
 from jaxgraph.solvers.likelihood._dense import by_dense_steps
@@ -26,15 +27,6 @@ from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Penalty, Spars
 EXTRA_ACCURACY = 5
 
 _Terms = tuple[Array, Array, Penalty]  # the covariances, their weights and the penalty
-
-
-class Route(NamedTuple):
-    """How a solve is to be compiled."""
-
-    mesh: Mesh | None = None
-    # Leave out, on a CPU, the dense steps that follow stalled sweeps. They are seldom taken, and
-    # are half of the compilation.
-    quick: bool = False
 
 
 @compiled("mesh")
@@ -68,7 +60,7 @@ def penalized_likelihood(
     """
     limits = Limits(tol, tol / EXTRA_ACCURACY if aim is None else aim, max_iter)
     return minimize(
-        covariance, penalty, weights, start, limits, cap=max_eigenvalue, route=Route(mesh)
+        covariance, penalty, weights, start, limits, cap=max_eigenvalue, route=Route(mesh=mesh)
     )
 
 
@@ -81,20 +73,24 @@ def minimize(
     *,
     cap: Number | None = None,
     route: Route,
+    size: Array | None = None,
 ) -> LikelihoodSolution:
-    """`penalized_likelihood`, for callers that are compiled already and choose their route."""
+    """`penalized_likelihood`, for callers that are compiled already and choose their route.
+
+    Variables past `size` are padding: independent of all others, with unit variance.
+    """
     k, p, _ = covariance.shape
-    chex.assert_shape(covariance, (k, p, p))
+    assert covariance.shape == (k, p, p), f"The matrices must be square; got {covariance.shape}."
     weights = jnp.ones(k, covariance.dtype) if weights is None else weights.astype(covariance.dtype)
     covariance = average_with_transpose(covariance)
     terms = covariance, weights, penalty
-    inputs = lax.stop_gradient((terms, start, limits, cap))
+    inputs = lax.stop_gradient((terms, start, limits, cap, size))
     densely = partial(_by_dense_steps, route)
     if cap is not None or route.mesh or not isinstance(penalty, BuiltInPenalty):
         solution = in_turn_on_cpu(densely, covariance.size)(*inputs)
     else:
         by_sweeps = in_turn(partial(_by_sweeps, route), covariance.size)
-        solution = lax.platform_dependent(*inputs, cpu=by_sweeps, default=densely)
+        solution = by_platform(*inputs, cpu=by_sweeps, default=densely)
     if not isinstance(penalty, SparseGroupPenalty):
         terms = no_derivative(terms, f"a {type(penalty).__name__}")
     trusted = (solution.status == 0) & below_cap(solution.precision, cap)
@@ -103,17 +99,22 @@ def minimize(
 
 
 def _by_dense_steps(
-    route: Route, terms: _Terms, start: Array | None, limits: Limits, cap: Number | None
+    route: Route,
+    terms: _Terms,
+    start: Array | None,
+    limits: Limits,
+    cap: Number | None,
+    size: Array | None,
 ) -> LikelihoodSolution:
-    problem = Likelihood(*terms, route.mesh)
+    problem = Likelihood(*terms, route.mesh, size)
     first = inverse_diagonal(problem.covariance) if start is None else start
     return by_dense_steps(problem, first, limits, cap)
 
 
 def _by_sweeps(
-    route: Route, terms: _Terms, start: Array | None, limits: Limits, cap: None
+    route: Route, terms: _Terms, start: Array | None, limits: Limits, cap: None, size: Array | None
 ) -> LikelihoodSolution:
-    problem = Likelihood(*terms, None)
+    problem = Likelihood(*terms, None, size)
 
     def take_over(stalled: LikelihoodSolution) -> LikelihoodSolution:
         rest = limits._replace(max_iter=limits.max_iter - stalled.iterations)

@@ -7,12 +7,12 @@ the sweeps that it takes to recover an accurate precision.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, inner, inverse_diagonal
 from jaxgraph.runtime.blocks import in_turn
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.likelihood._ascent import Sweeps, nearly_feasible, sweep
 from jaxgraph.solvers.likelihood._dense import by_dense_steps
@@ -58,28 +58,33 @@ def sketch(
     tol: Number = SKETCH_TOL,
     max_iter: Number = SKETCH_STEPS,
     mesh: Mesh | None = None,
+    size: Array | None = None,
 ) -> Sketch:
     """Solve the problem of `penalized_likelihood` roughly, from the answer to a nearby one."""
 
     def densely(
-        terms: tuple[Array, Array, BuiltInPenalty], start: Sketch, limits: Limits
+        terms: tuple[Array, Array, BuiltInPenalty],
+        start: Sketch,
+        limits: Limits,
+        size: Array | None,
     ) -> Sketch:
-        fit = by_dense_steps(Likelihood(*terms, mesh), start.precision, limits, None)
+        fit = by_dense_steps(Likelihood(*terms, mesh, size), start.precision, limits, None)
         inverse = terms[0] + fit.descent / terms[1][:, None, None]
         return Sketch(fit.precision, inverse, fit.status == 0)
 
     def by_sweeps(
-        terms: tuple[Array, Array, BuiltInPenalty], start: Sketch, limits: Limits
+        terms: tuple[Array, Array, BuiltInPenalty],
+        start: Sketch,
+        limits: Limits,
+        size: Array | None,
     ) -> Sketch:
-        problem = Likelihood(*terms, None)
+        problem = Likelihood(*terms, None, size)
         first = Sweeps.start(nearly_feasible(problem, start.covariance), start.precision)
         tol, most = jnp.full_like(first.error, limits.tol), jnp.int32(limits.max_iter)
         end = sweep(problem, first, tol=tol, max_sweeps=most, persist=True)
         return Sketch(average_with_transpose(end.rows), end.fitted, end.error <= tol)
 
-    inputs = (covariance, weights, penalty), start, Limits(tol, tol, max_iter)
+    inputs = (covariance, weights, penalty), start, Limits(tol, tol, max_iter), size
     if mesh is not None:
         return densely(*inputs)
-    return lax.platform_dependent(  # type: ignore[no-any-return]
-        *inputs, cpu=in_turn(by_sweeps, covariance.size), default=densely
-    )
+    return by_platform(*inputs, cpu=in_turn(by_sweeps, covariance.size), default=densely)

@@ -6,10 +6,10 @@ group lasso, and s is set to the residual's standard deviation after every sweep
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.numerics.coordinates import Regression, WorkingSet, in_use, regress
 from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, largest, read, repeat, take, write
+from jaxgraph.runtime.target import never_batched
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
 
@@ -81,7 +81,7 @@ def on_short_list(
     return assess(problem, state, kept), gram
 
 
-@sequential_vmap
+@never_batched
 def on_own_grams(
     gram: Array,
     cross: Array,

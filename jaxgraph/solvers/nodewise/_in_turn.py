@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgraph.numerics.linalg import variance_floor
 from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, largest, read, repeat, write
+from jaxgraph.runtime.target import never_batched
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._active_set import Block, on_active_set
 from jaxgraph.solvers.nodewise._coordinates import on_all_predictors, on_short_list, room_for_gram
@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     iterations: Array  # (1, m, 1)
 
 
-@sequential_vmap
+@never_batched
 def solve_in_turn(
     nodes: Array, correlation: Array, weights: Array, penalty: Array, tol: Array, max_iter: Array
 ) -> Answer:

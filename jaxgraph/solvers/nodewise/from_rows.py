@@ -17,6 +17,7 @@ from jaxgraph.numerics.lists import Lists, gram_of, left_by, residuals_of
 from jaxgraph.numerics.prox import group_violation
 from jaxgraph.runtime.blocks import in_turn, update_some
 from jaxgraph.runtime.budget import ACCELERATOR, CPU, Budget
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array
 from jaxgraph.sample import determines
 from jaxgraph.solvers.nodewise._coordinates import on_own_grams
@@ -101,7 +102,7 @@ def regress_listed(start: Listed, terms: Terms, width: int) -> Listed:
     start = start._replace(lists=start.lists.widened(width))
     on_cpu = in_turn(partial(_in_rounds, CPU, _by_sweeps), terms.columns.size)
     elsewhere = partial(_in_rounds, ACCELERATOR, _by_thresholding)
-    return lax.platform_dependent(start, terms, cpu=on_cpu, default=elsewhere)  # type: ignore[no-any-return]
+    return by_platform(start, terms, cpu=on_cpu, default=elsewhere)
 
 
 # The regressions, and their (k, m, n) residuals.

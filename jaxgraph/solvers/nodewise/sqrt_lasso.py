@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -16,7 +15,9 @@ from jaxgraph.numerics.linalg import group_norm, inner, residuals, sum_groups, v
 from jaxgraph.runtime.blocks import block_size, in_turn, map_blocks, update_some
 from jaxgraph.runtime.budget import ACCELERATOR, CPU
 from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.sharding import split_over
+from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.nodewise._in_turn import Answer, solve_in_turn
 from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
@@ -82,7 +83,13 @@ def sqrt_lasso(
     0.35
     """
     return regress_nodes(
-        correlation, penalty, weights=weights, nodes=nodes, tol=tol, max_iter=max_iter, mesh=mesh
+        correlation,
+        penalty,
+        weights=weights,
+        nodes=nodes,
+        tol=tol,
+        max_iter=max_iter,
+        route=Route(mesh=mesh),
     )
 
 
@@ -90,23 +97,22 @@ def regress_nodes(
     correlation: Array,
     penalty: Number,
     *,
-    weights: Array | None,
-    nodes: Array | None,
+    weights: Array | None = None,
+    nodes: Array | None = None,
     tol: Number,
-    max_iter: Number,
-    mesh: Mesh | None,
-    quick: bool = False,
+    max_iter: Number = 10_000,
+    route: Route,
 ) -> SqrtLassoSolution:
-    """`sqrt_lasso`. If `quick`, no thresholding is compiled to follow a CPU's own methods."""
+    """`sqrt_lasso`. The quick route has no thresholding to follow a CPU's own methods."""
     k, p, _ = correlation.shape
-    chex.assert_shape(correlation, (k, p, p))
+    assert correlation.shape == (k, p, p), f"The matrices must be square; got {correlation.shape}."
     dtype = correlation.dtype
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = jnp.ones(k, dtype) if weights is None else weights.astype(dtype)
     inputs = correlation, weights, jnp.asarray(penalty, dtype)
     coefficients, variance, violation, iterations = split_over(
-        mesh,
-        partial(_solve_share, quick),
+        route.mesh,
+        partial(_solve_share, route.quick),
         nodes,
         *lax.stop_gradient((*inputs, tol)),
         max_iter,
@@ -128,7 +134,7 @@ def regress_nodes(
 def _solve_share(quick: bool, nodes: Array, correlation: Array, *terms: Number) -> Answer:
     k, p, _ = correlation.shape
     one_by_one = in_turn(partial(_one_by_one, quick), k * p * len(nodes))
-    return lax.platform_dependent(nodes, correlation, *terms, cpu=one_by_one, default=_by_blocks)  # type: ignore[no-any-return]
+    return by_platform(nodes, correlation, *terms, cpu=one_by_one, default=_by_blocks)
 
 
 def _by_blocks(

@@ -1,0 +1,95 @@
+"""Time one call in this new process, from a table in memory to a table of results.
+
+It uses only released names, so it also runs against an earlier release.
+"""
+
+import argparse
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import jaxgraph as jg
+
+
+def _read(name: str) -> pd.DataFrame:
+    return pd.read_csv(Path(os.environ["JAXGRAPH_DATA"], f"{name}.csv"))
+
+
+def _answers() -> pd.DataFrame:
+    return _read("bfi").iloc[:, :25]
+
+
+def _tumours(genes: int | None = None) -> pd.DataFrame:
+    table = _read("tcga_brca_microarray")
+    return table[["subtype", *table.columns.drop("subtype")[:genes]]]
+
+
+def _comparison(table: pd.DataFrame) -> pd.DataFrame:
+    return jg.THP().fit(table, groups="subtype").difference_test().edges()
+
+
+def _turing(table: pd.DataFrame) -> list[pd.DataFrame]:
+    return [jg.ChangePoints().fit(y).segments() for _, y in table.groupby("series").value]
+
+
+class Call(NamedTuple):
+    table: Callable[[], pd.DataFrame]
+    answer: Callable[[pd.DataFrame], Any]
+
+
+_ORDINAL = {"correlation": "polychoric", "missing": "pairwise"}
+EIGHT = {
+    "`GraphicalLasso()`, bfi": Call(
+        lambda: _answers().dropna(), lambda x: jg.GraphicalLasso().fit(x).edges()
+    ),
+    "The same, polychoric and pairwise": Call(
+        _answers, lambda x: jg.GraphicalLasso(**_ORDINAL).fit(x).edges()
+    ),
+    "`TIGER()`, microarray": Call(
+        lambda: _tumours().drop(columns="subtype"), lambda x: jg.TIGER().fit(x).edges()
+    ),
+    "`THP()` and its difference test, microarray": Call(_tumours, _comparison),
+    "`MPE()`, 40 genes": Call(lambda: _tumours(40), lambda x: jg.MPE().fit(x, "subtype").edges()),
+    "`GroupGraphicalLasso()`, 40 genes": Call(
+        lambda: _tumours(40), lambda x: jg.GroupGraphicalLasso().fit(x, "subtype").edges()
+    ),
+    "200 bootstrap resamples, bfi": Call(
+        lambda: _answers().dropna(),
+        lambda x: jg.select.bootstrap(jg.GraphicalLasso(), x, resamples=200).edges(),
+    ),
+    "`ChangePoints()`, well log": Call(
+        lambda: _read("tcpd_well_log")[["value"]], lambda x: jg.ChangePoints().fit(x).segments()
+    ),
+}
+TURING = "The 16 Turing series"
+CALLS = EIGHT | {TURING: Call(lambda: _read("tcpd_series"), _turing)}
+
+
+def nearby(table: pd.DataFrame) -> pd.DataFrame:
+    """With three rows fewer, and one column fewer if it has several."""
+    return table.iloc[:-3, : max(table.shape[1] - 1, 1)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.first_calls")
+    parser.add_argument("call", type=int, help="its position among the calls")
+    parser.add_argument("--nearby", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    read, answer = list(CALLS.values())[arguments.call]
+    table, seconds = nearby(read()) if arguments.nearby else read(), []
+    for _ in range(6):
+        start = time.perf_counter()
+        answer(table)
+        seconds.append(time.perf_counter() - start)
+    print(json.dumps({"first": seconds[0], "again": sorted(seconds[1:])[2]}))
+
+
+if __name__ == "__main__":
+    main()

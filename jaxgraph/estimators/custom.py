@@ -1,0 +1,78 @@
+"""A base class for a user's own graph estimator."""
+
+import dataclasses
+import inspect
+import math
+from abc import abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.inputs.settings import NON_NEGATIVE, POSITIVE, Range, number, settings
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.numerics.linalg import average_with_transpose, outer
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import static
+from jaxgraph.runtime.route import Route
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Sample
+from jaxgraph.status import judge
+
+_FINITE = Range("a finite number", -math.inf)
+
+
+@settings
+class CustomEstimator(OneGroupEstimator[GraphResult]):
+    """Subclass this and write `solve`, to give a formula all that the other estimators have.
+
+    That is the reading and checking of tables, `jit` and `vmap`, the result's tables and the
+    functions of `jaxgraph.select`. A subclass needs no decorator. Each annotated attribute with a
+    default becomes a setting: a float may be traced, and any other is compiled in.
+
+    Args:
+        penalty: For `solve` to use. It is the setting that `jaxgraph.select` varies by default.
+        tol: The largest violation that counts as converged.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+    """
+
+    penalty: Number = number(0.1, NON_NEGATIVE)
+    tol: Number = number(1e-4, POSITIVE)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        inherited = {field.name: field.metadata for field in dataclasses.fields(cls)}
+        for name in inspect.get_annotations(cls).keys() & vars(cls).keys():
+            default = vars(cls)[name]
+            if name in inherited:
+                setattr(cls, name, dataclasses.field(default=default, metadata=inherited[name]))
+            elif isinstance(default, float):
+                setattr(cls, name, number(default, _FINITE))
+            else:
+                setattr(cls, name, static(default=default))
+        settings(cls)
+
+    @abstractmethod
+    def solve(self, correlation: Array, n: Array) -> tuple[Array, Array]:
+        """The precision for a (p, p) correlation matrix of `n` rows, and its optimality violation.
+
+        It runs under `jax.jit`. The precision is symmetrised, and put into the data's units.
+        """
+
+    def _needs(self) -> Needs:
+        return Needs(distinct_columns=False, semidefinite=True, arrays=4)
+
+    @compiled()
+    def _solve(self, sample: Sample, route: Route, start: None) -> GraphResult:
+        precision, violation = map(jnp.asarray, self.solve(sample.correlation[0], sample.n[0]))
+        result = GraphResult(
+            precision=average_with_transpose(precision) / outer(sample.scale[0]),
+            penalty=jnp.asarray(self.penalty),
+            residual=violation.astype(precision.dtype),
+            iterations=jnp.int32(1),
+            _code=judge(violation, self.tol),
+        )
+        return self._sealed(result, sample, route)

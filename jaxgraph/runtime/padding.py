@@ -1,0 +1,206 @@
+"""Let small problems of nearby sizes share one program, by padding them on the host.
+
+An annotation says which axes of an array may be padded. Extra variables are independent of all
+others, extra rows have no weight, and extra values of a series are gaps. A field or an argument
+annotated `Size` or `Length` receives the true number; it stays None where nothing is padded.
+"""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from types import GenericAlias
+from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_args, get_origin, get_type_hints
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxgraph.runtime import devices
+from jaxgraph.runtime.keys import is_ours
+from jaxgraph.runtime.program import is_plain_call
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import AnyArray, Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+class Layout(NamedTuple):
+    """An array's last axes: variables (p), rows (n), units (u), a series (s) or pairs (t)."""
+
+    axes: str
+    fill: float = 0
+    diagonal: float = 0
+
+
+class TrueSize(NamedTuple):
+    """Stands for the unpadded length of one kind of axis."""
+
+    axis: str
+
+
+Pairwise = Annotated[Array, Layout("pp")]
+Definite = Annotated[Array, Layout("pp", diagonal=1)]
+PerVariable = Annotated[Array, Layout("p", fill=1)]
+AboveDiagonal = Annotated[Array, Layout("t")]  # in the order of `triu_indices`
+Scores = Annotated[AnyArray, Layout("np")]
+PerUnit = Annotated[AnyArray, Layout("u")]
+InTime = Annotated[Array, Layout("s", fill=math.nan)]
+Size = Annotated[Array | None, TrueSize("p")]
+Length = Annotated[Array | None, TrueSize("s")]
+
+# The lengths that each kind of axis is padded to. Beyond the last, padding costs more than the
+# compiling that it spares.
+_ROWS = 128, 192, 256, 384, 512, 768, *(m << e for e in range(8, 13) for m in (4, 5, 6, 7))
+_RUNGS = {
+    "p": (16, 32, 48, 64, 96, 128, 160, 192, 224, 256),
+    "n": _ROWS,
+    "u": _ROWS,
+    "s": tuple(2**e for e in range(10, 16)),
+}
+_MOST_ENTRIES = 2**19
+
+
+class _UnsuitableError(Exception):
+    """These values keep their exact shapes."""
+
+
+@functools.cache
+def _layout(hint: Any) -> Layout | TrueSize | None:
+    """The layout that a type gives to the arrays in it."""
+    return (
+        hint
+        if isinstance(hint, Layout | TrueSize)
+        else next(filter(None, map(_layout, get_args(hint))), None)
+    )
+
+
+@functools.cache
+def _hints(definition: Any) -> dict[str, Any]:
+    return get_type_hints(definition, include_extras=True)
+
+
+def _walk(change: Callable[[Any, Any], Any], value: Any, hint: Any) -> Any:
+    """`value`, with `change` applied to whatever in it has a layout."""
+    layout = _layout(hint)
+    kind: Any = type(value)
+    if kind in (list, tuple):
+        apart = get_origin(hint) is tuple and len(get_args(hint)) == len(value)
+        hints = get_args(hint) if apart and ... not in get_args(hint) else [hint] * len(value)
+        return kind(_walk(change, *pair) for pair in zip(value, hints, strict=True))
+    if layout is not None:
+        return change(value, layout)
+    is_tuple = isinstance(value, tuple)
+    if kind is Mesh or ((is_tuple or hasattr(kind, "__dataclass_fields__")) and not is_ours(kind)):
+        raise _UnsuitableError  # a user's own estimator knows nothing of padding
+    if is_tuple:
+        return kind(
+            *(_walk(change, *pair) for pair in zip(value, _hints(kind).values(), strict=True))
+        )
+    if not hasattr(kind, "__dataclass_fields__"):
+        return value
+    if hasattr(value, "with_sizes_as_arrays"):
+        value = value.with_sizes_as_arrays()
+    # A field that an old pickle lacks is None, and may be one that takes a true size.
+    fields = ((name, vars(value).get(name), own) for name, own in _hints(kind).items())
+    changed = {
+        name: _walk(change, x, own) for name, x, own in fields if x is not None or _layout(own)
+    }
+    return replace(value, **changed)
+
+
+class Padding(NamedTuple):
+    """For each kind of axis, its true and its padded length. Groups all get the same room."""
+
+    true: dict[str, int]
+    room: dict[str, int]
+
+    @classmethod
+    def of(cls, values: Any, hints: Any = None) -> "Padding":
+        """The padding that suits some values. It may be none."""
+        found: list[tuple[tuple[int, ...], str]] = []
+
+        def note(array: Any, layout: Layout | TrueSize) -> None:
+            if isinstance(layout, TrueSize):
+                if array is not None:
+                    raise _UnsuitableError  # they are padded already
+            elif np.ndim(array) >= len(layout.axes):
+                if isinstance(array, jax.Array) and not devices.can_use(devices.current(), array):
+                    raise _UnsuitableError
+                found.append((np.shape(array), layout.axes))
+
+        try:
+            if is_plain_call():
+                _walk(note, values, hints)
+            return cls._for_shapes(found)
+        except _UnsuitableError:
+            return cls({}, {})
+
+    @classmethod
+    def _for_shapes(cls, found: list[tuple[tuple[int, ...], str]]) -> "Padding":
+        true: dict[str, int] = {}
+        for shape, axes in found:
+            for axis, length in zip(axes, shape[-len(axes) :], strict=True):
+                if axis == "p" and true.get(axis, length) != length:
+                    raise _UnsuitableError
+                true[axis] = max(true.get(axis, 0), length)
+        room = {x: next((r for r in _RUNGS[x] if r >= size), 0) for x, size in true.items()}
+        entries = sum(
+            math.prod(shape[: -len(axes)]) * math.prod(room[x] for x in axes)
+            for shape, axes in found
+        )
+        if not all(room.values()) or entries > _MOST_ENTRIES:
+            raise _UnsuitableError
+        return cls(true, room)
+
+    def add(self, values: T, hints: Any = None) -> T:
+        """Pad `values`, in NumPy arrays."""
+        return _walk(self._pad, values, hints) if self.room else values  # type: ignore[no-any-return]
+
+    def remove(self, values: T, hints: Any = None) -> T:
+        """Cut what was computed from padded values back to size, in JAX's arrays."""
+        return _walk(self._cut, values, hints) if self.room else values  # type: ignore[no-any-return]
+
+    def _pad(self, array: Any, layout: Layout | TrueSize) -> Any:
+        if isinstance(layout, TrueSize):
+            return np.int32(self.true[layout.axis])
+        if np.ndim(array) < len(layout.axes):
+            return array
+        array = np.asarray(array)
+        shape = *array.shape[: -len(layout.axes)], *(self.room[axis] for axis in layout.axes)
+        wide = np.full(shape, layout.fill, array.dtype)
+        if layout.diagonal:
+            np.einsum("...ii->...i", wide)[...] = layout.diagonal
+        wide[tuple(map(slice, array.shape))] = array
+        return wide
+
+    def _cut(self, array: Any, layout: Layout | TrueSize) -> Any:
+        if isinstance(layout, TrueSize):
+            return None
+        if np.ndim(array) < len(layout.axes):
+            return array
+        array = np.asarray(array)
+        if layout.axes == "t":
+            return jax.device_put(
+                array[..., np.triu_indices(self.room["p"], 1)[1] < self.true["p"]]
+            )
+        # An axis may be one short, as that of the jumps in a series is.
+        ends = (slice(self.true[axis] - self.room[axis] or None) for axis in layout.axes)
+        return jax.device_put(array[..., *ends].copy())
+
+
+def padded(function: Function) -> Function:
+    """Decorator: in a plain call on small arrays, pad the arguments and cut back the answer."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        hints, values = _hints(function), tuple(bound.arguments.values())
+        layouts = GenericAlias(tuple, tuple(map(hints.get, bound.arguments)))
+        padding = Padding.of(values, layouts)
+        return padding.remove(function(*padding.add(values, layouts)), hints["return"])
+
+    return cast(Function, call)

@@ -1,0 +1,89 @@
+"""Whether XLA compiles a marked call whole. Trying can crash, so another process does it."""
+
+import functools
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.runtime import keys, marks, store
+
+# The whole suite has passed on the releases of JAX up to this one, so they need no probe.
+_NEWEST_TESTED = 0, 12
+_WORKS, _IGNORED, _UNSAFE = "works", "ignored", "unsafe"
+_MOST_SECONDS = 120
+_SCRIPT = "from jaxgraph.runtime.probe import verdict; print(verdict())"
+_STEPS, _WIDTH = 20_000, 500_000
+# A step takes about 10 ns in one kernel, and some hundreds as separate ones.
+_FAST_STEP, _LEAST_GAIN = 50e-9, 2
+
+
+@functools.cache
+def marks_are_safe() -> bool:
+    """Whether calls may be marked. If that does not make them fast, it warns, once."""
+    if not marks.AVAILABLE:
+        found = _UNSAFE
+    elif jax.__version_info__[:2] <= _NEWEST_TESTED:
+        found = _WORKS
+    else:
+        found = _ask()
+    if found != _WORKS:
+        warnings.warn(
+            f"With JAX {jax.__version__}, jaxgraph cannot compile its loops whole, so fits on a "
+            "CPU may be 7 to 10 times slower. The answers are the same. Upgrade jaxgraph, or "
+            f"install 'jax<{_NEWEST_TESTED[0]}.{_NEWEST_TESTED[1] + 1}'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return found != _UNSAFE
+
+
+def _ask() -> str:
+    place, name = store.folder("cpu"), keys.name_for("probe", jax.local_devices()[0])
+    if place is not None and store.read(place, name) == _WORKS.encode():
+        return _WORKS
+    # It must find the packages that we found, and leave any accelerator to us.
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)}
+    try:
+        command = [sys.executable, "-c", _SCRIPT]
+        said = subprocess.check_output(
+            command, env=environment, stderr=subprocess.DEVNULL, text=True, timeout=_MOST_SECONDS
+        )
+    except (OSError, subprocess.SubprocessError):
+        return _UNSAFE
+    found = said.strip().rpartition("\n")[2]
+    if found == _WORKS and place is not None:  # a failure may have been this machine's bad moment
+        store.write(place, name, found.encode())
+    return found if found in (_WORKS, _IGNORED) else _UNSAFE
+
+
+def verdict() -> str:
+    """Run a loop of the kinds that have failed to link or aborted, with marks and without."""
+
+    def loop(values: jax.Array, unused: jax.Array, marked: bool) -> jax.Array:
+        apart = marks.separate_call if marked else lambda function: function()
+
+        def step(i: jax.Array, values: jax.Array) -> jax.Array:
+            new = apart(lambda: (values[i] + values[7 * i % _WIDTH]) / 2 + 0 * unused)
+            return jax.lax.dynamic_update_index_in_dim(values, new, i + 1, 0)
+
+        return jax.lax.fori_loop(0, _STEPS, step, apart(lambda: 1 - values))  # type: ignore[no-any-return]
+
+    def timed(program: jax.stages.Wrapped) -> tuple[jax.Array, float]:
+        seconds, values = [], jnp.linspace(0, 1, _WIDTH)
+        for _ in range(8):
+            start = time.perf_counter()
+            answer = program(values, 3).block_until_ready()
+            seconds.append(time.perf_counter() - start)
+        return answer, min(seconds)
+
+    expected, plain = timed(jax.jit(lambda *x: loop(x[0], x[1], False)))
+    found, whole = timed(jax.jit(lambda *x: marks.small_call(lambda: loop(x[0], x[1], True))))
+    if not np.allclose(found, expected, atol=1e-5):
+        return _UNSAFE
+    return _WORKS if whole < max(plain / _LEAST_GAIN, _FAST_STEP * _STEPS) else _IGNORED

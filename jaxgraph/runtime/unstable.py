@@ -1,0 +1,54 @@
+"""Every name that we take from JAX without a promise. Each is None if this JAX lacks it.
+
+| Lost | What it costs |
+|---|---|
+| `serialize`, `deserialize_and_load` | The store |
+| `set_xla_metadata`, `jaxpr_as_fun`, `ClosedJaxpr` | Scalar kernels, and so speed on a CPU |
+| Primitives | The same under the caller's `jit`, and fits in a `shard_map` that checks types |
+| `process_allgather` | Reading a result that several processes hold |
+| The others | A little speed |
+"""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name)
+    except Exception:  # a deprecation that has become an error counts too
+        return None
+
+
+serialize = _find("jax.experimental.serialize_executable", "serialize")
+deserialize_and_load = _find("jax.experimental.serialize_executable", "deserialize_and_load")
+set_xla_metadata = _find("jax.experimental.xla_metadata", "set_xla_metadata")
+process_allgather = _find("jax.experimental.multihost_utils", "process_allgather")
+register_cache = _find("jax.extend.backend", "register_backend_cache")
+ClosedJaxpr = _find("jax.extend.core", "ClosedJaxpr")
+find_top_trace = _find("jax.extend.core", "find_top_trace")
+jaxpr_as_fun = _find("jax.extend.core", "jaxpr_as_fun")
+lower_fun = _find("jax.interpreters.mlir", "lower_fun")
+traceback_limit = _find("jax._src.config", "traceback_in_locations_limit")
+initialize_lapack = getattr(_find("jaxlib.lapack", "_lapack"), "initialize", None)
+
+
+def identity_primitive(
+    name: str,
+    typed: Callable[..., Any],
+    lowered: Callable[..., Any],
+    transposed: Callable[..., Any] | None = None,
+) -> Any:
+    """A primitive that returns its argument, with these rules; None if it cannot be defined."""
+    try:
+        primitive = _find("jax.extend.core", "Primitive")(name)
+        primitive.def_impl(lambda value, **_: value)
+        primitive.def_abstract_eval(typed)
+        _find("jax.interpreters.batching", "defvectorized")(primitive)
+        _find("jax.interpreters.mlir", "register_lowering")(primitive, lowered, cacheable=False)
+        if transposed is not None:
+            _find("jax.interpreters.ad", "deflinear2")(primitive, transposed)
+    except (AttributeError, TypeError):
+        return None
+    return primitive
