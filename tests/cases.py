@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxgraph as jg
+from jaxgraph.sample import Rows
 from tests import data
 
 
@@ -35,6 +36,11 @@ def many(seed):
 
 def subjects(seed):
     return np.stack(data.chains((180, 180), 10, seed)).reshape(2, 6, 30, 10)
+
+
+def rows_of_sizes(*sizes):
+    scores = [np.zeros((n, 2), np.float32) for n in sizes]
+    return Rows(scores=scores, units=None, unit_counts=sizes, shortfall=np.ones(len(sizes)))
 
 
 def steps(seed):

@@ -67,7 +67,7 @@ def test_em_maximises_the_observed_likelihood_where_pairwise_is_biased():
     assert max(errors[:2]) < errors[2] / 2
 
 
-def test_em_that_has_not_settled_says_so(monkeypatch):
+def test_em_that_has_not_settled_says_so(monkeypatch, own_programs):
     monkeypatch.setattr(em, "_MOST_STEPS", 2)
     with pytest.warns(jg.ConvergenceWarning, match="EM did not settle"):
         fit = jg.TIGER(missing="em").fit(data.with_gaps(ROWS[:77]))

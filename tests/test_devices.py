@@ -62,10 +62,11 @@ def test_an_accelerator_adds_no_floats_into_segments():
     assert scatter_adds("cpu") > 0 == scatter_adds("cuda")
 
 
-def test_rows_on_an_accelerator_are_standardised_there(monkeypatch):
+def test_rows_on_an_accelerator_are_standardised_there(monkeypatch, request):
     groups = np.stack(data.chains((80, 80), 10)).astype(np.float32)
     expected, seen, standardize = jg.THP().fit(groups), [], summary.standardize
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
+    request.getfixturevalue("own_programs")
     monkeypatch.setattr(summary, "standardize", lambda rows: seen.append(rows) or standardize(rows))
     assert_allclose(jg.THP().fit(jnp.asarray(groups)).precision, expected.precision, atol=2e-3)
     assert len(seen) == 2

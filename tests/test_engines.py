@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from jaxgraph.numerics.coordinates import WorkingSet
-from jaxgraph.runtime import devices, kernel, threads
+from jaxgraph.runtime import devices, kernel, machine
 from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, repeat
 from jaxgraph.runtime.route import Route
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
@@ -40,7 +40,7 @@ def matrices(fit):
     return [x.toarray() for x in fit.to_scipy()] if fit.groups else fit.to_scipy().toarray()
 
 
-def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
+def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request):
     expected = {name: fit() for name, fit in FITS.items()}
     series = CASES["ChangePoints"].make(0)
     levels = jg.ChangePoints().fit(series).mean
@@ -54,22 +54,18 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", choose)
     monkeypatch.setattr(kernel, "small_call", no_kernel)
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
-    jax.clear_caches()
-    try:
-        assert_allclose(jg.ChangePoints().fit(series).mean, levels, atol=1e-4)
-        for name, fit in FITS.items():
-            dense, sparse = fit(), expected[name]
-            assert dense.converged and len(dense.edges()), name
-            if name in ("CLIME", "MPE"):  # they certify the objective, whose minimum can be flat
-                norms = [
-                    constrained.objective(x.coefficients.reshape(-1, 40, 40))
-                    for x in (dense, sparse)
-                ]
-                assert_allclose(*norms, rtol=2e-3)
-            else:
-                assert_allclose(*map(matrices, (dense, sparse)), atol=0.02, rtol=0.01, err_msg=name)
-    finally:
-        jax.clear_caches()
+    request.getfixturevalue("own_programs")
+    assert_allclose(jg.ChangePoints().fit(series).mean, levels, atol=1e-4)
+    for name, fit in FITS.items():
+        dense, sparse = fit(), expected[name]
+        assert dense.converged and len(dense.edges()), name
+        if name in ("CLIME", "MPE"):  # they certify the objective, whose minimum can be flat
+            norms = [
+                constrained.objective(x.coefficients.reshape(-1, 40, 40)) for x in (dense, sparse)
+            ]
+            assert_allclose(*norms, rtol=2e-3)
+        else:
+            assert_allclose(*map(matrices, (dense, sparse)), atol=0.02, rtol=0.01, err_msg=name)
 
 
 @pytest.mark.quick
@@ -177,10 +173,9 @@ def test_square_root_lassos_with_long_rows(k, x64):
 def test_the_simplex_alone_solves_a_dominant_factor():
     rows = data.factor(200, 80)
     correlation = likelihood.correlations([rows])
-    unset = dict.fromkeys(["weights", "nodes", "start", "mesh"])
-    fit = jax.jit(lambda s: solve_columns(s, 0.08, tol=5e-4, max_iter=3000, quick=True, **unset))(
-        correlation
-    )
+    fit = jax.jit(
+        lambda s: solve_columns(s, 0.08, tol=5e-4, max_iter=3000, route=Route(quick=True))
+    )(correlation)
     assert fit.status == 0
     assert constrained.violation(correlation, [200], fit.coefficients, 0.08).max() < 1e-3
     expected = [constrained.highs(correlation[0], node, 0.08) for node in range(0, 80, 9)]
@@ -213,13 +208,13 @@ def test_threads_give_the_answer_of_one(method, shape, monkeypatch):
     rows = data.chain(math.prod(shape[:-1]), shape[-1]).reshape(shape)
     fits = []
     for cores in (1, 3):
-        monkeypatch.setattr(threads, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
         fits.append(method.fit(rows))
     assert fits[1].converged and fits[1].adjacency.any()
     assert_allclose(fits[1].coefficients, fits[0].coefficients, atol=2e-2)
 
 
 def test_threads_keep_the_callers_float64(x64, monkeypatch):
-    monkeypatch.setattr(threads, "_cores", lambda: 2)
+    monkeypatch.setattr(machine, "cores", lambda: 2)
     fit = jg.TIGER(tol=1e-9).fit(data.chain(60, 128))
     assert fit.converged and fit.coefficients.dtype == np.float64

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
 from benchmarks.tables import series as study
-from jaxgraph.signals.series.methods import find_changes
+from jaxgraph.signals.series.methods import find_changes, prepare
 from jaxgraph.signals.series.segmentation import Model
 from tests.oracles import signals
 from tests.test_change_points import both_methods, draw, noise
@@ -251,9 +251,9 @@ def test_in_lockstep_the_programmes_agree_and_copy_no_long_array(least):
     """In lockstep, as on an accelerator, a loop with a count for each replicate is quadratic."""
 
     def find(y):
-        settings = {"noise": 1.0, "price": None, "auto": False, "patched": True, "capacity": None}
+        settings = {"price": None, "patched": True, "capacity": None}
         return find_changes(
-            y, Model(5.0, least, True), **settings, tol=0.01, max_iter=100
+            prepare(y, 1.0, False), Model(5.0, least, True), **settings, tol=0.01, max_iter=100
         ).fitted.mean
 
     batch = np.stack(

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgraph as jg
-from jaxgraph.tuning import folds as resampling
+from jaxgraph.tuning.draws import bootstraps_of, folds_of
 from tests import data
-from tests.cases import CASES
+from tests.cases import CASES, rows_of_sizes
 
 ROWS = data.chain(100, 10) * np.logspace(-1, 1, 10)
 CHAIN = abs(np.subtract.outer(range(10), range(10))) == 1
@@ -30,7 +30,7 @@ def test_cross_validation_is_the_held_out_likelihood_of_plain_fits():
     choice = jg.select.cross_validate(
         jg.GraphicalLasso(), ROWS, values=[0.001, 0.5, 0.04], batch_size=2
     )
-    (training,) = np.asarray(resampling.folds_of(None, [100], 5))
+    (training,) = np.asarray(folds_of(rows_of_sizes(100), None, 5))
     assert (training.sum(0) == 4).all()
 
     def loss(penalty, kept):
@@ -73,7 +73,7 @@ def test_any_graph_estimator_can_be_resampled(name):
 def test_bootstrap_frequencies_are_those_of_plain_fits():
     groups = dict(zip("uv", data.chains((60, 90), 10), strict=True))
     result = jg.select.bootstrap(jg.THP(), groups, resamples=7, batch_size=3)
-    counts = resampling.bootstraps_of(None, [60, 90], 7)
+    counts = bootstraps_of(rows_of_sizes(60, 90), None, 7)
     draws = [
         [np.repeat(x, c[b], 0) for x, c in zip(groups.values(), counts, strict=True)]
         for b in range(7)

@@ -1,28 +1,30 @@
 """How far an estimated change point may lie from the true one (Bai 1997)."""
 
+import math
+
 import numpy as np
 
 from jaxgraph.runtime.types import HostArray
 
 # The search for a quantile stops here, where the tail is below 1e-12.
-_FURTHEST = 250
+_FURTHEST, _HALVINGS = 250, 50
 
 
 def _quantile(level: float) -> float:
     """The bound on |argmax of W(s) − |s|/2|, for two-sided Brownian motion W, at this level."""
-    from scipy.optimize import brentq
-    from scipy.special import log_ndtr, ndtr
 
     def beyond(x: float) -> float:
-        root = np.sqrt(x)
-        one_side = (
-            (x + 5) / 2 * ndtr(-root / 2)
-            - root / np.sqrt(2 * np.pi) * np.exp(-x / 8)
-            - 1.5 * np.exp(x + log_ndtr(-1.5 * root))
+        return (
+            (x + 5) / 2 * math.erfc(math.sqrt(x / 8))
+            - math.sqrt(2 * x / math.pi) * math.exp(-x / 8)
+            - 1.5 * math.exp(x) * math.erfc(1.5 * math.sqrt(x / 2))
         )
-        return float(2 * one_side - max(1 - level, 1e-10))
 
-    return float(brentq(beyond, 0, _FURTHEST))
+    low, high = 0.0, float(_FURTHEST)
+    for _ in range(_HALVINGS):  # importing SciPy's root finders would take longer than a fit
+        middle = (low + high) / 2
+        low, high = (middle, high) if beyond(middle) > max(1 - level, 1e-10) else (low, middle)
+    return high
 
 
 def location_limits(

@@ -1,9 +1,12 @@
 """Compile a function of arrays for one device, or load it from the store."""
 
 import contextlib
+import functools
 import logging
+import math
 import os
 import pickle
+import secrets
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -17,23 +20,28 @@ from jaxgraph.runtime.target import for_one_cpu
 
 Shapes = Sequence[jax.ShapeDtypeStruct]
 
-# On a CPU, a program with no larger array is compiled with less effort. That halves the time to
-# compile, and arrays this small gain next to nothing from the rest. Each JAX gets the first of
-# these sets of options that it knows.
-_SMALL = 2**17
-_LIGHTLY = {"xla_backend_optimization_level": 1}
-_LIGHT_OPTIONS = _LIGHTLY | {"xla_cpu_use_fusion_emitters": False}, _LIGHTLY
+# On a CPU, a program with no array above the first size is compiled with less effort. That halves
+# the time to compile, and arrays this small gain next to nothing from the rest. Up to the second
+# size, a sum loses no digit that matters by being one loop, where XLA would make a tree of them.
+_SMALL, _TINY = 2**17, 2**15
 
 _log = logging.getLogger("jaxgraph")
-_compilers = ThreadPoolExecutor(machine.cores(), "jaxgraph-compiler")
+_workers = ThreadPoolExecutor(max(machine.cores(), 2), "jaxgraph")
 
 
 class Executable(NamedTuple):
-    """A program from a flat list of arrays to another, which may still be compiling."""
+    """A program from a flat list of arrays to another, which may still be compiling or loading."""
 
     structure: Any  # of the output
     shapes: Shapes  # of its leaves
     ready: "Future[Any]"
+    unprepared_lapack: bool = False
+
+    def failed(self) -> bool:
+        """Wait for the program, and say whether it could not be had."""
+        if self.unprepared_lapack:
+            _initialize_lapack()
+        return self.ready.exception() is not None
 
 
 class Address(NamedTuple):
@@ -52,22 +60,29 @@ class Address(NamedTuple):
         return cls(folder, keys.name_for(description, device))
 
 
-def load(address: Address | None, device: Any) -> Executable | None:
-    """The stored program, if there is one that this process can load."""
+def _in_background(work: Callable[[], Any]) -> "Future[Any]":
+    try:
+        return _workers.submit(devices.with_own_settings(work))
+    except RuntimeError:  # no thread can be started, as when the interpreter is exiting
+        done: Future[Any] = Future()
+        done.set_result(work())
+        return done
+
+
+def start_loading(address: Address | None, device: Any) -> Executable | None:
+    """The stored program, if there is one."""
     if address is None or (content := store.read(*address)) is None:
         return None
-    ready: Future[Any] = Future()
     try:
         structure, shapes, serialized = pickle.loads(content)
-        if b"lapack_" in content:
-            _initialize_lapack()
-        ready.set_result(unstable.deserialize_and_load(*serialized, device.client, [device]))
     except Exception as error:
-        _log.info("A stored program could not be loaded: %s", error)
+        _log.info("A stored program could not be read: %s", error)
         return None
-    return Executable(structure, shapes, ready)
+    load = functools.partial(unstable.deserialize_and_load, *serialized, device.client, [device])
+    return Executable(structure, shapes, _in_background(load), b"lapack_" in content)
 
 
+@functools.cache
 def _initialize_lapack() -> None:
     """Lowering does this as a rule. Without it, a program that calls LAPACK crashes."""
     if unstable.initialize_lapack is not None:
@@ -84,46 +99,58 @@ def start_compiling(
     device: Any,
 ) -> Executable:
     """Trace `function` here, and leave it to be compiled and stored in the background."""
-    structures = []
+    traced = []
 
     def flat(*arrays: Any) -> list[Any]:
         leaves, structure = jax.tree.flatten(function(*arrays))
-        structures.append(structure)
+        traced.append((structure, [shape_of(jax.typeof(leaf)) for leaf in leaves]))
         return leaves
 
-    flat.__name__ = function.__name__
+    # What JAX's own persistent cache returns is serialised without its machine code, and fails when
+    # it is run. So a program for the store gets a name that is not in that cache, and stays out.
+    apart = address is not None and bool(jax.config.values.get("jax_compilation_cache_dir"))
+    flat.__name__ = function.__name__ + (f"_{secrets.token_hex(8)}" if apart else "")
     # Tracebacks take time to record, and would put the names of the user's files into the store.
-    untraced = (
-        contextlib.nullcontext if unstable.traceback_limit is None else unstable.traceback_limit
-    )
-    with for_one_cpu(devices.is_cpu(device)), untraced(0):
+    with for_one_cpu(devices.is_cpu(device)), unstable.traceback_limit(0):
         lowered = jax.jit(flat, donate_argnums=donated).lower(*inputs)
-    outputs = [
-        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in lowered.out_info
-    ]
-    small = devices.is_cpu(device) and all(x.size <= _SMALL for x in (*inputs, *outputs))
+    structure, outputs = traced[0]
+    largest = max((x.size for x in (*inputs, *outputs)), default=0)
+    choices = _light_options(largest) if devices.is_cpu(device) else []
 
-    @devices.with_own_settings
     def finish() -> Any:
-        program = _compile(lowered, small)
+        with unstable.cache_only_above(math.inf) if apart else contextlib.nullcontext():
+            program = _compile(lowered, choices)
         if address is not None:
-            _save(address, structures[0], outputs, program)
+            _save(address, structure, outputs, program)
         return program
 
-    try:
-        ready = _compilers.submit(finish)
-    except RuntimeError:  # no thread can be started, as when the interpreter is exiting
-        ready = Future()
-        ready.set_result(finish())
-    return Executable(structures[0], outputs, ready)
+    return Executable(structure, outputs, _in_background(finish))
 
 
-def _compile(lowered: Any, small: bool) -> Any:
-    users_choice = "optimization_level" in os.environ.get("XLA_FLAGS", "")
-    if small and not (users_choice or jax.config.values.get("jax_disable_most_optimizations")):
-        for options in _LIGHT_OPTIONS:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(options)
+def shape_of(kind: Any) -> jax.ShapeDtypeStruct:
+    """What `jax.typeof` gives, in a form that can be lowered for, and pickled."""
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _light_options(largest: int) -> list[dict[str, Any]]:
+    """Options for a CPU's compiler, in order of preference, since each JAX knows other ones."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    users_choice = "optimization_level" in flags or "disable_hlo_passes" in flags
+    if largest > _SMALL or users_choice or jax.config.values.get("jax_disable_most_optimizations"):
+        return []
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": min(machine.cores(), 8),
+    }
+    if largest <= _TINY:
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return [options | {"xla_cpu_use_fusion_emitters": False}, options]
+
+
+def _compile(lowered: Any, choices: list[dict[str, Any]]) -> Any:
+    for options in choices:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
     return lowered.compile()
 
 

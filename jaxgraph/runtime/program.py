@@ -24,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each executable holds memory maps, of which a process may have only so many.
 _MOST_IN_MEMORY = 400
+_UNKNOWN: Any = object()
 _ON_HOST = np.ndarray, np.generic, bool, int, float
 
 
@@ -128,28 +129,33 @@ class _Program:
             return None
         types = tuple(map(jax.typeof, leaves))
         key = self, structure, types, keys.settings()
-        try:
-            return _memory[key]
-        except KeyError:
-            pass
-        with _memory.lock:
-            if key not in _memory:
-                _memory[key] = self._obtain(key, structure, types, device)
-                while len(_memory) > _MOST_IN_MEMORY:
-                    del _memory[next(iter(_memory))]
-            return _memory[key]
+        found = _memory.get(key, _UNKNOWN)
+        if found is _UNKNOWN:
+            with _memory.lock:
+                rehearse()
+                found = _memory[key] if key in _memory else self._obtain(key, device, may_load=True)
+        if found is not None and not rehearsing() and found.failed():
+            with _memory.lock:
+                found = self._obtain(key, device, may_load=False)
+        return found  # type: ignore[no-any-return]
 
-    def _obtain(self, key: Any, structure: Any, types: Any, device: Any) -> Executable | None:
+    def _obtain(self, key: Any, device: Any, *, may_load: bool) -> Executable | None:
+        _, structure, types, _ = key
         try:
             address = Address.of(f"{keys.describe((self.function, structure))} {types}", device)
         except keys.ForeignError:
-            return None
-        if (stored := executables.load(address, device)) is not None:
-            return stored
-        rehearse()
-        if key in _memory:
-            return _memory[key]
+            found = None
+        else:
+            found = executables.start_loading(address, device) if may_load else None
+            found = found or self._compile(structure, types, address, device)
+        _memory[key] = found
+        if len(_memory) > _MOST_IN_MEMORY:
+            del _memory[next(iter(_memory))]
+        return found
 
+    def _compile(
+        self, structure: Any, types: Any, address: Address | None, device: Any
+    ) -> Executable:
         @functools.wraps(self.function)
         def on_leaves(*leaves: Any) -> Any:
             args, kwargs = jax.tree.map(
@@ -161,13 +167,11 @@ class _Program:
 
         places = structure.unflatten(range(len(types)))[0]
         donated = [] if self.donated is None else jax.tree.leaves(places[self.donated])
-        inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+        inputs = list(map(executables.shape_of, types))
         return executables.start_compiling(on_leaves, inputs, donated, address, device)
 
 
 def _run(executable: Executable, leaves: list[Any]) -> Any:
     if rehearsing():
         return executable.structure.unflatten(map(stand_in, executable.shapes))
-    if executable.ready.exception() is not None:
-        _memory.clear()  # the cause may pass, as a lack of memory does
     return executable.structure.unflatten(executable.ready.result()(*leaves))

@@ -1,7 +1,7 @@
 """Find out which programs a call will need, so that they compile at the same time.
 
 When a call first lacks a program, it is made again as a rehearsal. There every program starts to
-compile in the background, and returns zeros at once. So the next is traced while the last compiles.
+load or compile in the background, and returns zeros at once, so the next is traced meanwhile.
 Zeros read as success, so a rehearsal passes by the programs that mend failures.
 """
 

@@ -1,4 +1,4 @@
-"""Every name that we take from JAX without a promise. Each is None if this JAX lacks it.
+"""Every name that we take from JAX without a promise. Importing this module cannot fail.
 
 | Lost | What it costs |
 |---|---|
@@ -11,14 +11,15 @@
 
 import importlib
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 
-def _find(module: str, name: str) -> Any:
+def _find(module: str, name: str, otherwise: Any = None) -> Any:
     try:
         return getattr(importlib.import_module(module), name)
     except Exception:  # a deprecation that has become an error counts too
-        return None
+        return otherwise
 
 
 serialize = _find("jax.experimental.serialize_executable", "serialize")
@@ -30,7 +31,8 @@ ClosedJaxpr = _find("jax.extend.core", "ClosedJaxpr")
 find_top_trace = _find("jax.extend.core", "find_top_trace")
 jaxpr_as_fun = _find("jax.extend.core", "jaxpr_as_fun")
 lower_fun = _find("jax.interpreters.mlir", "lower_fun")
-traceback_limit = _find("jax._src.config", "traceback_in_locations_limit")
+traceback_limit = _find("jax._src.config", "traceback_in_locations_limit", nullcontext)
+cache_only_above = _find("jax._src.config", "persistent_cache_min_compile_time_secs", nullcontext)
 initialize_lapack = getattr(_find("jaxlib.lapack", "_lapack"), "initialize", None)
 
 

@@ -5,10 +5,11 @@ import jax
 import pandas as pd
 import pytest
 
-# Most of the suite's time is compilation. Workers, subprocesses and later runs share it on disk.
-CACHE = os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache")
-)
+# Most of the suite's time is compilation. Workers, subprocesses and later runs share it on disk,
+# in the checkout and never in the user's own store.
+ROOT = Path(__file__).parent
+os.environ["JAXGRAPH_CACHE_DIR"] = str(ROOT / ".jaxgraph_cache")
+CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -30,6 +31,15 @@ def read_csv(data_folder):
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def own_programs(monkeypatch):
+    """For a test that alters the package: it neither meets other tests' programs nor leaves any."""
+    monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True, scope="module")
