@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 .PHONY: demo test quick lint docs speed tables gpu-check
 
@@ -13,7 +13,7 @@ test: lint
 	$(PYTEST)
 
 quick: lint
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m quick
+	$(PYTEST) -m quick
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -5,6 +5,8 @@ import jax
 import pandas as pd
 import pytest
 
+from tests.compiler import hurry
+
 # Most of the suite's time is compilation. Workers, subprocesses and later runs share it on disk,
 # in the checkout and never in the user's own store.
 ROOT = Path(__file__).parent
@@ -40,6 +42,24 @@ def own_programs(monkeypatch):
     jax.clear_caches()
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that are lowered during a test."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def effort_of_the_compiler(request):
+    hurry(request.node.get_closest_marker("optimised") is None)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -6,12 +6,14 @@ It uses only released names, so it also runs against an earlier release.
 import argparse
 import json
 import os
+import statistics
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 import jaxgraph as jg
@@ -28,6 +30,18 @@ def _answers() -> pd.DataFrame:
 def _tumours(genes: int | None = None) -> pd.DataFrame:
     table = _read("tcga_brca_microarray")
     return table[["subtype", *table.columns.drop("subtype")[:genes]]]
+
+
+def _genes() -> pd.DataFrame:
+    return _tumours().drop(columns="subtype")
+
+
+def _matrix(name: str) -> pd.DataFrame:
+    return pd.DataFrame(np.load(Path(os.environ["JAXGRAPH_DATA"], f"{name}.npz"))["X"])
+
+
+def _steps(n: int) -> pd.DataFrame:
+    return pd.DataFrame(5 * (np.arange(n) // 1000 % 2) + np.random.default_rng(0).normal(size=n))
 
 
 def _comparison(table: pd.DataFrame) -> pd.DataFrame:
@@ -51,9 +65,7 @@ EIGHT = {
     "The same, polychoric and pairwise": Call(
         _answers, lambda x: jg.GraphicalLasso(**_ORDINAL).fit(x).edges()
     ),
-    "`TIGER()`, microarray": Call(
-        lambda: _tumours().drop(columns="subtype"), lambda x: jg.TIGER().fit(x).edges()
-    ),
+    "`TIGER()`, microarray": Call(_genes, lambda x: jg.TIGER().fit(x).edges()),
     "`THP()` and its difference test, microarray": Call(_tumours, _comparison),
     "`MPE()`, 40 genes": Call(lambda: _tumours(40), lambda x: jg.MPE().fit(x, "subtype").edges()),
     "`GroupGraphicalLasso()`, 40 genes": Call(
@@ -68,7 +80,28 @@ EIGHT = {
     ),
 }
 TURING = "The 16 Turing series"
-CALLS = EIGHT | {TURING: Call(lambda: _read("tcpd_series"), _turing)}
+# Further sizes, for the time of a compiled call. The first four are padded, and the rest are not.
+OTHERS = {
+    "`GraphicalLasso(penalty=0.1)`, bfi": Call(
+        lambda: _answers().dropna(), jg.GraphicalLasso(penalty=0.1).fit
+    ),
+    "`GraphicalLasso()`, microarray": Call(_genes, jg.GraphicalLasso().fit),
+    "`THP()`, microarray": Call(_tumours, lambda x: jg.THP().fit(x, "subtype")),
+    "`MPE()`, microarray": Call(_tumours, lambda x: jg.MPE().fit(x, "subtype")),
+    "`GraphicalLasso(penalty=0.3)`, stocks": Call(
+        lambda: _matrix("stocks"), jg.GraphicalLasso(penalty=0.3).fit
+    ),
+    "`GraphicalLasso()`, stocks": Call(lambda: _matrix("stocks"), jg.GraphicalLasso().fit),
+    "`TIGER()`, 2,000 probes": Call(
+        lambda: _matrix("all_leukaemia").iloc[:, :2000], jg.TIGER().fit
+    ),
+    "`THP()`, 1,000 probes": Call(
+        lambda: _matrix("all_leukaemia").iloc[:, :1000], lambda x: jg.THP().fit([x[:95], x[95:]])
+    ),
+    "`ChangePoints()`, 100,000 points": Call(lambda: _steps(10**5), jg.ChangePoints().fit),
+    "`ChangePoints()`, a million points": Call(lambda: _steps(10**6), jg.ChangePoints().fit),
+}
+CALLS = EIGHT | {TURING: Call(lambda: _read("tcpd_series"), _turing)} | OTHERS
 
 
 def nearby(table: pd.DataFrame) -> pd.DataFrame:
@@ -84,11 +117,11 @@ def main() -> None:
     warnings.simplefilter("ignore")
     read, answer = list(CALLS.values())[arguments.call]
     table, seconds = nearby(read()) if arguments.nearby else read(), []
-    for _ in range(6):
+    while len(seconds) < 4 or (sum(seconds[1:]) < 1 and len(seconds) < 100):
         start = time.perf_counter()
         answer(table)
         seconds.append(time.perf_counter() - start)
-    print(json.dumps({"first": seconds[0], "again": sorted(seconds[1:])[2]}))
+    print(json.dumps({"first": seconds[0], "again": statistics.median(seconds[1:])}))
 
 
 if __name__ == "__main__":

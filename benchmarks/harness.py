@@ -86,6 +86,7 @@ def main(package: str, names: Sequence[str]) -> None:
     chosen = parser.parse_args().names or names
     if unknown := set(chosen) - set(names):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    os.environ["JAXGRAPH_CACHE_DIR"] = ""  # a first call is timed with nothing stored
     print(f"JAX {jax.__version__}; {platform.machine()}, {os.cpu_count()} cores.")
     for name in chosen:
         importlib.import_module(f"{package}.{name}").run()

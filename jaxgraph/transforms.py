@@ -20,13 +20,15 @@ from jaxgraph.inputs.reading.groups import Dataset, align, rank, read_one_group
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
 from jaxgraph.inputs.summarising.summary import standardize_rows
+from jaxgraph.numerics.extent import on_real
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
 from jaxgraph.numerics.whitening import innovations
+from jaxgraph.runtime.padding import Scores, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled, full_precision
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array, is_traced, namespace
+from jaxgraph.runtime.types import AnyArray, Array, as_array, is_traced, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
@@ -64,7 +66,7 @@ def _ranks(data: Any) -> tuple[Array, Dataset]:
 
         refuse_unusable_rows(dataset)
         ranks = stats.rankdata(rows * 1.0, axis=0)
-    return jnp.asarray(ranks - (len(rows) + 1) / 2, dtype), dataset
+    return as_array((ranks - (len(rows) + 1) / 2).astype(dtype)), dataset
 
 
 @placed
@@ -75,10 +77,17 @@ def normal_scores(data: Any) -> Any:
     back as a table. For several groups, transform each on its own.
     """
     ranks, _ = _ranks(data)
+    return _like(data, _scores_of(ranks, len(ranks)))
+
+
+@padded
+@compiled()
+def _scores_of(ranks: Scores, n: int, size: Size = None) -> Scores:
     # Working in the lower tail keeps the digits of extreme ranks.
-    scores = -jnp.sign(ranks) * ndtri(((len(ranks) + 1) / 2 - jnp.abs(ranks)) / (len(ranks) + 1))
-    scores /= scores.std(0)
-    return _like(data, scores)
+    scores = -jnp.sign(ranks) * ndtri(((n + 1) / 2 - jnp.abs(ranks)) / (n + 1))
+    centre = scores.sum(0) / n
+    spread = jnp.sqrt((scores**2).sum(0) / n - centre**2)
+    return scores / on_real(spread, size, 1)
 
 
 @placed
@@ -227,7 +236,6 @@ def merge(first: Moments, second: Moments) -> Moments:
     return Moments(covariance, n, mean=first.mean + share * gap, names=pair.labels.variables)
 
 
-@placed
 def accumulate(chunks: Iterable[Any]) -> Moments:
     """The moments of all rows, holding one chunk at a time.
 

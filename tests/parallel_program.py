@@ -10,6 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
 from tests import data
+from tests.compiler import hurry
 from tests.oracles import likelihood
 
 
@@ -169,5 +170,6 @@ def two_processes(rank):
 
 
 if __name__ == "__main__":
+    hurry()
     parts = {"devices": four_devices, "meshes": check_meshes, "manual": check_manual_axes}
     two_processes(int(sys.argv[1])) if sys.argv[1].isdigit() else parts[sys.argv[1]]()

@@ -69,7 +69,7 @@ def test_rows_on_an_accelerator_are_standardised_there(monkeypatch, request):
     request.getfixturevalue("own_programs")
     monkeypatch.setattr(summary, "standardize", lambda rows: seen.append(rows) or standardize(rows))
     assert_allclose(jg.THP().fit(jnp.asarray(groups)).precision, expected.precision, atol=2e-3)
-    assert len(seen) == 2
+    assert {np.asarray(rows).tobytes() for rows in seen} == {rows.tobytes() for rows in groups}
     rows = jnp.asarray(groups[0])
     with pytest.raises(jg.InputError, match="Constant columns: 3"):
         jg.TIGER().fit(rows.at[:, 3].set(0.1))

@@ -8,7 +8,17 @@ from tests.cases import CASES, RECIPES
 every_case = pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CASES | RECIPES)
 
 
-@every_case
+# One estimator of each engine also meets the compiler as a user's `jit` does.
+OPTIMISED = "TIGER", "GraphicalLasso", "CLIME", "SaRa"
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=[pytest.mark.optimised] * (name in OPTIMISED))
+        for name, case in (CASES | RECIPES).items()
+    ],
+)
 def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
     replicates = case.replicates(4)
     # A series may have gaps, as may some recipes, so only infinity is a fault there.

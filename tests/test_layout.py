@@ -1,6 +1,7 @@
 """Rules of the layout that the import contracts cannot express."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,12 @@ def test_no_package_imports_anothers_private_module():
     assert [name for item in TREES.items() for name in foreign_private_imports(*item)] == []
     careless = ast.parse("from jaxgraph.select._grid import Grid")
     assert list(foreign_private_imports(ROOT / "plot.py", careless))
+
+
+def test_unpromised_names_of_jax_come_through_one_module():
+    unpromised = re.compile(r"(jax\.|from jax import .*)(experimental|extend|interpreters|_src)")
+    found = [path.name for path in TREES if unpromised.search(path.read_text(encoding="utf-8"))]
+    assert found == ["unstable.py"]
 
 
 def test_no_estimator_or_fit_is_typed_any():

@@ -59,6 +59,10 @@ def scored(fit, rows):
 
 
 PENALTIES = 0.1 + 0.1 * (np.add.outer(range(10), range(10)) % 3)
+TOEPLITZ, SIGNALS = (
+    0.6 ** abs(np.subtract.outer(range(70), range(70))),
+    6.0 * (np.arange(70) % 23 == 0),
+)
 SUBJECTS = [np.arange(90) // 3, np.arange(57) % 19]
 CALLS = {
     **{
@@ -72,6 +76,9 @@ CALLS = {
     "ChangePoints": lambda s: jg.ChangePoints().fit(series(s)),
     "exact changes": lambda s: jg.ChangePoints(penalty=20, min_length=3).fit(series(s)),
     "SaRa": lambda s: jg.SaRa().fit(series(s)),
+    "CASE, Toeplitz": lambda s: jg.CASE(noise=1.0).fit_gram(
+        TOEPLITZ[0], TOEPLITZ @ SIGNALS + data.chain(1, 70, s)[0]
+    ),
     "THP": lambda s: thp(unequal(s)),
     "THP, subjects": lambda s: with_tests(jg.THP().fit(unequal(s), subjects=SUBJECTS)),
     "THP, Gaussian": lambda s: thp(unequal(s), robust=False, correction="by"),
@@ -125,19 +132,6 @@ def test_padded_and_exact_calls_agree(call, monkeypatch):
                 assert_allclose(found, exact, rtol=2e-3, atol=2e-3, err_msg=name)
             if found.dtype.kind != "f" or name.endswith(("precision", "jumps")):
                 assert_array_equal(found != 0, exact != 0, err_msg=name)
-
-
-@pytest.fixture
-def compilations():
-    """The names of the programs that are lowered during a test."""
-    names = []
-
-    def listen(event, seconds, fun_name="", **_):
-        names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def session(n, p):

@@ -1,4 +1,4 @@
-"""The real files, against pyhuge and against release 7b4b31c, which git must hold.
+"""The real files, against pyhuge.
 
 Every contender runs in a process of its own, so that a slow one can be stopped.
 """
@@ -9,7 +9,6 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -26,7 +25,6 @@ from benchmarks.harness import band_data, duration, once, ratio, table
 from tests.oracles import likelihood
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "7b4b31c"
 LIMIT = 60  # seconds for a contender's process
 START_UP = 15  # of those, the most that imports, reading and compilation can take
 CLOSE = 2  # a shared machine's speed varies by this factor
@@ -113,19 +111,16 @@ CASES = LARGE | SMALL | DEFAULTS
 
 
 def report(name: str, who: str, target: str = "") -> None:
-    """Time one contender. A slow one is called once, and its compilation is subtracted."""
-    case, compiling = CASES[name], []
+    """Time one contender. A slow peer is called once."""
+    case = CASES[name]
     data = case.data()
     call = partial(case.peer if who == "peer" else case.ours, data)
     if target:
         jax.config.update("jax_enable_x64", float(target) < FLOAT32_REACH)
         call = partial(call, tol=5 * float(target))  # jaxgraph aims at a fifth of its tolerance
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * ("/compile/" in event))
-    )
     warnings.simplefilter("ignore")
     value, first = once(call)
-    times = [first - sum(compiling)] if first - sum(compiling) > 8 else []
+    times = [first] if who == "peer" and first > 8 else []
     while not times or (sum(times) < 2 and len(times) < 501):
         times.append(once(call)[1])
     seconds = statistics.median(times)
@@ -148,13 +143,12 @@ class Outcome(NamedTuple):
         ]
 
 
-def contend(*arguments: str, folder: Path | str = ROOT) -> Outcome:
-    """The `jaxgraph` in `folder` is the one that is imported."""
+def contend(*arguments: str) -> Outcome:
     command = [sys.executable, "-m", __name__, *arguments]
     data = Path(os.environ["JAXGRAPH_DATA"]).resolve()
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "JAXGRAPH_DATA": str(data)}
     try:
-        printed = subprocess.check_output(command, cwd=folder, env=environment, timeout=LIMIT)
+        printed = subprocess.check_output(command, cwd=ROOT, env=environment, timeout=LIMIT)
     except subprocess.TimeoutExpired:
         return Outcome(LIMIT - START_UP, finished=False)
     return Outcome(*json.loads(printed.splitlines()[-1]))
@@ -168,7 +162,7 @@ def duel(name: str) -> tuple[Outcome, Outcome]:
     return sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[len(pairs) // 2]
 
 
-def given_penalties(cases: dict[str, Case], release: str) -> Iterator[list[str]]:
+def given_penalties(cases: dict[str, Case]) -> Iterator[list[str]]:
     factors = []
     for name in cases:
         ours, peer = duel(name)
@@ -179,33 +173,27 @@ def given_penalties(cases: dict[str, Case], release: str) -> Iterator[list[str]]
             if peer.violation < ours.violation:
                 equal = contend(name, "ours", str(peer.violation))
             matched = [f"{peer.violation:.0e}", peer.against(equal)[1]]
-        old = contend(name, "ours", folder=release)
         cells = duration(ours.seconds), duration(ours.compilation), f"{ours.violation:.0e}"
-        yield [name, *cells, *peer.against(ours), *matched, old.against(ours)[1]]
-    yield ["Geometric mean", *[""] * 4, ratio(statistics.geometric_mean(factors), 1), *[""] * 3]
+        yield [name, *cells, *peer.against(ours), *matched]
+    yield ["Geometric mean", *[""] * 4, ratio(statistics.geometric_mean(factors), 1), *[""] * 2]
 
 
-def default_calls(release: str) -> Iterator[list[str]]:
+def default_calls() -> Iterator[list[str]]:
     for name, case in DEFAULTS.items():
         ours, theirs = duel(name) if case.peer else (contend(name, "ours"), None)
         peer = theirs.against(ours) if theirs else ["", ""]
-        old = contend(name, "ours", folder=release).against(ours)
-        yield [name, duration(ours.seconds), duration(ours.compilation), *peer, *old]
+        yield [name, duration(ours.seconds), duration(ours.compilation), *peer]
 
 
 def run() -> None:
     if not files.available():
         print("Set JAXGRAPH_DATA to time the real files.")
         return
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxgraph"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=release, check=True)
-        header = ["jaxgraph", "Compilation", "Violation", "pyhuge", "Ratio", "Its violation"]
-        header += ["Ratio at that violation", f"Ratio to {RELEASE}"]
-        table("One penalty", ["Data, penalty", *header], given_penalties(LARGE, release))
-        table("One penalty, √(log p / n)", ["Data", *header], given_penalties(SMALL, release))
-        header = ["Call", "jaxgraph", "Compilation", "pyhuge", "Ratio", RELEASE, "Ratio"]
-        table("Default calls", header, default_calls(release))
+    header = ["jaxgraph", "Compilation", "Violation", "pyhuge", "Ratio", "Its violation"]
+    header += ["Ratio at that violation"]
+    table("One penalty", ["Data, penalty", *header], given_penalties(LARGE))
+    table("One penalty, √(log p / n)", ["Data", *header], given_penalties(SMALL))
+    table("Default calls", ["Call", "jaxgraph", "Compilation", "pyhuge", "Ratio"], default_calls())
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """CASE: rare and weak signals under a strongly correlated design."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +22,12 @@ from jaxgraph.inputs.settings import (
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.regression import CASEResult
+from jaxgraph.runtime.padding import Layout, Pairwise, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced, namespace
-from jaxgraph.signals.regression.rounds import Tuning, screen_and_clean
+from jaxgraph.signals.regression.rounds import Observed, Tuning, screen_and_clean
 from jaxgraph.status import judge
 
 
@@ -77,28 +78,45 @@ class CASE(Estimator):
     def fit(self, design: Any, y: Any) -> CASEResult:
         """Fit an (n, p) design and its (n,) response."""
         rows, labels = read_regression(design, y)
-        result = _from_rows(self._as_arrays(rows.dtype), rows)
+        result = _from_rows(
+            self._as_arrays(rows.dtype), Observed(rows[:, :-1], rows[:, -1], len(rows))
+        )
         return report(replace(result, _labels=labels), "CASE")
 
     @placed
     def fit_gram(self, gram: Any, xty: Any) -> CASEResult:
         """Fit XᵀX and Xᵀy. A Toeplitz XᵀX may be given as its first row."""
         gram, xty = read_gram(gram, xty)
-        return report(_estimate(self._as_arrays(xty.dtype), gram, xty, None), "CASE")
+        matrix, first_row = (gram, None) if gram.ndim == 2 else (None, gram)
+        return report(_from_gram(self._as_arrays(xty.dtype), matrix, first_row, xty), "CASE")
 
     def _as_arrays(self, dtype: Any) -> "CASE":
         taps = (1,) if self.filter is None or not len(self.filter) else self.filter
         return replace(cast(self, dtype), filter=namespace(taps).asarray(taps, dtype))
 
 
+@padded
 @compiled()
-def _from_rows(estimator: CASE, rows: Array) -> CASEResult:
-    design, y = rows[:, :-1], rows[:, -1]
-    return _estimate(estimator, design.T @ design, y @ design, rows)
+def _from_rows(estimator: CASE, rows: Observed, size: Size = None) -> CASEResult:
+    design = jnp.asarray(rows.design)
+    return _estimate(estimator, design.T @ design, design.T @ rows.y, rows, size)
 
 
+@padded
 @compiled()
-def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) -> CASEResult:
+def _from_gram(
+    estimator: CASE,
+    matrix: Pairwise | None,
+    first_row: Annotated[Any, Layout("p")],
+    xty: Annotated[Array, Layout("p")],
+    size: Size = None,
+) -> CASEResult:
+    return _estimate(estimator, first_row if matrix is None else matrix, xty, None, size)
+
+
+def _estimate(
+    estimator: CASE, raw_gram: Array, xty: Array, rows: Observed | None, size: Size
+) -> CASEResult:
     estimator, raw_gram, xty = no_derivative((estimator, raw_gram, xty), "CASE")
     end = screen_and_clean(
         raw_gram,
@@ -112,6 +130,7 @@ def _estimate(estimator: CASE, raw_gram: Array, xty: Array, rows: Array | None) 
         tol=estimator.tol,
         max_iter=estimator.max_iter,
         fault=settings_code(estimator),
+        size=size,
     )
     result = CASEResult(
         coefficients=end.coefficients,

@@ -182,7 +182,9 @@ def shorten(values: Array, threshold: Array) -> Array:
     if len(values) == 1:
         return shrink(values, threshold)
     norm = norm_across_groups(values)
-    return values * jnp.where(norm > threshold, 1 - threshold / norm, 0)
+    # If the product came last, it could be fused unrounded into the step. The leftovers would
+    # then follow steps too small for the values to take, and drift.
+    return jnp.where(norm > threshold, values * (1 - threshold / norm), 0)
 
 
 def in_use(values: Array) -> Array:

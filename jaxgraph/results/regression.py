@@ -68,8 +68,8 @@ class CASEResult(Result):
         candidates: (p,) true for the variables that cleaning could choose from.
     """
 
-    coefficients: Array
-    candidates: Array
+    coefficients: PerVariable
+    candidates: PerVariable
     noise: Array
     sparsity: Array
     min_signal: Array

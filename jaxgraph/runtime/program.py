@@ -18,7 +18,6 @@ from jaxgraph.runtime import devices, executables, keys, unstable
 from jaxgraph.runtime.executables import Address, Executable
 from jaxgraph.runtime.records import record, static
 from jaxgraph.runtime.rehearsal import rehearse, rehearsing, stand_in
-from jaxgraph.runtime.types import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -91,9 +90,8 @@ def is_plain_call() -> bool:
         return False
     if not jax.sharding.get_abstract_mesh().empty:
         return False
-    if unstable.find_top_trace and type(unstable.find_top_trace(())).__name__ == "EvalTrace":
-        return True
-    return not is_traced(jax.device_put(False))
+    find = unstable.find_top_trace
+    return find is not None and type(find(())).__name__ == "EvalTrace"
 
 
 @record

@@ -3,6 +3,7 @@
 | Lost | What it costs |
 |---|---|
 | `serialize`, `deserialize_and_load` | The store |
+| `find_top_trace` | The store, padding and threads, since every call is then left to `jax.jit` |
 | `set_xla_metadata`, `jaxpr_as_fun`, `ClosedJaxpr` | Scalar kernels, and so speed on a CPU |
 | Primitives | The same under the caller's `jit`, and fits in a `shard_map` that checks types |
 | `process_allgather` | Reading a result that several processes hold |

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.numerics.linalg import outer
 from jaxgraph.runtime.types import Array
 
@@ -22,31 +23,38 @@ class Gram(NamedTuple):
 
     values: Array  # (p, p), or a Toeplitz matrix's 2p − 1 diagonals
     taps: Array
+    size: Array | None = None  # of the variables that are not padding
 
     @classmethod
-    def normalize(cls, gram: Array, taps: Array) -> tuple["Gram", Array]:
+    def normalize(cls, gram: Array, taps: Array, size: Array | None = None) -> tuple["Gram", Array]:
         """The Gram matrix of columns of unit length, and the columns' original lengths."""
         if gram.ndim == 1:
             diagonals = jnp.concatenate([gram[:0:-1], gram]) / gram[0]
-            return cls(diagonals, taps), jnp.full(len(gram), jnp.sqrt(gram[0]))
-        lengths = jnp.sqrt(jnp.diagonal(gram))
-        return cls(gram / outer(lengths), taps), lengths
+            return cls(diagonals, taps, size), jnp.full(len(gram), jnp.sqrt(gram[0]))
+        lengths = jnp.sqrt(on_real(jnp.diagonal(gram), size, 1))
+        return cls(gram / outer(lengths), taps, size), lengths
 
     @property
     def p(self) -> int:
-        """The number of variables."""
+        """The number of variables, padding included."""
         return len(self.values) if self.values.ndim == 2 else (len(self.values) + 1) // 2
+
+    @property
+    def true_p(self) -> Array:
+        """The number of real variables, for use in a formula."""
+        return count_of(self.size, self.p, self.values.dtype)
 
     def row(self, i: Array) -> Array:
         """G[i]."""
         if self.values.ndim == 2:
             return self.values[i]
-        return lax.dynamic_slice_in_dim(self.values, self.p - 1 - i, self.p)
+        return on_real(lax.dynamic_slice_in_dim(self.values, self.p - 1 - i, self.p), self.size)
 
     def at(self, i: Array, j: Array) -> Array:
         """G[i, j] for index arrays that broadcast; zero past the end."""
         index = (i, j) if self.values.ndim == 2 else (self.p - 1 + j - i,)
-        return jnp.where((i < self.p) & (j < self.p), self.values.at[index].get(mode="clip"), 0)
+        end = self.p if self.size is None else self.size
+        return jnp.where((i < end) & (j < end), self.values.at[index].get(mode="clip"), 0)
 
     def mean_map(self, i: Array, j: Array) -> Array:
         """B[i, j]."""
@@ -87,7 +95,9 @@ class Gram(NamedTuple):
         def strongest(i: Array) -> Array:
             others = nodes if self.values.ndim == 2 else jnp.concatenate([i - lags, i + lags])
             sizes, places = lax.top_k(strength(i, others), degree)
-            return jnp.where(sizes >= _STRONG / jnp.log(max(p, 3)), others[places], p)
+            return jnp.where(
+                sizes >= _STRONG / jnp.log(jnp.maximum(self.true_p, 3)), others[places], p
+            )
 
         lists = lax.map(strongest, nodes, batch_size=min(p, 64))
         mutual = jax.vmap(lambda i, own: (lists[own] == i).any(1) & (own < p))(nodes, lists)

@@ -1,12 +1,15 @@
 """CASE for a general design: screen, clean, and estimate whatever was not given."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgraph.numerics.driver import Progress, begin
-from jaxgraph.runtime.types import Array, Number
+from jaxgraph.numerics.extent import on_real
+from jaxgraph.runtime.padding import Layout
+from jaxgraph.runtime.types import AnyArray, Array, Number
 from jaxgraph.signals.regression.clean import Estimate, clean
 from jaxgraph.signals.regression.gram import Gram
 from jaxgraph.signals.regression.screen import prepare_tests, screen
@@ -30,6 +33,14 @@ class Tuning(NamedTuple):
     noise: Number | None
     sparsity: Number | None
     least: Number | None
+
+
+class Observed(NamedTuple):
+    """The rows behind a Gram matrix."""
+
+    design: Annotated[AnyArray, Layout("np")]
+    y: Annotated[AnyArray, Layout("n")]
+    n: Number
 
 
 class Selected(NamedTuple):
@@ -56,7 +67,7 @@ class _Round(NamedTuple):
 def screen_and_clean(
     raw_gram: Array,
     xty: Array,
-    rows: Array | None,
+    rows: Observed | None,
     *,
     taps: Array,
     given: Tuning,
@@ -66,24 +77,25 @@ def screen_and_clean(
     tol: Number,
     max_iter: Number,
     fault: Array,
+    size: Array | None,
 ) -> Selected:
     """Fit XᵀX and Xᵀy. Each round tunes itself on the answer of the one before.
 
-    `rows` holds X with y as a last column, if they are known; they give a better noise estimate.
+    The `rows`, if they are known, give a better estimate of the noise.
     `fault` is a status already earned by the settings.
     """
-    gram, lengths = Gram.normalize(raw_gram, taps / taps[0])
+    gram, lengths = Gram.normalize(raw_gram, taps / taps[0], size)
     code = first_failure(
         flag(~(jnp.isfinite(raw_gram).all() & jnp.isfinite(xty).all()), Status.NON_FINITE_INPUT),
         flag(~(lengths > 0).all(), Status.CONSTANT_COLUMN),
         fault,
     )
-    xty, p = jnp.where(code == 0, xty / lengths, 0), gram.p
+    xty, room, p = jnp.where(code == 0, xty / lengths, 0), gram.p, gram.true_p
     # An estimated minimum applies to standardised columns, so that their units cannot matter.
-    typical = jnp.exp(jnp.log(lengths).mean())
+    typical = jnp.exp(on_real(jnp.log(lengths), size).sum() / p)
     reach = jnp.full_like(lengths, typical) if given.least is None else lengths
     tests = prepare_tests(gram, reach, xty, order, patch)
-    spread = jnp.sqrt(gram.covariance(jnp.arange(p), jnp.arange(p)))
+    spread = jnp.sqrt(gram.covariance(jnp.arange(room), jnp.arange(room)))
     # Below this, rounding in the largest terms would pass for a move worth making.
     floor = jnp.maximum(4 * jnp.finfo(xty.dtype).eps * jnp.abs(xty).max() / tol, 1e-15)
 
@@ -92,10 +104,12 @@ def screen_and_clean(
             return jnp.maximum(given.noise, floor)
         used = (estimate.coefficients != 0).sum()
         innovations = jnp.where(spread > _NO_SPREAD, gram.filter(estimate.leftover) / spread, 0)
-        noise = robust_scale(innovations, p) * jnp.sqrt(p / jnp.maximum(p - used, p / 2))
+        noise = robust_scale(innovations, p.astype(np.int32)) * jnp.sqrt(
+            p / jnp.maximum(p - used, p / 2)
+        )
         if rows is not None:
-            misfit = rows[:, -1] - rows[:, :-1] @ (estimate.coefficients / lengths)
-            direct = jnp.sqrt(misfit @ misfit / jnp.maximum(len(rows) - used, 1))
+            misfit = rows.y - rows.design @ (estimate.coefficients / lengths)
+            direct = jnp.sqrt(misfit @ misfit / jnp.maximum(rows.n - used, 1))
             # With nothing fitted yet, the residuals still hold all the signal.
             noise = jnp.where(
                 (used == 0) & (p >= _ENOUGH_FOR_A_MEDIAN), jnp.minimum(noise, direct), direct
@@ -115,7 +129,7 @@ def screen_and_clean(
         assumed = jnp.where(least > 0, least, jnp.sqrt(penalty) / typical)
         # Later rounds also admit what the tests missed but the residuals now show.
         missed = (index > 0) & (found | (leftover**2 > _MISSED * penalty))
-        candidates = screen(tests, p, noise, assumed, rare, screen_level) | missed
+        candidates = screen(tests, room, noise, assumed, rare, screen_level, size) | missed
         fit = clean(
             gram,
             xty,
@@ -129,7 +143,9 @@ def screen_and_clean(
 
     zero = jnp.zeros_like(floor)
     noise, sparsity, least = (zero if value is None else zero + value for value in given)
-    start = _Round(noise, sparsity, least, jnp.zeros(p, bool), begin(Estimate(0 * xty, xty), zero))
+    start = _Round(
+        noise, sparsity, least, jnp.zeros(room, bool), begin(Estimate(0 * xty, xty), zero)
+    )
     rounds = _TUNING_ROUNDS if any(value is None for value in given) else _ROUNDS
     end = lax.fori_loop(0, rounds, next_round, start)
     coefficients, residual = end.fit.state.coefficients / lengths, end.fit.residual / end.noise

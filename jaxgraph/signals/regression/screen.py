@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import inner
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import compact
@@ -94,7 +95,13 @@ def prepare_tests(gram: Gram, lengths: Array, xty: Array, order: int, patch: int
 
 
 def screen(
-    tests: list[Tests], p: int, noise: Array, least: Array, rare: Array, level: Number | None
+    tests: list[Tests],
+    p: int,
+    noise: Array,
+    least: Array,
+    rare: Array,
+    level: Number | None,
+    size: Array | None = None,
 ) -> Array:
     """The variables retained, by thresholds (3.48), or by (2.38) with q̃ = `level`."""
     retained = jnp.zeros(p, bool)
@@ -103,7 +110,7 @@ def screen(
         if level is None:
             threshold = screening_threshold(signal * (least / noise) ** 2, new, rare)
         else:
-            threshold = 2 * level * new * jnp.log(p)
+            threshold = 2 * level * new * jnp.log(count_of(size, p, statistic.dtype))
         passes = (statistic > threshold * noise**2) & (new > 0) & (members[:, :1] < p)
         retained = _accept_in_order(retained, members, passes)
     return retained

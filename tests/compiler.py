@@ -1,0 +1,32 @@
+"""Spend less on compiling the tests' own `jit`s, most of which run once on tiny arrays.
+
+The programs that jaxgraph compiles for plain calls are left exactly as a user gets them. So are the
+`jit`s of a test marked `optimised`, and all of them with OPTIMISED=1.
+"""
+
+import gc
+import os
+import threading
+
+import jax
+from jax._src import compiler
+
+HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+if jax.__version_info__ < (0, 11):
+    HASTY["xla_cpu_use_fusion_emitters"] = False
+
+_usual_options = compiler.get_compile_options
+
+
+def _hasty_options(*args, env_options_overrides=None, **kwargs):
+    ours = threading.current_thread().name.startswith("jaxgraph")
+    chosen = env_options_overrides or (None if ours else HASTY)
+    return _usual_options(*args, env_options_overrides=chosen, **kwargs)
+
+
+def hurry(wanted=True):
+    hasty = wanted and not os.environ.get("OPTIMISED")
+    compiler.get_compile_options = _hasty_options if hasty else _usual_options
+    # A quarter of the time to trace goes to recording tracebacks and to collecting garbage.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 50)
