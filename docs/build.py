@@ -98,7 +98,9 @@ def results() -> Iterator[str]:
         value
         for module in RETURNED
         for value in vars(module).values()
-        if inspect.isclass(value) and value.__module__ == module.__name__
+        if inspect.isclass(value)
+        and value.__module__ == module.__name__
+        and not value.__name__.startswith("_")
     ]
     for cls in [Result, *classes]:
         yield f"### {cls.__name__}"
