@@ -1,9 +1,11 @@
 """Spend less on compiling the tests' own `jit`s, most of which run once on tiny arrays.
 
-The programs that jaxgraph compiles for plain calls are left exactly as a user gets them. So are the
-`jit`s of a test marked `optimised`, and all of them with OPTIMISED=1.
+The programs that jaxgraph compiles for plain calls are left exactly as a user gets them, unless a
+test only needs them as a reference. So are the `jit`s of a test marked `optimised`, and everything
+with OPTIMISED=1.
 """
 
+import functools
 import gc
 import os
 import threading
@@ -18,15 +20,18 @@ if jax.__version_info__ < (0, 11):
 _usual_options = compiler.get_compile_options
 
 
-def _hasty_options(*args, env_options_overrides=None, **kwargs):
-    ours = threading.current_thread().name.startswith("jaxgraph")
-    chosen = env_options_overrides or (None if ours else HASTY)
+def _hasty_options(plain_calls, *args, env_options_overrides=None, **kwargs):
+    if threading.current_thread().name.startswith("jaxgraph"):
+        chosen = (env_options_overrides or {}) | HASTY if plain_calls else env_options_overrides
+    else:
+        chosen = env_options_overrides or HASTY
     return _usual_options(*args, env_options_overrides=chosen, **kwargs)
 
 
-def hurry(wanted=True):
+def hurry(wanted=True, plain_calls=False):
     hasty = wanted and not os.environ.get("OPTIMISED")
-    compiler.get_compile_options = _hasty_options if hasty else _usual_options
+    hasty_options = functools.partial(_hasty_options, plain_calls)
+    compiler.get_compile_options = hasty_options if hasty else _usual_options
     # A quarter of the time to trace goes to recording tracebacks and to collecting garbage.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 20, 50)

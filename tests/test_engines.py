@@ -18,6 +18,7 @@ from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from tests import data
 from tests.cases import CASES
+from tests.compiler import hurry
 from tests.oracles import constrained, likelihood, nodewise
 
 GROUPS = [nodewise.scores(data.factor(n, 40, seed)) for seed, n in enumerate((60, 90))]
@@ -55,6 +56,7 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request
     monkeypatch.setattr(kernel, "small_call", no_kernel)
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
     request.getfixturevalue("own_programs")
+    hurry(plain_calls=True)  # no user gets these methods from a CPU's compiler
     assert_allclose(jg.ChangePoints().fit(series).mean, levels, atol=1e-4)
     for name, fit in FITS.items():
         dense, sparse = fit(), expected[name]

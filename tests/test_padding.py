@@ -13,6 +13,7 @@ from jaxgraph.runtime import padding
 from jaxgraph.tuning import draws
 from tests import data
 from tests.cases import CASES, rows_of_sizes
+from tests.compiler import hurry
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgraph.SelectionWarning")
 
@@ -119,6 +120,8 @@ def outcome(call, seed):
 def test_padded_and_exact_calls_agree(call, monkeypatch):
     padded = [outcome(call, seed) for seed in range(3)]
     monkeypatch.setattr(padding, "_MOST_ENTRIES", 0)
+    monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")
+    hurry(plain_calls=True)
     for seed, (leaves, structure, said) in enumerate(padded):
         expected, *rest = outcome(call, seed)
         assert [structure, said] == rest

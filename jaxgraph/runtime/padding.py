@@ -54,7 +54,7 @@ Length = Annotated[Array | None, TrueSize("s")]
 # compiling that it spares.
 _ROWS = 128, 192, 256, 384, 512, 768, *(m << e for e in range(8, 13) for m in (4, 5, 6, 7))
 _RUNGS = {
-    "p": (16, 32, 48, 64, 96, 128, 160, 192, 224, 256),
+    "p": (16, 32, 48, 64, 80, 96, 112, 128, 152, 176, 200, 224, 256),
     "n": _ROWS,
     "u": _ROWS,
     "s": tuple(2**e for e in range(10, 16)),

@@ -19,8 +19,8 @@ _WORKS, _IGNORED, _UNSAFE = "works", "ignored", "unsafe"
 _MOST_SECONDS = 120
 _SCRIPT = "from jaxgraph.runtime.probe import verdict; print(verdict())"
 _STEPS, _WIDTH = 20_000, 500_000
-# A step takes about 10 ns in one kernel, and some hundreds as separate ones.
-_FAST_STEP, _LEAST_GAIN = 50e-9, 2
+# A step takes about 20 ns in one kernel, and 70 to 200 as separate ones.
+_FAST_STEP, _LEAST_GAIN = 40e-9, 2
 
 
 @functools.cache
@@ -63,27 +63,27 @@ def _ask() -> str:
 
 
 def verdict() -> str:
-    """Run a loop of the kinds that have failed to link or aborted, with marks and without."""
+    """Run a loop of the kinds that have failed to link or aborted, as one call and not."""
 
-    def loop(values: jax.Array, unused: jax.Array, marked: bool) -> jax.Array:
-        apart = marks.separate_call if marked else lambda function: function()
-
+    def loop(values: jax.Array, unused: jax.Array) -> jax.Array:
         def step(i: jax.Array, values: jax.Array) -> jax.Array:
-            new = apart(lambda: (values[i] + values[7 * i % _WIDTH]) / 2 + 0 * unused)
+            new = marks.separate_call(lambda: (values[i] + values[7 * i % _WIDTH]) / 2 + 0 * unused)
+            # XLA compiles the smallest loops whole unasked. A branch never taken makes this large.
+            new = jax.lax.cond(new < -1, lambda: values[:1000].max(), lambda: new)
             return jax.lax.dynamic_update_index_in_dim(values, new, i + 1, 0)
 
-        return jax.lax.fori_loop(0, _STEPS, step, apart(lambda: 1 - values))  # type: ignore[no-any-return]
+        return jax.lax.fori_loop(0, _STEPS, step, marks.separate_call(lambda: 1 - values))  # type: ignore[no-any-return]
 
-    def timed(program: jax.stages.Wrapped) -> tuple[jax.Array, float]:
-        seconds, values = [], jnp.linspace(0, 1, _WIDTH)
-        for _ in range(8):
-            start = time.perf_counter()
-            answer = program(values, 3).block_until_ready()
-            seconds.append(time.perf_counter() - start)
-        return answer, min(seconds)
-
-    expected, plain = timed(jax.jit(lambda *x: loop(x[0], x[1], False)))
-    found, whole = timed(jax.jit(lambda *x: marks.small_call(lambda: loop(x[0], x[1], True))))
-    if not np.allclose(found, expected, atol=1e-5):
+    values = jnp.linspace(0, 1, _WIDTH)
+    programs = jax.jit(loop), jax.jit(lambda *x: marks.small_call(lambda: loop(*x)))
+    if not np.allclose(programs[0](values, 3), programs[1](values, 3), atol=1e-5):
         return _UNSAFE
+
+    def seconds(program: jax.stages.Wrapped) -> float:
+        start = time.perf_counter()
+        program(values, 3).block_until_ready()
+        return time.perf_counter() - start
+
+    # In turn, so that a busy moment slows both.
+    plain, whole = np.min([list(map(seconds, programs)) for _ in range(30)], axis=0)
     return _WORKS if whole < max(plain / _LEAST_GAIN, _FAST_STEP * _STEPS) else _IGNORED
