@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import SingleDeviceSharding
 
 from jaxgraph.runtime import machine
 from jaxgraph.runtime.budget import ACCELERATOR, CPU, Budget
@@ -45,11 +44,16 @@ def memory() -> float:
     return machine.memory()
 
 
+def _on_one_device(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # the class is on its way out
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 def can_use(device: Any, array: object) -> bool:
     """Whether `array` is concrete, and may serve a program that runs on `device` alone."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return False
-    return not array.committed or array.sharding == SingleDeviceSharding(device)
+    return not array.committed or array.sharding == _on_one_device(device)
 
 
 def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:
