@@ -1,6 +1,5 @@
 """The data as the solvers see them: correlations, scales, sizes and standardised rows."""
 
-import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -73,6 +72,7 @@ class Rows:
             variance, because means or covariates were fitted to them.
         taken: For a resample or padded rows, how many times each unit is taken; otherwise None.
         recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
+        links: If some subject is in several groups, each unit's subject, numbered over all groups.
     """
 
     scores: Sequence[Scores]
@@ -82,6 +82,7 @@ class Rows:
     taken: Sequence[PerUnit] | None = None
     recipe: Recipe = static(default=Recipe())
     size: Size = None
+    links: Sequence[PerUnit] | None = None
 
     def with_sizes_as_arrays(self) -> "Rows":
         """The form to pad. It has a last unit that is never taken, for the extra rows to join."""
@@ -95,6 +96,11 @@ class Rows:
         """How many units each group has, padding aside."""
         return list(self.unit_counts) if self.taken is None else [x.sum() for x in self.taken]
 
+    @property
+    def suit_the_paper(self) -> bool:
+        """Whether Gaussian theory can give their variances: complete rows in separate groups."""
+        return self.recipe.plain and self.links is None
+
     def per_row(self, group: int, per_unit: Array) -> Array:
         """Give each row of a group the value of its unit."""
         return per_unit if self.units is None else per_unit[self.units[group]]
@@ -105,17 +111,6 @@ class Rows:
             return per_row
         return segment_sums(
             per_row, self.units[group], len(self.multiplicity(group)), ordered=False
-        )
-
-    def pooled(self) -> "Rows":
-        """All the groups' rows as one group, with their units kept apart."""
-        firsts = itertools.accumulate(self.unit_counts, initial=0)
-        units = self.units and [jnp.concatenate(list(map(jnp.add, self.units, firsts)))]
-        return Rows(
-            scores=[jnp.concatenate(self.scores)],
-            units=units,
-            unit_counts=(sum(self.unit_counts),),
-            shortfall=self.shortfall.mean(keepdims=True),
         )
 
     def multiplicity(self, group: int) -> Array:
@@ -144,6 +139,7 @@ class Rows:
                 unit_counts=self.unit_counts[t : t + 1],
                 shortfall=self.shortfall[t : t + 1],
                 taken=self.taken and [self.taken[t]],
+                links=None,
             )
             return rows, *(stack[t] for stack in stacks)
 

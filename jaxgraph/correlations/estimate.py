@@ -100,8 +100,15 @@ def _typical(shared: Array, efficiency: Array | float) -> Array:
     return jnp.maximum(jnp.where(counted.any(), counted.sum() / total, shared.max()), 2)
 
 
-def _given_covariates(correlation: Array, p: int) -> Array:
+def covariate_map(correlation: Array, p: int) -> Array:
+    """The map from all columns to the first `p`, standardised after the others are taken out."""
     cross, own = correlation[:p, p:], with_diagonal(correlation[p:, p:], 1 + _RIDGE)
-    left = average_with_transpose(correlation[:p, :p] - cross @ inverse(repaired(own)) @ cross.T)
-    scale = jnp.sqrt(jnp.maximum(diagonal(left), _RIDGE))
-    return with_diagonal(jnp.clip(left / outer(scale), -1, 1), 1)
+    slopes = cross @ inverse(repaired(own))
+    scale = jnp.sqrt(jnp.maximum(1 - (slopes * cross).sum(1, keepdims=True), _RIDGE))
+    return jnp.hstack([jnp.eye(p, dtype=scale.dtype), -slopes]) / scale
+
+
+def _given_covariates(correlation: Array, p: int) -> Array:
+    given = covariate_map(correlation, p)
+    left = average_with_transpose(given @ correlation[:, :p] * diagonal(given[:, :p]))
+    return with_diagonal(jnp.clip(left, -1, 1), 1)

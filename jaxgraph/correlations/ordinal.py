@@ -16,7 +16,7 @@ from jaxgraph.runtime.types import Array
 from jaxgraph.sample import FEWEST_SHARED
 
 # Stands for an infinite threshold: the chance beyond it is 1e-19.
-_FAR = 9.0
+FAR = 9.0
 # The first guess at a correlation is kept within this, where Newton's method is safe.
 _BOLDEST_START = 0.9
 # A table with no discordant pair of rows has its maximum at ±1, however few they are. The usual
@@ -43,6 +43,16 @@ class Levels(NamedTuple):
         chosen = (values[..., None] == levels[:-1].T) & ordinal[:, None]
         return cls(chosen.astype(values.dtype), ordinal)
 
+    def thresholds(self, weights: Array) -> tuple[Array, Array, Array]:
+        """The (p, L + 1) cuts, the Gaussian's (p, L) means between them, and their variance."""
+        counts = jnp.tensordot(weights, self.chosen, 1)
+        running = jnp.pad(counts.cumsum(1), ((0, 0), (1, 0)))
+        total = jnp.where(running[:, -1:] > 0, running[:, -1:], 1)
+        lower = ndtri(jnp.minimum(running, total - running) / total)
+        cuts = jnp.clip(jnp.where(2 * running <= total, lower, -lower), -FAR, FAR)
+        means = jnp.where(counts > 0, -jnp.diff(norm.pdf(cuts)) * total / counts, 0)
+        return cuts, means, jnp.where(self.ordinal, (counts * means**2).sum(1) / total[:, 0], 1)
+
 
 def polychoric(
     levels: Levels, values: Array, weights: Array, mixed: bool, size: Array | None
@@ -51,13 +61,7 @@ def polychoric(
 
     Unless the columns may be `mixed`, all are ordinal.
     """
-    counts = jnp.tensordot(weights, levels.chosen, 1)
-    running = jnp.pad(counts.cumsum(1), ((0, 0), (1, 0)))
-    total = jnp.maximum(running[:, -1:], 1)
-    lower = ndtri(jnp.minimum(running, total - running) / total)
-    cuts = jnp.clip(jnp.where(2 * running <= total, lower, -lower), -_FAR, _FAR)
-    means = jnp.where(counts > 0, -jnp.diff(norm.pdf(cuts)) * total / counts, 0)
-    revealed = jnp.where(levels.ordinal, (counts * means**2).sum(1) / total[:, 0], 1)
+    cuts, means, revealed = levels.thresholds(weights)
 
     def at_level(by_level: Array) -> Array:
         return jnp.einsum("npl,pl->np", levels.chosen, by_level)

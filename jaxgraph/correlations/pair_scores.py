@@ -2,33 +2,62 @@
 
 A row's score for columns a and b, standardised and with correlation r, is
 `u_a·u_b − r·(u_a² + u_b²)/2`. It is that row's influence on r, so its variance over independent
-units gives the standard error of r whatever their distribution.
+units gives the standard error of r whatever their distribution. Every test rests on these scores.
 
 Pairs are taken p at a time: at offset d, column a meets column a + d, counted round in a circle.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.numerics.extent import count_of
+from jaxgraph.correlations.influence import Influence
+from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, with_diagonal
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.budget import within_budget
 from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import AnyArray, Array
 from jaxgraph.sample import Rows
 
-# The design effect is an average over pairs, which this many offsets estimate closely enough.
+# An average over pairs is estimated closely enough from this many offsets.
 _SAMPLED_OFFSETS = 16
 # A smaller design effect is within chance for independent rows, and would change little.
 _LEAST_DESIGN_EFFECT = 1.15
+# Fewer rows than this would not fill a CPU's vectors.
+_FEWEST_ROWS = 16
 
 
-def _scores_with(columns: Array, partner: Array, shares: Array, r: Array | None = None) -> Array:
-    """The (rows, p) scores of each column with its partner, less their means."""
-    product = columns * partner
-    scores = product - (shares @ product if r is None else r) * (columns**2 + partner**2) / 2
-    return scores - shares @ scores
+def offsets_for(p: int) -> AnyArray:
+    """The offsets that reach every pair. For even p, the last reaches each of its pairs twice."""
+    return np.arange(1, max(p // 2, 1) + 1, dtype=np.int32)
+
+
+def along(matrices: Array, offset: Array) -> Array:
+    """The (..., p) entries of the pairs at one offset."""
+    node = jnp.arange(matrices.shape[-1])
+    return matrices[..., node, (node + offset) % len(node)]
+
+
+def from_offsets(values: Array) -> Array:
+    """Symmetric (..., p, p) matrices from (offsets, ..., p) values. The diagonal means nothing."""
+    p = values.shape[-1]
+    low, high = (
+        jnp.minimum(jnp.arange(p)[:, None], jnp.arange(p)),
+        jnp.maximum(jnp.arange(p)[:, None], jnp.arange(p)),
+    )
+    near = high - low <= p // 2
+    offset = jnp.where(near, high - low, p - high + low)
+    return jnp.moveaxis(values, 0, -2)[..., offset - 1, jnp.where(near, low, high)]
+
+
+def row_scores(here: Array, there: Array, r: Array) -> Array:
+    """The score of each row of two columns, or the mean score of their second moments."""
+    return here * there - r * (here**2 + there**2) / 2
 
 
 def mean_scores(covariance: Array, r: Array) -> Array:
@@ -37,62 +66,166 @@ def mean_scores(covariance: Array, r: Array) -> Array:
     return covariance - r * (variance[..., :, None] + variance[..., None, :]) / 2
 
 
-def score_variance(rows: Rows, group: int, columns: Array, r: Array) -> Array:
-    """The (p, p) sampling variances of the mean scores of `columns`, about correlations `r`.
+class PairScores(NamedTuple):
+    """One group's scores for all pairs of some columns, about correlations `r`."""
 
-    The columns hold one value for each row of this group of `rows`.
-    """
-    shares, taken = rows.shares(group), rows.multiplicity(group)
-    count, p = rows.weights(group).sum(), columns.shape[1]
-    if rows.units is None:
-        squares, weighted = columns**2, columns.T * shares
-        both, fourth = (squares.T * shares) @ squares, shares @ squares**2
-        cubic = 2 * average_with_transpose(weighted @ (squares * columns))
-        total = both - r * cubic + r**2 * (fourth[:, None] + fourth + 2 * both) / 4
-        variance = average_with_transpose(total - mean_scores(weighted @ columns, r) ** 2) / count
-    else:
-        node = jnp.arange(p)
+    columns: Array  # (n, p)
+    r: Array
+    listed: Array | None = None  # (offsets, n, p), where they do not follow from the columns
 
-        def at(offset: Array) -> Array:
-            scores = _scores_with(
-                columns, jnp.roll(columns, -offset, 1), shares, r[node, (node + offset) % p]
-            )
-            return taken @ rows.per_unit(group, scores) ** 2
+    @classmethod
+    def of(
+        cls, own: Rows, influence: Influence | None, residual_map: Array | None, r: Array
+    ) -> "PairScores":
+        """For one group's variables, or for their residuals under a (p, p) map."""
+        columns = jnp.asarray(own.scores[0])
+        if influence is not None:
+            columns = influence.proxies(own.weights(0), own.size)
+        columns = columns if residual_map is None else columns @ residual_map.T
+        if influence is None:
+            return cls(columns, r)
+        (n, p), node = columns.shape, np.arange(len(r))
+        partner = (node + offsets_for(p)[:, None]) % p
 
-        by_offset = lax.map(at, jnp.arange(1, max(p // 2, 1) + 1))
-        low, high = jnp.minimum(node[:, None], node), jnp.maximum(node[:, None], node)
-        near = high - low <= p // 2
-        offset = jnp.where(near, high - low, p - high + low)
-        variance = by_offset[offset - 1, jnp.where(near, low, high)] / count**2
-    units = taken.sum()
-    return with_diagonal(jnp.maximum(variance, 0), 0) * units / (units - 1) * rows.shortfall[group]
+        def of_rows(rows: Array) -> Array:
+            each = influence.products(rows, residual_map)
+            squares = each[node, node]
+            return each[node, partner] - r[node, partner, None] * (squares + squares[partner]) / 2
+
+        def in_blocks(size: int) -> Array:
+            blocks = lax.map(of_rows, jnp.arange(n + -n % size).clip(max=n - 1).reshape(-1, size))
+            return blocks.transpose(1, 0, 3, 2).reshape(len(partner), -1, p)[:, :n]
+
+        listed = within_budget(
+            lambda budget: min(n, max(budget.how_many_fit(2 * p * p), _FEWEST_ROWS)), in_blocks
+        )
+        return cls(columns, r, listed)
+
+    def at(self, offset: Array) -> Array:
+        """The (n, p) scores of the pairs at one offset."""
+        if self.listed is not None:
+            return self.listed[offset - 1]
+        return row_scores(self.columns, jnp.roll(self.columns, -offset, 1), along(self.r, offset))
+
+    def noise(self, own: Rows) -> Array | None:
+        """(p,) factors by which gaps or coarse answers raise the variance of a column's pairs."""
+        if self.listed is None:
+            return None
+        variance = own.shares(0) @ self.columns**2
+        return on_real(jnp.where(variance > 0, variance, 1), own.size, 1)
+
+    def variance(self, own: Rows) -> Array:
+        """The (p, p) sampling variances of the mean scores."""
+        if own.units is None and self.listed is None:
+            found = average_with_transpose(block_variance(own, self.columns, self.columns, self.r))
+        else:
+            offsets = offsets_for(len(self.r))
+            found = from_offsets(lax.map(lambda d: unit_variance(own, self.at(d)), offsets))
+        return with_diagonal(found, 0)
 
 
+def _unit_sums(rows: Rows, group: int, scores: Array) -> Array:
+    """Each unit's part in the error of the mean of (n, m) `scores`."""
+    sums = rows.per_unit(group, scores - rows.shares(group) @ scores) / rows.weights(group).sum()
+    return jnp.sqrt(rows.multiplicity(group))[:, None] * sums
+
+
+def _unbiased(own: Rows, variance: Array) -> Array:
+    units = own.multiplicity(0).sum()
+    return jnp.maximum(variance, 0) * units / (units - 1) * own.shortfall[0]
+
+
+def unit_variance(own: Rows, scores: Array) -> Array:
+    """The sampling variance of the mean of each column of one group's (n, m) `scores`."""
+    sums = _unit_sums(own, 0, scores)
+    return _unbiased(own, jnp.ones(len(sums), sums.dtype) @ sums**2)
+
+
+def block_variance(own: Rows, here: Array, there: Array, r: Array) -> Array:
+    """`unit_variance` for each pair of a column `here` and one `there`, if every row is a unit."""
+    shares, a, b = own.shares(0), here**2, there**2
+    both, weighted = (a.T * shares) @ b, here.T * shares
+    cubic = weighted @ (b * there) + (weighted * a.T) @ there
+    total = both - r * cubic + r**2 * ((shares @ a**2)[:, None] + shares @ b**2 + 2 * both) / 4
+    mean = weighted @ there - r * ((shares @ a)[:, None] + shares @ b) / 2
+    return _unbiased(own, (total - mean**2) / own.weights(0).sum())
+
+
+def _subject_products(rows: Rows, scores: Sequence[Array]) -> Array:
+    """(k, k, m) covariances of the groups' means of (n, m) `scores`, from shared subjects."""
+    assert rows.links is not None
+    count = sum(map(len, rows.links))
+    sums = [
+        segment_sums(_unit_sums(rows, t, own), rows.links[t], count, ordered=False)
+        for t, own in enumerate(scores)
+    ]
+    stack = jnp.stack(sums, 1)
+    return jnp.tensordot(jnp.ones(count, stack.dtype), stack[:, :, None] * stack[:, None], 1)
+
+
+def _as_correlation(products: Array) -> Array:
+    variance = jnp.diagonal(products).T
+    spread = jnp.where(variance > 0, lax.rsqrt(variance), 0)
+    return jnp.where(
+        jnp.eye(len(spread), dtype=bool)[..., None], 1, products * spread[:, None] * spread
+    )
+
+
+def overlap(rows: Rows, scores: Sequence[Array]) -> Array:
+    """(k, k, m) correlations of the groups' means of (n, m) `scores`, where subjects are shared."""
+    return _as_correlation(_subject_products(rows, scores))
+
+
+def _sampled_offsets(p: Array, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
+    """Offsets spread evenly round the real variables, and a weight of zero for any repeat."""
+    last = jnp.maximum(p // 2, 1)
+    offsets = 1 + jnp.arange(_SAMPLED_OFFSETS) * (last - 1) // (_SAMPLED_OFFSETS - 1)
+    return offsets, (jnp.diff(offsets, prepend=0) > 0).astype(dtype)
+
+
+def _scores_at(own: Rows, group: int, columns: Array, offset: Array) -> Array:
+    """The (n, p) scores at an offset round the real variables, about their own correlations."""
+    node = jnp.arange(columns.shape[1])
+    p = count_of(own.size, len(node), node.dtype)
+    partner = columns[:, jnp.where(node < p, (node + offset) % p, node)]
+    return row_scores(columns, partner, own.shares(group) @ (columns * partner))
+
+
+def typical_overlap(rows: Rows, columns: Sequence[Array]) -> Array:
+    """(k, k, p) `overlap` of each column's pairs, from a sample of them."""
+    node = jnp.arange(columns[0].shape[1])
+    p = count_of(rows.size, len(node), node.dtype)
+
+    def at(offset: Array) -> Array:
+        scores = [_scores_at(rows, t, own, offset) for t, own in enumerate(columns)]
+        products = _subject_products(rows, scores)
+        return products + products[..., jnp.where(node < p, (node - offset) % p, node)]
+
+    offsets, distinct = _sampled_offsets(jnp.asarray(p), columns[0].dtype)
+    return on_real(_as_correlation(jnp.tensordot(distinct, lax.map(at, offsets), 1)), rows.size)
+
+
+@padded
+@compiled()
 def design_effects(rows: Rows) -> Array:
     """For each group, how many of its rows are worth one independent row.
 
     It is the variance of a correlation with subjects as the units, over that with rows as the
     units, averaged over pairs.
     """
-    last = max(rows.scores[0].shape[1] // 2, 1)
-    offsets = np.linspace(1, last, _SAMPLED_OFFSETS).astype(np.int32)
-    return _design_effects(rows, offsets, np.diff(offsets, prepend=0) > 0)
 
-
-@padded
-@compiled()
-def _design_effects(rows: Rows, offsets: AnyArray, distinct: AnyArray) -> Array:
     def of_group(own: Rows) -> Array:
         columns = lax.stop_gradient(jnp.nan_to_num(own.scores[0]))
-        taken, weights, node = own.multiplicity(0), own.weights(0), jnp.arange(columns.shape[1])
-        p = count_of(own.size, len(node), node.dtype)
+        taken, weights = own.multiplicity(0), own.weights(0)
 
         def spreads(offset: Array) -> Array:
-            partner = columns[:, jnp.where(node < p, (node + offset) % p, node)]
-            each = _scores_with(columns, partner, own.shares(0))
+            each = _scores_at(own, 0, columns, offset)
+            each -= own.shares(0) @ each
             return jnp.stack([taken @ own.per_unit(0, each) ** 2, weights @ each**2]).sum(1)
 
-        clustered, plain = jnp.where(distinct[:, None], lax.map(spreads, offsets), 0).sum(0)
+        p = jnp.asarray(count_of(own.size, columns.shape[1], jnp.int32))
+        offsets, distinct = _sampled_offsets(p, columns.dtype)
+        clustered, plain = distinct @ lax.map(spreads, offsets)
         units = taken.sum()
         effect = clustered / plain * units / jnp.maximum(units - 1, 1)
         effect = jnp.minimum(effect, weights.sum() / units)

@@ -132,7 +132,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         if status == Status.INDEFINITE_COVARIANCE:
             refuse_indefinite(dataset, sample.correlation)
         warn_at_grid_end(result._at_grid_end)
-        if isinstance(result, TestedResult) and sample.rows and sample.rows.recipe.plain:
+        if isinstance(result, TestedResult):
             result = replace(result, _rows=sample.rows)
         result = replace(
             result,

@@ -1,6 +1,6 @@
 """THP: graphs for k groups, with a test for every edge."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 
@@ -11,8 +11,6 @@ from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import CORRECTIONS, rejections
 from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.checking.dependence import SPOILS_TESTS, warn_if_dependent
-from jaxgraph.inputs.checking.gaps import has_gaps
-from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs, Summary
 from jaxgraph.numerics.derivatives import no_derivative
@@ -22,11 +20,11 @@ from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.types import Array, Number, is_traced
-from jaxgraph.sample import Recipe, Sample
+from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.from_rows import Listed
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
-from jaxgraph.status import InputError, Status, flag
+from jaxgraph.status import Status, flag
 from jaxgraph.tuning.group_penalty import PENALTY_RULES, tuning_free_penalty
 
 
@@ -53,14 +51,16 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
         robust: Make the tests and intervals valid for skewed and heavy-tailed rows. `False` gives
             the paper's statistics, which assume Gaussian rows; so do `Moments`, having no rows.
+            It has no effect on paired groups, or with `correlation` or `missing`.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
         sparse: Work from the rows, in memory that grows linearly with p. The result is a
             `SparseResult`.
         capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
             is 127 under `jit` or `vmap`.
-        correlation: Only `"pearson"` can be fitted; the p-values hold for no other.
-        missing: Data with gaps are refused at every value, for the same reason.
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.thp_model(jax.random.key(0), k=3, p=16)
@@ -76,31 +76,14 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     penalty_rule: str = option(*PENALTY_RULES)
     robust: bool = option(True, False)
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        if self._recipe.latent:
-            raise InputError(
-                f"THP's p-values are not valid for correlation={self.correlation!r}. Its default "
-                "tests allow for skewed and discrete columns; for more power, apply "
-                "jaxgraph.transforms.normal_scores to each group. For a graph without tests, use "
-                "GroupGraphicalLasso or TIGER."
-            )
-        dataset = super()._read(data, groups, subjects, covariates)
-        if self.missing != "error" and has_gaps(dataset):
-            raise InputError(
-                f"THP's p-values are not valid with missing={self.missing!r}, and these data have "
-                "gaps. Drop the incomplete rows. For a graph without tests, use "
-                "GroupGraphicalLasso or TIGER."
-            )
-        return dataset._replace(recipe=Recipe())
-
     def _dense_needs(self) -> Needs:
-        return Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8)
+        return Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8, tested=True)
 
     def _warn_if_unsuited(self, summary: Summary) -> None:
         warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_TESTS)
 
     def _reads_rows(self) -> bool:
-        return self.robust or self.sparse
+        return True
 
     def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
         return "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
@@ -119,7 +102,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         self, sample: Sample, route: Route, columns: Array, fit: Listed
     ) -> SparseResult:
         assert sample.rows is not None
-        options = {"refit": self.refit, "robust": self.robust, "finite_sample": self.finite_sample}
+        robust = self.robust or not sample.rows.suit_the_paper
+        options = {"refit": self.refit, "robust": robust, "finite_sample": self.finite_sample}
         ready = listed.prepare(
             fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
         )
@@ -155,7 +139,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         coefficients, variance = solution.coefficients, solution.variance
         if self.refit:
             coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=route.mesh)
-        if self.robust and sample.rows is not None:
+        if sample.rows is not None and (self.robust or not sample.rows.suit_the_paper):
             evidence = robust_evidence(
                 sample.rows,
                 n,

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph.correlations.pairwise import observed
+from jaxgraph.inference.measured import Measured, correlations_of, measure
 from jaxgraph.inference.robust import row_weights
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import (
@@ -25,7 +27,7 @@ from jaxgraph.numerics.linalg import (
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.route import Route, quick_first
-from jaxgraph.runtime.types import Array
+from jaxgraph.runtime.types import Array, Number
 from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
@@ -36,7 +38,7 @@ _CLIP = 3
 # rounds, one wild value among a thousand comes down from any size.
 _CLIPPING_ROUNDS = 8
 # The lasso only chooses neighbours, which settle long before its last digits.
-_SELECTION_TOL = 2e-3
+SELECTION_TOL = 2e-3
 # Errors in the scales reach a test only through their products, so they need be no finer.
 _SCALE_TOL = 1e-3
 _SCALE_STEPS, _ALTERNATIONS = 6, 3
@@ -50,10 +52,19 @@ class Network(NamedTuple):
     scale: Array  # (k, p) multiplies each group's standardised columns
 
 
+class Prepared(NamedTuple):
+    """What a comparison starts from."""
+
+    measured: Measured
+    definite: Array  # (k, p, p) its correlations, repaired if need be
+    used: Array  # (p, p) the pairs that are neighbours in the pooled groups
+
+
 def _moments(values: Array, shares: Array) -> tuple[Array, Array]:
-    """Each column's mean and spread. A column of padding is given a spread of 1."""
-    centre = shares @ values
-    variance = shares @ (values - centre) ** 2
+    """Each column's mean and spread, gaps aside. A column of padding is given a spread of 1."""
+    seen = shares @ observed(values)
+    centre = shares @ jnp.nan_to_num(values) / seen
+    variance = shares @ jnp.nan_to_num(values - centre) ** 2 / seen
     return centre, jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
@@ -74,56 +85,85 @@ def _winsorize(rows: Rows) -> Array:
     return _standardized(jnp.clip(scores, -_CLIP, _CLIP), shares)
 
 
-def _together(rows: Rows) -> tuple[Array, Array]:
+def together(rows: Rows) -> tuple[Array, Array]:
     """All the groups' rows, and each one's share of the whole."""
     weights = jnp.concatenate([rows.weights(t) for t in range(len(rows.scores))])
     return jnp.concatenate(rows.scores), weights / weights.sum()
 
 
 @compiled()
-def _clip(rows: Rows) -> tuple[Rows, Array]:
-    """The clipped rows, and the (1, p, p) correlations of them all."""
-    rows = replace(rows, scores=rows.each_group(_winsorize))
-    together, shares = _together(rows)
-    return rows, with_diagonal((together.T * shares) @ together, 1)[None]
+def clip(rows: Rows) -> Rows:
+    """The rows, with wild values brought in."""
+    return replace(rows, scores=rows.each_group(_winsorize))
+
+
+@compiled()
+def _pool(rows: Rows) -> Array:
+    scores, shares = together(rows)
+    return with_diagonal((scores.T * shares) @ scores, 1)[None]
+
+
+@compiled()
+def _pool_estimates(measured: Measured, n: Array) -> tuple[Array, Array]:
+    """The groups' correlations made definite, and the (1, p, p) correlations of them all."""
+    pooled = jnp.tensordot(n / n.sum(), measured.correlation, 1)[None]
+    both = measured._replace(correlation=jnp.concatenate([measured.correlation, pooled])).definite()
+    return both[:-1], both[-1:]
+
+
+def selection_penalty(p: Number, n: Array) -> Array:
+    """The penalty at which the pooled groups choose their neighbours."""
+    return jnp.sqrt(jnp.log(jnp.maximum(p, 2)) / n.sum())
 
 
 @compiled()
 def _choose_neighbours(
     correlation: Array, n: Array, size: Array | None, route: Route
 ) -> SqrtLassoSolution:
-    p = count_of(size, correlation.shape[-1], n.dtype)
-    penalty = jnp.sqrt(jnp.log(jnp.maximum(p, 2)) / n.sum())
-    return regress_nodes(correlation, penalty, tol=_SELECTION_TOL, route=route)
+    penalty = selection_penalty(count_of(size, correlation.shape[-1], n.dtype), n)
+    return regress_nodes(correlation, penalty, tol=SELECTION_TOL, route=route)
+
+
+@compiled()
+def _neighbours(lasso: SqrtLassoSolution) -> Array:
+    return (lasso.coefficients[0] != 0) | (lasso.coefficients[0].T != 0)
+
+
+def weighted(rows: Rows, residuals: Array, variance: Array) -> Rows:
+    """The rows under the `row_weights` that the pooled groups' residuals give."""
+    scores, shares = together(rows)
+    weights = row_weights(scores, residuals, variance, shares, rows.size)
+
+    def of_group(own: Rows, weight: Array) -> Array:
+        return _standardized(jnp.sqrt(weight)[:, None] * own.scores[0], own.shares(0))
+
+    ends = np.cumsum([len(own) for own in rows.scores])[:-1]
+    return replace(rows, scores=rows.each_group(of_group, jnp.split(weights, ends)))
 
 
 @compiled()
 def _weigh(rows: Rows, lasso: SqrtLassoSolution) -> tuple[Rows, Array, Array]:
-    (together, shares), slopes = _together(rows), lasso.coefficients[0]
-    weights = row_weights(
-        together, together - together @ slopes.T, lasso.variance[0], shares, rows.size
-    )
-
-    def of_group(own: Rows, weight: Array) -> tuple[Array, Array]:
-        scores = _standardized(jnp.sqrt(weight)[:, None] * own.scores[0], own.shares(0))
-        return scores, with_diagonal((scores.T * own.shares(0)) @ scores, 1)
-
-    ends = np.cumsum([len(own) for own in rows.scores])[:-1]
-    scores, correlations = zip(*rows.each_group(of_group, jnp.split(weights, ends)), strict=True)
-    return (
-        replace(rows, scores=list(scores)),
-        jnp.stack(correlations),
-        (slopes != 0) | (slopes.T != 0),
-    )
+    scores = together(rows)[0]
+    rows = weighted(rows, scores - scores @ lasso.coefficients[0].T, lasso.variance[0])
+    return rows, correlations_of(rows), _neighbours(lasso)
 
 
-def prepare(rows: Rows, n: Array) -> tuple[Rows, Array, Array]:
+def prepare(rows: Rows, n: Array, p: int) -> Prepared:
     """Clip wild values, choose neighbours and weight the rows, the last two blind to the groups.
 
-    Returns the new rows, their (k, p, p) correlations, and the (p, p) pairs that are neighbours.
+    Ordered answers are not clipped. They, and rows with gaps, keep equal weights.
     """
-    rows, pooled = _clip(rows)
-    return _weigh(rows, quick_first(partial(_choose_neighbours, pooled, n, rows.size), Route()))
+
+    def choose(pooled: Array) -> SqrtLassoSolution:
+        return quick_first(partial(_choose_neighbours, pooled, n, rows.size), Route())
+
+    rows = rows if rows.recipe.latent else clip(rows)
+    if rows.recipe.plain:
+        rows, correlation, used = _weigh(rows, choose(_pool(rows)))
+        return Prepared(Measured.plain(rows, correlation), correlation, used)
+    measured = measure(rows, p, pooled=True)
+    definite, pooled = _pool_estimates(measured, n)
+    return Prepared(measured, definite, _neighbours(choose(pooled)))
 
 
 def _fit_scales(covariance: Array, coefficients: Array, shares: Array) -> Array:

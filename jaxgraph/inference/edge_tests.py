@@ -18,6 +18,8 @@ from jaxgraph.runtime.types import Array, Number
 
 # The bias correction can overshoot ±1. This much inside stays inside after rounding.
 NEARLY_ONE = 1 - 1e-6
+# Between these, a measured correlation between groups is more than noise and less than identity.
+_FAINT_OVERLAP, _MOST_OVERLAP = 0.05, 0.98
 
 
 class Evidence(NamedTuple):
@@ -28,6 +30,8 @@ class Evidence(NamedTuple):
     # (k, p, p) each estimate's variance over that for independent Gaussian rows, if it was measured
     inflation: Annotated[Array, Layout("pp", fill=1)] | None = None
     inflation_freedom: Array | None = None  # (k, 1, 1) the degrees of freedom of that measurement
+    # (k, k, p) if the groups share subjects, how their estimates of each variable's pairs correlate
+    overlap: Annotated[Array, Layout("p")] | None = None
 
     @property
     def pair_freedom(self) -> Array:
@@ -37,7 +41,14 @@ class Evidence(NamedTuple):
     @property
     def scores(self) -> Array:
         """Standard normal where there is no edge."""
-        return normal_scores(self.estimate, self.pair_freedom, *self[2:])
+        return normal_scores(self.estimate, self.pair_freedom, *self[2:4])
+
+    @property
+    def pair_overlap(self) -> Array | None:
+        """`overlap` for each pair."""
+        return (
+            None if self.overlap is None else overlap_of(self.overlap, self.overlap, self.overlap)
+        )
 
     def fisher(self) -> tuple[Array, Array]:
         """Fisher's transform of the estimate, and the inverse of its variance."""
@@ -54,6 +65,31 @@ def normal_scores(
     if inflation is None or inflation_freedom is None:
         return scores
     return jnp.sign(scores) * jnp.sqrt(as_chi_square(scores**2 / inflation, 1, inflation_freedom))
+
+
+def overlap_of(here: Array, there: Array, everyone: Array) -> Array:
+    """(k, k, m, m') correlations between groups, from a factor for each end of a pair."""
+    real = jnp.diagonal(everyone, axis1=-3, axis2=-2)[..., :1].mT[..., None, :, :]
+    typical = everyone.sum(-1, keepdims=True) / real.sum(-1, keepdims=True)
+    product = here.clip(0)[..., None] * there.clip(0)[..., None, :]
+    product /= jnp.maximum(typical, _FAINT_OVERLAP)[..., None]
+    same = jnp.eye(here.shape[-2], dtype=bool)[..., None, None]
+    return jnp.where(same, 1, jnp.minimum(product, _MOST_OVERLAP))
+
+
+def summed_squares(scores: Array, overlap: Array | None) -> Array:
+    """The sum of k squared normal scores, made to follow χ²(k) even if they are correlated.
+
+    The tail of such a sum is set by the largest eigenvalue of their correlations, for which the
+    largest row sum stands. The sum's deviance from k is divided by it, and turned back into a sum.
+    """
+    squared, k = (scores**2).sum(-3), scores.shape[-3]
+    if overlap is None:
+        return squared
+    ratio = jnp.maximum(squared / k, 1)
+    deviance = (ratio - 1 - jnp.log(ratio)) / overlap.sum(-3).max(-3)
+    guess = 1 + deviance + jnp.log1p(deviance + jnp.sqrt(2 * deviance))
+    return jnp.minimum(squared, k * (1 + deviance + jnp.log(guess)))
 
 
 def freedom_left(coefficients: Array, n: Array, finite_sample: bool) -> Array:
@@ -109,7 +145,7 @@ def from_slopes(evidence: Evidence, coefficients: Array, variance: Array) -> Evi
 @compiled()
 def chi(evidence: Evidence) -> tuple[Pairwise, Pairwise]:
     """The statistic U of (11), chi-distributed where no group has the edge, and its p-value."""
-    squared = (evidence.scores**2).sum(-3)
+    squared = summed_squares(evidence.scores, evidence.pair_overlap)
     return jnp.sqrt(squared), chi_square_tail(squared, evidence.estimate.shape[-3])
 
 
@@ -120,8 +156,10 @@ def linear(
 ) -> tuple[Pairwise, Pairwise]:
     """−V/√k of (19), which is standard normal and grows with Σ_t signs[t]·ω_t, and its p-value."""
     signs = (signs[:, None, None] if signs.ndim == 1 else signs).astype(evidence.estimate.dtype)
-    statistic = -(signs * evidence.scores).sum(-3) / jnp.sqrt((signs**2).sum(-3))
-    statistic = with_diagonal(statistic, 0)
+    variance = (signs**2).sum(-3)
+    if (overlap := evidence.pair_overlap) is not None:
+        variance = (signs[:, None] * signs * overlap).sum((-4, -3)).clip(1 - _MOST_OVERLAP)
+    statistic = with_diagonal(-(signs * evidence.scores).sum(-3) / jnp.sqrt(variance), 0)
     if alternative == "two-sided":
         return statistic, erfc(jnp.abs(statistic) / math.sqrt(2))
     toward = statistic if alternative == "greater" else -statistic

@@ -5,13 +5,14 @@ multivariate t law, such rows are given less weight. Then each estimate's varian
 the units' own scores, where the paper takes it from Gaussian theory.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.correlations.pair_scores import score_variance
+from jaxgraph.correlations.pair_scores import PairScores, typical_overlap
 from jaxgraph.inference.edge_tests import (
     NEARLY_ONE,
     Evidence,
@@ -19,9 +20,17 @@ from jaxgraph.inference.edge_tests import (
     weigh_evidence,
     within_bounds,
 )
+from jaxgraph.inference.measured import Measured, measure, without_ranks
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
-from jaxgraph.numerics.linalg import average_with_transpose, inner, variance_floor, with_diagonal
+from jaxgraph.numerics.linalg import (
+    average_with_transpose,
+    inner,
+    outer,
+    residuals,
+    variance_floor,
+    with_diagonal,
+)
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import Array
@@ -166,28 +175,51 @@ class Pooling(NamedTuple):
 
 
 @compiled()
-def measure_inflation(evidence: Evidence, weighted: Weighted, n: Array) -> Evidence:
+def measure_inflation(
+    evidence: Evidence,
+    measured: Measured,
+    coefficients: Array,
+    variance: Array,
+    feedback: Array,
+    n: Array,
+) -> Evidence:
     """Add to `evidence` the variances that the units' scores show."""
-    rows, correlation, coefficients, variance, feedback = weighted
+    (rows, correlation, influences), used = measured, coefficients != 0
+    maps = with_diagonal(-coefficients, 1) * lax.rsqrt(variance)[..., None]
+    r = residual_correlation(correlation, coefficients, variance).clip(-1, 1)
 
-    def of_group(own: Rows, slopes: Array, n: Array) -> Array:
-        scores, shares = jnp.asarray(own.scores[0]), own.shares(0)
-        left = _standardized(scores - scores @ slopes.T, shares)
-        r = average_with_transpose((left.T * shares) @ left)
-        return over_gaussian(score_variance(own, 0, left, r), r, n)
+    def of_group(own: Rows, n: Array, *arguments: Any) -> tuple[Array, Array, Array | None]:
+        scores = PairScores.of(own, *arguments)
+        noise = scores.noise(own)
+        expected = (
+            jnp.ones((1, 1), n.dtype) if noise is None else outer(noise) * n / own.weights(0).sum()
+        )
+        found = over_gaussian(scores.variance(own), scores.r, n) / expected
+        return found, expected, scores.columns if rows.links else None
 
-    own, used = jnp.stack(rows.each_group(of_group, coefficients, n)), coefficients != 0
+    found, expected, columns = zip(*rows.each_group(of_group, n, influences, maps, r), strict=True)
+    own = jnp.stack(found)
     centre = mean_over_pairs(own, rows.size)
     pooling = Pooling.of(rows, n, centre, mean_over_pairs((own - centre) ** 2, rows.size))
     estimate = only_if(
         (jnp.abs(evidence.estimate) >= NEARLY_ONE).any(),
-        lambda estimate: within_bounds(
-            estimate, residual_correlation(correlation, coefficients, variance), used & used.mT
-        ),
+        lambda estimate: within_bounds(estimate, r, used & used.mT),
         evidence.estimate,
     )
     inflation = pooling.inflation(own, used | used.mT, feedback)
-    return Evidence(estimate, evidence.freedom, inflation, pooling.freedom)
+    if influences[0] is not None:
+        # A strong edge does not quieten the noise of gaps and coarse answers, so it keeps its own.
+        inflation = jnp.where(used | used.mT, jnp.maximum(inflation, own), inflation)
+        inflation *= jnp.stack(expected)
+    shared = typical_overlap(rows, columns) if rows.links else None
+    return Evidence(estimate, evidence.freedom, inflation, pooling.freedom, shared)
+
+
+@compiled()
+def _residual_variances(correlation: Array, coefficients: Array, fitted: Array) -> Array:
+    """Those that `correlation` shows, unless its being indefinite has all but removed them."""
+    shown = residuals(correlation, jnp.arange(correlation.shape[-1]), coefficients)[1][..., 0]
+    return jnp.maximum(shown, fitted / 2)
 
 
 def robust_evidence(
@@ -204,11 +236,16 @@ def robust_evidence(
 
     The stages are compiled apart, so that the refit serves every sample size.
     """
-    weighted = downweight(rows, coefficients, variance)
-    if refit:
-        coefficients, variance, _ = least_squares(
-            weighted.correlation, weighted.coefficients, n, mesh=mesh
+    p = coefficients.shape[-1]
+    if (rows := without_ranks(rows, p)).recipe.plain:
+        rows, correlation, coefficients, variance, feedback = downweight(
+            rows, coefficients, variance
         )
-        weighted = weighted._replace(coefficients=coefficients, variance=variance)
-    evidence = weigh_evidence(*weighted[1:4], n, finite_sample)
-    return measure_inflation(evidence, weighted, n)
+        measured = Measured.plain(rows, correlation)
+        if refit:
+            coefficients, variance, _ = least_squares(correlation, coefficients, n, mesh=mesh)
+    else:
+        measured, feedback = measure(rows, p, pooled=False), np.zeros(n.shape, n.dtype)
+        variance = _residual_variances(measured.correlation, coefficients, variance)
+    evidence = weigh_evidence(measured.correlation, coefficients, variance, n, finite_sample)
+    return measure_inflation(evidence, measured, coefficients, variance, feedback, n)

@@ -1,63 +1,59 @@
 """MatrixGraphs' result, and its tests for edges."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.correlations.pair_scores import design_effects
 from jaxgraph.inference.edge_tests import Evidence
+from jaxgraph.inference.measured import correlations_of, measure, without_ranks
 from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.summarising.centring import read_subjects
 from jaxgraph.inputs.summarising.summary import summarise
 from jaxgraph.numerics.extent import count_of
-from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult
 from jaxgraph.results.penalized import GroupResult
 from jaxgraph.results.tests import TestedResult
-from jaxgraph.runtime.padding import padded
+from jaxgraph.runtime.padding import PerVariable, padded
 from jaxgraph.runtime.program import compiled, in_stages
 from jaxgraph.runtime.records import record, replace, static
 from jaxgraph.runtime.route import Route, quick_first
 from jaxgraph.runtime.types import Array, as_array, namespace
 from jaxgraph.sample import Rows, Sample
 from jaxgraph.solvers import least_squares
-from jaxgraph.solvers.nodewise.sqrt_lasso import regress_nodes
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
 from jaxgraph.tuning.group_penalty import loss_weights, tuning_free_penalty
 
 _TOL = 1e-4  # THP's default
 
 
-class _Regressions(NamedTuple):
-    correlation: Array
-    coefficients: Array
-    status: Array
-
-
 def _effective_sizes(rows: Rows) -> Array:
-    effects = design_effects(rows)
+    effects = design_effects(replace(rows, links=None))
     xp = namespace(effects)
     return as_array(xp.array([len(x) for x in rows.scores], effects.dtype) / xp.asarray(effects))
 
 
+@compiled("p")
+def _correlations(rows: Rows, p: int) -> Array:
+    return correlations_of(rows) if rows.recipe.plain else measure(rows, p, pooled=False).definite()
+
+
 @compiled()
-def _regress(rows: Rows, n: Array, route: Route) -> _Regressions:
-    each = rows.each_group(lambda own: (own.scores[0].T * own.shares(0)) @ own.scores[0])
-    correlation = with_diagonal(jnp.stack(each), 1)
-    penalty = tuning_free_penalty(
-        n, count_of(rows.size, correlation.shape[-1], n.dtype), "quantile"
-    )
-    fit = regress_nodes(correlation, penalty, weights=loss_weights(n), tol=_TOL, route=route)
-    return _Regressions(correlation, fit.coefficients, fit.status)
+def _regress(correlation: Array, n: Array, size: Array | None, route: Route) -> SqrtLassoSolution:
+    penalty = tuning_free_penalty(n, count_of(size, correlation.shape[-1], n.dtype), "quantile")
+    return regress_nodes(correlation, penalty, weights=loss_weights(n), tol=_TOL, route=route)
 
 
 @padded
 @in_stages
-def _evidence(rows: Rows, n: Array) -> Evidence:
+def _evidence(rows: Rows, n: Array, variables: PerVariable) -> Evidence:
     """What THP makes of the same rows and subjects."""
-    correlation, chosen, _ = quick_first(partial(_regress, rows, n), Route())
+    rows = without_ranks(rows, len(variables))
+    correlation = _correlations(rows, len(variables))
+    chosen = quick_first(partial(_regress, correlation, n, rows.size), Route()).coefficients
     return robust_evidence(rows, n, *least_squares(correlation, chosen, n, mesh=None)[:2])
 
 
@@ -78,7 +74,7 @@ class MatrixResult(GroupResult, TestedResult):
         return None if self._curvature is None else 1 / jnp.asarray(self._curvature)
 
     def _weigh(self) -> Evidence:
-        return self._each_replicate(_evidence, self._require_rows(), self._effective_sizes())
+        return self._on_rows(_evidence)
 
     def _effective_sizes(self) -> Array:
         return self._each_replicate(_effective_sizes, self._require_rows())

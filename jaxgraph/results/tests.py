@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -9,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inference import comparison, edge_tests
-from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, rejections
+from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, q_values_among, rejections
+from jaxgraph.inference.network_tests import STATISTICS, compare_networks, compare_variables
+from jaxgraph.inputs.reading.matching import chosen_variables
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results import tables
+from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.records import record, static
@@ -116,12 +120,15 @@ class GlobalTest:
     """A test that all groups have the same network.
 
     Attributes:
-        statistic: It grows with the differences, summed over pairs.
+        statistic: It grows with the differences, roughly as −log p does, but has no upper limit.
         p_value: The share of relabellings, the true one included, whose statistic is as large.
+        estimate: (k,) each group's strength, if that was tested: the summed size of the partial
+            correlations of its normal scores, over the pairs that the data show.
     """
 
     statistic: Array
     p_value: Array
+    estimate: Array | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.p_value):
@@ -157,25 +164,68 @@ class TestedResult(GraphResult, ABC):
         return self._edge_test(*self._compare(), ("chi-square", k - 1))
 
     @placed
-    def global_test(self, permutations: int = 999, key: Array | None = None) -> GlobalTest:
-        """Test that the networks do not differ at all, by permuting the units among the groups.
+    def global_test(
+        self,
+        permutations: int = 999,
+        key: Array | None = None,
+        *,
+        variables: Any = None,
+        statistic: str = "structure",
+    ) -> GlobalTest:
+        """Test that the groups have the same dependence, whatever their means, scales and skews.
 
         Args:
             permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
             key: Fixes the draws. By default they are the same in every call.
+            variables: Names or positions. Only the pairs among them are compared, still given all
+                the other variables.
+            statistic: `"structure"` for any difference, or `"strength"` for one in the summed size
+                of the partial correlations.
         """
-        self._count_groups("global_test()")
+        test = self._permuting("global_test()", compare_networks, permutations, key, statistic)
+        chosen = None if variables is None else chosen_variables(variables, self.variables)
+        return GlobalTest(**self._on_rows(test, chosen)._asdict())
+
+    @placed
+    def variable_test(
+        self, permutations: int = 999, key: Array | None = None, *, statistic: str = "structure"
+    ) -> "pd.DataFrame":
+        """Test, for each variable, that its partial correlations are the same in all groups.
+
+        The table has `variable`, `statistic`, `p_value` and `q_value`, most significant first. With
+        `statistic="strength"` it tests their summed size, which it gives as `estimate_<group>`.
+        The arguments are those of `global_test`.
+        """
+        import pandas as pd
+
+        require_one_fit(self, "variable_test()")
+        test = self._permuting("variable_test()", compare_variables, permutations, key, statistic)
+        found = jax.tree.map(lambda x: np.asarray(x, float), self._on_rows(test))
+        columns = {"variable": tables.named(self._labels.variables, np.arange(len(found.p_value)))}
+        if found.estimate is not None:
+            names = (f"estimate_{group}" for group in self.groups or ())
+            columns |= dict(zip(names, found.estimate, strict=True))
+        q_value = q_values_among(found.p_value, found.p_value, len(found.p_value), "fdr")
+        columns |= {"statistic": found.statistic, "p_value": found.p_value, "q_value": q_value}
+        table = pd.DataFrame(columns).infer_objects()
+        return table.sort_values("statistic", ascending=False, kind="stable", ignore_index=True)
+
+    def _permuting(
+        self, action: str, test: Callable[..., T], permutations: int, key: Any, statistic: str
+    ) -> Callable[..., T]:
+        self._count_groups(action)
         check_number("permutations", permutations, COUNT)
-        statistic, p_value = self._each_replicate(
-            lambda rows, n: comparison.permutation_test(rows, n, key, int(permutations)),
-            self._require_rows(),
-            self._effective_sizes(),
-        )
-        return GlobalTest(statistic=statistic, p_value=p_value)
+        check_option("statistic", statistic, STATISTICS)
+        return partial(test, key=key, permutations=int(permutations), statistic=statistic)
 
     def _compare(self) -> tuple[Array, Array, Array]:
+        return self._on_rows(comparison.differences)
+
+    def _on_rows(self, function: Callable[..., T], chosen: HostArray | None = None) -> T:
+        """`function(rows, n, chosen)` of each replicate. By default all variables are chosen."""
+        chosen = np.ones(self.precision.shape[-1], bool) if chosen is None else chosen
         rows, n = self._require_rows(), self._effective_sizes()
-        return self._each_replicate(comparison.differences, rows, n)
+        return self._each_replicate(lambda *own: function(*own, chosen), rows, n)
 
     def _edge_test(
         self, estimate: Array, statistic: Array, p_value: Array, law: tuple[str, int]
@@ -190,11 +240,6 @@ class TestedResult(GraphResult, ABC):
         return k
 
     def _require_rows(self) -> Rows:
-        if self._rows is None and not self._recipe.plain:
-            raise InputError(
-                "The tests' p-values are valid only for Pearson's correlation of complete rows, "
-                "and this fit set correlation= or missing=. Fit complete rows without those."
-            )
         if self._rows is None:
             raise InputError(
                 "This test needs the rows of the data, and this fit has none: it was made from "

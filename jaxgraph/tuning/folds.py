@@ -95,7 +95,7 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
     worth = sample.n / jnp.stack([rows.weights(t).sum() for t in range(len(sample.n))])
 
     if not rows.recipe.plain:
-        return _split_by_recipe(sample, counts, worth, hold_out)
+        return _split_by_recipe(sample, counts, worth, hold_out, keep_rows)
 
     def one(counts: Counts) -> Fold:
         covariance, centre, n = _moments(rows, counts)
@@ -121,7 +121,9 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
     return lax.map(one, counts)
 
 
-def _split_by_recipe(sample: Sample, counts: Counts, worth: Array, hold_out: bool) -> Fold:
+def _split_by_recipe(
+    sample: Sample, counts: Counts, worth: Array, hold_out: bool, keep_rows: bool
+) -> Fold:
     rows, p = rows_of(sample), sample.scale.shape[1]
 
     def estimates(recipe: Recipe, repair: bool) -> Callable[[Counts], tuple[Estimate, Array]]:
@@ -152,7 +154,9 @@ def _split_by_recipe(sample: Sample, counts: Counts, worth: Array, hold_out: boo
             sample.code,
             size=sample.size,
         )
-        training = training._replace(settled=own.settled.all())
+        training = training._replace(
+            settled=own.settled.all(), rows=replace(rows, taken=counts) if keep_rows else None
+        )
         if not hold_out:
             return Fold(training, None)
         rest, n = of_held_out(_left_out(rows, counts))

@@ -60,6 +60,7 @@ class Dataset(NamedTuple):
     held_fixed: list[AnyArray] | None = None
     categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
     interleaved: bool = False  # whether the groups' rows were mixed in one table
+    links: list[HostArray] | None = None  # each unit's subject, if any is in several groups
 
     @property
     def unit_counts(self) -> list[int]:
@@ -80,6 +81,7 @@ class Dataset(NamedTuple):
             blocks=[self.blocks[t] for t in order],
             labels=self.labels._replace(groups=names and tuple(names[t] for t in order)),
             units=self.units and [self.units[t] for t in order],
+            links=self.links and [self.links[t] for t in order],
             spent=self.spent and [self.spent[t] for t in order],
             held_fixed=self.held_fixed and [self.held_fixed[t] for t in order],
         )

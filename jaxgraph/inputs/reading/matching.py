@@ -49,3 +49,31 @@ def by_name(values: Any, names: Sequence[Hashable] | None, what: str, against: s
     if hasattr(values, "iloc"):
         return values.iloc[order_for(names, list(values.index), what, against)]
     return values
+
+
+def chosen_variables(wanted: Any, names: Sequence[Hashable]) -> HostArray:
+    """Mark two or more variables, given by name, by position or by a mask."""
+    if hasattr(wanted, "iloc") and getattr(wanted, "dtype", None) == np.dtype(bool):
+        wanted = by_name(wanted, names, "The labels of variables", "the data's columns")
+    items = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    items = [items] if isinstance(items, str | int) else list(items)
+    place, p = {name: j for j, name in enumerate(names)}, len(names)
+    if len(items) == p and all(isinstance(item, bool | np.bool_) for item in items):
+        found = np.flatnonzero(items).tolist()
+    elif all(item in place for item in items):
+        found = [place[item] for item in items]
+    elif all(isinstance(item, int | np.integer) and -p <= item < p for item in items):
+        found = items
+    else:
+        unknown = listing((repr(item) for item in items if item not in place), 5)
+        raise InputError(
+            f"variables must be the data's names or positions; these are not: {unknown}."
+        )
+    chosen = np.zeros(p, bool)
+    chosen[found] = True
+    if chosen.sum() < 2:
+        raise InputError(
+            "variables must hold at least two, since pairs are compared. For all the pairs of one "
+            "variable, use variable_test()."
+        )
+    return chosen

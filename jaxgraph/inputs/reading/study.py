@@ -1,12 +1,11 @@
 """Read data together with the subject and the covariates of each row."""
 
-from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxgraph.inputs.messages import listing, warn
+from jaxgraph.inputs.messages import listing
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.design import read_design
 from jaxgraph.inputs.reading.frames import column_names, is_frame, split_column, split_columns
@@ -23,7 +22,7 @@ from jaxgraph.inputs.reading.groups import (
 from jaxgraph.inputs.reading.labels import codes_of, in_row_order, read_labels
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.runtime.types import AnyArray, HostArray
-from jaxgraph.status import InputError, InputWarning
+from jaxgraph.status import InputError
 
 
 def read_unadjusted(
@@ -60,15 +59,17 @@ def read_unadjusted(
         dataset, positions = split_table(rests[0], groups)
         if subjects is not None:
             labels = [[labels[0][i] for i in index] for index in positions]
-            _warn_if_subjects_shared(labels)
         if covariates is not None:
             designs = [designs[0][index] for index in positions]
     elif several:
         dataset = read_groups(rests if names is None else dict(zip(names, rests, strict=True)))
     else:
         dataset = read_groups(rests[0])
-    units = None if subjects is None else _number_subjects(labels, dataset)
-    return dataset._replace(units=units, roles=roles), None if covariates is None else designs
+    if subjects is not None:
+        dataset = dataset._replace(
+            units=_number_subjects(labels, dataset), links=link_subjects(labels)
+        )
+    return dataset._replace(roles=roles), None if covariates is None else designs
 
 
 def named(covariates: Any, tables: Sequence[Any]) -> tuple[Hashable, ...]:
@@ -142,11 +143,10 @@ def _number_subjects(labels: list[list[Hashable]], dataset: Dataset) -> list[Hos
     return None if all(unit.max() + 1 == len(unit) for unit in units) else units
 
 
-def _warn_if_subjects_shared(labels: list[list[Hashable]]) -> None:
-    groups_of = Counter(label for own in labels for label in dict.fromkeys(own))
-    if shared := [repr(label) for label, count in groups_of.items() if count > 1]:
-        warn(
-            f"Subjects {listing(shared, 5)} are in more than one group. They are counted as "
-            "different subjects in each, so no test allows for the pairing.",
-            InputWarning,
-        )
+def link_subjects(labels: Sequence[Iterable[Hashable]]) -> list[HostArray] | None:
+    """Number each group's subjects over all groups; None unless some subject is in several."""
+    each = [list(dict.fromkeys(own)) for own in labels]
+    codes = codes_of([label for own in each for label in own])
+    if codes.max() + 1 == len(codes):
+        return None
+    return np.split(codes, np.cumsum([len(own) for own in each])[:-1])

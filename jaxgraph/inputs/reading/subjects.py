@@ -1,11 +1,12 @@
 """Read groups of subjects, each a (times, p) series."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxgraph.inputs.messages import name_of
+from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.arrays import as_numbers
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.design import read_design
@@ -19,11 +20,11 @@ from jaxgraph.inputs.reading.groups import (
     read_block,
     unpack,
 )
-from jaxgraph.inputs.reading.labels import in_row_order, rows_by_label
+from jaxgraph.inputs.reading.labels import in_row_order, read_labels, rows_by_label
 from jaxgraph.inputs.reading.matching import by_name
-from jaxgraph.inputs.reading.study import named, read_unadjusted, share_out
+from jaxgraph.inputs.reading.study import link_subjects, named, read_unadjusted, share_out
 from jaxgraph.inputs.reading.suspects import warn_if_not_measurements
-from jaxgraph.runtime.types import AnyArray, namespace
+from jaxgraph.runtime.types import AnyArray, HostArray, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
@@ -33,7 +34,9 @@ def read_uncentred(
 ) -> tuple[Dataset, list[AnyArray] | None]:
     """Each group's rows, one subject after another, and its design if there are covariates."""
     if subjects is None:
-        return _read_series(unwrap(data), groups, covariates)
+        return _read_series(unwrap(data), groups, None, covariates)
+    if not isinstance(subjects, str | int) and rank(unwrap(data)) == (4 if groups is None else 3):
+        return _read_series(unwrap(data), groups, subjects, covariates)
     return _sorted_by_subject(*read_unadjusted(data, groups, subjects, covariates))
 
 
@@ -51,15 +54,18 @@ def _sorted_by_subject(
     return ordered, designs and sort(designs)
 
 
-def _read_series(data: Any, groups: Any, covariates: Any) -> tuple[Dataset, list[AnyArray] | None]:
+def _read_series(
+    data: Any, groups: Any, subjects: Any, covariates: Any
+) -> tuple[Dataset, list[AnyArray] | None]:
     """Read subjects that come as separate series."""
     if isinstance(data, Mapping) and rank(data) == 3:
         groups, covariates = (
             _by_subject(groups, data, "groups"),
             _by_subject(covariates, data, "covariates"),
         )
-        data = list(data.values())
+        subjects, data = _by_subject(subjects, data, "subjects"), list(data.values())
     members, group_names = _sort_into_groups(data, groups)
+    links = _links(members, group_names, groups, subjects)
     if any(isinstance(own, Mapping) for own in members):
         if hasattr(covariates, "iloc"):
             covariates = [_by_subject(covariates, own, "covariates") for own in members]
@@ -76,12 +82,33 @@ def _read_series(data: Any, groups: Any, covariates: Any) -> tuple[Dataset, list
         members, designs, roles = _read_covariates(members, group_names, groups, covariates)
     read = [_read_group(m, f" of group {name_of(group_names, t)}") for t, m in enumerate(members)]
     units = [np.repeat(np.arange(len(lengths)), lengths) for _, _, lengths in read]
-    raw = Dataset([rows for rows, _, _ in read], Labels(None, group_names), units, roles=roles)
+    raw = Dataset(
+        [rows for rows, _, _ in read], Labels(None, group_names), units, roles=roles, links=links
+    )
     dataset = align(raw, [names for _, names, _ in read])
     for t, rows in enumerate(dataset.blocks):
         if isinstance(rows, np.ndarray):
             warn_if_not_measurements(rows, dataset.labels.variables, dataset.where(t))
     return dataset, designs
+
+
+def _links(members: list[Any], names: Names, groups: Any, subjects: Any) -> list[HostArray] | None:
+    """Which series are of one subject: by `subjects`, or else by their names in every group."""
+    counts = [len(own) for own in members]
+    if subjects is None:
+        return link_subjects(members) if all(isinstance(x, Mapping) for x in members) else None
+    if groups is None:
+        parts = zip(share_out(subjects, counts, names, "subjects", 1), counts, strict=True)
+        labels = [read_labels(own, count, "subject") for own, count in parts]
+    else:
+        whole = read_labels(in_row_order(groups, subjects, "subjects"), sum(counts), "subject")
+        labels = [[whole[i] for i in index] for index in rows_by_label(groups, len(whole)).values()]
+    if repeated := [repr(x) for own in labels for x, count in Counter(own).items() if count > 1]:
+        raise InputError(
+            f"Subjects {listing(repeated, 5)} have several series in one group. Join each one's "
+            "series, or pass a long table with a subject for each row."
+        )
+    return link_subjects(labels)
 
 
 def _by_subject(values: Any, subjects: Any, name: str) -> Any:

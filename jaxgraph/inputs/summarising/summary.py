@@ -15,6 +15,7 @@ from jaxgraph.runtime.budget import ACCELERATOR
 from jaxgraph.runtime.devices import on_accelerator
 from jaxgraph.runtime.padding import Layout, Pairwise, Scores, Size, padded
 from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import AnyArray, Array, HostArray, as_array, is_traced, namespace
 from jaxgraph.sample import (
     Recipe,
@@ -34,6 +35,8 @@ _NARROW = 32
 _RECIPE_ARRAYS = 16
 # The working arrays of one block of nodes, on an accelerator.
 _BLOCK_ARRAYS = 6
+# The copies of the rows' scores for all pairs that a test holds.
+_SCORE_ARRAYS = 3
 
 
 class Needs(NamedTuple):
@@ -48,6 +51,7 @@ class Needs(NamedTuple):
     # For a method that works from the rows, the length of each node's list. It gets no
     # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
     listed: int = 0
+    tested: bool = False  # whether, under a recipe, it holds each row's score for every pair
 
 
 class Summary(NamedTuple):
@@ -111,6 +115,8 @@ def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int)
     tables = recipe.levels**2 if recipe.correlation == "polychoric" else 0
     arrays = needs.arrays if recipe.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
     besides = _BLOCK_ARRAYS * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
+    if needs.tested and not recipe.plain:
+        besides += _SCORE_ARRAYS * sum(sizes) * p * p // 2
     depth = needs.listed and needs.listed + max(sizes)
     memory.check_memory(dataset, arrays * itemsize, needs.if_too_large, depth, besides * itemsize)
 
@@ -138,11 +144,12 @@ def _with_rows(
         unit_counts=counts_of_units,
         shortfall=shortfall,
         recipe=recipe,
+        links=dataset.links,
     )
     if not needs.effective_size:
         return sample._replace(rows=rows)
     if dataset.units is not None:
-        n = xp.maximum(n / xp.asarray(design_effects(rows)), 2)
+        n = xp.maximum(n / xp.asarray(design_effects(replace(rows, links=None))), 2)
     return sample._replace(rows=rows, n=as_array(n))
 
 

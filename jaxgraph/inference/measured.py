@@ -1,0 +1,108 @@
+"""The rows in the form that tests need, whatever their recipe."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.correlations import ranks
+from jaxgraph.correlations.estimate import estimator_of
+from jaxgraph.correlations.influence import Influence, Margins, shared_rows_of
+from jaxgraph.correlations.pairwise import standardized
+from jaxgraph.correlations.repair import repaired
+from jaxgraph.numerics.extent import on_real_pairs
+from jaxgraph.numerics.linalg import outer, with_diagonal
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array
+from jaxgraph.sample import Recipe, Rows
+
+# A group's correlation is too far from the pooled one to be linearised there, beyond this many
+# standard errors.
+_FAR_APART = 3
+
+
+@compiled("p")
+def as_normal_scores(rows: Rows, p: int) -> Rows:
+    """Each of the first `p` columns as normal scores within its group, standardised."""
+
+    def of_group(own: Rows) -> Array:
+        weights, given = own.weights(0), jnp.asarray(own.scores[0])
+        values = jnp.where(weights[:, None] > 0, given[:, :p], jnp.nan)
+        scores = standardized(ranks.normal_scores(ranks.Order.of(values), values, weights), weights)
+        return given.at[:, :p].set(jnp.where(jnp.isnan(given[:, :p]), jnp.nan, scores[0]))
+
+    ordinal = rows.recipe.correlation == "polychoric"
+    recipe = rows.recipe if ordinal else Recipe(missing=rows.recipe.missing)
+    return replace(rows, scores=rows.each_group(of_group), recipe=recipe)
+
+
+def without_ranks(rows: Rows, p: int) -> Rows:
+    """Normal scores estimate the same Gaussians' correlations as ρ and τ do, with less noise."""
+    ranked = rows.recipe.correlation in ("spearman", "kendall")
+    return as_normal_scores(rows, p) if ranked else rows
+
+
+def correlations_of(rows: Rows) -> Array:
+    """The (k, p, p) correlations of complete, standardised rows."""
+    each = rows.each_group(lambda own: (own.scores[0].T * own.shares(0)) @ own.scores[0])
+    return with_diagonal(jnp.stack(each), 1)
+
+
+class Measured(NamedTuple):
+    """Rows, with their correlations and each one's part in those."""
+
+    rows: Rows
+    correlation: Array  # (k, p, p); unbiased, and so perhaps indefinite
+    influences: list[Influence] | list[None]  # None where a row's part is its outer product
+
+    @classmethod
+    def plain(cls, rows: Rows, correlation: Array) -> "Measured":
+        """For complete rows under Pearson's correlation."""
+        return cls(rows, correlation, [None] * len(correlation))
+
+    def definite(self) -> Array:
+        """The correlations, fit for regressions."""
+        if self.influences[0] is None:
+            return self.correlation
+        bounded = jnp.clip(self.correlation, -1, 1)
+        return lax.map(lambda own: repaired(own, self.rows.size), bounded)  # type: ignore[no-any-return]
+
+
+@compiled("p", "pooled")
+def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
+    """Estimate the correlations of `p` variables with gaps or ordered answers.
+
+    For a comparison, the estimates are linear around the `pooled` ones wherever the groups are
+    close. Those vary less than a small group's own.
+    """
+
+    def solve(own: Rows) -> tuple[Margins, Array, Array, Array]:
+        weights = own.weights(0)
+        margins = Margins.of(
+            own.recipe, jnp.asarray(own.scores[0]), weights, p if own.size is None else own.size
+        )
+        worth = shared_rows_of(margins, weights) * outer(margins.hermite[0] ** 2)
+        return margins, *margins.solve(weights), worth[:p, :p]
+
+    margins, rhos, unexplained, worths = map(list, zip(*rows.each_group(solve), strict=True))
+    if pooled:
+        each, worth = jnp.stack([rho[:p, :p] for rho in rhos]), jnp.stack(worths)
+        common = (worth * each).sum(0) / jnp.maximum(worth.sum(0), 1e-6)
+        near = ((each - common) ** 2 * worth < (_FAR_APART * (1 - common**2)) ** 2).all(0)
+        rhos = [x.at[:p, :p].set(jnp.where(near, common, x[:p, :p])) for x in rhos]
+        unexplained = [x.at[:p, :p].multiply(1 - near.astype(x.dtype)) for x in unexplained]
+
+    def linearise(own: Rows, margins: Margins, rho: Array, rest: Array) -> tuple[Influence, Array]:
+        weights = own.weights(0)
+        influence = margins.around(on_real_pairs(rho, own.size), rest, weights, p, own.size)
+        if own.recipe.missing != "em":
+            return influence, influence.mean(weights)
+        values = jnp.asarray(own.scores[0])
+        found = estimator_of(own.recipe, values, weights > 0, p, own.size, repair=False)(weights)
+        return influence, with_diagonal(on_real_pairs(found.correlation, own.size), 1)
+
+    influences, correlations = zip(
+        *rows.each_group(linearise, margins, rhos, unexplained), strict=True
+    )
+    return Measured(rows, jnp.stack(correlations), list(influences))

@@ -1,0 +1,129 @@
+"""From a block of pairs' residual correlations to the statistic that compares the groups."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.inference.distributions import as_chi_square
+from jaxgraph.inference.edge_tests import NEARLY_ONE
+from jaxgraph.inference.robust import OWN_SHARE
+from jaxgraph.numerics.linalg import variance_floor
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.types import Array, Number
+from jaxgraph.sample import Rows
+
+# A larger correction for skew comes from a few wild units, where the expansion fails.
+_MOST_SKEW = 0.1
+# A group's own level of variance is taken at half its logarithm if it has only this many units.
+_UNITS_FOR_A_LEVEL = 4
+# Groups that are copies of each other differ by rounding, against this share of their variance.
+_RIDGE = 1e-4
+
+
+class Pairs(NamedTuple):
+    """(k, m, m') arrays for residuals of pooled variance 1."""
+
+    r: Array  # their correlation: pooled, or a group's own if the pair has its own slopes
+    shift: Array  # their mean score about that
+    slopes: Array  # the mean of the two ends' slopes on each other
+    own: Array  # (m, m')
+
+    @property
+    def estimate(self) -> Array:
+        """The partial correlations.
+
+        Under a shared slope, a group's is the pooled one plus its mean score. A freed pair is
+        judged by its slopes: they carry a real difference in full, but only part of a chance one.
+        """
+        found = jnp.where(self.own, self.slopes, self.r + 2 * self.slopes + self.shift)
+        return jnp.clip(found, -NEARLY_ONE, NEARLY_ONE)
+
+    @property
+    def _room(self) -> Array:
+        return jnp.maximum(1 - self.r**2, 1 - NEARLY_ONE)
+
+    @property
+    def compared(self) -> Array:
+        """Fisher's transform of a freed pair; of the others, its term that removes their skew."""
+        skew = jnp.clip(self.r * self.shift / self._room, -_MOST_SKEW, _MOST_SKEW)
+        return jnp.where(self.own, jnp.arctanh(self.estimate), self.shift * (1 + skew))
+
+    def on_compared_scale(self, variance: Array) -> Array:
+        """The variance of `compared`, from that of the mean scores."""
+        return variance / jnp.where(self.own, self._room**2, 1)
+
+
+def _units(rows: Rows) -> tuple[Array, Array]:
+    """(k, 1, 1) each group's units, and its share of the degrees of freedom."""
+    units = jnp.array(rows.sizes, rows.shortfall.dtype)[:, None, None]
+    return units, (units - 1) / (units - 1).sum()
+
+
+def relative_variances(variance: Array, rows: Rows) -> Array:
+    """A unit's variance in each group, over that in all."""
+    units, share = _units(rows)
+    per_unit = variance * units + variance_floor(variance.dtype) ** 2
+    return per_unit / (share * per_unit).sum(0)
+
+
+def wald(
+    estimate: Array, variance: Array, rows: Rows, level: Array, noise: Number, overlap: Array | None
+) -> Array:
+    """Welch's statistic for equal means, from variances that are partly pooled.
+
+    Args:
+        estimate: (k, m, m'), as is its `variance`.
+        level: (k, 1, 1) the mean `relative_variances`, which is high in a group with heavy tails.
+        noise: What else is known to scale each variance.
+        overlap: (k, k, m, m') the estimates' correlations, if the groups share subjects.
+    """
+    k, (units, share), floor = len(estimate), _units(rows), variance_floor(variance.dtype)
+    per_unit = variance * units + floor**2
+    expected = noise * (level + floor) ** (units / (units + _UNITS_FOR_A_LEVEL))
+    pooled = expected * (share * per_unit / expected).sum(0)
+    blend = pooled + OWN_SHARE * (per_unit - pooled)
+    if overlap is None:
+        weight = units / blend
+        leverage = weight / weight.sum(0)
+        statistic = (weight * (estimate - (leverage * estimate).sum(0)) ** 2).sum(0)
+        return as_chi_square(statistic, k - 1, (units - 1).sum())
+    # Differences within a subject have no skew to offset, so only the other units' part is pooled.
+    alone, subjects = _unpaired(rows)
+    spread = jnp.sqrt(per_unit * (blend / per_unit) ** alone / units)
+    covariance = (
+        (overlap + _RIDGE * jnp.eye(k, dtype=overlap.dtype)[..., None, None])
+        * spread[:, None]
+        * spread
+    )
+    statistic, paired = _against_first(estimate, covariance), 1 - (share * alone).sum()
+    freedom = jnp.maximum(subjects - 1 - (k - 1) * (1 - paired), 1)
+    left = jnp.maximum(freedom - (k - 2) * paired, 1)  # as for Hotelling's T²
+    return as_chi_square(statistic * left / freedom, k - 1, left)
+
+
+def _unpaired(rows: Rows) -> tuple[Array, Array]:
+    """(k, 1, 1) the share of each group's subjects that are in no other, and the number of all."""
+    assert rows.links is not None
+    taken = [rows.multiplicity(t) for t in range(len(rows.links))]
+    subject = jnp.concatenate(rows.links)
+    visits = segment_sums(jnp.concatenate(taken), subject, len(subject), ordered=False)
+    alone = [x @ (visits[own] == 1) / x.sum() for x, own in zip(taken, rows.links, strict=True)]
+    return jnp.stack(alone)[:, None, None], (visits > 0).sum(dtype=visits.dtype)
+
+
+def _against_first(estimate: Array, covariance: Array) -> Array:
+    """The squared Mahalanobis length of the groups' differences from the first, by elimination."""
+    State = tuple[Array, Array, Array]
+    covariance = covariance[1:] - covariance[:1]
+    covariance = covariance[:, 1:] - covariance[:, :1]
+
+    def eliminate(t: Array, state: State) -> State:
+        total, left, covariance = state
+        pivot = covariance[t, t]
+        slope = jnp.where(pivot > 0, covariance[t] / pivot, 0)
+        total += jnp.where(pivot > 0, left[t] ** 2 / pivot, 0)
+        return total, left - slope * left[t], covariance - slope[:, None] * covariance[t]
+
+    start = jnp.zeros_like(estimate[0]), estimate[1:] - estimate[:1], covariance
+    return lax.fori_loop(0, len(estimate) - 1, eliminate, start)[0]  # type: ignore[no-any-return]
