@@ -2,5 +2,16 @@ from benchmarks.harness import main
 
 main(
     "benchmarks.tables",
-    ["tiger", "thp", "robustness", "splits", "matrix_graphs", "mpe", "awkward", "case", "series"],
+    [
+        "tiger",
+        "thp",
+        "robustness",
+        "splits",
+        "comparisons",
+        "matrix_graphs",
+        "mpe",
+        "awkward",
+        "case",
+        "series",
+    ],
 )

@@ -73,7 +73,7 @@ def chi_rates(law: str, p: int, seed: int, robust: bool = True, n: int = 200) ->
     (draw, empty, times), rng = LAWS[law], np.random.default_rng(seed)
     truth = np.stack([np.eye(p)] * 2) if empty else model(seed, 2, p)
     groups = [draw(rng, precision, n) for precision in truth]
-    fit = jg.THP(robust=robust).fit(groups, subjects=np.arange(n) // times)
+    fit = jg.THP(robust=robust).fit(groups, subjects=list(np.arange(2 * n).reshape(2, n) // times))
     edges, absent = np.triu(truth[0] != 0, 1), np.triu(truth[0] == 0, 1)
     plain, found = (np.asarray(fit.chi_test().reject(*rule)) for rule in [(0.05,), (0.1, "fdr")])
     rates = [plain[absent].mean(), found[absent].sum() / max(found.sum() / 2, 1)]

@@ -39,7 +39,8 @@ def split(units: np.ndarray, shares: Sequence[int], seed: int) -> list[np.ndarra
 
 def fit_thp(parts: list[np.ndarray]) -> object:
     _, times, p = parts[0].shape
-    subjects = [np.arange(len(part)).repeat(times) for part in parts]
+    ends = np.cumsum([len(part) for part in parts])
+    subjects = [own.repeat(times) for own in np.split(np.arange(ends[-1]), ends[:-1])]
     return jg.THP().fit([part.reshape(-1, p) for part in parts], subjects=subjects)
 
 

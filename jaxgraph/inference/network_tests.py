@@ -48,8 +48,10 @@ _TIE = 1e-3
 _LEAST_STEP = 0.005
 # The weights of four statistics: the sum of squared differences, as they are and in units of their
 # variances; the largest such sum for one variable; and the largest difference.
-_MARGINAL_WEIGHTS, _PARTIAL_WEIGHTS = (0.6, 0, 0.1, 0.1), (0, 0.05, 0.05, 0.1)
-_SUBSET_WEIGHTS = 0, 0.5, 0.2, 0.3
+_MARGINAL_WEIGHTS, _PARTIAL_WEIGHTS = (0.68, 0, 0.12, 0.12), (0, 0, 0, 0.08)
+_FEW_WEIGHTS, _MANY_WEIGHTS = (0, 0.5, 0.2, 0.3), (0, 0, 0.6, 0.4)
+# Residuals' sums over the pairs of more variables than this pick up the regressions' overfit.
+_FEW_VARIABLES = 25
 
 
 class Outcome(NamedTuple):
@@ -155,12 +157,21 @@ def _strength_draws(
     return _strengths(data, compared, n, chosen, cells, labels)
 
 
+def _evened(rows: Rows, n: Array) -> AnyArray:
+    """Effective sizes in proportion to the rows.
+
+    A group's own would tilt the pooled regressions towards whichever has the steadier subjects.
+    """
+    counts = np.array([len(own) for own in rows.scores])
+    return namespace(n).asarray(n).sum() * (counts / counts.sum()).astype(n.dtype)  # type: ignore[no-any-return]
+
+
 def _arguments(
     rows: Rows, n: Array, chosen: AnyArray, key: Array | None, count: int
 ) -> tuple[Any, ...]:
     cells, labels = relabel(rows, key, count)
     labels = Padding.of(labels[0], Labels).add(labels, Labels)
-    return rows, n, chosen.astype(n.dtype), cells, labels
+    return rows, _evened(rows, n), chosen.astype(n.dtype), cells, labels
 
 
 def _surprise(draws: AnyArray) -> AnyArray:
@@ -203,7 +214,9 @@ def compare_networks(
     xp = namespace(arguments)
     if statistic == "strength":
         strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return _judged(_surprise(_strength_differences(sums.sum(2), n)), strengths.sum(1) / 2)
+        return _judged(
+            _surprise(_strength_differences(sums.sum(2), arguments[1])), strengths.sum(1) / 2
+        )
 
     def summaries(spread: Array, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
         total, largest, raw = xp.asarray(spread)[..., chosen]
@@ -211,7 +224,8 @@ def compare_networks(
         return [pair for pair in zip(weights, each, strict=True) if pair[0]]
 
     if not chosen.all():
-        return _judged(_combined(summaries(_partial_draws(*arguments), _SUBSET_WEIGHTS)))
+        weights = _FEW_WEIGHTS if chosen.sum() <= _FEW_VARIABLES else _MANY_WEIGHTS
+        return _judged(_combined(summaries(_partial_draws(*arguments), weights)))
     marginal, partial = _whole_draws(*arguments)
     parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(partial, _PARTIAL_WEIGHTS)
     return _judged(_combined(parts))
@@ -229,6 +243,6 @@ def compare_variables(
     xp = namespace(arguments)
     if statistic == "strength":
         strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return _judged(_surprise(_strength_differences(sums, n)), strengths)
+        return _judged(_surprise(_strength_differences(sums, arguments[1])), strengths)
     total, largest, _ = xp.asarray(_partial_draws(*arguments))
     return _judged(_combined([(0.5, total), (0.5, largest)]))

@@ -11,13 +11,16 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for
+from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for, row_scores
 from jaxgraph.numerics.linalg import inner, variance_floor
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.types import AnyArray, Array
 from jaxgraph.sample import Rows
 
 State = TypeVar("State")
+
+# A random group can have one value throughout a column that is mostly ties.
+_LEAST_VARIANCE = 0.1
 
 
 class Shuffles(NamedTuple):
@@ -63,6 +66,17 @@ def _shifted(values: Array, offset: Array) -> Array:
     return lax.dynamic_slice_in_dim(values, offset, len(values) // 2)
 
 
+def _random_spreads(shuffles: Shuffles, columns: list[Array]) -> list[Array]:
+    """The (p,) standard deviations of each group in the last draw.
+
+    Giving them to the true groups leaves their correlations as they are. Had they all kept a
+    variance of exactly 1, relabelled groups would mix too evenly, and p-values be too large.
+    """
+    one = shuffles._replace(members=shuffles.members[..., -1:], totals=shuffles.totals[..., -1:])
+    moments = zip(one.means(columns), one.means([x**2 for x in columns]), strict=True)
+    return [jnp.sqrt(jnp.maximum(b - a**2, _LEAST_VARIANCE))[:, 0] for a, b in moments]
+
+
 def over_pairs(
     shuffles: Shuffles,
     contrast: Contrast,
@@ -80,28 +94,29 @@ def over_pairs(
     spread = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     columns = [own.columns / spread[t] for t, own in enumerate(scores)]
     r = sum(sizes[t] * (x.T * rows.shares(t)) @ x for t, x in enumerate(columns))
-    means = [jnp.tile(x, (2, 1)) for x in shuffles.means(columns)]
-    seconds = [jnp.tile(x, (2, 1)) for x in shuffles.means([x**2 for x in columns])]
+    stretch = _random_spreads(shuffles, columns)
+    loose = [x * own for x, own in zip(columns, stretch, strict=True)]
+    means = [jnp.tile(x, (2, 1)) for x in shuffles.means(loose)]
+    seconds = [jnp.tile(x, (2, 1)) for x in shuffles.means([x**2 for x in loose])]
     scales = [lax.rsqrt(jnp.maximum(b - a**2, floor)) for a, b in zip(means, seconds, strict=True)]
-    if noise is None:
-        scores = [PairScores(x, r) for x in columns]
     # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
     excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
     is_true = jnp.arange(shuffles.members.shape[-1]) == 0
 
     def at(offset: Array, state: State) -> State:
-        each, unit = [own.at(offset) for own in scores], jnp.ones((k, 1), dtype)
+        products, about = [x * jnp.roll(x, -offset, 1) for x in loose], along(r, offset)
+        unit, values = jnp.ones((k, 1), dtype), []
         if noise is not None:
             # Units of unlike groups can trade places once their scores have one variance.
-            unit = spread * jnp.roll(spread, -offset, 1)
+            each, unit = [own.at(offset) for own in scores], spread * jnp.roll(spread, -offset, 1)
             found = jnp.stack([rows.shares(t) @ own for t, own in enumerate(each)])
             common = sizes @ (found / unit) / (sizes @ (1 / unit))
-            each = [(own - common) / unit[t] for t, own in enumerate(each)]
-        about, values = along(r, offset)[:, None], []
-        for t, mean in enumerate(shuffles.means(each)):
-            products = mean + about * (seconds[t][:p] + _shifted(seconds[t], offset)) / 2
-            covariance = products - means[t][:p] * _shifted(means[t], offset)
-            value = covariance * scales[t][:p] * _shifted(scales[t], offset) - about
+            for t, x in enumerate(columns):
+                rest = (each[t] - common) / unit[t] - row_scores(x, jnp.roll(x, -offset, 1), about)
+                products[t] += stretch[t] * jnp.roll(stretch[t], -offset) * rest
+        for t, mean in enumerate(shuffles.means(products)):
+            covariance = mean - means[t][:p] * _shifted(means[t], offset)
+            value = covariance * scales[t][:p] * _shifted(scales[t], offset) - about[:, None]
             values.append(unit[t, :, None] * value)
         if known is not None:
             which, estimate = (along(x, offset)[..., None] for x in known)
