@@ -128,22 +128,34 @@ class Rows:
         """Each row's weight in a mean over its group."""
         return self.weights(group) / self.weights(group).sum()
 
+    def of_group(self, t: int) -> "Rows":
+        """One group's rows alone."""
+        return replace(
+            self,
+            scores=[jnp.asarray(self.scores[t])],
+            units=self.units and [self.units[t]],
+            unit_counts=self.unit_counts[t : t + 1],
+            shortfall=self.shortfall[t : t + 1],
+            taken=self.taken and [self.taken[t]],
+            links=None,
+        )
+
+    def as_columns(self) -> Array:
+        """(k, p, n) vectors whose products are the correlations. Small groups end in zeros."""
+        each = [(x.T * jnp.sqrt(self.shares(t))) for t, x in enumerate(self.scores)]
+        most = max(map(len, self.scores))
+        return jnp.stack([jnp.pad(x, ((0, 0), (0, most - x.shape[1]))) for x in each])
+
+    def from_columns(self, columns: Array) -> list[Array]:
+        """The inverse of `as_columns`, for any (k, m, n) vectors."""
+        return [
+            (columns[t, :, : len(x)] * lax.rsqrt(self.shares(t))).T
+            for t, x in enumerate(self.scores)
+        ]
+
     def each_group(self, function: Callable[..., T], *stacks: Any) -> list[T]:
         """`function(rows, *arrays)` of each group's own rows and its part of the `stacks`."""
-
-        def own(t: int) -> tuple[Any, ...]:
-            rows = replace(
-                self,
-                scores=[jnp.asarray(self.scores[t])],
-                units=self.units and [self.units[t]],
-                unit_counts=self.unit_counts[t : t + 1],
-                shortfall=self.shortfall[t : t + 1],
-                taken=self.taken and [self.taken[t]],
-                links=None,
-            )
-            return rows, *(stack[t] for stack in stacks)
-
-        groups = list(map(own, range(len(self.scores))))
+        groups = [(self.of_group(t), *(x[t] for x in stacks)) for t in range(len(self.scores))]
         if self.size is None or len(groups) == 1:
             return [function(*group) for group in groups]
         # Padded groups have one shape, so a loop serves, and the function is compiled once.

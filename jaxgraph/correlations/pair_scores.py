@@ -151,6 +151,15 @@ def block_variance(own: Rows, here: Array, there: Array, r: Array) -> Array:
     return _unbiased(own, (total - mean**2) / own.weights(0).sum())
 
 
+def variance_between(own: Rows, here: Array, there: Array, r: Array) -> Array:
+    """`unit_variance` for each pair of a column `here` and one `there`."""
+    if own.units is None:
+        return block_variance(own, here, there, r)
+    return lax.map(
+        lambda x: unit_variance(own, row_scores(x[0][:, None], there, x[1])), (here.T, r)
+    )  # type: ignore[no-any-return]
+
+
 def _subject_products(rows: Rows, scores: Sequence[Array]) -> Array:
     """(k, k, m) covariances of the groups' means of (n, m) `scores`, from shared subjects."""
     assert rows.links is not None
@@ -174,6 +183,16 @@ def _as_correlation(products: Array) -> Array:
 def overlap(rows: Rows, scores: Sequence[Array]) -> Array:
     """(k, k, m) correlations of the groups' means of (n, m) `scores`, where subjects are shared."""
     return _as_correlation(_subject_products(rows, scores))
+
+
+def overlap_between(rows: Rows, here: Sequence[Array], there: Sequence[Array], r: Array) -> Array:
+    """(k, k, m, m') `overlap` for each pair of a column `here` and one `there`."""
+
+    def of_column(j: Array) -> Array:
+        ends = enumerate(zip(here, there, strict=True))
+        return overlap(rows, [row_scores(a[:, j, None], b, r[t, j]) for t, (a, b) in ends])
+
+    return jnp.moveaxis(lax.map(of_column, jnp.arange(r.shape[1])), 0, 2)
 
 
 def _sampled_offsets(p: Array, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:

@@ -26,7 +26,6 @@ from jaxgraph.inputs.settings import (
 from jaxgraph.inputs.summarising.summary import Needs, Summary
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.linalg import worst
-from jaxgraph.numerics.lists import as_columns
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.graph import warn_if_impossible
 from jaxgraph.results.sparse import SparseResult
@@ -149,6 +148,8 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
         if result._twins is not None:
             refuse_twins(summary.dataset, on_host(result._twins)[:, : summary.mean.shape[1], 0])
         result = replace(result, _labels=summary.dataset.labels)
+        if result._statistic is not None:
+            result = replace(result, _rows=summary.sample.rows, _n=summary.sample.n)
         warn_if_impossible(result, type(self).__name__)
         return report(result, type(self).__name__)
 
@@ -187,7 +188,7 @@ def _given_up(fit: Listed, penalty: Any, status: Array) -> SparseResult:
 def _terms(estimator: Regressions[Fit], sample: Sample) -> Terms:
     assert sample.rows is not None
     sound = first_failure(sample.code, settings_code(estimator)) == 0
-    columns = jnp.where(sound, as_columns(list(sample.rows.scores)), 0)  # so that solvers end
+    columns = jnp.where(sound, sample.rows.as_columns(), 0)  # so that solvers end
     limits = estimator.penalty, estimator.tol, estimator.max_iter
     return Terms(columns, loss_weights(sample.n), *map(jnp.asarray, limits))
 

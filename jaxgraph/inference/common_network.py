@@ -4,6 +4,7 @@ Equal partial correlations mean equal slopes only once each group's columns are 
 So the scales are fitted along with the slopes.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -166,45 +167,66 @@ def prepare(rows: Rows, n: Array, p: int) -> Prepared:
     return Prepared(measured, definite, _neighbours(choose(pooled)))
 
 
-def _fit_scales(covariance: Array, coefficients: Array, shares: Array) -> Array:
-    """The factors d on each group's columns that make the regressions most likely.
+def best_scales(apply: Callable[[Array], Array], own_part: Array) -> Array:
+    """The (k, p) factors d on each group's columns that make the regressions most likely.
 
-    They minimise `dᵀAd/2 − Σ log d`, where dᵀAd sums the standardised residual variances.
+    They minimise `dᵀAd/2 − Σ log d`, where dᵀAd sums the standardised residual variances. `apply`
+    multiplies by A, and `own_part` is its diagonal.
     """
-    residual_map = with_diagonal(-coefficients, 1)
-    variance = sum_groups(shares * inner(residual_map @ covariance, residual_map))
-    residual_map *= lax.rsqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
-    quadratic = (residual_map.mT @ residual_map) * covariance
 
     def newton_step(_: Array, factors: Array) -> Array:
-        curvature = diagonal(quadratic)[:, None] + factors**-2
+        curvature = own_part + factors**-2
         step = conjugate_gradients(
-            lambda direction: direction @ quadratic + direction / factors**2,
-            1 / factors - factors @ quadratic,
+            lambda direction: apply(direction) + direction / factors**2,
+            1 / factors - apply(factors),
             tol=_SCALE_TOL,
             max_iter=_MOST_STEPS,
             precondition=lambda remainder: remainder / curvature,
         )
-        return factors + step / jnp.maximum((-2 * step / factors).max(2, keepdims=True), 1)
+        return factors + step / jnp.maximum((-2 * step / factors).max(1, keepdims=True), 1)
 
-    return lax.fori_loop(0, _SCALE_STEPS, newton_step, jnp.ones_like(quadratic[:, :1]))[:, 0]
+    return lax.fori_loop(0, _SCALE_STEPS, newton_step, jnp.ones_like(own_part))  # type: ignore[no-any-return]
+
+
+def standardising(residual_map: Array, image: Array, shares: Array) -> Array:
+    """A map to residuals, rescaled to pooled variance 1. `image` is it times the covariances."""
+    variance = sum_groups(shares * inner(image, residual_map))
+    return residual_map * lax.rsqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
+
+
+def alternate(
+    network: Network,
+    shares: Array,
+    slopes_for: Callable[[Network], Array],
+    factors_for: Callable[[Network], Array],
+) -> Network:
+    """Fit the slopes, then the scales, and repeat; the slopes come last."""
+
+    def step(index: Array, network: Network) -> Network:
+        scale = network.scale
+        scale *= lax.cond(index > 0, factors_for, lambda _: jnp.ones_like(scale), network)
+        scale *= lax.rsqrt(sum_groups(shares[..., 0] * scale**2))
+        return Network(slopes_for(network._replace(scale=scale)), scale)
+
+    return lax.fori_loop(0, _ALTERNATIONS, step, network)  # type: ignore[no-any-return]
 
 
 @compiled()
 def refit(network: Network, correlation: Array, used: Array, own: Array, n: Array) -> Network:
-    """Fit the slopes, then the scales, and repeat; the slopes come last."""
+    """The network on the `used` pairs, in which the `own` ones may differ between the groups."""
     shares = (n / n.sum())[:, None, None]
 
-    def alternate(index: Array, network: Network) -> Network:
-        coefficients, scale = network
-        covariance = correlation * outer(scale)
-        scale *= lax.cond(
-            index > 0,
-            lambda: _fit_scales(covariance, coefficients, shares),
-            lambda: jnp.ones_like(scale),
-        )
-        scale *= lax.rsqrt(sum_groups(shares[..., 0] * scale**2))
-        slopes = shared_slopes(correlation * outer(scale), coefficients, used | own, own, shares)
-        return Network(slopes, scale)
+    def slopes_for(network: Network) -> Array:
+        covariance = correlation * outer(network.scale)
+        return shared_slopes(covariance, network.coefficients, used | own, own, shares)
 
-    return lax.fori_loop(0, _ALTERNATIONS, alternate, network)
+    def factors_for(network: Network) -> Array:
+        covariance, maps = (
+            correlation * outer(network.scale),
+            with_diagonal(-network.coefficients, 1),
+        )
+        maps = standardising(maps, maps @ covariance, shares)
+        quadratic = (maps.mT @ maps) * covariance
+        return best_scales(lambda x: (x[:, None] @ quadratic)[:, 0], diagonal(quadratic))
+
+    return alternate(network, shares, slopes_for, factors_for)

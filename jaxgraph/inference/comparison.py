@@ -16,7 +16,7 @@ from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.measured import without_ranks
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.robust import mean_over_pairs
-from jaxgraph.inference.wald import Pairs, relative_variances, wald
+from jaxgraph.inference.wald import Covariances, Pairs, relative_variances, wald
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
     diagonal,
@@ -63,13 +63,11 @@ class Residuals(NamedTuple):
         left = fitted
         if data.measured.influences[0] is not None:
             left = average_with_transpose(maps @ data.measured.correlation @ maps.mT)
-        variance = diagonal(left)
+        both = (
+            Covariances(x, diagonal(x)[:, :, None], diagonal(x)[:, None]) for x in (fitted, left)
+        )
         slopes = network.coefficients * factor[:, None] / factor
-        spread = jnp.sqrt(jnp.maximum(diagonal(fitted), floor))
-        r = jnp.where(own, fitted / outer(spread), jnp.tensordot(shares, fitted, 1))
-        slopes *= jnp.where(own, spread[:, None, :] / spread[:, :, None], 1)
-        shift = left - r * (variance[:, :, None] + variance[:, None, :]) / 2
-        return cls(maps, Pairs(r, shift, average_with_transpose(slopes), own))
+        return cls(maps, Pairs.of(next(both), next(both), (slopes, slopes.mT), own, shares))
 
 
 def freeing_rate(rows: Rows) -> Number:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from jaxgraph.correlations.pair_scores import typical_overlap
 from jaxgraph.inference import tiles
 from jaxgraph.inference.robust import reweight
 from jaxgraph.numerics.linalg import inner, variance_floor
-from jaxgraph.numerics.lists import Lists, as_columns, residuals_of
+from jaxgraph.numerics.lists import Lists, residuals_of
 from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.sharding import own_parts, replicate
 from jaxgraph.runtime.types import Array
 from jaxgraph.sample import Rows
@@ -58,17 +60,16 @@ def prepare(
     variance = jnp.maximum(inner(left, left)[..., 0], variance_floor(left.dtype))
     if not robust:
         return Prepared(nodes, variance, for_tests(lists, left), None)
-    groups = []
-    for t, count in enumerate(map(len, rows.scores)):
-        scores, residuals = (count**0.5 * x[t, :, :count].T for x in (columns, left))
-        groups.append(reweight(scores, residuals, variance[t], rows.shares(t)))
+    each = enumerate(zip(rows.from_columns(columns), rows.from_columns(left), strict=True))
+    groups = [reweight(*own, variance[t], rows.shares(t)) for t, own in each]
     weighted, scales, feedback = zip(*groups, strict=True)
     scale = jnp.stack(scales)[:, lists.members[0]]
     lists = lists._replace(values=lists.values * scale / scale[..., :1])
-    fit = for_tests(*regress(lists, as_columns(list(weighted))))
+    fit = for_tests(*regress(lists, replace(rows, scores=weighted).as_columns()))
     sums = own_parts(mesh, tiles.inflation_sums, nodes, fit, rows)
     pooling = tiles.pool(sums, fit, rows)
-    return Prepared(nodes, variance, fit, tiles.Robust(rows, pooling, jnp.stack(feedback)))
+    shared = typical_overlap(rows, rows.from_columns(fit.unit)) if rows.links else None
+    return Prepared(nodes, variance, fit, tiles.Robust(rows, pooling, jnp.stack(feedback), shared))
 
 
 class Tested(NamedTuple):

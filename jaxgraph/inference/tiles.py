@@ -11,11 +11,18 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.correlations.pair_scores import variance_between
 from jaxgraph.inference.distributions import chi_square_tail
-from jaxgraph.inference.edge_tests import freedom_left, normal_scores, within_bounds
+from jaxgraph.inference.edge_tests import (
+    freedom_left,
+    normal_scores,
+    overlap_of,
+    summed_squares,
+    within_bounds,
+)
 from jaxgraph.inference.multiplicity import cutoff
 from jaxgraph.inference.robust import Pooling, over_gaussian
-from jaxgraph.numerics.linalg import inner, sum_groups, variance_floor
+from jaxgraph.numerics.linalg import inner, variance_floor
 from jaxgraph.numerics.lists import Lists
 from jaxgraph.runtime.blocks import map_blocks
 from jaxgraph.runtime.types import Array
@@ -55,6 +62,7 @@ class Robust(NamedTuple):
     rows: Rows  # for their units
     pooling: Pooling
     feedback: Array
+    overlap: Array | None  # as in `Evidence`
 
 
 class Strongest(NamedTuple):
@@ -64,81 +72,77 @@ class Strongest(NamedTuple):
     squared: Array  # (1, m, width) the squared statistics; negative in a place that is empty
     counts: Array  # (1, m, bins) of the p-values of all its pairs
 
+    @classmethod
+    def empty(cls, n: Array, nodes: int, width: int) -> "Strongest":
+        """For groups of sizes `n`, before any pair is tested."""
+        zero = jnp.zeros_like(n, shape=(len(n), nodes, width))
+        members = jnp.zeros_like(zero[:1], jnp.int32)
+        counts = jnp.zeros_like(members, shape=(1, nodes, _BINS))
+        return cls(Lists(members, zero), zero[:1] - 1, counts)
 
-class _Tile(NamedTuple):
+
+class Tile(NamedTuple):
     """The pairs of two runs of nodes, whose numbers may go past p."""
 
-    fit: Residuals
+    p: int
     here: Array
     there: Array
 
     @property
     def owned(self) -> Array:
-        p, node = self.fit.unit.shape[1], self.here[:, None]
+        """Which pairs belong to their first ends."""
+        p, node = self.p, self.here[:, None]
         twice = 2 * (self.there - node)
         return (node < p) & (twice > 0) & ((twice < p) | (twice == p) & (self.there < p))
 
     def ends(self, values: Array) -> tuple[Array, Array]:
-        p = values.shape[1]
-        return values[:, self.here % p], values[:, self.there % p]
+        """The two runs' parts of (k, p, ...) values."""
+        return values[:, self.here % self.p], values[:, self.there % self.p]
 
-    def slopes(self) -> tuple[Array, Array]:
-        """Of the first ends on the second, and of the second on the first."""
-        p = self.fit.unit.shape[1]
+    def entries(self, lists: Lists) -> tuple[Array, Array]:
+        """What the first ends' lists hold for the second, and the second's for the first."""
 
         def spread_out(nodes: Array, others: Array) -> Array:
-            members, values = self.fit.slopes.at(nodes % p)
-            place = jnp.where((values != 0).any(0), (members[0] - others[0]) % p, p)
+            members, values = lists.at(nodes % self.p)
+            place = jnp.where((values != 0).any(0), (members[0] - others[0]) % self.p, self.p)
             empty = jnp.zeros_like(values, shape=(len(values), len(nodes), len(others)))
             return empty.at[:, jnp.arange(len(nodes))[:, None], place].set(values, mode="drop")
 
         return spread_out(self.here, self.there), spread_out(self.there, self.here).mT
 
-    def correlation(self) -> Array:
-        a, b = self.ends(self.fit.unit)
-        return a @ b.mT
+    def products(self, columns: Array) -> Array:
+        """Of the ends' (k, p, n) vectors."""
+        here, there = self.ends(columns)
+        return here @ there.mT
 
-    def over_gaussian(self, rows: Rows, r: Array) -> Array:
-        """As `correlations.pair_scores.score_variance` measures it."""
-        a, b = self.ends(self.fit.unit)
-        if rows.units is None:
-            both, cubic = a**2 @ (b**2).mT, a @ (b**3).mT + a**3 @ b.mT
-            fourth = inner(a**2, a**2) + inner(b**2, b**2).mT
-            variance = jnp.maximum(both - r * cubic + r**2 * (fourth + 2 * both) / 4, 0)
-        else:
-            variance = jnp.stack(list(map(_by_units, a, b, r, map(jnp.asarray, rows.units))))
-        units = jnp.array(rows.unit_counts, r.dtype)
-        variance *= (units / (units - 1) * rows.shortfall)[:, None, None]
-        return over_gaussian(variance, r, self.fit.n[:, None, None])
+    def variances(self, columns: Array, rows: Rows, r: Array) -> Array:
+        """Of the groups' mean scores about `r`."""
+        ends = enumerate(zip(*map(rows.from_columns, self.ends(columns)), r, strict=True))
+        return jnp.stack([variance_between(rows.of_group(t), *own) for t, own in ends])
 
-
-def _by_units(a: Array, b: Array, r: Array, units: Array) -> Array:
-    """The sum over units of their summed scores, squared."""
-    order = jnp.argsort(units)
-    last = jnp.append(jnp.diff(units[order]) != 0, True)
-
-    def add_row(
-        sums: tuple[Array, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], None]:
-        (own, total), (x, y, ends_unit) = sums, row
-        own += x[:, None] * y - r * (x[:, None] ** 2 + y**2) / 2
-        return (jnp.where(ends_unit, 0, own), total + jnp.where(ends_unit, own**2, 0)), None
-
-    zero = jnp.zeros_like(r)
-    return lax.scan(add_row, (zero, zero), (a.T[order], b.T[order], last))[0][1]
+    def keep_best(self, held: "Strongest", estimate: Array, squared: Array) -> "Strongest":
+        """Let this tile's pairs take the places of weaker ones."""
+        squared = jnp.concatenate([held.squared, squared], -1)
+        best = lax.top_k(squared.astype(jnp.float32), held.squared.shape[-1])[1]
+        members = jnp.broadcast_to(self.there % self.p, (1, *estimate.shape[1:]))
+        joined = [
+            jnp.concatenate(x, -1) for x in zip(held.estimates, (members, estimate), strict=True)
+        ]
+        members, estimate, squared = (jnp.take_along_axis(x, best, -1) for x in (*joined, squared))
+        return Strongest(Lists(members, estimate), squared, held.counts)
 
 
-def _over_tiles(
-    fit: Residuals, nodes: Array, start: Callable[[Array], T], add: Callable[[_Tile, T], T]
+def over_tiles(
+    columns: Array, nodes: Array, start: Callable[[Array], T], add: Callable[[Tile, T], T]
 ) -> T:
     """Fold `add` over the tiles of each block of (1, m) consecutive `nodes`, from its `start`."""
-    k, p, _ = fit.unit.shape
+    k, p, _ = columns.shape
     side = min(max(math.isqrt(_TILE_ENTRIES // k), _SHORTEST_SIDE), _LONGEST_SIDE, p)
 
     def of_block(here: Array) -> T:
         def add_tile(index: Array, state: T) -> T:
             there = here[0] + 1 + index * side + jnp.arange(side)
-            return add(_Tile(fit, here, there.astype(here.dtype)), state)
+            return add(Tile(p, here, there.astype(here.dtype)), state)
 
         count = math.ceil((len(here) - 1 + p // 2) / side)
         return lax.fori_loop(0, count, add_tile, start(here))  # type: ignore[no-any-return]
@@ -146,15 +150,21 @@ def _over_tiles(
     return map_blocks(of_block, nodes[0], math.ceil(nodes.size / math.ceil(nodes.size / side)))
 
 
+def _over_gaussian(tile: Tile, fit: Residuals, rows: Rows, r: Array) -> Array:
+    return over_gaussian(tile.variances(fit.unit, rows, r), r, fit.n[:, None, None])
+
+
 def inflation_sums(nodes: Array, fit: Residuals, rows: Rows) -> Array:
     """Over each node's pairs, the (k, m, 2) sums of `over_gaussian` less 1, and of its square."""
 
-    def add(tile: _Tile, sums: Array) -> Array:
-        excess = jnp.where(tile.owned, tile.over_gaussian(rows, tile.correlation()) - 1, 0)
+    def add(tile: Tile, sums: Array) -> Array:
+        excess = jnp.where(
+            tile.owned, _over_gaussian(tile, fit, rows, tile.products(fit.unit)) - 1, 0
+        )
         return sums + jnp.stack([excess.sum(-1), inner(excess, excess)[..., 0]], -1)
 
-    return _over_tiles(
-        fit, nodes, lambda here: jnp.zeros_like(fit.n, shape=(len(fit.n), len(here), 2)), add
+    return over_tiles(
+        fit.unit, nodes, lambda here: jnp.zeros_like(fit.n, shape=(len(fit.n), len(here), 2)), add
     )
 
 
@@ -175,37 +185,32 @@ def strongest_pairs(
     nodes: Array, fit: Residuals, robust: Robust | None, alpha: Array, width: int
 ) -> Strongest:
     """Test all the pairs of some consecutive `nodes`, and keep `width` for each."""
-    k, p, _ = fit.unit.shape
 
-    def start(here: Array) -> Strongest:
-        zero = jnp.zeros_like(fit.n, shape=(k, len(here), width))
-        members = jnp.zeros_like(zero[:1], jnp.int32)
-        counts = jnp.zeros_like(members, shape=(1, len(here), _BINS))
-        return Strongest(Lists(members, zero), zero[:1] - 1, counts)
-
-    def add(tile: _Tile, held: Strongest) -> Strongest:
-        r, (forward, backward) = tile.correlation(), tile.slopes()
+    def add(tile: Tile, held: Strongest) -> Strongest:
+        r, (forward, backward) = tile.products(fit.unit), tile.entries(fit.slopes)
         estimate, (here, there) = r + forward + backward, tile.ends(fit.freedom)
-        inflation = freedom = None
+        inflation = freedom = shared = None
         if robust is not None:
             estimate = within_bounds(estimate, r, (forward != 0) & (backward != 0))
-            own, fitted = tile.over_gaussian(robust.rows, r), (forward != 0) | (backward != 0)
+            own, fitted = (
+                _over_gaussian(tile, fit, robust.rows, r),
+                (forward != 0) | (backward != 0),
+            )
             inflation = robust.pooling.inflation(own, fitted, robust.feedback)
             freedom = robust.pooling.freedom
+        if robust is not None and (each := robust.overlap) is not None:
+            shared = overlap_of(each[..., tile.here % tile.p], each[..., tile.there % tile.p], each)
         scores = normal_scores(estimate, (here[..., None] + there[:, None]) / 2, inflation, freedom)
-        squared = jnp.where(tile.owned, sum_groups(scores**2), -1)
-        cells = 0, jnp.arange(len(tile.here))[:, None], _bin(chi_square_tail(squared[0], k), alpha)
+        squared = jnp.where(tile.owned, summed_squares(scores, shared), -1)
+        cells = (
+            0,
+            jnp.arange(len(tile.here))[:, None],
+            _bin(chi_square_tail(squared, len(r)), alpha),
+        )
         counts = held.counts.at[cells].add(1, mode="drop", wrap_negative_indices=False)
-        squared = jnp.concatenate([held.squared, squared], -1)
-        best = lax.top_k(squared.astype(jnp.float32), width)[1]
-        members = jnp.broadcast_to(tile.there % p, (1, *r.shape[1:]))
-        joined = [
-            jnp.concatenate(x, -1) for x in zip(held.estimates, (members, estimate), strict=True)
-        ]
-        members, estimate, squared = (jnp.take_along_axis(x, best, -1) for x in (*joined, squared))
-        return Strongest(Lists(members, estimate), squared, counts)
+        return tile.keep_best(held._replace(counts=counts), estimate, squared[None])
 
-    return _over_tiles(fit, nodes, start, add)
+    return over_tiles(fit.unit, nodes, lambda here: Strongest.empty(fit.n, len(here), width), add)
 
 
 def decide(found: Strongest, p: int, alpha: Array, correction: str) -> tuple[Array, Array]:

@@ -21,6 +21,14 @@ _UNITS_FOR_A_LEVEL = 4
 _RIDGE = 1e-4
 
 
+class Covariances(NamedTuple):
+    """Of m residuals with m' others, in k groups."""
+
+    between: Array  # (k, m, m')
+    here: Array  # (k, m, 1) variances
+    there: Array  # (k, 1, m')
+
+
 class Pairs(NamedTuple):
     """(k, m, m') arrays for residuals of pooled variance 1."""
 
@@ -28,6 +36,28 @@ class Pairs(NamedTuple):
     shift: Array  # their mean score about that
     slopes: Array  # the mean of the two ends' slopes on each other
     own: Array  # (m, m')
+
+    @classmethod
+    def of(
+        cls,
+        fitted: Covariances,
+        left: Covariances,
+        slopes: tuple[Array, Array],
+        own: Array,
+        shares: Array,
+    ) -> "Pairs":
+        """From the residuals' covariances as `fitted`, and as they are `left` in the rows.
+
+        The `slopes` are those of the first ends on the second, and of the second on the first.
+        """
+        floor = variance_floor(shares.dtype)
+        here, there = (jnp.sqrt(jnp.maximum(x, floor)) for x in fitted[1:])
+        r = jnp.where(
+            own, fitted.between / (here * there), jnp.tensordot(shares, fitted.between, 1)
+        )
+        ratio = jnp.where(own, there / here, 1)
+        shift = left.between - r * (left.here + left.there) / 2
+        return cls(r, shift, (slopes[0] * ratio + slopes[1] / ratio) / 2, own)
 
     @property
     def estimate(self) -> Array:

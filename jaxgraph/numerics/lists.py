@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxgraph.runtime.blocks import in_blocks
-from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array
+from jaxgraph.runtime.types import Array
 
 
 class Lists(NamedTuple):
@@ -27,16 +26,6 @@ class Lists(NamedTuple):
         """The same lists, with room for more members."""
         more = (0, 0), (0, 0), (0, width - self.members.shape[-1])
         return Lists(jnp.pad(self.members, more, "edge"), jnp.pad(self.values, more))
-
-
-@compiled()
-def as_columns(scores: list[AnyArray]) -> Array:
-    """k groups' standardised rows as (k, p, n) vectors whose products are the correlations.
-
-    Smaller groups are padded with zeros.
-    """
-    most = max(map(len, scores))
-    return jnp.stack([jnp.pad(x.T / len(x) ** 0.5, ((0, 0), (0, most - len(x)))) for x in scores])
 
 
 def gram_of(listed: Array) -> Array:

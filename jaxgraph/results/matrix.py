@@ -16,7 +16,7 @@ from jaxgraph.inputs.summarising.summary import summarise
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult
 from jaxgraph.results.penalized import GroupResult
-from jaxgraph.results.tests import TestedResult
+from jaxgraph.results.tests import TestedResult, testable
 from jaxgraph.runtime.padding import PerVariable, padded
 from jaxgraph.runtime.program import compiled, in_stages
 from jaxgraph.runtime.records import record, replace, static
@@ -77,7 +77,7 @@ class MatrixResult(GroupResult, TestedResult):
         return self._on_rows(_evidence)
 
     def _effective_sizes(self) -> Array:
-        return self._each_replicate(_effective_sizes, self._require_rows())
+        return self._each_replicate(_effective_sizes, testable(self._rows))
 
     def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
         return read_subjects(data, groups, *self._reading, subjects, covariates, self._recipe)

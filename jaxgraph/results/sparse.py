@@ -1,20 +1,33 @@
 """The result of a fit with `sparse=True`."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.inference.listed_comparison import Kept, listed_differences
+from jaxgraph.inference.multiplicity import CORRECTIONS, q_values_among
+from jaxgraph.inputs.messages import warn
+from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
 from jaxgraph.numerics.lists import Lists
+from jaxgraph.results import tables
+from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.network import NetworkResult
 from jaxgraph.results.tables import Entries
+from jaxgraph.results.tests import testable
 from jaxgraph.results.thp import THPResult
+from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, static
 from jaxgraph.runtime.sharding import on_host
 from jaxgraph.runtime.types import Array, HostArray
+from jaxgraph.sample import Labels, Rows
+from jaxgraph.status import InputWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @compiled()
@@ -22,6 +35,37 @@ def _nearly_impossible(rows: Lists, diagonal: Array) -> Array:
     """Whether any entry implies a partial correlation near ±1. No symmetrising rule raises one."""
     root = jnp.sqrt(diagonal)
     return (jnp.abs(rows.values) > 0.999 * root * root[:, rows.members[0], 0]).any()
+
+
+@dataclass(frozen=True, repr=False)
+class SparseDifferences:
+    """The difference test of a sparse fit, which keeps each variable's most significant pairs."""
+
+    _found: Kept
+    _labels: Labels
+    _p: int
+
+    def edges(self, alpha: float = 0.05, correction: str = "fdr") -> "pd.DataFrame":
+        """The table that `EdgeTest.edges` gives."""
+        check_number("alpha", alpha, PROBABILITY)
+        check_option("correction", correction, CORRECTIONS)
+        found, p = self._found, self._p
+        q_value = found.q_values(p, correction)
+        cutoffs = {"none": found.p_value <= alpha, "support": found.p_value <= alpha / p**2}
+        rejected = cutoffs.get(correction, q_value <= alpha)
+        if crowded := np.count_nonzero(rejected & found.last):
+            warn(
+                f"{crowded} variables have more pairs that differ than their lists hold, so the "
+                "table has only their most significant ones. Raise capacity, or lower alpha.",
+                InputWarning,
+            )
+        source, target = np.sort(found.ends[:, rejected], 0)
+        tests = {"statistic": found.statistic, "p_value": found.p_value, "q_value": q_value}
+        tests = {name: column[rejected] for name, column in tests.items()}
+        return tables.test_table(source, target, found.estimate[:, rejected], tests, self._labels)
+
+    def __repr__(self) -> str:
+        return f"SparseDifferences(p={self._p}, kept={len(self._found.p_value)})"
 
 
 @record
@@ -41,6 +85,8 @@ class SparseResult(NetworkResult):
     _diagonal: Array  # (k, m, 1)
     _statistic: Array | None = None  # (1, m, width) the chi statistic of each entry of those rows
     _twins: Array | None = None  # only in a fit that gave up on repeated columns; see `Listed`
+    _rows: Rows | None = None  # THP's, with the groups' effective sizes
+    _n: Array | None = None
     # "and" and "or" are TIGER's rules. Under "once", a pair is in the list of only one of its ends.
     _rule: str = static()
     _correction: str = static(default="none")
@@ -60,6 +106,16 @@ class SparseResult(NetworkResult):
         """
         values = self._regressions.values[..., : self._shape[-1], 1:]
         return values if len(self._shape) == 2 else values[..., 0, :, :]
+
+    @placed
+    def difference_test(self) -> "SparseDifferences":
+        """THP's test that a partial correlation is equal in all groups, for every pair."""
+        require_one_fit(self, "difference_test()")
+        if self._statistic is None or self._shape[0] < 2:
+            raise ValueError("difference_test() needs a THP fit of at least two groups.")
+        rows, n = testable(self._rows), np.asarray(self._n)
+        found = listed_differences(rows, n, self._statistic.shape[-1])
+        return SparseDifferences(found, self._labels, self._shape[-1])
 
     @property
     def _shape(self) -> tuple[int, ...]:

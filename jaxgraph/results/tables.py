@@ -77,6 +77,23 @@ def edge_table(
     return pd.DataFrame({name: column[order] for name, column in columns.items()}).infer_objects()
 
 
+def test_table(
+    source: HostArray,
+    target: HostArray,
+    estimates: HostArray,
+    tests: dict[str, HostArray],
+    labels: Labels,
+) -> "pd.DataFrame":
+    """One row for each pair, with its (k, pairs) `estimates`, most significant first."""
+    import pandas as pd
+
+    columns = _names_of((source, source, target), labels, False)
+    for group, own in zip(labels.groups or range(len(estimates)), estimates, strict=False):
+        columns[f"partial_correlation_{group}"] = own.astype(float)
+    order = np.lexsort((-np.abs(tests["statistic"]), tests["p_value"]))
+    return pd.DataFrame({name: x[order] for name, x in (columns | tests).items()}).infer_objects()
+
+
 def frequency_table(
     values: dict[str, HostArray], threshold: float, labels: Labels
 ) -> "pd.DataFrame":

@@ -70,23 +70,16 @@ class EdgeTest:
         It has each group's estimate as `partial_correlation_<group>`, then `statistic`, `p_value`
         and `q_value`.
         """
-        import pandas as pd
-
         if is_traced(self) or self.statistic.ndim > 2:
             raise TypeError(
                 "edges() needs one finished test. Call it outside jit, and pick a replicate "
                 "with jax.tree.map(lambda x: x[i], tests)."
             )
-        (_, i, j), columns = tables.pairs(np.asarray(self.reject(alpha, correction)), self._labels)
-        for t, group in enumerate(self.groups):
-            columns[f"partial_correlation_{group}"] = np.asarray(self.estimate)[t, i, j].astype(
-                float
-            )
-        columns |= self._columns(i, j, correction)
-        order = np.lexsort((-np.abs(columns["statistic"]), columns["p_value"]))
-        return pd.DataFrame(
-            {name: column[order] for name, column in columns.items()}
-        ).infer_objects()
+        (_, i, j), _ = tables.pairs(np.asarray(self.reject(alpha, correction)), self._labels)
+        estimates = (
+            np.zeros((0, len(i))) if self.estimate is None else np.asarray(self.estimate)[:, i, j]
+        )
+        return tables.test_table(i, j, estimates, self._columns(i, j, correction), self._labels)
 
     def _columns(
         self, source: HostArray, target: HostArray, correction: str
@@ -134,6 +127,18 @@ class GlobalTest:
         if is_traced(self) or np.ndim(self.p_value):
             return f"GlobalTest(shape={np.shape(self.p_value)})"
         return f"GlobalTest(statistic={self.statistic:.4g}, p_value={self.p_value:.3g})"
+
+
+def testable(rows: Rows | None) -> Rows:
+    """The rows that a result has kept, if a test can be made from them."""
+    if rows is None:
+        raise InputError(
+            "This test needs the rows of the data, and this fit has none: it was made from "
+            "Moments, or stored by an earlier release. Fit the rows again."
+        )
+    if min(rows.unit_counts) < 2:
+        raise InputError("Tests need at least two subjects in every group.")
+    return no_derivative(rows, "a test") if is_traced(rows) else rows
 
 
 @record
@@ -224,7 +229,7 @@ class TestedResult(GraphResult, ABC):
     def _on_rows(self, function: Callable[..., T], chosen: HostArray | None = None) -> T:
         """`function(rows, n, chosen)` of each replicate. By default all variables are chosen."""
         chosen = np.ones(self.precision.shape[-1], bool) if chosen is None else chosen
-        rows, n = self._require_rows(), self._effective_sizes()
+        rows, n = testable(self._rows), self._effective_sizes()
         return self._each_replicate(lambda *own: function(*own, chosen), rows, n)
 
     def _edge_test(
@@ -238,16 +243,6 @@ class TestedResult(GraphResult, ABC):
         if (k := self.precision.shape[-3]) < 2:
             raise ValueError(f"{action} needs at least two groups.")
         return k
-
-    def _require_rows(self) -> Rows:
-        if self._rows is None:
-            raise InputError(
-                "This test needs the rows of the data, and this fit has none: it was made from "
-                "Moments, or stored by an earlier release. Fit the rows again."
-            )
-        if min(self._rows.unit_counts) < 2:
-            raise InputError("Tests need at least two subjects in every group.")
-        return no_derivative(self._rows, "a test") if is_traced(self._rows) else self._rows
 
     def _each_replicate(self, function: Callable[..., T], *arguments: Any) -> T:
         """Apply `function` along the leading axes that `vmap` gave this result.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,11 @@ from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.neighbourhoods import add_second_neighbours
 from jaxgraph.inference.robust import robust_evidence
+from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
+from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
@@ -25,14 +27,24 @@ from jaxgraph.runtime.records import record, static
 from jaxgraph.runtime.types import Array, HostArray, Number, is_traced, namespace
 from jaxgraph.sample import Rows
 from jaxgraph.solvers import least_squares
+from jaxgraph.status import InputWarning
 
 T = TypeVar("T")
 
-# The false discovery rates at which edges join the refits for intervals. The first is generous,
-# since a missed neighbour hides others; with those in, the second can be stricter.
-_REFINING_RATES = 0.1, 0.04
-# The share of its rows that a node may spend on further neighbours: intervals widen by 7% at most.
-_ROOM = 1 / 8
+
+class _Refining(NamedTuple):
+    """How the regressions are enlarged for intervals."""
+
+    # The false discovery rates at which edges join two refits. The first is generous, since a
+    # missed neighbour hides others; with those in, the second can be stricter.
+    rates: tuple[Number, Number]
+    room: Number  # the share of its rows that a node may spend on further neighbours
+    room_for_all: Number  # and the share if that takes in every variable, which leaves no bias
+
+
+_USUAL = _Refining((0.1, 0.04), 1 / 8, 1 / 8)  # intervals widen by 7% at most
+# With fewer subjects than this the tests miss most edges, so far more are let in.
+_FEW_SUBJECTS, _GENEROUS = 50, _Refining((0.9, 0.6), 1 / 4, 2 / 3)
 
 
 @padded
@@ -70,7 +82,7 @@ def _gaussian_evidence(
 
     The penalty misses weak neighbours, and leaving them out biases the estimates of true edges.
     """
-    support = _edges_found(evidence, _REFINING_RATES[0], size) | (coefficients != 0)
+    support = _edges_found(evidence, _USUAL.rates[0], size) | (coefficients != 0)
     coefficients, variance = _refit_on(support, correlation, coefficients, n)
     evidence = edge_tests.weigh_evidence(correlation, coefficients, variance, n, finite_sample)
     return evidence, edge_tests.from_slopes(evidence, coefficients, variance)
@@ -78,7 +90,13 @@ def _gaussian_evidence(
 
 @compiled()
 def _refit_around_edges(
-    evidence: Evidence, correlation: Array, coefficients: Array, n: Array, rate: Number, size: Size
+    evidence: Evidence,
+    correlation: Array,
+    coefficients: Array,
+    n: Array,
+    rate: Number,
+    plan: _Refining,
+    size: Size,
 ) -> tuple[Array, Array]:
     """Refit each node on the neighbours found and on theirs, in place of the lasso's choice.
 
@@ -87,12 +105,15 @@ def _refit_around_edges(
     # With few subjects, the test's caution about its variances would leave out even strong edges.
     found = _edges_found(evidence._replace(inflation_freedom=n[:, None, None]), rate, size)
     weights = jnp.where(found, jnp.abs(evidence.estimate).mean(0), 0)
-    support = add_second_neighbours(found, weights, _ROOM * n.min(), size)
+    others = count_of(size, len(found), n.dtype) - 1
+    room = n.min() * jnp.where(others <= plan.room_for_all * n.min(), 1, plan.room)
+    support = add_second_neighbours(found, weights, room, size)
     return _refit_on(support, correlation, coefficients, n)
 
 
 @padded
 def _robust_evidence(
+    plan: _Refining,
     finite_sample: bool,
     evidence: Evidence,
     correlation: Definite,
@@ -101,8 +122,10 @@ def _robust_evidence(
     rows: Rows,
 ) -> Evidence:
     """Evidence for robust intervals."""
-    for rate in _REFINING_RATES:
-        regressions = _refit_around_edges(evidence, correlation, coefficients, n, rate, rows.size)
+    for rate in plan.rates:
+        regressions = _refit_around_edges(
+            evidence, correlation, coefficients, n, rate, plan, rows.size
+        )
         evidence = robust_evidence(rows, n, *regressions, finite_sample=finite_sample)
     return evidence
 
@@ -149,7 +172,7 @@ class THPResult(NodewiseResult, TestedResult):
         if self._evidence.inflation is None:
             refined = self._refine(_gaussian_evidence)[0]
         else:
-            refined = self._refine(_robust_evidence, self._rows)
+            refined = self._refine(partial(_robust_evidence, self._plan()), self._rows)
         return edge_tests.interval(refined, level)
 
     def precision_on(self, edges: Array) -> Array:
@@ -159,6 +182,21 @@ class THPResult(NodewiseResult, TestedResult):
             namespace(self.precision).asarray(self.precision), 0, -2, -1
         )
         return precision_on_edges(self._evidence.estimate, own, edges)
+
+    def _plan(self) -> _Refining:
+        assert self._rows is not None
+        subjects, p = min(self._rows.unit_counts), self.precision.shape[-1]
+        if self._rows.units is None or subjects >= _FEW_SUBJECTS:
+            return _USUAL
+        if not is_traced(self._n) and p - 1 > _GENEROUS.room_for_all * np.min(self._n):
+            warn(
+                f"With {subjects} subjects in a group and {p} variables, these intervals can cover "
+                "the true edges less often than their level says, and lie too close to zero. "
+                f"Fit at most {int(_GENEROUS.room_for_all * np.min(self._n)) + 1} variables, or "
+                "more subjects. The tests keep their level.",
+                InputWarning,
+            )
+        return _GENEROUS
 
     def _refine(self, function: Callable[..., T], *more: Rows | None) -> T:
         fitted = self._evidence, self._correlation, self.coefficients, self._n

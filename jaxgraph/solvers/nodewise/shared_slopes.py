@@ -1,6 +1,7 @@
 """Least squares of each variable on its neighbours, with slopes that the groups share."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 
@@ -17,23 +18,29 @@ _MOST_STEPS = 200
 _WIDTH, _MANY_VARIABLES = 96, 800
 
 
+def solve_shared(
+    apply: Callable[[Array], Array], target: Array, used: Array, own: Array, shares: Array
+) -> Array:
+    """The slopes on the `used` places that solve the groups' equations `apply(slopes) = target`."""
+
+    def restrict(values: Array) -> Array:
+        return jnp.where(own, values, jnp.where(used, sum_groups(shares * values), 0))
+
+    return conjugate_gradients(
+        lambda direction: restrict(apply(direction)),
+        restrict(target),
+        tol=_TOL,
+        max_iter=_MOST_STEPS,
+        dot=lambda left, right: sum_groups(shares * inner(left, right)),
+    )
+
+
 def shared_slopes(covariance: Array, start: Array, used: Array, own: Array, shares: Array) -> Array:
     """Regress each node on its `used` neighbours in k groups, weighted by `shares` (k, 1, 1).
 
     A slope is the same in all groups, except on the `own` pairs. `start` must be of that form.
     """
-
-    def solve(apply: Callable[[Array], Array], target: Array, used: Array, own: Array) -> Array:
-        def restrict(values: Array) -> Array:
-            return jnp.where(own, values, jnp.where(used, sum_groups(shares * values), 0))
-
-        return conjugate_gradients(
-            lambda direction: restrict(apply(direction)),
-            restrict(target),
-            tol=_TOL,
-            max_iter=_MOST_STEPS,
-            dot=lambda left, right: sum_groups(shares * inner(left, right)),
-        )
+    solve = partial(solve_shared, shares=shares)
 
     def on_all_predictors(start: Array) -> Array:
         target = covariance - start @ covariance
