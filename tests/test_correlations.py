@@ -204,9 +204,6 @@ def test_every_estimator_takes_them(name):
         fit.converged and 0 < abs(fit.partial_correlation - clean.partial_correlation).max() < 0.2
     )
     assert (case.fit(rows, **case.settings, missing="em").precision == clean.precision).all()
-    if name == "MatrixGraphs":
-        with pytest.raises(jg.InputError, match="valid only"):
-            fit.difference_test()
 
 
 def test_the_adapters_take_them():
@@ -221,11 +218,7 @@ def test_the_adapters_take_them():
 
 @pytest.mark.quick
 def test_what_cannot_be_done_is_refused():
-    groups, gappy = [ROWS[:200], ROWS[200:]], data.with_gaps(ROWS)
-    with pytest.raises(jg.InputError, match="not valid for correlation='kendall'"):
-        jg.THP(correlation="kendall").fit(groups)
-    with pytest.raises(jg.InputError, match="not valid with missing='em'"):
-        jg.THP(missing="em").fit([gappy, ROWS])
+    gappy = data.with_gaps(ROWS)
     with pytest.raises(jg.InputError, match="missing='pairwise'"):
         jg.TIGER(correlation="spearman").fit(gappy)
     with pytest.raises(jg.InputError, match="Infinite"):

@@ -54,6 +54,10 @@ def thp(groups, subjects=None, **settings):
     return with_tests(fit), fit.confidence_interval(), fit.linear_test([1, -1])
 
 
+def permuted(fit):
+    return fit.difference_test().statistic, fit.global_test(39).statistic
+
+
 def scored(fit, rows):
     derived = fit.partial_correlation, fit.strength, fit.positive_definite_precision()
     return fit, derived, fit.log_likelihood(rows), fit.maximum_likelihood(rows)
@@ -82,6 +86,11 @@ CALLS = {
     ),
     "THP": lambda s: thp(unequal(s)),
     "THP, subjects": lambda s: with_tests(jg.THP().fit(unequal(s), subjects=SUBJECTS)),
+    "THP, paired with gaps": lambda s: permuted(
+        jg.THP(missing="pairwise").fit(
+            [data.with_gaps(rows, 0.05, s) for rows in unequal(s)], subjects=[range(90), range(57)]
+        )
+    ),
     "THP, Gaussian": lambda s: thp(unequal(s), robust=False, correction="by"),
     "diagonal, in units": lambda s: jg.GraphicalLasso(
         standardize=False, penalize_diagonal=True

@@ -66,7 +66,9 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
     assert type(again) is type(stored) and "traced" not in repr(again)
     found = uses.readings(again, only=STORED[release][name][1])
     for path, expected in STORED[release][name][1].items():
-        if expected.dtype.kind == "f":
+        if ".global_test()" in path:  # it was too cautious in these releases
+            assert np.isfinite(found[path]).all() and found[path].shape == expected.shape
+        elif expected.dtype.kind == "f":
             assert_allclose(found[path], expected, rtol=2e-3, atol=1e-4, err_msg=path)
         else:
             assert_array_equal(found[path], expected, err_msg=path)

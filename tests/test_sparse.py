@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 
 import jaxgraph as jg
+from jaxgraph.inference import common_network
 from jaxgraph.inference.multiplicity import q_values_among
 from jaxgraph.runtime import devices
 from tests import data
@@ -79,6 +80,28 @@ def test_thp_equals_the_dense_fit_in_every_column(x64, settings, given, argument
     dense = jg.THP(tol=1e-9, **settings).fit(given, **arguments)
     assert_same_tables(sparse.edges(), dense.edges(), rtol=1e-5)
     assert_allclose([x.toarray() for x in sparse.to_scipy()], dense.precision, atol=1e-6)
+
+
+@pytest.mark.parametrize("subjects", [None, [np.arange(90) // 2, np.arange(60) // 2 + 25]])
+def test_the_difference_test_equals_the_dense_one(monkeypatch, own_programs, subjects):
+    monkeypatch.setattr(common_network, "SELECTION_TOL", 1e-5)  # so that both choose alike
+    groups = [pd.DataFrame(rows[:, :40]).add_prefix("g") for rows in GROUPS]
+    groups[1][["g3", "g20"]] *= -1
+    sparse, dense = (
+        jg.THP(sparse=kind).fit(groups, subjects=subjects).difference_test()
+        for kind in (True, False)
+    )
+    assert_same_tables(sparse.edges(0.05, "none"), dense.edges(0.05, "none"), rtol=0.02)
+    assert len(sparse.edges()) == len(dense.edges()) >= 2
+
+
+def test_a_difference_test_says_when_its_lists_are_full():
+    groups = [rows[:, :40] for rows in GROUPS]
+    test = jg.THP(sparse=True, capacity=12).fit(groups).difference_test()
+    with pytest.warns(jg.InputWarning, match="Raise capacity"):
+        test.edges(0.9, "none")
+    with pytest.raises(ValueError, match="THP fit of at least two groups"):
+        jg.TIGER(sparse=True).fit(groups[0]).difference_test()
 
 
 def test_thp_on_the_two_lineages(data_folder):

@@ -202,9 +202,7 @@ def test_faults_are_named(table, roles, message):
         jg.THP().fit(table, "kind", **roles)
 
 
-def test_paired_subjects_are_questioned_and_moments_refused():
-    with pytest.warns(jg.InputWarning, match="more than one group"):
-        jg.THP().fit(ROWS, KIND, subjects=ID % 20)
+def test_moments_take_no_subjects():
     with pytest.raises(jg.InputError, match="Moments has none"):
         jg.TIGER().fit(jg.Moments(np.eye(3), 9), subjects=range(9))
 

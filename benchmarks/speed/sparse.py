@@ -62,9 +62,11 @@ def report(name: str, kind: str, edges: str = "") -> None:
         print(json.dumps([seconds_without_compilation(partial(one_pass, jnp.array(data().T)))[1]]))
         return
     fit, seconds = seconds_without_compilation(
-        partial(estimator(sparse=kind == "sparse").fit, data())
+        partial(estimator(sparse=kind != "dense").fit, data())
     )
     found = fit.edges()
+    if kind == "differences":
+        found, seconds = seconds_without_compilation(lambda: fit.difference_test().edges())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
@@ -101,6 +103,8 @@ def run() -> None:
     if files.available():
         header = ["Leukaemia", "Sparse", "Memory", "Edges", "Dense", "Memory", "Edges", "Differing"]
         table("Sparse against dense", header, map(against_dense, REAL))
+        seconds, peak, *_ = apart(list(REAL)[-1], "differences")
+        table("Its difference test", ["Time", "Memory"], [[duration(seconds), peak]])
     header = ["p", "Time", "In passes over XᵀX", "Memory", "Edges", "Status"]
     table(f"Sparse TIGER on a band graph, n = {ROWS}", header, map(against_one_pass, SIZES))
 

@@ -15,7 +15,7 @@ from benchmarks import real_files
 from benchmarks.harness import data_file, table
 
 DRAWS = int(os.environ.get("DRAWS", 100))
-PERMUTATIONS = 99
+PERMUTATIONS = 199
 Random = np.random.Generator
 Study = Callable[[Random], list[np.ndarray]]
 

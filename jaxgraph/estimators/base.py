@@ -267,7 +267,8 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
             groups: For one table, the name of its column of labels, a list of such names, or one
                 label a row. Groups come in order of first appearance.
             subjects: A column name or one label a row; for separate groups, also a list or dict
-                of labels. The rows of a subject are one independent unit.
+                of labels. The rows of a subject are one independent unit, and the same label in
+                two groups is the same subject, so tests are paired.
             covariates: Column names, a table or an array, in the same forms. They are regressed
                 out within each group; text and categories become dummies.
         """

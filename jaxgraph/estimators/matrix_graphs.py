@@ -99,6 +99,7 @@ class MatrixGraphs(Splittable[MatrixResult]):
             groups: For subjects given together, one label each; by name, if they have names.
             subjects: Only for data in long form, with a row for each time of each subject: a
                 column name or one label a row. `groups` and `covariates` are then by row too.
+                A subject whose label or name is in several groups is paired in the tests.
             covariates: One row of values for each subject, a (times, q) array for each, or names
                 of columns in their tables. They are regressed out after centring.
         """

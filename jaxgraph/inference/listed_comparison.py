@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ from jaxgraph.numerics.lists import Lists, gram_of, residuals_of
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.blocks import in_blocks
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array, HostArray
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, as_array
 from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.from_rows import Listed, Terms, regress_listed
 from jaxgraph.solvers.nodewise.shared_slopes import solve_shared
@@ -172,12 +172,12 @@ def _that_fit(pairs: HostArray, room: int) -> HostArray:
     return pairs[:, place.reshape(-1, 2).max(1) < room]
 
 
-def listed_differences(rows: Rows, n: AnyArray, width: int) -> Kept:
+def listed_differences(rows: Rows, n: Any, width: int) -> Kept:
     """Test all pairs for equal partial correlations, and keep `width` for each node."""
     k, p = len(n), rows.scores[0].shape[1]
     room = max(math.isqrt(_GRAM_ENTRIES // (k * p)), _LEAST_WIDTH)
     rows, lasso = _choose_and_weigh(common_network.clip(rows), n)
-    own, scale = np.zeros((2, 0), int), np.ones((k, p), n.dtype)
+    own, scale = np.zeros((2, 0), int), as_array(np.ones((k, p), n.dtype))
     for _ in range(MOST_ROUNDS):
         graph = _graph(lasso, own, room)
         network = _refit(rows, graph, scale, n)

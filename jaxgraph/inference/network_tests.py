@@ -48,7 +48,7 @@ _TIE = 1e-3
 _LEAST_STEP = 0.005
 # The weights of four statistics: the sum of squared differences, as they are and in units of their
 # variances; the largest such sum for one variable; and the largest difference.
-_MARGINAL_WEIGHTS, _PARTIAL_WEIGHTS = (0.68, 0, 0.12, 0.12), (0, 0, 0, 0.08)
+_MARGINAL_WEIGHTS, _PARTIAL_WEIGHTS = (0.8, 0, 0.08, 0.07), (0, 0, 0, 0.05)
 _FEW_WEIGHTS, _MANY_WEIGHTS = (0, 0.5, 0.2, 0.3), (0, 0, 0.6, 0.4)
 # Residuals' sums over the pairs of more variables than this pick up the regressions' overfit.
 _FEW_VARIABLES = 25
@@ -84,7 +84,7 @@ def _among(chosen: Array) -> Array:
 
 @compiled()
 def _partial_spread(
-    data: Prepared, compared: Compared, n: Array, chosen: Array, cells: Any, labels: Any
+    data: Prepared, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
 ) -> Array:
     shuffles = Shuffles.of(data.measured.rows, cells, labels)
     contrast = _of_residuals(data, compared, n)
@@ -93,7 +93,7 @@ def _partial_spread(
 
 @compiled()
 def _marginal_spread(
-    data: Prepared, rows: Rows, n: Array, chosen: Array, cells: Any, labels: Any
+    data: Prepared, rows: Rows, n: Array, chosen: Any, cells: Any, labels: Any
 ) -> Array:
     k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
     if rows.recipe.plain:  # unweighted, since a change in the tails of all columns is a change too
@@ -106,7 +106,7 @@ def _marginal_spread(
 
 @compiled()
 def _strengths(
-    data: Prepared, compared: Compared, n: Array, chosen: Array, cells: Any, labels: Any
+    data: Prepared, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
 ) -> tuple[Array, Array]:
     """The (k, p) strengths, and their (k, draws, p) deviations from the groups' mean."""
     estimate, shares, rows = compared.differences.estimate, n / n.sum(), data.measured.rows
@@ -117,8 +117,11 @@ def _strengths(
     estimate = jnp.where(compared.own, signs * jnp.abs(estimate), estimate)
     contrast = _of_residuals(data, compared, n)._replace(known=(compared.own, estimate))
     sums = sums_by_variable(Shuffles.of(rows, cells, labels), contrast, signs).mT
-    true = sums[:, 0] - shares @ sums[:, 0]
-    return (signs * jnp.tensordot(shares, estimate, 1)).sum(1) + true, sums
+    # Shared slopes suit the test, but draw the groups together. So each is measured by its own.
+    free = compared.own | (signs != 0)
+    network = common_network.refit(compared.network, data.definite, data.used, free, n)
+    apart = Residuals.of(data, network, free, n).pairs.estimate
+    return jnp.where(compared.own, jnp.abs(signs * apart), signs * apart).sum(2), sums
 
 
 def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Prepared, Compared]:
@@ -195,8 +198,8 @@ def _judged(draws: AnyArray, estimate: Any = None) -> Outcome:
     xp = namespace(draws)
     beaten = xp.searchsorted(xp.sort(draws.ravel()), draws[0] - _TIE)
     share = xp.where(xp.isnan(draws[0]), np.nan, (draws.size - beaten) / draws.size)
-    found = draws[0], share.astype(draws.dtype), estimate
-    return Outcome(*(None if x is None else as_array(xp.asarray(x)) for x in found))
+    statistic, p_value = (as_array(xp.asarray(x)) for x in (draws[0], share.astype(draws.dtype)))
+    return Outcome(statistic, p_value, None if estimate is None else as_array(estimate))
 
 
 def _strength_differences(sums: AnyArray, n: Array) -> AnyArray:
@@ -218,7 +221,7 @@ def compare_networks(
             _surprise(_strength_differences(sums.sum(2), arguments[1])), strengths.sum(1) / 2
         )
 
-    def summaries(spread: Array, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
+    def summaries(spread: AnyArray, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
         total, largest, raw = xp.asarray(spread)[..., chosen]
         each = raw.sum(1), total.sum(1), _surprise(total).max(1), largest.max(1)
         return [pair for pair in zip(weights, each, strict=True) if pair[0]]

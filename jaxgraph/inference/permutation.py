@@ -93,7 +93,9 @@ def over_pairs(
     squares = jnp.stack([rows.shares(t) @ own.columns**2 for t, own in enumerate(scores)])
     spread = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     columns = [own.columns / spread[t] for t, own in enumerate(scores)]
-    r = sum(sizes[t] * (x.T * rows.shares(t)) @ x for t, x in enumerate(columns))
+    r = jnp.tensordot(
+        sizes, jnp.stack([(x.T * rows.shares(t)) @ x for t, x in enumerate(columns)]), 1
+    )
     stretch = _random_spreads(shuffles, columns)
     loose = [x * own for x, own in zip(columns, stretch, strict=True)]
     means = [jnp.tile(x, (2, 1)) for x in shuffles.means(loose)]
@@ -167,7 +169,8 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> 
             jnp.maximum(jnp.roll(their_largest, -1, 0), scaled),
         )
 
-    total, largest, raw, *theirs = over_pairs(shuffles, contrast, add, (zero,) * 5)
+    start: State = (zero,) * 5
+    total, largest, raw, *theirs = over_pairs(shuffles, contrast, add, start)
     their_total, their_largest = (jnp.roll(x, len(offsets_for(len(pairs))), 0) for x in theirs)
     return Spread(total + their_total, jnp.maximum(largest, their_largest), raw)
 

@@ -237,6 +237,7 @@ def robust_evidence(
     The stages are compiled apart, so that the refit serves every sample size.
     """
     p = coefficients.shape[-1]
+    feedback: Any
     if (rows := without_ranks(rows, p)).recipe.plain:
         rows, correlation, coefficients, variance, feedback = downweight(
             rows, coefficients, variance
