@@ -73,6 +73,7 @@ class Rows:
         taken: For a resample or padded rows, how many times each unit is taken; otherwise None.
         recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
         links: If some subject is in several groups, each unit's subject, numbered over all groups.
+        sampling: Each row's sampling weight, if they differ. A group's sum to its effective size.
     """
 
     scores: Sequence[Scores]
@@ -83,6 +84,7 @@ class Rows:
     recipe: Recipe = static(default=Recipe())
     size: Size = None
     links: Sequence[PerUnit] | None = None
+    sampling: Sequence[Annotated[AnyArray, Layout("n", fill=1)]] | None = None
 
     def with_sizes_as_arrays(self) -> "Rows":
         """The form to pad. It has a last unit that is never taken, for the extra rows to join."""
@@ -98,8 +100,8 @@ class Rows:
 
     @property
     def suit_the_paper(self) -> bool:
-        """Whether Gaussian theory can give their variances: complete rows in separate groups."""
-        return self.recipe.plain and self.links is None
+        """Whether Gaussian theory can give their variances: whole, like rows in separate groups."""
+        return self.recipe.plain and self.links is None and self.sampling is None
 
     def per_row(self, group: int, per_unit: Array) -> Array:
         """Give each row of a group the value of its unit."""
@@ -120,9 +122,14 @@ class Rows:
             return jnp.ones(self.unit_counts[group], dtype)
         return jnp.asarray(self.taken[group], dtype)
 
-    def weights(self, group: int) -> Array:
-        """How many times each row of a group counts."""
-        return self.per_row(group, self.multiplicity(group))
+    def weighted(self, group: int, values: Array) -> Array:
+        """Multiply a group's values, along the leading axis, by their rows' sampling weights."""
+        return values if self.sampling is None else (values.T * self.sampling[group]).T
+
+    def weights(self, group: int, taken: Array | None = None) -> Array:
+        """How much each row of a group counts, here or when its units are `taken` otherwise."""
+        taken = self.multiplicity(group) if taken is None else taken.astype(self.scores[0].dtype)
+        return self.weighted(group, self.per_row(group, taken))
 
     def shares(self, group: int) -> Array:
         """Each row's weight in a mean over its group."""
@@ -138,6 +145,7 @@ class Rows:
             shortfall=self.shortfall[t : t + 1],
             taken=self.taken and [self.taken[t]],
             links=None,
+            sampling=self.sampling and [self.sampling[t]],
         )
 
     def as_columns(self) -> Array:
@@ -148,9 +156,9 @@ class Rows:
 
     def from_columns(self, columns: Array) -> list[Array]:
         """The inverse of `as_columns`, for any (k, m, n) vectors."""
+        shares = (jnp.maximum(self.shares(t), 1e-30) for t in range(len(columns)))
         return [
-            (columns[t, :, : len(x)] * lax.rsqrt(self.shares(t))).T
-            for t, x in enumerate(self.scores)
+            (x[:, : len(own)] * lax.rsqrt(own)).T for x, own in zip(columns, shares, strict=True)
         ]
 
     def each_group(self, function: Callable[..., T], *stacks: Any) -> list[T]:
@@ -226,13 +234,17 @@ def assemble(
 
 
 @compiled()
-def standardize(data: Array) -> tuple[Array, Array, Array]:
+def standardize(data: Array, shares: Array | None = None) -> tuple[Array, Array, Array]:
     """Scores with mean 0 and variance 1 along the rows, with the scales and the means."""
+
+    def mean(values: Array) -> Array:
+        return values.mean(-2, keepdims=True) if shares is None else shares[None] @ values
+
     # Shifting by a row first makes a constant column exactly zero and spares digits.
     shifted = data - data[..., :1, :]
-    offset = shifted.mean(-2, keepdims=True)
+    offset = mean(shifted)
     centred = shifted - offset
-    scale = jnp.sqrt((centred**2).mean(-2, keepdims=True))
+    scale = jnp.sqrt(mean(centred**2))
     scores = centred / jnp.where(scale > 0, scale, 1)
     return scores, scale[..., 0, :], (data[..., :1, :] + offset)[..., 0, :]
 

@@ -51,39 +51,42 @@ class _Adapter(EmpiricalCovariance):
         tags.input_tags.allow_nan = self.missing != "error"
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit an (n, p) array or table. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit an (n, p) array or table, perhaps with a sampling weight a row. `y` is ignored."""
         finite = self.missing == "error" or "allow-nan"
         rows = validate_data(self, X, ensure_min_samples=2, ensure_all_finite=finite)
-        names = getattr(self, "feature_names_in_", None)
-        data = rows if names is None else pd.DataFrame(rows, columns=names)
-        self.result_ = self._fit(data)
+        names, index = getattr(self, "feature_names_in_", None), getattr(X, "index", None)
+        data = rows if names is None else pd.DataFrame(rows, index, names)
+        weights = None if sample_weight is None else np.asarray(sample_weight)  # by position
+        self.result_ = self._fit(data, weights)
         self.precision_ = np.asarray(_definite_precision(self.result_), float)
+        values = np.ma.masked_invalid(rows.astype(float))
+        self.location_ = np.asarray(np.ma.average(values, 0, weights))
         if self.correlation != "pearson":  # scikit-learn's methods need the data's units
-            self.precision_ = self.precision_ / np.outer(*[np.nanstd(rows, 0, float)] * 2)
+            spread = np.sqrt(np.asarray(np.ma.average((values - self.location_) ** 2, 0, weights)))
+            self.precision_ = self.precision_ / np.outer(spread, spread)
         inverse = np.linalg.inv(self.precision_)
         self.covariance_ = (inverse + inverse.T) / 2
-        self.location_ = np.nanmean(rows, 0, float)
         self.penalty_ = np.asarray(self.result_.penalty)[()]
         self.n_iter_ = max(int(self.result_.iterations), 1)
         return self
 
-    def score(self, X_test: Any, y: Any = None) -> float:
+    def score(self, X_test: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-density of new rows, which may have gaps if `missing` allows."""
-        if self.missing == "error":
+        if self.missing == "error" and sample_weight is None:
             return float(super().score(X_test))
-        rows = validate_data(self, X_test, reset=False, ensure_all_finite="allow-nan")
-        total = 0.0
-        for row in rows - self.location_:
-            seen = ~np.isnan(row)
-            own = self.covariance_[np.ix_(seen, seen)]
-            total += np.linalg.slogdet(2 * np.pi * own)[1] + row[seen] @ np.linalg.solve(
-                own, row[seen]
-            )
-        return -total / (2 * len(rows))
+        finite = self.missing == "error" or "allow-nan"
+        rows = validate_data(self, X_test, reset=False, ensure_all_finite=finite) - self.location_
+        patterns, kind = np.unique(~np.isnan(rows), axis=0, return_inverse=True)
+        losses = np.empty(len(rows))
+        for index, seen in enumerate(patterns):
+            own, part = self.covariance_[np.ix_(seen, seen)], rows[kind == index][:, seen].T
+            distances = (part * np.linalg.solve(own, part)).sum(0)
+            losses[kind == index] = np.linalg.slogdet(2 * np.pi * own)[1] + distances
+        return -float(np.average(losses, weights=sample_weight)) / 2
 
-    def _fit(self, data: Any) -> GraphResult:
-        return self._wraps(**self.get_params()).fit(data)
+    def _fit(self, data: Any, weights: Any) -> GraphResult:
+        return self._wraps(**self.get_params()).fit(data, sample_weight=weights)
 
 
 class TIGER(_Adapter):
@@ -164,10 +167,10 @@ class GraphicalLasso(_Adapter):
         self.penalty, self.standardize = penalty, standardize
         self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter
 
-    def _fit(self, data: Any) -> GraphResult:
+    def _fit(self, data: Any, weights: Any) -> GraphResult:
         estimator = graphical_lasso.GraphicalLasso(**self.get_params())
-        estimator, summary = interface.prepare(estimator, data, None, None, None)
-        if estimator.penalty is None and len(data) >= _FEWEST_TO_VALIDATE:
+        estimator, summary = interface.prepare(estimator, data, sample_weight=weights)
+        if estimator.penalty is None and summary.dataset.unit_counts[0] >= _FEWEST_TO_VALIDATE:
             choice = likelihood.cross_validate(estimator, summary.sample)
             warn_at_grid_end(choice.at_grid_end)
             estimator = replace(estimator, **choice.fit.settings)

@@ -6,30 +6,32 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtri
-from jax.scipy.stats import rankdata
 
 from jaxgraph.correlations import ranks as rank_correlations
+from jaxgraph.correlations.pairwise import observed
 from jaxgraph.inputs.checking.faults import refuse_non_finite, refuse_unusable_rows
 from jaxgraph.inputs.checking.memory import check_memory
 from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.arrays import working_dtype
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.frames import is_frame, like_frame
-from jaxgraph.inputs.reading.groups import Dataset, align, rank, read_one_group
+from jaxgraph.inputs.reading.groups import Dataset, align, rank, read_one_group, refuse_groups
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.reading.study import read_unadjusted
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
-from jaxgraph.inputs.summarising.summary import standardize_rows
-from jaxgraph.numerics.extent import on_real
+from jaxgraph.numerics.censoring import Cells, expected_logs
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
-from jaxgraph.numerics.whitening import innovations
-from jaxgraph.runtime.padding import Scores, Size, padded
+from jaxgraph.numerics.whitening import across_gaps, innovations
+from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled, full_precision
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import AnyArray, Array, as_array, is_traced, namespace
-from jaxgraph.sample import Labels
+from jaxgraph.sample import Labels, Recipe
 from jaxgraph.status import InputError
 
 __all__ = [
@@ -45,28 +47,41 @@ __all__ = [
 ]
 
 _BYTES_PER_PAIR = 16  # two float64 matrices
+_GAP_ADVICE = "Drop those rows, or give the rows themselves to a graph estimator with missing= set."
 
 
 def _rows(data: Any) -> tuple[AnyArray, Dataset]:
-    dataset = read_one_group(data)
-    (rows,) = dataset.blocks
-    if isinstance(rows, Moments):
+    """All the rows, for a transform that returns as many, and passes gaps through."""
+    return _only_block(read_one_group(data)._replace(recipe=Recipe(missing="pairwise")))
+
+
+def _whole_rows(data: Any) -> tuple[AnyArray, Dataset]:
+    """The rows that are not empty, for a summary that has no room for gaps."""
+    refuse_groups(data)
+    return _only_block(read_unadjusted(data, About())[0]._replace(gap_advice=_GAP_ADVICE))
+
+
+def _only_block(dataset: Dataset) -> tuple[AnyArray, Dataset]:
+    if not dataset.arrays:
         raise InputError("This transform needs rows of data, not Moments.")
-    return rows, dataset
+    return dataset.arrays[0], dataset
 
 
-def _ranks(data: Any) -> tuple[Array, Dataset]:
+def _ranks(rows: AnyArray, dataset: Dataset) -> Array:
     """Ranks centred on zero; ties share their average."""
-    rows, dataset = _rows(data)
-    dtype = working_dtype(rows)
+    xp, dtype = namespace(rows), working_dtype(rows)
     if is_traced(rows):
-        ranks = jnp.where(jnp.isfinite(rows), rankdata(rows, axis=0), jnp.nan)
+        faulty = jnp.isinf(rows) | jnp.isnan(rows) & (dataset.recipe.missing == "error")
+        order = rank_correlations.Order.of(jnp.asarray(rows))
+        ranks = (
+            jnp.where(jnp.isnan(rows) | faulty.any(0), jnp.nan, order.below + order.through + 1) / 2
+        )
     else:
         from scipy import stats  # on the host, so that no cast can make ties
 
         refuse_unusable_rows(dataset)
-        ranks = stats.rankdata(rows * 1.0, axis=0)
-    return as_array((ranks - (len(rows) + 1) / 2).astype(dtype)), dataset
+        ranks = stats.rankdata(rows * 1.0, axis=0, nan_policy="omit")
+    return as_array((ranks - ((~xp.isnan(ranks)).sum(0) + 1) / 2).astype(dtype))
 
 
 @placed
@@ -74,20 +89,18 @@ def normal_scores(data: Any) -> Any:
     """Replace each column by Φ⁻¹(rank / (n + 1)), scaled to unit variance.
 
     This is the nonparanormal transform that the TIGER paper applies to its data. A table comes
-    back as a table. For several groups, transform each on its own.
+    back as a table, and gaps stay gaps. For several groups, transform each on its own.
     """
-    ranks, _ = _ranks(data)
-    return _like(data, _scores_of(ranks, len(ranks)))
+    return _like(data, _scores_of(_ranks(*_rows(data))))
 
 
 @padded
 @compiled()
-def _scores_of(ranks: Scores, n: int, size: Size = None) -> Scores:
+def _scores_of(ranks: Cells) -> Cells:
+    n = observed(jnp.asarray(ranks)).sum(0)
     # Working in the lower tail keeps the digits of extreme ranks.
     scores = -jnp.sign(ranks) * ndtri(((n + 1) / 2 - jnp.abs(ranks)) / (n + 1))
-    centre = scores.sum(0) / n
-    spread = jnp.sqrt((scores**2).sum(0) / n - centre**2)
-    return scores / on_real(spread, size, 1)
+    return scores / jnp.nanstd(scores, 0)
 
 
 @placed
@@ -100,8 +113,9 @@ def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
 
     Args:
         counts: Counts or proportions, with samples in rows.
-        pseudocount: Added to every value. By default only the zeros change, to half the smallest
-            positive value in the table.
+        pseudocount: Added to every value. By default only the zeros change: each becomes the
+            logarithm to be expected below half a read, given its column and its row's depth.
+            Gaps stay gaps.
 
     >>> clr([[1, 4, 16], [10, 40, 160]]).round(2).tolist()
     [[-1.39, 0.0, 1.39], [-1.39, 0.0, 1.39]]
@@ -116,20 +130,31 @@ def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
     rows = xp.asarray(given, working_dtype(given) if xp is jnp else np.float64)
     if not is_traced(rows):
         _refuse_no_composition(rows, dataset)
-    if pseudocount is None:
-        logs = xp.log(xp.where(rows == 0, xp.where(rows > 0, rows, xp.inf).min() / 2, rows))
-    else:
-        logs = xp.log(rows + pseudocount)
-    usable = (rows >= 0).all(1, keepdims=True) & (rows > 0).any(1, keepdims=True)
-    ratios = xp.where(usable, logs - logs.mean(1, keepdims=True), xp.nan)
-    return _like(counts, ratios)
+    usable = ~((rows < 0) | xp.isinf(rows)).any(1, keepdims=True) & (rows > 0).any(1, keepdims=True)
+    rows, gaps = xp.where(usable, rows, np.nan), xp.isnan(rows)
+    zeros = (rows == 0) & (pseudocount is None)
+    logs = xp.log(
+        xp.where(zeros, _one_read(rows) / 2, rows + (0 if pseudocount is None else pseudocount))
+    )
+    if xp is jnp or (zeros | gaps).any():
+        # A row's mean must stand for all its columns, or a gap would shift the rest of its row.
+        filled = expected_logs(logs.astype(working_dtype(given)), zeros)
+        logs = xp.where(zeros | gaps, xp.asarray(filled), logs)
+    return _like(counts, xp.where(gaps, np.nan, logs - logs.mean(1, keepdims=True)))
+
+
+def _one_read(rows: Any) -> Any:
+    """1 among counts. Proportions do not show their depth, so there it is a row's least value."""
+    xp = namespace(rows)
+    least = xp.where(rows > 0, rows, np.inf).min(1, keepdims=True)
+    return xp.where((rows % 1 > 0).any(), least, 1)
 
 
 def _refuse_no_composition(rows: Any, dataset: Dataset) -> None:
     if (negative := np.flatnonzero((rows < 0).any(0))).size:
         columns = listing(name_of(dataset.labels.variables, j) for j in negative)
         raise InputError(f"Counts cannot be negative, but some are in columns {columns}.")
-    if (empty := np.flatnonzero(~rows.any(1))).size:
+    if (empty := np.flatnonzero((rows == 0).any(1) & ~(rows > 0).any(1))).size:
         raise InputError(f"The rows at positions {listing(empty)} have no counts. Drop them.")
 
 
@@ -146,7 +171,7 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     Each row is replaced by its error of prediction from the rows before it. All columns pass
     through the same autoregressive filter, since different filters would change the graph. The
     shape and the units are kept, and a table comes back as a table. In a (k, n, p) array, each
-    of the k series gets its own filter.
+    of the k series gets its own filter. Gaps stay gaps, and do not spread.
 
     Args:
         data: Rows at equal steps of time.
@@ -160,8 +185,17 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     refuse_unusable_rows(dataset)
     if order is not None and order >= len(rows) - 1:
         raise InputError(f"order={order} needs more than {order + 1} rows; got {len(rows)}.")
-    scores, scale, _ = standardize_rows(rows, working_dtype(rows))
-    whitened = innovations(jnp.asarray(scores), order and int(order))
+    xp, dtype = namespace(rows), working_dtype(rows)
+    rows = xp.asarray(rows, dtype if xp is jnp else np.float64)
+    gaps, rows = xp.isnan(rows), rows - xp.nanmin(rows, 0)
+    scale = xp.nanstd(rows, 0)
+    scores = ((rows - xp.nanmean(rows, 0)) / xp.where(scale > 0, scale, 1)).astype(dtype)
+    whitened, reflections = innovations(scores, order and int(order))
+    if xp is jnp:
+        whitened = lax.cond(gaps.any(), across_gaps, lambda *_: whitened, scores, reflections)
+    elif gaps.any():
+        used = np.asarray(reflections)[: max(np.count_nonzero(reflections), 1)]
+        whitened = across_gaps(scores, used)
     if is_frame(data := unwrap(data)):
         return like_frame(data, np.asarray(whitened) * np.asarray(scale))
     return whitened * scale.astype(whitened.dtype)
@@ -171,7 +205,8 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
 @placed
 def spearman(data: Any, *, latent: bool = True) -> Moments:
     """Spearman's ρ; if `latent`, 2 sin(πρ/6), the correlation of an underlying Gaussian."""
-    ranks, dataset = _ranks(data)
+    rows, dataset = _whole_rows(data)
+    ranks = _ranks(rows, dataset)
     check_memory(dataset, _BYTES_PER_PAIR)
     rho = unit_diagonal(ranks.T @ ranks)
     correlation = rank_correlations.gaussian_from_spearman(rho) if latent else rho
@@ -187,7 +222,8 @@ def _tau(ranks: Array) -> Array:
 @placed
 def kendall(data: Any, *, latent: bool = True) -> Moments:
     """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p²."""
-    ranks, dataset = _ranks(data)
+    rows, dataset = _whole_rows(data)
+    ranks = _ranks(rows, dataset)
     check_memory(dataset, _BYTES_PER_PAIR)
     correlation = rank_correlations.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
@@ -212,7 +248,7 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
 @placed
 def moments(data: Any) -> Moments:
     """The mean and the covariance (divisor n) of one table or array; in float64 if concrete."""
-    rows, dataset = _rows(data)
+    rows, dataset = _whole_rows(data)
     check_memory(dataset, _BYTES_PER_PAIR)
     refuse_non_finite(dataset)
     rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)

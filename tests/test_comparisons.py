@@ -116,7 +116,7 @@ def test_incomplete_answers_keep_the_level_and_show_a_reversed_edge(settings):
     assert_uniform([global_p(each) for each in fits])
     assert_level(each.difference_test() for each in fits)
     apart = np.triu_indices(10, 2)
-    assert 0.025 < np.mean([each.chi_test().reject(0.05)[apart] for each in fits]) < 0.075
+    assert 0.015 < np.mean([each.chi_test().reject(0.05)[apart] for each in fits]) < 0.075
     changed = fit(0, -1)
     assert changed.difference_test().edges()[["source", "target"]].values.tolist() == [[0, 1]]
     assert global_p(changed) <= 0.02

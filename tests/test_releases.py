@@ -69,7 +69,9 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
         if ".global_test()" in path:  # it was too cautious in these releases
             assert np.isfinite(found[path]).all() and found[path].shape == expected.shape
         elif expected.dtype.kind == "f":
-            assert_allclose(found[path], expected, rtol=2e-3, atol=1e-4, err_msg=path)
+            # That test's regressions stop early, which leaves errors of 0.005 in a stored χ².
+            atol = 5e-3 if ".difference_test().statistic" in path else 1e-4
+            assert_allclose(found[path], expected, rtol=2e-3, atol=atol, err_msg=path)
         else:
             assert_array_equal(found[path], expected, err_msg=path)
 

@@ -58,7 +58,7 @@ FORMS = {
         None,
         {"subjects": {"y": ID[80:], "x": ID[:80]}, "covariates": [DESIGN[:80], DESIGN[80:]]},
     ),
-    "stack": (ROWS.reshape(2, 80, 10), None, {"subjects": ID[:80], "covariates": DESIGN}),
+    "stack": (ROWS.reshape(2, 80, 10), None, {"subjects": ID.reshape(2, 80), "covariates": DESIGN}),
 }
 
 

@@ -28,7 +28,7 @@ def test_a_file_read_with_the_wrong_settings():
     with pytest.raises(jg.InputError, match=r"sep='\\t'"):
         read_groups(reread(sep="\t"))
     with pytest.raises(jg.InputError, match=r"not a column.*sep=';'"):
-        read_groups(reread(sep=";"), "a")
+        jg.THP().fit(reread(sep=";"), "a")
     with pytest.warns(jg.InputWarning, match="total of the rows"):
         read_groups(pd.concat([FRAME, FRAME.sum().to_frame("Total").T]))
     with pytest.warns(jg.InputWarning, match="header=None"):

@@ -126,7 +126,8 @@ class PairScores(NamedTuple):
 
 def _unit_sums(rows: Rows, group: int, scores: Array) -> Array:
     """Each unit's part in the error of the mean of (n, m) `scores`."""
-    sums = rows.per_unit(group, scores - rows.shares(group) @ scores) / rows.weights(group).sum()
+    parts = rows.weighted(group, scores - rows.shares(group) @ scores)
+    sums = rows.per_unit(group, parts) / rows.weights(group).sum()
     return jnp.sqrt(rows.multiplicity(group))[:, None] * sums
 
 
@@ -143,12 +144,17 @@ def unit_variance(own: Rows, scores: Array) -> Array:
 
 def block_variance(own: Rows, here: Array, there: Array, r: Array) -> Array:
     """`unit_variance` for each pair of a column `here` and one `there`, if every row is a unit."""
-    shares, a, b = own.shares(0), here**2, there**2
-    both, weighted = (a.T * shares) @ b, here.T * shares
+    a, b = here**2, there**2
+
+    def mean_score(shares: Array) -> Array:
+        return (here.T * shares) @ there - r * ((shares @ a)[:, None] + shares @ b) / 2
+
+    shares = own.weighted(0, own.shares(0))  # a weight enters a variance twice
+    both, weighted, mean = (a.T * shares) @ b, here.T * shares, mean_score(own.shares(0))
     cubic = weighted @ (b * there) + (weighted * a.T) @ there
     total = both - r * cubic + r**2 * ((shares @ a**2)[:, None] + shares @ b**2 + 2 * both) / 4
-    mean = weighted @ there - r * ((shares @ a)[:, None] + shares @ b) / 2
-    return _unbiased(own, (total - mean**2) / own.weights(0).sum())
+    centring = mean if own.sampling is None else 2 * mean_score(shares) - mean * shares.sum()
+    return _unbiased(own, (total - mean * centring) / own.weights(0).sum())
 
 
 def variance_between(own: Rows, here: Array, there: Array, r: Array) -> Array:
@@ -226,20 +232,21 @@ def typical_overlap(rows: Rows, columns: Sequence[Array]) -> Array:
 
 @padded
 @compiled()
-def design_effects(rows: Rows) -> Array:
+def design_effects(rows: Rows, known: AnyArray) -> Array:
     """For each group, how many of its rows are worth one independent row.
 
     It is the variance of a correlation with subjects as the units, over that with rows as the
-    units, averaged over pairs.
+    units, averaged over pairs. The part that is `known`, and counted elsewhere, is left out.
     """
 
-    def of_group(own: Rows) -> Array:
+    def of_group(own: Rows, known: Array) -> Array:
         columns = lax.stop_gradient(jnp.nan_to_num(own.scores[0]))
-        taken, weights = own.multiplicity(0), own.weights(0)
+        taken = own.multiplicity(0)
+        weights = own.per_row(0, taken)
 
         def spreads(offset: Array) -> Array:
             each = _scores_at(own, 0, columns, offset)
-            each -= own.shares(0) @ each
+            each = own.weighted(0, each - own.shares(0) @ each)
             return jnp.stack([taken @ own.per_unit(0, each) ** 2, weights @ each**2]).sum(1)
 
         p = jnp.asarray(count_of(own.size, columns.shape[1], jnp.int32))
@@ -247,7 +254,7 @@ def design_effects(rows: Rows) -> Array:
         clustered, plain = distinct @ lax.map(spreads, offsets)
         units = taken.sum()
         effect = clustered / plain * units / jnp.maximum(units - 1, 1)
-        effect = jnp.minimum(effect, weights.sum() / units)
+        effect = jnp.minimum(effect, weights.sum() / units) / known
         return jnp.where(effect > _LEAST_DESIGN_EFFECT, effect, 1)
 
-    return jnp.stack(rows.each_group(of_group))
+    return jnp.stack(rows.each_group(of_group, known))

@@ -9,9 +9,12 @@ from jax.sharding import Mesh
 from jaxgraph.inputs.checking.dependence import SPOILS_PENALTIES, warn_if_dependent
 from jaxgraph.inputs.checking.faults import refuse_indefinite, why_unsolved
 from jaxgraph.inputs.checking.gaps import warn_if_repaired
+from jaxgraph.inputs.checking.subjects import warn_if_baselines_differ
+from jaxgraph.inputs.checking.wild_rows import warn_if_wild
 from jaxgraph.inputs.reading.groups import Dataset, refuse_groups
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import cast, option, settings_code, tuned_names, validate
-from jaxgraph.inputs.summarising.covariates import read_study
+from jaxgraph.inputs.summarising.adjusting import read_study
 from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
@@ -53,11 +56,12 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     correlation: str = option("pearson", "spearman", "kendall", "polychoric")
     missing: str = option("error", "pairwise", "em")
+    center: str = option("group", "subject")
     # `parallel.shard` returns an estimator, so its mesh rides here as far as `tune_and_solve`.
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
-    def _fit(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Fit:
-        dataset = self._read(data, groups, subjects, covariates)
+    def _fit(self, data: Any, about: About) -> Fit:
+        dataset = self._read(data, about)
         summary = self._summarise(dataset)
         result = tune_and_solve(self._matched(dataset.labels), summary.sample)
         return self._report(result, summary)
@@ -65,7 +69,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     # Reading and summarising
 
     @abstractmethod
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
+    def _read(self, data: Any, about: About) -> Dataset:
         """Sort the arguments of `fit` into groups."""
 
     @abstractmethod
@@ -79,6 +83,9 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _summarise(self, dataset: Dataset) -> Summary:
         summary = summarise(dataset, self._needs())
         warn_if_repaired(dataset, summary.sample)
+        warn_if_wild(dataset, summary.sample.rows)
+        if self.center == "group":
+            warn_if_baselines_differ(dataset, summary.sample.rows)
         self._warn_if_unsuited(summary)
         return summary
 
@@ -92,6 +99,10 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         return self
 
     # Tuning and solving. These call compiled code, with the numeric settings as arrays.
+
+    def _for_solvers(self) -> Self:
+        """Without what they do not read, which would make programs of its own."""
+        return replace(self, correlation="pearson", missing="error", center="group", _mesh=None)
 
     def _reads_rows(self) -> bool:
         """Whether they need more than the correlations, which serve every sample size alike."""
@@ -190,10 +201,7 @@ def tune_and_solve(
     quick: bool = False,
 ) -> Fit:
     """Fit a sample in silence. The result has no names, and a failure only sets its status."""
-    # Whatever the solvers do not read is taken off, so that it makes no programs of its own.
-    bare = replace(
-        cast(estimator, sample.n.dtype), correlation="pearson", missing="error", _mesh=None
-    )
+    bare = cast(estimator, sample.n.dtype)._for_solvers()
     rows = sample.rows if estimator._reads_rows() else None
     result = _choose_then_solve(
         bare,
@@ -229,14 +237,16 @@ def _unless_stalled(code: Array, settled: Array) -> Array:
 class OneGroupEstimator(GraphEstimator[Fit]):
     """Estimates one (p, p) graph."""
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        if groups is not None:
+    def _read(self, data: Any, about: About) -> Dataset:
+        if about.groups is not None:
             raise ValueError(f"{type(self).__name__} fits one group, so it takes no groups=.")
         refuse_groups(data)
-        return read_study(data, None, subjects, covariates, self._recipe)
+        return read_study(data, about, self._recipe, self.center)
 
     @placed
-    def fit(self, data: Any, *, subjects: Any = None, covariates: Any = None) -> Fit:
+    def fit(
+        self, data: Any, *, subjects: Any = None, covariates: Any = None, sample_weight: Any = None
+    ) -> Fit:
         """Fit one group.
 
         Args:
@@ -245,19 +255,27 @@ class OneGroupEstimator(GraphEstimator[Fit]):
                 unit, so they count for less in a default penalty.
             covariates: Column names, a table or an array, to regress out of every variable.
                 Text and categories become dummies.
+            sample_weight: A column name or one sampling weight a row. Their scale means nothing,
+                uneven ones lower the effective sample size, and a zero drops its row.
         """
-        return self._fit(data, None, subjects, covariates)
+        return self._fit(data, About(None, subjects, covariates, sample_weight))
 
 
 class ManyGroupEstimator(GraphEstimator[Fit]):
     """Estimates (k, p, p) graphs."""
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_study(data, groups, subjects, covariates, self._recipe)
+    def _read(self, data: Any, about: About) -> Dataset:
+        return read_study(data, about, self._recipe, self.center)
 
     @placed
     def fit(
-        self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
+        self,
+        data: Any,
+        groups: Any = None,
+        *,
+        subjects: Any = None,
+        covariates: Any = None,
+        sample_weight: Any = None,
     ) -> Fit:
         """Fit k groups.
 
@@ -271,5 +289,8 @@ class ManyGroupEstimator(GraphEstimator[Fit]):
                 two groups is the same subject, so tests are paired.
             covariates: Column names, a table or an array, in the same forms. They are regressed
                 out within each group; text and categories become dummies.
+            sample_weight: A column name or one sampling weight a row, in the same forms. Their
+                scale means nothing, uneven ones lower a group's effective size, and a zero drops
+                its row.
         """
-        return self._fit(data, groups, subjects, covariates)
+        return self._fit(data, About(groups, subjects, covariates, sample_weight))

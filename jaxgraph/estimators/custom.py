@@ -37,6 +37,7 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
     """
 
     penalty: Number = number(0.1, NON_NEGATIVE)

@@ -45,6 +45,7 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> from jaxgraph import Moments
     >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from jax.sharding import Mesh
 
 from jaxgraph.estimators.base import Fit, GraphEstimator, refuse_to_split, tune_and_solve
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.runtime.types import Array
@@ -19,9 +20,10 @@ AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[GraphResul
 def prepare(
     estimator: AnyGraphEstimator,
     data: Any,
-    groups: Any,
-    subjects: Any,
-    covariates: Any,
+    groups: Any = None,
+    subjects: Any = None,
+    covariates: Any = None,
+    sample_weight: Any = None,
     *,
     dense: bool = True,
 ) -> tuple[AnyGraphEstimator, Summary]:
@@ -39,7 +41,8 @@ def prepare(
             "Resampling and scoring need p × p arrays, which sparse=True rules out. The default "
             "penalty needs no tuning; select.path gives sparse fits at several."
         )
-    summary = estimator._summarise(estimator._read(data, groups, subjects, covariates))
+    about = About(groups, subjects, covariates, sample_weight)
+    summary = estimator._summarise(estimator._read(data, about))
     return estimator._matched(summary.dataset.labels), summary
 
 

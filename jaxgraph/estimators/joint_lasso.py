@@ -8,6 +8,7 @@ from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.sequence import in_own_order
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings, tuned
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.fusion import over_groups, positions
@@ -50,6 +51,7 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
@@ -97,6 +99,7 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
@@ -110,8 +113,8 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     def _needs(self) -> Needs:
         return LIKELIHOOD_NEEDS._replace(arrays=32)
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        dataset = super()._read(data, groups, subjects, covariates)
+    def _read(self, data: Any, about: About) -> Dataset:
+        dataset = super()._read(data, about)
         return in_own_order(dataset) if self.pairs == "adjacent" else dataset
 
     def _paths(self, sample: Sample) -> PenaltyPaths:

@@ -57,6 +57,7 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> import numpy as np
     >>> draws = np.random.default_rng(0).normal(size=(500, 11))

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxgraph.estimators.base import Chosen, Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
 from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -21,7 +22,7 @@ from jaxgraph.inputs.settings import (
     settings,
     tuned,
 )
-from jaxgraph.inputs.summarising.centring import read_subjects
+from jaxgraph.inputs.summarising.adjusting import read_subjects
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.extent import on_real_pairs
 from jaxgraph.numerics.linalg import group_norm, inverse_diagonal, with_diagonal
@@ -81,7 +82,6 @@ class MatrixGraphs(Splittable[MatrixResult]):
     group_penalty: Number | None = tuned(NON_NEGATIVE)
     shape: str = option(*SHAPES)
     concavity: Number | None = tuned(Range("a number above 1", 1, infinite=True))
-    center: str = option("group", "subject")
     scale_subjects: bool = option(False, True)
     max_eigenvalue: Number | None = number(None, POSITIVE)
     tol: Number = number(1e-3, POSITIVE)
@@ -89,7 +89,13 @@ class MatrixGraphs(Splittable[MatrixResult]):
 
     @placed
     def fit(
-        self, data: Any, groups: Any = None, *, subjects: Any = None, covariates: Any = None
+        self,
+        data: Any,
+        groups: Any = None,
+        *,
+        subjects: Any = None,
+        covariates: Any = None,
+        sample_weight: Any = None,
     ) -> MatrixResult:
         """Fit k groups of subjects.
 
@@ -102,16 +108,19 @@ class MatrixGraphs(Splittable[MatrixResult]):
                 A subject whose label or name is in several groups is paired in the tests.
             covariates: One row of values for each subject, a (times, q) array for each, or names
                 of columns in their tables. They are regressed out after centring.
+            sample_weight: One sampling weight for each subject, or for each of its rows; or the
+                name of a column.
         """
-        return self._fit(data, groups, subjects, covariates)
+        return self._fit(data, About(groups, subjects, covariates, sample_weight))
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_subjects(
-            data, groups, self.center, self.scale_subjects, subjects, covariates, self._recipe
-        )
+    def _read(self, data: Any, about: About) -> Dataset:
+        return read_subjects(data, about, self._recipe, self.center, self.scale_subjects)
 
     def _needs(self) -> Needs:
         return LIKELIHOOD_NEEDS._replace(arrays=48, effective_size=False)
+
+    def _for_solvers(self) -> Self:
+        return replace(super()._for_solvers(), center=self.center)
 
     def _reads_rows(self) -> bool:
         return self._searches()

@@ -146,6 +146,7 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)

@@ -14,6 +14,7 @@ from jaxgraph.estimators.base import AnyGraphResult, Fit
 from jaxgraph.estimators.by_nodes import ByNodes, threads_of
 from jaxgraph.inputs.checking.faults import refuse_twins
 from jaxgraph.inputs.checking.memory import fits_in_memory
+from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -87,6 +88,10 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
                 arrays=_ARRAYS, listed=self.capacity or _FIRST_CAPACITY
             )
         return self._dense_needs()._replace(if_too_large="set sparse=True, which needs far less")
+
+    def _summarise(self, dataset: Dataset) -> Summary:
+        advice = "A sparse fit needs complete rows: drop those with gaps, or fill in the values."
+        return super()._summarise(dataset._replace(gap_advice=advice) if self.sparse else dataset)
 
     def _reads_rows(self) -> bool:
         return self.sparse

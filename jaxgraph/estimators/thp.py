@@ -51,7 +51,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
         robust: Make the tests and intervals valid for skewed and heavy-tailed rows. `False` gives
             the paper's statistics, which assume Gaussian rows; so do `Moments`, having no rows.
-            It has no effect on paired groups, or with `correlation` or `missing`.
+            It has no effect on paired or weighted rows, or with `correlation` or `missing`.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
         sparse: Work from the rows, in memory that grows linearly with p. The result is a
@@ -61,6 +61,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.thp_model(jax.random.key(0), k=3, p=16)

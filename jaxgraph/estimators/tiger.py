@@ -59,6 +59,7 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.tiger_model(jax.random.key(0), "hub", 40)

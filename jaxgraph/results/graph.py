@@ -10,10 +10,11 @@ from jaxgraph.inputs.checking.gaps import warn_if_repaired
 from jaxgraph.inputs.checking.regression import match
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.frames import column_names, is_frame
-from jaxgraph.inputs.reading.groups import Dataset, Roles, holds_groups, unpack
+from jaxgraph.inputs.reading.frames import find_column, is_frame
+from jaxgraph.inputs.reading.groups import Dataset, Roles, holds_groups, rank, unpack
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number
-from jaxgraph.inputs.summarising.covariates import read_study
+from jaxgraph.inputs.summarising.adjusting import read_study
 from jaxgraph.inputs.summarising.recipes import narrowed
 from jaxgraph.inputs.summarising.summary import Needs, second_moments, summarise
 from jaxgraph.numerics.derivatives import no_derivative
@@ -105,14 +106,23 @@ class GraphResult(NetworkResult):
         return definite.make_definite(self.precision, floor, self._scale)
 
     @placed
-    def log_likelihood(self, data: Any, groups: Any = None, *, covariates: Any = None) -> Array:
+    def log_likelihood(
+        self,
+        data: Any,
+        groups: Any = None,
+        *,
+        subjects: Any = None,
+        covariates: Any = None,
+        sample_weight: Any = None,
+    ) -> Array:
         """The mean Gaussian log-density of new rows, for each group.
 
         It uses the means of the data that were fitted, and `positive_definite_precision()`. If the
         fit had covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
         With `correlation=` or `missing=`, the new rows enter through their own correlations.
         """
-        return log_density(self, moments_of_new_data(self, data, groups, covariates))
+        about = About(groups, subjects, covariates, sample_weight)
+        return log_density(self, moments_of_new_data(self, data, about))
 
     @placed
     def maximum_likelihood(
@@ -120,7 +130,9 @@ class GraphResult(NetworkResult):
         data: Any,
         groups: Any = None,
         *,
+        subjects: Any = None,
         covariates: Any = None,
+        sample_weight: Any = None,
         tol: Number = 1e-4,
         max_iter: Number = 100,
     ) -> "GraphResult":
@@ -131,9 +143,11 @@ class GraphResult(NetworkResult):
         has no maximum, its status is `NO_ESTIMATE`.
 
         Args:
-            data: As for `fit`. Columns that the fit named as subjects or covariates serve again.
+            data: As for `fit`. Columns that the fit's other arguments named serve again.
             groups: As for `fit`.
-            covariates: Their values for these rows, if the fit was given values and not names.
+            subjects: Their values for these rows, if the fit was given values and not names.
+            covariates: Likewise.
+            sample_weight: Likewise.
             tol: The largest `residual` accepted.
             max_iter: The most Newton steps.
         """
@@ -141,7 +155,8 @@ class GraphResult(NetworkResult):
         check_number("max_iter", max_iter, COUNT)
         if np.ndim(self._code):
             raise TypeError("For a batch of fits, call maximum_likelihood inside jax.vmap.")
-        sample, mean, dataset = summarise(self._read_again(data, groups, covariates), _REFIT_NEEDS)
+        about = About(groups, subjects, covariates, sample_weight)
+        sample, mean, dataset = summarise(self._read_again(data, about), _REFIT_NEEDS)
         warn_if_repaired(dataset, sample)
         refit = _maximize(
             self.precision, sample._replace(rows=None), self._units(sample), tol, max_iter
@@ -168,25 +183,33 @@ class GraphResult(NetworkResult):
     def _as_own_kind(self, refit: "GraphResult") -> "GraphResult":
         return refit
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_study(data, groups, subjects, covariates, self._recipe)
+    def _read(self, data: Any, about: About) -> Dataset:
+        return read_study(data, about, self._recipe, "subject" if self._roles.centred else "group")
 
-    def _read_again(self, data: Any, groups: Any, covariates: Any) -> Dataset:
+    def _read_again(self, data: Any, about: About) -> Dataset:
         """Read new data as the fitted ones were read, and put them in the same order."""
-        subjects, names, adjusted = self._roles
-        if covariates is None and names:
-            covariates = names
-        if adjusted and covariates is None:
+        roles = self._roles
+        if about.covariates is None and roles.covariates:
+            about = about._replace(covariates=roles.covariates)
+        if roles.adjusted and about.covariates is None:
             raise InputError("This fit had covariates, so pass covariates= for these rows too.")
-        data = unwrap(data, groups, subjects, covariates)
-        table = unpack(data)[0][0] if holds_groups(data) else data
-        if not is_frame(table) or subjects not in column_names(table):
-            subjects = None
-        dataset = self._read(data, groups, subjects, covariates)
+        data = unwrap(data, *about, roles.subjects, roles.weights)
+        table = data
+        while holds_groups(table) or rank(table) > 3:
+            table = unpack(table)[0][0]
+        for role in ("subjects", "weights"):
+            name = getattr(roles, role)
+            if (
+                getattr(about, role) is None
+                and is_frame(table)
+                and find_column(table, name) is not None
+            ):
+                about = about._replace(**{role: name})
+        dataset = self._read(data, about)
         return match(dataset, self._labels, len(self.groups or [0]), len(self.variables))
 
     def _second_moments(self, dataset: Dataset) -> Array:
-        if not narrowed(dataset).plain:
+        if not narrowed(dataset).plain or dataset.weights is not None:
             sample, mean, _ = summarise(dataset, MOMENTS_ONLY)
             shift = 0 * mean if self._mean is None or dataset.spent else mean - self._mean
             moments = sample.covariance + outer(jnp.asarray(shift, sample.n.dtype))
@@ -245,9 +268,9 @@ def warn_if_impossible(fit: NetworkResult, method: str) -> None:
         )
 
 
-def moments_of_new_data(fit: GraphResult, data: Any, groups: Any, covariates: Any) -> Array:
+def moments_of_new_data(fit: GraphResult, data: Any, about: About) -> Array:
     """The second moments of new rows, read and centred as the fitted ones were."""
-    return fit._second_moments(fit._read_again(data, groups, covariates))
+    return fit._second_moments(fit._read_again(data, about))
 
 
 def factors_of(fit: GraphResult) -> tuple[Array, Array] | None:

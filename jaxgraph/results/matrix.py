@@ -11,7 +11,8 @@ from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.measured import correlations_of, measure, without_ranks
 from jaxgraph.inference.robust import robust_evidence
 from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.summarising.centring import read_subjects
+from jaxgraph.inputs.reading.table import About
+from jaxgraph.inputs.summarising.adjusting import read_subjects
 from jaxgraph.inputs.summarising.summary import summarise
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult
@@ -31,9 +32,12 @@ _TOL = 1e-4  # THP's default
 
 
 def _effective_sizes(rows: Rows) -> Array:
-    effects = design_effects(replace(rows, links=None))
-    xp = namespace(effects)
-    return as_array(xp.array([len(x) for x in rows.scores], effects.dtype) / xp.asarray(effects))
+    effects = design_effects(
+        replace(rows, links=None), np.ones(len(rows.scores), rows.shortfall.dtype)
+    )
+    xp, counts = namespace(effects), [len(x) for x in rows.scores]
+    counts = counts if rows.sampling is None else [xp.asarray(x).sum() for x in rows.sampling]
+    return as_array(xp.array(counts, effects.dtype) / xp.asarray(effects))
 
 
 @compiled("p")
@@ -79,8 +83,8 @@ class MatrixResult(GroupResult, TestedResult):
     def _effective_sizes(self) -> Array:
         return self._each_replicate(_effective_sizes, testable(self._rows))
 
-    def _read(self, data: Any, groups: Any, subjects: Any, covariates: Any) -> Dataset:
-        return read_subjects(data, groups, *self._reading, subjects, covariates, self._recipe)
+    def _read(self, data: Any, about: About) -> Dataset:
+        return read_subjects(data, about, self._recipe, *self._reading)
 
     def _second_moments(self, dataset: Dataset) -> Array:
         return summarise(dataset, MOMENTS_ONLY).sample.correlation

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgraph.inputs.reading.matching import trimmed
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.results import tables
 from jaxgraph.results.base import Result, require_one_fit
@@ -78,7 +79,7 @@ class NetworkResult(Result, ABC):
         """
         edges, groups = self.edges(), self.groups
         if group is not None:
-            group_index(self, group)
+            group = (groups or ())[group_index(self, group)]
             edges, groups = (
                 edges[np.array([own == group for own in edges.group], bool)].drop(columns="group"),
                 None,
@@ -95,5 +96,6 @@ class NetworkResult(Result, ABC):
 def group_index(fit: NetworkResult, group: Hashable) -> int:
     """The position of a group, given its name."""
     groups = fit.groups or ()
+    group = group if group in groups else trimmed(group)
     check_option("group", group, groups)
     return groups.index(group)

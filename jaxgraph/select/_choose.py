@@ -45,6 +45,7 @@ def path(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
     setting: str | None = None,
     values: Any = None,
 ) -> list[GraphResult]:
@@ -52,10 +53,11 @@ def path(
 
     `setting` is `"penalty"` if only `values` are given. With no `values`, the grid is TIGER's three
     ζ, ten levels of THP's α, or sixteen penalties around the method's own choice.
-    `subjects` and `covariates` are as in the estimator's `fit`, here and in the other functions.
+    `subjects`, `covariates` and `sample_weight` are as in the estimator's `fit`, here and in the
+    other functions.
     """
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, dense=False
+        estimator, data, groups, subjects, covariates, sample_weight, dense=False
     )
     grid = Grid.of(estimator, summary, setting, values)
     fits: list[GraphResult] = []
@@ -82,6 +84,7 @@ def cross_validate(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
     setting: str | None = None,
     values: Any = None,
     folds: int = 5,
@@ -94,7 +97,9 @@ def cross_validate(
     `key` fixes them, and `batch_size` is how many are fitted at once.
     """
     check_number("folds", folds, _SEVERAL)
-    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, data, groups, subjects, covariates, sample_weight
+    )
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sizes = rows_of(grid.sample).unit_counts
     if min(sizes) < folds:
@@ -139,6 +144,7 @@ def ebic(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
     setting: str | None = None,
     values: Any = None,
     gamma: Number = 0.5,
@@ -151,7 +157,9 @@ def ebic(
     """
     check_option("refit", refit, (True, False))
     check_number("gamma", gamma, NON_NEGATIVE)
-    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, data, groups, subjects, covariates, sample_weight
+    )
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     sample = grid.sample._replace(rows=None)
     start, found = interface.cold_start(grid.estimator, sample.correlation), []
@@ -173,6 +181,7 @@ def stars(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
     setting: str | None = None,
     values: Any = None,
     instability: Number = 0.05,
@@ -187,7 +196,9 @@ def stars(
     """
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
-    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, data, groups, subjects, covariates, sample_weight
+    )
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     # The sizes that its authors advise.
     kept = [

@@ -49,6 +49,7 @@ def bootstrap(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
     resamples: int = 100,
     key: Array | None = None,
     batch_size: int | None = None,
@@ -62,7 +63,9 @@ def bootstrap(
     """
     check_number("resamples", resamples, COUNT)
     check_option("intervals", intervals, (None, True, False))
-    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, data, groups, subjects, covariates, sample_weight
+    )
     sample = summary.sample
     draw = partial(bootstraps_of, key=key, count=int(resamples))
     rows_of(sample)  # refuses Moments before any fit
@@ -92,6 +95,7 @@ def stability(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
     dropped: Any = (0.05, 0.15, 0.25, 0.35, 0.5, 0.6, 0.75),
     resamples: int = 100,
     key: Array | None = None,
@@ -108,7 +112,9 @@ def stability(
     if not shares.size:
         raise ValueError("dropped must hold one or more shares.")
     check_number("dropped", shares, PROBABILITY, scalar=False)
-    estimator, summary = interface.prepare(estimator, data, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, data, groups, subjects, covariates, sample_weight
+    )
     sizes = rows_of(summary.sample).unit_counts
     if round((1 - shares[-1]) * min(sizes)) < _FEWEST_KEPT:
         raise InputError(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, cast, check_number
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.linalg import average_with_transpose
@@ -68,7 +69,10 @@ def tune(
     *,
     subjects: Any = None,
     covariates: Any = None,
+    sample_weight: Any = None,
+    validation_subjects: Any = None,
     validation_covariates: Any = None,
+    validation_sample_weight: Any = None,
     optimizer: Any = None,
     steps: int = 100,
 ) -> Tuning:
@@ -76,17 +80,20 @@ def tune(
 
     Give `GraphicalLasso` a penalty matrix to learn one for each pair. A penalty of zero stays
     zero. `optimizer` is from optax, by default `optax.adam(0.1)`; `optax.lbfgs()` needs far fewer
-    steps. Where `groups`, `subjects` or
-    `covariates` name columns, they serve the validation data too.
+    steps. Where `groups`, `subjects`, `covariates` or `sample_weight` name columns, they serve
+    the validation data too.
     """
     import optax
 
     check_number("steps", steps, COUNT)
-    estimator, summary = interface.prepare(estimator, training, groups, subjects, covariates)
+    estimator, summary = interface.prepare(
+        estimator, training, groups, subjects, covariates, sample_weight
+    )
     estimator = settle(estimator, summary)
     first = interface.fit(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
-    held_out = moments_of_new_data(first, validation, shared, validation_covariates)
+    about = About(shared, validation_subjects, validation_covariates, validation_sample_weight)
+    held_out = moments_of_new_data(first, validation, about)
     sample = summary.sample._replace(rows=None)
     start = {name: value for name, value in vars(first).items() if name.endswith("penalty")}
     free = {name: value > 0 for name, value in start.items()}

@@ -72,7 +72,7 @@ def _moments(rows: Rows, counts: Counts) -> tuple[Array, Array, Array]:
     """Each group's covariance, mean and size, when each unit is taken as often as `counts` says."""
     groups = []
     for t, (scores, count) in enumerate(zip(rows.scores, counts, strict=True)):
-        weight = rows.per_row(t, count).astype(scores.dtype)
+        weight = rows.weights(t, count)
         n = weight.sum()
         mean = weight @ scores / n
         centred = scores - mean
@@ -133,7 +133,7 @@ def _split_by_recipe(
         ]
 
         def estimate(counts: Counts) -> tuple[Estimate, Array]:
-            weights = [rows.per_row(t, count).astype(worth.dtype) for t, count in enumerate(counts)]
+            weights = [rows.weights(t, count) for t, count in enumerate(counts)]
             found = [(own(weight), weight.sum()) for own, weight in zip(each, weights, strict=True)]
             return jax.tree.map(lambda *parts: jnp.stack(parts), *found)  # type: ignore[no-any-return]
 

@@ -19,13 +19,10 @@ _ASYMMETRY = 0.02
 _MOST_TO_DROP = 50
 _FAULTS = {
     "empty": (
-        "Empty columns: {}. Drop them. In a file, a separator at the end of each line makes one; "
-        "if the header lacks it, read with index_col=False."
+        "Empty columns: {}. Drop them. If each line of the file ends in a separator that the "
+        "header lacks, read it with index_col=False."
     ),
-    "gaps": (
-        "NaN values: {}. Graph estimators other than THP accept gaps with missing='pairwise' or "
-        "missing='em'. Otherwise drop those rows or impute the values."
-    ),
+    "gaps": "NaN values: {}. {advice}",
     "infinite": "Infinite values: {}. The logarithm of zero is a common cause. Mend or drop them.",
     "constant": "Constant columns: {}. Drop them; they have no variance.",
 }
@@ -85,7 +82,11 @@ def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) 
                     + where
                 )
                 dropped.update(np.flatnonzero(marked))
-    faults = [_FAULTS[kind].format(by_group(parts)) for kind, parts in found.items() if parts]
+    faults = [
+        _FAULTS[kind].format(by_group(parts), advice=dataset.gap_advice)
+        for kind, parts in found.items()
+        if parts
+    ]
     if faults:
         raise _to_drop(" ".join(faults), dataset, dropped)
 

@@ -51,7 +51,7 @@ def refuse_text(samples: dict[str, Any], where: str, advice: str = "") -> None:
     if samples:
         shown = listing(f"{name} (such as {value!r})" for name, value in samples.items())
         advice = advice or (
-            "Drop ID and text columns, pass a column of labels as groups=, and make answers in "
+            "Drop ID and text columns, unless an argument names them, and make answers in "
             "words an ordered categorical. Read numbers like '1,5' with decimal=',', and marks "
             "for a gap with na_values=."
         )

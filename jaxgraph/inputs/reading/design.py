@@ -11,23 +11,26 @@ from jaxgraph.inputs.messages import listing
 from jaxgraph.inputs.reading.arrays import first_non_number, is_missing
 from jaxgraph.inputs.reading.frames import cells_by_column, is_frame
 from jaxgraph.inputs.reading.labels import codes_of
+from jaxgraph.inputs.reading.matching import trimmed
 from jaxgraph.runtime.types import AnyArray, HostArray, is_traced
 from jaxgraph.status import InputError
 
 
-def read_design(covariates: Any, count: int) -> AnyArray:
-    """A (count, q) matrix: numbers and dates as they are, and a dummy for each category."""
-    design: AnyArray
-    if is_traced(covariates):
-        design = jnp.asarray(covariates)
-        design = design[:, None] if design.ndim == 1 else design
-    else:
-        design = np.column_stack([_encode(*column) for column in _columns(covariates)])
-    if design.ndim != 2 or len(design) != count:
+def read_design(covariates: Any, count: int, kept: HostArray | None = None) -> AnyArray:
+    """A matrix with numbers and dates as they are, and a dummy for each category.
+
+    It has a row for each of `count`, or for those that are `kept`.
+    """
+    traced, rows = is_traced(covariates), np.arange(count) if kept is None else kept
+    columns = [] if traced else _columns(covariates)
+    shape = jnp.asarray(covariates).shape if traced else (len(columns[0][1]),)
+    if len(shape) not in (1, 2) or shape[0] != count:
         raise InputError(
             f"covariates needs one row for each of {count} rows; got {np.shape(covariates)}."
         )
-    return design
+    if traced:
+        return jnp.asarray(covariates).reshape(count, -1)[rows]
+    return np.column_stack([_encode(*column, rows) for column in columns])
 
 
 def _columns(covariates: Any) -> Sequence[tuple[Hashable, Any, bool]]:
@@ -41,8 +44,9 @@ def _columns(covariates: Any) -> Sequence[tuple[Hashable, Any, bool]]:
     return [(j, column, False) for j, column in enumerate(cells.reshape(len(cells), -1).T)]
 
 
-def _encode(name: Hashable, cells: Sequence[Any], categorical: bool) -> HostArray:
-    blank = [i for i, cell in enumerate(cells) if is_missing(cell) or cell in (np.inf, -np.inf)]
+def _encode(name: Hashable, cells: Sequence[Any], categorical: bool, rows: HostArray) -> HostArray:
+    cells = [cells[i] for i in rows.tolist()]
+    blank = [rows[i] for i, x in enumerate(cells) if is_missing(x) or x in (np.inf, -np.inf)]
     if blank:
         raise InputError(
             f"Covariate {name!r} is missing or infinite in {len(blank)} rows (positions "
@@ -52,5 +56,5 @@ def _encode(name: Hashable, cells: Sequence[Any], categorical: bool) -> HostArra
         return np.array([(cell - cells[0]).total_seconds() for cell in cells])
     if not categorical and first_non_number(cells) is None:
         return np.array(cells, float)
-    codes = codes_of(list(cells))
+    codes = codes_of(map(trimmed, cells))
     return np.asarray(codes[:, None] == np.arange(codes.max() + 1), float)

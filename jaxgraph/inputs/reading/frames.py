@@ -20,6 +20,8 @@ from jaxgraph.runtime.types import HostArray
 from jaxgraph.status import InputError
 
 _ID_NAME = re.compile(r"|unnamed: \d+|index|row|id|.*[ _.]id|(sample|subject|patient)(id)?", re.I)
+# What pandas and polars call a column whose header is blank.
+_NO_NAME = re.compile(r"\s*|Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+")
 
 
 def is_frame(data: Any) -> bool:
@@ -48,6 +50,28 @@ def column_names(data: Any) -> list[Hashable]:
     return list(_open(data, "").columns)
 
 
+def find_column(data: Any, name: Hashable) -> Hashable | None:
+    """The column that `name` means, whatever its letter case and the spaces around it."""
+    columns = column_names(data)
+    if name in columns:
+        return name
+    wanted = name.strip().casefold() if isinstance(name, str) else None
+    alike = [x for x in columns if isinstance(x, str) and x.strip().casefold() == wanted]
+    if len(alike) > 1:
+        raise InputError(
+            f"There is no column {name!r}, and {' and '.join(map(repr, alike))} each differ from "
+            "it only by case or spaces. Name one of them exactly."
+        )
+    return alike[0] if alike else None
+
+
+def _without_leftovers(frame: Any) -> Any:
+    """Drop the empty columns with no name, which a separator at the end of each line makes."""
+    unnamed = [x for x in frame.columns if isinstance(x, str) and _NO_NAME.fullmatch(x)]
+    empty = [x for x in unnamed if all(map(is_missing, frame.get_column(x).to_list()))]
+    return frame.drop(empty) if empty else frame
+
+
 def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[Any, Any]:
     """The table without the columns `names`, and a table of those. `argument` named them."""
     if not is_frame(data):
@@ -56,20 +80,21 @@ def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[
             "Pass the values themselves, one for each row."
         )
     frame = _open(data, "")
-    for name in names:
-        if name not in frame.columns:
+    given, names = names, [find_column(data, name) for name in names]
+    for name, found in zip(given, names, strict=True):
+        if found is None:
             raise InputError(
                 f"{argument}={name!r} is not a column. The columns are "
                 f"{listing(map(repr, frame.columns))}. {separator_advice(frame.columns)}".strip()
             )
     rest = [name for name in frame.columns if name not in names]
-    return frame.drop(list(names)).to_native(), frame.drop(rest).to_native()
+    return frame.drop(list(dict.fromkeys(names))).to_native(), frame.drop(rest).to_native()
 
 
 def split_column(data: Any, name: Hashable, argument: str) -> tuple[Any, Any]:
     """The table without the column `name`, and that column."""
     rest, column = split_columns(data, [name], argument)
-    return rest, _open(column, "").get_column(name).to_native()
+    return rest, _open(column, "").get_column(column_names(column)[0]).to_native()
 
 
 def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
@@ -114,7 +139,7 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
     """A table's numbers and its column names. Gaps are NaN, and ordered text is 0, 1, 2, …."""
     import narwhals
 
-    frame = _open(data, where)
+    frame = _without_leftovers(_open(data, where))
     schema = frame.schema
     names = tuple(schema)
     plain = {name: kind.is_numeric() or kind == narwhals.Boolean for name, kind in schema.items()}
@@ -161,9 +186,9 @@ def like_frame(data: Any, values: HostArray) -> Any:
     """A table of the same kind, with the same names and index, that holds `values`."""
     import narwhals
 
+    frame = _without_leftovers(_open(data, ""))
     if hasattr(data, "iloc"):
-        return type(data)(values, data.index, data.columns)
-    frame = _open(data, "")
+        return type(data)(values, data.index, frame.to_native().columns)
     return narwhals.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
 
 

@@ -10,14 +10,10 @@ from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.arrays import as_numbers, working_dtype
 from jaxgraph.inputs.reading.containers import holds_columns, unwrap
 from jaxgraph.inputs.reading.frames import (
-    category_order,
-    column_names,
     is_frame,
     read_frame,
-    split_column,
-    split_columns,
 )
-from jaxgraph.inputs.reading.labels import in_row_order, rows_by_label
+from jaxgraph.inputs.reading.matching import trimmed
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.reading.suspects import warn_if_not_measurements
 from jaxgraph.runtime.devices import on_accelerator
@@ -29,9 +25,6 @@ from jaxgraph.status import InputError
 Block: TypeAlias = AnyArray | Moments
 Names: TypeAlias = tuple[Hashable, ...] | None
 
-# Among shuffled rows a sixth or more of the changes of group go backwards, short of the first.
-_STRAY_SHARE = 0.08
-
 
 class Roles(NamedTuple):
     """What was set aside from the variables, so that new data can be read the same way."""
@@ -39,11 +32,40 @@ class Roles(NamedTuple):
     subjects: Hashable | None = None  # the name of that column
     covariates: tuple[Hashable, ...] = ()  # the names of those columns
     adjusted: bool = False  # whether covariates were regressed out, named or not
+    weights: Hashable | None = None  # the name of that column
+    centred: bool = False  # whether each subject's mean was removed
 
     @property
     def holds_labels(self) -> bool:
         """Whether it says anything of the user's data, on which no stored program may depend."""
         return self != Roles()
+
+
+class RowNames(NamedTuple):
+    """How a message names the rows of one group."""
+
+    labels: Any = None  # the pandas index of their table
+    positions: HostArray | None = None  # in that table, unless they are all of its rows
+    series: Sequence[tuple[Hashable, int]] = ()  # each subject's name and length, if given apart
+
+    def at(self, index: HostArray) -> "RowNames":
+        """For some of the rows."""
+        return self._replace(positions=index if self.positions is None else self.positions[index])
+
+    def name(self, row: Any) -> str:
+        """By its label, or else by its position."""
+        row = int(row if self.positions is None else self.positions[row])
+        for subject, length in self.series:
+            if row < length:
+                return f"row {row} of subject {subject!r}"
+            row -= length
+        if self.labels is None:
+            return f"row {row}"
+        label = self.labels[row : row + 1].tolist()[0]
+        shown = (
+            repr(label) if isinstance(label, str | tuple) else str(label).removesuffix(" 00:00:00")
+        )
+        return f"row {shown}" + ("" if self.labels.is_unique else f" at position {row}")
 
 
 class Dataset(NamedTuple):
@@ -52,7 +74,7 @@ class Dataset(NamedTuple):
     blocks: list[Block]
     labels: Labels
     units: list[HostArray] | None = None  # each row's subject, where rows are not independent
-    spent: list[Number] | None = None  # each group's degrees of freedom that covariates took
+    spent: list[Number] | None = None  # the degrees of freedom that covariates and centring took
     roles: Roles = Roles()
     mean_subject_removed: bool = False
     recipe: Recipe = Recipe()
@@ -61,13 +83,22 @@ class Dataset(NamedTuple):
     categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
     interleaved: bool = False  # whether the groups' rows were mixed in one table
     links: list[HostArray] | None = None  # each unit's subject, if any is in several groups
+    weights: list[Any] | None = None  # each row's sampling weight
+    row_names: list[RowNames] | None = None
+    as_read: list[AnyArray] | None = None  # the rows before they were centred or adjusted
+    gap_advice: str = "Drop those rows, or fill in the values."  # what the caller can do about NaN
+
+    @property
+    def arrays(self) -> list[AnyArray]:
+        """The groups that are rows, and not `Moments`."""
+        return [block for block in self.blocks if not isinstance(block, Moments)]
 
     @property
     def unit_counts(self) -> list[int]:
         """The number of independent units in each group of rows."""
         if self.units is not None:
             return [int(unit.max()) + 1 for unit in self.units]
-        return [len(block) for block in self.blocks if not isinstance(block, Moments)]
+        return list(map(len, self.arrays))
 
     @property
     def unit_size(self) -> float:
@@ -77,14 +108,12 @@ class Dataset(NamedTuple):
     def with_groups(self, order: Sequence[int]) -> "Dataset":
         """The groups at these positions."""
         names = self.labels.groups
-        return self._replace(
-            blocks=[self.blocks[t] for t in order],
-            labels=self.labels._replace(groups=names and tuple(names[t] for t in order)),
-            units=self.units and [self.units[t] for t in order],
-            links=self.links and [self.links[t] for t in order],
-            spent=self.spent and [self.spent[t] for t in order],
-            held_fixed=self.held_fixed and [self.held_fixed[t] for t in order],
-        )
+        lists = {name: x for name, x in self._asdict().items() if isinstance(x, list)}
+        moved: Any = {
+            name: [x[t] for t in order] for name, x in lists.items() if name != "categories"
+        }
+        labels = self.labels._replace(groups=names and tuple(names[t] for t in order))
+        return self._replace(labels=labels, **moved)
 
     def where(self, group: int) -> str:
         """The words that place a fault in a group; none if there is only the one."""
@@ -108,17 +137,16 @@ def refuse_groups(data: Any) -> None:
 
 
 def read_one_group(data: Any) -> Dataset:
-    """Read an (n, p) array, a table or `Moments`."""
+    """Read an (n, p) array, a table or `Moments`, with all its rows."""
     refuse_groups(data := unwrap(data))
     block, names = read_block(data, "")
+    question(block, names, "")
     return Dataset([block], Labels(names))
 
 
-def read_groups(data: Any, groups: Any = None) -> Dataset:
-    """Read a list, dict or stack of groups, or one table split by `groups`."""
-    data = unwrap(data, groups)
-    if groups is not None:
-        return split_table(data, groups)[0]
+def read_groups(data: Any) -> Dataset:
+    """Read a list, dict or stack of groups, with all their rows."""
+    data = unwrap(data)
     if not holds_groups(data):
         return read_one_group(data)
     members, group_names = unpack(data)
@@ -126,6 +154,8 @@ def read_groups(data: Any, groups: Any = None) -> Dataset:
         read_block(member, f" in group {name_of(group_names, t)}")
         for t, member in enumerate(members)
     ]
+    for t, (block, names) in enumerate(read):
+        question(block, names, f" in group {name_of(group_names, t)}")
     return align(
         Dataset([block for block, _ in read], Labels(None, group_names)), [n for _, n in read]
     )
@@ -163,8 +193,8 @@ def holds_groups(data: Any) -> bool:
     return not holds_columns(data) if isinstance(data, Mapping) else rank(data) == 3
 
 
-def read_block(data: Any, where: str, *, question: bool = True) -> tuple[Block, Names]:
-    """One group's numbers, and its column names if it has any. It may `question` the values."""
+def read_block(data: Any, where: str) -> tuple[Block, Names]:
+    """One group's numbers, and its column names if it has any."""
     block, names = data, None
     if isinstance(data, Moments):
         shape, names = data.covariance.shape, data.names
@@ -183,9 +213,13 @@ def read_block(data: Any, where: str, *, question: bool = True) -> tuple[Block, 
             f"The data{where} must be (n, p), with observations in rows and variables in "
             f"columns; got shape {shape}."
         )
-    if question and (isinstance(block, np.ndarray) or on_accelerator(block)):
-        warn_if_not_measurements(np.asarray(block), names, where)
     return block, names
+
+
+def question(block: Block, names: Names, where: str, positions: HostArray | None = None) -> None:
+    """Warn of values that are no measurements. `positions` are the rows' own, if some are gone."""
+    if isinstance(block, np.ndarray) or on_accelerator(block):
+        warn_if_not_measurements(np.asarray(block), names, where, positions)
 
 
 def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Dataset:
@@ -195,6 +229,8 @@ def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Data
     for t, own in enumerate(names):
         if order is None or own is None or own == order:
             continue
+        wanted, spelled = set(order), {trimmed(name): name for name in order}
+        own = tuple(name if name in wanted else spelled.get(trimmed(name), name) for name in own)
         place = {name: j for j, name in enumerate(own)}
         missing = [repr(name) for name in order if name not in place]
         extra = sorted(map(repr, set(own) - set(order)))
@@ -216,43 +252,6 @@ def _reorder(block: Block, columns: Any) -> Block:
         return block[..., columns]
     mean = None if block.mean is None else block.mean[columns]
     return replace(block, covariance=block.covariance[columns][:, columns], mean=mean)
-
-
-def split_table(data: Any, groups: Any) -> tuple[Dataset, list[HostArray]]:
-    """One table's groups, and the positions of each group's rows in it."""
-    if isinstance(data, Moments) or holds_groups(data):
-        raise InputError("groups= splits the rows of one table; these data are not one table.")
-    if isinstance(groups, str | int):
-        data, groups = split_column(data, groups, "groups")
-    elif _names_columns(groups, data):
-        data, groups = split_columns(data, groups, "groups")
-    values, names = read_block(data, "")
-    assert not isinstance(values, Moments)
-    rows = rows_by_label(in_row_order(data, groups, "groups"), len(values))
-    positions = list(rows.values())
-    dataset = Dataset(
-        [values[index] for index in positions],
-        Labels(names, tuple(rows)),
-        categories=category_order(groups),
-        interleaved=_in_no_order(positions),
-    )
-    return dataset, positions
-
-
-def _names_columns(groups: Any, data: Any) -> bool:
-    if not (isinstance(groups, list) and is_frame(data) and 0 < len(groups) < len(data)):
-        return False
-    return all(isinstance(name, str) for name in groups) and set(groups) <= set(column_names(data))
-
-
-def _in_no_order(positions: Sequence[HostArray]) -> bool:
-    """Whether groups come neither one after another nor in a repeated round, as visits do."""
-    label = np.empty(sum(map(len, positions)), int)
-    for t, index in enumerate(positions):
-        label[index] = t
-    # In either layout nearly every change of label is to the next group, or back to the first.
-    before, after = label[:-1][np.diff(label) != 0], label[1:][np.diff(label) != 0]
-    return bool(((after < before) & (after > 0)).sum() > _STRAY_SHARE * len(after))
 
 
 def dtype_of(dataset: Dataset) -> np.dtype[Any]:

@@ -1,7 +1,7 @@
 """Labels that come one to a row, such as groups and subjects."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.reading.arrays import is_missing
 from jaxgraph.inputs.reading.frames import cells_by_column, is_frame
-from jaxgraph.inputs.reading.matching import by_name, is_unlabelled
+from jaxgraph.inputs.reading.matching import by_name, is_unlabelled, trimmed
 from jaxgraph.runtime.types import HostArray, is_traced
 from jaxgraph.status import InputError, InputWarning
 
@@ -39,8 +39,8 @@ def in_row_order(table: Any, values: Any, name: str) -> Any:
     )
 
 
-def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
-    """One label for each of `count` rows, none of them blank. `kind` is "group" or "subject"."""
+def label_cells(labels: Any, count: int, kind: str) -> HostArray:
+    """One label for each of `count` rows, as objects. `kind` is "group" or "subject"."""
     if is_traced(labels):
         raise InputError(
             f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
@@ -48,13 +48,24 @@ def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
     labels = _cells(labels)
     if labels.shape != (count,):
         raise InputError(f"{kind}s needs one label for each of {count} rows; got {labels.shape}.")
-    blank = [i for i, label in enumerate(labels) if _is_blank(label)]
-    if blank:
+    return labels  # type: ignore[no-any-return]
+
+
+def checked(labels: HostArray, kind: str, positions: HostArray | None = None) -> HostArray:
+    """The labels without spaces around them. None may be blank."""
+    if blank := [i for i, label in enumerate(labels) if is_blank(label)]:
+        shown = listing(blank if positions is None else positions[blank], 10)
         raise InputError(
-            f"The {kind} label is missing in {len(blank)} rows (positions {listing(blank, 10)}). "
+            f"The {kind} label is missing in {len(blank)} rows (positions {shown}). "
             "Label or drop them."
         )
-    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+    plain = (trimmed(x.item() if isinstance(x, np.generic) else x) for x in labels)
+    return np.fromiter(plain, object, len(labels))
+
+
+def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
+    """`label_cells`, `checked`."""
+    return list(checked(label_cells(labels, count, kind), kind))
 
 
 def _cells(labels: Any) -> HostArray:
@@ -75,22 +86,25 @@ def _cells(labels: Any) -> HostArray:
     return np.asarray(labels, object)
 
 
-def _is_blank(label: Hashable) -> bool:
+def is_blank(label: Hashable) -> bool:
+    """Whether a label, or any part of it, is missing."""
     if isinstance(label, tuple):
-        return any(map(_is_blank, label))
+        return any(map(is_blank, label))
     return is_missing(label) or not str(label).strip()
 
 
-def codes_of(labels: list[Hashable]) -> HostArray:
+def codes_of(labels: Iterable[Hashable]) -> HostArray:
     """Number the labels from 0, in order of first appearance."""
     seen: dict[Hashable, int] = {}
     return np.array([seen.setdefault(label, len(seen)) for label in labels], np.int32)
 
 
-def rows_by_label(groups: Any, count: int) -> dict[Hashable, HostArray]:
+def rows_by_label(
+    groups: Any, count: int, positions: HostArray | None = None
+) -> dict[Hashable, HostArray]:
     """The rows of each group, with groups in order of first appearance."""
     rows = defaultdict(list)
-    for i, label in enumerate(read_labels(groups, count, "group")):
+    for i, label in enumerate(checked(label_cells(groups, count, "group"), "group", positions)):
         rows[label].append(i)
     spellings = defaultdict(list)
     for label in rows:
@@ -98,7 +112,7 @@ def rows_by_label(groups: Any, count: int) -> dict[Hashable, HostArray]:
     alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
     if alike:
         warn(
-            f"These labels differ only by case or spaces, and are fitted as separate groups: "
+            f"These labels differ only by case or inner spaces, and are fitted as separate groups: "
             f"{listing(alike)}.",
             InputWarning,
         )

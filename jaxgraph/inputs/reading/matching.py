@@ -15,6 +15,13 @@ def is_unlabelled(labels: Sequence[Hashable] | None) -> bool:
     return labels is None or list(labels) == list(range(len(labels)))
 
 
+def trimmed(label: Any) -> Any:
+    """A label without the spaces around it."""
+    if isinstance(label, tuple):
+        return tuple(map(trimmed, label))
+    return label.strip() if isinstance(label, str) else label
+
+
 def positions(
     wanted: Sequence[Hashable], given: Sequence[Hashable], what: str, against: str
 ) -> HostArray:

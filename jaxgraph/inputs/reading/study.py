@@ -1,75 +1,97 @@
-"""Read data together with the subject and the covariates of each row."""
+"""Read data together with the group, the subject, the covariates and the weight of each row."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxgraph.inputs.messages import listing
+from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.design import read_design
-from jaxgraph.inputs.reading.frames import column_names, is_frame, split_column, split_columns
-from jaxgraph.inputs.reading.groups import (
-    Dataset,
-    Names,
-    Roles,
-    holds_groups,
-    rank,
-    read_groups,
-    split_table,
-    unpack,
-)
-from jaxgraph.inputs.reading.labels import codes_of, in_row_order, read_labels
+from jaxgraph.inputs.reading.frames import category_order, find_column, is_frame
+from jaxgraph.inputs.reading.groups import Dataset, Names, Roles, align, holds_groups, rank, unpack
+from jaxgraph.inputs.reading.labels import codes_of, rows_by_label
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.reading.table import About, Table, read_table
 from jaxgraph.runtime.types import AnyArray, HostArray
+from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
+# Among shuffled rows a sixth or more of the changes of group go backwards, short of the first.
+_STRAY_SHARE = 0.08
 
-def read_unadjusted(
-    data: Any, groups: Any, subjects: Any, covariates: Any
-) -> tuple[Dataset, list[AnyArray] | None]:
-    """The groups with their subjects, and each group's design matrix if there are covariates."""
-    if isinstance(covariates, list | tuple) and not covariates:
-        covariates = None
-    if subjects is None and covariates is None:
-        return read_groups(data, groups), None
-    data = unwrap(data, groups, subjects, covariates)
-    several = groups is None and holds_groups(data)
-    tables, names = unpack(data) if several else ([data], None)
-    if any(isinstance(table, Moments) for table in tables):
-        raise InputError("subjects= and covariates= describe rows, and Moments has none.")
-    roles = Roles(subjects if isinstance(subjects, str | int) else None, named(covariates, tables))
-    lengths = [len(table) for table in tables]
-    each_subjects = [subjects] * len(tables)
-    each_covariates = [covariates] * len(tables)
-    if several and subjects is not None and roles.subjects is None:
-        each_subjects = _share_by_index(subjects, tables) or share_out(
-            subjects, lengths, names, "subjects", 1
+
+def read_unadjusted(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | None]:
+    """The groups with their subjects and weights, and their design matrices if there are any."""
+    if isinstance(about.covariates, list | tuple) and not about.covariates:
+        about = about._replace(covariates=None)
+    data = unwrap(data, *about)
+    several = holds_groups(data)
+    if about.groups is not None and (several or isinstance(data, Moments)):
+        raise InputError("groups= splits the rows of one table; these data are not one table.")
+    members, names = unpack(data) if several else ([data], None)
+    if any(x is not None for x in about) and any(isinstance(x, Moments) for x in members):
+        raise InputError(
+            "subjects=, covariates= and sample_weight= describe rows, and Moments has none."
         )
-    if several and covariates is not None and not roles.covariates:
-        each_covariates = _share_by_index(covariates, tables) or share_out(
-            covariates, lengths, names, "covariates", 2
-        )
-    parts = [
-        set_aside(*arguments, roles)
-        for arguments in zip(tables, each_subjects, each_covariates, strict=True)
-    ]
-    rests, labels, designs = (list(values) for values in zip(*parts, strict=True))
-    if groups is not None:
-        dataset, positions = split_table(rests[0], groups)
-        if subjects is not None:
-            labels = [[labels[0][i] for i in index] for index in positions]
-        if covariates is not None:
-            designs = [designs[0][index] for index in positions]
-    elif several:
-        dataset = read_groups(rests if names is None else dict(zip(names, rests, strict=True)))
+    subjects, weights = (x if isinstance(x, str | int) else None for x in about[1::2])
+    roles = Roles(subjects, named(about.covariates, members), weights=weights)
+    if not several:
+        tables = [read_table(data, about, roles, "")]
     else:
-        dataset = read_groups(rests[0])
-    if subjects is not None:
+        parts = enumerate(zip(members, _for_each(about, roles, members, names), strict=True))
+        tables = [read_table(*own, roles, f" in group {name_of(names, t)}") for t, own in parts]
+    dataset = Dataset([], Labels(None, names), roles=roles)
+    if (whole := tables[0]).groups is not None:
+        rows = rows_by_label(whole.groups, len(whole.groups), whole.rows.positions)
+        tables = [whole.at(index) for index in rows.values()]
+        dataset = dataset._replace(
+            labels=Labels(None, tuple(rows)),
+            categories=category_order(whole.declared),
+            interleaved=_in_no_order(list(rows.values())),
+        )
+    dataset = dataset._replace(
+        blocks=[table.block for table in tables],
+        row_names=[table.rows for table in tables],
+        weights=_each(tables, "weights"),
+    )
+    dataset = align(dataset, [table.names for table in tables])
+    if labels := _each(tables, "subjects"):
         dataset = dataset._replace(
             units=_number_subjects(labels, dataset), links=link_subjects(labels)
         )
-    return dataset._replace(roles=roles), None if covariates is None else designs
+    return dataset, _each(tables, "design")
+
+
+def _each(tables: list[Table], part: str) -> list[Any] | None:
+    return None if getattr(tables[0], part) is None else [getattr(x, part) for x in tables]
+
+
+def _for_each(about: About, roles: Roles, tables: Sequence[Any], names: Names) -> list[About]:
+    """What describes the rows of each of several tables."""
+
+    def shared(values: Any, is_name: bool, argument: str, axes: int) -> list[Any]:
+        if values is None or is_name:
+            return [values] * len(tables)
+        lengths = [len(table) for table in tables]
+        return _share_by_index(values, tables) or share_out(values, lengths, names, argument, axes)
+
+    parts = zip(
+        shared(about.subjects, roles.subjects is not None, "subjects", 1),
+        shared(about.covariates, bool(roles.covariates), "covariates", 2),
+        shared(about.weights, roles.weights is not None, "sample_weight", 1),
+        strict=True,
+    )
+    return [About(None, *own) for own in parts]
+
+
+def _in_no_order(positions: Sequence[HostArray]) -> bool:
+    """Whether groups come neither one after another nor in a repeated round, as visits do."""
+    label = np.empty(sum(map(len, positions)), int)
+    for t, index in enumerate(positions):
+        label[index] = t
+    # In either layout nearly every change of label is to the next group, or back to the first.
+    before, after = label[:-1][np.diff(label) != 0], label[1:][np.diff(label) != 0]
+    return bool(((after < before) & (after > 0)).sum() > _STRAY_SHARE * len(after))
 
 
 def named(covariates: Any, tables: Sequence[Any]) -> tuple[Hashable, ...]:
@@ -82,8 +104,8 @@ def named(covariates: Any, tables: Sequence[Any]) -> tuple[Hashable, ...]:
         return ()
     if len(covariates) not in (len(tables[0]), sum(map(len, tables))):
         return tuple(covariates)
-    columns = column_names(tables[0]) if is_frame(tables[0]) else []
-    return tuple(covariates) if set(covariates) <= set(columns) else ()
+    known = is_frame(tables[0]) and all(find_column(tables[0], x) is not None for x in covariates)
+    return tuple(covariates) if known else ()
 
 
 def _share_by_index(values: Any, tables: Sequence[Any]) -> list[Any] | None:
@@ -117,22 +139,7 @@ def share_out(values: Any, lengths: list[int], names: Names, argument: str, axes
     )
 
 
-def set_aside(table: Any, subjects: Any, covariates: Any, roles: Roles) -> tuple[Any, Any, Any]:
-    """One table's variables, its subject labels and its design matrix; None for what it lacks."""
-    count = len(table)
-    if roles.subjects is not None:
-        rest, subjects = split_column(table, roles.subjects, "subjects")
-        table = table if roles.subjects in roles.covariates else rest
-    if roles.covariates:
-        table, covariates = split_columns(table, roles.covariates, "covariates")
-    if subjects is not None:
-        subjects = read_labels(in_row_order(table, subjects, "subjects"), count, "subject")
-    if covariates is not None:
-        covariates = read_design(in_row_order(table, covariates, "covariates"), count)
-    return table, subjects, covariates
-
-
-def _number_subjects(labels: list[list[Hashable]], dataset: Dataset) -> list[HostArray] | None:
+def _number_subjects(labels: list[HostArray], dataset: Dataset) -> list[HostArray] | None:
     units = [codes_of(own) for own in labels]
     for t, unit in enumerate(units):
         if unit.max() == 0:

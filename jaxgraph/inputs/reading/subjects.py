@@ -1,7 +1,7 @@
 """Read groups of subjects, each a (times, p) series."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.arrays import as_numbers
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.design import read_design
-from jaxgraph.inputs.reading.frames import column_names, is_frame, split_columns
+from jaxgraph.inputs.reading.frames import find_column, is_frame, split_column, split_columns
 from jaxgraph.inputs.reading.groups import (
     Dataset,
     Names,
     Roles,
+    RowNames,
     align,
     rank,
     read_block,
@@ -24,72 +25,125 @@ from jaxgraph.inputs.reading.labels import in_row_order, read_labels, rows_by_la
 from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.reading.study import link_subjects, named, read_unadjusted, share_out
 from jaxgraph.inputs.reading.suspects import warn_if_not_measurements
+from jaxgraph.inputs.reading.table import About, has_weight
 from jaxgraph.runtime.types import AnyArray, HostArray, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
 
-def read_uncentred(
-    data: Any, groups: Any, subjects: Any, covariates: Any
-) -> tuple[Dataset, list[AnyArray] | None]:
+def read_uncentred(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | None]:
     """Each group's rows, one subject after another, and its design if there are covariates."""
-    if subjects is None:
-        return _read_series(unwrap(data), groups, None, covariates)
-    if not isinstance(subjects, str | int) and rank(unwrap(data)) == (4 if groups is None else 3):
-        return _read_series(unwrap(data), groups, subjects, covariates)
-    return _sorted_by_subject(*read_unadjusted(data, groups, subjects, covariates))
-
-
-def _sorted_by_subject(
-    dataset: Dataset, designs: list[AnyArray] | None
-) -> tuple[Dataset, list[AnyArray] | None]:
+    by_row = isinstance(about.subjects, str | int) or (
+        about.subjects is not None and rank(unwrap(data)) != (4 if about.groups is None else 3)
+    )
+    dataset, designs = read_unadjusted(data, about) if by_row else _read_series(unwrap(data), about)
     if dataset.units is None:
         raise InputError("Every subject has a single row, and MatrixGraphs needs a series of each.")
+    assert dataset.row_names is not None
     orders = [np.argsort(unit, kind="stable") for unit in dataset.units]
+    for t, weights in enumerate(dataset.weights or ()):
+        orders[t] = orders[t][
+            has_weight(weights, dataset.row_names[t], dataset.where(t))[orders[t]]
+        ]
+    if not by_row and dataset.weights is None:
+        return dataset, designs
 
-    def sort(arrays: Sequence[Any]) -> list[Any]:
-        return [array[order] for array, order in zip(arrays, orders, strict=True)]
+    def sort(arrays: Any) -> Any:
+        return arrays and [array[order] for array, order in zip(arrays, orders, strict=True)]
 
-    ordered = dataset._replace(blocks=sort(dataset.blocks), units=sort(dataset.units))
-    return ordered, designs and sort(designs)
+    kept, units = zip(
+        *(np.unique(x, return_inverse=True) for x in sort(dataset.units)), strict=True
+    )
+    ordered = dataset._replace(
+        blocks=sort(dataset.blocks),
+        units=[own.astype(np.int32) for own in units],
+        weights=sort(dataset.weights),
+        row_names=list(map(RowNames.at, dataset.row_names, orders)),
+        links=dataset.links and link_subjects(list(map(np.take, dataset.links, kept))),
+    )
+    return ordered, sort(designs)
 
 
-def _read_series(
-    data: Any, groups: Any, subjects: Any, covariates: Any
-) -> tuple[Dataset, list[AnyArray] | None]:
+def _read_series(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | None]:
     """Read subjects that come as separate series."""
+    called: Any = range(len(data))
     if isinstance(data, Mapping) and rank(data) == 3:
-        groups, covariates = (
-            _by_subject(groups, data, "groups"),
-            _by_subject(covariates, data, "covariates"),
-        )
-        subjects, data = _by_subject(subjects, data, "subjects"), list(data.values())
-    members, group_names = _sort_into_groups(data, groups)
+        about = About(*(_by_subject(x, data, name) for name, x in about._asdict().items()))
+        called, data = list(data), list(data.values())
+    groups, subjects, covariates, weights = about
+    members, group_names, places = _sort_into_groups(data, groups)
     links = _links(members, group_names, groups, subjects)
-    if any(isinstance(own, Mapping) for own in members):
-        if hasattr(covariates, "iloc"):
-            covariates = [_by_subject(covariates, own, "covariates") for own in members]
-        elif isinstance(covariates, Mapping) and group_names:
-            parts = by_name(covariates, group_names, "The keys of covariates", "the groups")
-            covariates = [
-                _by_subject(*pair, "covariates") for pair in zip(parts, members, strict=True)
-            ]
-        members = [list(own.values()) if isinstance(own, Mapping) else own for own in members]
-    elif hasattr(groups, "iloc"):
-        covariates = in_row_order(groups, covariates, "covariates")
+    covariates = _in_order(covariates, members, group_names, groups, "covariates")
+    weights = _in_order(weights, members, group_names, groups, "sample_weight")
+    names = (
+        [[called[i] for i in own] for own in places]
+        if places
+        else [list(own) if isinstance(own, Mapping) else range(len(own)) for own in members]
+    )
+    members = [list(own.values()) if isinstance(own, Mapping) else own for own in members]
     roles, designs = Roles(), None
     if covariates is not None:
         members, designs, roles = _read_covariates(members, group_names, groups, covariates)
+    if weights is not None:
+        roles = roles._replace(weights=weights if isinstance(weights, str) else None)
+        members, weights = _read_weights(members, group_names, places, weights)
     read = [_read_group(m, f" of group {name_of(group_names, t)}") for t, m in enumerate(members)]
-    units = [np.repeat(np.arange(len(lengths)), lengths) for _, _, lengths in read]
+    blocks, columns, lengths = map(list, zip(*read, strict=True))
     raw = Dataset(
-        [rows for rows, _, _ in read], Labels(None, group_names), units, roles=roles, links=links
+        blocks,
+        Labels(None, group_names),
+        [np.repeat(np.arange(len(own)), own) for own in lengths],
+        roles=roles,
+        links=links,
+        weights=weights,
+        row_names=[
+            RowNames(series=list(zip(*x, strict=True))) for x in zip(names, lengths, strict=True)
+        ],
     )
-    dataset = align(raw, [names for _, names, _ in read])
+    dataset = align(raw, columns)
     for t, rows in enumerate(dataset.blocks):
         if isinstance(rows, np.ndarray):
             warn_if_not_measurements(rows, dataset.labels.variables, dataset.where(t))
     return dataset, designs
+
+
+def _in_order(values: Any, members: list[Any], names: Names, groups: Any, argument: str) -> Any:
+    """Labelled `values` in the order of the subjects."""
+    if not any(isinstance(own, Mapping) for own in members):
+        return in_row_order(groups, values, argument)
+    if hasattr(values, "iloc"):
+        return [_by_subject(values, own, argument) for own in members]
+    if isinstance(values, Mapping) and names:
+        parts = by_name(values, names, f"The keys of {argument}", "the groups")
+        return [_by_subject(*pair, argument) for pair in zip(parts, members, strict=True)]
+    return values
+
+
+def _read_weights(
+    members: list[Any], names: Names, places: list[HostArray], given: Any
+) -> tuple[list[Any], list[AnyArray]]:
+    """The subjects without any column of weights, and a weight for each of a group's rows."""
+    counts, lengths = [len(own) for own in members], [list(map(len, own)) for own in members]
+    if isinstance(given, str):
+        split = [[split_column(one, given, "sample_weight") for one in own] for own in members]
+        members, each = ([[pair[i] for pair in own] for own in split] for i in (0, 1))
+    elif rank(given) == 1 and len(given) == sum(map(sum, lengths)) and len(places) < 2:
+        each = share_out(given, list(map(sum, lengths)), names, "sample_weight", 1)
+        return members, [as_numbers(own, " of sample_weight") for own in each]
+    else:
+        given = given.to_numpy() if hasattr(given, "iloc") else given
+        if places and len(given) != sum(counts):
+            raise InputError(f"sample_weight needs an entry for each of {sum(counts)} subjects.")
+        each = [[given[i] for i in own] for own in places]
+        each = each or share_out(given, counts, names, "sample_weight", 2)
+    weights = []
+    for own, sizes in zip(each, lengths, strict=True):
+        parts = [as_numbers(x, " of sample_weight") for x in own]
+        if any(x.shape not in ((), (n,)) for x, n in zip(parts, sizes, strict=True)):
+            raise InputError("sample_weight needs one weight for each subject, or for each row.")
+        xp = namespace(parts)
+        weights.append(xp.concatenate(list(map(xp.broadcast_to, parts, sizes))))
+    return members, weights
 
 
 def _links(members: list[Any], names: Names, groups: Any, subjects: Any) -> list[HostArray] | None:
@@ -144,7 +198,8 @@ def _read_covariates(
 
 def _column_names(covariates: Any, table: Any) -> tuple[Hashable, ...]:
     columns = named(covariates, [table])
-    return columns if isinstance(covariates, str) or {*columns} & {*column_names(table)} else ()
+    known = any(find_column(table, name) is not None for name in columns)
+    return columns if isinstance(covariates, str) or known else ()
 
 
 def _by_time(series: Any) -> AnyArray:
@@ -152,21 +207,23 @@ def _by_time(series: Any) -> AnyArray:
     return _read_group(list(series), " of the covariates")[0]
 
 
-def _sort_into_groups(data: Any, groups: Any) -> tuple[list[Any], Names]:
+def _sort_into_groups(data: Any, groups: Any) -> tuple[list[Any], Names, list[HostArray]]:
+    """The groups and their names; if the subjects came together, each group's places among them."""
     depth = rank(data)
     if groups is None and depth == 4:
-        return unpack(data)
+        return *unpack(data), []
     if depth != 3:
         raise InputError(
             "Pass one (subjects, times, p) array for each group, or all subjects with one label "
             f"each as groups=; these data have {depth} axes."
         )
     if groups is None:
-        return [data], None
+        return [data], None, [np.arange(len(data))]
     rows = rows_by_label(groups, len(data))
+    places = list(rows.values())
     if isinstance(data, list | tuple):
-        return [[data[i] for i in index] for index in rows.values()], tuple(rows)
-    return [as_numbers(data)[index] for index in rows.values()], tuple(rows)
+        return [[data[i] for i in index] for index in places], tuple(rows), places
+    return [as_numbers(data)[index] for index in places], tuple(rows), places
 
 
 def _read_group(subjects: Any, where: str) -> tuple[AnyArray, Names, list[int]]:
@@ -178,10 +235,7 @@ def _read_group(subjects: Any, where: str) -> tuple[AnyArray, Names, list[int]]:
         return subjects.reshape(-1, subjects.shape[2]), None, [subjects.shape[1]] * len(subjects)
     if not subjects:
         raise InputError(f"There are no subjects{where}.")
-    read = [
-        read_block(series, f" of subject {i}{where}", question=False)
-        for i, series in enumerate(subjects)
-    ]
+    read = [read_block(series, f" of subject {i}{where}") for i, series in enumerate(subjects)]
     labels = Labels(None, tuple(f"subject {i}{where}" for i in range(len(read))))
     aligned = align(Dataset([series for series, _ in read], labels), [names for _, names in read])
     xp = namespace(aligned.blocks)

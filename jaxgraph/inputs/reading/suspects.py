@@ -72,13 +72,15 @@ def _look_like_data(names: Sequence[Hashable]) -> bool:
     return any("." in text for text in texts) and bool((steps > 0).any() and (steps < 0).any())
 
 
-def warn_if_not_measurements(rows: HostArray, names: Names, where: str) -> None:
+def warn_if_not_measurements(
+    rows: HostArray, names: Names, where: str, positions: HostArray | None = None
+) -> None:
     """Warn of row numbers and IDs among the variables, codes for missing values, and totals."""
     if len(rows) < _FEWEST_ROWS or rows.dtype.kind == "b":
         return
     with np.errstate(all="ignore"):
         _warn_if_identifiers(rows, names, where)
-        _warn_if_codes(rows, names, where)
+        _warn_if_codes(rows, names, where, np.arange(len(rows)) if positions is None else positions)
         _warn_if_totals(rows, where)
 
 
@@ -102,8 +104,8 @@ def _warn_if_identifiers(rows: HostArray, names: Names, where: str) -> None:
     if found:
         warn(
             f"Columns {listing(name_of(names, j) for j in found)}{where} look like row numbers or "
-            "IDs, but are fitted as variables. Drop them, or pass them as subjects= or "
-            "covariates=.",
+            "IDs, but are fitted as variables. Drop them, or name them in a graph fit's subjects= "
+            "or covariates=.",
             InputWarning,
         )
 
@@ -147,7 +149,7 @@ def _apart(column: HostArray) -> dict[float, float]:
     return {}
 
 
-def _warn_if_codes(rows: HostArray, names: Names, where: str) -> None:
+def _warn_if_codes(rows: HostArray, names: Names, where: str, places: HostArray) -> None:
     extremes = _extremes(rows)
     ends = np.sort(rows[[0, 1, 2, -3, -2, -1]].astype(float), axis=0)
     spread = ends[-2] - ends[1]  # some of the ordinary values, even if one of these is wild
@@ -161,7 +163,7 @@ def _warn_if_codes(rows: HostArray, names: Names, where: str) -> None:
     others = (_apart(rows[:, j]) for j in np.flatnonzero(~coded)) if tally else ()
     by_chance = sum(map(bool, others))
     cells = [
-        f"{value:g} in {name_of(names, j)} (first at row position {np.argmax(rows[:, j] == value)})"
+        f"{value:g} in {name_of(names, j)} (first at row position {places[rows[:, j] == value][0]})"
         for j, found in apart.items()
         for value, ratio in found.items()
         if tally[value] > by_chance
@@ -176,7 +178,6 @@ def _warn_if_codes(rows: HostArray, names: Names, where: str) -> None:
     if cells:
         warn(
             f"These values{where} lie far from the rest of their columns, and may decide the "
-            f"graph: {listing(cells, 5)}. If they are codes for a missing value, make them NaN and "
-            "set missing=.",
+            f"graph: {listing(cells, 5)}. If they are codes for a missing value, make them NaN.",
             InputWarning,
         )

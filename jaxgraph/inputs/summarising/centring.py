@@ -1,102 +1,113 @@
-"""Centre and scale groups of subjects, each a (times, p) series."""
+"""Remove each subject's mean, or the mean subject."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxgraph.inputs.checking.faults import refuse_unusable_rows
-from jaxgraph.inputs.checking.subjects import (
-    warn_if_baselines_differ,
-    warn_if_ordinal,
-    warn_if_scales_differ,
-)
-from jaxgraph.inputs.messages import listing
-from jaxgraph.inputs.reading.groups import (
-    Block,
-    Dataset,
-    dtype_of,
-)
-from jaxgraph.inputs.reading.subjects import read_uncentred
-from jaxgraph.inputs.summarising.covariates import regress_out
-from jaxgraph.runtime.types import is_traced, namespace
-from jaxgraph.sample import Recipe
+from jaxgraph.inputs.checking.subjects import warn_if_ordinal, warn_if_scales_differ
+from jaxgraph.inputs.messages import listing, name_of
+from jaxgraph.inputs.reading.arrays import working_dtype
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.types import AnyArray, HostArray, is_traced, namespace
 from jaxgraph.status import InputError
 
+Designs = list[AnyArray] | None
 
-def read_subjects(
-    data: Any,
-    groups: Any,
-    center: str,
-    scale_subjects: bool,
-    subjects: Any,
-    covariates: Any,
-    recipe: Recipe,
-) -> Dataset:
-    """Each group's centred rows, with the subject that each row came from."""
-    raw, designs = read_uncentred(data, groups, subjects, covariates)
-    raw = raw._replace(recipe=recipe)
+
+def _means(values: Any, codes: HostArray, weights: Any, gaps: bool) -> Any:
+    """For each code, the weighted mean of its rows' (n, p) values. No dummies are formed."""
+    xp, count = namespace(values, weights), int(codes.max()) + 1
+
+    def sums(terms: Any) -> Any:
+        terms = terms if weights is None else terms * weights[:, None]
+        if is_traced(terms):
+            return segment_sums(terms, codes, count, ordered=False)
+        from scipy.sparse import csc_array
+
+        return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1))) @ terms
+
+    seen = ~xp.isnan(values) if gaps else np.ones((len(codes), 1), bool)
+    total = sums(seen.astype(values.dtype)).astype(values.dtype)
+    return sums(xp.where(seen, values, 0) if gaps else values) / xp.where(total > 0, total, 1)
+
+
+def less_means(values: Any, codes: HostArray, weights: Any, gaps: bool = False) -> Any:
+    """Each row, less the mean of the rows with its code."""
+    values = values * 1.0 if is_traced(values) else np.asarray(values, np.float64)
+    # Shifting first makes a constant exactly zero and spares digits.
+    first = np.unique(codes, return_index=True)[1]
+    shift = _means(values, codes, weights, gaps) if gaps else values[first]
+    values = values - shift[codes]
+    return values - _means(values, codes, weights, gaps)[codes]
+
+
+def _times(units: HostArray) -> HostArray:
+    """Each row's place in its series, where subjects of one length follow each other."""
+    return np.arange(len(units)) % (len(units) // (units.max() + 1))
+
+
+def _centred(
+    raw: Dataset, designs: Designs, codes: list[HostArray], scales: list[Any]
+) -> tuple[Dataset, Designs]:
+    gaps, blocks = raw.recipe.missing != "error", []
+    weights = raw.weights or [None] * len(codes)
+    for t, rows in enumerate(raw.arrays):
+        if isinstance(rows, np.ndarray) and raw.recipe.correlation == "polychoric":
+            warn_if_ordinal(rows, raw.where(t))
+        scaled = rows if scales[t] is None else rows / scales[t]
+        blocks.append(less_means(scaled, codes[t], weights[t], gaps).astype(working_dtype(rows)))
+    dataset = raw._replace(blocks=blocks, as_read=raw.arrays)
+    return dataset, designs and list(map(less_means, designs, codes, weights))
+
+
+def within_subjects(raw: Dataset, designs: Designs) -> tuple[Dataset, Designs]:
+    """Centre the rows and the covariates as a dummy for each subject would."""
+    if raw.units is None:
+        raise InputError(
+            "center='subject' subtracts each subject's own mean within its group, so it needs "
+            "subjects= with two or more rows for some subject."
+        )
     refuse_unusable_rows(raw)  # names faulty cells before centring spreads them
+    dataset, designs = _centred(raw, designs, raw.units, [None] * len(raw.units))
+    for t, (rows, given) in enumerate(zip(dataset.arrays, raw.arrays, strict=True)):
+        if not is_traced(rows) and (fixed := _largest(rows) <= 1e-14 * _largest(given)).any():
+            names = listing(name_of(raw.labels.variables, j) for j in np.flatnonzero(fixed))
+            raise InputError(
+                f"These columns{raw.where(t)} never change within a subject, so center='subject' "
+                f"leaves nothing of them: {names}. Drop them."
+            )
+    means: list[Any] = [count - 1 for count in raw.unit_counts]
+    return dataset._replace(spent=means, roles=raw.roles._replace(centred=True)), designs
+
+
+def _largest(rows: AnyArray) -> HostArray:
+    return np.asarray(np.fmax.reduce(np.abs(np.asarray(rows) * 1.0)))
+
+
+def centre_series(
+    raw: Dataset, designs: Designs, center: str, scale_subjects: bool
+) -> tuple[Dataset, Designs]:
+    """Centre, and perhaps scale, subjects whose rows follow each other in time order."""
+    refuse_unusable_rows(raw)
     assert raw.units is not None
-    dtype, all_lengths = dtype_of(raw), [np.bincount(unit).tolist() for unit in raw.units]
-    blocks: list[Block] = []
-    for t, (rows, lengths) in enumerate(zip(raw.blocks, all_lengths, strict=True)):
+    gaps, scales = raw.recipe.missing != "error", []
+    for t, (rows, units) in enumerate(zip(raw.arrays, raw.units, strict=True)):
+        lengths, weights = np.bincount(units).tolist(), raw.weights and raw.weights[t]
         if center == "group" and (len(set(lengths)) > 1 or len(lengths) < 2):
             raise InputError(
                 "center='group' subtracts the mean subject, so it needs two or more of equal "
                 f"length; the lengths{raw.where(t)} are {listing(lengths, 10)}. Use "
                 "center='subject', with scale_subjects=True if their scales differ too."
             )
-        centred, spreads = _centre(rows, lengths, center, scale_subjects, recipe.missing != "error")
-        if isinstance(rows, np.ndarray):
-            if not scale_subjects:
-                warn_if_scales_differ(np.sqrt(np.median(spreads, axis=1)), raw.where(t))
-            if recipe.correlation == "polychoric":
-                warn_if_ordinal(rows, raw.where(t))
-        blocks.append(centred.astype(dtype))
-    dataset = raw._replace(blocks=blocks, mean_subject_removed=center == "group")
-    if designs is not None:
-        pairs = zip(designs, all_lengths, strict=True)
-        dataset = regress_out(
-            dataset, [_centre(x, lengths, center, False, False)[0] for x, lengths in pairs]
+        variance = _means(less_means(rows, units, weights, gaps) ** 2, units, weights, gaps)
+        xp = namespace(variance)
+        scales.append(
+            xp.sqrt(xp.where(variance > 0, variance, 1))[units] if scale_subjects else None
         )
-    for t, (rows, lengths) in enumerate(zip(dataset.blocks, all_lengths, strict=True)):
-        if center == "group" and isinstance(rows, np.ndarray):
-            warn_if_baselines_differ(rows.reshape(len(lengths), lengths[0], -1), raw.where(t))
-    return dataset
-
-
-def _centre(
-    rows: Any, lengths: list[int], center: str, scale_subjects: bool, gaps: bool
-) -> tuple[Any, Any]:
-    """The centred rows, and each subject's variance over time in each column."""
-    xp = namespace(rows)
-    rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
-    # Subjects of one length are handled as one stack, which keeps a traced program short.
-    if len(set(lengths)) == 1:
-        stacks = [rows.reshape(len(lengths), lengths[0], -1)]
-    else:
-        stacks = [series[None] for series in xp.split(rows, np.cumsum(lengths)[:-1])]
-
-    def mean(values: Any, axis: int) -> Any:
-        if not gaps:
-            return values.mean(axis, keepdims=True)
-        count = xp.maximum((~xp.isnan(values)).sum(axis, keepdims=True), 1)
-        return xp.nansum(values, axis, keepdims=True) / count
-
-    def less_mean(values: Any, axis: int) -> Any:
-        # Shifting first makes a constant exactly zero and spares digits.
-        values = values - (mean(values, axis) if gaps else xp.take(values, np.array([0]), axis))
-        return values - mean(values, axis)
-
-    centred, spreads = [], []
-    for stack in stacks:
-        own = less_mean(stack, 1)
-        variance = mean(own**2, 1)
-        stack = own if center == "subject" else stack
-        if scale_subjects:
-            stack = stack / xp.sqrt(xp.where(variance > 0, variance, 1))
-        if center == "group":
-            stack = less_mean(stack, 0)
-        centred.append(stack.reshape(-1, rows.shape[1]))
-        spreads.append(variance[:, 0])
-    return xp.concatenate(centred), xp.concatenate(spreads)
+        if not scale_subjects and not is_traced(variance):
+            warn_if_scales_differ(np.sqrt(np.median(variance, axis=1)), raw.where(t))
+    codes = raw.units if center == "subject" else list(map(_times, raw.units))
+    dataset, designs = _centred(raw, designs, codes, scales)
+    return dataset._replace(mean_subject_removed=center == "group"), designs

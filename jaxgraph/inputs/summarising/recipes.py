@@ -55,22 +55,26 @@ def by_recipe(
     refuse_unusable_rows(dataset)
     scores: list[AnyArray] = []
     scales, means = [], []
+    weights = dataset.weights or [np.ones(len(rows)) for rows in dataset.arrays]
     for t, block in enumerate(dataset.blocks):
         rows: Any = block
         if is_traced(rows):
-            own, scale, mean = _traced_scores(jnp.asarray(rows, dtype), recipe)
+            own, scale, mean = _traced_scores(
+                jnp.asarray(rows, dtype), weights[t].astype(dtype), recipe
+            )
         else:
             warn_if_scant(rows := np.asarray(rows), dataset, t)
-            own, scale, mean = _scores(_ranked(rows, recipe), recipe, np)
+            own, scale, mean = _scores(_ranked(rows, recipe), weights[t], recipe, np)
         if dataset.held_fixed is not None:
             xp = namespace(own, dataset.held_fixed[t])
             own = xp.hstack([own, dataset.held_fixed[t]])
         scores.append(own.astype(dtype))
         scales.append(scale.astype(dtype))
         means.append(mean)
+    weights = [own.astype(dtype) for own in weights]
     if is_traced(scores):
-        scores, scales = no_derivative((scores, scales), "the data, with correlation= or missing=")
-    weights = [np.ones(len(own), dtype) for own in scores]
+        what = "the data, with correlation= or missing="
+        scores, scales, weights = no_derivative((scores, scales, weights), what)
     sample, shifts = _estimate(
         scores, weights, scales, dtype.type(dataset.unit_size), recipe, distinct_columns
     )
@@ -88,20 +92,21 @@ def _ranked(rows: HostArray, recipe: Recipe) -> HostArray:
 
 
 @compiled("recipe")
-def _traced_scores(rows: Array, recipe: Recipe) -> tuple[Array, Array, Array]:
+def _traced_scores(rows: Array, weights: Array, recipe: Recipe) -> tuple[Array, Array, Array]:
     faulty = (jnp.isinf(rows) | jnp.isnan(rows) & (recipe.missing == "error")).any(0)
     if recipe.correlation in ("spearman", "kendall"):
         order = Order.of(rows)
         rows = jnp.where(jnp.isnan(rows), jnp.nan, order.below + order.through).astype(rows.dtype)
-    scores, scale, mean = _scores(rows, recipe, jnp)
+    scores, scale, mean = _scores(rows, weights, recipe, jnp)
     return scores, jnp.where(faulty, jnp.nan, scale), mean
 
 
-def _scores(rows: Any, recipe: Recipe, xp: Any) -> tuple[Any, Any, Any]:
-    origin = xp.nanmin(rows, 0)
-    offset = xp.nanmean(rows - origin, 0)
+def _scores(rows: Any, weights: Any, recipe: Recipe, xp: Any) -> tuple[Any, Any, Any]:
+    origin, seen = xp.nanmin(rows, 0), ~xp.isnan(rows)
+    total = weights @ seen.astype(weights.dtype)
+    offset = weights @ xp.where(seen, rows - origin, 0) / total
     centred = rows - origin - offset
-    scale = xp.sqrt(xp.nanmean(centred**2, 0))
+    scale = xp.sqrt(weights @ xp.where(seen, centred, 0) ** 2 / total)
     scores = centred / xp.where(scale > 0, scale, 1)
     if recipe.latent:
         return scores, xp.sign(scale), xp.zeros_like(offset)

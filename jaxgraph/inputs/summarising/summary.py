@@ -69,6 +69,7 @@ class Part(NamedTuple):
     correlation: Annotated[AnyArray, Layout("pp", diagonal=1)] | None
     scale: Annotated[AnyArray, Layout("p", fill=1)]
     n: Any
+    weights: Annotated[AnyArray, Layout("n")] | None = None
 
 
 def summarise(dataset: Dataset, needs: Needs) -> Summary:
@@ -108,7 +109,7 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
 
 
 def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int) -> None:
-    sizes = [len(block) for block in dataset.blocks if not isinstance(block, Moments)]
+    sizes = list(map(len, dataset.arrays))
     k, p = len(dataset.blocks), width(dataset.blocks[0])
     if needs.listed and len(sizes) < k:
         raise InputError("sparse=True works from rows, and Moments has none.")
@@ -125,31 +126,32 @@ def _with_rows(
     sample: Sample, scores: list[AnyArray], dataset: Dataset, needs: Needs, recipe: Recipe
 ) -> Sample:
     """Attach the rows, and count only as many as they are worth."""
-    xp, shortfall = namespace(sample.n, dataset.spent), np.ones(len(scores), sample.n.dtype)
+    xp, dtype = namespace(sample.n, dataset.spent), sample.n.dtype
     plain = dataset.spent is None and dataset.units is None
-    n = whole = sample.n if plain else xp.asarray(sample.n)
+    n = sample.n if plain else xp.asarray(sample.n)
+    lengths, counts = np.array(list(map(len, scores)), dtype), np.array(dataset.unit_counts, dtype)
+    shortfall, within = np.ones_like(lengths), lengths - (counts - 1) * dataset.roles.centred
     if dataset.mean_subject_removed:
         # Such subjects sum to zero, which ties their squares together; two are mirror images.
-        counts = np.array(dataset.unit_counts, n.dtype)
-        shortfall = (counts - 1) / np.maximum(counts - 2, np.finfo(n.dtype).eps)
+        shortfall = (counts - 1) / np.maximum(counts - 2, np.finfo(dtype).eps)
     if dataset.spent is not None:
-        n = n - xp.asarray(dataset.spent, n.dtype) * (
-            n / np.array([len(x) for x in scores], n.dtype)
-        )
-        shortfall = shortfall * whole / n
-    counts_of_units = tuple(dataset.unit_counts)
+        left = lengths - xp.asarray(dataset.spent, dtype)
+        # A subject's own mean leaves it independent of the others, so only covariates count here.
+        n, shortfall = n * (left / lengths), shortfall * within / left
     rows = Rows(
         scores=scores,
         units=dataset.units,
-        unit_counts=counts_of_units,
+        unit_counts=tuple(dataset.unit_counts),
         shortfall=shortfall,
         recipe=recipe,
         links=dataset.links,
+        sampling=dataset.weights and [own.astype(dtype) for own in dataset.weights],
     )
     if not needs.effective_size:
         return sample._replace(rows=rows)
     if dataset.units is not None:
-        n = xp.maximum(n / xp.asarray(design_effects(replace(rows, links=None))), 2)
+        effects = design_effects(replace(rows, links=None), lengths / within)
+        n = xp.maximum(n / xp.asarray(effects), 2)
     return sample._replace(rows=rows, n=as_array(n))
 
 
@@ -167,24 +169,33 @@ def _standardize_groups(
                 parts.append(_from_moments(block, dtype))
                 means.append(np.zeros(width(block)) if block.mean is None else block.mean)
             else:
-                scores, scale, mean = standardize_rows(block, dtype)
-                parts.append(Part(scores, None, scale, dtype.type(len(block))))
+                weights: Any = dataset.weights and dataset.weights[t]
+                n = np.float64(len(block)) if weights is None else weights.sum()
+                shares = None if weights is None else weights / n
+                scores, scale, mean = standardize_rows(block, dtype, shares)
+                weights = None if weights is None else weights.astype(dtype)
+                parts.append(Part(scores, None, scale, n.astype(dtype), weights))
                 means.append(mean)
         scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
         faults.refuse_faulty_columns(dataset, scales)
         return [part._replace(scale=part.scale.astype(dtype)) for part in parts], means
 
 
-def standardize_rows(data: AnyArray, dtype: np.dtype[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
+def standardize_rows(
+    data: AnyArray, dtype: np.dtype[Any], shares: Any = None
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """One group's scores in `dtype`, with its scales and means."""
     if is_traced(data) or on_accelerator(data):
-        return standardize(jnp.asarray(data, dtype))
+        return standardize(
+            jnp.asarray(data, dtype), None if shares is None else shares.astype(dtype)
+        )
     order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
     centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
-    offset = centred.mean(0)
+    offset = centred.mean(0) if shares is None else shares @ centred
     centred -= offset
     mean = np.asarray(data[0], np.float64) + offset
-    scale = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(data))
+    counted = centred if shares is None else centred * (len(data) * shares)[:, None]
+    scale = np.sqrt(np.einsum("ij,ij->j", counted, centred) / len(data))
     scale[scale <= faults.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
     centred *= 1 / scale
@@ -202,6 +213,12 @@ def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
 
 @compiled()
 def _correlations(parts: list[Part]) -> Array:
+    parts = [
+        x
+        if x.weights is None
+        else x._replace(scores=jnp.sqrt(x.weights)[:, None] * jnp.asarray(x.scores))
+        for x in parts
+    ]
     shapes = {None if part.scores is None else part.scores.shape for part in parts}
     if len(shapes) == 1 and None not in shapes:
         return correlate(

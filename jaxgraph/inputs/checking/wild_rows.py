@@ -1,0 +1,103 @@
+"""Notice the few rows that would decide a graph on their own.
+
+Sizes are judged against the data's own upper tail, so that heavy tails alone draw no warning.
+"""
+
+import numpy as np
+
+from jaxgraph.inputs.messages import by_group, listing, warn
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.runtime.types import HostArray, is_traced
+from jaxgraph.sample import Rows
+from jaxgraph.status import InputWarning
+
+_FEWEST_ROWS = 10
+# Up to this share of the rows may be wild, and at least so many.
+_FEW, _FEW_ROWS = 0.1, 3
+# Rows of a t law with 5 degrees have squared sizes with this tail index. They may pass for wild
+# in the second share of fits.
+_TAIL_INDEX, _FALSE_ALARMS = 2.5, 0.004
+# Centres and spreads are taken from about this many rows.
+_SAMPLED = 128
+# A row's size is that which this share of its cells stay under, so one wild cell does not count.
+_OF_CELLS = 0.7
+# A cell is wild at this many times the distance that 95% of its column stay within.
+_WILD_CELL, _BULK = 10, 0.95
+# Two wild cells make an edge if they add this much to their correlation, and four standard errors.
+_LEAST_EFFECT, _FEWEST_COLUMNS = 0.15, 8
+
+
+def _order_statistic(values: HostArray, share: float, axis: int) -> HostArray:
+    """The value that a `share` of those along an axis stay within, gaps aside."""
+    place = (share * (np.count_nonzero(~np.isnan(values), axis, keepdims=True) - 1)).round()
+    return np.take_along_axis(np.sort(values, axis), place.astype(int).clip(0), axis)
+
+
+def _wild(scores: HostArray, groups: int) -> HostArray:
+    """The wild rows of one group's standardised scores, worst first."""
+    n, p = scores.shape
+    few, filled = max(int(_FEW * n), _FEW_ROWS), scores
+    energy = np.einsum("ij,ij->i", scores, scores)
+    if np.isnan(energy).any():
+        filled = np.nan_to_num(scores)
+        energy = np.einsum("ij,ij->i", filled, filled)
+    limit, effect = (
+        (groups * few / _FALSE_ALARMS) ** (1 / _TAIL_INDEX),
+        max(_LEAST_EFFECT, 4 / n**0.5),
+    )
+    large = energy > limit / 8 * np.partition(energy, n - 1 - few)[n - 1 - few]
+    peaked = energy > 2 * effect * n
+    peaked[peaked] = (filled[peaked] ** 2).max(1) > effect * n
+    if not (suspects := np.flatnonzero(large | peaked)).size:
+        return suspects
+
+    some = scores[np.random.default_rng(0).permutation(n)[: 4 * _SAMPLED]]
+    centre = _order_statistic(some[:_SAMPLED], 0.5, 0)
+    usual, own = np.abs(some - centre), np.abs(scores[suspects] - centre)
+    spread, bulk = (_order_statistic(usual[:_SAMPLED], x, 0) for x in (0.8, _BULK))
+    spread[spread == 0] = np.nan  # a column that is mostly one value says nothing
+
+    def sizes(distances: HostArray) -> HostArray:
+        return np.nan_to_num(_order_statistic(distances / spread, _OF_CELLS, 1)[:, 0])
+
+    reference = np.sort(sizes(usual))[::-1][round(few * len(usual) / n)]
+    size = sizes(own) / (reference or np.inf)
+    severity = size**2 / limit
+    if p >= _FEWEST_COLUMNS:
+        apart = own / (bulk + 0 * spread) > _WILD_CELL * np.maximum(size, 1)[:, None]
+        largest = np.sort(np.where(apart, np.abs(filled[suspects]), 0))[:, -2:]
+        severity = np.maximum(severity, largest.prod(1) / (effect * n))
+    order = np.argsort(-severity)[:few]
+    return np.asarray(suspects[order[severity[order] > 1]])
+
+
+def _at_the_source(found: HostArray, as_read: HostArray, groups: int) -> HostArray:
+    """Centring or a regression passes a wild row on to others, which are not to blame."""
+    centred = as_read - np.nanmean(as_read, 0, float)
+    blamed = found[np.isin(found, _wild(centred / np.nanstd(centred, 0), groups))]
+    return blamed if blamed.size else found
+
+
+def warn_if_wild(dataset: Dataset, rows: Rows | None) -> None:
+    """Name the rows that are unlike all others. They cannot sway ranks or ordered answers."""
+    if rows is None or rows.recipe.latent or is_traced(rows.scores):
+        return
+    parts, k = [], len(rows.scores)
+    for t, scores in enumerate(rows.scores):
+        if len(scores) < _FEWEST_ROWS or scores.shape[1] < 2:
+            continue
+        with np.errstate(all="ignore"):
+            found = _wild(np.asarray(scores), k)
+            if found.size > 1 and dataset.as_read:
+                found = _at_the_source(found, np.asarray(dataset.as_read[t]), k)
+        if found.size:
+            assert dataset.row_names is not None
+            parts.append(listing(map(dataset.row_names[t].name, found), 10) + dataset.where(t))
+    if parts:
+        warn(
+            f"These rows are so unlike the others that they make edges on their own: "
+            f"{by_group(parts)}. Look for other units, a failed sample or an instrument that was "
+            "warming up, and correct or drop them. If they are genuine, fit "
+            "jaxgraph.transforms.normal_scores of the data, which they cannot sway.",
+            InputWarning,
+        )

@@ -1,0 +1,151 @@
+"""Take one table apart into its variables and what describes its rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgraph.inputs.messages import listing
+from jaxgraph.inputs.reading.arrays import as_numbers
+from jaxgraph.inputs.reading.design import read_design
+from jaxgraph.inputs.reading.frames import (
+    find_column,
+    is_frame,
+    read_frame,
+    split_column,
+    split_columns,
+)
+from jaxgraph.inputs.reading.groups import Names, Roles, RowNames, question, read_block
+from jaxgraph.inputs.reading.labels import checked, in_row_order, is_blank, label_cells
+from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.runtime.types import AnyArray, HostArray, is_traced
+from jaxgraph.status import InputError
+
+
+class About(NamedTuple):
+    """The arguments of a fit that describe its rows, as they were given."""
+
+    groups: Any = None
+    subjects: Any = None
+    covariates: Any = None
+    weights: Any = None
+
+
+class Table(NamedTuple):
+    """The variables, and for each row whatever else was given."""
+
+    block: Any
+    names: Names
+    rows: RowNames
+    groups: Any = None
+    subjects: Any = None
+    design: Any = None
+    weights: Any = None
+    declared: Any = None  # the column of groups, whose type may put them in order
+
+    def at(self, index: HostArray) -> "Table":
+        """Some of the rows."""
+        parts = ("block", "groups", "subjects", "design", "weights")
+        taken = {name: x[index] for name in parts if (x := getattr(self, name)) is not None}
+        return self._replace(rows=self.rows.at(index), **taken)
+
+
+def read_table(data: Any, about: About, roles: Roles, where: str) -> Table:
+    """Read a table, less the rows that are wholly empty or have no weight."""
+    data, about = _set_aside(data, about, roles)
+    block, names = read_block(data, where)
+    if isinstance(block, Moments):
+        return Table(block, names, RowNames())
+    count, index = len(block), data.index if hasattr(data, "iloc") else None
+    groups, subjects = (
+        None if labels is None else label_cells(labels, count, kind)
+        for labels, kind in ((about.groups, "group"), (about.subjects, "subject"))
+    )
+    weights = None if about.weights is None else _as_weights(about.weights, count, where)
+    table = Table(block, names, RowNames(index), groups, subjects, None, weights, about.groups)
+    if (empty := _empty_rows(table)).size:
+        table = table.at(np.delete(np.arange(count), empty))
+        table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
+    if weights is not None and not (counted := has_weight(table.weights, table.rows, where)).all():
+        table = table.at(np.flatnonzero(counted))
+    question(table.block, names, where, table.rows.positions)
+    if subjects is not None:
+        table = table._replace(subjects=checked(table.subjects, "subject", table.rows.positions))
+    if about.covariates is None:
+        return table
+    return table._replace(design=read_design(about.covariates, count, table.rows.positions))
+
+
+def _set_aside(data: Any, about: About, roles: Roles) -> tuple[Any, About]:
+    """The variables alone, and the values that describe their rows, in the same order."""
+    (groups, subjects, covariates, weights), taken = about, []
+
+    def column(name: Any, argument: str) -> Any:
+        taken.append(name)
+        return split_column(data, name, argument)[1]
+
+    if isinstance(groups, str | int):
+        groups = column(groups, "groups")
+    elif _names_columns(groups, data):
+        taken, groups = list(groups), split_columns(data, groups, "groups")[1]
+    if roles.subjects is not None:
+        subjects = column(roles.subjects, "subjects")
+    if roles.weights is not None:
+        weights = column(roles.weights, "sample_weight")
+    if roles.covariates:
+        covariates = split_columns(data, roles.covariates, "covariates")[1]
+    if names := [*taken, *roles.covariates]:
+        data = split_columns(data, names, "")[0]
+    given = groups, subjects, covariates, weights
+    arguments = "groups", "subjects", "covariates", "sample_weight"
+    return data, About(*(in_row_order(data, *x) for x in zip(given, arguments, strict=True)))
+
+
+def _names_columns(groups: Any, data: Any) -> bool:
+    if not (isinstance(groups, list) and is_frame(data) and 0 < len(groups) < len(data)):
+        return False
+    return all(isinstance(name, str) and find_column(data, name) is not None for name in groups)
+
+
+def _as_weights(given: Any, count: int, where: str) -> AnyArray:
+    place = f" of sample_weight{where}"
+    weights = read_frame(given, place)[0] if is_frame(given) else as_numbers(given, place)
+    if weights.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"sample_weight{where} needs one weight for each of {count} rows; got {weights.shape}."
+        )
+    return weights.reshape(count) * 1.0
+
+
+def has_weight(weights: AnyArray, rows: RowNames, where: str) -> HostArray:
+    """Which rows count. It refuses weights that can mean nothing."""
+    if is_traced(weights):
+        return np.ones(len(weights), bool)
+    values = np.asarray(weights)
+    for fault, marked in (("missing or infinite", ~np.isfinite(values)), ("negative", values < 0)):
+        if marked.any():
+            raise InputError(
+                f"sample_weight{where} is {fault} in {marked.sum()} rows "
+                f"({listing(map(rows.name, np.flatnonzero(marked)), 10)}). Give each a positive "
+                "weight, or zero to leave it out."
+            )
+    if not values.any():
+        raise InputError(f"sample_weight{where} is zero in every row, which leaves nothing to fit.")
+    return values > 0
+
+
+def _empty_rows(table: Table) -> HostArray:
+    """The rows with neither a value nor a label, as a spreadsheet leaves them."""
+    block, labels = table.block, [x for x in (table.groups, table.subjects) if x is not None]
+    if not isinstance(block, np.ndarray) or block.dtype.kind != "f" or block.shape[1] == 1:
+        return np.zeros(0, int)
+    rows = np.flatnonzero(np.isnan(block[:, 0]))
+    rows = rows[np.isnan(block[rows]).all(1)]
+    empty = [i for i in rows if all(is_blank(own[i]) for own in labels)]
+    return np.array(empty if len(empty) < len(block) else [], int)
+
+
+def _as_whole(labels: HostArray | None) -> HostArray | None:
+    """An empty row makes pandas read whole numbers as floats."""
+    if labels is None or not all(isinstance(x, float) and x.is_integer() for x in labels):
+        return labels
+    return np.array([int(x) for x in labels], object)

@@ -1,0 +1,61 @@
+"""From the arguments of a fit to rows that are weighted, centred and free of covariates."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgraph.inputs.reading.groups import Dataset, dtype_of
+from jaxgraph.inputs.reading.study import read_unadjusted
+from jaxgraph.inputs.reading.subjects import read_uncentred
+from jaxgraph.inputs.reading.table import About
+from jaxgraph.inputs.summarising.centring import Designs, centre_series, within_subjects
+from jaxgraph.inputs.summarising.covariates import regress_out
+from jaxgraph.runtime.types import is_traced, namespace
+from jaxgraph.sample import Recipe
+
+_GAP_ADVICE = "To accept gaps, set missing='pairwise' or missing='em'. Or drop those rows."
+
+
+def _as_worth(weights: Any) -> Any:
+    """Scale sampling weights so that they sum to Kish's effective size, (Σw)² / Σw².
+
+    Then a sum of weights counts rows wherever it is used, and any set of rows is worth its weight.
+    """
+    weights = weights / weights.max()
+    return weights * (weights.sum() / (weights**2).sum())
+
+
+def _weighted(raw: Dataset, recipe: Recipe) -> Dataset:
+    raw = raw._replace(recipe=recipe, gap_advice=_GAP_ADVICE)
+    if raw.weights is None:
+        return raw
+    if not is_traced(raw.weights):
+        given = [np.asarray(own, np.float64) for own in raw.weights]
+        uneven = any(np.ptp(own) > 0 for own in given)
+        return raw._replace(weights=[_as_worth(own) for own in given] if uneven else None)
+    # The rows are traced along with their weights, and take on any fault in those.
+    xp, dtype = namespace(raw.weights), dtype_of(raw)
+    weights = [xp.asarray(own, dtype) for own in raw.weights]
+    faults = [
+        xp.where((own >= 0).all() & xp.isfinite(own / own.max()).all(), 0, np.inf)
+        for own in weights
+    ]
+    blocks = [xp.asarray(x, dtype) + fault for x, fault in zip(raw.arrays, faults, strict=True)]
+    return raw._replace(blocks=blocks, weights=list(map(_as_worth, weights)))
+
+
+def _adjusted(dataset: Dataset, designs: Designs) -> Dataset:
+    return dataset if designs is None else regress_out(dataset, designs)
+
+
+def read_study(data: Any, about: About, recipe: Recipe, center: str) -> Dataset:
+    """Read groups of rows."""
+    raw, designs = read_unadjusted(data, about)
+    raw = _weighted(raw, recipe)
+    return _adjusted(*(within_subjects(raw, designs) if center == "subject" else (raw, designs)))
+
+
+def read_subjects(data: Any, about: About, recipe: Recipe, center: str, scale: bool) -> Dataset:
+    """Read groups of subjects, each a (times, p) series."""
+    raw, designs = read_uncentred(data, about)
+    return _adjusted(*centre_series(_weighted(raw, recipe), designs, center, scale))
