@@ -84,8 +84,8 @@ def test_edges_that_differ_do_not_drag_their_neighbours_along(law):
 def test_random_parts_of_one_population_do_not_differ(data_folder, name, shares):
     units = splits.populations()[name][..., :40]
     each = [splits.rates(splits.fit_thp(splits.split(units, shares, seed))) for seed in range(20)]
-    level, discoveries, globally = np.mean(each, 0)
-    assert 0.03 <= level <= 0.065 and discoveries <= 0.15 and globally <= 0.2
+    level, discoveries = np.mean(each, 0)
+    assert 0.03 <= level <= 0.065 and discoveries <= 0.15
 
 
 def test_intervals_with_ten_subjects_cover_or_say_that_they_will_not():

@@ -5,8 +5,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.signal import lfilter
 
 import jaxgraph as jg
+from benchmarks.tables import studies
 from tests import data
 
 TIED = pd.DataFrame(data.chain(40, 5).round(), columns=list("abcde"), index=range(5, 45))
@@ -59,3 +61,61 @@ def test_chunks_accumulate_to_the_whole_far_from_zero():
     assert_allclose(total.mean - 1e8, TIED.mean(), atol=1e-6)
     with pytest.raises(jg.InputError, match="means"):
         jg.transforms.merge(total, jg.Moments(np.eye(5), 9))
+
+
+def test_uneven_depth_adds_no_edges_and_loses_none():
+    (even_true, even_false), (true, false) = (studies.edge_counts(fold, 20) for fold in (1, 10))
+    assert false <= even_false + 2 and true >= 0.9 * even_true > 20
+    assert studies.edge_counts(10, 20, pseudocount=0.5)[1] > 2 * false
+
+
+def test_clr_changes_only_the_zeros_and_a_pseudocount_keeps_its_meaning():
+    counts = studies.counts(np.random.default_rng(0), 10, p=12, n=60) // 20
+    found, logs = jg.transforms.clr(counts), np.log(np.where(counts > 0, counts, np.nan))
+    shift = np.nanmean(logs - found, 1, keepdims=True)
+    assert np.nanmax(np.abs(logs - found - shift)) < 1e-9
+    assert (counts == 0).any() and ((found + shift)[counts == 0] < np.log(0.5)).all()
+    assert_allclose(jax.jit(jg.transforms.clr)(counts), found, atol=1e-3)
+    added = np.log(counts + 1)
+    assert_allclose(jg.transforms.clr(counts, pseudocount=1), added - added.mean(1, keepdims=True))
+
+
+def test_a_gap_does_not_shift_the_rest_of_its_composition():
+    counts = np.random.default_rng(0).poisson(np.geomspace(50, 5000, 8), (60, 8)).astype(float)
+    gappy = np.where(np.eye(60, 8, 7) + np.eye(60, 8, -3), np.nan, counts)
+    found = jg.transforms.clr(gappy)
+    assert (np.isnan(found) == np.isnan(gappy)).all()
+    assert np.nanmax(np.abs(found - jg.transforms.clr(counts))) < 0.08
+
+
+def test_normal_scores_keep_gaps():
+    gappy = pd.DataFrame(data.with_gaps(TIED.to_numpy()))
+    expected = stats.norm.ppf(gappy.rank() / (gappy.count() + 1))
+    for transform in (jg.transforms.normal_scores, jax.jit(jg.transforms.normal_scores)):
+        assert_allclose(transform(gappy.to_numpy()), expected / np.nanstd(expected, 0), atol=1e-5)
+
+
+def test_prewhitening_keeps_gaps_where_they_are_and_whitens_across_them():
+    noise = data.chain(2000, 6)
+    series = lfilter([1], [1, -1.2, 0.3], noise, axis=0)
+    gappy = data.with_gaps(series, 0.08)
+    gappy[500:520] = np.nan
+    white = np.asarray(jg.transforms.prewhiten(gappy))
+    assert (np.isnan(white) == np.isnan(gappy)).all()
+    assert_allclose(np.nanstd(white, 0), noise.std(0), rtol=0.05)
+    assert max(abs(pd.Series(x).autocorr(lag)) for x in white.T for lag in (1, 2, 3)) < 0.08
+    assert_allclose(pd.DataFrame(white).corr(), np.corrcoef(noise.T), atol=0.08)
+    assert_allclose(jax.jit(jg.transforms.prewhiten)(gappy), white, atol=0.01)
+
+
+def test_advice_on_gaps_is_something_that_the_caller_can_do():
+    gappy = data.with_gaps(data.chain(40, 5), 0.05)
+    calls = {
+        "to a graph estimator": [jg.transforms.moments, jg.transforms.kendall],
+        "needs complete rows": [jg.TIGER(sparse=True).fit],
+        r"\. Drop those rows, or fill in the values\.$": [lambda x: jg.CASE().fit(x, x[:, 0])],
+    }
+    for advice, functions in calls.items():
+        for function in functions:
+            with pytest.raises(jg.InputError, match=advice):
+                function(gappy)

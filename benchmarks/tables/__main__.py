@@ -8,6 +8,7 @@ main(
         "robustness",
         "splits",
         "comparisons",
+        "studies",
         "matrix_graphs",
         "mpe",
         "awkward",

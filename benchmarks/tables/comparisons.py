@@ -13,6 +13,7 @@ from scipy.stats import rankdata
 import jaxgraph as jg
 from benchmarks import real_files
 from benchmarks.harness import data_file, table
+from benchmarks.tables import splits
 
 DRAWS = int(os.environ.get("DRAWS", 100))
 PERMUTATIONS = 199
@@ -121,6 +122,17 @@ def null_rows() -> Iterator[list[str]]:
 
     for name, rows in populations().items():
         yield [name, *(cell(rows, sizes) for sizes in DESIGNS)]
+
+
+def subject_rows() -> Iterator[list[str]]:
+    def cell(fit: Callable[..., Any], units: np.ndarray, shares: tuple[int, ...]) -> str:
+        parts = (splits.split(units[..., :48], shares, seed) for seed in range(DRAWS))
+        return level(np.array([global_p(fit(own)) for own in parts]))
+
+    for name, units in splits.populations().items():
+        for method, fit in (("THP", splits.fit_thp), ("MatrixGraphs", splits.fit_matrix_graphs)):
+            if units.shape[1] > 1:
+                yield [name, method, *(cell(fit, units, x) for x in splits.DESIGNS.values())]
 
 
 def power_rows() -> Iterator[list[str]]:
@@ -237,6 +249,7 @@ def follow_up_rows() -> Iterator[list[str]]:
 
 TABLES = {
     "Null splits: global test, % rejected / mean p": (["Rows", *map(str, DESIGNS)], null_rows),
+    "The same, by subject": (["48 regions", "Method", *splits.DESIGNS], subject_rows),
     "Power of the global test, %": (["Contrast, rows a group", "Ours", "Plain test"], power_rows),
     "Two visits of 150 subjects, % rejected": (
         ["Rows", "Slope added", "Global test", "By swapping", "Edge test", "By swapping"],

@@ -11,7 +11,6 @@ import jaxgraph as jg
 from benchmarks.harness import data_file, table
 
 SPLITS = int(os.environ.get("SPLITS", 100))
-PERMUTATIONS = 99
 DESIGNS = {"1 : 1": (1, 1), "1 : 1 : 1": (1, 1, 1), "1 : 4": (1, 4)}
 
 
@@ -53,8 +52,7 @@ def fit_matrix_graphs(parts: list[np.ndarray]) -> object:
 def rates(fit: object) -> list[float]:
     test = fit.difference_test()
     p_values = np.asarray(test.p_value)[np.triu_indices(len(test.p_value), 1)]
-    globally = fit.global_test(PERMUTATIONS).p_value <= 0.05
-    return [(p_values <= 0.05).mean(), bool(test.reject(0.1, "fdr").any()), bool(globally)]
+    return [(p_values <= 0.05).mean(), bool(test.reject(0.1, "fdr").any())]
 
 
 def rows() -> Iterator[list[str]]:
@@ -66,12 +64,12 @@ def rows() -> Iterator[list[str]]:
             cells = []
             for shares in DESIGNS.values():
                 each = [rates(fit(split(units, shares, seed))) for seed in range(SPLITS)]
-                cells.append("{:.1f} / {:.0f} / {:.0f}".format(*100 * np.mean(each, 0)))
+                cells.append("{:.1f} / {:.0f}".format(*100 * np.mean(each, 0)))
             yield [name, method, *cells]
 
 
 def run() -> None:
     if data_file(""):
         warnings.simplefilter("once")
-        title = f"{SPLITS} random splits: level % / splits with a discovery % / global test %"
+        title = f"{SPLITS} random splits: level % / splits with a discovery %"
         table(title, ["Data", "Method", *DESIGNS], rows())

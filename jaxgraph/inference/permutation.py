@@ -104,6 +104,11 @@ def over_pairs(
     # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
     excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
     is_true = jnp.arange(shuffles.members.shape[-1]) == 0
+    shrink = [jnp.where(is_true, lax.rsqrt(own), 1) for own in excess]
+    if rows.sampling is not None:
+        # Relabelling evens out the groups' weights, and with them the precision of a difference.
+        variance = (sizes * (1 - sizes)) @ (1 / shuffles.totals[:, 0])
+        shrink = [own * jnp.sqrt(variance[0] / variance) for own in shrink]
 
     def at(offset: Array, state: State) -> State:
         products, about = [x * jnp.roll(x, -offset, 1) for x in loose], along(r, offset)
@@ -126,7 +131,6 @@ def over_pairs(
         precision = sizes[:, None] / unit**2
         weights = list((precision / precision.sum(0))[..., None])
         centre = sum(w * x for w, x in zip(weights, values, strict=True))
-        shrink = [jnp.where(is_true, lax.rsqrt(own), 1) for own in excess]
         return add(
             state, offset, [(x - centre) * s for x, s in zip(values, shrink, strict=True)], weights
         )

@@ -15,7 +15,7 @@ from jaxgraph.inputs.reading.groups import (
     read_one_group,
     width,
 )
-from jaxgraph.inputs.reading.matching import by_name
+from jaxgraph.inputs.reading.matching import by_name, positions, trimmed
 from jaxgraph.inputs.reading.regression import join_responses, read_vector
 from jaxgraph.runtime.types import is_traced
 from jaxgraph.sample import Labels
@@ -26,9 +26,11 @@ def match(dataset: Dataset, labels: Labels, k: int, p: int) -> Dataset:
     """Check new data against a fit's k groups and p variables, and reorder them to its names."""
     given = dataset.labels.groups
     if given is not None and labels.groups is not None:
-        if set(given) != set(labels.groups):
+        if set(map(trimmed, given)) != set(map(trimmed, labels.groups)):
             raise InputError(f"The groups must be {labels.groups}; got {given}.")
-        dataset = dataset.with_groups([given.index(name) for name in labels.groups])
+        dataset = dataset.with_groups(
+            positions(labels.groups, given, "The groups", "the fit's").tolist()
+        )
     if (found := (len(dataset.blocks), width(dataset.blocks[0]))) != (k, p):
         raise InputError(f"The fit has (groups, variables) = {(k, p)}, but the data have {found}.")
     refuse_non_finite(dataset)

@@ -3,6 +3,8 @@
 Sizes are judged against the data's own upper tail, so that heavy tails alone draw no warning.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxgraph.inputs.messages import by_group, listing, warn
@@ -16,9 +18,9 @@ _FEWEST_ROWS = 10
 _FEW, _FEW_ROWS = 0.1, 3
 # Rows of a t law with 5 degrees have squared sizes with this tail index. They may pass for wild
 # in the second share of fits.
-_TAIL_INDEX, _FALSE_ALARMS = 2.5, 0.004
-# Centres and spreads are taken from about this many rows.
-_SAMPLED = 128
+_TAIL_INDEX, _FALSE_ALARMS = 2.5, 0.0015
+# Centres and spreads are taken from this many rows, and a row's size from so many columns.
+_SAMPLED, _MOST_COLUMNS = 256, 64
 # A row's size is that which this share of its cells stay under, so one wild cell does not count.
 _OF_CELLS = 0.7
 # A cell is wild at this many times the distance that 95% of its column stay within.
@@ -33,40 +35,58 @@ def _order_statistic(values: HostArray, share: float, axis: int) -> HostArray:
     return np.take_along_axis(np.sort(values, axis), place.astype(int).clip(0), axis)
 
 
+def _distances(scores: HostArray, rows: HostArray, columns: Any) -> tuple[HostArray, HostArray]:
+    """Some cells' distances from their columns' medians, and those of a random sample of rows."""
+    some = scores[np.random.default_rng(0).permutation(len(scores))[:_SAMPLED]][:, columns]
+    centre = _order_statistic(some, 0.5, 0)
+    return np.abs(scores[rows][:, columns] - centre), np.abs(some - centre)
+
+
+def _spread(usual: HostArray) -> HostArray:
+    """NaN for a column that is mostly one value, and so says nothing."""
+    spread = _order_statistic(usual, 1 - 2 * _FEW, 0)
+    return np.where(spread > 0, spread, np.nan)
+
+
+def _sizes(scores: HostArray, rows: HostArray, few: int) -> HostArray:
+    """The sizes of some rows, against that of the largest row that cannot be among `few`."""
+    own, usual = _distances(scores, rows, np.s_[:: -(-scores.shape[1] // _MOST_COLUMNS)])
+    sizes = np.nan_to_num(_order_statistic(np.vstack([own, usual]) / _spread(usual), _OF_CELLS, 1))
+    reference = np.sort(sizes[len(rows) :, 0])[-1 - round(few * len(usual) / len(scores))]
+    return np.asarray(sizes[: len(rows), 0] / (reference or np.inf))
+
+
+def _two_largest(values: HostArray) -> HostArray:
+    """The product of each row's two largest values."""
+    return np.asarray(np.partition(values, -2)[:, -2:].prod(1))
+
+
 def _wild(scores: HostArray, groups: int) -> HostArray:
     """The wild rows of one group's standardised scores, worst first."""
-    n, p = scores.shape
-    few, filled = max(int(_FEW * n), _FEW_ROWS), scores
-    energy = np.einsum("ij,ij->i", scores, scores)
-    if np.isnan(energy).any():
+    (n, p), filled = scores.shape, scores
+    if np.isnan(energy := np.einsum("ij,ij->i", scores, scores)).any():
         filled = np.nan_to_num(scores)
         energy = np.einsum("ij,ij->i", filled, filled)
-    limit, effect = (
-        (groups * few / _FALSE_ALARMS) ** (1 / _TAIL_INDEX),
-        max(_LEAST_EFFECT, 4 / n**0.5),
-    )
+    few, effect = max(int(_FEW * n), _FEW_ROWS), max(_LEAST_EFFECT * n, 4 * n**0.5)
+    limit = (groups * few / _FALSE_ALARMS) ** (1 / _TAIL_INDEX)
+    # Two quick screens come first, which ordinary data do not pass.
     large = energy > limit / 8 * np.partition(energy, n - 1 - few)[n - 1 - few]
-    peaked = energy > 2 * effect * n
-    peaked[peaked] = (filled[peaked] ** 2).max(1) > effect * n
+    peaked = (energy > 2 * effect) & (p >= _FEWEST_COLUMNS)
+    if peaked.any():
+        peaked &= np.maximum(filled.max(1), -filled.min(1)) ** 2 > effect
+        peaked[peaked] = _two_largest(np.abs(filled[peaked])) > effect
     if not (suspects := np.flatnonzero(large | peaked)).size:
         return suspects
 
-    some = scores[np.random.default_rng(0).permutation(n)[: 4 * _SAMPLED]]
-    centre = _order_statistic(some[:_SAMPLED], 0.5, 0)
-    usual, own = np.abs(some - centre), np.abs(scores[suspects] - centre)
-    spread, bulk = (_order_statistic(usual[:_SAMPLED], x, 0) for x in (0.8, _BULK))
-    spread[spread == 0] = np.nan  # a column that is mostly one value says nothing
-
-    def sizes(distances: HostArray) -> HostArray:
-        return np.nan_to_num(_order_statistic(distances / spread, _OF_CELLS, 1)[:, 0])
-
-    reference = np.sort(sizes(usual))[::-1][round(few * len(usual) / n)]
-    size = sizes(own) / (reference or np.inf)
+    size = _sizes(scores, suspects, few)
     severity = size**2 / limit
-    if p >= _FEWEST_COLUMNS:
-        apart = own / (bulk + 0 * spread) > _WILD_CELL * np.maximum(size, 1)[:, None]
-        largest = np.sort(np.where(apart, np.abs(filled[suspects]), 0))[:, -2:]
-        severity = np.maximum(severity, largest.prod(1) / (effect * n))
+    if peaked.any():
+        cells = np.abs(filled[suspects])
+        columns = np.flatnonzero((cells * cells.max(1, keepdims=True) > effect).any(0))
+        own, usual = _distances(scores, suspects, columns)
+        bulk = np.maximum(_order_statistic(usual, _BULK, 0), _spread(usual))
+        apart = own > _WILD_CELL * bulk * np.maximum(size, 1)[:, None]
+        severity = np.maximum(severity, _two_largest(apart * cells[:, columns]) / effect)
     order = np.argsort(-severity)[:few]
     return np.asarray(suspects[order[severity[order] > 1]])
 

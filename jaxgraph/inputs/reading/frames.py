@@ -171,7 +171,8 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
     for j, name in enumerate(names):
         if schema[name].is_integer() and _ID_NAME.fullmatch(str(name)):
             _refuse_identifier(name, values[:, j], where)
-    return values, names
+    tidy = tuple(name.strip() if isinstance(name, str) else name for name in names)
+    return values, tidy if len(set(tidy)) == len(tidy) else names
 
 
 def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:

@@ -1,5 +1,6 @@
 """Bring two labelled things into the same order."""
 
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -16,19 +17,25 @@ def is_unlabelled(labels: Sequence[Hashable] | None) -> bool:
 
 
 def trimmed(label: Any) -> Any:
-    """A label without the spaces around it."""
+    """A label without the spaces around it, and with accents encoded in the usual way."""
     if isinstance(label, tuple):
         return tuple(map(trimmed, label))
-    return label.strip() if isinstance(label, str) else label
+    return unicodedata.normalize("NFC", label.strip()) if isinstance(label, str) else label
+
+
+def _places(labels: Sequence[Hashable]) -> dict[Hashable, int]:
+    """Each label's position, under its own spelling and its `trimmed` one."""
+    return {x: i for spelled in (map(trimmed, labels), labels) for i, x in enumerate(spelled)}
 
 
 def positions(
     wanted: Sequence[Hashable], given: Sequence[Hashable], what: str, against: str
 ) -> HostArray:
     """Where each of `wanted` stands among `given`, which may hold more."""
-    place = {label: i for i, label in enumerate(given)}
+    place = _places(given)
+    wanted = [label if label in place else trimmed(label) for label in wanted]
     absent = [repr(label) for label in wanted if label not in place]
-    if absent or len(place) < len(given):
+    if absent or len(set(given)) < len(given):
         fault = f"lack {listing(absent, 5)}" if absent else "are repeated"
         raise InputError(
             f"{what} do not match {against}: the labels {fault}. "
@@ -64,7 +71,8 @@ def chosen_variables(wanted: Any, names: Sequence[Hashable]) -> HostArray:
         wanted = by_name(wanted, names, "The labels of variables", "the data's columns")
     items = wanted.tolist() if hasattr(wanted, "tolist") else wanted
     items = [items] if isinstance(items, str | int) else list(items)
-    place, p = {name: j for j, name in enumerate(names)}, len(names)
+    place, p = _places(names), len(names)
+    items = [item if item in place else trimmed(item) for item in items]
     if len(items) == p and all(isinstance(item, bool | np.bool_) for item in items):
         found = np.flatnonzero(items).tolist()
     elif all(item in place for item in items):

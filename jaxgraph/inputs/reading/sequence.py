@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.matching import trimmed
 from jaxgraph.status import InputWarning
 
 
@@ -18,7 +19,9 @@ def in_own_order(dataset: Dataset) -> Dataset:
     if names is None or len(names) < 3:
         return dataset
     order = dataset.categories
-    keys: list[Any] = list(names) if order is None else [order.index(name) for name in names]
+    keys: list[Any] = (
+        list(names) if order is None else [list(map(trimmed, order)).index(name) for name in names]
+    )
     if order is not None or all(map(_has_order, names)):
         # The reverse order has the same neighbours, so it is left as it was given.
         return (

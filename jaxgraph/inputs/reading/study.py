@@ -142,6 +142,10 @@ def share_out(values: Any, lengths: list[int], names: Names, argument: str, axes
 def _number_subjects(labels: list[HostArray], dataset: Dataset) -> list[HostArray] | None:
     units = [codes_of(own) for own in labels]
     for t, unit in enumerate(units):
+        if len(unit) == 1:
+            raise InputError(
+                f"There is only one row{dataset.where(t)}. Check its label, or drop it."
+            )
         if unit.max() == 0:
             raise InputError(
                 f"All rows{dataset.where(t)} are of one subject, so there is no variation between "
