@@ -7,6 +7,7 @@ from jaxgraph import _moved, metrics, parallel, select, simulate, solvers, trans
 from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.custom import CustomEstimator
+from jaxgraph.estimators.distribution_changes import DistributionChanges
 from jaxgraph.estimators.graphical_lasso import GraphicalLasso
 from jaxgraph.estimators.hgsl import HGSL
 from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
@@ -32,6 +33,7 @@ __all__ = [
     "ChangePoints",
     "ConvergenceWarning",
     "CustomEstimator",
+    "DistributionChanges",
     "FusedGraphicalLasso",
     "GraphicalLasso",
     "GroupGraphicalLasso",

@@ -7,10 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 
 from jaxgraph.correlations import ranks as rank_correlations
-from jaxgraph.correlations.pairwise import observed
 from jaxgraph.inputs.checking.faults import refuse_non_finite, refuse_unusable_rows
 from jaxgraph.inputs.checking.memory import check_memory
 from jaxgraph.inputs.messages import listing, name_of
@@ -22,6 +20,7 @@ from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.reading.study import read_unadjusted
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
+from jaxgraph.inputs.summarising.recipes import centred_ranks
 from jaxgraph.numerics.censoring import Cells, expected_logs
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
@@ -68,20 +67,12 @@ def _only_block(dataset: Dataset) -> tuple[AnyArray, Dataset]:
 
 
 def _ranks(rows: AnyArray, dataset: Dataset) -> Array:
-    """Ranks centred on zero; ties share their average."""
-    xp, dtype = namespace(rows), working_dtype(rows)
-    if is_traced(rows):
-        faulty = jnp.isinf(rows) | jnp.isnan(rows) & (dataset.recipe.missing == "error")
-        order = rank_correlations.Order.of(jnp.asarray(rows))
-        ranks = (
-            jnp.where(jnp.isnan(rows) | faulty.any(0), jnp.nan, order.below + order.through + 1) / 2
-        )
-    else:
-        from scipy import stats  # on the host, so that no cast can make ties
-
+    """`centred_ranks`. Under a trace, a faulty column is all NaN."""
+    if not is_traced(rows):
         refuse_unusable_rows(dataset)
-        ranks = stats.rankdata(rows * 1.0, axis=0, nan_policy="omit")
-    return as_array((ranks - ((~xp.isnan(ranks)).sum(0) + 1) / 2).astype(dtype))
+        return as_array(centred_ranks(rows))
+    faulty = jnp.isinf(rows) | jnp.isnan(rows) & (dataset.recipe.missing == "error")
+    return jnp.where(faulty.any(0), jnp.nan, centred_ranks(rows))
 
 
 @placed
@@ -97,9 +88,7 @@ def normal_scores(data: Any) -> Any:
 @padded
 @compiled()
 def _scores_of(ranks: Cells) -> Cells:
-    n = observed(jnp.asarray(ranks)).sum(0)
-    # Working in the lower tail keeps the digits of extreme ranks.
-    scores = -jnp.sign(ranks) * ndtri(((n + 1) / 2 - jnp.abs(ranks)) / (n + 1))
+    scores = rank_correlations.scores_of_ranks(jnp.asarray(ranks))
     return scores / jnp.nanstd(scores, 0)
 
 

@@ -47,6 +47,13 @@ def normal_scores(order: Order, values: Array, weights: Array) -> Array:
     return jnp.where(jnp.isnan(values), jnp.nan, scores)
 
 
+def scores_of_ranks(ranks: Array) -> Array:
+    """The same, from ranks that are centred on zero."""
+    n = observed(ranks).sum(0)
+    # Working in the lower tail keeps the digits of extreme ranks.
+    return -jnp.sign(ranks) * ndtri(((n + 1) / 2 - jnp.abs(ranks)) / (n + 1))  # type: ignore[no-any-return]
+
+
 def spearman(order: Order, values: Array, weights: Array, *, gaps: bool) -> Array:
     """If there may be `gaps`, each pair is ranked again on its own rows, as in pandas and R."""
     counted = weights[:, None] * observed(values)

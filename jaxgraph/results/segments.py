@@ -1,6 +1,6 @@
 """The results of the change-point methods."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,15 @@ def _both(one: Array, other: Array | bool) -> Array:
 @compiled()
 def _nan_unless(certified: Array, residual: Array) -> Array:
     return jnp.where(certified, residual, jnp.nan)
+
+
+def segment_columns(changes: HostArray, length: int, index: Index | None) -> dict[str, Any]:
+    """The columns that say where each segment lies."""
+    start, stop = np.append(0, changes), np.append(changes, length)
+    columns = {"start": start, "stop": stop, "length": stop - start}
+    if index is None:
+        return columns
+    return columns | {"first": index.labels[start], "last": index.labels[stop - 1]}
 
 
 @record
@@ -104,13 +113,10 @@ class SegmentResult(Result):
         import pandas as pd
 
         changes = self.locations()
-        start, stop = np.append(0, changes), np.append(changes, len(self.mean))
-        columns = {"start": start, "stop": stop, "length": stop - start}
-        if self._index is not None:
-            columns |= {"first": self._index.labels[start], "last": self._index.labels[stop - 1]}
+        columns = segment_columns(changes, len(self.mean), self._index)
         jump = np.append(np.nan, np.asarray(self.jumps)[changes - 1])
         lower, upper = np.vstack([[0, 0], self.intervals(level)]).T
-        columns |= {"mean": np.asarray(self.mean)[start], "jump": jump}
+        columns |= {"mean": np.asarray(self.mean)[columns["start"]], "jump": jump}
         return pd.DataFrame({**columns, "start_lower": lower, "start_upper": upper})
 
     def _describe(self) -> str:
@@ -120,19 +126,19 @@ class SegmentResult(Result):
         )
 
 
-class _NaNUnlessCertified:
+class NaNUnlessCertified:
     """Shows a result's `residual` as NaN where it proves nothing.
 
     The stored number stays finite, so a sound fit does not trip `jax_debug_nans`.
     """
 
-    def __get__(self, result: SegmentResult | None, owner: type) -> "Array | _NaNUnlessCertified":
+    def __get__(self, result: Any, owner: type) -> "Array | NaNUnlessCertified":
         if result is None:
             return self
         stored = vars(result)["residual"]
         return stored if result._certified is None else _nan_unless(result._certified, stored)
 
-    def __set__(self, result: SegmentResult, value: Array) -> None:
+    def __set__(self, result: Result, value: Array) -> None:
         vars(result)["residual"] = value
 
 
@@ -153,7 +159,7 @@ class SaRaResult(SegmentResult):
     threshold: Array
 
 
-setattr(SegmentResult, "residual", _NaNUnlessCertified())  # noqa: B010
+setattr(SegmentResult, "residual", NaNUnlessCertified())  # noqa: B010
 
 
 def warn_if_trend(fit: SegmentResult) -> None:

@@ -129,6 +129,14 @@ def refuse_non_finite(dataset: Dataset) -> None:
     )
 
 
+def refuse_infinite(dataset: Dataset) -> None:
+    """Raise for infinity alone, in one group. Columns may have gaps, and be constant or empty."""
+    (rows,) = dataset.arrays
+    if not is_traced(rows) and (counts := np.isinf(rows).sum(0)).any():
+        columns = listing(name_of(dataset.labels.variables, j) for j in np.flatnonzero(counts))
+        raise InputError(_FAULTS["infinite"].format(f"{counts.sum()}, in columns {columns}"))
+
+
 def _cells(block: Block) -> HostArray:
     values = np.asarray(block.covariance if isinstance(block, Moments) else block)
     return values.reshape(-1, values.shape[-1])

@@ -108,6 +108,11 @@ def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
     ]
 
 
+def date_columns(data: Any) -> list[Hashable]:
+    """The names of the columns that hold dates or times."""
+    return [name for name, kind in _open(data, "").schema.items() if kind.is_temporal()]
+
+
 def category_order(column: Any) -> list[Hashable] | None:
     """The categories of a column, lowest first, if it is declared to have ordered ones."""
     kind: Any = getattr(column, "dtype", None)

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inputs.messages import listing, warn
-from jaxgraph.inputs.reading.arrays import working_dtype
+from jaxgraph.inputs.reading.arrays import as_numbers, working_dtype
+from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.frames import date_columns, is_frame, split_column
+from jaxgraph.inputs.reading.groups import Dataset, rank, read_one_group
 from jaxgraph.inputs.reading.regression import read_vector
 from jaxgraph.runtime.types import is_traced
 from jaxgraph.status import InputError, InputWarning
@@ -55,6 +58,26 @@ def read_series(data: Any) -> tuple[Any, Any, Index | None]:
     return (y - origin).astype(dtype, copy=False), origin.astype(dtype), index
 
 
+def read_table_in_time(data: Any) -> tuple[Dataset, Index | None]:
+    """Read a series or a table, with its index. A single column of dates serves as the index."""
+    data = unwrap(data)
+    data = data.to_frame() if hasattr(data, "to_frame") else data
+    index = Index(data.index) if hasattr(data, "iloc") else None
+    if is_frame(data) and len(dated := date_columns(data)) == 1:
+        import pandas as pd
+
+        data, dates = split_column(data, dated[0], "")
+        index = Index(
+            pd.Index(np.asarray(dates) if not hasattr(dates, "iloc") else dates, name=dated[0])
+        )
+    if index is not None:
+        _warn_if_unsorted(index.labels)
+    dataset = read_one_group(as_numbers(data)[:, None] if rank(data) == 1 else data)
+    if not dataset.arrays:
+        raise InputError("Changes are found in rows of data, and Moments has none.")
+    return dataset, index
+
+
 def _middle_value(y: Any, xp: Any) -> Any:
     some = xp.append(y[:: -(-len(y) // _ORIGIN_SAMPLE)], y[xp.isfinite(y).argmax()])
     return xp.sort(some)[(~xp.isnan(some)).sum() // 2]
@@ -64,7 +87,7 @@ def _warn_if_unsorted(index: Any) -> None:
     is_time = index.dtype.kind in "Mm" or index.inferred_type in ("period", "date", "datetime")
     if is_time and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
         warn(
-            "The dates of y are not in order, and its values are taken in the order given. "
-            "To find changes over time, pass y.sort_index().",
+            "The dates are not in order, and the values are taken in the order given. To find "
+            "changes over time, sort them first, as .sort_index() does.",
             InputWarning,
         )

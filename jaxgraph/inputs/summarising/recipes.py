@@ -12,13 +12,13 @@ from jaxgraph.correlations.estimate import estimator_of
 from jaxgraph.correlations.ranks import Order
 from jaxgraph.inputs.checking.faults import refuse_unusable_rows
 from jaxgraph.inputs.checking.gaps import has_gaps, warn_if_scant
-from jaxgraph.inputs.reading.arrays import count_levels
+from jaxgraph.inputs.reading.arrays import count_levels, working_dtype
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.runtime.padding import Layout, PerVariable, Scores, Size, padded
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced, namespace
+from jaxgraph.runtime.types import AnyArray, Array, is_traced, namespace
 from jaxgraph.sample import MOST_LEVELS, Recipe, Sample, assemble, duplicated
 from jaxgraph.status import InputError, Status, flag
 
@@ -64,7 +64,7 @@ def by_recipe(
             )
         else:
             warn_if_scant(rows := np.asarray(rows), dataset, t)
-            own, scale, mean = _scores(_ranked(rows, recipe), weights[t], recipe, np)
+            own, scale, mean = _scores(_ranked(rows, recipe).astype(float), weights[t], recipe, np)
         if dataset.held_fixed is not None:
             xp = namespace(own, dataset.held_fixed[t])
             own = xp.hstack([own, dataset.held_fixed[t]])
@@ -82,22 +82,40 @@ def by_recipe(
     return sample, scores, xp.stack(means) + xp.asarray(shifts)
 
 
-def _ranked(rows: HostArray, recipe: Recipe) -> HostArray:
-    """Ranks are taken before any cast, which could make ties."""
-    if recipe.correlation not in ("spearman", "kendall"):
-        return rows.astype(np.float64)
-    from scipy.stats import rankdata
+def centred_ranks(rows: AnyArray) -> AnyArray:
+    """Each column's ranks less their mean, with gaps kept. Ties share their average.
 
-    return np.asarray(rankdata(rows * 1.0, axis=0, nan_policy="omit"), np.float64)
+    Concrete rows are ranked on the host, before any cast, which could make ties.
+    """
+    if is_traced(rows):
+        sorting, gaps = Order.of(jnp.asarray(rows)), jnp.isnan(rows)
+        twice = (sorting.below + sorting.through - (~gaps).sum(0)).astype(working_dtype(rows))
+        return jnp.where(gaps, jnp.nan, twice / 2)
+    columns = np.ascontiguousarray(np.asarray(rows).T)
+    order, place = np.argsort(columns), np.arange(len(rows), dtype=np.int32)
+    ordered = np.take_along_axis(columns, order, 1)
+    rises, gaps = (
+        np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 1)), constant_values=True),
+        ordered != ordered,
+    )
+    below = np.maximum.accumulate(np.where(rises[:, :-1], place, 0), 1)
+    through = np.minimum.accumulate(np.where(rises[:, 1:], place + 1, len(rows))[:, ::-1], 1)[
+        :, ::-1
+    ]
+    ranks = np.empty(columns.shape, working_dtype(rows))
+    twice = below + through - (~gaps).sum(1, np.int32, keepdims=True)
+    np.put_along_axis(ranks, order, np.where(gaps, np.nan, twice / 2), 1)
+    return ranks.T
+
+
+def _ranked(rows: Any, recipe: Recipe) -> Any:
+    return centred_ranks(rows) if recipe.correlation in ("spearman", "kendall") else rows
 
 
 @compiled("recipe")
 def _traced_scores(rows: Array, weights: Array, recipe: Recipe) -> tuple[Array, Array, Array]:
     faulty = (jnp.isinf(rows) | jnp.isnan(rows) & (recipe.missing == "error")).any(0)
-    if recipe.correlation in ("spearman", "kendall"):
-        order = Order.of(rows)
-        rows = jnp.where(jnp.isnan(rows), jnp.nan, order.below + order.through).astype(rows.dtype)
-    scores, scale, mean = _scores(rows, weights, recipe, jnp)
+    scores, scale, mean = _scores(_ranked(rows, recipe), weights, recipe, jnp)
     return scores, jnp.where(faulty, jnp.nan, scale), mean
 
 

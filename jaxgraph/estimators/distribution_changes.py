@@ -1,0 +1,99 @@
+"""Changes in the level, the spread or the dependence of the columns of a table."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.correlations.ranks import scores_of_ranks
+from jaxgraph.estimators.base import Estimator
+from jaxgraph.inputs.checking.faults import refuse_infinite
+from jaxgraph.inputs.checking.memory import check_memory
+from jaxgraph.inputs.reading.series import read_table_in_time
+from jaxgraph.inputs.settings import COUNT, PROBABILITY, cast, number, settings, settings_code
+from jaxgraph.inputs.summarising.recipes import centred_ranks
+from jaxgraph.numerics.censoring import Cells
+from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.results.base import report, seal
+from jaxgraph.results.distribution import DistributionChangesResult
+from jaxgraph.runtime.blocks import in_turn_on_cpu
+from jaxgraph.runtime.padding import padded
+from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.types import Array, Number, is_traced, namespace
+from jaxgraph.signals.distribution.scan import block_count
+from jaxgraph.signals.distribution.search import Problem, find_changes
+from jaxgraph.status import Status, first_failure, flag
+
+_USUAL_MIN_LENGTH = 5
+# The (p, p) arrays of each block, and the copies of the table, that a search holds at once.
+_ARRAYS, _COPIES = 6, 16
+
+
+@settings
+class DistributionChanges(Estimator):
+    """Changes of level, spread or dependence, in one variable or hundreds. NaN is a gap.
+
+    It works on ranks, so units, skew and outliers do not matter. It allows for rows that resemble
+    the rows before them. There is nothing to tune.
+
+    Args:
+        alpha: A bound on the chance of any false change.
+        min_length: The fewest rows in a segment; by default 5.
+
+    >>> import numpy as np
+    >>> rows = np.random.default_rng(0).normal(size=(200, 3))
+    >>> rows[120:, 1] *= 4
+    >>> DistributionChanges().fit(rows).changes()[["kind", "variables"]].values.tolist()
+    [['spread', (1,)]]
+    """
+
+    alpha: Number = number(0.02, PROBABILITY)
+    min_length: Number | None = number(None, COUNT)
+
+    @placed
+    def fit(self, data: Any) -> DistributionChangesResult:
+        """Fit a series, or an (n, p) array or table, in time order."""
+        dataset, index = read_table_in_time(data)
+        (rows,) = dataset.arrays
+        refuse_infinite(dataset)
+        blocks = block_count(rows.shape[1])
+        check_memory(dataset, 4 * _ARRAYS * blocks, besides=4 * _COPIES * rows.size)
+        estimator, ranks = self, centred_ranks(rows)
+        faulty = namespace(rows).isinf(rows).any()
+        if is_traced(self, ranks):
+            estimator, ranks = no_derivative((self, ranks), "change points")
+        gaps = is_traced(rows) or bool(np.isnan(rows).any())
+        result = _solve(cast(estimator, ranks.dtype), ranks, np.int32(len(rows)), faulty, gaps)
+        return report(replace(result, _index=index, _labels=dataset.labels), "DistributionChanges")
+
+
+@padded
+@compiled("gaps")
+def _solve(
+    estimator: DistributionChanges, ranks: Cells, length: Any, faulty: Array, gaps: bool
+) -> DistributionChangesResult:
+    code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
+    scores = scores_of_ranks(jnp.asarray(ranks))
+    least = _USUAL_MIN_LENGTH if estimator.min_length is None else estimator.min_length
+    problem = Problem(
+        jnp.where(code == 0, scores, 0),
+        jnp.asarray(length),
+        jnp.where(code == 0, estimator.alpha, 0.5).astype(scores.dtype),
+        jnp.clip(jnp.asarray(least), 2, len(scores)).astype(jnp.int32),
+    )
+    changes, autocorrelation = in_turn_on_cpu(lambda x: find_changes(x, gaps), scores.size + 1000)(
+        problem
+    )
+    result = DistributionChangesResult(
+        autocorrelation=autocorrelation,
+        _surprise=changes.surprise,
+        _kind=changes.kind,
+        _moved=changes.moved,
+        residual=jnp.zeros_like(problem.alpha),
+        iterations=jnp.int32(1),
+        _certified=jnp.array(False),
+        _code=jnp.int32(0),
+    )
+    return seal(result, changes.surprise, code)

@@ -1,0 +1,1 @@
+"""Changes in the joint distribution of the columns of a table."""

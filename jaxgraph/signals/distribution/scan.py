@@ -1,0 +1,160 @@
+"""Test one stretch of rows for a change, and say roughly where.
+
+The stretch is cut into blocks. Each block has its sums of five kinds of feature: the scores, their
+squares and their products, and the scores and products after whitening. If nothing changes, the
+blocks are in random order. A run of blocks is judged by how alike its members are, against the
+mean, variance and skewness that random orders give, all of which have closed forms.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgraph.numerics.factor import inverse
+from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
+from jaxgraph.runtime.types import Array
+from jaxgraph.signals.distribution.stretch import Stretch
+
+# Wide tables get fewer blocks, since each costs a p × p product.
+_BLOCKS, _FEWER_BLOCKS, _WIDE = 64, 40, 128
+_ROWS_AT_ONCE = 8
+# Added to the correlations before whitening, with more for each variable per row.
+_RIDGE, _RIDGE_PER_RATIO = 0.02, 0.5
+# The share of the level that goes to runs with two free ends. The rest is for a single split.
+_FOR_RUNS = 0.25
+_LEAST_SKEW, FEWEST_ROWS = 0.05, 8
+
+
+def block_count(p: int) -> int:
+    """How many blocks a stretch of p variables is cut into, at most."""
+    return _BLOCKS if p <= _WIDE else _FEWER_BLOCKS
+
+
+class Found(NamedTuple):
+    """The run of rows that is most unlike the rest of a stretch."""
+
+    surprise: Array  # −log p, allowing for the whole search
+    first: Array
+    last: Array  # exclusive; the stretch's own end, for a single split
+
+
+def _features(stretch: Stretch, edges: Array, gaps: bool) -> tuple[Array, Array, Array]:
+    """The blocks' centred sums of scores and of products, and the stretch's covariance."""
+    sizes, p = jnp.diff(edges), stretch.table.shape[1]
+
+    def add(step: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        offsets = step * _ROWS_AT_ONCE + jnp.arange(_ROWS_AT_ONCE, dtype=edges.dtype)
+        rows, seen = stretch.rows(edges[:-1, None] + offsets, offsets < sizes[:, None])
+        pairs = seen.mT @ seen if gaps else 0
+        return sums[0] + sum(rows.swapaxes(0, 1)), sums[1] + rows.mT @ rows, sums[2] + pairs
+
+    zero = jnp.zeros_like(stretch.centre, shape=(len(sizes), p, p))
+    pairs = zero if gaps else sizes.astype(zero.dtype)[:, None, None]
+    steps = -(-sizes.max() // _ROWS_AT_ONCE)
+    totals, products, pairs = lax.fori_loop(0, steps, add, (zero[:, 0], zero, pairs))
+    ones, counts = jnp.ones(len(sizes), zero.dtype), diagonal(pairs)
+    mean = ones @ totals / (ones @ counts).clip(1)
+    whole = jnp.tensordot(ones, products, 1)
+    centred = products - pairs * (whole / jnp.tensordot(ones, pairs, 1).clip(1))
+    scale = lax.rsqrt(sizes.clip(1).astype(zero.dtype))[:, None]
+    return (totals - counts * mean) * scale, centred * scale[:, None], whole / sizes.sum()
+
+
+def _likeness(stretch: Stretch, edges: Array, gaps: bool) -> Array:
+    """(5, blocks, blocks) inner products of the blocks' features."""
+    totals, products, covariance = _features(stretch, edges, gaps)
+    ratio = (stretch.factor > 0).sum(dtype=totals.dtype) / (stretch.stop - stretch.start).astype(
+        totals.dtype
+    )
+    ridged = with_diagonal(covariance, diagonal(covariance) + _RIDGE + _RIDGE_PER_RATIO * ratio)
+    precision, count = inverse(ridged), len(totals)
+    squares, flat = diagonal(products), with_diagonal(products, 0).reshape(count, -1)
+    whitened = (products.reshape(-1, len(precision)) @ precision).reshape(products.shape)
+    return jnp.stack(
+        [
+            totals @ totals.T,
+            squares @ squares.T,
+            flat @ flat.T,
+            totals @ precision @ totals.T,
+            whitened.reshape(count, -1) @ whitened.mT.reshape(count, -1).T,
+        ]
+    )
+
+
+def _u_centred(gram: Array, used: Array) -> Array:
+    """With a zero diagonal, and rows that sum to zero (Székely and Rizzo 2014)."""
+    n, pairs = used.sum(), with_diagonal(outer(used), 0)
+    rows = (gram * pairs) @ used / (n - 2)
+    whole = (rows @ used / (n - 1))[:, None, None]
+    return (gram - rows[:, :, None] - rows[:, None] + whole) * pairs
+
+
+def _tail(z: Array, skew: Array) -> Array:
+    """−log of the chance that a standardised gamma variable exceeds z, by a saddle point."""
+    excess = jnp.maximum(z, 0) * skew / 2
+    return 4 / skew**2 * (excess - jnp.log1p(excess)) + jnp.log(
+        math.sqrt(2 * math.pi) * z.clip(0.5)
+    )
+
+
+def _falling(x: Array, terms: int) -> Array:
+    return math.prod(jnp.maximum(x - i, 0) for i in range(terms))  # type: ignore[return-value]
+
+
+def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) -> Found:
+    """Find the best single split of a stretch, or if `runs`, any better run inside it."""
+    length, dtype = stretch.stop - stretch.start, stretch.centre.dtype
+    most = block_count(len(stretch.centre))
+    place, blocks = np.arange(most + 1, dtype=np.int32), jnp.minimum(length, most).clip(1)
+    edges = stretch.start + jnp.minimum(
+        place * (length // blocks) + place * (length % blocks) // blocks, length
+    )
+    gram = _u_centred(_likeness(stretch, edges, gaps), (place[1:] <= blocks).astype(dtype))
+    flat = gram.reshape(len(gram), -1)
+    size = jnp.sqrt(jnp.einsum("ki,ki->k", flat, flat))
+    varies = size > 1e-3
+    gram *= jnp.where(varies, 1 / size, 0)[:, None, None]
+    cubes, triangles = (jnp.einsum("kij,kij->k", gram, x)[:, None] for x in (gram**2, gram @ gram))
+
+    # Each run is blocks a to a + m. Its moments under random orders depend only on m.
+    n, m = blocks.astype(dtype), place.astype(dtype)
+    two, three = (_falling(m, k) * _falling(n - m, k) / _falling(n, 2 * k).clip(1) for k in (2, 3))
+    spread = jnp.sqrt(2 * two).clip(1e-9)
+    skew = (4 * cubes * two * (1 - 2 * m / n) ** 2 + 8 * triangles * three) / spread**3
+    orders = lax.lgamma(n + 1) - lax.lgamma(m + 1) - lax.lgamma((n - m).clip(0) + 1)
+    orders = orders.clip(0)
+    before = (place[:, None] > place[:-1]).astype(dtype)
+    prefix = before @ gram @ before.T
+    start, stop = place[:, None], np.minimum(place[:, None] + place, most)
+    sums = diagonal(prefix)[:, start] + diagonal(prefix)[:, stop] - 2 * prefix[:, start, stop]
+    margins = edges[start] - stretch.start, edges[stop] - edges[start], stretch.stop - edges[stop]
+    allowed = (
+        (start + place <= blocks)
+        & (two > 0)
+        & (margins[1] >= min_length)
+        & (margins[0] >= min_length)
+    )
+    splits = allowed & (start + place == blocks)
+    inner = allowed & (margins[2] >= min_length) & runs
+
+    def best(candidates: Array, ends: int, share: float) -> tuple[Array, Array, Array]:
+        masked = jnp.where(candidates, sums, -1)
+        each = jnp.where(
+            candidates.any(0), _tail(masked.max(1) / spread, skew.clip(_LEAST_SKEW)), 0
+        )
+        # A gamma tail forgets that no run is rarer than one of the ways to choose its blocks.
+        each *= orders * lax.rsqrt(orders**2 + each**2 + 1e-6)
+        kind, width = jnp.unravel_index(each.argmax(), each.shape)
+        # Neighbouring runs pass a high level together, so they count as less than a test each.
+        drift = 1.5 * each.max() * n / (m * (n - m)).clip(1)
+        tests = candidates.sum(0, dtype) @ (drift / (1 + 0.8 * jnp.sqrt(drift) + drift)) ** ends
+        surprise = each.max() - jnp.log(tests.clip(1) * varies.sum(dtype=dtype).clip(1) / share)
+        first = masked[kind, :, width].argmax()
+        return surprise, edges[first], edges[first + width]
+
+    split, run = best(splits, 1, 1 - _FOR_RUNS), best(inner, 2, _FOR_RUNS)
+    surprise, first, last = (jnp.where(run[0] > split[0], *x) for x in zip(run, split, strict=True))
+    return Found(jnp.where(length >= FEWEST_ROWS, surprise.clip(0), 0), first, last)
