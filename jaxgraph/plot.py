@@ -12,8 +12,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from jaxgraph.inputs.reading.groups import align
 from jaxgraph.inputs.reading.regression import read_vector
+from jaxgraph.inputs.reading.series import read_table_in_time
 from jaxgraph.results.base import require_one_fit
+from jaxgraph.results.distribution import DistributionChangesResult
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import group_index
 from jaxgraph.results.segments import SegmentResult
@@ -21,7 +24,7 @@ from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.runtime.types import HostArray
 from jaxgraph.select.outcomes import Selection, Stability
 
-__all__ = ["differences", "heatmap", "networks", "segments", "selection", "stability"]
+__all__ = ["changes", "differences", "heatmap", "networks", "segments", "selection", "stability"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#6e6e6e"
@@ -270,6 +273,48 @@ def stability(outcome: Stability, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _time_axis(index: Any, length: int) -> Any:
+    if index is None or index.nlevels > 1:
+        return np.arange(length)
+    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+
+
+def changes(
+    fit: DistributionChangesResult, data: Any, ax: Axes | None = None, *, most: int = 12
+) -> Axes:
+    """The series of up to `most` variables, those that moved first, and a line at each change.
+
+    A line is labelled with its kind of change, and has a dot on each variable that moved most.
+    """
+    found, ax = fit.changes(), _axes(ax, (9, 4))
+    dataset, index = read_table_in_time(data)
+    (rows,) = align(
+        dataset, [dataset.labels.variables], fit.variables if dataset.labels.variables else None
+    ).arrays
+    shown = list(dict.fromkeys([*(x for own in found.variables for x in own), *fit.variables]))[
+        :most
+    ]
+    time = _time_axis(index and index.labels, len(rows))
+    for place, name in enumerate(shown):
+        values = np.asarray(rows[:, fit.variables.index(name)], float)
+        low, high = np.nanpercentile(values, [1, 99])
+        heights = ((values - (low + high) / 2) / (high - low or 1)).clip(-0.6, 0.6)
+        ax.plot(
+            time, 0.8 * heights - place, color=_GREY, linewidth=0.6, rasterized=len(rows) > 10_000
+        )
+    for change in found.itertuples():
+        at, movers = (
+            time[change.location],
+            [-shown.index(x) for x in change.variables if x in shown],
+        )
+        ax.axvline(at, color=_ORANGE, linewidth=1)
+        ax.plot([at] * len(movers), movers, "o", color=_ORANGE, markersize=5)
+        ax.text(at, 1.01, change.kind, transform=ax.get_xaxis_transform(), rotation=45, fontsize=8)
+    ax.set_yticks(-np.arange(len(shown)), map(str, shown), parse_math=False)
+    ax.set_xlabel(str(getattr(time, "name", None) or "position"), parse_math=False)
+    return ax
+
+
 def segments(
     fit: SegmentResult, y: Any, ax: Axes | None = None, *, level: float | None = 0.95
 ) -> Axes:
@@ -281,10 +326,17 @@ def segments(
     require_one_fit(fit, "Plotting")
     ax = _axes(ax, (9, 3))
     values, outliers = np.asarray(read_vector(y, "y"), float), fit.outliers()
-    index: Any = y.index if hasattr(y, "iloc") and y.index.nlevels == 1 else np.arange(len(values))
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    index = _time_axis(y.index if hasattr(y, "iloc") else None, len(values))
     kept = np.where(np.isin(np.arange(len(values)), outliers), np.nan, values)
     ax.plot(index, kept, ".", color=_GREY, markersize=3, alpha=0.6, rasterized=len(values) > 10_000)
+    if np.any(baseline := np.asarray(fit.baseline)):
+        ax.plot(
+            index,
+            np.asarray(fit.mean) + baseline,
+            color=_BLUE,
+            linewidth=0.7,
+            label="with the baseline",
+        )
     ax.plot(index, np.asarray(fit.mean), color=_ORANGE, drawstyle="steps-post", label="fitted mean")
     if len(outliers):
         low, high = np.nanmin(kept), np.nanmax(kept)

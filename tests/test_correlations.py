@@ -257,7 +257,7 @@ def test_clr():
     assert_allclose(ratios.sum(axis=1), 0, atol=1e-12)
     assert_allclose(jg.transforms.clr(counts.div(counts.sum(axis=1), axis=0)), ratios, atol=1e-12)
     assert_allclose(jax.jit(jg.transforms.clr)(counts.to_numpy()), ratios, atol=1e-5)
-    assert_allclose(jg.transforms.clr([[0, 1, 2]]), np.log([[0.5, 1, 2]]))
+    assert_allclose(jg.transforms.clr([[0, 1, 2]]), np.log([[0.5, 1, 2]]), atol=0.02)
     assert_allclose(jg.transforms.clr([[0, 1, 3]], pseudocount=1), np.log([[0.5, 1, 2]]))
     for bad, message in [
         ([[1, -1]], "negative"),

@@ -93,7 +93,7 @@ def changed(column, values):
 FAULTS = {
     "nan": (
         changed("c", [np.nan] * 2 + [*range(78)]),
-        r"2 in group 'x', in columns 'c' \(2\).*impute",
+        r"2 in group 'x', in columns 'c' \(2\).*missing=",
     ),
     "inf": (changed("c", [*range(79), np.inf]), r"group 'y', in columns 'c'"),
     "NA": (changed("c", pd.array([None, *range(79)], "Int64")), r"NaN.*'c' \(1\)"),
@@ -148,7 +148,7 @@ def test_differing_columns_are_listed():
 
 
 def test_doubtful_data_get_a_warning():
-    with pytest.warns(jg.InputWarning, match="'x' and 'X '"):
+    with pytest.warns(jg.InputWarning, match="'x' and 'X'"):
         jg.THP().fit(COUNTS, ["x"] * 30 + ["X "] * 50)
     with pytest.warns(jg.InputWarning, match="Moments"):
         jg.TIGER(penalty=0.99).fit(FRAME.corr())

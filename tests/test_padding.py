@@ -80,6 +80,12 @@ CALLS = {
     ),
     "ChangePoints": lambda s: jg.ChangePoints().fit(series(s)),
     "exact changes": lambda s: jg.ChangePoints(penalty=20, min_length=3).fit(series(s)),
+    "a cycle, in uneven noise": lambda s: jg.ChangePoints().fit(
+        series(s) * np.repeat([0.2, 1], 100) + 5 * (np.arange(200) % 7 > 4)
+    ),
+    "DistributionChanges": lambda s: jg.DistributionChanges().fit(
+        data.with_gaps(np.r_[one(s), one(s + 1) * (-1) ** np.arange(10)], 0.05, s)
+    ),
     "SaRa": lambda s: jg.SaRa().fit(series(s)),
     "CASE, Toeplitz": lambda s: jg.CASE(noise=1.0).fit_gram(
         TOEPLITZ[0], TOEPLITZ @ SIGNALS + data.chain(1, 70, s)[0]

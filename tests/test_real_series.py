@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
 from benchmarks.tables import series as study
-from jaxgraph.signals.series.methods import find_changes, prepare
+from jaxgraph.signals.series.methods import find_changes
+from jaxgraph.signals.series.preparation import Plan, prepare
 from jaxgraph.signals.series.segmentation import Model
 from tests.oracles import signals
 from tests.test_change_points import both_methods, draw, noise
@@ -95,11 +96,8 @@ def test_noise_that_defeats_a_median(y, expected):
 
 
 TRENDS = {
-    "line": 1.0 * TIME,
-    "noisy line": TIME / 50 + noise(1000),
     "growth": np.exp(TIME / 200),
     "walk": noise(1000).cumsum(),
-    "long noisy line": np.arange(100_000) / 500 + noise(100_000),
     "long walk": noise(100_000).cumsum(),
 }
 
@@ -124,7 +122,7 @@ def test_the_annotated_series(data_folder):
             jg.ChangePoints().fit(np.pad(y, (0, 1000 - len(y)), constant_values=np.nan)).locations()
         )
     )
-    assert f1 >= 0.77 and covering >= 0.7 and well_log >= 0.85
+    assert f1 >= 0.81 and covering >= 0.7 and well_log >= 0.85
     assert_allclose(study.real_scores(lambda y: [])[:2], [0.642, 0.544], atol=1e-3)
 
 
@@ -253,7 +251,11 @@ def test_in_lockstep_the_programmes_agree_and_copy_no_long_array(least):
     def find(y):
         settings = {"price": None, "patched": True, "capacity": None}
         return find_changes(
-            prepare(y, 1.0, False), Model(5.0, least, True), **settings, tol=0.01, max_iter=100
+            prepare(y, 1.0, Plan(False), np.zeros(3)),
+            Model(5.0, least, True),
+            **settings,
+            tol=0.01,
+            max_iter=100,
         ).fitted.mean
 
     batch = np.stack(

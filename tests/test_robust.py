@@ -56,7 +56,7 @@ def test_small_sample_laws_match_scipy(degrees, freedom):
     assert student_quantile(1.96, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:With .. subjects in a group")
+@pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
 @pytest.mark.parametrize("law", robustness.LAWS)
 def test_the_chi_test_holds_its_level(law):
     level, false, *_ = np.mean([robustness.chi_rates(law, 48, seed) for seed in range(60)], 0)

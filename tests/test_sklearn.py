@@ -15,6 +15,7 @@ NAMES = ["TIGER", "CLIME", "GraphicalLasso"]
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore::jaxgraph.ConvergenceWarning")  # it fits 30 columns to 10 rows
 def test_check_estimator(name):
     check_estimator(getattr(jg.sklearn, name)(0.2))
 
@@ -22,6 +23,7 @@ def test_check_estimator(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_settings_are_the_estimators_own(name):
     own = {f.name: f.default for f in dataclasses.fields(getattr(jg, name)) if f.init}
+    del own["center"]  # scikit-learn's fit has no subjects
     assert getattr(jg.sklearn, name)().get_params() == own
 
 

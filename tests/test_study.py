@@ -112,12 +112,14 @@ def test_traced_covariates_give_the_same_fit():
     assert batch.penalty[1] == pytest.approx(np.sqrt(np.log(10) / 77), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The subjects have baselines")
 def test_copies_of_a_row_count_once():
     rows = data.chain(80, 10)
     copies = jg.TIGER().fit(rows.repeat(4, 0), subjects=np.arange(320) // 4)
     assert_allclose(copies.precision, jg.TIGER().fit(rows).precision, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The subjects have baselines")
 def test_resampling_keeps_a_subjects_rows_together():
     rows, values = data.chain(30, 10), [0.9, 0.1, 0.001]
     lasso, copies = jg.GraphicalLasso(), rows.repeat(4, 0)

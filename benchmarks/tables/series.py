@@ -65,6 +65,65 @@ def coverage(jump: float, method: type, replicates: int) -> float:
     )
 
 
+def cycle(n: int, period: float, shape: str, rng: np.random.Generator) -> np.ndarray:
+    """With a standard deviation of 3, at a random phase."""
+    phase = ((np.arange(n) + rng.integers(1000)) / period) % 1
+    values = {
+        "sine": np.sin(2 * np.pi * phase),
+        "sawtooth": phase,
+        "weekend": phase > 0.7,
+        "spike": np.exp(-((phase - 0.5) ** 2) / 0.002),
+        "any": rng.normal(size=int(period) + 1)[np.round(phase * period).astype(int) % int(period)],
+    }[shape]
+    return 3 * (values - values.mean()) / values.std()
+
+
+BASELINES: dict[str, Draw] = {
+    "A week of any shape, 365 values": lambda rng, _: cycle(365, 7, "any", rng),
+    "Weekends, 200": lambda rng, _: cycle(200, 7, "weekend", rng),
+    "Twelve months, 96": lambda rng, _: cycle(96, 12, "any", rng),
+    "A yearly sine, 1,460": lambda rng, _: cycle(1460, 365.25, "sine", rng),
+    "A sawtooth of 30, 900": lambda rng, _: cycle(900, 30, "sawtooth", rng),
+    "A spike every 52.18, 520": lambda rng, _: cycle(520, 52.18, "spike", rng),
+    "A week and a year, 1,460": lambda rng, _: (
+        cycle(1460, 7, "any", rng) + cycle(1460, 365.25, "sine", rng)
+    ),
+    "A day and a week of hours, 2,000": lambda rng, _: (
+        cycle(2000, 24, "any", rng) + cycle(2000, 168, "weekend", rng)
+    ),
+    "A drift of 3, 400": lambda rng, _: np.linspace(0, 3, 400),
+    "A drift of 20, 400": lambda rng, _: np.linspace(0, -20, 400),
+    "A drift and a week, 700": lambda rng, _: np.linspace(0, 10, 700) + cycle(700, 7, "any", rng),
+    "A drift and a year, 1,460": lambda rng, _: (
+        np.linspace(0, 10, 1460) + cycle(1460, 365.25, "sine", rng)
+    ),
+}
+
+
+def baseline_rates(
+    name: str, method: type, replicates: int, noise: str = "Gaussian"
+) -> list[float]:
+    """Series with a false change; series whose one step of 3 is all that is found."""
+    found = []
+    for rng in map(np.random.default_rng, range(replicates)):
+        baseline = BASELINES[name](rng, 0)
+        y = baseline + NOISES[noise](rng, n := len(baseline))
+        place = rng.integers(n // 5, 4 * n // 5)
+        stepped = method().fit(y + rng.choice([-3, 3]) * (np.arange(n) >= place)).locations()
+        right = len(stepped) == 1 and abs(stepped[0] - place) <= 5
+        found.append([len(method().fit(y).locations()) > 0, right])
+    return list(np.mean(found, 0))
+
+
+def short_rates(name: str, n: int, method: type, replicates: int) -> list[float]:
+    """The same for a short series, and a step of 3 standard deviations in its middle."""
+    draw, rng = NOISES[name], np.random.default_rng(0)
+    step = 3 * draw(rng, 100_000).std() * (np.arange(n) >= n // 2)
+    alarms = [len(method().fit(draw(rng, n)).locations()) > 0 for _ in range(replicates)]
+    found = [method().fit(draw(rng, n) + step).locations() for _ in range(replicates)]
+    return [np.mean(alarms), np.mean([len(x) == 1 and abs(x[0] - n // 2) <= 5 for x in found])]
+
+
 def f1(found: Sequence[int], marks: Marks) -> float:
     """Van den Burg and Williams' score: a margin of 5, and position 0 as a change for everyone."""
 
@@ -149,6 +208,40 @@ def run() -> None:
         (
             [j, *(f"{100 * coverage(j, m, 2 * REPLICATES):.1f}" for m in methods)]
             for j in (0.5, 1, 2, 4)
+        ),
+    )
+
+    def percent(rates: list[float]) -> str:
+        return " / ".join(f"{100 * rate:.0f}" for rate in rates)
+
+    uses = [
+        (jg.ChangePoints, "Gaussian"),
+        (jg.ChangePoints, "AR(1), 0.6"),
+        (jg.ChangePoints, "t(3)"),
+        (jg.SaRa, "Gaussian"),
+    ]
+    table(
+        "Under a baseline: any false change % / one step found alone %",
+        ["Baseline", "Gaussian", "AR(0.6)", "t(3)", "SaRa"],
+        (
+            [name, *(percent(baseline_rates(name, m, REPLICATES // 4, x)) for m, x in uses)]
+            for name in BASELINES
+        ),
+    )
+    table(
+        "Short series: the same",
+        ["Noise", "n = 30", "50", "100", "SaRa, 50"],
+        (
+            [
+                name,
+                *(
+                    percent(short_rates(name, n, m, REPLICATES))
+                    for n, m in zip(
+                        (30, 50, 100, 50), [jg.ChangePoints] * 3 + [jg.SaRa], strict=True
+                    )
+                ),
+            ]
+            for name in ("Gaussian", "AR(1), 0.6", "t(3)")
         ),
     )
     if data_file(""):

@@ -1,17 +1,23 @@
 """Changes in the mean of a series."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgraph.estimators.base import Estimator
+from jaxgraph.inputs.reading.calendar import calendar_of, spaced_out
 from jaxgraph.inputs.reading.series import read_series
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
     cast,
+    check_number,
+    check_option,
     number,
     option,
     settings,
@@ -19,24 +25,66 @@ from jaxgraph.inputs.settings import (
     size,
 )
 from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.numerics.driver import only_if
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult, warn_if_trend
+from jaxgraph.results.segments import (
+    ChangePointsResult,
+    SaRaResult,
+    SegmentResult,
+    at_places,
+    warn_if_trend,
+)
 from jaxgraph.runtime.blocks import in_turn_on_cpu
 from jaxgraph.runtime.padding import InTime, Length, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled, in_stages
-from jaxgraph.runtime.records import replace
+from jaxgraph.runtime.records import replace, static
 from jaxgraph.runtime.types import Array, Number, is_traced
-from jaxgraph.signals.series.methods import Fitted, Prepared, find_changes, prepare, rank_changes
+from jaxgraph.signals.series.baseline import Wanted
+from jaxgraph.signals.series.methods import Fitted, find_changes, rank_changes
+from jaxgraph.signals.series.preparation import Plan, Prepared, prepare
 from jaxgraph.signals.series.segmentation import Model
-from jaxgraph.status import Status, first_failure, flag
+from jaxgraph.signals.series.uneven import weighted_levels
+from jaxgraph.status import InputError, Status, first_failure, flag
 
 # float32 cannot hold a much smaller sparsity, so the rest of one is passed as a logarithm.
 _LEAST_SPARSITY = 1e-30
+_PERIOD = COUNT._replace(
+    words='"auto", None, or one or more lengths of at least 2', low=2, whole=False
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OfSeries(Estimator):
+    """The settings of the baseline beneath the steps."""
+
+    period: str | float | Sequence[float] | None = static(default="auto")
+    slope: str | bool | None = option("auto", True, False, None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.period is None or isinstance(self.period, str):
+            check_option("period", self.period, ("auto", None))
+            return
+        if is_traced(self.period):
+            raise ValueError("period is part of a program's shape, so it cannot be traced.")
+        check_number("period", np.asarray(self.period), _PERIOD, scalar=False)
+        if np.ndim(self.period):
+            object.__setattr__(self, "period", tuple(np.ravel(self.period).tolist()))
+
+    def _plan_with(self, assesses: bool, evens: bool) -> Plan:
+        periods = None
+        if self.period != "auto" or not assesses:
+            given: Any = () if self.period in ("auto", None) else self.period
+            periods = tuple(np.ravel(given).astype(float).tolist())
+        slope = (
+            None if self.slope == "auto" and assesses else self.slope not in ("auto", False, None)
+        )
+        return Plan(assesses, Wanted(periods, slope), evens)
 
 
 @settings
-class ChangePoints(Estimator):
+class ChangePoints(_OfSeries):
     """Changes in the mean of a series, by CASE (Ke, Jin and Fan 2014). NaN is a gap.
 
     Local χ² tests choose candidate places. Among them, it minimises the squared error plus a
@@ -59,6 +107,9 @@ class ChangePoints(Estimator):
             the most that are held at one time, by default 128.
         tol: The largest optimality violation accepted in the levels, in standard errors.
         max_iter: The most active-set steps for the levels.
+        period: `"auto"` looks for up to two cycles of any shape. Or None, a length, or several.
+        slope: `"auto"` looks for a steady drift; or True or False. Both are fitted along with the
+            steps. They are looked for only if the noise is assessed.
 
     >>> import numpy as np
     >>> y = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
@@ -89,12 +140,13 @@ class ChangePoints(Estimator):
         return _fit(estimator, y, surcharge)  # type: ignore[return-value]
 
     @property
-    def _assesses_noise(self) -> bool:
-        return self.noise_model == "auto" and self.noise is None and self.penalty is None
+    def _plan(self) -> Plan:
+        assesses = self.noise_model == "auto" and self.noise is None and self.penalty is None
+        return self._plan_with(assesses, evens=self.min_jump is None)
 
 
 @settings
-class SaRa(Estimator):
+class SaRa(_OfSeries):
     """The screening and ranking algorithm (Niu and Zhang 2012). NaN is a gap.
 
     A change is placed wherever the difference between the means of `bandwidth` values on either
@@ -106,6 +158,8 @@ class SaRa(Estimator):
         noise: The noise's standard deviation. Estimated by default.
         noise_model: As in `ChangePoints`. Giving `noise` or `threshold` implies `"independent"`.
         min_length: The fewest observed values in a segment.
+        period: As in `ChangePoints`.
+        slope: Likewise.
     """
 
     bandwidth: Number | None = number(None, COUNT)
@@ -120,8 +174,9 @@ class SaRa(Estimator):
         return _fit(self, y, 0.0)  # type: ignore[return-value]
 
     @property
-    def _assesses_noise(self) -> bool:
-        return self.noise_model == "auto" and self.noise is None and self.threshold is None
+    def _plan(self) -> Plan:
+        assesses = self.noise_model == "auto" and self.noise is None and self.threshold is None
+        return self._plan_with(assesses, evens=True)
 
 
 Method = ChangePoints | SaRa
@@ -129,7 +184,17 @@ Method = ChangePoints | SaRa
 
 def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
     centred, origin, index = read_series(y)
-    result = _solve(cast(estimator, centred.dtype), centred, origin, surcharge)
+    periods = estimator._plan.wanted.periods
+    if periods and max(periods) > len(centred):
+        raise InputError(
+            f"A period of {max(periods):g} is longer than the series of {len(centred)}."
+        )
+    places, hints = calendar_of(index, len(centred))
+    spaced: Any = centred if places is None else spaced_out(centred, places)
+    result = _solve(
+        cast(estimator, centred.dtype), spaced, origin, surcharge, hints.astype(centred.dtype)
+    )
+    result = result if places is None else at_places(result, places)
     warn_if_trend(result)
     return report(replace(result, _index=index), type(estimator).__name__)
 
@@ -137,16 +202,23 @@ def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
 @padded
 @in_stages
 def _solve(
-    estimator: Method, y: InTime, origin: Array, surcharge: Number, length: Length = None
+    estimator: Method,
+    y: InTime,
+    origin: Array,
+    surcharge: Number,
+    hints: Any,
+    length: Length = None,
 ) -> SegmentResult:
-    def stages(estimator: Method, y: Array, origin: Array, surcharge: Number) -> SegmentResult:
+    def stages(
+        estimator: Method, y: Array, origin: Array, surcharge: Number, hints: Array
+    ) -> SegmentResult:
         usable, code = _admit(estimator, y)
-        prepared = prepare(usable, estimator.noise, estimator._assesses_noise, length)
+        prepared = prepare(usable, estimator.noise, estimator._plan, hints, length)
         return _conclude(estimator, prepared, surcharge, y, origin, code)
 
     if is_traced(estimator, y):
         estimator, y = no_derivative((estimator, y), "change points")
-    return in_turn_on_cpu(stages, len(y))(estimator, y, origin, surcharge)
+    return in_turn_on_cpu(stages, len(y))(estimator, y, origin, surcharge, hints)
 
 
 @compiled()
@@ -166,7 +238,25 @@ def _conclude(
         if isinstance(estimator, SaRa)
         else _find_changes(estimator, prepared, surcharge)
     )
-    result = replace(result, mean=result.mean + origin, _gaps=jnp.isnan(y))
+    baseline, relative = prepared.baseline, prepared.relative
+
+    def in_own_units(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean = weighted_levels(y - baseline.values, relative, levels[1], result._outliers)  # type: ignore[arg-type]
+        return mean, jnp.diff(mean)
+
+    mean, jumps = result.mean, result.jumps
+    if estimator._plan.assesses:
+        mean, jumps = only_if(prepared.uneven, in_own_units, (mean, jumps))
+    result = replace(
+        result,
+        mean=mean + origin,
+        jumps=jumps,
+        _baseline=baseline.values,
+        _periods=baseline.periods,
+        _relative_noise=relative,
+        _certified=result._certified & ~baseline.found,  # type: ignore[operator]
+        _gaps=jnp.isnan(y),
+    )
     return seal(result, result.mean, code)
 
 

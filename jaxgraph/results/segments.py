@@ -12,8 +12,8 @@ from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.runtime.padding import InTime
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.records import record, static
-from jaxgraph.runtime.types import Array, HostArray, is_traced
+from jaxgraph.runtime.records import record, replace, static
+from jaxgraph.runtime.types import Array, HostArray, as_array, is_traced
 from jaxgraph.signals.series.assessment import Kind
 from jaxgraph.status import InputWarning
 
@@ -42,7 +42,7 @@ def segment_columns(changes: HostArray, length: int, index: Index | None) -> dic
 
 @record
 class SegmentResult(Result):
-    """A piecewise constant mean.
+    """A piecewise constant mean, perhaps above a `baseline` of cycles and drift.
 
     Attributes:
         mean: (n,). Across a gap it keeps the level on the gap's left.
@@ -61,7 +61,22 @@ class SegmentResult(Result):
     _outliers: InTime | None = None
     _gaps: InTime | None = None
     _certified: Array | None = None
+    _baseline: InTime | None = None
+    _periods: Array | None = None  # zero in a slot that is not used
+    _relative_noise: InTime | None = None
     _index: Index | None = static(default=None)
+
+    @property
+    def baseline(self) -> Array:
+        """(n,) the fitted cycles and drift, or zeros. With `mean`, it makes the fitted values."""
+        return 0 * self.mean if self._baseline is None else self._baseline
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The lengths of the cycles that were fitted, shortest first."""
+        require_one_fit(self, "periods")
+        found = () if self._periods is None else np.sort(np.asarray(self._periods)).tolist()
+        return tuple(float(f"{period:.7g}") for period in found if period > 0)
 
     @property
     def certified(self) -> Array:
@@ -93,6 +108,8 @@ class SegmentResult(Result):
         places = np.flatnonzero(used)
         noise = float(self.noise if self._long_run_noise is None else self._long_run_noise)
         jumps = np.asarray(self.jumps, float)[changes - 1]
+        if self._relative_noise is not None:
+            jumps /= np.asarray(self._relative_noise)[[changes - 1, changes]].max(0)
         ranks = np.searchsorted(places, changes).clip(1)
         lower, upper = location_limits(ranks, jumps, max(len(places), 2), noise, float(level)).T
         # Within a gap, any place would do as well.
@@ -123,6 +140,8 @@ class SegmentResult(Result):
         return (
             f"n={len(self.mean)}, changes={len(self.locations())}, noise={self.noise:.3g}, "
             f"noise_model={self.noise_model!r}, outliers={len(self.outliers())}, "
+            + f"periods={self.periods}, "
+            * bool(self.periods)
         )
 
 
@@ -160,6 +179,13 @@ class SaRaResult(SegmentResult):
 
 
 setattr(SegmentResult, "residual", NaNUnlessCertified())  # noqa: B010
+
+
+def at_places(fit: SegmentResult, places: HostArray) -> SegmentResult:
+    """Of a fit to a series with gaps put in, the part at the `places` of its own values."""
+    names = "mean", "_outliers", "_gaps", "_baseline", "_relative_noise"
+    parts = {name: as_array(np.asarray(getattr(fit, name))[places]) for name in names}
+    return replace(fit, **parts, jumps=as_array(np.asarray(fit.jumps)[places[1:] - 1]))
 
 
 def warn_if_trend(fit: SegmentResult) -> None:

@@ -17,7 +17,7 @@ _PRIOR_ROWS = 5
 _RIDGE = 0.02
 # No row may count for more than these log-odds, since the sides are not truly Gaussian.
 _MOST_ODDS = 6
-_REFITS = 2
+_REFITS = 3
 
 
 def _sides(stretch: Stretch, split: Array) -> Side:
@@ -34,7 +34,7 @@ def locate(stretch: Stretch, split: Array, lowest: Array, highest: Array) -> Arr
     dtype = stretch.centre.dtype
     p = (stretch.factor > 0).sum(dtype=dtype)
 
-    def improve(_: Array, split: Array) -> Array:
+    def improve(split: Array) -> Array:
         sides = _sides(stretch, split)
         n = jnp.stack([split - stretch.start, stretch.stop - split]).astype(dtype).clip(2)
         pooled, weight = sides.scatter.sum(0) / n.sum(), (n + _PRIOR_ROWS + p)[:, None]
@@ -65,7 +65,11 @@ def locate(stretch: Stretch, split: Array, lowest: Array, highest: Array) -> Arr
         zero = jnp.zeros((), dtype)
         return over_chunks(lowest - 1, highest, add, (zero, zero - jnp.inf, split))[2]
 
-    return lax.fori_loop(0, _REFITS, improve, split)  # type: ignore[no-any-return]
+    return lax.while_loop(  # type: ignore[no-any-return]
+        lambda x: (x[0] != x[1]) & (x[2] < _REFITS),
+        lambda x: (improve(x[0]), x[0], x[2] + 1),
+        (split, split - 1, 0),
+    )[0]
 
 
 class Moved(NamedTuple):
@@ -78,9 +82,9 @@ class Moved(NamedTuple):
 def describe(stretch: Stretch, split: Array) -> Moved:
     """Compare the sides' means, variances and correlations."""
     sides, varies = _sides(stretch, split), stretch.factor > 0
-    count, scatter = sides.count.clip(1), sides.scatter
+    count, scatter = sides.seen.clip(1), sides.scatter
     variance = (diagonal(sides.products) / count - sides.mean**2).clip(0) + _RIDGE
-    worth = jnp.where(varies & (sides.count > 1).all(0), 1 / (1 / count).sum(0), 0)
+    worth = jnp.where(varies & (sides.seen > 1).all(0), 1 / (1 / count).sum(0), 0)
     level = jnp.diff(sides.mean, axis=0)[0] ** 2 * worth / variance.mean(0)
     spread = jnp.diff(jnp.log(variance), axis=0)[0] ** 2 * worth / 2
     fisher = jnp.arctanh((scatter * outer(lax.rsqrt(variance * count))).clip(-0.99, 0.99))

@@ -7,7 +7,7 @@ mean, variance and skewness that random orders give, all of which have closed fo
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +84,7 @@ def _likeness(stretch: Stretch, edges: Array, gaps: bool) -> Array:
     )
 
 
-def _u_centred(gram: Array, used: Array) -> Array:
+def _u_centred(gram: Array, used: Any) -> Array:
     """With a zero diagonal, and rows that sum to zero (Székely and Rizzo 2014)."""
     n, pairs = used.sum(), with_diagonal(outer(used), 0)
     rows = (gram * pairs) @ used / (n - 2)
@@ -100,7 +100,7 @@ def _tail(z: Array, skew: Array) -> Array:
     )
 
 
-def _falling(x: Array, terms: int) -> Array:
+def _falling(x: Any, terms: int) -> Array:
     return math.prod(jnp.maximum(x - i, 0) for i in range(terms))  # type: ignore[return-value]
 
 
@@ -140,7 +140,7 @@ def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) 
     splits = allowed & (start + place == blocks)
     inner = allowed & (margins[2] >= min_length) & runs
 
-    def best(candidates: Array, ends: int, share: float) -> tuple[Array, Array, Array]:
+    def best(candidates: Any, ends: int, share: float) -> tuple[Array, Array, Array]:
         masked = jnp.where(candidates, sums, -1)
         each = jnp.where(
             candidates.any(0), _tail(masked.max(1) / spread, skew.clip(_LEAST_SKEW)), 0

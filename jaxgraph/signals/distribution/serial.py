@@ -65,7 +65,9 @@ def estimate_filter(table: Array, starts: Array, length: Array) -> Array:
             lag == 0, mean > _FIRST_ERRORS * error, jnp.abs(mean) > _LATER_ERRORS * error
         )
         mean = jnp.where(plain, mean + (lag == 0) * error / 2, 0)
-        own_error = jnp.maximum(2 * jnp.sqrt(ones @ (a * b) ** 2) / energy.clip(1e-4), lax.rsqrt(count.clip(1)))
+        own_error = jnp.maximum(
+            2 * jnp.sqrt(ones @ (a * b) ** 2) / energy.clip(1e-4), lax.rsqrt(count.clip(1))
+        )
         apart = jnp.abs(own - mean) > _OWN_ERRORS * own_error
         reflection = jnp.where(varies, jnp.where(apart, own, mean), 0).clip(
             -_MOST_REFLECTION, _MOST_REFLECTION

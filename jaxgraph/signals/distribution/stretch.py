@@ -58,7 +58,7 @@ class Stretch(NamedTuple):
             rows, seen = self.rows(places, places < stop)
             ones = jnp.ones(_CHUNK, rows.dtype)
             return Side(
-                sums.count + ones @ seen, sums.total + ones @ rows, sums.products + rows.T @ rows
+                sums.seen + ones @ seen, sums.total + ones @ rows, sums.products + rows.T @ rows
             )
 
         zero = jnp.zeros_like(self.centre)
@@ -68,19 +68,19 @@ class Stretch(NamedTuple):
 class Side(NamedTuple):
     """The rows on one side of a change."""
 
-    count: Array  # (p,) of values
+    seen: Array  # (p,) of values
     total: Array
     products: Array
 
     @property
     def mean(self) -> Array:
         """Of each column."""
-        return self.total / self.count.clip(1)
+        return self.total / self.seen.clip(1)
 
     @property
     def scatter(self) -> Array:
         """The sums of products about the mean."""
-        return self.products - outer(self.total) / self.count.max(-1)[..., None, None].clip(1)
+        return self.products - outer(self.total) / self.seen.max(-1)[..., None, None].clip(1)
 
 
 def over_chunks(start: Array, stop: Array, add: Callable[[T, Array], T], state: T) -> T:

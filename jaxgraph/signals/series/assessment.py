@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.numerics.driver import pick, rarely
+from jaxgraph.numerics.driver import only_if, pick, rarely
 from jaxgraph.numerics.linalg import inner
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array
@@ -23,6 +23,7 @@ from jaxgraph.signals.series.segmentation import (
     segment,
     usual_capacity,
 )
+from jaxgraph.signals.series.short import believable_starts
 from jaxgraph.signals.thresholds import robust_scale
 
 # A change costs this times log n long-run variances: the modified BIC of Zhang and Siegmund (2007).
@@ -52,6 +53,7 @@ _STEADY, _MANY_CHANGES = 1.8, 20
 _SHARP = 25
 # Stationary noise loses less than this factor of its spread to steps that are fitted to it.
 _SWAMPED = 3
+_NEARLY_ALL = 0.8
 
 
 class Kind(enum.IntEnum):
@@ -179,13 +181,34 @@ def take_as_independent(series: Series, found: Segmentation) -> tuple[Assessment
 
 
 @compiled()
-def _try_as_independent(series: Series, scores: Array) -> tuple[Assessment, Array]:
+def _try_as_independent(series: Series, scores: Array, doubted: Array) -> tuple[Assessment, Array]:
     found = segment(series, Model(), scores, capacity=usual_capacity(len(scores)))
     assessment, plain = take_as_independent(series, found)
-    return assessment, ~plain | found.overflow | drifts(series, found.segments)
+    return assessment, doubted | ~plain | found.overflow | drifts(series, found.segments)
 
 
-def assess(series: Series) -> Assessment:
-    """Try the paper's model, and keep its answer unless its residuals speak against it."""
-    assessment, doubted = _try_as_independent(series, patched_scores(series))
+def with_second_look(assessment: Assessment) -> Assessment:
+    """Drop the changes of a short series that dependence or heavy tails could explain."""
+    series, found = assessment.series, assessment.found
+    starts = believable_starts(series, found.segments.starts)
+
+    def thinned(_: Assessment) -> Assessment:
+        segments = Pieces.of(series.values, series.valid, starts, len(found.ties))
+        noise, total = measure(series, segments), _about_the_mean(series)[0]
+        # At this price, any other method keeps about the same changes.
+        price = jnp.minimum(_NEARLY_ALL * segments.gains.min(), total)
+        kind = jnp.where(noise.persistence > _DEPENDENT, Kind.DEPENDENT, Kind.NON_GAUSSIAN)
+        kind = jnp.where(assessment.kind == Kind.TREND, Kind.TREND, kind).astype(jnp.int32)
+        sparsity = jnp.maximum(segments.changes.astype(price.dtype), 0.5)
+        fewer = Segmentation(
+            segments, 0 * found.ties, noise.scale, sparsity, 0 * price, price, found.overflow
+        )
+        return assessment._replace(kind=kind, noise=noise, found=fewer)
+
+    return only_if(starts.sum() < found.segments.changes, thinned, assessment)
+
+
+def assess(series: Series, doubted: Array) -> Assessment:
+    """Try the paper's model, and keep its answer unless it is `doubted` or its residuals object."""
+    assessment, doubted = _try_as_independent(series, patched_scores(series), doubted)
     return rarely(doubted, _general, assessment)

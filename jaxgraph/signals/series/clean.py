@@ -5,13 +5,15 @@ magnitude. Where that bound is active it ties two levels together, so the best c
 a number but a function of the current level: the least of several quadratics.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.driver import Progress, begin, iterate, pick
 from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.kernel import as_one_kernel
+from jaxgraph.runtime.target import by_platform, never_batched
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import common_count, shift
 from jaxgraph.signals.series.pieces import Pieces
@@ -53,11 +55,36 @@ def partition(
     blocks: Pieces, penalty: Array, least: Array, min_length: Number | None = None
 ) -> tuple[Array, Array]:
     """At which blocks a new segment starts, and the sign of each such jump that is tied."""
+
+    def on_cpu(*arguments: Any) -> tuple[Array, Array]:
+        return as_one_kernel(lambda: _partition(*arguments))
+
+    ends = jnp.cumsum(blocks.size.astype(jnp.int32))
+    count = (blocks.size > 0).sum(dtype=jnp.int32)
+    return by_platform(
+        blocks._replace(member=count),
+        ends,
+        count,
+        penalty,
+        least,
+        min_length,
+        cpu=never_batched(on_cpu),
+        default=_partition,
+    )
+
+
+def _partition(
+    blocks: Pieces,
+    ends: Array,
+    count: Array,
+    penalty: Array,
+    least: Array,
+    min_length: Number | None,
+) -> tuple[Array, Array]:
     kinds, dtype = len(_TIES), blocks.mean.dtype
     ties = jnp.array(_TIES, dtype)[:, None]
     kind, slots = jnp.arange(kinds, dtype=jnp.int32)[:, None], jnp.arange(_KEPT)
-    count = (blocks.size > 0).sum(dtype=jnp.int32)
-    trips, ends = common_count(count), jnp.cumsum(blocks.size.astype(jnp.int32))
+    trips = common_count(count)
 
     def unripe(names: Array, b: Array) -> Array:
         """Infinite for the histories whose last segment is too short to end before block b."""

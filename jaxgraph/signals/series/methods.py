@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.driver import Progress, begin
-from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.series import sara
-from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind, assess, take_as_independent
+from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind, take_as_independent
 from jaxgraph.signals.series.clean import fit_levels
 from jaxgraph.signals.series.exact import optimal_partition
-from jaxgraph.signals.series.outliers import fill_codes
 from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
+from jaxgraph.signals.series.preparation import Prepared
 from jaxgraph.signals.series.screen import patched_scores
 from jaxgraph.signals.series.segmentation import (
     Model,
@@ -39,31 +38,6 @@ class Fitted(NamedTuple):
     long_run_noise: Array
     kind: Array
     outliers: Array
-
-
-class Prepared(NamedTuple):
-    """A series that is ready for either method."""
-
-    series: Series
-    codes: Array  # where it held fill codes
-    assessment: Assessment | None  # None if its noise is taken as independent
-
-
-@compiled("auto")
-def _without_codes(
-    y: Array, noise: Number | None, auto: bool, length: Array | None
-) -> tuple[Series, Array]:
-    codes = fill_codes(y, length) if auto else jnp.zeros(len(y), bool)
-    return Series.of(jnp.where(codes, jnp.nan, y), noise, length), codes
-
-
-def prepare(y: Array, noise: Number | None, auto: bool, length: Array | None = None) -> Prepared:
-    """If `auto`, set fill codes aside and assess the noise. It compiles its own stages."""
-    series, codes = _without_codes(y, noise, auto, length)
-    if not auto:
-        return Prepared(series, codes, None)
-    assessment = assess(series)
-    return Prepared(assessment.series, codes, assessment)
 
 
 def _report(assessment: Assessment, mean: Array, noise: Array, codes: Array) -> Fitted:
@@ -124,7 +98,7 @@ def find_changes(
     max_iter: Number,
 ) -> Changes:
     """Run CASE. With no minimum jump, the exact programme then has the last word."""
-    series, codes, assessment = prepared
+    series, codes, assessment, *_ = prepared
     model = given._replace(least=None if given.least is None else given.least / series.unit)
     usual = all(
         value is None for value in (given.sparsity, given.least, given.min_length, capacity)
@@ -195,7 +169,7 @@ def rank_changes(
     min_length: Number | None,
 ) -> tuple[Fitted, Array, Array]:
     """Run SaRa. Returns its answer, and the bandwidth and threshold that were used."""
-    series, codes, assessment = prepared
+    series, codes, assessment, *_ = prepared
     given = None if threshold is None else threshold / series.unit
     override = _override(series, assessment, Model(), None)
     width, threshold = sara.choose(

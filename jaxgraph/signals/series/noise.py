@@ -101,6 +101,14 @@ def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
     return ~((noisy & departs) | _has_spikes(segments, n)), corrected
 
 
+def autoregressive_fit(left: Array, n: Array) -> tuple[Array, Array]:
+    """The variance of the innovations of n residuals, at their best φ of 0 or more, and that φ."""
+    squares = inner(left, left)[0]
+    phi = jnp.clip(inner(left, shift(left, 1))[0] / (squares + 1e-30), 0, 1 - 1 / n)
+    errors = jnp.where(jnp.arange(len(left)) < n - 1, shift(left, 1) - phi * left, 0)
+    return (inner(errors, errors)[0] + (1 - phi**2) * left[0] ** 2) / n, phi
+
+
 def _autoregression(correlations: Array, n: Array) -> tuple[Array, Array]:
     """The sum of the coefficients and the share of variance left, at the best order by BIC."""
     lags = jnp.arange(1, len(correlations))
@@ -155,6 +163,19 @@ def _offsets(segments: Pieces) -> tuple[Array, Array]:
     size, _, member = segments
     middle = jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2
     return middle, jnp.arange(len(member)).astype(size.dtype) - middle[member]
+
+
+def common_slope(series: Series, segments: Pieces) -> Array:
+    """One slope within all the segments, in standard errors for independent noise."""
+    offset = jnp.where(series.valid, _offsets(segments)[1], 0) / series.length.astype(
+        series.unit.dtype
+    )
+    noise = jnp.maximum(residual_noise(series, segments.fitted, segments.changes), series.floor)
+    return (
+        inner(offset, series.values - segments.fitted)[0]
+        * lax.rsqrt(inner(offset, offset)[0] + 1e-30)
+        / noise
+    )
 
 
 def drifts(series: Series, segments: Pieces) -> Array:

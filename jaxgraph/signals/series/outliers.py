@@ -1,5 +1,6 @@
 """Find the values of a series that should be set aside."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -83,6 +84,15 @@ def _running_medians(series: Series) -> tuple[Array, ...]:
     window = [mirrored[i : i + len(series.values)] for i in range(2 * _REACH + 1)]
     parts = window[:], window[:_REACH], window[_REACH + 1 :]
     return tuple(jnp.where(series.valid, _median(part), 0) for part in parts)
+
+
+def brought_in(series: Series, limit: float, beyond: float = math.inf) -> Array:
+    """The values, within `limit` standard deviations of a running median unless `beyond` that."""
+    median = _running_medians(series)[0]
+    noise = robust_scale(shift(series.steps, 1), series.length - 1) / 2**0.5
+    away, noise = series.values - median, jnp.where(noise > 0, noise, jnp.inf)
+    kept = jnp.where(jnp.abs(away) > beyond * noise, away, away.clip(-limit * noise, limit * noise))
+    return jnp.where(series.valid, median + kept, 0)
 
 
 def _local_noise(series: Series, overall: Array) -> Array:

@@ -1,12 +1,15 @@
 """Series with gaps, and their pieces. Sums are local, so float32 does not decay along a series."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.runtime.kernel import as_one_kernel, read, repeat, write
+from jaxgraph.runtime.target import by_platform, never_batched
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import compact, shift
 from jaxgraph.signals.thresholds import robust_scale, typical_size
@@ -26,7 +29,9 @@ class Series(NamedTuple):
     span: Array  # the length with the gaps, but without any padding
 
     @classmethod
-    def of(cls, y: Array, noise: Number | None, length: Array | None = None) -> "Series":
+    def of(
+        cls, y: Array, noise: Number | None, length: Array | None = None, rounding: Number = 0
+    ) -> "Series":
         """NaN marks a gap. Values past `length` are padding, and must be gaps."""
         span = jnp.asarray(count_of(length, len(y), jnp.int32))
         observed = ~jnp.isnan(y)
@@ -39,7 +44,7 @@ class Series(NamedTuple):
         spread = jnp.abs(values).max()
         # Rounding is judged on typical values, so that a huge one cannot hide other changes.
         bulk = typical_size(values, span)
-        rounding = 8 * jnp.finfo(y.dtype).eps * jnp.where(bulk > 0, bulk, spread)
+        rounding += 8 * jnp.finfo(y.dtype).eps * jnp.where(bulk > 0, bulk, spread)
         floor = jnp.where(spread > 0, jnp.maximum(rounding, spread / _WIDEST_RANGE), 1)
         if noise is None:
             noise = robust_scale(shift(values, 1) - values, count - 1) / 2**0.5
@@ -71,6 +76,50 @@ class Series(NamedTuple):
         return mean * self.unit, jnp.diff(mean) * self.unit  # scaled last, to keep exact zeros
 
 
+def _by_segment_sums(
+    capacity: int, values: Array, weights: Array, starts: Array
+) -> tuple[Array, ...]:
+    """Each run's weight, its first value and its weighted sum about that; each value's run."""
+    member = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), capacity - 1)
+    total = partial(segment_sums, segment=member, count=capacity)
+    first = total(jnp.where(starts | (jnp.arange(len(values)) == 0), values, 0))
+    size = total(weights.astype(jnp.int32) if weights.dtype == bool else weights)
+    return size.astype(values.dtype), first, total(weights * (values - first[member])), member
+
+
+def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) -> tuple[Array, ...]:
+    """The same, in a scalar loop."""
+
+    def add(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        run, (size, first, offset), sums, member = state
+        value, weight, new = (
+            read(values, i),
+            read(weights, i),
+            read(starts, i) & (run < capacity - 1),
+        )
+        first = jnp.where(new, value, first)
+        own = (
+            jnp.where(new, 0, size) + weight,
+            first,
+            jnp.where(new, 0, offset) + weight * (value - first),
+        )
+        run += new
+        sums = tuple(write(whole, x, run) for whole, x in zip(sums, own, strict=True))
+        return run, own, sums, write(member, run.astype(jnp.int32), i)
+
+    def run() -> tuple[Array, ...]:
+        zero = jnp.zeros((), values.dtype)
+        own = jnp.int32(0) if weights.dtype == bool else zero, values[0], zero
+        sums = tuple(jnp.zeros(capacity, x.dtype) for x in own)
+        *_, sums, member = repeat(
+            len(values), add, (jnp.uint32(0), own, sums, jnp.zeros(len(values), jnp.int32))
+        )
+        return *sums, member
+
+    size, *others = as_one_kernel(run)
+    return size.astype(values.dtype), *others
+
+
 class Pieces(NamedTuple):
     """Consecutive runs of weighted values. Unused slots have size zero."""
 
@@ -81,15 +130,14 @@ class Pieces(NamedTuple):
     @classmethod
     def of(cls, values: Array, weights: Array, starts: Array, capacity: int) -> "Pieces":
         """`starts` is true at the first value of every run but the first."""
-        member = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), capacity - 1)
-
-        def total(terms: Array) -> Array:
-            return segment_sums(terms, member, capacity)
-
-        first = total(jnp.where(starts | (jnp.arange(len(values)) == 0), values, 0))
-        size = total(weights.astype(jnp.int32)).astype(values.dtype)
-        offset = total(weights * (values - first[member])) / jnp.maximum(size, 1)
-        return cls(size, jnp.where(size > 0, first + offset, 0), member)
+        size, first, offset, member = by_platform(
+            values,
+            weights,
+            starts,
+            cpu=never_batched(partial(_in_one_pass, capacity)),
+            default=partial(_by_segment_sums, capacity),
+        )
+        return cls(size, jnp.where(size > 0, first + offset / jnp.maximum(size, 1), 0), member)
 
     @property
     def changes(self) -> Array:
@@ -105,6 +153,13 @@ class Pieces(NamedTuple):
     def starts(self) -> Array:
         """True at the first value of every run but the first."""
         return self.member > shift(self.member, -1)
+
+    @property
+    def gains(self) -> Array:
+        """By how much each run's start lowers the sum of squares; infinite where there is none."""
+        size, before = self.size, shift(self.size, -1)
+        gain = (self.mean - shift(self.mean, -1)) ** 2 * size * before / (size + before)
+        return jnp.where(size * before > 0, gain, jnp.inf)
 
     def merge(self, starts: Array) -> "Pieces":
         """Join these runs into longer ones, which begin at the runs marked in `starts`."""

@@ -10,6 +10,7 @@ from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.clean import partition
+from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.pieces import Pieces, Series, residual_noise
 from jaxgraph.signals.series.screen import unpatched_screen
 from jaxgraph.signals.thresholds import cleaning_penalty, least_signal, rarity
@@ -23,6 +24,7 @@ _SLIDING_SURCHARGE = 2
 _FIRST_SPARSITY = 4
 # Room for this many candidates costs little, so a shorter series can never run out of it.
 _LEAST_CAPACITY = 50_000
+_BUFFER = 64
 
 
 class Model(NamedTuple):
@@ -64,6 +66,19 @@ def usual_capacity(n: int) -> int:
 def candidates_at(scores: Array, price: Array) -> Array:
     """The places whose local tests make them worth considering at this price."""
     return scores > _CANDIDATE_SHARE * price
+
+
+def _cleaned(
+    blocks: Pieces, price: Array, least: Array, min_length: Number | None
+) -> tuple[Array, Array]:
+    """With no minimum jump the exact programme is quicker. Many blocks repay compiling it."""
+    if min_length is not None or len(blocks.size) <= _LEAST_CAPACITY:
+        return partition(blocks, price, least, min_length)
+    return lax.cond(  # type: ignore[no-any-return]
+        least > 0,
+        lambda: partition(blocks, price, least),
+        lambda: (optimal_partition(blocks.size, blocks.mean, price, _BUFFER)[0], 0 * blocks.size),
+    )
 
 
 def segment(
@@ -113,7 +128,7 @@ def segment(
         if override is not None:
             candidates |= override.active & override.places
         blocks = Pieces.of(values, series.valid, candidates, capacity)
-        starts, ties = partition(blocks, price, least, model.min_length)
+        starts, ties = _cleaned(blocks, price, least, model.min_length)
         ties = segment_sums(ties, jnp.cumsum(starts, dtype=jnp.int32), capacity)
         overflow = tuning.overflow | (candidates.sum() >= capacity)
         return Segmentation(
