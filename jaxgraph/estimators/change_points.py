@@ -132,8 +132,6 @@ class ChangePoints(_OfSeries):
     def fit(self, y: Any) -> ChangePointsResult:
         """Fit a series of shape (n,)."""
         estimator, surcharge = self, 0.0
-        if self.penalty is not None and self.min_jump is None:
-            estimator = replace(estimator, min_jump=0)
         if self.sparsity is not None and not is_traced(self.sparsity):
             surcharge = 2 * math.log(max(_LEAST_SPARSITY / float(self.sparsity), 1))
             estimator = replace(estimator, sparsity=max(float(self.sparsity), _LEAST_SPARSITY))

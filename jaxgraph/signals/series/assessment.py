@@ -9,7 +9,7 @@ from jax import lax
 from jaxgraph.numerics.driver import only_if, pick, rarely
 from jaxgraph.numerics.linalg import inner
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array
+from jaxgraph.runtime.types import Array, namespace
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure, sharpness
@@ -23,7 +23,7 @@ from jaxgraph.signals.series.segmentation import (
     segment,
     usual_capacity,
 )
-from jaxgraph.signals.series.short import believable_starts
+from jaxgraph.signals.series.short import LONGEST, believable_starts
 from jaxgraph.signals.thresholds import robust_scale
 
 # A change costs this times log n long-run variances: the modified BIC of Zhang and Siegmund (2007).
@@ -187,7 +187,8 @@ def _try_as_independent(series: Series, scores: Array, doubted: Array) -> tuple[
     return assessment, doubted | ~plain | found.overflow | drifts(series, found.segments)
 
 
-def with_second_look(assessment: Assessment) -> Assessment:
+@compiled()
+def _with_second_look(assessment: Assessment) -> Assessment:
     """Drop the changes of a short series that dependence or heavy tails could explain."""
     series, found = assessment.series, assessment.found
     starts = believable_starts(series, found.segments.starts)
@@ -211,4 +212,6 @@ def with_second_look(assessment: Assessment) -> Assessment:
 def assess(series: Series, doubted: Array) -> Assessment:
     """Try the paper's model, and keep its answer unless it is `doubted` or its residuals object."""
     assessment, doubted = _try_as_independent(series, patched_scores(series), doubted)
-    return rarely(doubted, _general, assessment)
+    assessment = rarely(doubted, _general, assessment)
+    xp = namespace(series.length)
+    return rarely(xp.asarray(series.length) <= LONGEST, _with_second_look, assessment)

@@ -87,6 +87,27 @@ def _override(
     )
 
 
+def _at_price(prepared: Prepared, given: Model, price: Array, capacity: int | None) -> Changes:
+    """With a price and no minimum jump, there is nothing to estimate or to screen."""
+    series, one = prepared.series, jnp.ones_like(price)
+    segments, overflow = _exact_segments(series, price / series.unit / series.unit, given, capacity)
+    count = (
+        jnp.maximum(segments.changes * one, 0.5) if given.sparsity is None else given.sparsity * one
+    )
+    found = Segmentation(segments, segments.size, one, count, 0 * one, price, overflow)
+    fitted = _report(take_as_independent(series, found)[0], segments.fitted, one, prepared.codes)
+    return Changes(
+        fitted,
+        count,
+        0 * one,
+        price,
+        ~overflow,
+        0 * one,
+        jnp.int32(1),
+        flag(overflow, Status.CAPACITY_EXCEEDED),
+    )
+
+
 def find_changes(
     prepared: Prepared,
     given: Model,
@@ -99,6 +120,8 @@ def find_changes(
 ) -> Changes:
     """Run CASE. With no minimum jump, the exact programme then has the last word."""
     series, codes, assessment, *_ = prepared
+    if price is not None and given.least is None:
+        return _at_price(prepared, given, jnp.asarray(price), capacity)
     model = given._replace(least=None if given.least is None else given.least / series.unit)
     usual = all(
         value is None for value in (given.sparsity, given.least, given.min_length, capacity)
@@ -151,13 +174,17 @@ def _bounded_levels(
 def _exact_levels(
     series: Series, found: Segmentation, model: Model, capacity: int | None
 ) -> Progress[tuple[Array, Array]]:
+    segments, overflow = _exact_segments(series, found.price, model, capacity)
+    return Progress((segments.fitted, overflow), 0 * found.noise, jnp.int32(1))
+
+
+def _exact_segments(
+    series: Series, price: Array, model: Model, capacity: int | None
+) -> tuple[Pieces, Array]:
     n, sizes = len(series.values), series.valid.astype(series.values.dtype)
     buffer = min(capacity or _EXACT_BUFFER, n) + 1
-    starts, overflow = optimal_partition(
-        sizes, series.values, found.price, buffer, model.min_length
-    )
-    mean = Pieces.of(series.values, series.valid, starts, n).fitted
-    return Progress((mean, overflow), 0 * found.noise, jnp.int32(1))
+    starts, overflow = optimal_partition(sizes, series.values, price, buffer, model.min_length)
+    return Pieces.of(series.values, series.valid, starts, n), overflow
 
 
 def rank_changes(

@@ -4,11 +4,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.segments import segment_sums
-from jaxgraph.runtime.kernel import as_one_kernel, read, repeat, write
+from jaxgraph.runtime.kernel import as_one_kernel, read, write
 from jaxgraph.runtime.target import by_platform, never_batched
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import compact, shift
@@ -90,30 +91,37 @@ def _by_segment_sums(
 def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) -> tuple[Array, ...]:
     """The same, in a scalar loop."""
 
-    def add(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, (size, first, offset), sums, member = state
-        value, weight, new = (
-            read(values, i),
-            read(weights, i),
-            read(starts, i) & (run < capacity - 1),
+    n, counts = len(values), weights.dtype == bool
+
+    def add_run(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        run, begin, sums, member = state
+        first, last = read(values, begin), run == capacity - 1
+
+        def add(own: tuple[Array, ...]) -> tuple[Array, ...]:
+            i, size, offset, member = own
+            weight = read(weights, i)
+            return (
+                i + 1,
+                size + weight,
+                offset + weight * (read(values, i) - first),
+                write(member, run, i),
+            )
+
+        def continues(own: tuple[Array, ...]) -> Array:
+            return (own[0] < n) & (~read(starts, own[0]) | (own[0] == begin) | last)
+
+        stop, size, offset, member = lax.while_loop(
+            continues, add, (begin, sums[0].dtype.type(0), 0 * first, member)
         )
-        first = jnp.where(new, value, first)
-        own = (
-            jnp.where(new, 0, size) + weight,
-            first,
-            jnp.where(new, 0, offset) + weight * (value - first),
-        )
-        run += new
-        sums = tuple(write(whole, x, run) for whole, x in zip(sums, own, strict=True))
-        return run, own, sums, write(member, run.astype(jnp.int32), i)
+        return run + 1, stop, tuple(map(write, sums, (size, first, offset), [run] * 3)), member
 
     def run() -> tuple[Array, ...]:
-        zero = jnp.zeros((), values.dtype)
-        own = jnp.int32(0) if weights.dtype == bool else zero, values[0], zero
-        sums = tuple(jnp.zeros(capacity, x.dtype) for x in own)
-        *_, sums, member = repeat(
-            len(values), add, (jnp.uint32(0), own, sums, jnp.zeros(len(values), jnp.int32))
+        sums = tuple(
+            jnp.zeros(capacity, x)
+            for x in (jnp.int32 if counts else values.dtype, values.dtype, values.dtype)
         )
+        start = jnp.int32(0), jnp.uint32(0), sums, jnp.zeros(n, jnp.int32)
+        *_, sums, member = lax.while_loop(lambda state: state[1] < n, add_run, start)
         return *sums, member
 
     size, *others = as_one_kernel(run)

@@ -15,7 +15,7 @@ from jaxgraph.numerics.linalg import inner
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number, is_traced, namespace
 from jaxgraph.signals.indexing import shift
-from jaxgraph.signals.series.assessment import Assessment, Kind, assess, with_second_look
+from jaxgraph.signals.series.assessment import Assessment, Kind, assess
 from jaxgraph.signals.series.baseline import Baseline, Wanted, find_baseline, less_line
 from jaxgraph.signals.series.noise import common_slope
 from jaxgraph.signals.series.outliers import fill_codes
@@ -25,7 +25,7 @@ from jaxgraph.signals.series.short import SHORTEST
 from jaxgraph.signals.series.uneven import even_out, looks_uneven
 
 # A long series is searched for signs of a cycle in its first values, and in so many means.
-_GLANCE = 4096
+_GLANCE, _LONG = 4096, 2**15
 # A slope within the segments is a sign of drift at this many standard errors, or at the second if
 # the levels follow it too. A long series takes long to fit again, so it needs the third.
 _SLOPE_ERRORS, _FOLLOWED_ERRORS, _LONG_ERRORS = 3, 1.5, 4
@@ -74,55 +74,70 @@ def _begin(
     )
 
 
-def _has_peak(series: Series, values: Array) -> Array:
-    """Whether either of the (2, n) `values` shows a cycle."""
-    values = jnp.where(series.observed, series.spread_out(values.T).T, 0)
-    views, spans = values[:, :_GLANCE], jnp.stack([series.span.clip(max=_GLANCE)] * 2)
-    if (n := values.shape[1]) > _GLANCE:
-        width = 1 << (-(-n // _GLANCE) - 1).bit_length()
-        means = jnp.pad(values, ((0, 0), (0, width * _GLANCE - n))).reshape(
-            2, -1, width
-        ) @ jnp.ones(width, values.dtype)
-        views, spans = (
-            jnp.vstack([views, means]),
-            jnp.append(spans, jnp.stack([-(-series.span // width)] * 2)),
+def _has_peak(series: Series, left: Array) -> Array:
+    """Whether the series shows a cycle, or its residuals do."""
+
+    def shows(series: Series, left: Array) -> Array:
+        both = jnp.stack([less_line(series.values, series), left], 1)
+        views = jnp.where(series.observed, series.spread_out(both).T, 0)
+        return (lax.map(lambda x: strongest_peak(x, series.span).height, views) > 1).any()
+
+    if (n := len(left)) <= _GLANCE:
+        return shows(series, left)
+    width = 1 << (-(-n // _GLANCE) - 1).bit_length()
+
+    def means(values: Array) -> Array:
+        return jnp.pad(values, (0, width * _GLANCE - n)).reshape(-1, width) @ jnp.full(
+            width, 1 / width, left.dtype
         )
-    return (lax.map(lambda x: strongest_peak(*x).height, (views, spans)) > 1).any()
+
+    def view(values: Array, observed: Array, span: Array) -> Series:
+        count = observed.sum(dtype=jnp.int32)
+        return series._replace(
+            values=values * (jnp.arange(_GLANCE) < count),
+            length=count,
+            observed=observed,
+            span=span,
+        )
+
+    whole = series.length // width
+    views = (
+        (
+            view(series.values[:_GLANCE], series.observed[:_GLANCE], series.span.clip(max=_GLANCE)),
+            left[:_GLANCE],
+        ),
+        (view(means(series.values), jnp.arange(_GLANCE) < whole, whole), means(left)),
+    )
+    return lax.map(lambda x: shows(*x), jax.tree.map(lambda *x: jnp.stack(x), *views)).any()  # type: ignore[no-any-return]
 
 
-def _shows_baseline(given: Series, assessment: Assessment, wanted: Wanted) -> Array:
-    segments, shows = assessment.found.segments, jnp.array(wanted.insists)
-    if wanted.insists or (wanted.periods is not None and wanted.slope is not None):
-        return shows
+def _may_drift(given: Series, assessment: Assessment, left: Array) -> Array:
+    segments = assessment.found.segments
+    errors, trend = common_slope(assessment.series, segments), assessment.kind == Kind.TREND
+    if len(left) > _LONG:
+        return trend | (jnp.abs(errors) > _LONG_ERRORS)
+    # A staircase climbs with its drift, though one large step may go the other way.
+    jumps = jnp.where(segments.size > 0, segments.mean - shift(segments.mean, -1), 0).at[0].set(0)
+    rise = jumps.sum() - jnp.where(segments.changes > 1, jumps[jnp.abs(jumps).argmax()], 0)
+    plain = (jnp.abs(errors) > _SLOPE_ERRORS) | (errors * jnp.sign(rise) > _FOLLOWED_ERRORS)
+    # A line may also be the cheaper account of the changes.
     straightened = less_line(given.values, given)
-    if wanted.slope is None:
-        errors = common_slope(assessment.series, segments)
-        # A staircase climbs with its drift, though one large step may go the other way.
-        jumps = (
-            jnp.where(segments.size > 0, segments.mean - shift(segments.mean, -1), 0).at[0].set(0)
-        )
-        rise = jumps.sum() - jnp.where(segments.changes > 1, jumps[jnp.abs(jumps).argmax()], 0)
-        plain = (jnp.abs(errors) > _SLOPE_ERRORS) | (errors * jnp.sign(rise) > _FOLLOWED_ERRORS)
-        shows |= jnp.where(given.length > 8 * _GLANCE, jnp.abs(errors) > _LONG_ERRORS, plain)
-        # A line may also be the cheaper account of the changes.
-        left = jnp.where(given.valid, assessment.series.values - segments.fitted, 0)
-        loss = (inner(straightened, straightened) - inner(left, left))[0]
-        shows |= (segments.changes > 0) & (loss < assessment.found.price * (segments.changes - 0.5))
-        shows |= assessment.kind == Kind.TREND
-    if wanted.periods is None:
-        shows |= _has_peak(
-            given, jnp.stack([straightened, assessment.series.values - segments.fitted])
-        )
-    return shows & (given.length >= SHORTEST)
+    loss = (inner(straightened, straightened) - inner(left, left))[0]
+    cheaper = (segments.changes > 0) & (loss < assessment.found.price * (segments.changes - 0.5))
+    return trend | plain | cheaper
 
 
 @compiled("plan")
-def _examine(proposal: Prepared, assessment: Assessment, plan: Plan) -> _State:
-    """Look for further signs in a proposal that has been assessed."""
-    assessment, given = with_second_look(assessment), proposal.series
+def _signs(given: Series, assessment: Assessment, plan: Plan) -> Array:
+    """Which further turns a series calls for, once it has been assessed."""
+    wanted, shows = plan.wanted, jnp.array(False)
+    left = jnp.where(given.valid, assessment.series.values - assessment.found.segments.fitted, 0)
+    if wanted.slope is None and not wanted.insists:
+        shows |= _may_drift(given, assessment, left)
+    if wanted.periods is None and not wanted.insists:
+        shows |= _has_peak(given, left)
     uneven = looks_uneven(given) & (assessment.kind != Kind.TREND) if plan.evens else False
-    signs = jnp.array([False, _shows_baseline(given, assessment, plan.wanted), uneven])
-    return _State(proposal._replace(series=assessment.series, assessment=assessment), given, signs)
+    return jnp.array([False, shows & (given.length >= SHORTEST) | wanted.insists, uneven])
 
 
 @compiled("insists")
@@ -177,7 +192,9 @@ def prepare(
         return less_baseline(first)[0] if plan.wanted.insists else first
 
     def examined(proposal: Prepared) -> _State:
-        return _examine(proposal, assess(proposal.series, proposal.uneven), plan)
+        assessment = assess(given := proposal.series, proposal.uneven)
+        prepared = proposal._replace(series=assessment.series, assessment=assessment)
+        return _State(prepared, given, _signs(given, assessment, plan))
 
     def take(turn: Array | int, state: _State) -> _State:
         wanted = namespace(state.signs).asarray(state.signs)

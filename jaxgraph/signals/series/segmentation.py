@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.driver import only_if, pick
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.signals.indexing import shift
@@ -71,14 +71,27 @@ def candidates_at(scores: Array, price: Array) -> Array:
 def _cleaned(
     blocks: Pieces, price: Array, least: Array, min_length: Number | None
 ) -> tuple[Array, Array]:
-    """With no minimum jump the exact programme is quicker. Many blocks repay compiling it."""
-    if min_length is not None or len(blocks.size) <= _LEAST_CAPACITY:
+    """`partition`, with a short cut that many blocks repay compiling.
+
+    The exact programme is far quicker, but knows no minimum jump. Its answer stands wherever the
+    jumps are large enough, so only the segments beside the others are searched again.
+    """
+    capacity = len(blocks.size)
+    if min_length is not None or capacity <= _LEAST_CAPACITY:
         return partition(blocks, price, least, min_length)
-    return lax.cond(  # type: ignore[no-any-return]
-        least > 0,
-        lambda: partition(blocks, price, least),
-        lambda: (optimal_partition(blocks.size, blocks.mean, price, _BUFFER)[0], 0 * blocks.size),
-    )
+    starts = optimal_partition(blocks.size, blocks.mean, price, _BUFFER)[0]
+
+    def with_minimum(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        size, mean, member = Pieces.of(blocks.mean, blocks.size, starts, capacity)
+        small = (jnp.abs(mean - shift(mean, -1)) < least) & (size * shift(size, -1) > 0)
+        kept = starts | (small | shift(small, 1))[member] & (blocks.size > 0) & (
+            jnp.arange(capacity) > 0
+        )
+        fewer = Pieces.of(blocks.mean, blocks.size, kept, capacity)
+        new, ties = partition(fewer, price, least)
+        return kept & new[fewer.member], jnp.where(kept, ties[fewer.member], 0)
+
+    return only_if(least > 0, with_minimum, (starts, 0 * blocks.size))
 
 
 def segment(

@@ -15,7 +15,7 @@ from jaxgraph.signals.series.outliers import brought_in
 from jaxgraph.signals.series.pieces import Pieces, Series
 
 # Below the first length, nothing can tell dependence from change. Above the second, residuals do.
-SHORTEST, _LONGEST = 25, 120
+SHORTEST, LONGEST = 25, 120
 # What twice the log-likelihood must gain: for any change, and for each.
 _PRICE_OF_ANY, _PRICE_OF_EACH = 5, 9
 # Values are brought within this many standard deviations of a running median, unless they lie
@@ -25,9 +25,7 @@ _CLIP, _BEYOND_TAILS = 2.5, 15
 
 def believable_starts(series: Series, starts: Array) -> Array:
     """Drop the weakest of the `starts` one by one, and return the best set that this passes."""
-    short = series._replace(
-        values=series.values[:_LONGEST], length=series.length.clip(max=_LONGEST)
-    )
+    short = series._replace(values=series.values[:LONGEST], length=series.length.clip(max=LONGEST))
     values, n = brought_in(short, _CLIP, _BEYOND_TAILS), short.length.astype(series.values.dtype)
 
     def drop(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -40,7 +38,7 @@ def believable_starts(series: Series, starts: Array) -> Array:
             cost < least, (cost, own), (least, best)
         )
 
-    given = starts[:_LONGEST]
-    judged = (series.length >= SHORTEST) & (series.length <= _LONGEST)
+    given = starts[:LONGEST]
+    judged = (series.length >= SHORTEST) & (series.length <= LONGEST)
     kept = lax.fori_loop(0, judged * (given.sum() + 1), drop, (given, n + jnp.inf, given))[2]
-    return starts.at[:_LONGEST].set(kept)
+    return starts.at[:LONGEST].set(kept)

@@ -17,6 +17,7 @@ from jaxgraph.signals.series.pieces import Pieces, Series
 # The long-run variance of the logarithm of a Gaussian step's size, and the mean of that logarithm.
 _LOG_VARIANCE, _LOG_MEAN = 1.3, -0.25
 _TILE, _SCALES, _BEYOND_CHANCE = 16, 5, 2
+_MOST_LOOKED_AT = 2**17
 # A smaller ratio of standard deviations costs little power. The second bounds it, for float32.
 _LEAST_RATIO, _MOST_RATIO = 1.8, 3e3
 # Counts and coarse readings have no noise to measure where they stand still.
@@ -26,18 +27,22 @@ _SHORTEST, _PRICE, _STEP_PRICE, _BUFFER = 20, 3, 2.5, 32
 _OVERHANG = 5
 
 
-def _log_sizes(series: Series) -> Array:
+def _log_sizes(steps: Array, count: Array, floor: Array) -> Array:
     """Of each value's step from the last, about their mean. A tiny one is raised."""
-    size = jnp.abs(series.steps)
-    logs = jnp.log(jnp.maximum(size, (shift(size, 1) + shift(size, -1)) / 32) + series.floor)
-    counted = series.valid & (jnp.arange(len(size)) > 0)
+    size = jnp.abs(steps)
+    logs = jnp.log(jnp.maximum(size, (shift(size, 1) + shift(size, -1)) / 32) + floor)
+    counted = (jnp.arange(len(size)) < count) & (jnp.arange(len(size)) > 0)
     mean = jnp.where(counted, logs, 0).sum() / counted.sum().clip(1).astype(size.dtype)
     return jnp.where(counted, logs - mean, 0)
 
 
 def looks_uneven(series: Series) -> Array:
     """Whether the noise in some window is plainly unlike that in the whole."""
-    sums, n = _log_sizes(series), series.length.astype(series.values.dtype)
+    # In a long series, every few values say enough.
+    stride = max(len(series.values) // _MOST_LOOKED_AT, 1)
+    steps = series.steps[::stride]
+    count = -(-series.length // stride)
+    sums, n = _log_sizes(steps, count, series.floor), count.astype(steps.dtype)
     limit, found = jnp.sqrt(2 * jnp.log(jnp.maximum(n / _TILE, 2))) + _BEYOND_CHANCE, n < 0
     for scale in range(_SCALES):
         side, width = 4 if scale else _TILE, 2 * _TILE * 4**scale
@@ -45,14 +50,18 @@ def looks_uneven(series: Series) -> Array:
         largest = jnp.abs(sums + shift(sums, 1)).max()
         error = jnp.sqrt(_LOG_VARIANCE * width * jnp.maximum(1 - width / n, 0.4))
         found |= (largest > limit * error) & (largest > width * jnp.log(_LEAST_RATIO) / 2)
-    return found & ((series.steps != 0).sum() > (1 - _MOST_TIED) * (n - 1))
+    return found & ((steps != 0).sum() > (1 - _MOST_TIED) * (n - 1))
 
 
 @compiled()
 def even_out(series: Series) -> tuple[Array, Array]:
     """The series with even noise, in the data's units, and each place's relative noise."""
     values, valid, n = series.values, series.valid, series.length.astype(series.values.dtype)
-    capacity, logs, ones = len(values), _log_sizes(series), valid.astype(n.dtype)
+    capacity, logs, ones = (
+        len(values),
+        _log_sizes(series.steps, series.length, series.floor),
+        valid.astype(n.dtype),
+    )
     price = _PRICE * _LOG_VARIANCE * jnp.log(n)
     stretches = Pieces.of(
         logs, valid, optimal_partition(ones, logs, price, _BUFFER, _SHORTEST)[0], capacity
