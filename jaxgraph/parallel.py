@@ -1,23 +1,33 @@
-"""Fit on several devices. For several machines, call `jax.distributed.initialize` first.
+"""Fit on several cores or devices. For several machines, call `jax.distributed.initialize` first.
 
 Every process passes the same data and gets the whole result, or its own part of a sparse one.
 """
 
+import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
 from jaxgraph.inputs.settings import COUNT, check_number
+from jaxgraph.runtime import devices, machine
 from jaxgraph.runtime.placement import placed
+from jaxgraph.runtime.program import is_plain_call
 from jaxgraph.runtime.sharding import automatic, replicate, split_over
+from jaxgraph.runtime.types import Array
+from jaxgraph.tuning.progress import progress
 
 __all__ = ["map_replicates", "shard"]
 
 T = TypeVar("T")
+
+# A thread takes so many batches: enough to even out slow replicates, and to show progress.
+_ROUNDS = range(10, 3, -1)
 
 
 def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEstimator:
@@ -38,11 +48,51 @@ def map_replicates(
 ) -> T:
     """Like `jax.vmap(function)(replicates)`, split over `mesh` as in `shard`.
 
-    Each device takes `chunk` replicates at a time, which bounds its working memory.
+    On one CPU, each core takes one replicate at a time, and a long run shows its progress.
+    Otherwise each device takes `chunk` at a time, by default all its own. That bounds its memory.
     """
     if chunk is not None:
         check_number("chunk", chunk, COUNT)
-    return placed(_map)(function, replicates, automatic(mesh), chunk)
+    mesh = automatic(mesh)
+    if mesh.size == 1 and is_plain_call() and devices.is_cpu(device := mesh.devices.item()):
+        return _on_cores(function, jax.device_put(replicates, device))
+    return placed(_map)(function, replicates, mesh, chunk)
+
+
+def _on_cores(function: Callable[[Any], T], replicates: Any) -> T:
+    """XLA keeps a loop on one core, so threads of our own take batches as they come free."""
+    count = len(jax.tree.leaves(replicates)[0])
+    threads = min(machine.cores(), count)
+    sizes = (math.ceil(count / (threads * rounds)) for rounds in _ROUNDS)
+    size = min(sizes, key=lambda size: -count % (threads * size))
+    run = _batch.lower(function, replicates, 0, size).compile()
+    firsts = range(0, count, size)
+
+    def finish(first: int) -> T:
+        return jax.block_until_ready(run(replicates, first))  # type: ignore[no-any-return]
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        running = [pool.submit(devices.with_own_settings(finish), first) for first in firsts]
+        parts = [task.result() for task in progress(running, "Replicates")]
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an interrupt need not wait for them all
+    return _joined(parts, count)  # type: ignore[no-any-return]
+
+
+@partial(jax.jit, static_argnums=(0, 3))
+def _batch(function: Callable[[Any], T], replicates: Any, first: int, size: int) -> T:
+    """The last batch is filled up with copies, to keep its shape."""
+
+    def one(index: Array) -> T:
+        return function(jax.tree.map(lambda x: x[jnp.minimum(index, len(x) - 1)], replicates))
+
+    return jax.lax.map(one, first + jnp.arange(size))  # type: ignore[no-any-return]
+
+
+@partial(jax.jit, static_argnums=1)
+def _joined(parts: list[T], count: int) -> T:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)  # type: ignore[no-any-return]
 
 
 @partial(jax.jit, static_argnums=(0, 2, 3))
@@ -52,7 +102,7 @@ def _map(function: Callable[[Any], T], replicates: Any, mesh: Mesh, chunk: int |
         if chunk is None or chunk >= count:
             return jax.vmap(function)(share)
         # Padding to whole chunks spares compiling the function a second time for a remainder.
-        rows = jax.numpy.arange(count + -count % chunk).clip(max=count - 1).reshape(-1, chunk)
+        rows = jnp.arange(count + -count % chunk).clip(max=count - 1).reshape(-1, chunk)
         parts = jax.lax.map(
             lambda row: jax.vmap(function)(jax.tree.map(lambda x: x[row], share)), rows
         )

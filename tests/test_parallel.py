@@ -3,7 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 
@@ -36,3 +38,15 @@ def test_two_processes_give_the_one_device_results():
 def test_one_graph_has_nothing_to_split():
     with pytest.raises(ValueError, match="map_replicates"):
         jg.parallel.shard(jg.GraphicalLasso())
+
+
+@pytest.mark.parametrize("count", [1, 23])
+def test_replicates_on_the_cores_equal_a_loop(count):
+    def trial(key):
+        rows = jax.random.normal(key, (5, 3))
+        return {"mean": rows.mean(0), "key": jax.random.split(key)[0]}
+
+    keys = jax.random.split(jax.random.key(0), count)
+    found, expected = jg.parallel.map_replicates(trial, keys), jax.vmap(trial)(keys)
+    assert_allclose(found["mean"], expected["mean"], atol=1e-6)
+    assert (found["key"] == expected["key"]).all()

@@ -1,5 +1,9 @@
 """ChangePoints, with no arguments, against ruptures, fastcpd and skchange."""
 
+import json
+import resource
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -41,7 +45,7 @@ def rows() -> Iterator[list[object]]:
         row.append(len(np.setxor1d(ours.value.locations(), truth)))
         for name, peer in peers(y).items():
             if n == 10**6 or "FPOP" in name:
-                starts, seconds = once(peer)
+                starts, seconds = measure(peer, 1)[:2] if "FPOP" in name else once(peer)
                 errors = len(np.setxor1d(starts, truth))
                 yield [*row, name, duration(seconds), errors, ratio(seconds, ours.seconds)]
 
@@ -50,6 +54,9 @@ def other_rows() -> Iterator[list[object]]:
     """The paths that plain noise does not take, at two lengths."""
     for name, prepare in {
         "AR(0.6) noise": lambda y: partial(jg.ChangePoints().fit, lfilter([1], [1, -0.6], y)),
+        "A weekly cycle": lambda y: partial(
+            jg.ChangePoints().fit, y + 3 * (np.arange(len(y)) % 7 > 4)
+        ),
         "`penalty=25`, exact": lambda y: partial(jg.ChangePoints(penalty=25).fit, y),
         "`vmap` over 4 series": lambda y: partial(
             jax.vmap(jg.ChangePoints().fit), np.stack([y] * 4)
@@ -59,6 +66,23 @@ def other_rows() -> Iterator[list[object]]:
             name,
             *(duration(measure(prepare(draw(n, 1000)[1]), 1).seconds) for n in (10**5, 10**6)),
         ]
+
+
+def table_rows() -> Iterator[list[object]]:
+    """Each in a process of its own, for its memory."""
+    for n in (10_000, 100_000):
+        seconds, peak = json.loads(
+            subprocess.check_output([sys.executable, "-m", __name__, str(n)])
+        )
+        yield [f"{n:,}", duration(seconds), f"{peak / 1e6:.2f} GB"]
+
+
+def report(n: int) -> None:
+    rows = np.random.default_rng(0).normal(size=(n, 50))
+    rows[:, :5] += 0.5 * (5 * np.arange(n) // n % 2)[:, None]
+    timing = measure(partial(jg.DistributionChanges().fit, rows), 1)
+    assert len(timing.value.locations()) == 4
+    print(json.dumps([timing.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]))
 
 
 def run() -> None:
@@ -74,6 +98,11 @@ def run() -> None:
         "Ratio",
     ]
     table("Change points (jumps of 5 standard deviations)", header, rows())
+    table("DistributionChanges, 50 variables", ["Rows", "Time", "Peak memory"], table_rows())
     table(
         "Change points, one every 1,000 values", ["Case", "n = 100,000", "1,000,000"], other_rows()
     )
+
+
+if __name__ == "__main__":
+    report(int(sys.argv[1]))

@@ -1,38 +1,44 @@
-"""200 replicates under vmap, against loops."""
+"""200 replicates of real rows: on all cores and under vmap, against a loop."""
+
+from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
 
 import jaxgraph as jg
+from benchmarks import real_files
 from benchmarks.harness import duration, measure, ratio, table
-from benchmarks.speed.nodewise import pyhuge_tiger
+
+COUNT, ROWS = 200, 250
+ESTIMATORS = {"Lasso": jg.GraphicalLasso(penalty=0.2), "TIGER": jg.TIGER(), "THP": jg.THP()}
 
 
-def row(title: str, estimator: jg.TIGER | jg.THP, truth: jax.Array, n: int) -> list[str]:
-    replicates = jg.simulate.gaussian(jax.random.key(1), np.stack([truth] * 200), n)
-    each = list(replicates)
-    single = jax.jit(lambda data: estimator.fit(data).precision)
-    together = jax.jit(jax.vmap(single))
-    batch = measure(lambda: together(replicates))
-    loop = measure(lambda: [single(data) for data in each])
-    cells = [
-        title,
-        duration(batch.seconds),
-        duration(loop.seconds),
-        ratio(loop.seconds, batch.seconds),
-    ]
-    if isinstance(estimator, jg.THP):
-        return [*cells, "", ""]
-    host = np.asarray(replicates, float)
-    peer = measure(lambda: len([pyhuge_tiger(data) for data in host]))
-    return [*cells, duration(peer.seconds), ratio(peer.seconds, batch.seconds)]
+def rows() -> Iterator[list[str]]:
+    stocks, rng = real_files.stocks().astype(np.float32), np.random.default_rng(0)
+    days = np.array([rng.choice(len(stocks), ROWS, replace=False) for _ in range(COUNT)])
+    for name, estimator in ESTIMATORS.items():
+        for p in (25, 100, 250):
+            replicates = stocks[days, :p]
+            replicates = replicates.reshape(COUNT, 2, -1, p) if name == "THP" else replicates
+            batch, each = jax.device_put(replicates), list(map(jax.device_put, replicates))
+            single = jax.jit(lambda data, estimator=estimator: estimator.fit(data).precision)
+            together = jax.jit(jax.vmap(single))
+            loop, *others = (
+                measure(call, 1).seconds
+                for call in (
+                    lambda single=single, each=each: list(map(single, each)),
+                    partial(jg.parallel.map_replicates, single, batch),
+                    partial(together, batch),
+                )
+            )
+            yield [f"{name}, p = {p}", duration(loop), *(ratio(loop, x) for x in others)]
 
 
 def run() -> None:
-    key = jax.random.key(0)
-    cases = [
-        ("TIGER, band, 200 × 100", jg.TIGER(), jg.simulate.tiger_model(key, "band", 100), 200),
-        ("THP, Model I, k = 5, 100 × 50", jg.THP(), jg.simulate.thp_model(key, 5, 50), 100),
-    ]
-    header = ["200 replicates", "vmap", "Loop of compiled calls", "Ratio", "pyhuge loop", "Ratio"]
-    table("Replicates", header, (row(*case) for case in cases))
+    if real_files.available():
+        table(
+            "Replicates",
+            ["200 replicates", "A loop of jitted calls", "map_replicates", "vmap"],
+            rows(),
+        )

@@ -14,5 +14,6 @@ main(
         "awkward",
         "case",
         "series",
+        "distribution",
     ],
 )

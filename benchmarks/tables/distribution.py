@@ -1,7 +1,9 @@
 """DistributionChanges beside changeforest, on real tables whose classes are laid end to end."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,9 +102,22 @@ def null_rows() -> Iterator[list[str]]:
         yield [name, f"{100 * np.mean(alarms):.1f}"]
 
 
+def real_rows() -> Iterator[list[str]]:
+    def summary(fits: list[Any]) -> list[str]:
+        kinds = Counter(kind for fit in fits for kind in fit.changes().kind)
+        changed = sum(len(fit.locations()) > 0 for fit in fits)
+        return [f"{changed} of {len(fits)}", ", ".join(f"{n} {x}" for x, n in kinds.most_common())]
+
+    fit = jg.DistributionChanges().fit(np.load(data_file("stocks.npz"))["X"])
+    yield ["Stock returns", *summary([fit]), " ".join(map(str, fit.locations()))]
+    scans = np.load(data_file("cni_adhd_fmri.npz"))["X"]
+    yield ["Single fMRI scans", *summary(list(map(jg.DistributionChanges().fit, scans))), ""]
+
+
 def run() -> None:
     if not real_files.available():
         return
     header = ["Data", "Ours", "changeforest", "First call", "Compiled", "Its time", "Ratio"]
     table("Adjusted Rand index, and time", header, index_rows())
     table("Tables with any false change, %", ["Data", "At alpha = 2%"], null_rows())
+    table("Real series", ["Data", "With a change", "Kinds", "Rows"], real_rows())

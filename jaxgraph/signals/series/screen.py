@@ -17,8 +17,6 @@ _WIDEST_PATCH = 4096
 _EVERY_WIDTH_TO = 64
 # The test of two adjacent jumps has one more degree of freedom, so it is marked down by this.
 _PAIR_HANDICAP = 3
-# A long series is scored in parts that fit in a CPU's cache. They overlap by all that a score sees.
-_CHUNK, _HALO = 2**17, 2 * _WIDEST_PATCH
 
 
 def _differences(series: Series) -> tuple[Array, Array]:
@@ -29,11 +27,9 @@ def _pair_statistic(here: Array, following: Array) -> Array:
     return 2 / 3 * (here**2 + here * following + following**2)
 
 
-def contrast(
-    series: Series, before: Array, after: Array, width: Number, first: Array | int = 0
-) -> Array:
+def contrast(series: Series, before: Array, after: Array, width: Number) -> Array:
     """The χ² statistic (2.19) of one jump, from the sums of up to `width` values on each side."""
-    place = first + jnp.arange(len(before))
+    place = jnp.arange(len(before))
     left = jnp.clip(place, 0, width).astype(before.dtype)
     right = jnp.clip(series.length - place, 0, width).astype(before.dtype)
     statistic = (after * left - before * right) ** 2 / (left * right * (left + right))
@@ -47,23 +43,7 @@ def patched_scores(series: Series) -> Array:
     A wide patch is large all around a jump, so it speaks only for the place where it peaks.
     """
     n = len(series.values)
-    if n <= 2 * _CHUNK:
-        return _scores(series, 0)
-    wide = jnp.pad(series.values, (_HALO, _HALO + -n % _CHUNK))
-
-    def of_chunk(first: Array) -> Array:
-        part = series._replace(values=lax.dynamic_slice_in_dim(wide, first, _CHUNK + 2 * _HALO))
-        return _scores(part, first - _HALO)[_HALO:-_HALO]
-
-    return lax.map(of_chunk, jnp.arange(0, n, _CHUNK, dtype=jnp.int32)).ravel()[:n]  # type: ignore[no-any-return]
-
-
-def _scores(series: Series, first: Array | int) -> Array:
-    """For the part of a series that begins at place `first`."""
-    n = len(series.values)
-    place = first + jnp.arange(n)
-    inside = (place > 0) & (place < series.length)
-    step = jnp.where(inside, series.values - shift(series.values, -1), 0)
+    step, inside = _differences(series)
     pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, shift(step, 1)), 0)
     score = jnp.maximum(step**2 / 2, jnp.maximum(pair, shift(pair, -1)) - _PAIR_HANDICAP)
     widths = [2**level for level in range(1, (min(n, _WIDEST_PATCH) - 1).bit_length() + 1)]
@@ -75,7 +55,7 @@ def _scores(series: Series, first: Array | int) -> Array:
         if width > _EVERY_WIDTH_TO and width.bit_length() % 2 == 0:
             return score
         before, after = sums[margin - width :][:n], sums[margin:][:n]
-        statistic = contrast(series, before, after, width, first)
+        statistic = contrast(series, before, after, width)
         return jnp.maximum(score, statistic if width == 2 else _peaks(statistic, width // 2))
 
     # A loop keeps the widths apart. Written out, XLA fuses them and sums each window many times.
