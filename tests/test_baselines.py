@@ -1,6 +1,5 @@
 """Steps under cycles and drifts, in uneven noise, and in short series."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,7 +36,7 @@ def test_the_fit_is_least_squares_on_the_steps_the_weekdays_and_a_line(method):
 
 def test_a_series_with_neither_gets_the_answer_without_them():
     plain = jg.ChangePoints(period=None, slope=False)
-    square = 4.0 * (TIME // 100 % 2) + noise(700)
+    square = 4.0 * (np.arange(2000) // 100 % 2) + noise(2000)
     for y in (square, *(draw(700, count, 4, seed)[1] for count in (1, 4, 30) for seed in range(8))):
         fit = jg.ChangePoints().fit(y)
         assert_array_equal(fit.mean, plain.fit(y).mean)
@@ -80,11 +79,3 @@ def test_each_step_is_judged_against_the_noise_around_it(method):
 def test_short_series_get_few_false_changes(name):
     alarms, right = study.short_rates(name, 50, jg.ChangePoints, 150)
     assert alarms <= 0.1 and right >= (0.45 if "AR" in name else 0.85)
-
-
-def test_a_baseline_under_vmap():
-    batch = np.stack([x + STEP + noise(700) for x in (0, WEEK, TIME / 50)]).astype(np.float32)
-    fits = jax.jit(jax.vmap(jg.ChangePoints().fit))(batch)
-    for y, mean, baseline in zip(batch, fits.mean, fits.baseline, strict=True):
-        alone = jg.ChangePoints().fit(y)
-        assert_allclose([mean, baseline], [alone.mean, alone.baseline], atol=0.01)

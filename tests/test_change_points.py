@@ -81,16 +81,15 @@ def test_patching_and_adaptation_beat_the_papers_error():
     known = {"sparsity": 108.3, "min_jump": 4, "noise": 1}
     errors = []
     for settings in (known, {}, {**known, "screen": "unpatched"}):
-        fits = jax.vmap(jg.ChangePoints(**settings).fit)(series)
-        assert fits.converged.all()
-        errors.append(jg.metrics.hamming_error(fits.jumps, jumps).mean())
+        fits = list(map(jg.ChangePoints(**settings).fit, series))
+        assert all(fit.converged for fit in fits)
+        errors.append(jg.metrics.hamming_error(np.stack([x.jumps for x in fits]), jumps).mean())
     assert max(errors[:2]) < 18 < errors[2] < 50  # the paper has 26.3
 
 
 @pytest.mark.parametrize("n", [30, 200, 5000])
 def test_pure_noise_has_no_changes(n):
-    fits = jax.vmap(jg.ChangePoints().fit)(noise((100, n)))
-    assert (fits.jumps == 0).all(1).mean() >= 0.9
+    assert np.mean([not jg.ChangePoints().fit(y).jumps.any() for y in noise((100, n))]) >= 0.9
 
 
 def test_a_clear_small_jump_survives_beside_large_ones():

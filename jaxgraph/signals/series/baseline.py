@@ -33,6 +33,8 @@ _HARMONIC_PRICE, _CHANGE_PRICE, _CYCLE_SURCHARGE = 5, 3, 5
 _TURNS = (1e12, 0), (1e12, 0), (1.5, 1), (1.5, 1), (3, 0), (3, 1), (3, 0), (3, 0)
 # A step is sharp if it repays its price within this share of the series on either side.
 _NEAR, _NEAREST, _FURTHEST = 1 / 24, 6, 64
+# Sharp steps this far apart are changes even if they come regularly, so they cost less.
+_LONG_SEGMENT, _SPARED = 95, 0.9
 _LEAST_SQUARES_STEPS, _MOST_BLOCKS, _BUFFER = 10, 2**15, 32
 # A period is taken as whole, or as the calendar's, within this many standard errors.
 _SNAP_ERRORS = 6
@@ -226,7 +228,9 @@ class _Problem(NamedTuple):
         left = jnp.where(series.valid, values - segments.fitted, 0)
         variance, phi = autoregressive_fit(left, n)
         score = fit.score + n * jnp.log(variance + series.floor**2)
-        score += _CHANGE_PRICE * jnp.log(n) * segments.changes.astype(n.dtype)
+        spaced = n >= _LONG_SEGMENT * (segments.changes + 1)
+        spared = jnp.where(spaced, _SPARED * ((starts & sharp).sum(dtype=n.dtype) - 2).clip(0), 0)
+        score += _CHANGE_PRICE * jnp.log(n) * (segments.changes.astype(n.dtype) - spared)
         # Any walk ends somewhere else, which is no steady drift.
         wanders = (
             (n * (1 - phi) < _LEAST_RETURN) & (phi > _STEADY_PHI) & (variance > series.floor**2)

@@ -1,6 +1,6 @@
 """ChangePoints and SaRa from start to finish, on a series in the data's units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -91,7 +91,7 @@ def _at_price(prepared: Prepared, given: Model, price: Array, capacity: int | No
     """With a price and no minimum jump, there is nothing to estimate or to screen."""
     series, one = prepared.series, jnp.ones_like(price)
     segments, overflow = _exact_segments(series, price / series.unit / series.unit, given, capacity)
-    count = (
+    count: Any = (
         jnp.maximum(segments.changes * one, 0.5) if given.sparsity is None else given.sparsity * one
     )
     found = Segmentation(segments, segments.size, one, count, 0 * one, price, overflow)

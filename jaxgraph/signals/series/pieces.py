@@ -97,7 +97,7 @@ def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) ->
         run, begin, sums, member = state
         first, last = read(values, begin), run == capacity - 1
 
-        def add(own: tuple[Array, ...]) -> tuple[Array, ...]:
+        def add(own: Any) -> Any:
             i, size, offset, member = own
             weight = read(weights, i)
             return (
