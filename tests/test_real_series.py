@@ -237,7 +237,9 @@ def test_every_kind_of_noise_under_one_vmap():
     batch = np.stack([study.NOISES[name](rng, 1000) + 2 * STEP for name in names]).astype(
         np.float32
     )
-    batch = np.vstack([batch, batch[:1] + [5 * (TIME % 7 > 4), TIME / 50]], dtype=np.float32)
+    batch = np.vstack(
+        [batch, batch[0] + 5 * (TIME % 7 > 4), batch[0] + TIME / 50], dtype=np.float32
+    )
     fits = jax.jit(jax.vmap(jg.ChangePoints().fit))(batch)
     for i, y in enumerate(batch):
         together, alone = jax.tree.map(lambda x, i=i: x[i], fits), jg.ChangePoints().fit(y)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.numerics.factor import inverse
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import diagonal, inner, outer, with_diagonal
 from jaxgraph.runtime.types import Array
@@ -12,8 +13,8 @@ from jaxgraph.signals.distribution.stretch import Side, Stretch, over_chunks
 
 KINDS = "level", "spread", "dependence"
 
-# Each side's covariance leans on the pooled one, as if by this many rows and one for each variable.
-_PRIOR_ROWS = 5
+# Each side's covariance leans on the pooled one, by at least this many rows and one a variable.
+_PRIOR_ROWS, _LEAST_REAL = 5, 0.01
 _RIDGE = 0.02
 # No row may count for more than these log-odds, since the sides are not truly Gaussian.
 _MOST_ODDS = 6
@@ -24,6 +25,15 @@ def _sides(stretch: Stretch, split: Array) -> Side:
     """Both sides' sums, stacked."""
     limits = jnp.stack([stretch.start, split]), jnp.stack([split, stretch.stop])
     return lax.map(lambda x: stretch.side(*x), limits)  # type: ignore[no-any-return]
+
+
+def _prior_rows(scatter: Array, pooled: Array, n: Array, p: Array) -> Array:
+    """How many rows the pooled covariance is worth to each side: many, if they hardly differ."""
+    precision = inverse(with_diagonal(pooled, diagonal(pooled) + _RIDGE))
+    gap, whole = (scatter[0] / n[0] - scatter[1] / n[1]) @ precision, pooled @ precision
+    noise = (jnp.trace(whole) ** 2 + jnp.vdot(whole, whole.T)) * (1 / n).sum()
+    real = jnp.clip(1 - noise / (jnp.vdot(gap, gap.T) + 1e-12), _LEAST_REAL, 1)
+    return jnp.maximum(_PRIOR_ROWS + p, n * (1 / real - 1))
 
 
 def locate(stretch: Stretch, split: Array, lowest: Array, highest: Array) -> Array:
@@ -37,9 +47,13 @@ def locate(stretch: Stretch, split: Array, lowest: Array, highest: Array) -> Arr
     def improve(split: Array) -> Array:
         sides = _sides(stretch, split)
         n = jnp.stack([split - stretch.start, stretch.stop - split]).astype(dtype).clip(2)
-        pooled, weight = sides.scatter.sum(0) / n.sum(), (n + _PRIOR_ROWS + p)[:, None]
-        pooled = with_diagonal(pooled, diagonal(pooled) * (1 + p / n.sum()))
-        covariance = (sides.scatter + (_PRIOR_ROWS + p) * pooled) / weight[..., None]
+        pooled = sides.scatter.sum(0) / n.sum()
+        prior = _prior_rows(sides.scatter, pooled, n, p)[:, None]
+        pooled, weight = (
+            with_diagonal(pooled, diagonal(pooled) * (1 + p / n.sum())),
+            n[:, None] + prior,
+        )
+        covariance = (sides.scatter + prior[..., None] * pooled) / weight[..., None]
         precision, log_determinant = inverse_and_log_determinant(
             with_diagonal(covariance, diagonal(covariance) + _RIDGE)
         )
@@ -52,7 +66,7 @@ def locate(stretch: Stretch, split: Array, lowest: Array, highest: Array) -> Arr
             own = jnp.stack([places < split, places >= split])
             stretched = (n / (n - 1))[:, None]
             # The pooled part of the covariance holds the row too, on either side.
-            share = (own * stretched + (_PRIOR_ROWS + p) / n.sum()) / weight
+            share = (own * stretched + prior / n.sum()) / weight
             left = jnp.maximum(1 - distance * share, 0.05)
             distance *= jnp.where(own, stretched**2, 1) / left
             loss = (distance + log_determinant[:, None] + jnp.log(left)) / 2

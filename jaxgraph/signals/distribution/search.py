@@ -125,7 +125,7 @@ def _confirm(problem: Problem, found: _Sweep, gaps: bool) -> Changes:
             table, jnp.maximum(first, split - reach), jnp.minimum(last, split + reach)
         )
         again = scan(stretch, jnp.minimum(min_length, 2), gaps, runs=False).surprise
-        kept = again > -jnp.log(alpha) / 2
+        kept = again > -jnp.log(alpha)
         place = locate(stretch, split, stretch.start + min_length, stretch.stop - min_length)
         share = (stretch.stop - stretch.start).astype(alpha.dtype) / length.astype(alpha.dtype)
         new = jnp.maximum(found.surprise[split], again + jnp.log(share)), *describe(stretch, place)
