@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import jaxgraph as jg
 from benchmarks.harness import data_file, table
 
-REPLICATES = 200
+REPLICATES = 100
 Marks = list[set[int]]
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 
