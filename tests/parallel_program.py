@@ -59,7 +59,8 @@ def check_sparse(mesh=None):
     groups = data.chains([100] * 2, 45)
     for estimator, given in (jg.TIGER(sparse=True), groups[0]), (jg.THP(sparse=True), groups):
         fit = jg.parallel.shard(estimator, mesh).fit(given)
-        held = {x.addressable_shards[0].data.shape[1] for x in jax.tree.leaves(fit) if x.ndim}
+        lists = (x for x in jax.tree.leaves(fit) if x.ndim == 3)  # THP also keeps the rows, whole
+        held = {x.addressable_shards[0].data.shape[1] for x in lists}
         assert fit.converged and held == {-(-45 // jax.device_count())}
         pd.testing.assert_frame_equal(fit.edges(), estimator.fit(given).edges(), rtol=1e-3)
 

@@ -262,7 +262,7 @@ def test_clr():
     for bad, message in [
         ([[1, -1]], "negative"),
         ([[1, 2], [0, 0]], "no counts"),
-        ([[1, np.nan], [1, 2]], "NaN"),
+        ([[1, np.inf], [1, 2]], "Infinite"),
     ]:
         with pytest.raises(jg.InputError, match=message):
             jg.transforms.clr(bad)

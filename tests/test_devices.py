@@ -67,7 +67,7 @@ def test_rows_on_an_accelerator_are_standardised_there(monkeypatch, request):
     expected, seen, standardize = jg.THP().fit(groups), [], summary.standardize
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
     request.getfixturevalue("own_programs")
-    monkeypatch.setattr(summary, "standardize", lambda rows: seen.append(rows) or standardize(rows))
+    monkeypatch.setattr(summary, "standardize", lambda *x: seen.append(x[0]) or standardize(*x))
     assert_allclose(jg.THP().fit(jnp.asarray(groups)).precision, expected.precision, atol=2e-3)
     assert {np.asarray(rows).tobytes() for rows in seen} == {rows.tobytes() for rows in groups}
     rows = jnp.asarray(groups[0])

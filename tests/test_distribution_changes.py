@@ -95,7 +95,7 @@ def test_false_alarms_are_rare_and_follow_alpha(law):
         )
         for x in (0.02, 0.3)
     ]
-    assert rates[0] <= 0.04 < rates[1] <= 0.4
+    assert rates[0] <= 0.04 and rates[0] + 0.02 < rates[1] <= 0.4
 
 
 def test_a_change_is_found_through_dependent_rows():

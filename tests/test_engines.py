@@ -49,6 +49,9 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request
     def choose(*args, default, cpu):  # XLA's barrier does not work on this device
         return (cpu if default is jax.lax.optimization_barrier else default)(*args)
 
+    exact = jg.ChangePoints(penalty=3, min_length=3)
+    optimum = exact.fit(series).mean
+
     def no_kernel(function):
         pytest.fail("An accelerator has no scalar kernels.")
 
@@ -58,6 +61,7 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request
     request.getfixturevalue("own_programs")
     hurry(plain_calls=True)  # no user gets these methods from a CPU's compiler
     assert_allclose(jg.ChangePoints().fit(series).mean, levels, atol=1e-4)
+    assert_allclose(exact.fit(series).mean, optimum, atol=1e-4)
     for name, fit in FITS.items():
         dense, sparse = fit(), expected[name]
         assert dense.converged and len(dense.edges()), name

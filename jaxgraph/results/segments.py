@@ -13,7 +13,7 @@ from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.runtime.padding import InTime
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, replace, static
-from jaxgraph.runtime.types import Array, HostArray, as_array, is_traced
+from jaxgraph.runtime.types import Array, HostArray, as_array, is_traced, namespace
 from jaxgraph.signals.series.assessment import Kind
 from jaxgraph.status import InputWarning
 
@@ -151,11 +151,11 @@ class NaNUnlessCertified:
     The stored number stays finite, so a sound fit does not trip `jax_debug_nans`.
     """
 
-    def __get__(self, result: Any, owner: type) -> "Array | NaNUnlessCertified":
+    def __get__(self, result: Result | None, owner: type) -> "Array | NaNUnlessCertified":
         if result is None:
             return self
-        stored = vars(result)["residual"]
-        return stored if result._certified is None else _nan_unless(result._certified, stored)
+        stored, certified = vars(result)["residual"], vars(result).get("_certified")
+        return stored if certified is None else _nan_unless(certified, stored)
 
     def __set__(self, result: Result, value: Array) -> None:
         vars(result)["residual"] = value
@@ -184,8 +184,9 @@ setattr(SegmentResult, "residual", NaNUnlessCertified())  # noqa: B010
 def at_places(fit: SegmentResult, places: HostArray) -> SegmentResult:
     """Of a fit to a series with gaps put in, the part at the `places` of its own values."""
     names = "mean", "_outliers", "_gaps", "_baseline", "_relative_noise"
-    parts = {name: as_array(np.asarray(getattr(fit, name))[places]) for name in names}
-    return replace(fit, **parts, jumps=as_array(np.asarray(fit.jumps)[places[1:] - 1]))
+    xp = namespace(fit)
+    parts = {name: as_array(xp.asarray(getattr(fit, name))[places]) for name in names}
+    return replace(fit, **parts, jumps=as_array(xp.asarray(fit.jumps)[places[1:] - 1]))
 
 
 def warn_if_trend(fit: SegmentResult) -> None:

@@ -20,14 +20,14 @@ from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
 
-def read_vector(data: Any, name: str) -> AnyArray:
+def read_vector(data: Any, name: str, advice: str = "") -> AnyArray:
     """A series, a one-column table or an array as a vector of numbers."""
     values = read_frame(data)[0] if is_frame(data) else as_numbers(data, f" of {name}")
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1 or not len(values):
         raise InputError(
-            f"{name} must have shape (n,); got {values.shape}. Use jax.vmap for several."
+            f"{name} must have shape (n,); got {values.shape}. Use jax.vmap for several.{advice}"
         )
     return values
 

@@ -36,7 +36,7 @@ def read_series(data: Any) -> tuple[Any, Any, Index | None]:
 
     The origin is one of its own values, taken off before the cast so that no digits are lost.
     """
-    y = read_vector(data, "y")
+    y = read_vector(data, "y", " For the changes of a whole table, use DistributionChanges.")
     dtype = working_dtype(y)
     index = Index(data.index) if hasattr(data, "iloc") else None
     if index is not None:

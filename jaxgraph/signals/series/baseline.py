@@ -7,12 +7,12 @@ likelihood of their residuals under an autoregression, less a price for each par
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.driver import only_if, pick
 from jaxgraph.numerics.linalg import conjugate_gradients, inner
+from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array
 from jaxgraph.signals.indexing import ahead, compact, shift
@@ -125,10 +125,11 @@ class _Problem(NamedTuple):
             valid, values - Pieces.of(values, valid, segments.starts, capacity).fitted, 0
         )
 
+    def in_place(self, values: Array) -> Array:
+        return jnp.where(self.series.observed, self.series.spread_out(values), 0)
+
     def peak(self, values: Array) -> Peak:
-        return strongest_peak(
-            jnp.where(self.series.observed, self.series.spread_out(values), 0), self.series.span
-        )
+        return strongest_peak(self.in_place(values), self.series.span)
 
     def refit(self, fit: _Fit, late: Array) -> _Fit:
         """The baseline by least squares within the segments, with a Newton step for each period."""
@@ -159,9 +160,14 @@ class _Problem(NamedTuple):
         def design(flat: Array) -> Array:
             return self.observed(build(*split(flat)))
 
-        zero = jnp.zeros_like(n, shape=fit.spectra.size + 1 + len(periods))
-        transposed = jax.vjp(design, zero)[1]
-        strength = fit.spectra + split(transposed(fit.left)[0])[0] / n
+        def transposed(values: Array) -> Array:
+            placed = self.in_place(values)
+            folded = lax.map(lambda own: segment_sums(placed, own, _PHASES, ordered=False), phases)
+            terms = 2**0.5 * jnp.fft.rfft(folded)[:, 1 : _HARMONICS + 1]
+            rest = jnp.vstack([drifts * ramp, slides]) @ placed
+            return jnp.append(jnp.stack([terms.real, terms.imag], 1), rest)
+
+        strength = fit.spectra + split(transposed(fit.left))[0] / n
         gains = jnp.where(
             harmonic <= periods[:, None] / 2 + 1e-3,
             n * (strength**2).sum(1) / noise - _HARMONIC_PRICE,
@@ -171,9 +177,9 @@ class _Problem(NamedTuple):
         kept = jnp.broadcast_to((harmonic <= count[:, None])[:, None], fit.spectra.shape)
         free = jnp.append(kept.ravel(), jnp.ones(1 + len(periods), bool))
         target = fit.left + self.about(fit.segments, self.observed(fit.baseline.values))
-        pull = free * transposed(target)[0] / n
+        pull = free * transposed(target) / n
         solution = conjugate_gradients(
-            lambda x: free * transposed(self.about(fit.segments, design(x)))[0] / n + 1e-6 * x,
+            lambda x: free * transposed(self.about(fit.segments, design(x))) / n + 1e-6 * x,
             pull,
             tol=0.01 * jnp.sqrt(variance / n),
             max_iter=_LEAST_SQUARES_STEPS,
