@@ -106,6 +106,11 @@ def test_a_change_is_found_through_dependent_rows():
     assert_allclose(fit.autocorrelation, 0.6, atol=0.06)
 
 
+def test_the_short_segments_of_a_band_passed_scan_are_questioned(data_folder):
+    with pytest.warns(jg.InputWarning, match="probably false"):
+        FIND(np.load(data_folder / "cni_adhd_fmri.npz")["X"][0])
+
+
 def test_vmap_equals_the_loop_and_spoils_only_a_bad_replicate():
     batch = np.stack([three_kinds(seed).to_numpy(np.float32) for seed in range(3)])
     batch[1, 5, 0] = np.inf

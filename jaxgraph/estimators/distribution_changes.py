@@ -15,7 +15,7 @@ from jaxgraph.inputs.summarising.recipes import centred_ranks
 from jaxgraph.numerics.censoring import Cells
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.distribution import DistributionChangesResult
+from jaxgraph.results.distribution import DistributionChangesResult, warn_if_too_smooth
 from jaxgraph.runtime.blocks import in_turn_on_cpu
 from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.placement import placed
@@ -66,6 +66,7 @@ class DistributionChanges(Estimator):
             estimator, ranks = no_derivative((self, ranks), "change points")
         gaps = is_traced(rows) or bool(np.isnan(rows).any())
         result = _solve(cast(estimator, ranks.dtype), ranks, np.int32(len(rows)), faulty, gaps)
+        warn_if_too_smooth(result)
         return report(replace(result, _index=index, _labels=dataset.labels), "DistributionChanges")
 
 

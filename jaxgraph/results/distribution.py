@@ -5,21 +5,25 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
+from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.series import Index
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.results.segments import NaNUnlessCertified, segment_columns
 from jaxgraph.runtime.padding import Layout, PerVariable
 from jaxgraph.runtime.records import record, static
-from jaxgraph.runtime.types import Array, HostArray, namespace
+from jaxgraph.runtime.types import Array, HostArray, is_traced, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.signals.distribution.change import KINDS
 from jaxgraph.signals.distribution.search import ByRow
+from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # A variable is listed if it moved by this share of the most, and by so many standard errors.
 _LISTED_SHARE, _LISTED_ERRORS, _MOST_LISTED = 0.5, 3, 5
+# Beyond this autocorrelation, segments shorter than this on average may be due to it alone.
+_SMOOTH, _SHORT = 0.65, 50
 
 
 @record
@@ -88,6 +92,21 @@ class DistributionChangesResult(Result):
     def _describe(self) -> str:
         return (
             f"n={len(self._surprise)}, p={len(self.variables)}, changes={len(self.locations())}, "
+        )
+
+
+def warn_if_too_smooth(fit: DistributionChangesResult) -> None:
+    """Warn if a finished fit has cut strongly dependent rows into short segments."""
+    if is_traced(fit) or not (count := len(fit.locations())):
+        return
+    autocorrelation = np.asarray(fit.autocorrelation).mean()
+    if autocorrelation > _SMOOTH and len(fit._surprise) < _SHORT * (count + 1):
+        warn(
+            f"Neighbouring rows have an autocorrelation of {autocorrelation:.2f}, and the segments "
+            "found are short. In smooth signals, such as band-passed fMRI, no filter removes all "
+            "that dependence, so these changes are probably false. Keep every few rows only, and "
+            "fit again.",
+            InputWarning,
         )
 
 
