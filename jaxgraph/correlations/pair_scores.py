@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxgraph.correlations.influence import Influence
 from jaxgraph.numerics.extent import count_of, on_real
-from jaxgraph.numerics.linalg import average_with_transpose, diagonal, with_diagonal
+from jaxgraph.numerics.linalg import average_with_transpose, with_diagonal
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.budget import within_budget
 from jaxgraph.runtime.padding import padded
@@ -58,12 +58,6 @@ def from_offsets(values: Array) -> Array:
 def row_scores(here: Array, there: Array, r: Array) -> Array:
     """The score of each row of two columns, or the mean score of their second moments."""
     return here * there - r * (here**2 + there**2) / 2
-
-
-def mean_scores(covariance: Array, r: Array) -> Array:
-    """The mean scores, about correlations `r`, of columns with this covariance."""
-    variance = diagonal(covariance)
-    return covariance - r * (variance[..., :, None] + variance[..., None, :]) / 2
 
 
 class PairScores(NamedTuple):
