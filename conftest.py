@@ -59,7 +59,8 @@ def compilations():
 
 @pytest.fixture(autouse=True)
 def effort_of_the_compiler(request):
-    hurry(request.node.get_closest_marker("optimised") is None)
+    marked = request.node.get_closest_marker
+    hurry(not marked("optimised"), plain_calls=bool(marked("hasty")))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,8 +1,7 @@
-"""Spend less on compiling the tests' own `jit`s, most of which run once on tiny arrays.
+"""Spend less on compiling programs that run a few times on tiny arrays.
 
-The programs that jaxgraph compiles for plain calls are left exactly as a user gets them, unless a
-test only needs them as a reference. So are the `jit`s of a test marked `optimised`, and everything
-with OPTIMISED=1.
+The tests' own `jit`s are not optimised, except in a test marked `optimised`. The programs of plain
+calls are exactly a user's, except in a test marked `hasty`. OPTIMISED=1 turns both savings off.
 """
 
 import functools
@@ -32,6 +31,8 @@ def hurry(wanted=True, plain_calls=False):
     hasty = wanted and not os.environ.get("OPTIMISED")
     hasty_options = functools.partial(_hasty_options, plain_calls)
     compiler.get_compile_options = hasty_options if hasty else _usual_options
+    # This setting is in the store's key, so no other test is served a hasty program.
+    jax.config.update("jax_optimization_level", "O0" if hasty and plain_calls else "UNKNOWN")
     # A quarter of the time to trace goes to recording tracebacks and to collecting garbage.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 20, 50)

@@ -171,6 +171,6 @@ def two_processes(rank):
 
 
 if __name__ == "__main__":
-    hurry(plain_calls=sys.argv[1] == "devices")  # where they are only the reference
+    hurry(plain_calls=True)  # they are only the reference
     parts = {"devices": four_devices, "meshes": check_meshes, "manual": check_manual_axes}
     two_processes(int(sys.argv[1])) if sys.argv[1].isdigit() else parts[sys.argv[1]]()

@@ -9,6 +9,8 @@ import jaxgraph as jg
 from benchmarks.tables import series as study
 from tests.test_change_points import both_methods, draw, noise
 
+pytestmark = pytest.mark.hasty
+
 TIME = np.arange(700)
 WEEK = np.array([4, 5, 3, 4, 2, -9, -9])[TIME % 7]
 STEP = 3.0 * (TIME >= 400)

@@ -13,6 +13,8 @@ from jaxgraph.inference.relabelling import relabel
 from jaxgraph.sample import Rows
 from tests import data
 
+pytestmark = pytest.mark.hasty
+
 UPPER = np.triu_indices(10, 1)
 SEEDS = range(50)
 

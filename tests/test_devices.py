@@ -13,6 +13,8 @@ from jaxgraph.runtime import devices
 from jaxgraph.runtime.blocks import in_blocks
 from tests import data
 
+pytestmark = pytest.mark.hasty
+
 
 def lowered(function, shape, platform):
     rows = jax.ShapeDtypeStruct(shape, np.float32)

@@ -13,6 +13,8 @@ from benchmarks.tables import distribution as study
 from tests import data
 from tests.test_lowering import products
 
+pytestmark = pytest.mark.hasty
+
 FIND = jg.DistributionChanges().fit
 
 

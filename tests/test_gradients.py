@@ -10,6 +10,8 @@ from tests import data
 from tests.cases import CASES
 from tests.test_lowering import products
 
+pytestmark = pytest.mark.hasty
+
 MATRIX = 0.1 + 0.01 * np.add.outer(range(10), range(10))
 SMOOTH = {
     "TIGER": (CASES["TIGER"], {"penalty": 0.2}, {}),

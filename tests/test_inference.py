@@ -10,6 +10,8 @@ from jaxgraph.inference.distributions import chi_square_tail
 from tests import data
 from tests.oracles import nodewise
 
+pytestmark = pytest.mark.hasty
+
 SIZES = (70, 100, 160)
 GROUPS = [x * np.logspace(-1, 1, 12) for x in data.chains(SIZES, 12)]
 UPPER = np.triu_indices(12, 1)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from tests import data
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.hasty]
 
 NAMES = list("abcdefghij")
 COUNTS = (10 * data.chain(80, 10)).round()

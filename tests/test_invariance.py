@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 from tests.cases import CASES
 
+pytestmark = pytest.mark.hasty
+
 GRAPHS = {name: case for name, case in CASES.items() if case.answer == "precision"}
 every_graph = pytest.mark.parametrize("case", GRAPHS.values(), ids=GRAPHS)
 

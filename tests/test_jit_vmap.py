@@ -5,6 +5,8 @@ import pytest
 import jaxgraph as jg
 from tests.cases import CASES, RECIPES
 
+pytestmark = pytest.mark.hasty
+
 every_case = pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CASES | RECIPES)
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from tests import data
 
+pytestmark = pytest.mark.hasty
+
 matplotlib.use("Agg")
 
 ROWS = data.with_factors(400, 6, 0)

@@ -14,7 +14,7 @@ import jaxgraph as jg
 from jaxgraph.estimators import interface
 from tests import data
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.hasty]
 
 NAMES = list("abcdefghij")
 FRAME = pd.DataFrame(data.chain(80, 10), [f"r{i}" for i in range(80)], NAMES)

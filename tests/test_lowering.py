@@ -8,6 +8,8 @@ import pytest
 import jaxgraph as jg
 from tests.cases import CASES, RECIPES
 
+pytestmark = pytest.mark.hasty
+
 
 def products(function, argument, platform):
     """The matrix products in the lowered program. A host callback would raise here."""

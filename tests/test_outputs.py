@@ -13,6 +13,8 @@ import jaxgraph as jg
 from tests import data
 from tests.cases import subjects
 
+pytestmark = pytest.mark.hasty
+
 matplotlib.use("Agg")
 
 NAMES = ["$x_1", "a<b", "=SUM", "$\\bad$", "e", "f"]

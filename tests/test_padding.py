@@ -13,9 +13,8 @@ from jaxgraph.runtime import padding
 from jaxgraph.tuning import draws
 from tests import data
 from tests.cases import CASES, rows_of_sizes
-from tests.compiler import hurry
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxgraph.SelectionWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::jaxgraph.SelectionWarning"), pytest.mark.hasty]
 
 
 def tied(rows):
@@ -136,7 +135,6 @@ def test_padded_and_exact_calls_agree(call, monkeypatch):
     padded = [outcome(call, seed) for seed in range(3)]
     monkeypatch.setattr(padding, "_MOST_ENTRIES", 0)
     monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")
-    hurry(plain_calls=True)
     for seed, (leaves, structure, said) in enumerate(padded):
         expected, *rest = outcome(call, seed)
         assert [structure, said] == rest

@@ -14,6 +14,8 @@ from jaxgraph.signals.series.segmentation import Model
 from tests.oracles import signals
 from tests.test_change_points import both_methods, draw, noise
 
+pytestmark = pytest.mark.hasty
+
 STEP = np.repeat([0.0, 3.0], 500)
 
 

@@ -20,6 +20,8 @@ from tests.cases import CASES
 from tests.oracles.nodewise import scores
 from tests.test_lowering import products
 
+pytestmark = pytest.mark.hasty
+
 UPPER = np.triu_indices(10, 1)
 
 

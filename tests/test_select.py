@@ -11,6 +11,8 @@ from jaxgraph.tuning.draws import bootstraps_of, folds_of
 from tests import data
 from tests.cases import CASES, rows_of_sizes
 
+pytestmark = pytest.mark.hasty
+
 ROWS = data.chain(100, 10) * np.logspace(-1, 1, 10)
 CHAIN = abs(np.subtract.outer(range(10), range(10))) == 1
 at_an_end = pytest.mark.filterwarnings("ignore::jaxgraph.SelectionWarning")

@@ -12,6 +12,8 @@ from jaxgraph.tuning.criteria import information
 from tests import data
 from tests.oracles import likelihood, nodewise
 
+pytestmark = pytest.mark.hasty
+
 CHAIN = abs(np.subtract.outer(range(10), range(10))) == 1
 at_an_end = pytest.mark.filterwarnings("ignore::jaxgraph.SelectionWarning")
 

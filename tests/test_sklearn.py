@@ -10,6 +10,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import jaxgraph as jg
 from tests import data
 
+pytestmark = pytest.mark.hasty
+
 NAMES = ["TIGER", "CLIME", "GraphicalLasso"]
 
 

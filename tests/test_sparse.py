@@ -16,6 +16,8 @@ from jaxgraph.runtime import devices
 from tests import data
 from tests.oracles import nodewise
 
+pytestmark = pytest.mark.hasty
+
 ROWS = data.factor(60, 301)
 GROUPS = data.chains((90, 60), 151)
 

@@ -13,6 +13,8 @@ from tests import data
 from tests.cases import CASES
 from tests.test_invariance import GRAPHS
 
+pytestmark = pytest.mark.hasty
+
 RNG = np.random.default_rng(0)
 NAMES = list("abcdefghij")
 AGE, SITE = RNG.uniform(20, 70, 160), RNG.choice(["north", "south", "east"], 160)

@@ -11,7 +11,7 @@ from jaxgraph.estimators import interface
 from jaxgraph.inputs.reading.groups import read_groups
 from tests import data
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.hasty]
 
 FRAME = pd.DataFrame(data.chain(80, 10).round(3), columns=list("abcdefghij"))
 ANSWERS = 1 + data.as_answers(FRAME.to_numpy(), (0.1, 0.3, 0.7, 0.9))

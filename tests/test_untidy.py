@@ -16,6 +16,8 @@ from tests import data
 from tests.cases import CASES
 from tests.test_invariance import GRAPHS
 
+pytestmark = pytest.mark.hasty
+
 RNG = np.random.default_rng(0)
 
 

@@ -13,6 +13,8 @@ from tests import data
 from tests.cases import CASES
 from tests.test_invariance import GRAPHS
 
+pytestmark = pytest.mark.hasty
+
 RNG = np.random.default_rng(0)
 ROWS, TIMES = data.chain(80, 10), RNG.integers(1, 5, 80)
 AGE = RNG.normal(size=80)
