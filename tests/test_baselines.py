@@ -81,3 +81,13 @@ def test_each_step_is_judged_against_the_noise_around_it(method):
 def test_short_series_get_few_false_changes(name):
     alarms, right = study.short_rates(name, 50, jg.ChangePoints, 150)
     assert alarms <= 0.1 and right >= (0.45 if "AR" in name else 0.85)
+
+
+def test_sara_is_as_careful_with_a_short_series():
+    alarms, right = study.short_rates("Gaussian", 50, jg.SaRa, 60)
+    assert alarms <= 0.04 and right >= 0.85
+
+
+def test_a_weak_drift_is_seldom_taken_for_a_step():
+    rise = np.linspace(0, 1.2, 400)
+    assert sum(len(jg.ChangePoints().fit(rise + noise(400, s)).locations()) for s in range(30)) <= 3

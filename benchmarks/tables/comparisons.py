@@ -169,12 +169,18 @@ def power_rows() -> Iterator[list[str]]:
 
 
 def swap_tests(visits: list[np.ndarray], rng: Random) -> tuple[float, float]:
-    """Swap each subject's rows at random: p-values for all correlations, and for the first edge."""
-    first, second = map(normal_scores, visits)
-    swapped = rng.random((PERMUTATIONS + 1, len(first), 1)) < 0.5
+    """Swap each subject's rows at random: p-values for all correlations, and for the first edge.
+
+    As in ours, the first is of normal scores and the second of the values.
+    """
+    swapped = rng.random((PERMUTATIONS + 1, len(visits[0]), 1)) < 0.5
     swapped[0] = False
-    each = [correlations(np.where(swapped, *both)) for both in ((second, first), (first, second))]
-    inverse = np.linalg.inv(each)
+
+    def swaps(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+        return [correlations(np.where(swapped, *x)) for x in ((second, first), (first, second))]
+
+    each = swaps(*map(normal_scores, visits))
+    inverse = np.linalg.inv(swaps(*((x - x.mean(0)) / x.std(0) for x in visits)))
     edge = inverse[..., 0, 1] / np.sqrt(inverse[..., 0, 0] * inverse[..., 1, 1])
     distances = ((each[0] - each[1]) ** 2).sum((1, 2)), np.abs(edge[0] - edge[1])
     return tuple((distance >= distance[0]).mean() for distance in distances)
@@ -185,17 +191,18 @@ def paired_rows() -> Iterator[list[str]]:
         if name not in ("bfi", "Every ninth stock", "Sachs, raw"):
             continue
         scores = normal_scores(rows[:, :25])
-        for slope in (0, 0.12, 0.25):
+        for change in ((0, 1), (0.12, 1), (0.25, 1), (0.1, scores.shape[1] - 1)):
 
-            def trial(rng: Random, scores: Any = scores, slope: float = slope) -> list[float]:
+            def trial(rng: Random, scores: Any = scores, change: Any = change) -> list[float]:
+                slope, count = change
                 own, *noise = split(scores, 150, 150, 150)(rng)
                 visits = [0.85 * own + 0.53 * fresh for fresh in noise]
-                visits[1][:, 1] += slope * visits[1][:, 0]
+                visits[1][:, 1 : count + 1] += slope * visits[1][:, :count]
                 fit = jg.THP().fit(visits, subjects=[np.arange(150)] * 2)
                 whole, edge = swap_tests(visits, rng)
                 return [global_p(fit), whole, fit.difference_test().p_value[0, 1], edge]
 
-            yield [name, f"{slope}", *percent(over_draws(trial) <= 0.05)]
+            yield [name, "{} on {}".format(*change), *percent(over_draws(trial) <= 0.05)]
 
 
 def incomplete_rows() -> Iterator[list[str]]:
@@ -252,7 +259,14 @@ TABLES = {
     "The same, by subject": (["48 regions", "Method", *splits.DESIGNS], subject_rows),
     "Power of the global test, %": (["Contrast, rows a group", "Ours", "Plain test"], power_rows),
     "Two visits of 150 subjects, % rejected": (
-        ["Rows", "Slope added", "Global test", "By swapping", "Edge test", "By swapping"],
+        [
+            "Rows",
+            "Slope, on how many variables",
+            "Global test",
+            "By swapping",
+            "Edge test",
+            "By swapping",
+        ],
         paired_rows,
     ),
     "Blanks and ordered answers, 300 rows a group, %": (

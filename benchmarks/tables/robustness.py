@@ -1,5 +1,6 @@
 """THP's tests on rows that are not Gaussian or not independent, and where some edges differ."""
 
+import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -126,6 +127,7 @@ def held_out_rows() -> Iterator[list[str]]:
 
 
 def run() -> None:
+    warnings.simplefilter("ignore", jg.InputWarning)  # these rows are awkward on purpose
     seeds = range(REPLICATES)
     table(
         "THP's chi test and intervals, Model I, k = 2, n = 200",

@@ -104,8 +104,8 @@ def warn_if_too_smooth(fit: DistributionChangesResult) -> None:
         warn(
             f"Neighbouring rows have an autocorrelation of {autocorrelation:.2f}, and the segments "
             "found are short. In smooth signals, such as band-passed fMRI, no filter removes all "
-            "that dependence, so these changes are probably false. Keep every few rows only, and "
-            "fit again.",
+            "that dependence, so these changes are probably false. Fit the signal as it was "
+            "before it was smoothed.",
             InputWarning,
         )
 

@@ -1,13 +1,14 @@
 """The device that a fit's data are on, for the decisions that are made outside compiled code."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
-from jaxgraph.runtime import machine
+from jaxgraph.runtime import machine, unstable
 from jaxgraph.runtime.budget import ACCELERATOR, CPU, Budget
-from jaxgraph.runtime.types import is_traced
+from jaxgraph.runtime.types import Array, HostArray, is_traced
 
 T = TypeVar("T")
 
@@ -54,6 +55,16 @@ def can_use(device: Any, array: object) -> bool:
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return False
     return not array.committed or array.sharding == _on_one_device(device)
+
+
+def put(array: HostArray) -> Array:
+    """`jax.device_put` for a new NumPy array, in a fifth of its time."""
+    device = current()
+    if unstable.put_directly is not None and (kind := jax.typeof(array)).dtype == array.dtype:
+        with contextlib.suppress(TypeError):
+            place = _on_one_device(device)
+            return unstable.put_directly(kind, place, [array], [device], False)  # type: ignore[no-any-return]
+    return jax.device_put(array)  # type: ignore[no-any-return]
 
 
 def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:

@@ -187,7 +187,7 @@ class Padding(NamedTuple):
             )
         # An axis may be one short, as that of the jumps in a series is.
         ends = (slice(self.true[axis] - self.room[axis] or None) for axis in layout.axes)
-        return jax.device_put(array[..., *ends].copy())
+        return devices.put(array[..., *ends].copy())
 
 
 def padded(function: Function) -> Function:

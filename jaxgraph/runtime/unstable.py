@@ -34,6 +34,7 @@ jaxpr_as_fun = _find("jax.extend.core", "jaxpr_as_fun")
 lower_fun = _find("jax.interpreters.mlir", "lower_fun")
 traceback_limit = _find("jax._src.config", "traceback_in_locations_limit", nullcontext)
 cache_only_above = _find("jax._src.config", "persistent_cache_min_compile_time_secs", nullcontext)
+put_directly = _find("jax._src.interpreters.pxla", "batched_device_put")
 initialize_lapack = getattr(_find("jaxlib.lapack", "_lapack"), "initialize", None)
 
 

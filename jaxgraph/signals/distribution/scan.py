@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.factor import inverse
-from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
+from jaxgraph.numerics.linalg import diagonal, inner, outer, with_diagonal
+from jaxgraph.runtime.kernel import computed_once
 from jaxgraph.runtime.types import Array
 from jaxgraph.signals.distribution.stretch import Stretch
 
@@ -104,6 +106,13 @@ def _falling(x: Any, terms: int) -> Array:
     return math.prod(jnp.maximum(x - i, 0) for i in range(terms))  # type: ignore[return-value]
 
 
+def _by_length(runs: Array) -> Array:
+    """From (..., first, last) to (..., first, last − first), for runs that are zero if reversed."""
+    *rest, count, _ = runs.shape
+    flat = jnp.pad(runs.reshape(*rest, -1), [(0, 0)] * len(rest) + [(0, count)])
+    return flat.reshape(*rest, count, count + 1)[..., :count]
+
+
 def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) -> Found:
     """Find the best single split of a stretch, or if `runs`, any better run inside it."""
     length, dtype = stretch.stop - stretch.start, stretch.centre.dtype
@@ -112,12 +121,15 @@ def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) 
     edges = stretch.start + jnp.minimum(
         place * (length // blocks) + place * (length % blocks) // blocks, length
     )
-    gram = _u_centred(_likeness(stretch, edges, gaps), (place[1:] <= blocks).astype(dtype))
+    used = (place[1:] <= blocks).astype(dtype)
+    gram = _u_centred(_likeness(stretch, edges, gaps), used)
     flat = gram.reshape(len(gram), -1)
     size = jnp.sqrt(jnp.einsum("ki,ki->k", flat, flat))
     varies = size > 1e-3
     gram *= jnp.where(varies, 1 / size, 0)[:, None, None]
-    cubes, triangles = (jnp.einsum("kij,kij->k", gram, x)[:, None] for x in (gram**2, gram @ gram))
+    # Fused with the sum that follows, the product would be several times slower on a CPU.
+    squares = gram**2, computed_once(gram @ gram)
+    cubes, triangles = (inner(*(y.reshape(flat.shape) for y in (gram, x))) for x in squares)
 
     # Each run is blocks a to a + m. Its moments under random orders depend only on m.
     n, m = blocks.astype(dtype), place.astype(dtype)
@@ -127,34 +139,32 @@ def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) 
     orders = lax.lgamma(n + 1) - lax.lgamma(m + 1) - lax.lgamma((n - m).clip(0) + 1)
     orders = orders.clip(0)
     before = (place[:, None] > place[:-1]).astype(dtype)
-    prefix = before @ gram @ before.T
-    start, stop = place[:, None], np.minimum(place[:, None] + place, most)
-    sums = diagonal(prefix)[:, start] + diagonal(prefix)[:, stop] - 2 * prefix[:, start, stop]
-    margins = edges[start] - stretch.start, edges[stop] - edges[start], stretch.stop - edges[stop]
-    allowed = (
-        (start + place <= blocks)
-        & (two > 0)
-        & (margins[1] >= min_length)
-        & (margins[0] >= min_length)
-    )
-    splits = allowed & (start + place == blocks)
-    inner = allowed & (margins[2] >= min_length) & runs
+    earlier = gram @ before.T
+    # Rows sum to zero, so the blocks before a place are as alike as those after it.
+    heads = np.ones(most, dtype) @ (earlier * before.T)
+    may_cut = (edges - stretch.start >= min_length) & (stretch.stop - edges >= min_length)
 
-    def best(candidates: Any, ends: int, share: float) -> tuple[Array, Array, Array]:
-        masked = jnp.where(candidates, sums, -1)
-        each = jnp.where(
-            candidates.any(0), _tail(masked.max(1) / spread, skew.clip(_LEAST_SKEW)), 0
-        )
+    def best(sums: Array, counts: Array, ends: int, share: float) -> tuple[Array, Array, Array]:
+        """From the (kinds, m) largest sums of runs of each length, and how many there are."""
+        counts *= two > 0
+        each = jnp.where(counts > 0, _tail(sums / spread, skew.clip(_LEAST_SKEW)), 0)
         # A gamma tail forgets that no run is rarer than one of the ways to choose its blocks.
         each *= orders * lax.rsqrt(orders**2 + each**2 + 1e-6)
-        kind, width = jnp.unravel_index(each.argmax(), each.shape)
         # Neighbouring runs pass a high level together, so they count as less than a test each.
         drift = 1.5 * each.max() * n / (m * (n - m)).clip(1)
-        tests = candidates.sum(0, dtype) @ (drift / (1 + 0.8 * jnp.sqrt(drift) + drift)) ** ends
+        tests = counts @ (drift / (1 + 0.8 * jnp.sqrt(drift) + drift)) ** ends
         surprise = each.max() - jnp.log(tests.clip(1) * varies.sum(dtype=dtype).clip(1) / share)
-        first = masked[kind, :, width].argmax()
-        return surprise, edges[first], edges[first + width]
+        return surprise, *jnp.unravel_index(each.argmax(), each.shape)
 
-    split, run = best(splits, 1, 1 - _FOR_RUNS), best(inner, 2, _FOR_RUNS)
-    surprise, first, last = (jnp.where(run[0] > split[0], *x) for x in zip(run, split, strict=True))
-    return Found(jnp.where(length >= FEWEST_ROWS, surprise.clip(0), 0), first, last)
+    surprise, _, cut = best(heads, may_cut.astype(dtype), 1, 1 - _FOR_RUNS)
+    found = Found(surprise, edges[cut], stretch.stop)
+    if runs:
+        allowed = outer(may_cut) & (edges - edges[:, None] >= min_length)
+        sums = heads[:, :, None] + heads[:, None] - 2 * (earlier.mT @ before.T)
+        both = computed_once((jnp.where(allowed, sums, 0), allowed.astype(dtype)))
+        sums, allowed = map(_by_length, both)
+        surprise, kind, width = best(sums.max(1), jnp.ones_like(m) @ allowed, 2, _FOR_RUNS)
+        first = sums[kind, :, width].argmax()
+        run = Found(surprise, edges[first], edges[first + width])
+        found = pick(run.surprise > found.surprise, run, found)
+    return found._replace(surprise=jnp.where(length >= FEWEST_ROWS, found.surprise.clip(0), 0))

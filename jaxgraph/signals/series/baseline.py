@@ -27,6 +27,9 @@ from jaxgraph.signals.thresholds import robust_scale
 _PHASES, _HARMONICS = 2048, 256
 # Prices, in twice the log-likelihood. Those of a change and of a whole part also grow with log n.
 _HARMONIC_PRICE, _CHANGE_PRICE, _CYCLE_SURCHARGE = 5, 3, 5
+# A drift has no place to choose, so it costs less than a change. At the same price, a weak one
+# would be taken for a step in half of all series.
+_DRIFT_PRICE = 2
 # The turns of a fit: the price of a step, in log n variances, and whether only sharp steps count.
 # A cycle must take shape before any step is sought. A low price then finds a step that the baseline
 # has partly taken up. Blunt steps follow a baseline's error, and would keep it uncorrected.
@@ -194,7 +197,7 @@ class _Problem(NamedTuple):
         parts = _HARMONIC_PRICE * count.sum(dtype=n.dtype) + (2 * jnp.log(n) + _CYCLE_SURCHARGE) * (
             periods > 0
         ).sum(dtype=n.dtype)
-        parts += _SLIDE_PRICE * (speed > 0).sum(dtype=n.dtype) + drifts * _CHANGE_PRICE * jnp.log(n)
+        parts += _SLIDE_PRICE * (speed > 0).sum(dtype=n.dtype) + drifts * _DRIFT_PRICE * jnp.log(n)
         return fit._replace(
             baseline=Baseline(build(spectra, rest), periods, drifts), spectra=spectra, score=parts
         )

@@ -21,6 +21,7 @@ from jaxgraph.signals.series.segmentation import (
     segment,
     usual_capacity,
 )
+from jaxgraph.signals.series.short import LONGEST
 from jaxgraph.status import Status, first_failure, flag, judge
 
 # Noisy series need under 30 places in the exact programme. Smooth ones need more, up to a whole
@@ -199,6 +200,13 @@ def rank_changes(
     series, codes, assessment, *_ = prepared
     given = None if threshold is None else threshold / series.unit
     override = _override(series, assessment, Model(), None)
+    if assessment is not None and override is not None:
+        # The BIC of a short series passes changes that have failed the assessment.
+        doubtful = (series.length <= LONGEST) & (assessment.found.segments.changes == 0)
+        price = jnp.maximum(override.price, PRICE * jnp.log(series.length) * override.noise**2)
+        override = override._replace(
+            active=override.active | doubtful, price=jnp.where(doubtful, price, override.price)
+        )
     width, threshold = sara.choose(
         series, bandwidth, given, noise is not None, min_length, override
     )
