@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgraph.numerics.driver import only_if
@@ -57,10 +58,13 @@ class WorkingSet(NamedTuple):
         p, words = len(wanted), -(-len(wanted) // _WORD)
 
         def pack() -> tuple[Array, Array]:
-            flags = finish_reads(lambda: jnp.pad(wanted.astype(jnp.uint32), (0, words * _WORD - p)))
-            masks = (flags.reshape(words, _WORD) << jnp.arange(_WORD, dtype=jnp.uint32)).sum(
-                1, jnp.uint32
+            flags, place = (
+                finish_reads(lambda: wanted.astype(jnp.uint32)),
+                np.arange(_WORD, dtype="u4"),
             )
+            whole = (words - 1) * _WORD  # padding the last word would leave the copy unvectorised
+            parts = flags[:whole].reshape(-1, _WORD), flags[None, whole:]
+            masks = jnp.concatenate([(x << place[: x.shape[1]]).sum(1, jnp.uint32) for x in parts])
             return masks, lax.population_count(masks).sum(dtype=jnp.uint32)
 
         # Each step takes the lowest bit of a word, or moves to the next word if there is none.
@@ -131,15 +135,14 @@ def regress(
     max_sweeps: Array | int,
 ) -> Regression:
     """Sweep the working set, let in the predictors that pull hardest, and repeat."""
-    others = jnp.arange(values.shape[1], dtype=jnp.uint32) != problem.node
 
     def one_pass(state: tuple[Regression, Array]) -> tuple[Regression, Array]:
         fit = state[0]
         values, leftover, _, gain = fit.slopes
-        outside = others & ~in_use(values)
         pulls = finish_reads(
-            lambda: jnp.where(outside, problem.excess(gain[:, None] * leftover), 0)
+            lambda: jnp.where(in_use(values), 0, problem.excess(gain[:, None] * leftover))
         )
+        pulls = write(pulls, jnp.zeros_like(tol), problem.node)
         pull = largest(pulls)
 
         def widen(_: WorkingSet) -> WorkingSet:
@@ -160,7 +163,7 @@ def regress(
 
     chosen = WorkingSet.of(in_use(values))
     explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
-    slopes = Slopes(values, problem.cross - explained / stretch[:, None], stretch, gain)
+    slopes = Slopes(values, problem.cross - explained * (1 / stretch)[:, None], stretch, gain)
     unknown = jnp.full_like(stretch[0], jnp.inf)
     none = jnp.zeros_like(chosen.size)
     start = Regression(slopes, chosen, unknown, unknown, none, none, seed)

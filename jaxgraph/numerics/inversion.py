@@ -41,8 +41,8 @@ def _on_cpu(matrices: Array) -> tuple[Array, Array]:
     depth = max(math.ceil(math.log2(p / largest)), 0)
     size = math.ceil(p / 2**depth) * 2**depth
     if size > p:
-        padding = jnp.diag(jnp.arange(size) >= p)
-        matrices = jnp.pad(matrices, ((0, 0), (0, size - p), (0, size - p))) + padding
+        identity = jnp.eye(size, dtype=matrices.dtype) + jnp.zeros_like(matrices[:, :1, :1])
+        matrices = lax.dynamic_update_slice(identity, matrices, (0, 0, 0))
     _, inverse, log_determinant = _by_halves(matrices, depth)
     return inverse[:, :p, :p], log_determinant
 

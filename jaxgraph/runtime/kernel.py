@@ -29,6 +29,8 @@ _MULTIPLIER, _INCREMENT = 1_664_525, 1_013_904_223
 _MOST_WRITTEN_OUT = 4
 # Rows added at a time: fewer passes over the sum, and still few enough for the registers.
 _AT_ONCE = 4
+# The longest vector that XLA reduces as it stands.
+_WINDOW = 32
 
 
 def as_one_kernel(function: Callable[[], Output]) -> Output:
@@ -97,19 +99,40 @@ def across_groups(combine: Callable[[Array, Array], Array], values: Array) -> Ar
 
 
 def largest(values: Array) -> Array:
-    """The largest magnitude among some values, to float32's precision.
+    """The largest magnitude in a vector, to float32's precision.
 
     Magnitudes are ordered as their bits are, and a maximum of integers can be vectorised.
     """
-    bits = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float32), jnp.uint32).max()
+    bits = _maximum(
+        values, lambda x: lax.bitcast_convert_type(jnp.abs(x).astype(jnp.float32), jnp.uint32)
+    )
     return lax.bitcast_convert_type(bits, jnp.float32).astype(values.dtype)
+
+
+def _maximum(values: Array, as_integers: Callable[[Array], Array] = lambda x: x) -> Array:
+    """XLA would cut a long vector into windows, which it then reads one value at a time."""
+    if len(values) <= _WINDOW:
+        return as_integers(values).max()
+    last = as_integers(values[-_WINDOW:])  # it may overlap the one before
+    firsts = range(0, len(values) - _WINDOW, _WINDOW)
+    if len(firsts) <= _MOST_WRITTEN_OUT:
+        windows = (as_integers(values[first : first + _WINDOW]) for first in firsts)
+        return functools.reduce(jnp.maximum, windows, last).max()
+
+    def widen(window: Array, best: Array) -> Array:
+        own = lax.dynamic_slice_in_dim(
+            values, window * _WINDOW, _WINDOW, allow_negative_indices=False
+        )
+        return jnp.maximum(best, as_integers(own))
+
+    return repeat(len(firsts), widen, last).max()
 
 
 def place_of_largest(values: Array) -> Array:
     """Where the largest of a vector of values lies, none of them negative."""
     places = jnp.arange(len(values), dtype=jnp.uint32)
     rounded = finish_reads(lambda: values.astype(jnp.float32))
-    return jnp.where(rounded == largest(rounded), places, 0).max()
+    return _maximum(jnp.where(rounded == largest(rounded), places, 0))
 
 
 def add_rows(

@@ -1,8 +1,8 @@
 """Block ascent on the dual of a penalised likelihood, one column at a time, for a CPU.
 
-This is the scheme of Friedman, Hastie and Tibshirani (2008), with four changes. It takes k groups.
-Columns come in a fresh random order. Each is solved only to a share of the last sweep's error.
-And the covariance need only be near the feasible set, and is kept positive definite, so that a
+This is the scheme of Friedman, Hastie and Tibshirani (2008), with five changes. It takes k groups.
+Columns come in a random order. Each is solved only to a share of the last sweep's error, and is
+moved a little past its answer. And the covariance need only be near the feasible set, and is kept positive definite, so that a
 warm start or a rough column does not derail it.
 """
 
@@ -25,6 +25,11 @@ from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 
 # Columns are solved to this share of the last sweep's error. From 0.03 to 0.3 the time is the same.
 _FORCING = 0.1
+# Moving this far, in an order that is kept, halves the sweeps on hard problems and costs easy ones
+# nothing. It is safe once the error is below this share of a variable's conditional variance.
+_OVERSHOOT, _SAFE_ERROR = 1.3, 0.3
+# The first sweeps, which choose the edges, are shuffled and do not overshoot.
+_SHUFFLED_SWEEPS = 2
 # The most passes over a column's working set in one visit. The next visit takes up the rest.
 _MOST_PASSES = 50
 # A visit leaves at least this share of a variable's conditional variance, if need be by raising
@@ -102,6 +107,10 @@ def sweep(
     return never_batched(partial(_sweep, persist))(*inputs)  # type: ignore[no-any-return]
 
 
+def _on_diagonal(matrices: Array, values: Array, j: Array) -> Array:
+    return lax.dynamic_update_slice(matrices, values[:, None, None], (0 * j, j, j))
+
+
 def _sweep(
     persist: bool,
     state: Sweeps,
@@ -115,17 +124,18 @@ def _sweep(
 ) -> Sweeps:
     k, p, _ = covariance.shape
     # Padding is optimal from the start. Leaving it out keeps the order of the visits as it was.
-    count = count_of(size, p, jnp.uint32)
+    count, first = count_of(size, p, jnp.uint32), state.done
 
-    def update(state: Sweeps, j: Array, tol: Array) -> Sweeps:
+    def update(state: Sweeps, j: Array, last_error: Array) -> Sweeps:
         def read_rows() -> tuple[Array, Array, Array, BuiltInPenalty]:
-            row, own = read(state.rows, j, 1), jnp.arange(p, dtype=j.dtype) == j
-            cross = jnp.where(own, read(variances, j)[:, None], read(covariance, j, 1))
+            row = read(state.rows, j, 1)
             weights = jax.tree.map(lambda matrix: read(matrix, j, -2), penalty)
-            return read(row, j), jnp.where(own, 0, -row), cross, weights
+            return read(row, j), -row, read(covariance, j, 1), weights
 
         old_diagonal, values, cross, row_penalty = finish_reads(read_rows)
+        values, cross = write(values, 0 * old_diagonal, j), write(cross, read(variances, j), j)
         column = pose_column(state.fitted, cross, j, row_penalty, old_diagonal / _LEAST_KEPT)
+        tol = _FORCING * last_error + jnp.finfo(covariance.dtype).eps
         fit = regress(
             column, values, old_diagonal, weights, state.seed, tol=tol, max_sweeps=_MOST_PASSES
         )
@@ -133,20 +143,24 @@ def _sweep(
         image = cross - leftover
         explained = fit.chosen.total(lambda i: read(values, i) * read(image, i)) / stretch
 
-        def close() -> tuple[Array, Array, Array]:
+        def close() -> tuple[Array, Array, Array, Array, Array]:
             wanted = read(cross, j) - explained
             kept = jnp.maximum(wanted, _LEAST_KEPT / old_diagonal)
             # Across groups the diagonals are unknowns of the regression, and must agree in the end.
             new_diagonal = 1 / kept if k == 1 else stretch
             row = -values * (new_diagonal / stretch)[:, None] if k == 1 else -values
             error = jnp.maximum(fit.first_error, jnp.abs(1 / new_diagonal - wanted).max())
-            return write(image, explained + kept, j), write(row, new_diagonal, j), error
+            safe = (last_error * old_diagonal.max() < _SAFE_ERROR) & (state.done > _SHUFFLED_SWEEPS)
+            beyond = jnp.where(safe, _OVERSHOOT - 1, 0) * (image - read(state.fitted, j, 1))
+            return image + beyond, explained + kept, row, new_diagonal, error
 
-        fitted_row, row, error = finish_reads(close)
-        fitted = write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2)
+        fitted_row, variance, row, new_diagonal, error = finish_reads(close)
+        fitted = _on_diagonal(
+            write(write(state.fitted, fitted_row, j, 1), fitted_row, j, 2), variance, j
+        )
         error = jnp.maximum(state.error, error)
         effort = state.effort + fit.steps.astype(error.dtype) / count.astype(error.dtype) ** 2
-        rows = write(state.rows, row, j, 1)
+        rows = _on_diagonal(write(state.rows, row, j, 1), new_diagonal, j)
         return state._replace(fitted=fitted, rows=rows, error=error, seed=fit.seed, effort=effort)
 
     def one_sweep(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
@@ -154,12 +168,9 @@ def _sweep(
 
         def visit(done: Array, carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
             state, order = carry
-            j, order, seed = draw(order, state.seed, done, count)
-            return update(
-                state._replace(seed=seed),
-                j,
-                _FORCING * last.error + jnp.finfo(covariance.dtype).eps,
-            ), order
+            among = jnp.where(last.done - first < _SHUFFLED_SWEEPS, count, done + 1)
+            j, order, seed = draw(order, state.seed, done, among)
+            return update(state._replace(seed=seed), j, last.error), order
 
         zero = jnp.zeros_like(last.error)
         fresh = last._replace(error=zero, done=last.done + 1, effort=zero)
