@@ -20,7 +20,7 @@ from jaxgraph.inputs.settings import (
 )
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.linalg import outer
+from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.results.latent import LatentResult
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
@@ -33,8 +33,11 @@ from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride, search
 
 # The ratios of rank_penalty to penalty that self-tuning tries, in units of √p. Noise has a spectral
 # norm about √p times its largest entry, so a lower ratio would let in factors before edges.
-_RATIOS = (4, 2, 1, 0.5)
-_STRIDE = Stride(ratio=0.8, patience=2, margin=TIE, smallest=0.005, plateau=0.005)
+_RATIOS = (0.5, 1, 2, 4)
+_STRIDE = Stride(ratio=0.8, patience=2, margin=TIE, smallest=0.005, plateau=0.005, lead=2)
+# The criterion keeps an edge from about √((log n + 2 log p) / n). This many times higher, a penalty
+# is seldom the best, and the path is walked in long steps.
+_FAR_ABOVE = 2
 # Fits along a path only rank penalties. Their tolerance is at most this share of the penalty.
 _PATH_TOL, _TOL_PER_LEVEL, _PATH_STEPS = 2e-2, 0.1, 300
 
@@ -79,8 +82,9 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
         return np.zeros(like.shape, like.dtype)
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
-        paths, cold = _set_out(self, sample), self._cold_start(sample.correlation)
-        return search(Partial(_extended_bic, self, sample, paths), cold, _STRIDE, paths=paths.paths)
+        (paths, far), cold = _set_out(self, sample), self._cold_start(sample.correlation)
+        stride = _STRIDE._replace(long_above=far)
+        return search(Partial(_extended_bic, self, sample, paths), cold, stride, paths=paths.paths)
 
     def _solve(self, sample: Sample, route: Route, start: Any) -> LatentResult:
         """Every start has one shape, so a search and its final fit share their program."""
@@ -117,13 +121,18 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 
 
 @compiled()
-def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> PenaltyPaths:
+def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array]:
+    """The paths, and the level above which they take long steps."""
     largest = jnp.abs(
         Scaled.of(sample, estimator.standardize).slope_at_empty_graph(jnp.ones_like(sample.n))
     ).max()
-    top = _RATIOS[0] * jnp.sqrt(sample.p) * largest
-    mixes = [(1, ratio / _RATIOS[0]) for ratio in _RATIOS]
-    return PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)
+    top = _RATIOS[-1] * jnp.sqrt(sample.p) * largest
+    mixes = [(1, ratio / _RATIOS[-1]) for ratio in _RATIOS]
+    paths = PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)
+    if estimator.penalty is not None:
+        return paths, jnp.ones_like(largest)
+    n, strongest = sample.n[0], jnp.abs(with_diagonal(sample.correlation, 0)).max()
+    return paths, _FAR_ABOVE * jnp.sqrt(jnp.log(n * sample.p**2) / n) / strongest
 
 
 def _extended_bic(

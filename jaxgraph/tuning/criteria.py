@@ -8,11 +8,12 @@ from jax import lax
 
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of
-from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor, log_determinant
+from jaxgraph.numerics.factor import log_determinant
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
-from jaxgraph.numerics.linalg import diagonal, inner, sum_groups, with_diagonal
+from jaxgraph.numerics.linalg import inner, sum_groups, with_diagonal
 from jaxgraph.runtime.types import Array, Number
 from jaxgraph.sample import Sample
+from jaxgraph.solvers.latent.refit import basis_for, refit_factors
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 
@@ -116,29 +117,20 @@ def extended_bic(
         rough = sketch(target, terms, weights, warm, size=sample.size)
         losses = rough.losses(correlation)
     else:
+        State = tuple[Sketch, Array, Array, Array]
 
-        def alternate(
-            step: Array, state: tuple[Sketch, Array, Array]
-        ) -> tuple[Sketch, Array, Array]:
-            fit, hidden, _ = state
+        def alternate(step: Array, state: State) -> State:
+            fit, basis, hidden, _ = state
             fit = only_if(
                 step > 0,
                 lambda fit: sketch(target - hidden, terms, weights, fit, size=sample.size),
                 fit,
             )
-            return fit, *_best_factors(correlation, fit.covariance, rank)
+            return fit, *refit_factors(correlation, fit.covariance, basis, rank)
 
         rounds = jnp.where(rank > 0, _ALTERNATIONS, 1)
-        start = given, jnp.zeros_like(precision), jnp.zeros_like(weights)
-        rough, _, losses = lax.fori_loop(0, rounds + 1, alternate, start)
+        basis = basis_for(jnp.reshape(low_rank, precision.shape), sample.size)
+        start = given, basis, jnp.zeros_like(precision), jnp.zeros_like(weights)
+        rough, *_, losses = lax.fori_loop(0, rounds + 1, alternate, start)
     score = information(losses - p, precision, sample.n, gamma, parameters, sample.size)
     return jnp.where(rough.solved, score, jnp.nan)
-
-
-def _best_factors(correlation: Array, base: Array, rank: Array | int) -> tuple[Array, Array]:
-    """The covariance of this rank that is best added to `base`, and the loss of their sum."""
-    whitener, p = jnp.nan_to_num(inverse_factor(base)), base.shape[-1]
-    gains, vectors = eigh(whitener @ correlation @ whitener.mT)
-    used = jnp.where(jnp.arange(p) >= p - rank, jnp.maximum(gains, 1), 1)
-    losses = (gains / used + jnp.log(used) - 2 * jnp.log(diagonal(whitener))).sum(-1)
-    return from_spectrum(used - 1, base @ (whitener.mT @ vectors)), losses

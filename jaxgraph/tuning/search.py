@@ -64,11 +64,16 @@ class Stride(NamedTuple):
     margin: Number  # scores this close are tied, and the larger penalty wins
     smallest: float = 1e-3  # the lowest level to try
     plateau: float = 0.0  # a rise does not count while within this share of the best score
+    # If set, neighbouring paths are taken to be alike. Each starts this many steps above the best
+    # point so far, and wins a tie with those before. One that loses ends the search.
+    lead: int | None = None
+    long_above: Number = 1.0  # above this level, every other step is left out
 
 
 class _Walk(NamedTuple, Generic[Fit, Warm]):
     """How far the search has come along one path."""
 
+    first: Array  # the step at which it began
     step: Array
     level: Array
     warm: Warm
@@ -84,6 +89,7 @@ class _Search(NamedTuple, Generic[Fit, Warm]):
     path: Array
     walk: _Walk[Fit, Warm]
     choice: Choice[Fit]  # among the paths that are finished
+    chosen_step: Array
 
     @property
     def next_point(self) -> tuple[Array, Array, Warm]:
@@ -112,44 +118,57 @@ def search(
     if is_traced(evaluate, cold):
 
         def step(state: _Search[Fit, Warm]) -> _Search[Fit, Warm]:
-            return _advance(state, evaluate(*state.next_point), cold, stride)
+            return _advance(state, evaluate(*state.next_point), cold, stride, paths)
 
         shapes = jax.eval_shape(evaluate, *top)
         state = _begin(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes[:2]), cold)
         return lax.while_loop(lambda state: state.path < paths, step, state).choice  # type: ignore[no-any-return]
     for count in progress(itertools.count(), "Choosing the penalty"):
         outcome = evaluate(*(state.next_point if count else top))
-        state = _advance(state if count else _begin(outcome[:2], cold), outcome, cold, stride)
+        state = _advance(
+            state if count else _begin(outcome[:2], cold), outcome, cold, stride, paths
+        )
         if int(state.path) == paths:
             break
     return state.choice._replace(at_grid_end=as_array(state.choice.at_grid_end))
 
 
-def _top(cold: Warm, like: Choice[Fit]) -> _Walk[Fit, Warm]:
-    zero, unknown = np.int32(0), np.asarray(np.inf, like.score.dtype)
-    return _Walk(zero, np.float32(1), cold, like.fit, unknown, zero, zero - 1, unknown, zero)  # type: ignore[arg-type]
+def _level(stride: Stride, step: Array) -> Array:
+    return namespace(step).float32(stride.ratio) ** step.astype(np.float32)  # type: ignore[no-any-return]
+
+
+def _start(step: Any, level: Any, cold: Warm, like: Choice[Fit]) -> _Walk[Fit, Warm]:
+    unknown: Any = np.asarray(np.inf, like.score.dtype)
+    return _Walk(step, step, level, cold, like.fit, unknown, step, step - 1, unknown, 0 * step)
 
 
 def _begin(like: tuple[Fit, Array], cold: Warm) -> _Search[Fit, Warm]:
     nothing: Any = Choice(like[0], np.asarray(np.inf, like[1].dtype), np.False_)  # type: ignore[arg-type]
-    return _Search(np.int32(0), _top(cold, nothing), nothing)  # type: ignore[arg-type]
+    zero: Any = np.int32(0)
+    return _Search(zero, _start(zero, np.float32(1), cold, nothing), nothing, zero)
 
 
 @np.errstate(invalid="ignore")  # scores may be infinite
 def _advance(
-    state: _Search[Fit, Warm], outcome: tuple[Fit, Array, Warm], cold: Warm, stride: Stride
+    state: _Search[Fit, Warm],
+    outcome: tuple[Fit, Array, Warm],
+    cold: Warm,
+    stride: Stride,
+    paths: int,
 ) -> _Search[Fit, Warm]:
-    (path, old, choice), (fit, score, warm) = state, outcome
+    (path, old, choice, chosen_step), (fit, score, warm) = state, outcome
     xp = namespace(score)
     score, margin = xp.asarray(score), xp.asarray(stride.margin, score.dtype)
     failed, better = xp.isnan(score), score < old.score - margin
     clear = score > old.score + stride.plateau * xp.abs(old.score)
     rose = (score > old.last_score + margin) & clear | xp.isinf(score)
+    step = old.step + 1 + (_level(stride, old.step + 1) > xp.asarray(stride.long_above))
     walk = _Walk(
-        old.step + 1,
-        xp.float32(stride.ratio) ** (old.step + 1).astype(np.float32),
+        old.first,
+        step,
+        _level(stride, step),
         warm,
-        pick(better | (old.step == 0), fit, old.best),
+        pick(better | (old.step == old.first), fit, old.best),
         xp.where(better, score, old.score),
         xp.where(better, old.step, old.best_step),
         xp.where(failed, old.last_usable, old.step),
@@ -159,7 +178,17 @@ def _advance(
     over = failed | (walk.misses >= stride.patience) | (walk.level < stride.smallest)
     found = Choice(walk.best, walk.score, walk.best_step == walk.last_usable)
     wins = over & ((path == 0) | (found.score < choice.score - margin))
-    return _Search(path + over, pick(over, _top(cold, choice), walk), pick(wins, found, choice))
+    following, first = path + over, 0 * step
+    if stride.lead is not None:
+        # A path whose first point was its best may be better still above it, so it is walked again.
+        again = over & (walk.first > 0) & (walk.best_step == walk.first)
+        wins = over & ~again & ((path == 0) | (found.score <= choice.score + margin))
+        loses = found.score > choice.score + margin + stride.plateau * xp.abs(choice.score)
+        following = xp.where(over & ~again, xp.where(loses, paths, following), path)
+        chosen_step = xp.where(wins, walk.best_step, chosen_step)
+        first = xp.where(again, 0, xp.maximum(chosen_step - stride.lead, 0))
+    walk = pick(over, _start(first, _level(stride, first), cold, choice), walk)
+    return _Search(following.astype(np.int32), walk, pick(wins, found, choice), chosen_step)
 
 
 def warn_at_grid_end(at_grid_end: Array | bool | None) -> None:

@@ -15,7 +15,7 @@ from jaxgraph.solvers.latent._problem import Candidate, Problem
 from jaxgraph.status import judge
 
 # Up to this many variables an eigendecomposition is cheap, and ADMM works alone.
-_MOST_FOR_ADMM_ALONE = 64
+MOST_FOR_ADMM_ALONE = 64
 # Gradient steps follow one direction for this many variables, and a few more. Only speed depends
 # on it, since ADMM takes over if the rank is higher. Variables are counted in whole steps, so that
 # a padded problem follows the same directions.
@@ -53,14 +53,21 @@ def sparse_minus_low_rank(
     return in_turn_on_cpu(_solve, covariance.size)(problem, start, tol, max_iter)
 
 
+def first_directions(like: Array, size: Array | None) -> Array:
+    """As many random directions as are followed for a (p, p) matrix."""
+    p = len(like)
+    shape = p, (p + -p % _STEP) // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
+    return on_real(
+        jnp.asarray(np.random.default_rng(0).standard_normal(shape), like.dtype).T, size
+    ).T
+
+
 def _solve(problem: Problem, start: Array, tol: Number, max_iter: Number) -> LatentSolution:
     p, aim = len(start), tol / _EXTRA_ACCURACY
     zero, steps = jnp.zeros_like(start), jnp.int32(0)
     best = Candidate(inverse_diagonal(problem.covariance), zero, steps, zero, zero[0, 0] + jnp.inf)
-    if p > _MOST_FOR_ADMM_ALONE:
-        shape = p, (p + -p % _STEP) // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
-        directions = jnp.asarray(np.random.default_rng(0).standard_normal(shape), start.dtype)
-        directions = on_real(directions.T, problem.size).T
+    if p > MOST_FOR_ADMM_ALONE:
+        directions = first_directions(start, problem.size)
         sparse, factors, steps = descend(problem, start, directions, tol=aim, max_iter=max_iter)
         best = problem.certify(sparse, factors, tol)
     best, steps = finish(problem, best, steps, tol=tol, aim=aim, max_iter=max_iter)

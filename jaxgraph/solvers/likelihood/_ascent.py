@@ -2,8 +2,8 @@
 
 This is the scheme of Friedman, Hastie and Tibshirani (2008), with five changes. It takes k groups.
 Columns come in a random order. Each is solved only to a share of the last sweep's error, and is
-moved a little past its answer. And the covariance need only be near the feasible set, and is kept positive definite, so that a
-warm start or a rough column does not derail it.
+moved a little past its answer. And the covariance need only be near the feasible set, and is kept
+positive definite, so that a warm start or a rough column does not derail it.
 """
 
 from functools import partial
