@@ -67,6 +67,8 @@ _THRESHOLDS = (0, 0.02, 0.15, 0.3, 0.5, 0.9)
 # Finer than the lassos' path, because the useful penalties lie in a narrow range above the
 # smallest feasible one. Below the lowest level the answer is the plain inverse, where there is one.
 _STRIDE = Stride(ratio=0.92, patience=3, margin=TIE, smallest=0.005)
+# The BIC keeps an edge from about √(log n / n). This many times higher, MPE takes long steps.
+_FAR_ABOVE = 2
 
 
 class _Constrained(ByNodes[Fit, ConstrainedSolution]):
@@ -115,16 +117,16 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
 
     def _solve(self, sample: Sample, route: Route, start: Warm | None) -> Fit:
         solve = partial(self._solve_all, sample, start)
-        # Only the simplex has a quick route, and a search has compiled the full one already.
-        solution = (
-            quick_first(solve, route) if len(sample.n) == 1 and start is None else solve(route)
-        )
+        # CLIME's search has compiled the full route already.
+        direct = len(sample.n) == 1 and start is not None
+        solution = solve(route) if direct else quick_first(solve, route)
         return assembled(type(self)._assemble, self, sample, route, solution._replace(warm=None))  # type: ignore[arg-type]
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         """Minimise the BIC (6) of a least-squares refit on each support."""
-        largest, cold = _set_out(self, sample)
-        return search(Partial(_bic, self, sample, route, largest), (cold, np.False_), _STRIDE)
+        largest, far, cold = _set_out(self, sample)
+        stride = _STRIDE._replace(long_above=far) if len(sample.n) > 1 else _STRIDE
+        return search(Partial(_bic, self, sample, route, largest), (cold, np.False_), stride)
 
 
 @settings
@@ -142,7 +144,8 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
             penalty, or is zero if the penalty is given.
         standardize: Let S be the correlation matrix; otherwise the covariance, as in the paper.
         tol: The largest relative constraint violation and duality gap accepted in any column.
-        max_iter: The most steps for any column, at one penalty.
+        max_iter: The most steps for any column, at one penalty. A CPU takes up to three times as
+            many of its cheap ones.
         correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
             ordered answers.
         missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
@@ -227,14 +230,16 @@ def _symmetrize(
 
 
 @compiled()
-def _set_out(estimator: _Constrained[Fit], sample: Sample) -> tuple[Array, Warm]:
+def _set_out(estimator: _Constrained[Fit], sample: Sample) -> tuple[Array, Array, Warm]:
+    """The largest penalty, the level above which steps are long, and the first start."""
     covariance, weights = estimator._covariance(sample), sample.n / sample.n.sum()
     # An edge needs both of its columns, and a column is diagonal until slope·(1 − λ) exceeds λ.
     slopes = with_diagonal(covariance / diagonal(covariance)[..., None], 0)
     slopes = group_norm(jnp.sqrt(weights)[:, None, None] * slopes)
     steepest = jnp.minimum(slopes, slopes.mT).max()
     # The path starts 1% above that, at the empty graph, and never at zero.
-    return jnp.maximum(1.01 * steepest / (1 + steepest), 0.01), cold_start(covariance)
+    largest, n = jnp.maximum(1.01 * steepest / (1 + steepest), 0.01), sample.n.sum()
+    return largest, _FAR_ABOVE * jnp.sqrt(jnp.log(n) / n) / largest, cold_start(covariance)
 
 
 def _path_tol(estimator: _Constrained[Fit], k: int) -> Array:
@@ -256,7 +261,14 @@ def _bic(
     """Score one level. `warm` also says whether a larger penalty was infeasible already."""
     start, infeasible = warm
     rough = _on_path(estimator, sample.n, largest, level, infeasible)
-    solution = rough._solve_all(sample, start, route)
+    solve = partial(rough._solve_all, sample, start)
+
+    def left_over(solution: ConstrainedSolution) -> bool:
+        return int(solution.status) == Status.MAX_ITER and int(solution.iterations) < int(
+            rough.max_iter
+        )
+
+    solution = solve(route) if len(sample.n) == 1 else quick_first(solve, route, left_over)
     chosen, score, infeasible = _score(
         rough, sample, solution.coefficients, solution.status, infeasible
     )

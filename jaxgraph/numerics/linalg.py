@@ -7,6 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxgraph.numerics.driver import Progress, begin, iterate
+from jaxgraph.runtime import kernel
 from jaxgraph.runtime.types import Array, Number
 
 # Past this many groups, a product with a vector of ones is as quick and compiles sooner.
@@ -18,6 +19,8 @@ def inner(left: Array, right: Array) -> Array:
 
     On a CPU, XLA runs a contraction many times faster than the same multiply-and-sum.
     """
+    if kernel.in_kernel.value:
+        return kernel.short_sum(left * right)
     return jnp.einsum("...i,...i->...", left, right)[..., None]
 
 
@@ -33,6 +36,8 @@ def sum_groups(values: Array) -> Array:
     to compile.
     """
     if len(values) > _LONGEST_WRITTEN_SUM:
+        if kernel.in_kernel.value:
+            return kernel.across_groups(jnp.add, values)[None]
         return jnp.tensordot(jnp.ones((1, len(values)), values.dtype), values, 1)
     return sum((values[t : t + 1] for t in range(1, len(values))), values[:1])
 

@@ -30,12 +30,16 @@ _MOST_WRITTEN_OUT = 4
 # Rows added at a time: fewer passes over the sum, and still few enough for the registers.
 _AT_ONCE = 4
 # The longest vector that XLA reduces as it stands.
-_WINDOW = 32
+WINDOW = 32
+
+# Whether the trace is inside `as_one_kernel`, where shared helpers must avoid the libraries.
+in_kernel = jax.make_user_context(False)
 
 
 def as_one_kernel(function: Callable[[], Output]) -> Output:
     """Call `function`, compiled with all its loops into one kernel."""
-    return small_call(function) if marks_are_safe() else function()
+    with in_kernel(True):
+        return small_call(function) if marks_are_safe() else function()
 
 
 def finish_reads(function: Callable[[], Output]) -> Output:
@@ -111,21 +115,27 @@ def largest(values: Array) -> Array:
 
 def _maximum(values: Array, as_integers: Callable[[Array], Array] = lambda x: x) -> Array:
     """XLA would cut a long vector into windows, which it then reads one value at a time."""
-    if len(values) <= _WINDOW:
+    if len(values) <= WINDOW:
         return as_integers(values).max()
-    last = as_integers(values[-_WINDOW:])  # it may overlap the one before
-    firsts = range(0, len(values) - _WINDOW, _WINDOW)
+    last = as_integers(values[-WINDOW:])  # it may overlap the one before
+    firsts = range(0, len(values) - WINDOW, WINDOW)
     if len(firsts) <= _MOST_WRITTEN_OUT:
-        windows = (as_integers(values[first : first + _WINDOW]) for first in firsts)
+        windows = (as_integers(values[first : first + WINDOW]) for first in firsts)
         return functools.reduce(jnp.maximum, windows, last).max()
 
     def widen(window: Array, best: Array) -> Array:
         own = lax.dynamic_slice_in_dim(
-            values, window * _WINDOW, _WINDOW, allow_negative_indices=False
+            values, window * WINDOW, WINDOW, allow_negative_indices=False
         )
         return jnp.maximum(best, as_integers(own))
 
     return repeat(len(firsts), widen, last).max()
+
+
+def short_sum(values: Array) -> Array:
+    """The sum along a last axis of a few whole windows, which is kept with length one."""
+    windows = jnp.split(values, values.shape[-1] // WINDOW, -1)
+    return functools.reduce(jnp.add, windows).sum(-1, keepdims=True)
 
 
 def place_of_largest(values: Array) -> Array:

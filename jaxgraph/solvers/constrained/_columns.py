@@ -5,7 +5,6 @@ Arrays are (k groups, m columns, p entries). With A_t = √w_t·S_t and b_t = �
     minimise max_t Σ_i ratio_i·|x_ti|  subject to  ||(Ax − b)[:, i]||_2 ≤ penalty·ratio_i.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import group_norm, inner, sum_groups
 from jaxgraph.numerics.prox import shrink
+from jaxgraph.runtime.kernel import add_rows, finish_reads
 from jaxgraph.runtime.types import Array
 
 # Eigenvalues within this many roundings of zero, relative to the largest, are taken as zero.
@@ -21,16 +21,15 @@ _NULL_ROUNDINGS = 30
 _LEVELLING_PASSES = 3
 # A proof of infeasibility must hold by this relative margin, well above float32's rounding.
 _INFEASIBLE_MARGIN = 1e-4
-
-
-Product = Callable[[Array, Array], Array]
+# Short of 1, so that rounding cannot move an entry that lies on the edge of its threshold or ball.
+_JUST_INSIDE = 0.999
 
 
 class Operator(NamedTuple):
     """Two functions of the matrix A, which only the splitting needs."""
 
     resolvent: Array  # (I + A²)⁻¹
-    null_projector: Array
+    null_projector: Array | None
 
     @classmethod
     def of(cls, matrix: Array) -> "Operator":
@@ -52,6 +51,20 @@ class Certificate(NamedTuple):
     gap: Array  # between the objective and its proven bound, relative to the objective
     infeasible: Array
 
+    @property
+    def error(self) -> Array:
+        """The larger of the two."""
+        return jnp.maximum(self.violation, self.gap)
+
+
+class Pair(NamedTuple):
+    """Some columns' x and multipliers y, with the thresholds' shares and the step that suit them."""
+
+    x: Array
+    y: Array
+    shares: Array
+    step: Array
+
 
 class Columns(NamedTuple):
     """Some columns of the problem."""
@@ -62,6 +75,31 @@ class Columns(NamedTuple):
     cost: Array  # (1, m, p)
     radius: Array  # (1, m, p)
     unit: Array  # what a violation is measured against
+    size: Array | None = None  # the entries in use, for a kernel's one column
+
+    def times(self, rows: Array, matrix: Array) -> Array:
+        """The product of each column's row with its group's `matrix`."""
+        if self.size is None:
+            return rows @ matrix
+        return add_rows(matrix, None, finish_reads(lambda: rows[:, 0]), self.size)[:, None]
+
+    def point_at(self, pair: Pair) -> tuple[Array, Array]:
+        """The splitting's point for a pair that is nearly optimal. `pair_at` undoes it."""
+        x, y, shares, step = pair
+        pulled, reached = self.times(y, self.matrix), self.times(x, self.matrix) - self.target
+        limit = _JUST_INSIDE * shares * self.cost
+        pulled = jnp.where(
+            x == 0, jnp.clip(pulled, -limit, limit), -jnp.sign(x) * shares * self.cost
+        )
+        length = group_norm(y)
+        on_ball = jnp.where(length > 0, y * (self.radius / length), 0)
+        inside = _JUST_INSIDE * self.project_on_balls(reached)
+        return x - step * pulled, jnp.where(length > 0, on_ball + step * y, inside)
+
+    def pair_at(self, point: tuple[Array, Array], shares: Array, step: Array) -> Pair:
+        """The pair that a point of the splitting stands for."""
+        y = (point[1] - self.project_on_balls(point[1])) / step
+        return Pair(self.threshold(point[0], step, shares), y, shares, step)
 
     def project_on_balls(self, values: Array) -> Array:
         """The nearest point that meets the constraint on Ax − b."""
@@ -69,7 +107,7 @@ class Columns(NamedTuple):
             return jnp.clip(values, -self.radius, self.radius)
         return values * jnp.minimum(self.radius / (group_norm(values) + 1e-30), 1)
 
-    def level(self, values: Array, step: Array, shares: Array, dot: Product = inner) -> Array:
+    def level(self, values: Array, step: Array, shares: Array) -> Array:
         """One Newton step for the thresholds in the proximal map of `step` times the objective.
 
         That map is a soft threshold in each group. The thresholds sum to `step`, and level the
@@ -79,7 +117,7 @@ class Columns(NamedTuple):
             return shares
         size = jnp.abs(values)
         active = jnp.where(size > step * shares * self.cost, self.cost, 0)
-        mass, slope = dot(active, size), dot(active, self.cost)
+        mass, slope = inner(active, size), inner(active, self.cost)
         # A group with nothing left is treated as if its own diagonal entry were about to return.
         mass, slope = jnp.where(slope > 0, mass, step * shares), jnp.where(slope > 0, slope, 1)
         leveled = jnp.ones_like(mass)
@@ -96,16 +134,20 @@ class Columns(NamedTuple):
     def certify(self, x: Array, y: Array) -> Certificate:
         """Judge `x` by the multipliers `y`. Any y gives a valid bound, however it was found."""
         objective = inner(jnp.abs(x), self.cost + 0 * x).max(0, keepdims=True)
-        excess = jnp.maximum(group_norm(x @ self.matrix - self.target) - self.radius, 0)
-        dual_norm = sum_groups((jnp.abs(y @ self.matrix) / self.cost).max(2, keepdims=True))
+        excess = jnp.maximum(group_norm(self.times(x, self.matrix) - self.target) - self.radius, 0)
+        dual_norm = sum_groups(
+            (jnp.abs(self.times(y, self.matrix)) / self.cost).max(2, keepdims=True)
+        )
         y_unit = y / (dual_norm + 1e-30)
         bound = jnp.maximum(self._dual_value(y_unit), 0)
         # Breaking the constraint can buy at most this much objective, to first order.
         bought = inner(group_norm(y_unit), excess)
         gap = jnp.maximum(jnp.abs(objective - bound), bought) / jnp.maximum(objective, 1e-12)
         # Farkas: a positive value along a direction that A annihilates rules out every x.
-        ray = 0 * y if self.operator is None else y @ self.operator.null_projector
-        infeasible = self._dual_value(ray) > _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
+        infeasible = gap < 0
+        if self.operator is not None and (projector := self.operator.null_projector) is not None:
+            margin = _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
+            infeasible = self._dual_value(y @ projector) > margin
         return Certificate((excess / self.unit).max(2, keepdims=True), gap, infeasible)
 
     def _dual_value(self, y: Array) -> Array:

@@ -6,19 +6,15 @@ an anchor, ever more weakly (Halpern's method). Moving the anchor up from time t
 does, removes the slow tail.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.driver import fixed_steps, pick
 from jaxgraph.numerics.linalg import inner, sum_groups
-from jaxgraph.runtime.kernel import add_rows, as_one_kernel, finish_reads, read, repeat, write
-from jaxgraph.runtime.target import by_platform, never_batched
 from jaxgraph.runtime.types import Array
-from jaxgraph.solvers.constrained._columns import Certificate, Columns, Product
+from jaxgraph.solvers.constrained._columns import Certificate, Columns
 
 # A certificate costs a few steps, so checking this seldom keeps it to a tenth of the work.
 STEPS_PER_CHECK = 40
@@ -32,10 +28,6 @@ _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.25
 _MOST_STEP_CHANGE = 3
 # Outside this range, the primal or the dual part of a point is lost to float32's rounding.
 _STEP_RANGE = 1e-5, 1e5
-# On real data a few columns take ten times the steps of the rest. On a CPU, this many alone are
-# quicker than a batch, provided that the matrices stay in the cache but are not trivially small.
-# Sums over more groups than these would need a library.
-_STRAGGLERS, _CACHED_ENTRIES, _FEWEST_VARIABLES, _FEW_GROUPS = 8, 100_000, 32, 3
 
 
 class Iterate(NamedTuple):
@@ -49,6 +41,7 @@ class Iterate(NamedTuple):
     first_error: Array  # the fixed-point error just after it
     last_error: Array
     solution: Array
+    multipliers: Array
     certificate: Certificate
     iterations: Array
 
@@ -67,7 +60,9 @@ def fresh(point: tuple[Array, Array], shares: Array, step: Array) -> Iterate:
     unknown = zero + jnp.inf
     certificate = Certificate(unknown, unknown, zero > 0)
     solution, steps = jnp.zeros_like(point[0]), zero.astype(jnp.int32)
-    return Iterate(point, point, shares, step, zero, unknown, unknown, solution, certificate, steps)
+    return Iterate(
+        point, point, shares, step, zero, unknown, unknown, solution, solution, certificate, steps
+    )
 
 
 def _size(pair: tuple[Array, ...]) -> Array:
@@ -78,24 +73,13 @@ def _minus(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, Ar
     return left[0] - right[0], left[1] - right[1]
 
 
-class _Run(NamedTuple):
+def _reflect(problem: Columns, state: Iterate, steps: Array) -> _Sweep:
     """The steps between two checks."""
-
-    problem: Columns
-    state: Iterate
-    steps: Array
-    first: _Sweep
-
-
-def _reflect(
-    run: _Run, times: Product = jnp.matmul, dot: Product = inner, unroll: int = 1
-) -> _Sweep:
-    problem, state, steps, first = run
     assert problem.operator is not None
-    matrix, resolvent = problem.matrix, problem.operator.resolvent
+    matrix, resolvent, times = problem.matrix, problem.operator.resolvent, problem.times
 
     def one_step(index: Array, sweep: _Sweep) -> _Sweep:
-        shares = problem.level(sweep.point[0], state.step, sweep.shares, dot)
+        shares = problem.level(sweep.point[0], state.step, sweep.shares)
         x = problem.threshold(sweep.point[0], state.step, shares)
         z = problem.project_on_balls(sweep.point[1])
         # Project the reflection on z = Ax − b by correcting the last step's multiplier. Solving
@@ -113,55 +97,23 @@ def _reflect(
         )
         return _Sweep((moved_x, moved_z), image, shares, multiplier, pulled)
 
-    return lax.fori_loop(0, STEPS_PER_CHECK, one_step, first, unroll=unroll)  # type: ignore[no-any-return]
-
-
-def _reflect_in_turn(run: _Run) -> _Sweep:
-    """Take the leading columns that have steps left one by one, in a single kernel."""
-    matrix, operator = run.problem[:2]
-    by_column = run._replace(problem=run.problem._replace(matrix=None, operator=None))  # type: ignore[arg-type]
-
-    def times(row: Array, matrix: Array) -> Array:
-        return add_rows(matrix, None, row[:, 0], jnp.uint32(row.shape[-1]))[:, None]
-
-    def solve(j: Array, sweeps: _Sweep) -> _Sweep:
-        own = finish_reads(lambda: jax.tree.map(lambda x: read(x, j, 1)[:, None], by_column))
-        own = own._replace(problem=own.problem._replace(matrix=matrix, operator=operator))
-        end = _reflect(own, times, lambda left, right: (left * right).sum(-1, keepdims=True))
-        return jax.tree.map(lambda whole, part: write(whole, part[:, 0], j, 1), sweeps, end)  # type: ignore[no-any-return]
-
-    count = (run.steps > 0).sum()
-    return as_one_kernel(lambda: repeat(count, solve, run.first))
-
-
-def _reflect_on_cpu(run: _Run) -> _Sweep:
-    k, p, _ = run.problem.matrix.shape
-    if not 1 < k <= _FEW_GROUPS or p < _FEWEST_VARIABLES or k * p**2 > _CACHED_ENTRIES:
-        return _reflect(run)
-
-    @never_batched
-    def by_count(run: _Run) -> _Sweep:
-        return lax.cond((run.steps > 0).sum() <= _STRAGGLERS, _reflect_in_turn, _reflect, run)  # type: ignore[no-any-return]
-
-    return by_count(run)  # type: ignore[no-any-return]
+    guess = state.point[1] - problem.project_on_balls(state.point[1])
+    first = _Sweep(state.point, state.point, state.shares, guess, times(guess, matrix))
+    if problem.size is not None:
+        return lax.fori_loop(0, steps[0, 0, 0], one_step, first)  # type: ignore[no-any-return]
+    return fixed_steps(STEPS_PER_CHECK, one_step, first, written_out=_WRITTEN_OUT)
 
 
 def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
     """Take up to `STEPS_PER_CHECK` steps, as many as `steps` allows each column, and certify.
 
-    Columns with no steps come last, and what is returned for them means nothing.
+    What is returned for a column with no steps means nothing.
     """
 
     def primal(point: tuple[Array, Array], shares: Array) -> tuple[Array, Array]:
         return problem.threshold(point[0], state.step, shares), problem.project_on_balls(point[1])
 
-    guess = state.point[1] - problem.project_on_balls(state.point[1])
-    start = _Sweep(state.point, state.point, state.shares, guess, guess @ problem.matrix)
-    point, image, shares, _, _ = by_platform(
-        _Run(problem, state, steps, start),
-        cpu=_reflect_on_cpu,
-        default=partial(_reflect, unroll=_WRITTEN_OUT),
-    )
+    point, image, shares, _, _ = _reflect(problem, state, steps)
     error = _size(_minus(image, point))
     middle = (point[0] + image[0]) / 2, (point[1] + image[1]) / 2
     shares = lax.fori_loop(0, 2, lambda _, s: problem.level(middle[0], state.step, s), shares)
@@ -169,7 +121,7 @@ def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
     duals = _minus(middle, values)
     certificate = problem.certify(values[0], duals[1])
 
-    age, iterations = state.age + STEPS_PER_CHECK - 1, state.iterations + steps
+    age, iterations = state.age + steps - 1, state.iterations + steps
     restart = (
         (error <= _SUFFICIENT_DECAY * state.first_error)
         | ((error <= _NECESSARY_DECAY * state.first_error) & (error > state.last_error))
@@ -189,6 +141,7 @@ def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
         age=age,
         last_error=error,
         solution=values[0],
+        multipliers=duals[1] / state.step,
         certificate=certificate,
         iterations=iterations,
     )

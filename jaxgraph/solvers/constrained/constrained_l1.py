@@ -22,6 +22,7 @@ from jaxgraph.runtime.types import Array, Number
 from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator
 from jaxgraph.solvers.constrained._simplex import pivot_columns
 from jaxgraph.solvers.constrained._splitting import STEPS_PER_CHECK, Iterate, advance, fresh
+from jaxgraph.solvers.constrained._working_set import solve_in_turn
 from jaxgraph.status import Status, first_failure, flag, judge
 
 Warm = tuple[tuple[Array, Array], Array, Array]
@@ -74,8 +75,8 @@ def constrained_l1(
     `covariance` is (k, p, p), `weights` default to 1/k and `nodes` to all p. This is (2) of Cai,
     Li, Liu and Xie. One column that is proved infeasible ends the work on its block.
 
-    One group's columns are linear programmes, which a CPU solves by the simplex method. A
-    first-order splitting takes the other cases, and any column that the simplex leaves unproved.
+    A CPU solves the columns in turn: by the simplex method for one group, and on working sets for
+    more. An accelerator takes them together, by a splitting that also finishes any a CPU leaves.
 
     >>> solution = constrained_l1(jnp.array([[[1.0, 0.5], [0.5, 1.0]]]), 0.1)
     >>> [round(value, 2) for value in solution.coefficients[0, 0].tolist()]
@@ -105,7 +106,7 @@ def solve_columns(
     route: Route,
     size: Array | None = None,
 ) -> ConstrainedSolution:
-    """`constrained_l1`. By the quick route, no splitting is compiled to follow the simplex method.
+    """`constrained_l1`. By the quick route, no splitting is compiled to follow a CPU's methods.
 
     Columns past `size` are padding, and count as solved.
     """
@@ -171,7 +172,7 @@ class _Answer(NamedTuple):
 
     def urgency(self, tol: Number, max_iter: Number) -> Array:
         """Each column's error, or zero if it needs no more steps or can have none."""
-        error = jnp.maximum(self.certificate.violation, self.certificate.gap)
+        error = self.certificate.error
         return jnp.where((self.iterations < max_iter) & (error > tol), error, 0)[0, :, 0]
 
 
@@ -227,16 +228,31 @@ def _solve_share(
         # Short of the optimum a vertex can be wild, and is a worse start than the one given.
         point, shares, step = answer.warm
         vertex = x - step * (y @ matrix), x @ matrix - posed.target + step * y
-        near = jnp.maximum(certificate.violation, certificate.gap) < _NEAR
-        answer = _Answer(x, certificate, pivots, (pick(near, vertex, point), shares, step))
-        return (
-            answer if quick else only_if(answer.urgency(tol, max_iter).any(), by_splitting, answer)
-        )
+        near = certificate.error < _NEAR
+        return _Answer(x, certificate, pivots, (pick(near, vertex, point), shares, step))
 
-    if k > 1:
-        answer = by_splitting(unsolved)
-    else:
-        answer = by_platform(unsolved, cpu=by_simplex, default=by_splitting)
+    def by_working_sets(answer: _Answer) -> _Answer:
+        posed, wanted = problem.pose(columns, matrix, None), answer.certificate.error[0, :, 0] > 0
+        limits = jnp.asarray(tol, matrix.dtype), jnp.asarray(max_iter, jnp.int32)
+        pair, steps = solve_in_turn(posed, posed.pair_at(*answer.warm), wanted, *limits)
+
+        def judged(posed: Columns) -> Certificate:
+            return problem.excuse_padding(columns, posed.certify(pair.x, pair.y))
+
+        certificate = only_if(
+            ((certificate := judged(posed)).error > tol).any(),
+            lambda _: judged(posed._replace(operator=Operator.of(matrix))),
+            certificate,
+        )
+        warm = posed.point_at(pair), pair.shares, pair.step
+        return _Answer(pair.x, certificate, steps[None, :, None], warm)
+
+    def on_cpu(answer: _Answer) -> _Answer:
+        answer = (by_simplex if k == 1 else by_working_sets)(answer)
+        left = answer.urgency(tol, max_iter).any() & ~answer.certificate.infeasible.any()
+        return answer if quick else only_if(left, by_splitting, answer)
+
+    answer = by_platform(unsolved, cpu=on_cpu, default=by_splitting)
     return answer._replace(
         solution=answer.solution / (problem.scale[columns, None] * problem.scale)
     )
