@@ -17,8 +17,6 @@ from jaxgraph.runtime.types import Array
 
 # Eigenvalues within this many roundings of zero, relative to the largest, are taken as zero.
 _NULL_ROUNDINGS = 30
-# Passes that settle which groups share the threshold. The next step corrects what they leave.
-_LEVELLING_PASSES = 3
 # A proof of infeasibility must hold by this relative margin, well above float32's rounding.
 _INFEASIBLE_MARGIN = 1e-4
 # Short of 1, so that rounding cannot move an entry that lies on the edge of its threshold or ball.
@@ -28,7 +26,7 @@ _JUST_INSIDE = 0.999
 class Operator(NamedTuple):
     """Two functions of the matrix A, which only the splitting needs."""
 
-    resolvent: Array  # (I + A²)⁻¹
+    resolvent: Array  # (I + A²)⁻¹, and beside it that times A
     null_projector: Array | None
 
     @classmethod
@@ -39,7 +37,7 @@ class Operator(NamedTuple):
             _NULL_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values).max(1, keepdims=True)
         )
         return cls(
-            from_spectrum(1 / (1 + values**2), vectors),
+            jnp.concatenate([from_spectrum(x / (1 + values**2), vectors) for x in (1, values)], -1),
             from_spectrum((jnp.abs(values) <= noise).astype(values.dtype), vectors),
         )
 
@@ -58,7 +56,7 @@ class Certificate(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Some columns' x and multipliers y, with the thresholds' shares and the step that suit them."""
+    """Some columns' x and multipliers y, with the shares and the step that suit them."""
 
     x: Array
     y: Array
@@ -120,11 +118,10 @@ class Columns(NamedTuple):
         mass, slope = inner(active, size), inner(active, self.cost)
         # A group with nothing left is treated as if its own diagonal entry were about to return.
         mass, slope = jnp.where(slope > 0, mass, step * shares), jnp.where(slope > 0, slope, 1)
-        leveled = jnp.ones_like(mass)
-        for _ in range(min(len(values), _LEVELLING_PASSES)):
-            norm = (sum_groups(leveled * mass / slope) - step) / sum_groups(leveled / slope)
-            leveled = (mass >= norm).astype(mass.dtype)
-        thresholds = jnp.maximum(mass - norm, 0) / slope + 1e-30
+        # The groups that share the level are those of most mass, as many as raise it highest.
+        sharing = jnp.where(mass[:, None] >= mass, 1 / slope[:, None], 0)
+        norms = (sum_groups(sharing * mass[:, None]) - step) / sum_groups(sharing)
+        thresholds = jnp.maximum(mass - norms.max(1), 0) / slope + 1e-30
         return thresholds / sum_groups(thresholds)
 
     def threshold(self, values: Array, step: Array, shares: Array) -> Array:

@@ -86,13 +86,13 @@ def _reflect(problem: Columns, state: Iterate, steps: Array) -> _Sweep:
         # afresh would let the rounding in the resolvent shift the fixed point.
         x, z = 2 * x - sweep.point[0], 2 * z - sweep.point[1]
         mismatch = times(x - sweep.pulled, matrix) - problem.target - (z + sweep.multiplier)
-        change = times(mismatch, resolvent)
-        multiplier, pulled = sweep.multiplier + change, sweep.pulled + times(change, matrix)
+        change, pull = jnp.split(times(mismatch, resolvent), 2, -1)
+        multiplier, pulled = sweep.multiplier + change, sweep.pulled + pull
         image = x - 2 * pulled, z + 2 * multiplier
         # The last step stays put: its average with its image is the point to certify.
-        pull = 1 / (state.age + index + 2)
+        weight = 1 / (state.age + index + 2)
         moved_x, moved_z = (
-            jnp.where(index < steps - 1, new + pull * (anchor - new), old)
+            jnp.where(index < steps - 1, new + weight * (anchor - new), old)
             for old, new, anchor in zip(sweep.point, image, state.anchor, strict=True)
         )
         return _Sweep((moved_x, moved_z), image, shares, multiplier, pulled)

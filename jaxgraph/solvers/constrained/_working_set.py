@@ -186,7 +186,7 @@ def _on_set(
 
 
 def _resolvent(matrix: Array, size: Array) -> Array:
-    """(I + A²)⁻¹ for the leading block of each matrix, by Gauss–Jordan sweeps."""
+    """`Operator.resolvent` for the leading block of each matrix, by Gauss–Jordan sweeps."""
     places = jnp.arange(matrix.shape[-1], dtype=size.dtype)
 
     def square(a: Array, rows: Array) -> Array:
@@ -208,4 +208,10 @@ def _resolvent(matrix: Array, size: Array) -> Array:
 
         return write(repeat(size, update, rows), own, q, 1)
 
-    return repeat(size, sweep, repeat(size, square, jnp.zeros_like(matrix)))
+    inverse = repeat(size, sweep, repeat(size, square, jnp.zeros_like(matrix)))
+
+    def widen(a: Array, rows: Array) -> Array:
+        row = finish_reads(lambda: read(inverse, a, 1))
+        return write(rows, jnp.hstack([row, add_rows(matrix, None, row, size)]), a, 1)
+
+    return repeat(size, widen, jnp.concatenate([jnp.zeros_like(matrix)] * 2, -1))
