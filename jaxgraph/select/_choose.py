@@ -21,7 +21,7 @@ from jaxgraph.results.graph import GraphResult, factors_of
 from jaxgraph.runtime.padding import PerVariable, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array, Number, namespace
+from jaxgraph.runtime.types import Array, Number, is_traced, namespace
 from jaxgraph.sample import Sample
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, refuse_failures
@@ -192,7 +192,8 @@ def stars(
     """Choose the densest graph that is stable across subsamples (Liu, Roeder and Wasserman 2010).
 
     A value's score is the mean over pairs of 2f(1 − f), f the share of subsamples with that edge,
-    or the score of any sparser value if that is larger. It must not exceed `instability`.
+    or the score of any sparser value if that is larger. It must not exceed `instability`. The
+    default grid is walked only to its first unstable value, whose score the denser ones share.
     """
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
@@ -214,14 +215,25 @@ def stars(
         batch_size,
         "StARS",
         rough=grid.of_penalty,
+        may_stop=values is None,
     ):
         p, xp = frequency.shape[-1], namespace(frequency)
         score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)
         scores.append(xp.where(share > _MOST, score, np.inf))
         shares.append(share)
-    rising = xp.maximum.accumulate(xp.stack(scores))
+        if (
+            values is None
+            and not is_traced(score, instability)
+            and instability < scores[-1] < np.inf
+        ):
+            break
     refuse_failures(xp.stack(scores))
+    rising = xp.maximum.accumulate(
+        xp.stack(scores + scores[-1:] * (len(grid.values) - len(scores)))
+    )
     xp = namespace(rising, instability)
+    if values is None:  # under a trace all were fitted, and the answer is the same
+        rising = xp.minimum(rising, xp.where(rising > instability, rising, np.inf).min())
     index = xp.maximum((rising <= instability).sum() - 1, 0)
     resampling.warn_of_failures(xp.stack(shares)[index])
     return grid.choose("instability", rising, index)

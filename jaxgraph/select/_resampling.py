@@ -164,11 +164,13 @@ def averages(
     description: str,
     *,
     rough: bool = False,
+    may_stop: bool = False,
 ) -> Iterator[tuple[Any, Any]]:
     """For each estimator, the mean of `measure` over the fits that converged, and their share.
 
     A batch of resamples is made once for many estimators, and each fit starts from the last.
-    Fits are `rough` if they only rank the estimators' penalties.
+    Fits are `rough` if they only rank the estimators' penalties. If the caller `may_stop` early,
+    each estimator is finished before the next, as long as all the resamples can be held.
     """
     run = _Run(estimators, sample, draw, measure, batch_size)
     together = max(_TALLY_ENTRIES // sample.correlation.size, 1)
@@ -186,12 +188,19 @@ def averages(
         for firsts in run.rounds
         for index in range(len(estimators))[lowest : lowest + together]
     ]
+    holds_all = may_stop and run.total <= together and not run.keep_rows
+    if holds_all:
+        steps.sort(key=lambda step: step[1])
+        together = len(estimators)
     tallies: dict[int, Any] = {}
+    held: dict[int, Any] = {}
     for firsts, index in progress(steps, description):
-        if index % together == 0:
-            batches = side_by_side(begin, firsts)
+        place = firsts[0] * holds_all
+        batches = held.pop(place) if index % together else side_by_side(begin, firsts)
         found = side_by_side(lambda batch: run.fit(index, *batch, rough), batches)  # noqa: B023
-        batches = [(folds, fits.starts) for (folds, _), fits in zip(batches, found, strict=True)]
+        held[place] = [
+            (folds, fits.starts) for (folds, _), fits in zip(batches, found, strict=True)
+        ]
         for first, (measures, converged, *_) in zip(firsts, found, strict=True):
             before = tallies.get(index) or (
                 np.zeros(measures.shape[1:], measures.dtype),
