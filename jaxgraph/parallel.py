@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jax.sharding import Mesh
 from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
 from jaxgraph.inputs.settings import COUNT, check_number
 from jaxgraph.runtime import devices, machine
+from jaxgraph.runtime.budget import ACCELERATOR
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import is_plain_call
 from jaxgraph.runtime.sharding import automatic, replicate, split_over
@@ -28,6 +30,8 @@ T = TypeVar("T")
 
 # A thread takes so many batches: enough to even out slow replicates, and to show progress.
 _ROUNDS = range(10, 3, -1)
+
+_programs: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
 
 def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEstimator:
@@ -49,23 +53,27 @@ def map_replicates(
     """Like `jax.vmap(function)(replicates)`, split over `mesh` as in `shard`.
 
     On one CPU, each core takes one replicate at a time, and a long run shows its progress.
-    Otherwise each device takes `chunk` at a time, by default all its own. That bounds its memory.
+    Otherwise each device takes `chunk` at a time, which bounds its memory. By default that is as
+    many as have 128 MB of inputs and outputs.
     """
     if chunk is not None:
         check_number("chunk", chunk, COUNT)
     mesh = automatic(mesh)
     if mesh.size == 1 and is_plain_call() and devices.is_cpu(device := mesh.devices.item()):
-        return _on_cores(function, jax.device_put(replicates, device))
+        return _on_cores(function, jax.device_put(replicates, device), device)
     return placed(_map)(function, replicates, mesh, chunk)
 
 
-def _on_cores(function: Callable[[Any], T], replicates: Any) -> T:
+def _on_cores(function: Callable[[Any], T], replicates: Any, device: Any) -> T:
     """XLA keeps a loop on one core, so threads of our own take batches as they come free."""
     count = len(jax.tree.leaves(replicates)[0])
     threads = min(machine.cores(), count)
     sizes = (math.ceil(count / (threads * rounds)) for rounds in _ROUNDS)
     size = min(sizes, key=lambda size: -count % (threads * size))
-    run = _batch.lower(function, replicates, 0, size).compile()
+    # Traced here, where the caller's settings hold. JAX gives the same trace for the same call.
+    traced = _batch.trace(function, replicates, 0, size)
+    programs = _programs.setdefault(traced.jaxpr, {})
+    run = programs[device] = programs.get(device) or traced.lower().compile()
     firsts = range(0, count, size)
 
     def finish(first: int) -> T:
@@ -97,12 +105,16 @@ def _joined(parts: list[T], count: int) -> T:
 
 @partial(jax.jit, static_argnums=(0, 2, 3))
 def _map(function: Callable[[Any], T], replicates: Any, mesh: Mesh, chunk: int | None) -> T:
+    function = jax.jit(function)  # traced once, for its sizes and for the loop
+
     def own_share(share: Any) -> T:
-        count = len(jax.tree.leaves(share)[0])
-        if chunk is None or chunk >= count:
+        count, one = len(jax.tree.leaves(share)[0]), jax.tree.map(lambda x: x[0], share)
+        entries = sum(x.size for x in jax.tree.leaves((one, jax.eval_shape(function, one))))
+        most = chunk or ACCELERATOR.how_many_fit(max(entries, 1))
+        if most >= count:
             return jax.vmap(function)(share)
         # Padding to whole chunks spares compiling the function a second time for a remainder.
-        rows = jnp.arange(count + -count % chunk).clip(max=count - 1).reshape(-1, chunk)
+        rows = jnp.arange(count + -count % most).clip(max=count - 1).reshape(-1, most)
         parts = jax.lax.map(
             lambda row: jax.vmap(function)(jax.tree.map(lambda x: x[row], share)), rows
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inputs.messages import warn
+from jaxgraph.runtime.blocks import count_by_rows
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, replace
 from jaxgraph.runtime.types import Array, is_traced
@@ -82,7 +83,8 @@ def seal(result: AnyResult, answer: Array, input_code: Array) -> AnyResult:
 
     If the input was faulty, every number becomes NaN, so that none can pass as an answer.
     """
-    overflow = flag(~jnp.isfinite(answer).all(), Status.NUMERICAL_FAILURE)
+    faults = count_by_rows(lambda rows, _: ~jnp.isfinite(rows), jnp.atleast_2d(answer))
+    overflow = flag(faults > 0, Status.NUMERICAL_FAILURE)
 
     def spoil(leaf: Any) -> Any:
         real = jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -5,6 +5,7 @@ from jax import lax
 
 from jaxgraph.numerics.factor import eigenvalues, log_determinant
 from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
+from jaxgraph.runtime.blocks import count_by_rows
 from jaxgraph.runtime.padding import Definite, Pairwise, PerVariable, padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number
@@ -48,8 +49,13 @@ def strength(precision: Definite) -> PerVariable:
 @compiled()
 def count_impossible(precision: Definite) -> Array:
     """How many pairs would have a partial correlation beyond ±1."""
-    bound = outer(jnp.sqrt(jnp.maximum(diagonal(precision), 0)))
-    return with_diagonal(jnp.abs(precision) > bound, False).sum() // 2
+    root = jnp.sqrt(jnp.maximum(diagonal(precision), 0))
+
+    def beyond(rows: Array, places: Array) -> Array:
+        apart = places[:, None] != jnp.arange(root.shape[-1])
+        return (jnp.abs(rows) > root[..., places, None] * root[..., None, :]) & apart
+
+    return count_by_rows(beyond, precision) // 2
 
 
 @padded

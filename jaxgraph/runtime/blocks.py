@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.runtime.budget import Budget, within_budget
-from jaxgraph.runtime.program import is_plain_call
+from jaxgraph.runtime.budget import CPU, Budget, within_budget
+from jaxgraph.runtime.program import full_precision, is_plain_call
 from jaxgraph.runtime.target import by_platform, for_one_cpu, never_batched
 from jaxgraph.runtime.types import Array
 
@@ -42,6 +42,15 @@ def in_turn_on_cpu(solve: Callable[..., Output], entries: int) -> Callable[..., 
         return solve
     solve = jax.jit(solve)  # traced once for both
     return partial(by_platform, cpu=in_turn(solve, entries), default=solve)
+
+
+def in_turn_with_derivative(function: Callable[..., Output], entries: int) -> Callable[..., Output]:
+    """`in_turn_on_cpu` for plain arithmetic. The loop has no reverse derivative of its own."""
+    if (looped := in_turn_on_cpu(function, entries)) is function:
+        return function
+    wrapped = jax.custom_jvp(lambda *arguments: looped(*arguments))
+    wrapped.defjvp(full_precision(partial(jax.jvp, function)))
+    return wrapped
 
 
 def in_blocks(solve: Callable[[Array], Output], nodes: Array, entries_per_node: int) -> Output:
@@ -93,3 +102,21 @@ def update_some(
         )
 
     return lax.fori_loop(0, (count + size - 1) // size, one_block, state)
+
+
+def count_by_rows(test: Callable[[Array, Array], Array], matrices: Array) -> Array:
+    """How many entries of some matrices pass `test(rows, their positions)`.
+
+    A CPU would write out all the answers before it summed them, so it takes some rows at a time.
+    """
+    p = matrices.shape[-2]
+    size = CPU.how_many_fit(max(matrices.size // p, 1))
+    if not for_one_cpu.value or size >= p:
+        return test(matrices, jnp.arange(p)).sum(dtype=jnp.int32)
+
+    def add(index: Array, count: Array) -> Array:
+        first = jnp.minimum(index * size, p - size)
+        rows, places = lax.dynamic_slice_in_dim(matrices, first, size, -2), first + jnp.arange(size)
+        return count + (test(rows, places) & (places >= index * size)[:, None]).sum(dtype=jnp.int32)
+
+    return lax.fori_loop(0, math.ceil(p / size), add, jnp.int32(0))  # type: ignore[no-any-return]

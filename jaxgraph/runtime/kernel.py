@@ -81,6 +81,11 @@ def write(array: Array, value: Any, index: Index, axis: int = -1) -> Array:
     )
 
 
+def window(array: Array, index: Array, length: int = WINDOW) -> Array:
+    """One of the runs of this length along the last axis."""
+    return lax.dynamic_slice_in_dim(array, index * length, length, -1, allow_negative_indices=False)
+
+
 def take(array: Array, indices: Array) -> Array:
     """`array[..., indices]`, for indices that are known to be in range."""
     return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -123,11 +128,8 @@ def _maximum(values: Array, as_integers: Callable[[Array], Array] = lambda x: x)
         windows = (as_integers(values[first : first + WINDOW]) for first in firsts)
         return functools.reduce(jnp.maximum, windows, last).max()
 
-    def widen(window: Array, best: Array) -> Array:
-        own = lax.dynamic_slice_in_dim(
-            values, window * WINDOW, WINDOW, allow_negative_indices=False
-        )
-        return jnp.maximum(best, as_integers(own))
+    def widen(index: Array, best: Array) -> Array:
+        return jnp.maximum(best, as_integers(window(values, index)))
 
     return repeat(len(firsts), widen, last).max()
 

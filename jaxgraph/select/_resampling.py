@@ -197,7 +197,7 @@ def averages(
     for firsts, index in progress(steps, description):
         place = firsts[0] * holds_all
         batches = held.pop(place) if index % together else side_by_side(begin, firsts)
-        found = side_by_side(lambda batch: run.fit(index, *batch, rough), batches)  # noqa: B023
+        found = side_by_side(lambda batch: run.fit(index, batch[0], batch[1], rough), batches)  # noqa: B023
         held[place] = [
             (folds, fits.starts) for (folds, _), fits in zip(batches, found, strict=True)
         ]

@@ -11,6 +11,7 @@ from jaxgraph.inputs.reading.groups import Block, Dataset, dtype_of, width
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
 from jaxgraph.numerics.linalg import average_with_transpose, outer
+from jaxgraph.runtime.blocks import in_turn_with_derivative
 from jaxgraph.runtime.budget import ACCELERATOR
 from jaxgraph.runtime.devices import on_accelerator
 from jaxgraph.runtime.padding import Layout, Pairwise, Scores, Size, padded
@@ -63,7 +64,7 @@ class Summary(NamedTuple):
 
 
 class Part(NamedTuple):
-    """One group, standardised: it has either scores or a correlation matrix."""
+    """One group, standardised: it has scores, a correlation matrix, or both."""
 
     scores: Scores | None
     correlation: Annotated[AnyArray, Layout("pp", diagonal=1)] | None
@@ -82,7 +83,7 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
             again = by_recipe(dataset, recipe, dtype, False)[0]
             faults.refuse_duplicates(dataset, again.correlation)
         return Summary(_with_rows(sample, scores, dataset, needs, recipe), mean, dataset)
-    parts, means = _standardize_groups(dataset, dtype)
+    parts, means = _standardize_groups(dataset, dtype, correlated=not needs.listed)
     unit_size, semidefinite = (
         dtype.type(dataset.unit_size),
         needs.semidefinite and any(part.scores is None for part in parts),
@@ -156,7 +157,7 @@ def _with_rows(
 
 
 def _standardize_groups(
-    dataset: Dataset, dtype: np.dtype[Any]
+    dataset: Dataset, dtype: np.dtype[Any], *, correlated: bool
 ) -> tuple[list[Part], list[AnyArray]]:
     """Each group, centred and scaled, and its mean. On the host, that comes before any cast."""
     faults.check_shapes(dataset)
@@ -168,6 +169,12 @@ def _standardize_groups(
                     faults.check_covariance(np.asarray(block.covariance, float), dataset, t)
                 parts.append(_from_moments(block, dtype))
                 means.append(np.zeros(width(block)) if block.mean is None else block.mean)
+            elif correlated and is_traced(block) and not dataset.weights:
+                # Under vmap, a replicate's scores are then multiplied while still in the cache.
+                at_once = in_turn_with_derivative(_with_correlation, block.size)
+                found = at_once(jnp.asarray(block, dtype))
+                parts.append(Part(*found[:3], dtype.type(len(block))))
+                means.append(found[3])
             else:
                 weights: Any = dataset.weights and dataset.weights[t]
                 n = np.float64(len(block)) if weights is None else weights.sum()
@@ -179,6 +186,11 @@ def _standardize_groups(
         scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
         faults.refuse_faulty_columns(dataset, scales)
         return [part._replace(scale=part.scale.astype(dtype)) for part in parts], means
+
+
+def _with_correlation(rows: Array) -> tuple[Array, Array, Array, Array]:
+    scores, scale, mean = standardize(rows)
+    return scores, correlate(scores), scale, mean
 
 
 def standardize_rows(
@@ -219,7 +231,9 @@ def _correlations(parts: list[Part]) -> Array:
         else x._replace(scores=jnp.sqrt(x.weights)[:, None] * jnp.asarray(x.scores))
         for x in parts
     ]
-    shapes = {None if part.scores is None else part.scores.shape for part in parts}
+    shapes = {
+        None if x.scores is None or x.correlation is not None else x.scores.shape for x in parts
+    }
     if len(shapes) == 1 and None not in shapes:
         return correlate(
             jnp.stack([jnp.asarray(part.scores) for part in parts]),
@@ -227,9 +241,11 @@ def _correlations(parts: list[Part]) -> Array:
         )
     return jnp.stack(
         [
-            average_with_transpose(jnp.asarray(part.correlation))
+            correlate(jnp.asarray(part.scores), part.n)
+            if part.correlation is None
+            else average_with_transpose(jnp.asarray(part.correlation))
             if part.scores is None
-            else correlate(jnp.asarray(part.scores), part.n)
+            else part.correlation
             for part in parts
         ]
     )

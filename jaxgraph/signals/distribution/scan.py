@@ -141,7 +141,7 @@ def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) 
     before = (place[:, None] > place[:-1]).astype(dtype)
     earlier = gram @ before.T
     # Rows sum to zero, so the blocks before a place are as alike as those after it.
-    heads = np.ones(most, dtype) @ (earlier * before.T)
+    heads = jnp.ones(most, dtype) @ (earlier * before.T)
     may_cut = (edges - stretch.start >= min_length) & (stretch.stop - edges >= min_length)
 
     def best(sums: Array, counts: Array, ends: int, share: float) -> tuple[Array, Array, Array]:
@@ -154,7 +154,8 @@ def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) 
         drift = 1.5 * each.max() * n / (m * (n - m)).clip(1)
         tests = counts @ (drift / (1 + 0.8 * jnp.sqrt(drift) + drift)) ** ends
         surprise = each.max() - jnp.log(tests.clip(1) * varies.sum(dtype=dtype).clip(1) / share)
-        return surprise, *jnp.unravel_index(each.argmax(), each.shape)
+        kind, width = jnp.unravel_index(each.argmax(), each.shape)
+        return surprise, kind, width
 
     surprise, _, cut = best(heads, may_cut.astype(dtype), 1, 1 - _FOR_RUNS)
     found = Found(surprise, edges[cut], stretch.stop)

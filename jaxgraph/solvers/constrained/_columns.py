@@ -140,12 +140,14 @@ class Columns(NamedTuple):
         # Breaking the constraint can buy at most this much objective, to first order.
         bought = inner(group_norm(y_unit), excess)
         gap = jnp.maximum(jnp.abs(objective - bound), bought) / jnp.maximum(objective, 1e-12)
-        # Farkas: a positive value along a direction that A annihilates rules out every x.
-        infeasible = gap < 0
-        if self.operator is not None and (projector := self.operator.null_projector) is not None:
-            margin = _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
-            infeasible = self._dual_value(y @ projector) > margin
-        return Certificate((excess / self.unit).max(2, keepdims=True), gap, infeasible)
+        return Certificate((excess / self.unit).max(2, keepdims=True), gap, self.rules_out(y))
+
+    def rules_out(self, y: Array) -> Array:
+        """Farkas: a positive value along a direction that A annihilates rules out every x."""
+        if self.operator is None or self.operator.null_projector is None:
+            return jnp.zeros_like(y[:1, :, :1], bool)
+        margin = _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
+        return self._dual_value(y @ self.operator.null_projector) > margin
 
     def _dual_value(self, y: Array) -> Array:
         return -sum_groups(inner(y, self.target)) - inner(group_norm(y), self.radius)

@@ -40,7 +40,7 @@ _INSIDE = 0.7
 # A set that has just grown is solved to this share of its entrants' pull, or to the second number.
 _ROUGHNESS, _ROUGHEST = 0.05, 0.02
 # A set may be too small to be feasible. An answer with this error only shows what the set lacks.
-_ASTRAY = 0.3
+ASTRAY = 0.3
 # A set grows by half, and by this many.
 _ENTRANTS = 3
 # In the first rounds, a large set sheds the entries that it does not use. Later that could cycle.
@@ -61,25 +61,28 @@ class _State(NamedTuple):
 
 @never_batched
 def solve_in_turn(
-    problem: Columns, start: Pair, wanted: Array, tol: Array, max_iter: Array
+    problem: Columns, start: Pair, wanted: Array, tol: Array, max_iter: Array, patience: Array
 ) -> tuple[Pair, Array]:
     """Improve the `wanted` columns, and count their steps. Nothing here is certified.
 
-    It stops at a column that runs out of steps, since that is usually infeasible.
+    It stops at a column that runs out of steps, or is still astray after `patience` of them. That
+    column is usually infeasible, which its multipliers may then prove.
     """
     most = _MORE_STEPS * jnp.minimum(max_iter, 2**28)
+    by_column = problem._replace(matrix=None)  # type: ignore[arg-type]
     Carry = tuple[Array, Pair, Array, Array]
 
     def solve(carry: Carry) -> Carry:
         j, pairs, steps, failures = carry
         own, pair = finish_reads(
-            lambda: jax.tree.map(
-                lambda x: read(x, j, 1)[:, None], (problem._replace(matrix=None), pairs)
-            )
+            lambda: jax.tree.map(lambda x: read(x, j, 1)[:, None], (by_column, pairs))
         )
-        end = _solve(own._replace(matrix=problem.matrix), pair, tol, most * read(wanted, j))
+        end = _solve(
+            own._replace(matrix=problem.matrix), pair, tol, most * read(wanted, j), patience
+        )
         pairs = jax.tree.map(lambda whole, part: write(whole, part[:, 0], j, 1), pairs, end.pair)
-        failures += jnp.where(end.steps >= most, _MOST_CROWDED, end.crowded)
+        halts = (end.steps >= most) | (end.steps >= patience) & ~(end.error < ASTRAY)
+        failures += jnp.where(halts, _MOST_CROWDED, end.crowded)
         return j + 1, pairs, write(steps, jnp.minimum(end.steps, max_iter), j), failures
 
     def going(carry: Carry) -> Array:
@@ -90,7 +93,7 @@ def solve_in_turn(
     return as_one_kernel(lambda: lax.while_loop(going, solve, first)[1:3])
 
 
-def _solve(problem: Columns, start: Pair, tol: Array, max_iter: Array) -> _State:
+def _solve(problem: Columns, start: Pair, tol: Array, max_iter: Array, patience: Array) -> _State:
     k, _, p = problem.target.shape
     room, allowed = min(p + -p % WINDOW, _ROOM), (1 - _INSIDE) * tol / k
 
@@ -118,7 +121,11 @@ def _solve(problem: Columns, start: Pair, tol: Array, max_iter: Array) -> _State
             most = jnp.maximum(_FIRST_STEPS, state.steps) * (state.rounds > 0)
             most = jnp.minimum(most, max_iter - state.steps)
             pair, error, pulls, steps = _on_set(problem, state, room, aim, most)
-            pair = pick(error < _ASTRAY, pair, state.pair)
+            pair = pick(
+                (error < ASTRAY) | (state.steps + steps >= jnp.minimum(patience, max_iter)),
+                pair,
+                state.pair,
+            )
             sheds = (2 * size > room) & (state.rounds < _SHEDDING_ROUNDS)
             held = state.held & (needed(pair) | ~sheds)
             return _State(
@@ -129,7 +136,8 @@ def _solve(problem: Columns, start: Pair, tol: Array, max_iter: Array) -> _State
 
     def unfinished(state: _State) -> Array:
         wrong = (state.error > _INSIDE * tol) | (largest(state.pulls) > allowed)
-        return wrong & (state.steps < max_iter) & ~state.crowded
+        hopeful = (state.error < ASTRAY) | (state.steps < patience)
+        return wrong & hopeful & (state.steps < max_iter) & ~state.crowded
 
     # The first round takes no steps. It only finds which entries the start wrongs.
     zero = jnp.zeros_like(start.x[0, 0])
@@ -144,7 +152,7 @@ def _on_set(
     """Solve on the set. Returns the answer, its error there, the others' pulls, and the steps."""
     members, size = WorkingSet.of(state.held)
     used = jnp.arange(room, dtype=size.dtype) < size
-    members = jnp.where(used, jnp.resize(members, room), 0)
+    members = jnp.where(used, jnp.resize(members, (room,)), 0)
 
     def gathered(values: Array, otherwise: float = 0) -> Array:
         return finish_reads(lambda: jnp.where(used, take(values, members), otherwise))
@@ -155,9 +163,9 @@ def _on_set(
     def solve(answer: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
         pair = answer[0]
         matrix = repeat(size, copy_row, jnp.zeros_like(pair.x, shape=(len(pair.x), room, room)))
-        sides = (gathered(x, 1) for x in (problem.cost, problem.radius, problem.unit))
+        cost, radius, unit = (gathered(x, 1) for x in (problem.cost, problem.radius, problem.unit))
         operator = Operator(_resolvent(matrix, size), None)
-        small = Columns(matrix, operator, gathered(problem.target), *sides, size)
+        small = Columns(matrix, operator, gathered(problem.target), cost, radius, unit, size)
         end = lax.while_loop(
             lambda at: (at.certificate.error[0, 0, 0] > aim) & (at.iterations[0, 0, 0] < most),
             lambda at: advance(small, at, jnp.minimum(most - at.iterations, _STEPS_PER_CHECK)),

@@ -19,10 +19,10 @@ from jaxgraph.runtime.route import Route
 from jaxgraph.runtime.sharding import split_over
 from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array, Number
-from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator
+from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator, Pair
 from jaxgraph.solvers.constrained._simplex import pivot_columns
 from jaxgraph.solvers.constrained._splitting import STEPS_PER_CHECK, Iterate, advance, fresh
-from jaxgraph.solvers.constrained._working_set import solve_in_turn
+from jaxgraph.solvers.constrained._working_set import ASTRAY, solve_in_turn
 from jaxgraph.status import Status, first_failure, flag, judge
 
 Warm = tuple[tuple[Array, Array], Array, Array]
@@ -33,6 +33,9 @@ _FIRST_STEP = 0.15
 _UNIT_AT_ZERO = 0.01
 # A vertex with an error below this is where the splitting starts.
 _NEAR = 0.1
+# The steps for which a column on a working set may stay astray: before a first try at proving it
+# infeasible, and before a second.
+_PATIENCE = 200, 12_000
 # A round works on a sixteenth of a block, so blocks can be four times the usual size. It takes
 # at least enough columns to keep its matrix products efficient: half as many if the matrices are
 # small enough to stay in the cache.
@@ -175,6 +178,9 @@ class _Answer(NamedTuple):
         error = self.certificate.error
         return jnp.where((self.iterations < max_iter) & (error > tol), error, 0)[0, :, 0]
 
+    def unfinished(self, tol: Number, max_iter: Number) -> Array:
+        return self.urgency(tol, max_iter).any() & ~self.certificate.infeasible.any()
+
 
 def _solve_share(
     quick: bool,
@@ -232,25 +238,35 @@ def _solve_share(
         return _Answer(x, certificate, pivots, (pick(near, vertex, point), shares, step))
 
     def by_working_sets(answer: _Answer) -> _Answer:
-        posed, wanted = problem.pose(columns, matrix, None), answer.certificate.error[0, :, 0] > 0
+        posed = problem.pose(columns, matrix, None)
         limits = jnp.asarray(tol, matrix.dtype), jnp.asarray(max_iter, jnp.int32)
-        pair, steps = solve_in_turn(posed, posed.pair_at(*answer.warm), wanted, *limits)
 
-        def judged(posed: Columns) -> Certificate:
-            return problem.excuse_padding(columns, posed.certify(pair.x, pair.y))
+        def proved_infeasible(pair: Pair) -> Array:
+            singular = posed._replace(operator=Operator.of(matrix))
+            return singular.rules_out(pair.y) | singular.rules_out(-posed.target)
 
-        certificate = only_if(
-            ((certificate := judged(posed)).error > tol).any(),
-            lambda _: judged(posed._replace(operator=Operator.of(matrix))),
-            certificate,
-        )
-        warm = posed.point_at(pair), pair.shares, pair.step
-        return _Answer(pair.x, certificate, steps[None, :, None], warm)
+        def attempt(state: tuple[Array, _Answer]) -> tuple[Array, _Answer]:
+            turn, old = state
+            wanted, patience = old.urgency(tol, max_iter) > 0, jnp.array(_PATIENCE, jnp.int32)[turn]
+            pair, steps = solve_in_turn(posed, posed.pair_at(*old.warm), wanted, *limits, patience)
+            found = posed.certify(pair.x, pair.y)
+            astray = ~(found.error < ASTRAY) & (steps[:, None] > 0)
+            infeasible = only_if(astray.any(), lambda _: proved_infeasible(pair), found.infeasible)
+            found = problem.excuse_padding(columns, found._replace(infeasible=infeasible))
+            warm = pick(astray, old.warm, (posed.point_at(pair), pair.shares, pair.step))
+            steps = jnp.minimum(old.iterations + steps[:, None], limits[1])
+            return turn + 1, _Answer(pair.x, found, steps, warm)
+
+        def going(state: tuple[Array, _Answer]) -> Array:
+            turn, last = state
+            spent = (last.iterations >= max_iter) & (last.certificate.error > tol)
+            return (turn < len(_PATIENCE)) & last.unfinished(tol, max_iter) & ~spent.any()
+
+        return lax.while_loop(going, attempt, (jnp.int32(0), answer))[1]
 
     def on_cpu(answer: _Answer) -> _Answer:
         answer = (by_simplex if k == 1 else by_working_sets)(answer)
-        left = answer.urgency(tol, max_iter).any() & ~answer.certificate.infeasible.any()
-        return answer if quick else only_if(left, by_splitting, answer)
+        return answer if quick else only_if(answer.unfinished(tol, max_iter), by_splitting, answer)
 
     answer = by_platform(unsolved, cpu=on_cpu, default=by_splitting)
     return answer._replace(

@@ -23,6 +23,7 @@ from jaxgraph.runtime.kernel import (
     place_of_largest,
     read,
     repeat,
+    short_sum,
     subtract_outer,
     take,
     write,
@@ -58,6 +59,8 @@ class _Point(NamedTuple):
     block: Block
     values: Array
     own: Array  # the members' leftovers
+    fit: Array  # G⁻¹ times those
+    lean: Array  # G⁻¹s
     others: Array  # the candidates'
     links: Array  # correlations of members with candidates
     waiting: Array  # whether a candidate is still outside
@@ -96,10 +99,13 @@ def on_active_set(
         )
 
     held = jnp.arange(_ROOM, dtype=jnp.uint32) < block.size
+    own = jnp.where(held, take(leftover, block.members), 0)
     start = _Point(
         block,
         jnp.where(held, take(state.values[0], block.members), 0),
-        jnp.where(held, take(leftover, block.members), 0),
+        own,
+        add_rows(block.inverse, None, own, block.size),
+        add_rows(block.inverse, None, block.signs, block.size),
         take(leftover, candidates),
         repeat(block.size, link, jnp.zeros_like(leftover, shape=(_ROOM, len(pulls)))),
         pulls > 0,
@@ -125,19 +131,12 @@ def on_active_set(
 
 def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Array]:
     """Move towards the optimum for these signs. Also returns whether one turns, and how soon."""
-    _, signs, inverse, size = point.block
-    fit, lean = add_rows(inverse, None, point.own, size), add_rows(inverse, None, signs, size)
-
-    def add_terms(a: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        own, leaning = read(point.own, a), read(lean, a)
-        return (
-            sums[0] + own * read(fit, a),
-            sums[1] + read(signs, a) * leaning,
-            sums[2] + own * leaning,
-        )
-
-    zeros: tuple[Array, ...] = (jnp.zeros_like(point.variance),) * 3
-    gain, spread, overlap = repeat(size, add_terms, zeros)
+    _, signs, _, size = point.block
+    fit, lean = point.fit, point.lean
+    gain, spread, overlap = (
+        short_sum(left * right)[0]
+        for left, right in ((point.own, fit), (signs, lean), (point.own, lean))
+    )
     least = jnp.maximum(point.variance - gain, 0)
     level = finish_reads(
         lambda: penalty * jnp.sqrt(least / jnp.maximum(1 - penalty**2 * spread, _LEAST_SLACK))
@@ -152,6 +151,7 @@ def _head_for_optimum(point: _Point, penalty: Array) -> tuple[_Point, Array, Arr
     moved = point._replace(
         values=point.values + length * direction,
         own=point.own + length * (level * signs - point.own),
+        fit=fit - length * direction,
         others=point.others - length * add_rows(point.links, None, direction, size),
         variance=point.variance - length * (2 * slope - length * curvature),
     )
@@ -164,7 +164,9 @@ def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point
         lambda: (read(candidates, lane), read(point.others, lane), read(point.links, lane, 1))
     )
     slopes = add_rows(inverse, None, entries, size)
-    explained = repeat(size, lambda a, total: total + read(slopes, a) * read(entries, a), 0 * pull)
+    explained, fitted, leaning = finish_reads(
+        lambda: [short_sum(slopes * x)[0] for x in (entries, point.own, signs)]
+    )
     border = write(slopes, -jnp.ones_like(pull), size)
     weights = finish_reads(lambda: -border / jnp.maximum(1 - explained, variance_floor(pull.dtype)))
     inverse = subtract_outer(inverse, weights, border, size + 1)
@@ -173,6 +175,8 @@ def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point
             write(members, entrant, size), write(signs, jnp.sign(pull), size), inverse, size + 1
         ),
         own=write(point.own, pull, size),
+        fit=point.fit + weights * (pull - fitted),
+        lean=point.lean + weights * (jnp.sign(pull) - leaning),
         links=write(point.links, take(read(matrix, entrant, 0), candidates), size, 0),
         waiting=write(point.waiting, jnp.array(False), lane),
     )
@@ -181,11 +185,13 @@ def _add(point: _Point, matrix: Array, candidates: Array, lane: Array) -> _Point
 def _drop(point: _Point, slot: Array) -> _Point:
     members, signs, inverse, size = point.block
     row = finish_reads(lambda: read(inverse, slot, 0))
-    inverse = subtract_outer(inverse, finish_reads(lambda: row / read(row, slot)), row, size)
+    weights = finish_reads(lambda: row / read(row, slot))
+    inverse = subtract_outer(inverse, weights, row, size)
+    fit, lean = finish_reads(lambda: [x - read(x, slot) * weights for x in (point.fit, point.lean)])
     last = size - 1
-    members, signs, inverse, values, own, links = (
+    members, signs, inverse, values, own, fit, lean, links = (
         close_gap(array, slot, last, 0)
-        for array in (members, signs, inverse, point.values, point.own, point.links)
+        for array in (members, signs, inverse, point.values, point.own, fit, lean, point.links)
     )
     block = Block(members, signs, close_gap(inverse, slot, last, 1), last)
-    return point._replace(block=block, values=values, own=own, links=links)
+    return point._replace(block=block, values=values, own=own, fit=fit, lean=lean, links=links)

@@ -1,5 +1,6 @@
 """One node's square-root lasso and its certificate, for the kernels that a CPU runs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxgraph.numerics.coordinates import (
     norm_across_groups,
     shorten,
 )
-from jaxgraph.runtime.kernel import add_rows, finish_reads, read, repeat, write
+from jaxgraph.runtime.kernel import add_rows, finish_reads, read, repeat, window, write
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._loss import loss_gain
 
@@ -67,8 +68,10 @@ def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
     variance = problem.variance(values, leftover, chosen)
     descent = finish_reads(lambda: problem.gain(variance))[:, None] * leftover
     norm = norm_across_groups(values)
-    pull = jnp.where(norm > 0, problem.penalty / norm, 0)
-    distances = group_excess(descent - pull * values, jnp.where(norm > 0, 0, problem.penalty))
+    direction = jnp.sign(values) if len(values) == 1 else jnp.where(norm > 0, values / norm, 0)
+    distances = finish_reads(
+        lambda: group_excess(descent - problem.penalty * direction, (norm == 0) * problem.penalty)
+    )
     distances = write(distances, jnp.zeros_like(problem.penalty), problem.node)
     return state._replace(leftover=leftover, variance=variance, distances=distances)
 
@@ -82,15 +85,16 @@ def strongest(state: Standing, lanes: int) -> tuple[Array, Array]:
     # Such floats are ordered as their bits are, and the lowest bits can carry the run's number.
     low = jnp.uint32(2 ** runs.bit_length() - 1)
 
-    def as_bits() -> Array:
-        pulls = jnp.where(in_use(state.values), 0, state.distances).astype(jnp.float32)
-        return lax.bitcast_convert_type(jnp.pad(pulls, (0, runs * lanes - len(pulls))), jnp.uint32)
+    def as_bits(run: Array | int, part: Callable[[Array], Array]) -> Array:
+        values, distances = part(state.values), part(state.distances)
+        pulls = jnp.where(in_use(values), 0, distances).astype(jnp.float32)
+        return lax.bitcast_convert_type(pulls, jnp.uint32) & ~low | run
 
     def compare(run: Array, best: Array) -> Array:
-        return jnp.maximum(best, read(bits, run, 0) & ~low | run)
+        return jnp.maximum(best, as_bits(run, lambda x: window(x, run, lanes)))
 
-    bits = finish_reads(as_bits).reshape(runs, lanes)
-    best = repeat(runs, compare, jnp.zeros_like(bits[0]))
+    last = as_bits(runs - 1, lambda x: x[..., (runs - 1) * lanes :])
+    best = repeat(runs - 1, compare, jnp.pad(last, (0, lanes - len(last))))
     pulls = lax.bitcast_convert_type(best & ~low, jnp.float32).astype(state.distances.dtype)
     return jnp.where(
         pulls > 0, (best & low) * lanes + jnp.arange(lanes, dtype=jnp.uint32), 0
