@@ -1,17 +1,40 @@
-"""The demo: simulate several groups, fit THP, and compare the result with the truth."""
+"""A demo that fits THP to simulated groups; or, with --check, a check of your accelerator."""
 
 import argparse
+import sys
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxgraph as jg
+from jaxgraph._check import NAMES, check
+
+_FEWEST_VARIABLES = 10
 
 
 def main() -> None:
+    """Read the command line."""
+    parser = argparse.ArgumentParser(prog="python -m jaxgraph", description=__doc__)
+    parser.add_argument(
+        "--check",
+        nargs="*",
+        choices=NAMES,
+        metavar="ESTIMATOR",
+        help="compare these estimators, or all, with the CPU's answers, and time them",
+    )
+    parser.add_argument("--variables", type=int, default=500, help="for --check; 500 by default")
+    given = parser.parse_args()
+    if given.variables < _FEWEST_VARIABLES:
+        parser.error(f"--variables must be at least {_FEWEST_VARIABLES}")
+    if given.check is None:
+        _demo()
+    elif not check(given.check or NAMES, given.variables):
+        sys.exit(1)
+
+
+def _demo() -> None:
     """Print the strongest edges and the recovery rates."""
-    argparse.ArgumentParser(prog="python -m jaxgraph", description=__doc__).parse_args()
     k, p, n = 5, 48, 150
     model_key, data_key = jax.random.split(jax.random.key(0))
     truth = jg.simulate.thp_model(model_key, k, p)

@@ -9,6 +9,7 @@ import pandas as pd
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
+from jaxgraph._check import check
 from tests import data
 from tests.compiler import hurry
 from tests.oracles import likelihood
@@ -107,6 +108,7 @@ def check_meshes():
     fit = jg.THP().fit({"z": jax.device_put(stack[0], device), "a": stack[1]})
     assert fit.precision.devices() == fit.chi_test().p_value.devices() == {device}
     assert fit.groups == ("z", "a")
+    assert check(["TIGER", "GraphicalLasso"], 12)  # the last device against the first
 
 
 def check_manual_axes():

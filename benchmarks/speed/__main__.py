@@ -5,6 +5,7 @@ main(
     [
         "first",
         "real",
+        "glassofast",
         "busy",
         "device",
         "sparse",

@@ -163,7 +163,7 @@ def duel(name: str) -> tuple[Outcome, Outcome]:
 
 
 def given_penalties(cases: dict[str, Case]) -> Iterator[list[str]]:
-    factors = []
+    factors, equals = [], []
     for name in cases:
         ours, peer = duel(name)
         factors.append(peer.seconds / ours.seconds)
@@ -173,9 +173,11 @@ def given_penalties(cases: dict[str, Case]) -> Iterator[list[str]]:
             if peer.violation < ours.violation:
                 equal = contend(name, "ours", str(peer.violation))
             matched = [f"{peer.violation:.0e}", peer.against(equal)[1]]
+            equals.append(peer.seconds / equal.seconds)
         cells = duration(ours.seconds), duration(ours.compilation), f"{ours.violation:.0e}"
         yield [name, *cells, *peer.against(ours), *matched]
-    yield ["Geometric mean", *[""] * 4, ratio(statistics.geometric_mean(factors), 1), *[""] * 2]
+    means = [ratio(statistics.geometric_mean(each), 1) for each in (factors, equals)]
+    yield ["Geometric mean", *[""] * 4, means[0], "", means[1]]
 
 
 def default_calls() -> Iterator[list[str]]:

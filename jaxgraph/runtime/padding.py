@@ -9,7 +9,6 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from types import GenericAlias
 from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import jax
@@ -66,46 +65,52 @@ class _UnsuitableError(Exception):
     """These values keep their exact shapes."""
 
 
-@functools.cache
-def _layout(hint: Any) -> Layout | TrueSize | None:
-    """The layout that a type gives to the arrays in it."""
-    return (
-        hint
-        if isinstance(hint, Layout | TrueSize)
-        else next(filter(None, map(_layout, get_args(hint))), None)
-    )
+class _Hint(NamedTuple):
+    """What a type says of the arrays in it. Types are slow to look into, so that is done once."""
+
+    layout: Layout | TrueSize | None = None
+    members: tuple["_Hint", ...] = ()  # of a tuple of fixed length
+
+    @classmethod
+    def of(cls, hint: Any) -> "_Hint":
+        if isinstance(hint, _Hint):
+            return hint
+        if isinstance(hint, Layout | TrueSize):
+            return cls(hint)
+        members = tuple(map(cls.of, get_args(hint)))
+        layout = next((own.layout for own in members if own.layout), None)
+        return cls(layout, members * (get_origin(hint) is tuple and ... not in get_args(hint)))
 
 
 @functools.cache
-def _hints(definition: Any) -> dict[str, Any]:
-    return get_type_hints(definition, include_extras=True)
+def _hints(definition: Any) -> dict[str, _Hint]:
+    hints = get_type_hints(definition, include_extras=True)
+    return {name: _Hint.of(hint) for name, hint in hints.items()}
 
 
-def _walk(change: Callable[[Any, Any], Any], value: Any, hint: Any) -> Any:
+def _walk(change: Callable[[Any, Any], Any], value: Any, hint: _Hint) -> Any:
     """`value`, with `change` applied to whatever in it has a layout."""
-    layout = _layout(hint)
     kind: Any = type(value)
-    if kind in (list, tuple):
-        apart = get_origin(hint) is tuple and len(get_args(hint)) == len(value)
-        hints = get_args(hint) if apart and ... not in get_args(hint) else [hint] * len(value)
-        return kind(_walk(change, *pair) for pair in zip(value, hints, strict=True))
-    if layout is not None:
-        return change(value, layout)
-    is_tuple = isinstance(value, tuple)
-    if kind is Mesh or ((is_tuple or hasattr(kind, "__dataclass_fields__")) and not is_ours(kind)):
+    if kind is list or kind is tuple:
+        hints = hint.members if len(hint.members) == len(value) else [hint] * len(value)
+        return kind([_walk(change, *pair) for pair in zip(value, hints, strict=True)])
+    if hint.layout is not None:
+        return change(value, hint.layout)
+    is_tuple, is_record = isinstance(value, tuple), hasattr(kind, "__dataclass_fields__")
+    if kind is Mesh or ((is_tuple or is_record) and not is_ours(kind)):
         raise _UnsuitableError  # a user's own estimator knows nothing of padding
     if is_tuple:
-        return kind(
-            *(_walk(change, *pair) for pair in zip(value, _hints(kind).values(), strict=True))
-        )
-    if not hasattr(kind, "__dataclass_fields__"):
+        return kind(*[_walk(change, *x) for x in zip(value, _hints(kind).values(), strict=True)])
+    if not is_record:
         return value
     if hasattr(value, "with_sizes_as_arrays"):
         value = value.with_sizes_as_arrays()
     # A field that an old pickle lacks is None, and may be one that takes a true size.
-    fields = ((name, vars(value).get(name), own) for name, own in _hints(kind).items())
+    given = vars(value)
     changed = {
-        name: _walk(change, x, own) for name, x, own in fields if x is not None or _layout(own)
+        name: _walk(change, x, own)
+        for name, own in _hints(kind).items()
+        if (x := given.get(name)) is not None or own.layout
     }
     return replace(value, **changed)
 
@@ -132,7 +137,7 @@ class Padding(NamedTuple):
 
         try:
             if is_plain_call():
-                _walk(note, values, hints)
+                _walk(note, values, _Hint.of(hints))
             return cls._for_shapes(found)
         except _UnsuitableError:
             return cls({}, {})
@@ -156,11 +161,11 @@ class Padding(NamedTuple):
 
     def add(self, values: T, hints: Any = None) -> T:
         """Pad `values`, in NumPy arrays."""
-        return _walk(self._pad, values, hints) if self.room else values  # type: ignore[no-any-return]
+        return _walk(self._pad, values, _Hint.of(hints)) if self.room else values  # type: ignore[no-any-return]
 
     def remove(self, values: T, hints: Any = None) -> T:
         """Cut what was computed from padded values back to size, in JAX's arrays."""
-        return _walk(self._cut, values, hints) if self.room else values  # type: ignore[no-any-return]
+        return _walk(self._cut, values, _Hint.of(hints)) if self.room else values  # type: ignore[no-any-return]
 
     def _pad(self, array: Any, layout: Layout | TrueSize) -> Any:
         if isinstance(layout, TrueSize):
@@ -199,7 +204,7 @@ def padded(function: Function) -> Function:
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
         hints, values = _hints(function), tuple(bound.arguments.values())
-        layouts = GenericAlias(tuple, tuple(map(hints.get, bound.arguments)))
+        layouts = _Hint(None, tuple(hints.get(name, _Hint()) for name in bound.arguments))
         padding = Padding.of(values, layouts)
         return padding.remove(function(*padding.add(values, layouts)), hints["return"])
 
