@@ -12,6 +12,7 @@ from tests.compiler import hurry
 ROOT = Path(__file__).parent
 os.environ["JAXGRAPH_CACHE_DIR"] = str(ROOT / ".jaxgraph_cache")
 CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+os.environ["NUMBA_DISABLE_JIT"] = "1"  # GGLasso's few small fits take less than compiling them
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -43,6 +43,20 @@ def test_mpe_on_real_groups(read_csv):
     assert_optimal(groups, 0.15, (3, 100))
 
 
+def test_genes_that_nearly_repeat_each_other_in_one_group(read_csv):
+    frame = read_csv("tcga_brca_rnaseq")
+    groups = [rows.select_dtypes("number").to_numpy() for _, rows in frame.groupby("subtype")]
+    assert_optimal(groups, 0.24, (40,))
+
+
+def test_columns_that_outgrow_their_working_sets_are_finished():
+    groups = [data.chain(300, 139, seed, 0.2) for seed in range(2)]
+    fit = jg.MPE(penalty=0.02).fit(groups)
+    assert np.asarray(fit.coefficients).any(0).sum(1).max() > 96
+    correlation = likelihood.correlations(groups)
+    assert constrained.violation(correlation, [300] * 2, fit.coefficients, 0.02).max() < 2e-3
+
+
 @pytest.mark.parametrize(("n", "penalty"), [(30, 0.3), (200, 0.05)])
 def test_clime_agrees_with_highs_in_every_column(n, penalty):
     rows = data.chain(n, 40)

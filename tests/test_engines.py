@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.runtime import devices, kernel, machine
+from jaxgraph.runtime.blocks import count_by_rows
 from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, repeat
 from jaxgraph.runtime.route import Route
+from jaxgraph.runtime.target import for_one_cpu
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
@@ -194,6 +196,28 @@ def test_columns_too_dense_for_the_simplex_are_finished():
     assert np.count_nonzero(fit.coefficients, 1).max() > 160
     correlation = np.corrcoef(rows.T)[None]
     assert constrained.violation(correlation, [260], fit.coefficients, 0.02).max() < 2e-3
+
+
+@pytest.mark.parametrize("length", [5, 64, 97, 1001])
+def test_a_kernel_finds_the_largest_value_in_any_window(length):
+    @jax.jit
+    def find(x):
+        return as_one_kernel(lambda: (kernel.largest(x), kernel.place_of_largest(x)))
+
+    for place in range(length):
+        values = np.where(np.arange(length) == place, 3, 1).astype(np.float32)
+        assert [float(x) for x in find(values)] == [3, place]
+
+
+def test_a_count_by_rows_takes_each_entry_once():
+    matrix = np.random.default_rng(0).normal(size=(2, 700, 700)).astype(np.float32)
+
+    def above_diagonal(rows, places):
+        return (rows > 1) & (places[:, None] < jnp.arange(700))
+
+    with for_one_cpu(True):
+        count = jax.jit(lambda x: count_by_rows(above_diagonal, x))(matrix)
+    assert count == np.triu(matrix > 1, 1).sum()
 
 
 def test_a_kernel_links_with_a_wide_output_and_survives_an_unused_input():

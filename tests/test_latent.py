@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxgraph as jg
+from jaxgraph.solvers.latent.refit import basis_for, refit_factors
 from tests import data
 from tests.oracles import latent as oracle
 
@@ -77,3 +79,20 @@ def test_it_predicts_stocks_better_than_the_graphical_lasso(data_folder):
     fits = [method().fit(rows[:1000]) for method in (jg.LatentGraphicalLasso, jg.GraphicalLasso)]
     assert fits[0].log_likelihood(rows[1000:]) > fits[1].log_likelihood(rows[1000:]) + 1
     assert len(fits[0].edges()) < len(fits[1].edges())
+
+
+@pytest.mark.parametrize("rank", [3, 20])  # the second is more than the directions that it follows
+def test_refitted_factors_are_those_of_an_eigendecomposition(rank):
+    correlation = np.corrcoef(data.with_factors(400, 90, 3).T)
+    base = 0.5 * np.eye(90) + 0.1 * (np.eye(90, k=1) + np.eye(90, k=-1))
+    gains, vectors = (x[..., -rank:] for x in linalg.eigh(correlation, base))
+    added = base @ (vectors * (gains - 1)) @ vectors.T @ base
+    loss = np.trace(np.linalg.solve(base + added, correlation)) + np.linalg.slogdet(base + added)[1]
+
+    @jax.jit
+    def refit(correlation, base):
+        return refit_factors(correlation, base, basis_for(correlation, None), rank)
+
+    _, found, found_loss = refit(correlation[None], base[None])
+    assert_allclose(found[0], added, atol=5e-3)
+    assert found_loss[0] == pytest.approx(loss, abs=1e-2)

@@ -63,6 +63,16 @@ def test_selection_recovers_a_chain(choose):
     assert "penalty=" in repr(choice)
 
 
+@pytest.mark.parametrize("batch_size", [None, 7])
+def test_stars_stops_early_at_the_choice_of_its_whole_grid(batch_size):
+    early = jg.select.stars(jg.GraphicalLasso(), ROWS, batch_size=batch_size)
+    whole = jg.select.stars(jg.GraphicalLasso(), ROWS, values=early.values)
+    walked = int((np.asarray(whole.scores) <= 0.05).sum()) + 1
+    assert early.best == whole.best and 1 < walked < 14
+    assert_allclose(early.scores[:walked], whole.scores[:walked], atol=1e-6)
+    assert early.scores[-1] == early.scores[walked - 1] < whole.scores[-1]
+
+
 @at_an_end
 @pytest.mark.parametrize("name", ["CLIME", "Group", "MatrixGraphs"])
 def test_any_graph_estimator_can_be_resampled(name):

@@ -5,10 +5,12 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from jaxgraph.tuning.criteria import information
+from jaxgraph.tuning.search import Stride, search
 from tests import data
 from tests.oracles import likelihood, nodewise
 
@@ -128,3 +130,30 @@ def test_a_default_fit_shows_its_progress_but_not_under_a_trace(monkeypatch):
     assert shown == []
     assert jg.GraphicalLasso().fit(rows).penalty == pytest.approx(traced)
     assert shown == ["Choosing the penalty"]
+
+
+@pytest.mark.parametrize(
+    ("bottoms", "depths", "best", "most"),
+    [
+        ((8, 9, 8, 8), (10, 12, 11, 9), (1, 9), 23),
+        ((12, 3, 3, 3), (10, 12, 13, 14), (3, 3), 36),  # later paths are best far higher up
+        ((5, 5, 5, 5), (10, 10, 10, 10), (3, 5), 23),
+    ],
+)
+def test_paths_that_follow_each_other_find_the_best_point_in_fewer_steps(
+    bottoms, depths, best, most
+):
+    tried = []
+
+    def evaluate(path, level, warm):
+        step = round(np.log(level) / np.log(0.8))
+        tried.append(step)
+        return (
+            np.array([path, step]),
+            np.float32(abs(step - bottoms[path]) - 100 * depths[path]),
+            warm,
+        )
+
+    stride = Stride(ratio=0.8, patience=2, margin=0.5, lead=2)
+    assert tuple(search(Partial(evaluate), None, stride, paths=4).fit) == best
+    assert len(tried) <= most

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.coordinates import regress
+from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import diagonal, total_inner, with_diagonal
 from jaxgraph.runtime.kernel import as_one_kernel, draw, finish_reads, read, repeat, write
@@ -23,12 +24,13 @@ from jaxgraph.solvers.likelihood._column import pose_column
 from jaxgraph.solvers.likelihood._problem import Likelihood
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 
-# Columns are solved to this share of the last sweep's error. From 0.03 to 0.3 the time is the same.
-_FORCING = 0.1
+# Columns are solved to this share of the last sweep's error. From 0.03 to 0.1 the time is the same.
+_FORCING = 0.05
 # Moving this far, in an order that is kept, halves the sweeps on hard problems and costs easy ones
 # nothing. It is safe once the error is below this share of a variable's conditional variance.
-_OVERSHOOT, _SAFE_ERROR = 1.3, 0.3
-# The first sweeps, which choose the edges, are shuffled and do not overshoot.
+_OVERSHOOT, _SAFE_ERROR = 1.35, 0.3
+# The first sweeps, which choose the edges, are shuffled and do not overshoot. Only they visit the
+# variables that can have no edge.
 _SHUFFLED_SWEEPS = 2
 # The most passes over a column's working set in one visit. The next visit takes up the rest.
 _MOST_PASSES = 50
@@ -94,10 +96,14 @@ def sweep(
     # The diagonal is positive, so a penalty on it acts as an addition to the variances.
     ridge = jax.tree.map(diagonal, penalty).slope(diagonal(state.rows))
     variances = diagonal(problem.covariance) + ridge / problem.weights[:, None]
+    # At the optimum, a variable whose every covariance is within the penalty has no edge.
+    pulls = problem.weights[:, None, None] * with_diagonal(problem.covariance, 0)
+    linked = (problem.penalty.prox(pulls, jnp.ones((), pulls.dtype)) != 0).any((0, 2))
     inputs = (
         state,
         problem.covariance,
         variances,
+        linked,
         problem.weights,
         penalty,
         tol,
@@ -116,6 +122,7 @@ def _sweep(
     state: Sweeps,
     covariance: Array,
     variances: Array,
+    linked: Array,
     weights: Array,
     penalty: BuiltInPenalty,
     tol: Array,
@@ -163,26 +170,37 @@ def _sweep(
         rows = _on_diagonal(write(state.rows, row, j, 1), new_diagonal, j)
         return state._replace(fitted=fitted, rows=rows, error=error, seed=fit.seed, effort=effort)
 
-    def one_sweep(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
-        last, order = carry
+    def one_sweep(carry: tuple[Sweeps, Array, Array]) -> tuple[Sweeps, Array, Array]:
+        last, order, due = carry
+        early = last.done - first < _SHUFFLED_SWEEPS
 
         def visit(done: Array, carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
             state, order = carry
-            among = jnp.where(last.done - first < _SHUFFLED_SWEEPS, count, done + 1)
-            j, order, seed = draw(order, state.seed, done, among)
+            j, order, seed = draw(order, state.seed, done, jnp.where(early, count, done + 1))
             return update(state._replace(seed=seed), j, last.error), order
+
+        def keep_linked(place: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
+            j = finish_reads(lambda: read(kept[0], place))
+            return write(kept[0], j, kept[1]), kept[1] + read(linked, j)
 
         zero = jnp.zeros_like(last.error)
         fresh = last._replace(error=zero, done=last.done + 1, effort=zero)
-        new, order = repeat(count, visit, (fresh, order))
+        new, order = repeat(due, visit, (fresh, order))
+        order, due = only_if(
+            new.done - first == _SHUFFLED_SWEEPS,
+            lambda kept: repeat(count, keep_linked, (kept[0], 0 * count)),
+            (order, due),
+        )
         dear = (new.effort > _MOST_EFFORT) & (count >= _FEWEST_OUTCLASSED)
         slow = (new.error > _POOR_RATE * last.error) & (new.done > _SETTLING_SWEEPS)
-        return new._replace(outclassed=dear & slow), order
+        return new._replace(outclassed=dear & slow), order, due
 
-    def unfinished(carry: tuple[Sweeps, Array]) -> Array:
+    def unfinished(carry: tuple[Sweeps, Array, Array]) -> Array:
         done = carry[0].done - state.done
         going = (carry[0].error > tol) & (persist | ~carry[0].outclassed)
         return (going | (done == 0)) & (done < max_sweeps)
 
     order = jnp.arange(p, dtype=jnp.uint32) + 0 * state.seed
-    return as_one_kernel(lambda: lax.while_loop(unfinished, one_sweep, (state, order))[0])
+    return as_one_kernel(
+        lambda: lax.while_loop(unfinished, one_sweep, (state, order, count + 0 * state.seed))[0]
+    )
