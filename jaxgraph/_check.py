@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 import jaxgraph as jg
+from jaxgraph.estimators.base import Estimator
+from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.runtime.types import HostArray
 
 _GROUPS, _SUBJECTS, _REPEATS = 2, 6, 3
@@ -46,7 +48,7 @@ def _shifted(n: int, p: int) -> tuple[HostArray, ...]:
     return (_chains(n, min(p, 50)) + 8 * (np.arange(n) >= n // 2)[:, None],)
 
 
-def _row_norms(fit: Any) -> HostArray:
+def _row_norms(fit: NodewiseResult) -> HostArray:
     """What MPE and CLIME minimise. The minimiser itself need not be unique."""
     norms = np.abs(np.asarray(fit.coefficients)).sum(-1)
     return np.asarray(np.atleast_2d(norms).max(0))
@@ -55,7 +57,7 @@ def _row_norms(fit: Any) -> HostArray:
 class Case(NamedTuple):
     """An estimator, its data for n rows of p variables, and what to compare."""
 
-    estimator: Any
+    estimator: Estimator
     data: Callable[[int, int], tuple[HostArray, ...]]
     answer: Callable[[Any], Any] = lambda fit: fit.precision
     tolerance: float = 0.01  # as a share of the answer's largest entry
@@ -93,7 +95,7 @@ def _run(case: Case, data: tuple[HostArray, ...], device: Any) -> _Run:
     with jax.default_device(device):
         for _ in range(_REPEATS + 1):
             start = time.perf_counter()
-            fit = jax.block_until_ready(case.estimator.fit(*data))
+            fit = jax.block_until_ready(case.estimator.fit(*data))  # type: ignore[attr-defined]
             times.append(time.perf_counter() - start)
         answer = np.asarray(case.answer(fit), float)
     return _Run(answer, fit.status, times[0], statistics.median(times[1:]))

@@ -43,6 +43,7 @@ def test_mpe_on_real_groups(read_csv):
     assert_optimal(groups, 0.15, (3, 100))
 
 
+@pytest.mark.filterwarnings("ignore:These rows are so unlike")
 def test_genes_that_nearly_repeat_each_other_in_one_group(read_csv):
     frame = read_csv("tcga_brca_rnaseq")
     groups = [rows.select_dtypes("number").to_numpy() for _, rows in frame.groupby("subtype")]

@@ -14,6 +14,8 @@ from tests import data
 from tests.cases import CASES
 from tests.oracles import correlations as oracle
 
+pytestmark = pytest.mark.hasty
+
 ROWS = data.with_factors(400, 6, 0)
 LATENT = {
     "pearson": lambda r: r,

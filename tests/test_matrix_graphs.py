@@ -9,6 +9,8 @@ import jaxgraph as jg
 from tests import data
 from tests.oracles import likelihood
 
+pytestmark = pytest.mark.hasty
+
 GROUPS = [x.reshape(-1, 20, 6) for x in data.chains((80, 140), 6)]
 CORRELATIONS = np.array([likelihood.pooled_correlation(x) for x in GROUPS])
 WEIGHTS = np.array([1, 140 / 80])

@@ -16,6 +16,8 @@ from tests.oracles import likelihood
 from tests.test_invariance import every_graph
 from tests.test_study import BY_NAME, DESIGN, KIND, NAMES, ROWS, TABLE, residuals
 
+pytestmark = pytest.mark.hasty
+
 
 @pytest.mark.quick
 def test_it_agrees_with_cvxpy():

@@ -84,9 +84,7 @@ def _solve(
         jnp.where(code == 0, estimator.alpha, 0.5).astype(scores.dtype),
         jnp.clip(jnp.asarray(least), 2, len(scores)).astype(jnp.int32),
     )
-    changes, autocorrelation = in_turn_on_cpu(lambda x: find_changes(x, gaps), scores.size + 1000)(
-        problem
-    )
+    changes, autocorrelation = in_turn_on_cpu(lambda x: find_changes(x, gaps))(problem)
     result = DistributionChangesResult(
         autocorrelation=autocorrelation,
         _surprise=changes.surprise,

@@ -36,7 +36,7 @@ def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]
     return never_batched(solve) if entries >= _TINY else solve
 
 
-def in_turn_on_cpu(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
+def in_turn_on_cpu(solve: Callable[..., Output], entries: int = _TINY) -> Callable[..., Output]:
     """`in_turn` for a solver that serves every device. An accelerator keeps to lockstep."""
     if entries < _TINY or for_one_cpu.value or is_plain_call():
         return solve

@@ -28,7 +28,8 @@ _PHASES, _HARMONICS = 2048, 256
 # Prices, in twice the log-likelihood. Those of a change and of a whole part also grow with log n.
 _HARMONIC_PRICE, _CHANGE_PRICE, _CYCLE_SURCHARGE = 5, 3, 5
 # A drift has no place to choose, so it costs less than a change. At the same price, a weak one
-# would be taken for a step in half of all series.
+# would be taken for a step in half of all series. But noise that is loud at one end mimics a drift,
+# so in uneven noise it pays in full.
 _DRIFT_PRICE = 2
 # The turns of a fit: the price of a step, in log n variances, and whether only sharp steps count.
 # A cycle must take shape before any step is sought. A low price then finds a step that the baseline
@@ -114,6 +115,7 @@ class _Problem(NamedTuple):
     hints: Array  # periods that the calendar suggests
     periods_are_free: bool
     slope_is_free: bool
+    drift_price: Array
 
     @property
     def time(self) -> Array:
@@ -197,7 +199,9 @@ class _Problem(NamedTuple):
         parts = _HARMONIC_PRICE * count.sum(dtype=n.dtype) + (2 * jnp.log(n) + _CYCLE_SURCHARGE) * (
             periods > 0
         ).sum(dtype=n.dtype)
-        parts += _SLIDE_PRICE * (speed > 0).sum(dtype=n.dtype) + drifts * _DRIFT_PRICE * jnp.log(n)
+        parts += _SLIDE_PRICE * (speed > 0).sum(
+            dtype=n.dtype
+        ) + drifts * self.drift_price * jnp.log(n)
         return fit._replace(
             baseline=Baseline(build(spectra, rest), periods, drifts), spectra=spectra, score=parts
         )
@@ -278,7 +282,9 @@ def less_line(values: Array, series: Series) -> Array:
 
 
 @compiled("wanted")
-def find_baseline(series: Series, fitted: Array, hints: Array, wanted: Wanted) -> Baseline:
+def find_baseline(
+    series: Series, fitted: Array, hints: Array, uneven: Array, wanted: Wanted
+) -> Baseline:
     """The best baseline, in the data's units. `fitted` are the levels that were found with none."""
     problem = _Problem(
         series,
@@ -286,6 +292,7 @@ def find_baseline(series: Series, fitted: Array, hints: Array, wanted: Wanted) -
         hints,
         wanted.periods is None,
         wanted.slope is None,
+        jnp.where(uneven, _CHANGE_PRICE, _DRIFT_PRICE).astype(fitted.dtype),
     )
     none = Baseline.none(fitted, wanted)
     least = none._replace(drifts=jnp.array(wanted.slope is True))

@@ -183,13 +183,13 @@ def prepare(
     """
     y, first = _begin(y, noise, plan, length)
 
-    def less_baseline(last: Prepared) -> tuple[Prepared, Array]:
+    def less_baseline(last: Prepared, uneven: Any) -> tuple[Prepared, Array]:
         return _less(
-            first, y, find_baseline(first.series, _levels(last), hints, plan.wanted), noise
+            first, y, find_baseline(first.series, _levels(last), hints, uneven, plan.wanted), noise
         )
 
     if not plan.assesses:
-        return less_baseline(first)[0] if plan.wanted.insists else first
+        return less_baseline(first, first.uneven)[0] if plan.wanted.insists else first
 
     def examined(proposal: Prepared) -> _State:
         assessment = assess(given := proposal.series, proposal.uneven)
@@ -201,7 +201,9 @@ def prepare(
         proposal: Any = first, turn == _AS_IT_IS
         if plan.wanted != Wanted((), False):
             needed = wanted[_LESS_BASELINE] & (turn == _LESS_BASELINE)
-            proposal = rarely(needed, lambda _: less_baseline(state.prepared), proposal)
+            proposal = rarely(
+                needed, lambda _: less_baseline(state.prepared, wanted[_EVENED]), proposal
+            )
         if plan.evens:
             needed = wanted[_EVENED] & (turn == _EVENED)
             proposal = rarely(
