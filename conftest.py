@@ -61,7 +61,8 @@ def compilations():
 @pytest.fixture(autouse=True)
 def effort_of_the_compiler(request):
     marked = request.node.get_closest_marker
-    hurry(not marked("optimised"), plain_calls=bool(marked("hasty")))
+    is_example = isinstance(request.node, pytest.DoctestItem)
+    hurry(not marked("optimised"), plain_calls=is_example or bool(marked("hasty")))
 
 
 @pytest.fixture(autouse=True, scope="module")

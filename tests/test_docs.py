@@ -9,6 +9,8 @@ import nbclient
 import nbformat
 import pytest
 
+pytestmark = pytest.mark.hasty
+
 matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]

@@ -20,7 +20,6 @@ from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from tests import data
 from tests.cases import CASES
-from tests.compiler import hurry
 from tests.oracles import constrained, likelihood, nodewise
 
 GROUPS = [nodewise.scores(data.factor(n, 40, seed)) for seed, n in enumerate((60, 90))]
@@ -43,6 +42,7 @@ def matrices(fit):
     return [x.toarray() for x in fit.to_scipy()] if fit.groups else fit.to_scipy().toarray()
 
 
+@pytest.mark.hasty  # no user gets these methods from a CPU's compiler
 def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request):
     expected = {name: fit() for name, fit in FITS.items()}
     series = CASES["ChangePoints"].make(0)
@@ -61,7 +61,6 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request
     monkeypatch.setattr(kernel, "small_call", no_kernel)
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
     request.getfixturevalue("own_programs")
-    hurry(plain_calls=True)  # no user gets these methods from a CPU's compiler
     assert_allclose(jg.ChangePoints().fit(series).mean, levels, atol=1e-4)
     assert_allclose(exact.fit(series).mean, optimum, atol=1e-4)
     for name, fit in FITS.items():
@@ -234,6 +233,7 @@ def test_a_kernel_links_with_a_wide_output_and_survives_an_unused_input():
 @pytest.mark.parametrize(
     ("method", "shape"), [(jg.TIGER(), (60, 199)), (jg.MPE(penalty=0.4), (2, 150, 199))]
 )
+@pytest.mark.hasty
 def test_threads_give_the_answer_of_one(method, shape, monkeypatch):
     rows = data.chain(math.prod(shape[:-1]), shape[-1]).reshape(shape)
     fits = []

@@ -18,7 +18,10 @@ FOLDER = Path(__file__).parent / "releases"
 STORED = {path.stem: pickle.loads(path.read_bytes()) for path in sorted(FOLDER.glob("*.pickle"))}
 OBJECTS = [(release, name) for release, objects in STORED.items() for name in objects]
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+    pytest.mark.hasty,
+]
 
 
 def load(release, name):
