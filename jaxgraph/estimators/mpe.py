@@ -41,7 +41,7 @@ from jaxgraph.numerics.linalg import (
 from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.route import Route, quick_first
+from jaxgraph.runtime.route import Route, quick_first, sees_failures
 from jaxgraph.runtime.target import by_platform
 from jaxgraph.runtime.types import Array, Number, is_traced
 from jaxgraph.sample import Sample
@@ -116,11 +116,27 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
         )
 
     def _solve(self, sample: Sample, route: Route, start: Warm | None) -> Fit:
-        solve = partial(self._solve_all, sample, start)
-        # CLIME's search has compiled the full route already.
-        direct = len(sample.n) == 1 and start is not None
-        solution = solve(route) if direct else quick_first(solve, route)
+        # Where CLIME has searched, it has compiled the full route already.
+        if len(sample.n) == 1 and start is None:
+            solution = quick_first(partial(self._solve_all, sample, start), route)
+        else:
+            solution = self._in_two_stages(sample, start, route, to_the_end=True)
         return assembled(type(self)._assemble, self, sample, route, solution._replace(warm=None))  # type: ignore[arg-type]
+
+    def _in_two_stages(
+        self, sample: Sample, start: Warm | None, route: Route, *, to_the_end: bool
+    ) -> ConstrainedSolution:
+        """Working sets; then the splitting, which is compiled only if they leave it columns.
+
+        Unless it goes `to_the_end`, a column that has run out of steps settles the matter.
+        """
+        if len(sample.n) == 1 or not sees_failures(route):
+            return self._solve_all(sample, start, route)
+        first = self._solve_all(sample, start, replace(route, quick=True))
+        spent = int(first.iterations) >= int(self.max_iter) and not to_the_end
+        if int(first.status) != Status.MAX_ITER or spent:
+            return first
+        return self._solve_all(sample, first.warm, replace(route, resumes=True))
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         """Minimise the BIC (6) of a least-squares refit on each support."""
@@ -261,14 +277,7 @@ def _bic(
     """Score one level. `warm` also says whether a larger penalty was infeasible already."""
     start, infeasible = warm
     rough = _on_path(estimator, sample.n, largest, level, infeasible)
-    solve = partial(rough._solve_all, sample, start)
-
-    def left_over(solution: ConstrainedSolution) -> bool:
-        return int(solution.status) == Status.MAX_ITER and int(solution.iterations) < int(
-            rough.max_iter
-        )
-
-    solution = solve(route) if len(sample.n) == 1 else quick_first(solve, route, left_over)
+    solution = rough._in_two_stages(sample, start, route, to_the_end=False)
     chosen, score, infeasible = _score(
         rough, sample, solution.coefficients, solution.status, infeasible
     )

@@ -20,10 +20,17 @@ class Route:
         mesh: The devices over which to split the nodes or the groups.
         quick: Leave out the method that takes over where a CPU's own stalls. It is seldom needed,
             and is half of the compilation.
+        resumes: Leave out the CPU's own method, since the start is what it has left.
     """
 
     mesh: Mesh | None = static(default=None)
     quick: bool = static(default=False)
+    resumes: bool = static(default=False)
+
+
+def sees_failures(route: Route) -> bool:
+    """Whether a quick route's outcome can be read in time to take another."""
+    return not route.quick and is_plain_call() and devices.is_cpu(devices.current())
 
 
 def quick_first(
@@ -32,7 +39,7 @@ def quick_first(
     failed: Callable[[Any], Any] = lambda outcome: int(outcome.status),
 ) -> Outcome:
     """Solve by the quick route where a failure can be seen, and by the full one only after that."""
-    if not route.quick and is_plain_call() and devices.is_cpu(devices.current()):
+    if sees_failures(route):
         outcome = solve(replace(route, quick=True))
         if not failed(outcome):
             return outcome

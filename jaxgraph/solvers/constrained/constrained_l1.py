@@ -129,7 +129,7 @@ def solve_columns(
         max_iter,
     )
     coefficients, certificate, iterations, warm = split_over(
-        route.mesh, partial(_solve_share, route.quick), jnp.arange(len(nodes)), *shared, axis=1
+        route.mesh, partial(_solve_share, route), jnp.arange(len(nodes)), *shared, axis=1
     )
     violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
     residual = worst(jnp.maximum(violation, gap))
@@ -183,7 +183,7 @@ class _Answer(NamedTuple):
 
 
 def _solve_share(
-    quick: bool,
+    route: Route,
     share: Array,
     problem: _Problem,
     nodes: Array,
@@ -266,9 +266,19 @@ def _solve_share(
 
     def on_cpu(answer: _Answer) -> _Answer:
         answer = (by_simplex if k == 1 else by_working_sets)(answer)
-        return answer if quick else only_if(answer.unfinished(tol, max_iter), by_splitting, answer)
+        return (
+            answer
+            if route.quick
+            else only_if(answer.unfinished(tol, max_iter), by_splitting, answer)
+        )
 
-    answer = by_platform(unsolved, cpu=on_cpu, default=by_splitting)
+    if route.resumes:
+        posed = problem.pose(columns, matrix, None)
+        x, y, _, _ = posed.pair_at(*warm)
+        certificate = problem.excuse_padding(columns, posed.certify(x, y))
+        answer = by_splitting(unsolved._replace(solution=x, certificate=certificate))
+    else:
+        answer = by_platform(unsolved, cpu=on_cpu, default=by_splitting)
     return answer._replace(
         solution=answer.solution / (problem.scale[columns, None] * problem.scale)
     )
