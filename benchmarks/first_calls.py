@@ -40,6 +40,12 @@ def _matrix(name: str) -> pd.DataFrame:
     return pd.DataFrame(np.load(Path(os.environ["JAXGRAPH_DATA"], f"{name}.npz"))["X"])
 
 
+def _normal_scores(table: pd.DataFrame) -> pd.DataFrame:
+    from scipy.special import ndtri  # here, so that no other call is spared its own imports
+
+    return ndtri(table.rank() / (len(table) + 1))
+
+
 def _steps(n: int) -> pd.DataFrame:
     return pd.DataFrame(5 * (np.arange(n) // 1000 % 2) + np.random.default_rng(0).normal(size=n))
 
@@ -92,6 +98,12 @@ OTHERS = {
         lambda: _matrix("stocks"), jg.GraphicalLasso(penalty=0.3).fit
     ),
     "`GraphicalLasso()`, stocks": Call(lambda: _matrix("stocks"), jg.GraphicalLasso().fit),
+    "`MPE()`, RNA-seq": Call(
+        lambda: _read("tcga_brca_rnaseq"), lambda x: jg.MPE().fit(x, "subtype")
+    ),
+    "`LatentGraphicalLasso()`, stocks": Call(
+        lambda: _normal_scores(_matrix("stocks")), jg.LatentGraphicalLasso().fit
+    ),
     "`TIGER()`, 2,000 probes": Call(
         lambda: _matrix("all_leukaemia").iloc[:, :2000], jg.TIGER().fit
     ),
