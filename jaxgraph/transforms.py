@@ -25,11 +25,12 @@ from jaxgraph.numerics.censoring import Cells, expected_logs
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
 from jaxgraph.numerics.whitening import across_gaps, innovations
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled, full_precision
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array, as_array, is_traced, namespace
+from jaxgraph.runtime.types import AnyArray, Array, is_traced, namespace
 from jaxgraph.sample import Labels, Recipe
 from jaxgraph.status import InputError
 

@@ -19,8 +19,9 @@ from jaxgraph.numerics.linalg import inner, variance_floor
 from jaxgraph.numerics.lists import Lists, gram_of, residuals_of
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.runtime.blocks import in_blocks
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, as_array
+from jaxgraph.runtime.types import AnyArray, Array, HostArray
 from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.from_rows import Listed, Terms, regress_listed
 from jaxgraph.solvers.nodewise.shared_slopes import solve_shared

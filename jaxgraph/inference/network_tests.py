@@ -31,10 +31,11 @@ from jaxgraph.inference.permutation import (
 )
 from jaxgraph.inference.relabelling import Labels, relabel
 from jaxgraph.numerics.linalg import outer, with_diagonal
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import Layout, Padding, PerUnit, padded
 from jaxgraph.runtime.program import compiled, in_stages
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, as_array, namespace
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, namespace
 from jaxgraph.sample import Rows
 
 STATISTICS = ("structure", "strength")

@@ -23,11 +23,12 @@ from jaxgraph.numerics.linalg import outer
 from jaxgraph.results import definite, tables
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.network import NetworkResult
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import Definite, Pairwise, PerVariable, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, replace, static
-from jaxgraph.runtime.types import AnyArray, Array, Number, as_array, is_traced, namespace
+from jaxgraph.runtime.types import AnyArray, Array, Number, is_traced, namespace
 from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 from jaxgraph.status import InputError, InputWarning, Status, first_failure, flag

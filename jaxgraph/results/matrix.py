@@ -18,11 +18,12 @@ from jaxgraph.numerics.extent import count_of
 from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult
 from jaxgraph.results.penalized import GroupResult
 from jaxgraph.results.tests import TestedResult, testable
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import PerVariable, padded
 from jaxgraph.runtime.program import compiled, in_stages
 from jaxgraph.runtime.records import record, replace, static
 from jaxgraph.runtime.route import Route, quick_first
-from jaxgraph.runtime.types import Array, as_array, namespace
+from jaxgraph.runtime.types import Array, namespace
 from jaxgraph.sample import Rows, Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes

@@ -10,10 +10,11 @@ from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.series import Index
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.base import Result, require_one_fit
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import InTime
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import record, replace, static
-from jaxgraph.runtime.types import Array, HostArray, as_array, is_traced, namespace
+from jaxgraph.runtime.types import Array, HostArray, is_traced, namespace
 from jaxgraph.signals.series.assessment import Kind
 from jaxgraph.status import InputWarning
 

@@ -1,6 +1,7 @@
 """The device that a fit's data are on, for the decisions that are made outside compiled code."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import jax
 
 from jaxgraph.runtime import machine, unstable
 from jaxgraph.runtime.budget import ACCELERATOR, CPU, Budget
-from jaxgraph.runtime.types import Array, HostArray, is_traced
+from jaxgraph.runtime.types import AnyArray, Array, is_traced, type_of
 
 T = TypeVar("T")
 
@@ -45,6 +46,7 @@ def memory() -> float:
     return machine.memory()
 
 
+@functools.cache
 def _on_one_device(device: Any) -> Any:
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # the class is on its way out
     return (make or jax.sharding.SingleDeviceSharding)(device)
@@ -57,14 +59,18 @@ def can_use(device: Any, array: object) -> bool:
     return not array.committed or array.sharding == _on_one_device(device)
 
 
-def put(array: HostArray) -> Array:
-    """`jax.device_put` for a new NumPy array, in a fifth of its time."""
-    device = current()
-    if unstable.put_directly is not None and (kind := jax.typeof(array)).dtype == array.dtype:
-        with contextlib.suppress(TypeError):
-            place = _on_one_device(device)
-            return unstable.put_directly(kind, place, [array], [device], False)  # type: ignore[no-any-return]
-    return jax.device_put(array)  # type: ignore[no-any-return]
+def as_array(values: AnyArray) -> Array:
+    """`jnp.asarray`, which would compile a program for each new shape."""
+    if isinstance(values, jax.Array):
+        return values
+    # The direct way takes a fifth of the time, but neither narrows a type nor heeds a mesh.
+    if unstable.put_directly is not None and jax.sharding.get_abstract_mesh().empty:
+        device, kind = current(), type_of(values)
+        if kind.dtype == getattr(values, "dtype", None):
+            with contextlib.suppress(TypeError):
+                place = _on_one_device(device)
+                return unstable.put_directly(kind, place, [values], [device], False)  # type: ignore[no-any-return]
+    return jax.device_put(values)  # type: ignore[no-any-return]
 
 
 def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:

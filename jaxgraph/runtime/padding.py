@@ -19,7 +19,7 @@ from jaxgraph.runtime import devices
 from jaxgraph.runtime.keys import is_ours
 from jaxgraph.runtime.program import is_plain_call
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array
+from jaxgraph.runtime.types import PLAIN_TYPES, AnyArray, Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -72,6 +72,7 @@ class _Hint(NamedTuple):
     members: tuple["_Hint", ...] = ()  # of a tuple of fixed length
 
     @classmethod
+    @functools.cache
     def of(cls, hint: Any) -> "_Hint":
         if isinstance(hint, _Hint):
             return hint
@@ -88,29 +89,37 @@ def _hints(definition: Any) -> dict[str, _Hint]:
     return {name: _Hint.of(hint) for name, hint in hints.items()}
 
 
+@functools.cache
+def _fields(kind: type) -> dict[str, _Hint]:
+    """The fields of a named tuple or a record. Other types have none."""
+    has_fields = issubclass(kind, tuple) or hasattr(kind, "__dataclass_fields__")
+    if kind is Mesh or (has_fields and not is_ours(kind)):
+        raise _UnsuitableError  # a user's own estimator knows nothing of padding
+    return _hints(kind) if has_fields else {}
+
+
 def _walk(change: Callable[[Any, Any], Any], value: Any, hint: _Hint) -> Any:
     """`value`, with `change` applied to whatever in it has a layout."""
     kind: Any = type(value)
+    if kind in PLAIN_TYPES and hint.layout is None:
+        return value
     if kind is list or kind is tuple:
         hints = hint.members if len(hint.members) == len(value) else [hint] * len(value)
         return kind([_walk(change, *pair) for pair in zip(value, hints, strict=True)])
     if hint.layout is not None:
         return change(value, hint.layout)
-    is_tuple, is_record = isinstance(value, tuple), hasattr(kind, "__dataclass_fields__")
-    if kind is Mesh or ((is_tuple or is_record) and not is_ours(kind)):
-        raise _UnsuitableError  # a user's own estimator knows nothing of padding
-    if is_tuple:
-        return kind(*[_walk(change, *x) for x in zip(value, _hints(kind).values(), strict=True)])
-    if not is_record:
+    if not (fields := _fields(kind)):
         return value
+    if isinstance(value, tuple):
+        return kind(*[_walk(change, *x) for x in zip(value, fields.values(), strict=True)])
     if hasattr(value, "with_sizes_as_arrays"):
         value = value.with_sizes_as_arrays()
     # A field that an old pickle lacks is None, and may be one that takes a true size.
     given = vars(value)
     changed = {
         name: _walk(change, x, own)
-        for name, own in _hints(kind).items()
-        if (x := given.get(name)) is not None or own.layout
+        for name, own in fields.items()
+        if type(x := given.get(name)) not in PLAIN_TYPES or own.layout
     }
     return replace(value, **changed)
 
@@ -187,12 +196,12 @@ class Padding(NamedTuple):
             return array
         array = np.asarray(array)
         if layout.axes == "t":
-            return jax.device_put(
+            return devices.as_array(
                 array[..., np.triu_indices(self.room["p"], 1)[1] < self.true["p"]]
             )
         # An axis may be one short, as that of the jumps in a series is.
         ends = (slice(self.true[axis] - self.room[axis] or None) for axis in layout.axes)
-        return devices.put(array[..., *ends].copy())
+        return devices.as_array(array[..., *ends].copy())
 
 
 def padded(function: Function) -> Function:

@@ -18,6 +18,7 @@ from jaxgraph.runtime import devices, executables, keys, unstable
 from jaxgraph.runtime.executables import Address, Executable
 from jaxgraph.runtime.records import record, static
 from jaxgraph.runtime.rehearsal import rehearse, rehearsing, stand_in
+from jaxgraph.runtime.types import type_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -125,7 +126,7 @@ class _Program:
         device = devices.current()
         if not all(isinstance(x, _ON_HOST) or devices.can_use(device, x) for x in leaves):
             return None
-        types = tuple(map(jax.typeof, leaves))
+        types = tuple(map(type_of, leaves))
         key = self, structure, types, keys.settings()
         found = _memory.get(key, _UNKNOWN)
         if found is _UNKNOWN:

@@ -1,5 +1,6 @@
 """Names for the kinds of value that cross the interface."""
 
+import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -14,14 +15,17 @@ AnyArray: TypeAlias = jax.Array | HostArray
 Number: TypeAlias = float | int | np.number[Any] | jax.Array | HostArray
 
 # Every fit asks about dozens of these, and flattening them as trees would be most of the cost.
-_KNOWN = frozenset({bool, int, float, str, type(None), np.ndarray, np.float32, np.float64})
+PLAIN_TYPES = frozenset(
+    {bool, int, float, str, type(None), np.ndarray, np.bool_, np.int32, np.float32, np.float64}
+)
 
 
 def is_traced(*values: object) -> bool:
     """Whether any leaf of `values` is being traced, so that its value cannot be read."""
-    return not _KNOWN.issuperset(map(type, values)) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)
-    )
+    if PLAIN_TYPES.issuperset(map(type, values)):
+        return False
+    kinds = set(map(type, jax.tree.leaves(values)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def namespace(*values: object) -> Any:
@@ -29,6 +33,13 @@ def namespace(*values: object) -> Any:
     return jnp if is_traced(*values) else np
 
 
-def as_array(values: AnyArray) -> Array:
-    """`jnp.asarray`, which would compile a program for each new shape."""
-    return values if isinstance(values, jax.Array) else jax.device_put(values)
+def type_of(value: Any) -> Any:
+    """`jax.typeof`, which is slow for NumPy's values, and is asked of every argument."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _type_on_host(value.shape, value.dtype, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    return jax.typeof(value)
+
+
+@functools.lru_cache(1024)
+def _type_on_host(shape: tuple[int, ...], dtype: np.dtype[Any], _x64: bool) -> Any:
+    return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))

@@ -11,8 +11,9 @@ from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import numeric_names, tuned_names
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import Array, as_array, is_traced, namespace
+from jaxgraph.runtime.types import Array, is_traced, namespace
 from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.status import InputError

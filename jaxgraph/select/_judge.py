@@ -12,10 +12,11 @@ from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import AboveDiagonal, PerVariable, Size, padded
 from jaxgraph.runtime.placement import placed
 from jaxgraph.runtime.program import compiled
-from jaxgraph.runtime.types import Array, as_array, namespace
+from jaxgraph.runtime.types import Array, namespace
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of

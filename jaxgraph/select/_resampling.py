@@ -15,12 +15,13 @@ from jaxgraph.inputs.settings import cast
 from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.graph import GraphResult, model_precision
 from jaxgraph.runtime import devices
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.padding import Padding, Pairwise
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.route import Route, quick_first
 from jaxgraph.runtime.target import map_replicates
 from jaxgraph.runtime.threads import side_by_side, threads_for
-from jaxgraph.runtime.types import Array, as_array, is_traced, namespace
+from jaxgraph.runtime.types import Array, is_traced, namespace
 from jaxgraph.sample import Rows, Sample
 from jaxgraph.status import ConvergenceWarning
 from jaxgraph.tuning.draws import Counts

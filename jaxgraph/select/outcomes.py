@@ -10,8 +10,9 @@ from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import frequency_table
+from jaxgraph.runtime.devices import as_array
 from jaxgraph.runtime.records import record, static
-from jaxgraph.runtime.types import Array, Number, as_array, is_traced, namespace
+from jaxgraph.runtime.types import Array, Number, is_traced, namespace
 from jaxgraph.sample import Labels
 
 if TYPE_CHECKING:

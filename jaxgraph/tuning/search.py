@@ -11,7 +11,8 @@ from jax import lax
 
 from jaxgraph.inputs.messages import warn
 from jaxgraph.numerics.driver import pick
-from jaxgraph.runtime.types import Array, Number, as_array, is_traced, namespace
+from jaxgraph.runtime.devices import as_array
+from jaxgraph.runtime.types import Array, Number, is_traced, namespace
 from jaxgraph.status import SelectionWarning
 from jaxgraph.tuning.progress import progress
 

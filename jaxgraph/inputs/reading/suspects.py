@@ -153,7 +153,8 @@ def _warn_if_codes(rows: HostArray, names: Names, where: str, places: HostArray)
     extremes = _extremes(rows)
     ends = np.sort(rows[[0, 1, 2, -3, -2, -1]].astype(float), axis=0)
     spread = ends[-2] - ends[1]  # some of the ordinary values, even if one of these is wild
-    wide = (extremes[1] - extremes[0] > _WILD * spread) & (spread > 0)
+    far = np.abs(extremes - ends[[1, -2]]) > _WILD * spread
+    wide = (far & (extremes % 1 == 0)).any(0) & (spread > 0)
     coded = _is_code(extremes).any(0)
     if not (coded | wide).any():
         return

@@ -13,11 +13,11 @@ from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
 from jaxgraph.numerics.linalg import average_with_transpose, outer
 from jaxgraph.runtime.blocks import in_turn_with_derivative
 from jaxgraph.runtime.budget import ACCELERATOR
-from jaxgraph.runtime.devices import on_accelerator
+from jaxgraph.runtime.devices import as_array, on_accelerator
 from jaxgraph.runtime.padding import Layout, Pairwise, Scores, Size, padded
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
-from jaxgraph.runtime.types import AnyArray, Array, HostArray, as_array, is_traced, namespace
+from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced, namespace
 from jaxgraph.sample import (
     Recipe,
     Rows,
