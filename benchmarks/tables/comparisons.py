@@ -14,6 +14,7 @@ import jaxgraph as jg
 from benchmarks import real_files
 from benchmarks.harness import data_file, table
 from benchmarks.tables import splits
+from benchmarks.tables.robustness import partial_correlations
 
 DRAWS = int(os.environ.get("DRAWS", 100))
 PERMUTATIONS = 199
@@ -168,10 +169,10 @@ def power_rows() -> Iterator[list[str]]:
         yield [name, *percent(over_draws(trial) <= 0.05)]
 
 
-def swap_tests(visits: list[np.ndarray], rng: Random) -> tuple[float, float]:
-    """Swap each subject's rows at random: p-values for all correlations, and for the first edge.
+def swap_tests(visits: list[np.ndarray], rng: Random) -> tuple[float, np.ndarray]:
+    """Swap each subject's rows at random: p-values for all correlations, and for adjacent pairs.
 
-    As in ours, the first is of normal scores and the second of the values.
+    As in ours, the first is of normal scores and the others are of the values.
     """
     swapped = rng.random((PERMUTATIONS + 1, len(visits[0]), 1)) < 0.5
     swapped[0] = False
@@ -181,9 +182,9 @@ def swap_tests(visits: list[np.ndarray], rng: Random) -> tuple[float, float]:
 
     each = swaps(*map(normal_scores, visits))
     inverse = np.linalg.inv(swaps(*((x - x.mean(0)) / x.std(0) for x in visits)))
-    edge = inverse[..., 0, 1] / np.sqrt(inverse[..., 0, 0] * inverse[..., 1, 1])
-    distances = ((each[0] - each[1]) ** 2).sum((1, 2)), np.abs(edge[0] - edge[1])
-    return tuple((distance >= distance[0]).mean() for distance in distances)
+    edges = np.diagonal(partial_correlations(inverse), 1, -2, -1)
+    distances = ((each[0] - each[1]) ** 2).sum((1, 2)), np.abs(edges[0] - edges[1])
+    return tuple((distance >= distance[0]).mean(0) for distance in distances)
 
 
 def paired_rows() -> Iterator[list[str]]:
@@ -191,7 +192,8 @@ def paired_rows() -> Iterator[list[str]]:
         if name not in ("bfi", "Every ninth stock", "Sachs, raw"):
             continue
         scores = normal_scores(rows[:, :25])
-        for change in ((0, 1), (0.12, 1), (0.25, 1), (0.1, scores.shape[1] - 1)):
+        pairs = scores.shape[1] - 1
+        for change in ((0, pairs), (0.12, 1), (0.25, 1), (0.1, pairs)):
 
             def trial(rng: Random, scores: Any = scores, change: Any = change) -> list[float]:
                 slope, count = change
@@ -199,10 +201,12 @@ def paired_rows() -> Iterator[list[str]]:
                 visits = [0.85 * own + 0.53 * fresh for fresh in noise]
                 visits[1][:, 1 : count + 1] += slope * visits[1][:, :count]
                 fit = jg.THP().fit(visits, subjects=[np.arange(150)] * 2)
-                whole, edge = swap_tests(visits, rng)
-                return [global_p(fit), whole, fit.difference_test().p_value[0, 1], edge]
+                whole, edges = swap_tests(visits, rng)
+                ours = np.diagonal(np.asarray(fit.difference_test().p_value), 1)
+                each = global_p(fit), whole, ours[:count], edges[:count]
+                return [np.mean(p_value <= 0.05) for p_value in each]
 
-            yield [name, "{} on {}".format(*change), *percent(over_draws(trial) <= 0.05)]
+            yield [name, "{} on {}".format(*change), *percent(over_draws(trial))]
 
 
 def incomplete_rows() -> Iterator[list[str]]:

@@ -32,6 +32,9 @@ from jaxgraph.sample import Rows
 # A shared slope that truly differs biases the tests of the pairs around it. So pairs that differ
 # even at this generous false discovery rate get slopes of their own, and are all tested again.
 _FREEING_RATE = 0.6
+# A freed pair's statistic shrinks, which costs power where many pairs differ a little. At this
+# rate, paired groups keep the power of swapping each subject's rows.
+_PAIRED_FREEING_RATE = 0.35
 # With fewer units than this, a group's own slope follows single subjects, so few pairs are freed.
 _MANY_UNITS, CAUTIOUS_FREEING_RATE = 30, 0.1
 # Later rounds free hardly any more pairs.
@@ -74,7 +77,8 @@ def freeing_rate(rows: Rows) -> Number:
     """The false discovery rate at which pairs get slopes of their own."""
     xp = namespace(rows.sizes)
     many = xp.array(rows.sizes).min() >= _MANY_UNITS
-    return xp.where(many, _FREEING_RATE, CAUTIOUS_FREEING_RATE).astype(rows.shortfall.dtype)  # type: ignore[no-any-return]
+    usual = _FREEING_RATE if rows.links is None else _PAIRED_FREEING_RATE
+    return xp.where(many, usual, CAUTIOUS_FREEING_RATE).astype(rows.shortfall.dtype)  # type: ignore[no-any-return]
 
 
 def _test_pairs(data: Prepared, residuals: Residuals) -> Differences:
