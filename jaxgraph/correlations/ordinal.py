@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 from jaxgraph.correlations._likelihoods import from_rows, from_tables
 from jaxgraph.correlations.pairwise import observed, pearson, shared_rows, standardized
 from jaxgraph.numerics.extent import on_real
-from jaxgraph.numerics.linalg import outer, transpose, with_diagonal
+from jaxgraph.numerics.linalg import average_with_transpose, outer, with_diagonal
 from jaxgraph.runtime.budget import within_budget
 from jaxgraph.runtime.types import Array
 from jaxgraph.sample import FEWEST_SHARED
@@ -109,7 +109,7 @@ def _of_ordinal_pairs(levels: Levels, weights: Array, cuts: Array, guess: Array)
         return jnp.zeros_like(guess).at[first, second].set(lax.map(solve, (first, second)))
 
     half = within_budget(lambda budget: min(pairs, budget.how_many_fit(8 * most**2)), solve_all)
-    return half + transpose(half)
+    return 2 * average_with_transpose(half)
 
 
 def _with_continuity(tables: Array) -> Array:
