@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 # Packages are installed without bytecode, which halves the wait. What gets imported must keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -38,6 +38,9 @@ gpu-check:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# uv takes a fifth of pip's time, but does not read pip's settings, so it may not find an index.
+WANTED = --quiet --editable ".$(if $(filter core,$*),,[$*])"
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet uv && $(BIN)/uv pip install --python $(BIN)/python $(WANTED) \
+		|| $(BIN)/python -m pip install --no-compile $(WANTED)
 	touch $@

@@ -58,11 +58,20 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def is_hasty(test):
+    return isinstance(test, pytest.DoctestItem) or bool(test.get_closest_marker("hasty"))
+
+
+def pytest_collection_modifyitems(items):
+    """Hasty tests come last, since they can use the others' programs. Short files end the run."""
+    hasty = {test.path for test in items} - {test.path for test in items if not is_hasty(test)}
+    weights = {path: path.stat().st_size * (path.parent.name == "tests") for path in hasty}
+    items.sort(key=lambda test: (test.path in hasty, -weights.get(test.path, 0)))
+
+
 @pytest.fixture(autouse=True)
 def effort_of_the_compiler(request):
-    marked = request.node.get_closest_marker
-    is_example = isinstance(request.node, pytest.DoctestItem)
-    hurry(not marked("optimised"), plain_calls=is_example or bool(marked("hasty")))
+    hurry(not request.node.get_closest_marker("optimised"), plain_calls=is_hasty(request.node))
 
 
 @pytest.fixture(autouse=True, scope="module")

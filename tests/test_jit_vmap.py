@@ -7,20 +7,17 @@ from tests.cases import CASES, RECIPES
 
 pytestmark = pytest.mark.hasty
 
-every_case = pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CASES | RECIPES)
 
-
-# One estimator of each engine also meets the compiler as a user's `jit` does.
-OPTIMISED = "TIGER", "GraphicalLasso", "CLIME", "SaRa"
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, id=name, marks=[pytest.mark.optimised] * (name in OPTIMISED))
+def every_case(optimised):
+    """One estimator of each engine is `optimised`, and meets the compiler as a user's does."""
+    cases = [
+        pytest.param(case, id=name, marks=[pytest.mark.optimised] * (name in optimised))
         for name, case in (CASES | RECIPES).items()
-    ],
-)
+    ]
+    return pytest.mark.parametrize("case", cases)
+
+
+@every_case(optimised=("SaRa",))
 def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
     replicates = case.replicates(4)
     # A series may have gaps, as may some recipes, so only infinity is a fault there.
@@ -37,7 +34,7 @@ def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
         np.testing.assert_allclose(getattr(batch, case.answer)[i], alone, atol=case.atol)
 
 
-@every_case
+@every_case(optimised=("TIGER", "GraphicalLasso", "CLIME"))
 def test_vmap_over_a_setting_and_new_values_do_not_recompile(case, caplog):
     first, second = case.replicates(2)
     name, value = next(iter(case.settings.items()))

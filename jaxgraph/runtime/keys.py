@@ -16,7 +16,9 @@ from jaxgraph.runtime import machine
 _PACKAGE = Path(__file__).parents[1]
 _FLAGS = "XLA_FLAGS", "LIBTPU_INIT_ARGS"
 # JAX's settings with these words in their names say only what it logs and where it keeps things.
-_HARMLESS = "log_", "logging", "explain", "compilation_cache", "persistent_cache", "traceback"
+_HARMLESS = ["log_", "logging", "explain", "compilation_cache", "persistent_cache", "traceback"]
+# These only lead to the device, which is in every key itself.
+_HARMLESS += ["default_device", "num_cpu_devices"]
 
 
 class ForeignError(Exception):

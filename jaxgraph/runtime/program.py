@@ -127,7 +127,7 @@ class _Program:
         if not all(isinstance(x, _ON_HOST) or devices.can_use(device, x) for x in leaves):
             return None
         types = tuple(map(type_of, leaves))
-        key = self, structure, types, keys.settings()
+        key = self, structure, types, device, keys.settings()
         found = _memory.get(key, _UNKNOWN)
         if found is _UNKNOWN:
             with _memory.lock:
@@ -139,7 +139,7 @@ class _Program:
         return found  # type: ignore[no-any-return]
 
     def _obtain(self, key: Any, device: Any, *, may_load: bool) -> Executable | None:
-        _, structure, types, _ = key
+        _, structure, types, *_ = key
         try:
             address = Address.of(f"{keys.describe((self.function, structure))} {types}", device)
         except keys.ForeignError:
