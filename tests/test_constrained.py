@@ -24,16 +24,17 @@ def assert_optimal(groups, penalty, nodes, standardize=True):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "penalty", "standardize"),
+    ("sizes", "p", "penalty", "standardize"),
     [
-        ((20, 30, 35), 0.3, True),
-        ((60, 150, 400), 0.1, True),
-        ((60, 150, 400), 0.1, False),
-        ((30, 40, 50, 60, 300), 0.2, True),
+        ((20, 30, 35), 40, 0.3, True),
+        ((20, 30, 35), 50, 0.3, True),
+        ((60, 150, 400), 50, 0.1, True),
+        ((60, 150, 400), 50, 0.1, False),
+        ((30, 40, 50, 60, 300), 40, 0.2, True),
     ],
 )
-def test_mpe_agrees_with_clarabel(sizes, penalty, standardize):
-    groups = [data.chain(n, 40, n, 0.6) * np.logspace(-0.4, 0.4, 40) for n in sizes]
+def test_mpe_agrees_with_clarabel(sizes, p, penalty, standardize):
+    groups = [data.chain(n, p, n, 0.6) * np.logspace(-0.4, 0.4, p) for n in sizes]
     assert_optimal(groups, penalty, (0, 7, 20, 39), standardize)
 
 
@@ -48,6 +49,8 @@ def test_genes_that_nearly_repeat_each_other_in_one_group(read_csv):
     frame = read_csv("tcga_brca_rnaseq")
     groups = [rows.select_dtypes("number").to_numpy() for _, rows in frame.groupby("subtype")]
     assert_optimal(groups, 0.24, (40,))
+    tuned = jg.MPE().fit(groups)
+    assert tuned.converged and 0.2 < tuned.penalty < 0.27  # a little above the last feasible one
 
 
 def test_columns_that_outgrow_their_working_sets_are_finished():
@@ -74,7 +77,8 @@ def test_clime_agrees_with_highs_in_every_column(n, penalty):
 def test_infeasibility_is_found_early():
     rows = data.chain(15, 40)
     assert constrained.highs(np.corrcoef(rows.T), 0, 0.05) is None
-    for estimator, given in [(jg.CLIME, rows), (jg.MPE, [rows, data.chain(20, 40, 1)])]:
+    several = [(jg.MPE, data.chains((15, 20, 20), p)) for p in (40, 50)]
+    for estimator, given in [(jg.CLIME, rows), *several]:
         with pytest.warns(jg.ConvergenceWarning, match="Raise the penalty"):
             fit = estimator(penalty=0.05).fit(given)
         assert fit.status == jg.Status.INFEASIBLE and fit.iterations <= 400
@@ -111,7 +115,7 @@ def test_self_tuning_minimises_the_refitted_bic():
     ]
     assert bic(fit) <= min(others) + 1
     chain = abs(np.subtract.outer(range(12), range(12))) == 1
-    assert (fit.common_support >= chain).all() and (fit.common_support > chain).sum() <= 6
+    assert (fit.common_support >= chain).all() and (fit.common_support > chain).sum() <= 4
     again = jg.MPE(penalty=fit.penalty, threshold=fit.threshold).fit(groups)
     assert_allclose(again.precision, fit.precision, atol=0.02)
     plain = jg.MPE(penalty=0.05).fit(groups).precision

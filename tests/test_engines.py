@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
+from jaxgraph.numerics import linalg
 from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.runtime import devices, kernel, machine
 from jaxgraph.runtime.blocks import count_by_rows
@@ -23,6 +24,7 @@ from tests.cases import CASES
 from tests.oracles import constrained, likelihood, nodewise
 
 GROUPS = [nodewise.scores(data.factor(n, 40, seed)) for seed, n in enumerate((60, 90))]
+WIDER = [nodewise.scores(data.factor(n, 50, seed)) for seed, n in enumerate((60, 90))]
 FITS = {
     "lasso": lambda: jg.GraphicalLasso(penalty=0.1).fit(GROUPS[0]),
     "self-tuned": lambda: jg.GraphicalLasso().fit(nodewise.scores(data.chain(300, 12))),
@@ -34,7 +36,7 @@ FITS = {
     "subjects": lambda: jg.THP(refit=False).fit(GROUPS[0], subjects=np.arange(len(GROUPS[0])) % 25),
     "sparse": lambda: jg.THP(sparse=True, refit=False, capacity=30).fit(GROUPS),
     "CLIME": lambda: jg.CLIME(penalty=0.2).fit(GROUPS[1]),
-    "MPE": lambda: jg.MPE(penalty=0.2).fit(GROUPS),
+    "MPE": lambda: jg.MPE(penalty=0.2).fit(WIDER),
 }
 
 
@@ -67,9 +69,8 @@ def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch, request
         dense, sparse = fit(), expected[name]
         assert dense.converged and len(dense.edges()), name
         if name in ("CLIME", "MPE"):  # they certify the objective, whose minimum can be flat
-            norms = [
-                constrained.objective(x.coefficients.reshape(-1, 40, 40)) for x in (dense, sparse)
-            ]
+            shape = -1, *dense.precision.shape[-2:]
+            norms = [constrained.objective(x.coefficients.reshape(shape)) for x in (dense, sparse)]
             assert_allclose(*norms, rtol=2e-3)
         else:
             assert_allclose(*map(matrices, (dense, sparse)), atol=0.02, rtol=0.01, err_msg=name)
@@ -206,6 +207,15 @@ def test_a_kernel_finds_the_largest_value_in_any_window(length):
     for place in range(length):
         values = np.where(np.arange(length) == place, 3, 1).astype(np.float32)
         assert [float(x) for x in find(values)] == [3, place]
+
+
+@pytest.mark.parametrize("symmetrise", [linalg.average_with_transpose, linalg.keep_smaller])
+def test_a_large_matrix_is_symmetrised_by_tiles_as_it_is_whole(symmetrise):
+    matrix = np.random.default_rng(0).standard_normal((1, 3001, 3001), np.float32)
+    with for_one_cpu(True):
+        by_tiles = jax.jit(symmetrise).lower(matrix)
+    assert "while" in by_tiles.as_text()
+    assert np.array_equal(by_tiles.compile()(matrix), symmetrise(matrix))
 
 
 def test_a_count_by_rows_takes_each_entry_once():

@@ -1,5 +1,6 @@
 """MPE and CLIME: precision matrices by constrained ℓ1 minimisation."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 
@@ -15,7 +16,7 @@ from jaxgraph.estimators.base import (
     ManyGroupEstimator,
     OneGroupEstimator,
 )
-from jaxgraph.estimators.by_nodes import ByNodes, assembled
+from jaxgraph.estimators.by_nodes import ByNodes, assembled, threads_of
 from jaxgraph.inputs.checking.faults import warn_if_determined
 from jaxgraph.inputs.settings import (
     COUNT,
@@ -28,6 +29,7 @@ from jaxgraph.inputs.settings import (
     tuned_names,
 )
 from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import on_real_pairs
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
@@ -43,6 +45,7 @@ from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.route import Route, quick_first, sees_failures
 from jaxgraph.runtime.target import by_platform
+from jaxgraph.runtime.threads import side_by_side
 from jaxgraph.runtime.types import Array, Number, is_traced
 from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
@@ -51,6 +54,7 @@ from jaxgraph.solvers.constrained.constrained_l1 import (
     Warm,
     cold_start,
     solve_columns,
+    suits_working_sets,
 )
 from jaxgraph.status import Status
 from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
@@ -92,7 +96,7 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
         if self.penalty is None and not is_traced(sample):
             warn_if_determined(summary.dataset, sample.correlation, sample.n, _IF_DETERMINED)
 
-    def _thresholds(self, penalty: Array) -> list[Number]:
+    def _thresholds(self, penalty: Number) -> list[Number]:
         """The common-support thresholds that a search may choose from."""
         return [0]
 
@@ -130,7 +134,7 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
 
         Unless it goes `to_the_end`, a column that has run out of steps settles the matter.
         """
-        if len(sample.n) == 1 or not sees_failures(route):
+        if not (suits_working_sets(*sample.scale.shape) and sees_failures(route)):
             return self._solve_all(sample, start, route)
         first = self._solve_all(sample, start, replace(route, quick=True))
         spent = int(first.iterations) >= int(self.max_iter) and not to_the_end
@@ -174,7 +178,7 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
-    def _thresholds(self, penalty: Array) -> list[Number]:
+    def _thresholds(self, penalty: Number) -> list[Number]:
         if self.threshold is not None:
             return [self.threshold]
         return [penalty * share for share in _THRESHOLDS]
@@ -278,9 +282,12 @@ def _bic(
     start, infeasible = warm
     rough = _on_path(estimator, sample.n, largest, level, infeasible)
     solution = rough._in_two_stages(sample, start, route, to_the_end=False)
-    chosen, score, infeasible = _score(
-        rough, sample, solution.coefficients, solution.status, infeasible
+    places = np.arange(len(estimator._thresholds(0.0)), dtype=np.int32)
+    scores = side_by_side(
+        partial(_scores, rough, sample, solution.coefficients, solution.status),
+        np.split(places, math.gcd(len(places), threads_of(sample, route))),
     )
+    chosen, score, infeasible = _best(rough, scores, solution.status, infeasible)
     return Chosen(chosen, solution.warm), score, (solution.warm, infeasible)
 
 
@@ -294,24 +301,39 @@ def _on_path(
     )
 
 
-@compiled()
-def _score(
-    estimator: _Constrained[Fit], sample: Sample, columns: Array, status: Array, infeasible: Array
-) -> tuple[dict[str, Array], Array, Array]:
+def _thresholds_of(estimator: _Constrained[Fit]) -> Array:
     penalty = jnp.asarray(estimator.penalty)
-    infeasible |= status == Status.INFEASIBLE
+    return jnp.array(estimator._thresholds(penalty), penalty.dtype)
+
+
+@compiled()
+def _scores(
+    estimator: _Constrained[Fit], sample: Sample, columns: Array, status: Array, places: Array
+) -> Array:
+    """The BIC at some of the thresholds, unless the solve has failed."""
 
     def score_at(threshold: Array) -> Array:
         precision = _symmetrize(estimator, sample, columns, threshold)
         losses = gaussian_loss(sample.correlation, _refit(sample, precision)) - precision.shape[-1]
         return information(losses, precision, sample.n, gamma=0)
 
-    thresholds = jnp.array(estimator._thresholds(penalty), penalty.dtype)
-    scores = lax.map(score_at, thresholds)
+    thresholds = _thresholds_of(estimator)[places]
+    return only_if(status == 0, lambda _: lax.map(score_at, thresholds), thresholds)
+
+
+@compiled()
+def _best(
+    estimator: _Constrained[Fit], parts: list[Array], status: Array, infeasible: Array
+) -> tuple[dict[str, Array], Array, Array]:
+    scores = jnp.concatenate(parts)
+    infeasible |= status == Status.INFEASIBLE
     best = (scores <= scores.min() + TIE).argmax()
     # Past the last feasible penalty there is nothing to try, so that is no end of the grid.
     failure = jnp.where(infeasible, jnp.inf, jnp.nan)
-    found = {"penalty": penalty, "threshold": thresholds[best]}
+    found = {
+        "penalty": jnp.asarray(estimator.penalty),
+        "threshold": _thresholds_of(estimator)[best],
+    }
     chosen = {name: found[name] for name in tuned_names(estimator)}
     return chosen, jnp.where(status == 0, scores[best], failure), infeasible
 

@@ -1,6 +1,7 @@
 """Linear algebra on stacks of matrices."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -101,8 +102,8 @@ def _with_mirror(combine: Callable[[Array, Array], Array], matrices: Array) -> A
     firsts = np.minimum(np.arange(0, p, _TILE, dtype=np.int32), p - _TILE)  # the last two overlap
     lead, shape = (np.int32(0),) * (matrices.ndim - 2), (*matrices.shape[:-2], _TILE, _TILE)
 
-    def visit(matrices: Array, corner: Array) -> tuple[Array, None]:
-        places = (*lead, corner[0], corner[1]), (*lead, corner[1], corner[0])
+    def visit(matrices: Array, corner: Any) -> tuple[Array, None]:
+        places: Any = (*lead, corner[0], corner[1]), (*lead, corner[1], corner[0])
         here, there = kernel.finish_reads(
             lambda: [lax.dynamic_slice(matrices, place, shape) for place in places]
         )

@@ -40,6 +40,8 @@ _PATIENCE = 200, 12_000
 # at least enough columns to keep its matrix products efficient: half as many if the matrices are
 # small enough to stay in the cache.
 _ROUNDS_A_BLOCK, _WIDER_BLOCKS, _FEWEST_COLUMNS = 16, 4, 32
+# With no more variables than this, working sets save some 0.1 s a fit and take seconds to compile.
+_FEW_VARIABLES = 48
 
 
 class ConstrainedSolution(NamedTuple):
@@ -52,6 +54,11 @@ class ConstrainedSolution(NamedTuple):
     iterations: Array
     status: Array
     warm: Warm  # opaque; pass it as `start` for a nearby penalty
+
+
+def suits_working_sets(k: int, p: int) -> bool:
+    """Whether a CPU solves k groups of p variables on working sets."""
+    return k > 1 and p > _FEW_VARIABLES
 
 
 def cold_start(like: Array) -> Warm:
@@ -79,7 +86,8 @@ def constrained_l1(
     Li, Liu and Xie. One column that is proved infeasible ends the work on its block.
 
     A CPU solves the columns in turn: by the simplex method for one group, and on working sets for
-    more. An accelerator takes them together, by a splitting that also finishes any a CPU leaves.
+    several large ones. A splitting takes the columns together. It serves accelerators and small
+    groups, and finishes any column that a CPU leaves.
 
     >>> solution = constrained_l1(jnp.array([[[1.0, 0.5], [0.5, 1.0]]]), 0.1)
     >>> [round(value, 2) for value in solution.coefficients[0, 0].tolist()]
@@ -132,7 +140,7 @@ def solve_columns(
         route.mesh, partial(_solve_share, route), jnp.arange(len(nodes)), *shared, axis=1
     )
     violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
-    residual = worst(jnp.maximum(violation, gap))
+    residual = worst(certificate.error)
     status = first_failure(
         flag(certificate.infeasible.any(), Status.INFEASIBLE), judge(residual, tol)
     )
@@ -277,8 +285,10 @@ def _solve_share(
         x, y, _, _ = posed.pair_at(*warm)
         certificate = problem.excuse_padding(columns, posed.certify(x, y))
         answer = by_splitting(unsolved._replace(solution=x, certificate=certificate))
-    else:
+    elif k == 1 or suits_working_sets(k, p):
         answer = by_platform(unsolved, cpu=on_cpu, default=by_splitting)
+    else:
+        answer = by_splitting(unsolved)
     return answer._replace(
         solution=answer.solution / (problem.scale[columns, None] * problem.scale)
     )
