@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.linalg import diagonal
+from jaxgraph.runtime.blocks import with_derivative_of
 from jaxgraph.runtime.program import full_precision
 from jaxgraph.runtime.target import by_platform, map_replicates, never_batched
 from jaxgraph.runtime.types import Array
@@ -28,17 +29,8 @@ def for_each_matrix(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
             return jax.tree.map(lambda x: x[None], stacked(single, matrices[0]))
         return map_replicates(partial(stacked, single), matrices)
 
-    @jax.custom_jvp
-    def apply(matrices: Array) -> Any:
-        return by_platform(
-            matrices,
-            cpu=partial(stacked, never_batched(function)),
-            default=partial(stacked, function),
-        )
-
-    # The loop has no reverse derivative of its own.
-    apply.defjvp(full_precision(partial(jax.jvp, partial(stacked, function))))
-    return apply
+    together, in_turn = partial(stacked, function), partial(stacked, never_batched(function))
+    return with_derivative_of(together, partial(by_platform, cpu=in_turn, default=together))
 
 
 def _cholesky(matrix: Array) -> Array:

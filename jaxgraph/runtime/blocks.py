@@ -45,9 +45,15 @@ def in_turn_on_cpu(solve: Callable[..., Output], entries: int = _TINY) -> Callab
 
 
 def in_turn_with_derivative(function: Callable[..., Output], entries: int) -> Callable[..., Output]:
-    """`in_turn_on_cpu` for plain arithmetic. The loop has no reverse derivative of its own."""
-    if (looped := in_turn_on_cpu(function, entries)) is function:
-        return function
+    """`in_turn_on_cpu` for plain arithmetic, which stays differentiable."""
+    looped = in_turn_on_cpu(function, entries)
+    return function if looped is function else with_derivative_of(function, looped)
+
+
+def with_derivative_of(
+    function: Callable[..., Output], looped: Callable[..., Output]
+) -> Callable[..., Output]:
+    """`looped`, which gives the answer of `function` but has no reverse derivative of its own."""
     wrapped = jax.custom_jvp(lambda *arguments: looped(*arguments))
     wrapped.defjvp(full_precision(partial(jax.jvp, function)))
     return wrapped

@@ -171,6 +171,11 @@ def add_rows(
     return repeat((count + _AT_ONCE - 1) // _AT_ONCE, add_some, jnp.zeros_like(matrix[..., 0, :]))
 
 
+def spread(array: Array, places: Array, values: Array, count: Array) -> Array:
+    """`array` with the first `count` of `values` at those of `places`, along the last axis."""
+    return repeat(count, lambda a, array: write(array, read(values, a), read(places, a)), array)
+
+
 def subtract_outer(matrix: Array, left: Array, right: Array, size: Array) -> Array:
     """`matrix` less the outer product of two vectors, in its first `size` rows."""
 

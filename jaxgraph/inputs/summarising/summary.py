@@ -239,16 +239,14 @@ def _correlations(parts: list[Part]) -> Array:
             jnp.stack([jnp.asarray(part.scores) for part in parts]),
             jnp.stack([part.n for part in parts]),
         )
-    return jnp.stack(
-        [
-            correlate(jnp.asarray(part.scores), part.n)
-            if part.correlation is None
-            else average_with_transpose(jnp.asarray(part.correlation))
-            if part.scores is None
-            else part.correlation
-            for part in parts
-        ]
-    )
+    return jnp.stack(list(map(_correlation_of, parts)))
+
+
+def _correlation_of(part: Part) -> Array:
+    if part.correlation is None:
+        return correlate(jnp.asarray(part.scores), part.n)
+    given = jnp.asarray(part.correlation)
+    return average_with_transpose(given) if part.scores is None else given
 
 
 def _scales_and_sizes(parts: list[Part]) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxgraph.runtime.kernel import (
     largest,
     place_of_largest,
     read,
-    repeat,
+    spread,
     subtract_outer,
     take,
     write,
@@ -122,12 +122,8 @@ def _solve(programme: _Programme, max_iter: Array) -> tuple[tuple[Array, ...], A
         pulled, variables.members
     )
     y = end.multipliers + add_rows(variables.inverse, None, short, size)
-    answer = _spread(zero, variables, x, size), _spread(zero, constraints, y, size), end.pivots
-    return answer, ~end.optimal & (size < room)
-
-
-def _spread(row: Array, side: _Side, values: Array, size: Array) -> Array:
-    return repeat(size, lambda a, row: write(row, read(values, a), read(side.members, a)), row)
+    x, y = spread(zero, variables.members, x, size), spread(zero, constraints.members, y, size)
+    return (x, y, end.pivots), ~end.optimal & (size < room)
 
 
 def _step(programme: _Programme, at: _Vertex) -> _Vertex:
@@ -135,7 +131,7 @@ def _step(programme: _Programme, at: _Vertex) -> _Vertex:
     x = programme.values(at, programme.bounds(at))
     excess = add_rows(programme.matrix, at.variables.members, x, at.size) - programme.target
     broken = jnp.maximum(jnp.abs(excess) - programme.radius - programme.allowance, 0)
-    broken = _spread(broken, at.constraints, jnp.zeros_like(x), at.size)
+    broken = spread(broken, at.constraints.members, jnp.zeros_like(x), at.size)
     wrong = jnp.maximum(-at.variables.signs * x - _RATIO_SLACK * jnp.finfo(x.dtype).eps, 0)
     worst_broken, worst_wrong = largest(broken), largest(wrong)
     adding = worst_broken > worst_wrong
@@ -180,7 +176,7 @@ def _pivot(programme: _Programme, at: _Vertex, slot: Array, sign: Array, slack: 
     rates = add_rows(programme.matrix, constraints.members, direction, size)
     # The other variables of the block stay in it. One that leaves may return with its sign turned.
     own = finish_reads(lambda: jnp.where(places == slot, take(rates, variables.members), 0))
-    rates = _spread(rates, variables, own, size - slack)
+    rates = spread(rates, variables.members, own, size - slack)
 
     speeds = jnp.concatenate([jnp.abs(rates), -constraints.signs * direction])
     gaps = jnp.concatenate(

@@ -22,6 +22,7 @@ from jaxgraph.runtime.kernel import (
     place_of_largest,
     read,
     repeat,
+    spread,
     take,
     write,
 )
@@ -177,12 +178,6 @@ def _on_set(
     pair = state.pair._replace(x=gathered(state.pair.x), y=gathered(state.pair.y))
     pair, error, steps = only_if(most > 0, solve, (pair, state.error, 0 * most))
 
-    def spread(values: Array) -> Array:
-        def put(a: Array, whole: Array) -> Array:
-            return write(whole, read(values, a), read(members, a))
-
-        return repeat(size, put, jnp.zeros_like(state.pair.x))
-
     reached, pulled = (add_rows(problem.matrix, members, x[:, 0], size)[:, None] for x in pair[:2])
     broken = (group_norm(reached - problem.target) - problem.radius) / problem.unit
     slopes = jnp.abs(pulled) / problem.cost
@@ -190,7 +185,8 @@ def _on_set(
     scale = finish_reads(lambda: 1 / (sum_groups(inside) + 1e-30))
     tempted = sum_groups(jnp.maximum(slopes - inside, 0)) * scale
     pulls = finish_reads(lambda: jnp.where(state.held, 0, jnp.maximum(broken, tempted)[0, 0]))
-    return pair._replace(x=spread(pair.x), y=spread(pair.y)), error, pulls, steps
+    x, y = (spread(jnp.zeros_like(state.pair.x), members, own, size) for own in pair[:2])
+    return pair._replace(x=x, y=y), error, pulls, steps
 
 
 def _resolvent(matrix: Array, size: Array) -> Array:

@@ -24,6 +24,7 @@ from jaxgraph.runtime.kernel import (
     read,
     repeat,
     short_sum,
+    spread,
     subtract_outer,
     take,
     write,
@@ -117,11 +118,7 @@ def on_active_set(
         lambda at: at.going & (at.steps < most) & (at.block.size < _ROOM), step, start
     )
     members, _, _, size = end.block
-
-    def put(a: Array, values: Array) -> Array:
-        return write(values, read(end.values, a)[None], read(members, a))
-
-    values = repeat(size, put, jnp.zeros_like(state.values))
+    values = spread(jnp.zeros_like(state.values), members, end.values[None], size)
     # A pass that does not halve the error, with no outsider to blame, is down to its rounding.
     before = largest(state.distances)
     new = assess(problem, state._replace(values=values, steps=end.steps), WorkingSet(members, size))

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.numerics.coordinates import Regression, WorkingSet, in_use, regress
-from jaxgraph.runtime.kernel import as_one_kernel, finish_reads, largest, read, repeat, take, write
+from jaxgraph.runtime.kernel import (
+    as_one_kernel,
+    finish_reads,
+    largest,
+    read,
+    repeat,
+    spread,
+    take,
+    write,
+)
 from jaxgraph.runtime.target import never_batched
 from jaxgraph.runtime.types import Array
 from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
@@ -68,13 +77,9 @@ def on_short_list(
     small = problem._replace(matrix=gram, cross=take(problem.cross, members), node=size, size=size)
     values = jnp.where(listed, take(state.values, members), 0)
     fit = _descend(small, values, state, jnp.maximum(tol, _ROUGHNESS * largest(pulls)), most)
-
-    def put(a: Array, values: Array) -> Array:
-        return write(values, read(fit.slopes.values, a), read(members, a))
-
     kept = WorkingSet(take(members, fit.chosen.members[:_ROOM] % _ROOM), fit.chosen.size)
     state = state._replace(
-        values=repeat(size, put, state.values),
+        values=spread(state.values, members, fit.slopes.values, size),
         steps=state.steps + fit.sweeps,
         stuck=kept.size >= _ROOM - _LANES,
     )
