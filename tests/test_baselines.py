@@ -40,8 +40,9 @@ def test_a_series_with_neither_gets_the_answer_without_them():
     plain = jg.ChangePoints(period=None, slope=False)
     square = 4.0 * (np.arange(2000) // 100 % 2) + noise(2000)
     for y in (square, *(draw(700, count, 4, seed)[1] for count in (1, 4, 30) for seed in range(8))):
-        fit = jg.ChangePoints().fit(y)
-        assert_array_equal(fit.mean, plain.fit(y).mean)
+        fit, expected = jg.ChangePoints().fit(y), plain.fit(y)
+        assert_array_equal(fit.locations(), expected.locations())
+        assert_allclose(fit.mean, expected.mean, rtol=1e-6, atol=1e-6)  # two programs' roundings
         assert fit.periods == () and not np.any(fit.baseline)
 
 

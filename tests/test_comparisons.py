@@ -62,11 +62,11 @@ def test_paired_tests_keep_their_level_and_gain_power():
     assert_uniform([global_p(fit) for fit in fits])
     assert_level(fit.difference_test() for fit in fits)
     found = np.zeros((2, 2))
-    for rows, ids in (visits(seed, 0.45) for seed in range(20)):
+    for rows, ids in (visits(seed, 0.45) for seed in range(60)):
         for counts, subjects in zip(found, (ids, None), strict=True):
             fit = jg.THP().fit(rows, subjects=subjects)
             counts += global_p(fit) <= 0.05, fit.difference_test().p_value[0, 5] <= 0.05
-    assert (found[0] >= found[1] + 3).all() and found[0, 1] >= 14
+    assert (found[0] >= found[1] + 9).all() and found[0, 1] >= 42
 
 
 @pytest.mark.quick

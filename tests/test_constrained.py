@@ -49,8 +49,9 @@ def test_genes_that_nearly_repeat_each_other_in_one_group(read_csv):
     frame = read_csv("tcga_brca_rnaseq")
     groups = [rows.select_dtypes("number").to_numpy() for _, rows in frame.groupby("subtype")]
     assert_optimal(groups, 0.24, (40,))
-    tuned = jg.MPE().fit(groups)
-    assert tuned.converged and 0.2 < tuned.penalty < 0.27  # a little above the last feasible one
+    with pytest.warns(jg.SelectionWarning, match="at the end"):  # the twins defeat the next level
+        tuned = jg.MPE().fit(groups)
+    assert tuned.converged and tuned.penalty == pytest.approx(0.225, abs=0.001)
 
 
 def test_columns_that_outgrow_their_working_sets_are_finished():

@@ -118,7 +118,8 @@ import jaxgraph as jg
 importlib.import_module = find
 from jaxgraph.runtime import unstable
 from tests import data
-from tests.oracles import likelihood
+from tests.compiler import hurry
+hurry()
 assert unstable.serialize is unstable.find_top_trace is unstable.set_xla_metadata is None
 groups = data.chains((80, 80), 6)
 with warnings.catch_warnings(record=True) as said:

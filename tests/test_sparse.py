@@ -84,17 +84,17 @@ def test_thp_equals_the_dense_fit_in_every_column(x64, settings, given, argument
     assert_allclose([x.toarray() for x in sparse.to_scipy()], dense.precision, atol=1e-6)
 
 
-@pytest.mark.parametrize("subjects", [None, [np.arange(90) // 2, np.arange(60) // 2 + 25]])
-def test_the_difference_test_equals_the_dense_one(monkeypatch, own_programs, subjects):
+def test_the_difference_test_equals_the_dense_one(monkeypatch, own_programs):
     monkeypatch.setattr(common_network, "SELECTION_TOL", 1e-5)  # so that both choose alike
     groups = [pd.DataFrame(rows[:, :40]).add_prefix("g") for rows in GROUPS]
     groups[1][["g3", "g20"]] *= -1
-    sparse, dense = (
-        jg.THP(sparse=kind).fit(groups, subjects=subjects).difference_test()
-        for kind in (True, False)
-    )
-    assert_same_tables(sparse.edges(0.05, "none"), dense.edges(0.05, "none"), rtol=0.02)
-    assert len(sparse.edges()) == len(dense.edges()) >= 2
+    for subjects in None, [np.arange(90) // 2, np.arange(60) // 2 + 25]:
+        sparse, dense = (
+            jg.THP(sparse=kind).fit(groups, subjects=subjects).difference_test()
+            for kind in (True, False)
+        )
+        assert_same_tables(sparse.edges(0.05, "none"), dense.edges(0.05, "none"), rtol=0.02)
+        assert len(sparse.edges()) == len(dense.edges()) >= 2
 
 
 def test_a_difference_test_says_when_its_lists_are_full():
