@@ -47,6 +47,16 @@ def measure(call: Callable[[], Any], budget: float = 3.0) -> Timing:
     return Timing(value, median_time(call, budget), first)
 
 
+def in_turns(*calls: Callable[[], Any], budget: float = 8.0) -> list[float]:
+    """Median times of calls that take turns, so that a slow spell of the machine meets them all."""
+    for call in calls:
+        once(call)
+    rounds: list[list[float]] = []
+    while len(rounds) < 3 or sum(map(sum, rounds)) < budget:
+        rounds.append([once(call)[1] for call in calls])
+    return list(map(statistics.median, zip(*rounds, strict=True)))
+
+
 def duration(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 

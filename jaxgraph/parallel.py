@@ -29,7 +29,7 @@ __all__ = ["map_replicates", "shard"]
 T = TypeVar("T")
 
 # A thread takes so many batches: enough to even out slow replicates, and to show progress.
-_ROUNDS = range(10, 3, -1)
+_ROUNDS = range(5, 11)
 
 _programs: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 

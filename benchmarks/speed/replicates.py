@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxgraph as jg
 from benchmarks import real_files
-from benchmarks.harness import duration, measure, ratio, table
+from benchmarks.harness import duration, in_turns, table
 
 COUNT, ROWS = 200, 250
 ESTIMATORS = {"Lasso": jg.GraphicalLasso(penalty=0.2), "TIGER": jg.TIGER(), "THP": jg.THP()}
@@ -24,15 +24,12 @@ def rows() -> Iterator[list[str]]:
             batch, each = jax.device_put(replicates), list(map(jax.device_put, replicates))
             single = jax.jit(lambda data, estimator=estimator: estimator.fit(data).precision)
             together = jax.jit(jax.vmap(single))
-            loop, *others = (
-                measure(call, 1).seconds
-                for call in (
-                    lambda single=single, each=each: list(map(single, each)),
-                    partial(jg.parallel.map_replicates, single, batch),
-                    partial(together, batch),
-                )
+            loop, *others = in_turns(
+                lambda single=single, each=each: list(map(single, each)),
+                partial(jg.parallel.map_replicates, single, batch),
+                partial(together, batch),
             )
-            yield [f"{name}, p = {p}", duration(loop), *(ratio(loop, x) for x in others)]
+            yield [f"{name}, p = {p}", duration(loop), *(f"{loop / x:.2f}×" for x in others)]
 
 
 def run() -> None:
