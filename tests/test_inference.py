@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgraph as jg
-from jaxgraph.inference.distributions import chi_square_tail
+from jaxgraph.inference.distributions import chi_square_tail, chi_square_tail_on_host
 from tests import data
 from tests.oracles import nodewise
 
@@ -76,6 +76,8 @@ def test_support_recovery_is_exact_with_enough_data():
 def test_chi_square_tail(degrees):
     values = np.array([0, 0.01, 1, 10, 60, 150], np.float32)
     assert_allclose(chi_square_tail(values, degrees), stats.chi2.sf(values, degrees), rtol=1e-4)
+    values = np.append(values, [1300, np.inf, np.nan])
+    assert_allclose(chi_square_tail_on_host(values, degrees), stats.chi2.sf(values, degrees), 1e-11)
 
 
 @pytest.mark.parametrize(("sizes", "p"), [((100,) * 5, 50), ((6, 300), 1000), ((10**7,), 20)])

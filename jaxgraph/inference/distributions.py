@@ -1,12 +1,14 @@
 """Tail probabilities and quantiles that JAX lacks, or has only in slow forms."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from jaxgraph.runtime.types import Array
+from jaxgraph.runtime.types import Array, HostArray
 
 # Points for the quadrature over each angle, and bins for the convolution. With these, the quantile
 # is within 0.5% of a simulation of two million draws.
@@ -15,12 +17,23 @@ _POINTS, _BINS = 2048, 4096
 
 def chi_square_tail(value: Array, degrees: int) -> Array:
     """P(χ² > value), by the finite series that whole degrees of freedom allow."""
-    half = jnp.clip(value / 2, 1e-30, 1e30)
-    tail = erfc(jnp.sqrt(half)) if degrees % 2 else jnp.zeros_like(half)
-    log_half = jnp.log(half)
+    return _tail_series(jnp, erfc, value, degrees)  # type: ignore[no-any-return]
+
+
+def chi_square_tail_on_host(value: HostArray, degrees: int) -> HostArray:
+    """The same in NumPy. At one degree of freedom, SciPy's own takes sixty times as long."""
+    from scipy import special
+
+    return _tail_series(np, special.erfc, value, degrees)  # type: ignore[no-any-return]
+
+
+def _tail_series(xp: Any, erfc: Callable[[Any], Any], value: Any, degrees: int) -> Any:
+    half = xp.clip(value / 2, 1e-36, 1e30)
+    tail = erfc(xp.sqrt(half)) if degrees % 2 else xp.zeros_like(half)
+    log_half = xp.log(half)
     for power in np.arange(degrees % 2 / 2, degrees / 2).tolist():
-        tail += jnp.exp(power * log_half - half - math.lgamma(power + 1))
-    return jnp.minimum(tail, 1)
+        tail += xp.exp(power * log_half - half - math.lgamma(power + 1))
+    return xp.minimum(tail, 1)
 
 
 def cosine_norm_quantile(n: Array, tail: Array) -> Array:

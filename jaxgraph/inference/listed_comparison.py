@@ -11,6 +11,7 @@ from jaxgraph.correlations.pair_scores import overlap_between
 from jaxgraph.inference import common_network, tiles
 from jaxgraph.inference.common_network import Network, best_scales, standardising
 from jaxgraph.inference.comparison import MOST_ROUNDS, freeing_rate
+from jaxgraph.inference.distributions import chi_square_tail_on_host
 from jaxgraph.inference.multiplicity import q_values_among
 from jaxgraph.inference.robust import mean_over_pairs
 from jaxgraph.inference.tiles import Strongest, Tile
@@ -45,13 +46,11 @@ class Kept(NamedTuple):
     @classmethod
     def of(cls, found: Strongest) -> "Kept":
         """From all nodes' lists."""
-        from scipy.special import chdtrc
-
         (members, values), squared = map(np.asarray, found.estimates), np.asarray(found.squared)[0]
         (p, width), (node, place) = squared.shape, np.nonzero(squared >= 0)
         statistic, ends = squared[node, place].astype(float), [node, members[0, node, place]]
         last = (place == width - 1) & (width < p // 2)
-        p_value = chdtrc(len(values) - 1, statistic)
+        p_value = chi_square_tail_on_host(statistic, len(values) - 1)
         return cls(np.stack(ends), values[:, node, place], statistic, p_value, last)
 
     def q_values(self, p: int, correction: str = "fdr") -> HostArray:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgraph.inference.distributions import chi_square_tail_on_host
 from jaxgraph.inference.listed_comparison import Kept, listed_differences
 from jaxgraph.inference.multiplicity import CORRECTIONS, q_values_among
 from jaxgraph.inputs.messages import warn
@@ -142,7 +143,7 @@ class SparseResult(NetworkResult):
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         if self._statistic is None:
             return {}
-        from scipy import sparse, special
+        from scipy import sparse
 
         k, p = self._shape
         members, chi = (x[0, :p] for x in on_host((self._rows_of_precision[0], self._statistic)))
@@ -150,7 +151,7 @@ class SparseResult(NetworkResult):
         held = chi[node, place].astype(float)
         once = sparse.csr_array((held, (node, members[node, place])), shape=(p, p))
         statistic = (once + once.T)[source, target] if len(source) else np.zeros(0)
-        p_value, least = special.chdtrc(k, statistic**2), special.chdtrc(k, held**2)
+        p_value, least = (chi_square_tail_on_host(x**2, k) for x in (statistic, held))
         q_value = q_values_among(p_value, least, p * (p - 1) // 2, self._correction)
         return {"statistic": statistic, "p_value": p_value, "q_value": q_value}
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.inference import comparison, edge_tests
+from jaxgraph.inference.distributions import chi_square_tail_on_host
 from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, q_values_among, rejections
 from jaxgraph.inference.network_tests import STATISTICS, compare_networks, compare_variables
 from jaxgraph.inputs.reading.matching import chosen_variables
@@ -84,13 +85,13 @@ class EdgeTest:
     def _columns(
         self, source: HostArray, target: HostArray, correction: str
     ) -> dict[str, HostArray]:
-        from scipy.special import chdtrc, ndtr
+        from scipy.special import ndtr
 
         statistic = np.asarray(self.statistic, float)
         law, degrees = self._law or ("", 0)
         tails: dict[str, Callable[[], HostArray]] = {  # float64 reaches 1e-308
-            "chi": lambda: chdtrc(degrees, statistic**2),
-            "chi-square": lambda: chdtrc(degrees, statistic),
+            "chi": lambda: chi_square_tail_on_host(statistic**2, degrees),
+            "chi-square": lambda: chi_square_tail_on_host(statistic, degrees),
             "two-sided": lambda: 2 * ndtr(-np.abs(statistic)),
             "greater": lambda: ndtr(-statistic),
             "less": lambda: ndtr(statistic),
