@@ -36,13 +36,13 @@ def test_the_fit_is_least_squares_on_the_steps_the_weekdays_and_a_line(method):
     assert_allclose(fit.mean + fit.baseline, expected, atol=0.03)
 
 
+@pytest.mark.optimised  # a hasty program would round otherwise than a stored one
 def test_a_series_with_neither_gets_the_answer_without_them():
     plain = jg.ChangePoints(period=None, slope=False)
     square = 4.0 * (np.arange(2000) // 100 % 2) + noise(2000)
     for y in (square, *(draw(700, count, 4, seed)[1] for count in (1, 4, 30) for seed in range(8))):
-        fit, expected = jg.ChangePoints().fit(y), plain.fit(y)
-        assert_array_equal(fit.locations(), expected.locations())
-        assert_allclose(fit.mean, expected.mean, rtol=1e-6, atol=1e-6)  # two programs' roundings
+        fit = jg.ChangePoints().fit(y)
+        assert_array_equal(fit.mean, plain.fit(y).mean)
         assert fit.periods == () and not np.any(fit.baseline)
 
 
