@@ -43,7 +43,7 @@ def side_by_side(work: Callable[[Task], Solution], tasks: Sequence[Task]) -> lis
         return jax.block_until_ready(work(task))  # type: ignore[no-any-return]
 
     if len(tasks) == 1 or rehearsing():
-        return list(map(work, tasks))
+        return list(map(finish, tasks))
     with ThreadPoolExecutor(len(tasks)) as pool:
         return list(pool.map(devices.with_own_settings(finish), tasks))
 
