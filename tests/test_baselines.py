@@ -46,6 +46,16 @@ def test_a_series_with_neither_gets_the_answer_without_them():
         assert fit.periods == () and not np.any(fit.baseline)
 
 
+@pytest.mark.parametrize("size", [0, 1])
+def test_regular_steps_in_a_long_series_stay_changes_with_or_without_a_cycle(size):
+    time = np.arange(200_000)
+    fit = jg.ChangePoints().fit(
+        5.0 * (time // 250 % 2) + size * WEEK[time % 7] / 9 + noise(len(time))
+    )
+    assert fit.periods == (7,) * size
+    assert_allclose(fit.locations(), time[250::250], atol=3)
+
+
 def test_a_given_penalty_fits_only_the_baseline_that_is_asked_for():
     y = WEEK + STEP + noise(700)
     assert len(jg.ChangePoints(penalty=20).fit(y).locations()) > 100

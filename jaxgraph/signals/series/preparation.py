@@ -15,8 +15,9 @@ from jaxgraph.numerics.linalg import inner
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.types import Array, Number, is_traced, namespace
 from jaxgraph.signals.indexing import shift
-from jaxgraph.signals.series.assessment import Assessment, Kind, assess
-from jaxgraph.signals.series.baseline import Baseline, Wanted, find_baseline, less_line
+from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind, assess
+from jaxgraph.signals.series.baseline import Wanted, find_baseline, less_line
+from jaxgraph.signals.series.baseline_fit import LONG_SEGMENT, Baseline
 from jaxgraph.signals.series.noise import common_slope
 from jaxgraph.signals.series.outliers import fill_codes
 from jaxgraph.signals.series.periods import strongest_peak
@@ -29,6 +30,8 @@ _GLANCE, _LONG = 4096, 2**15
 # A slope within the segments is a sign of drift at this many standard errors, or at the second if
 # the levels follow it too. A long series takes long to fit again, so it needs the third.
 _SLOPE_ERRORS, _FOLLOWED_ERRORS, _LONG_ERRORS = 3, 1.5, 4
+# A step is plain if it repays its price within so many values on either side.
+_BESIDE, _NEARLY_ALL = 32, 0.9
 _ROUNDING = 2e-5
 _AS_IT_IS, _LESS_BASELINE, _EVENED = range(3)
 
@@ -68,22 +71,34 @@ def _begin(
         Series.of(y, noise, length),
         codes,
         None,
-        Baseline.none(y, plan.wanted),
+        Baseline.none(y, plan.wanted.slots),
         jnp.ones_like(y),
         jnp.array(False),
     )
 
 
-def _has_peak(series: Series, left: Array) -> Array:
+def _steps_are_sharp(assessment: Assessment) -> Array:
+    """Whether the steps are far apart, and nearly all plain from the values right beside them."""
+    series, segments = assessment.series, assessment.found.segments
+    starts = segments.size[: len(series.values) // LONG_SEGMENT].astype(jnp.int32).cumsum()
+    beside = series.values.at[starts[:, None] + jnp.arange(-_BESIDE, _BESIDE)].get(mode="clip")
+    gains = (beside[:, _BESIDE:] - beside[:, :_BESIDE]).sum(1) ** 2 / (2 * _BESIDE)
+    price = PRICE * jnp.log(series.length.astype(gains.dtype)) * assessment.noise.long_run
+    sharp = ((gains > price) & (starts < series.length)).sum()
+    spaced = series.length >= LONG_SEGMENT * (segments.changes + 1)
+    return spaced & (sharp > _NEARLY_ALL * segments.changes)
+
+
+def _has_peak(series: Series, assessment: Assessment, left: Array) -> Array:
     """Whether the series shows a cycle, or its residuals do."""
 
     def shows(series: Series, left: Array) -> Array:
         both = jnp.stack([less_line(series.values, series), left], 1)
         views = jnp.where(series.observed, series.spread_out(both).T, 0)
-        return (lax.map(lambda x: strongest_peak(x, series.span).height, views) > 1).any()
+        return lax.map(lambda x: strongest_peak(x, series.span).height, views) > 1  # type: ignore[no-any-return]
 
     if (n := len(left)) <= _GLANCE:
-        return shows(series, left)
+        return shows(series, left).any()
     width = 1 << (-(-n // _GLANCE) - 1).bit_length()
 
     def means(values: Array) -> Array:
@@ -108,7 +123,11 @@ def _has_peak(series: Series, left: Array) -> Array:
         ),
         (view(means(series.values), jnp.arange(_GLANCE) < whole, whole), means(left)),
     )
-    return lax.map(lambda x: shows(*x), jax.tree.map(lambda *x: jnp.stack(x), *views)).any()  # type: ignore[no-any-return]
+    own, remains = lax.map(lambda x: shows(*x), jax.tree.map(lambda *x: jnp.stack(x), *views)).any(
+        0
+    )
+    # Sharp steps would stay changes however regular, and a long series takes long to fit again.
+    return remains | own & ~_steps_are_sharp(assessment)  # type: ignore[no-any-return]
 
 
 def _may_drift(given: Series, assessment: Assessment, left: Array) -> Array:
@@ -135,7 +154,7 @@ def _signs(given: Series, assessment: Assessment, plan: Plan) -> Array:
     if wanted.slope is None and not wanted.insists:
         shows |= _may_drift(given, assessment, left)
     if wanted.periods is None and not wanted.insists:
-        shows |= _has_peak(given, left)
+        shows |= _has_peak(given, assessment, left)
     uneven = looks_uneven(given) & (assessment.kind != Kind.TREND) if plan.evens else False
     return jnp.array([False, shows & (given.length >= SHORTEST) | wanted.insists, uneven])
 
