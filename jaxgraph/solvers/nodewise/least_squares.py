@@ -18,7 +18,7 @@ from jaxgraph.numerics.linalg import (
     variance_floor,
 )
 from jaxgraph.numerics.lists import Lists, gram_of, residuals_of
-from jaxgraph.runtime.blocks import in_blocks, in_turn_on_cpu
+from jaxgraph.runtime.blocks import in_blocks, in_turn_on_cpu, update_some
 from jaxgraph.runtime.program import compiled
 from jaxgraph.runtime.sharding import split_over
 from jaxgraph.runtime.types import Array
@@ -27,6 +27,8 @@ from jaxgraph.solvers.nodewise._working_set import WorkingSet
 # Most nodes have fewer neighbours than the first, and nearly all than the second. They are refitted
 # on Gram matrices of these sizes, wherever those are a small part of the whole.
 _WIDTH, _WIDER = 32, 128
+# The few nodes that need the wider one are gathered so many at a time.
+_FEW = 16
 # Conjugate gradients need a step for each neighbour, and in rounding a few times that. Equations
 # that take more than this many for each are singular.
 _STEPS_A_NEIGHBOUR = 16
@@ -101,16 +103,18 @@ def _refit_block(
         return on_all_predictors(None)
     size = group_norm(start)[0]
 
-    def on_gram(width: int, _: object = None) -> tuple[Array, Array, Array]:
-        chosen = WorkingSet.choose(correlation, size, width)
-        values, *rest = _refit(chosen.apply, chosen.gather(cross), chosen.gather(start), n)
+    def on_gram(width: int, _: object, rows: Array | slice) -> tuple[Array, Array, Array]:
+        chosen = WorkingSet.choose(correlation, size[rows], width)
+        own_cross, own_start = chosen.gather(cross[:, rows]), chosen.gather(start[:, rows])
+        values, *rest = _refit(chosen.apply, own_cross, own_start, n)
         return chosen.scatter(values, p), *rest  # type: ignore[return-value]
 
-    degree, fit, widest = (size > 0).sum(-1).max(), on_gram(_WIDTH), _WIDTH
+    degrees, fit, widest = (size > 0).sum(-1), on_gram(_WIDTH, None, slice(None)), _WIDTH
     if p > 4 * _WIDER:
         widest = _WIDER
-        fit = only_if((degree > _WIDTH) & (degree <= widest), partial(on_gram, widest), fit)
-    return only_if(degree > widest, on_all_predictors, fit)
+        wide = (degrees > _WIDTH) & (degrees.max() <= widest)
+        fit = update_some(partial(on_gram, widest), fit, wide, _FEW)
+    return only_if(degrees.max() > widest, on_all_predictors, fit)
 
 
 def refit_with_residuals(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
