@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.numerics import linalg
 from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.runtime import devices, kernel, machine
 from jaxgraph.runtime.blocks import count_by_rows
@@ -19,6 +18,7 @@ from jaxgraph.runtime.target import for_one_cpu
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
+from jaxgraph.solvers.nodewise.precision import implied_precision
 from tests import data
 from tests.cases import CASES
 from tests.oracles import constrained, likelihood, nodewise
@@ -209,13 +209,18 @@ def test_a_kernel_finds_the_largest_value_in_any_window(length):
         assert [float(x) for x in find(values)] == [3, place]
 
 
-@pytest.mark.parametrize("symmetrise", [linalg.average_with_transpose, linalg.keep_smaller])
-def test_a_large_matrix_is_symmetrised_by_tiles_as_it_is_whole(symmetrise):
-    matrix = np.random.default_rng(0).standard_normal((1, 3001, 3001), np.float32)
+@pytest.mark.parametrize("rule", ["and", "or"])
+def test_a_large_precision_is_assembled_by_entries_as_it_is_whole(rule):
+    rng, p = np.random.default_rng(0), 901
+    slopes = rng.standard_normal((p, p), np.float32) * (rng.random((p, p)) < 0.1)
+    slopes[np.diag_indices(p)], slopes[5] = 0, 0
+    inputs = slopes, *rng.uniform(0.5, 2, (2, p)).astype(np.float32)
     with for_one_cpu(True):
-        by_tiles = jax.jit(symmetrise).lower(matrix)
-    assert "while" in by_tiles.as_text()
-    assert np.array_equal(by_tiles.compile()(matrix), symmetrise(matrix))
+        by_entries = jax.jit(implied_precision, static_argnums=3).lower(*inputs, rule)
+    assert "transpose" not in by_entries.as_text()
+    precision = np.asarray(by_entries.compile()(*inputs))
+    assert np.array_equal(precision, precision.T)
+    assert_allclose(precision, implied_precision(*inputs, rule), rtol=1e-5, atol=1e-6)
 
 
 def test_a_count_by_rows_takes_each_entry_once():

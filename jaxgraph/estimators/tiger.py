@@ -11,11 +11,7 @@ from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inputs.settings import POSITIVE, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.linalg import (
-    average_with_transpose,
     inner,
-    keep_smaller,
-    outer,
-    regression_precision,
     variance_floor,
 )
 from jaxgraph.results.graph import NodewiseResult
@@ -29,6 +25,7 @@ from jaxgraph.sample import Sample
 from jaxgraph.solvers import least_squares
 from jaxgraph.solvers.nodewise.from_rows import Listed
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
+from jaxgraph.solvers.nodewise.precision import implied_precision
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 
 
@@ -117,9 +114,8 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             coefficients, variance, _ = least_squares(
                 sample.correlation, coefficients, sample.n, mesh=route.mesh
             )
-        rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
         return NodewiseResult(
-            precision=keep_smaller(rows) if self.rule == "and" else average_with_transpose(rows),
+            precision=implied_precision(coefficients[0], variance[0], sample.scale[0], self.rule),
             coefficients=solution.coefficients[0],
             penalty=jnp.asarray(self.penalty),
             residual=solution.residual,

@@ -1,22 +1,17 @@
 """Linear algebra on stacks of matrices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
 from jaxgraph.numerics.driver import Progress, begin, iterate
 from jaxgraph.runtime import kernel
-from jaxgraph.runtime.target import for_one_cpu
 from jaxgraph.runtime.types import Array, Number
 
 # Past this many groups, a product with a vector of ones is as quick and compiles sooner.
 _LONGEST_WRITTEN_SUM = 3
-# A CPU transposes a large matrix in place, by tiles. Whole, it would miss the cache at every entry.
-_TILED_FROM, _TILE = 2_900, 256
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -84,34 +79,20 @@ def average_with_transpose(matrices: Array) -> Array:
     return _with_mirror(lambda here, there: (here + there) / 2, matrices)
 
 
+def smaller_of(here: Array, there: Array) -> Array:
+    """Entry by entry, the one of smaller magnitude; their mean if those are equal."""
+    own, other = jnp.abs(here), jnp.abs(there)
+    return jnp.where(own < other, here, jnp.where(other < own, there, (here + there) / 2))
+
+
 def keep_smaller(matrices: Array) -> Array:
     """Symmetrise by keeping, of entries (i, j) and (j, i), the one of smaller magnitude."""
-
-    def smaller(here: Array, there: Array) -> Array:
-        own, other = jnp.abs(here), jnp.abs(there)
-        return jnp.where(own < other, here, jnp.where(other < own, there, (here + there) / 2))
-
-    return _with_mirror(smaller, matrices)
+    return _with_mirror(smaller_of, matrices)
 
 
 def _with_mirror(combine: Callable[[Array, Array], Array], matrices: Array) -> Array:
-    """Combine entries (i, j) and (j, i), by a rule that leaves equal ones as they are."""
-    p, matrices = matrices.shape[-1], lax.optimization_barrier(matrices)  # one rounding for both
-    if p < _TILED_FROM or not for_one_cpu.value:
-        return combine(matrices, lax.optimization_barrier(matrices.mT))
-    firsts = np.minimum(np.arange(0, p, _TILE, dtype=np.int32), p - _TILE)  # the last two overlap
-    lead, shape = (np.int32(0),) * (matrices.ndim - 2), (*matrices.shape[:-2], _TILE, _TILE)
-
-    def visit(matrices: Array, corner: Any) -> tuple[Array, None]:
-        places: Any = (*lead, corner[0], corner[1]), (*lead, corner[1], corner[0])
-        here, there = kernel.finish_reads(
-            lambda: [lax.dynamic_slice(matrices, place, shape) for place in places]
-        )
-        both = kernel.finish_reads(lambda: combine(here, there.mT))
-        matrices = lax.dynamic_update_slice(matrices, both, places[0])
-        return lax.dynamic_update_slice(matrices, both.mT, places[1]), None
-
-    return lax.scan(visit, matrices, firsts[np.transpose(np.triu_indices(len(firsts)))])[0]
+    matrices = lax.optimization_barrier(matrices)  # one rounding for both
+    return combine(matrices, lax.optimization_barrier(matrices.mT))
 
 
 def residuals(correlation: Array, nodes: Array, coefficients: Array) -> tuple[Array, Array]:
