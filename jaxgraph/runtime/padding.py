@@ -208,13 +208,20 @@ def padded(function: Function) -> Function:
     """Decorator: in a plain call on small arrays, pad the arguments and cut back the answer."""
     signature = inspect.signature(function)
 
+    @functools.cache
+    def annotations() -> tuple[_Hint, _Hint]:
+        hints = _hints(function)
+        members = tuple(hints.get(name, _Hint()) for name in signature.parameters)
+        return _Hint(None, members), hints["return"]
+
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        bound = signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        hints, values = _hints(function), tuple(bound.arguments.values())
-        layouts = _Hint(None, tuple(hints.get(name, _Hint()) for name in bound.arguments))
-        padding = Padding.of(values, layouts)
-        return padding.remove(function(*padding.add(values, layouts)), hints["return"])
+        if kwargs or len(args) != len(signature.parameters):
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            args = tuple(bound.arguments.values())
+        given, returned = annotations()
+        padding = Padding.of(args, given)
+        return padding.remove(function(*padding.add(args, given)), returned)
 
     return cast(Function, call)

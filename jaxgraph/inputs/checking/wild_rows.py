@@ -3,6 +3,7 @@
 Sizes are judged against the data's own upper tail, so that heavy tails alone draw no warning.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,21 @@ _LEAST_EFFECT, _FEWEST_COLUMNS = 0.15, 8
 
 def _order_statistic(values: HostArray, share: float, axis: int) -> HostArray:
     """The value that a `share` of those along an axis stay within, gaps aside."""
+    ordered = np.sort(values, axis)
+    if not np.isnan(ordered.take(-1, axis)).any():  # gaps are sorted last
+        return ordered.take([round(share * (values.shape[axis] - 1))], axis)
     place = (share * (np.count_nonzero(~np.isnan(values), axis, keepdims=True) - 1)).round()
-    return np.take_along_axis(np.sort(values, axis), place.astype(int).clip(0), axis)
+    return np.take_along_axis(ordered, place.astype(int).clip(0), axis)
+
+
+@functools.lru_cache(8)
+def _sampled_rows(n: int) -> HostArray:
+    return np.random.default_rng(0).permutation(n)[:_SAMPLED].copy()
 
 
 def _distances(scores: HostArray, rows: HostArray, columns: Any) -> tuple[HostArray, HostArray]:
     """Some cells' distances from their columns' medians, and those of a random sample of rows."""
-    some = scores[np.random.default_rng(0).permutation(len(scores))[:_SAMPLED]][:, columns]
+    some = scores[_sampled_rows(len(scores))][:, columns]
     centre = _order_statistic(some, 0.5, 0)
     return np.abs(scores[rows][:, columns] - centre), np.abs(some - centre)
 

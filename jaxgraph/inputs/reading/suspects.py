@@ -86,18 +86,19 @@ def warn_if_not_measurements(
 
 def _warn_if_totals(rows: HostArray, where: str) -> None:
     # One column is tried first, to spare a pass over them all.
-    for part in (rows[:, :1], rows):
-        last, rest = part[-1].astype(float), np.nansum(part[:-1], 0, float)
-        if not (last.any() and (np.abs(last - rest) <= _ROUNDED * np.abs(last)).all()):
-            return
-    warn(f"The last row{where} is the total of the rows above it. Drop it.", InputWarning)
+    corner = float(rows[-1, 0])
+    if not corner or abs(corner - float(rows[:-1, 0].sum(dtype=float))) > _ROUNDED * abs(corner):
+        return
+    last, rest = rows[-1].astype(float), np.nansum(rows[:-1], 0, float)
+    if (np.abs(last - rest) <= _ROUNDED * np.abs(last)).all():
+        warn(f"The last row{where} is the total of the rows above it. Drop it.", InputWarning)
 
 
 def _warn_if_identifiers(rows: HostArray, names: Names, where: str) -> None:
-    ends = rows[[0, 1, -1]].astype(float)
-    counting = (ends[1] - ends[0] == 1) & (ends[2] - ends[0] == len(rows) - 1)
-    found = [j for j in np.flatnonzero(counting).tolist() if (np.diff(rows[:, j]) == 1).all()]
-    for j in np.flatnonzero(ends[0] % 1 == 0).tolist():
+    first = rows[0].astype(float)
+    (counting,) = (rows[-1] - first == len(rows) - 1).nonzero()
+    found = [j for j in counting.tolist() if (np.diff(rows[:, j]) == 1).all()]
+    for j in np.flatnonzero(first % 1 == 0).tolist() if names else ():
         if names and j not in found and _ID_NAME.fullmatch(str(names[j])):
             column = rows[:, j][np.isfinite(rows[:, j])]
             found += [j] * bool((column % 1 == 0).all() and len(np.unique(column)) > 2)
@@ -112,9 +113,10 @@ def _warn_if_identifiers(rows: HostArray, names: Names, where: str) -> None:
 
 def _extremes(rows: HostArray) -> HostArray:
     """The least and the greatest value of each column, leaving out NaN."""
-    (n, p), parts = rows.shape, [rows]
-    if rows.flags.c_contiguous and 1 < (side := _WIDE // p) < n:
-        parts = [rows[: n - n % side].reshape(-1, side * p), rows[-side:]]
+    (n, p), side = rows.shape, _WIDE // rows.shape[1]
+    if not (rows.flags.c_contiguous and side > 1 and n > _WIDE):
+        return np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)], float)
+    parts = [rows[: n - n % side].reshape(-1, side * p), rows[-side:]]
     return np.array(
         [
             best.reduce(np.concatenate([best.reduce(part).reshape(-1, p) for part in parts]))
@@ -125,7 +127,7 @@ def _extremes(rows: HostArray) -> HostArray:
 
 
 def _is_code(values: HostArray) -> HostArray:
-    return np.asarray(_CODES[np.searchsorted(_CODES[:-1], values)] == values)
+    return np.asarray(_CODES[_CODES[:-1].searchsorted(values)] == values)
 
 
 def _apart(column: HostArray) -> dict[float, float]:
@@ -151,11 +153,13 @@ def _apart(column: HostArray) -> dict[float, float]:
 
 def _warn_if_codes(rows: HostArray, names: Names, where: str, places: HostArray) -> None:
     extremes = _extremes(rows)
+    codes, whole = _is_code(extremes), np.floor(extremes) == extremes
+    if not (codes | whole).any():
+        return
     ends = np.sort(rows[[0, 1, 2, -3, -2, -1]].astype(float), axis=0)
     spread = ends[-2] - ends[1]  # some of the ordinary values, even if one of these is wild
     far = np.abs(extremes - ends[[1, -2]]) > _WILD * spread
-    wide = (far & (extremes % 1 == 0)).any(0) & (spread > 0)
-    coded = _is_code(extremes).any(0)
+    coded, wide = codes.any(0), (far & whole & np.isfinite(extremes)).any(0) & (spread > 0)
     if not (coded | wide).any():
         return
     apart = {j: _apart(rows[:, j]) for j in np.flatnonzero(coded | wide)}

@@ -138,7 +138,8 @@ def _empty_rows(table: Table) -> HostArray:
     block, labels = table.block, [x for x in (table.groups, table.subjects) if x is not None]
     if not isinstance(block, np.ndarray) or block.dtype.kind != "f" or block.shape[1] == 1:
         return np.zeros(0, int)
-    rows = np.flatnonzero(np.isnan(block[:, 0]))
+    if not (rows := np.isnan(block[:, 0]).nonzero()[0]).size:
+        return rows
     rows = rows[np.isnan(block[rows]).all(1)]
     empty = [i for i in rows if all(is_blank(own[i]) for own in labels)]
     return np.array(empty if len(empty) < len(block) else [], int)

@@ -13,9 +13,9 @@ from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
 from jaxgraph.numerics.linalg import average_with_transpose, outer
 from jaxgraph.runtime.blocks import in_turn_with_derivative
 from jaxgraph.runtime.budget import ACCELERATOR
-from jaxgraph.runtime.devices import as_array, on_accelerator
+from jaxgraph.runtime.devices import on_accelerator
 from jaxgraph.runtime.padding import Layout, Pairwise, Scores, Size, padded
-from jaxgraph.runtime.program import compiled
+from jaxgraph.runtime.program import compiled, is_plain_call
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced, namespace
 from jaxgraph.sample import (
@@ -24,6 +24,7 @@ from jaxgraph.sample import (
     Sample,
     assemble,
     correlate,
+    determines,
     duplicated,
     indefinite,
     standardize,
@@ -38,6 +39,9 @@ _RECIPE_ARRAYS = 16
 _BLOCK_ARRAYS = 6
 # The copies of the rows' scores for all pairs that a test holds.
 _SCORE_ARRAYS = 3
+# NumPy makes correlations that take up to so many multiplications, the second number at a time.
+# More at once would wake its BLAS's threads, which then spin for 0.1 s beside the solver.
+_MOST_ON_HOST, _ONE_THREAD = 2**22, 200_000
 
 
 class Needs(NamedTuple):
@@ -91,7 +95,9 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     if needs.listed:
         sample = _without_correlations(parts, unit_size)
     else:
-        sample = _combine(parts, unit_size, semidefinite, needs.distinct_columns)
+        sample = _on_host(parts, unit_size, needs.distinct_columns) or _combine(
+            parts, unit_size, semidefinite, needs.distinct_columns
+        )
     # Reading the code waits for the device, so it is read only if it can hold news.
     if (
         (needs.distinct_columns or semidefinite)
@@ -106,7 +112,7 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     scores = [part.scores for part in parts if part.scores is not None]
     if len(scores) == len(parts):
         sample = _with_rows(sample, scores, dataset, needs, recipe)
-    return Summary(sample, namespace(means).stack(means), dataset)
+    return Summary(sample, namespace(*means).array(means), dataset)
 
 
 def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int) -> None:
@@ -153,7 +159,7 @@ def _with_rows(
     if dataset.units is not None:
         effects = design_effects(replace(rows, links=None), lengths / within)
         n = xp.maximum(n / xp.asarray(effects), 2)
-    return sample._replace(rows=rows, n=as_array(n))
+    return sample._replace(rows=rows, n=n)
 
 
 def _standardize_groups(
@@ -203,7 +209,7 @@ def standardize_rows(
         )
     order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
     centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
-    offset = centred.mean(0) if shares is None else shares @ centred
+    offset = centred.sum(0) / len(data) if shares is None else shares @ centred
     centred -= offset
     mean = np.asarray(data[0], np.float64) + offset
     counted = centred if shares is None else centred * (len(data) * shares)[:, None]
@@ -251,6 +257,33 @@ def _correlation_of(part: Part) -> Array:
 
 def _scales_and_sizes(parts: list[Part]) -> tuple[Array, Array]:
     return jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
+
+
+def _on_host(parts: list[Part], unit_size: Any, distinct: bool) -> Sample | None:
+    """The sample of a few sound rows, which NumPy finishes before a program could have started."""
+    each: list[Any] = [part.scores for part in parts]
+    if not is_plain_call() or not all(isinstance(x, np.ndarray) for x in each):
+        return None
+    if sum(x.size * x.shape[1] for x in each) > _MOST_ON_HOST:
+        return None
+    scale, n = np.array([x.scale for x in parts]), np.array([x.n for x in parts])
+    correlation, p = np.array([_products(x) / x.n for x in parts]), scale.shape[1]
+    diagonals = correlation.reshape(-1, p * p)[:, :: p + 1]
+    diagonals[:] = 0
+    if distinct and determines(correlation).any():  # type: ignore[arg-type]
+        return None
+    diagonals[:] = 1
+    sound = np.isfinite(scale).all() and scale.all() and n.min() >= 2
+    return Sample(correlation, scale, n, np.int32(0), unit_size) if sound else None  # type: ignore[arg-type]
+
+
+def _products(part: Part) -> HostArray:
+    scores: Any = part.scores
+    if part.weights is not None:
+        scores = np.sqrt(part.weights)[:, None] * scores
+    step = max(_ONE_THREAD // scores.shape[1] ** 2, 1)
+    blocks = (scores[first : first + step] for first in range(0, len(scores), step))
+    return sum(block.T @ block for block in blocks)  # type: ignore[return-value]
 
 
 @padded
