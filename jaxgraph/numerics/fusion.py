@@ -67,7 +67,8 @@ def fuse_chain(values: Array, thresholds: Array) -> Array:
         t = k - 1 - step
         return jnp.where(place <= t, jnp.clip(fused, low[t], high[t]), fused)
 
-    return over_groups(k, settle, values)
+    # The last range is one point, but rounding can part its ends, and then would break ties.
+    return over_groups(k, settle, jnp.broadcast_to(low[-1], values.shape))
 
 
 def _precedes(values: Array, t: Array) -> Array:
