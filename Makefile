@@ -6,12 +6,16 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --
 # Packages are installed without bytecode, which halves the wait. What gets imported must keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs speed tables gpu-check
+.PHONY: demo test suite quick lint docs speed tables gpu-check
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
 
-test: lint
+# Side by side, since the type checker would leave a core idle for a minute.
+test: $(VENV)/with-test
+	$(MAKE) -j2 lint suite
+
+suite: $(VENV)/with-test
 	$(PYTEST)
 
 quick: lint
