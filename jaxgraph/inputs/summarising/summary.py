@@ -9,27 +9,23 @@ from jaxgraph.correlations.pair_scores import design_effects
 from jaxgraph.inputs.checking import faults, memory
 from jaxgraph.inputs.reading.groups import Block, Dataset, dtype_of, width
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.summarising.parts import Part, combine, correlations_of, without_correlations
 from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
-from jaxgraph.numerics.linalg import average_with_transpose, outer
+from jaxgraph.numerics.linalg import outer
 from jaxgraph.runtime.blocks import in_turn_with_derivative
 from jaxgraph.runtime.budget import ACCELERATOR
 from jaxgraph.runtime.devices import on_accelerator
-from jaxgraph.runtime.padding import Layout, Pairwise, Scores, Size, padded
-from jaxgraph.runtime.program import compiled, is_plain_call
+from jaxgraph.runtime.padding import Layout, Pairwise, padded
 from jaxgraph.runtime.records import replace
 from jaxgraph.runtime.types import AnyArray, Array, HostArray, is_traced, namespace
 from jaxgraph.sample import (
     Recipe,
     Rows,
     Sample,
-    assemble,
     correlate,
-    determines,
-    duplicated,
-    indefinite,
     standardize,
 )
-from jaxgraph.status import InputError, Status, flag
+from jaxgraph.status import InputError, Status
 
 # With fewer columns than this, NumPy is much quicker down the columns than along the rows.
 _NARROW = 32
@@ -39,9 +35,6 @@ _RECIPE_ARRAYS = 16
 _BLOCK_ARRAYS = 6
 # The copies of the rows' scores for all pairs that a test holds.
 _SCORE_ARRAYS = 3
-# NumPy makes correlations that take up to so many multiplications, the second number at a time.
-# More at once would wake its BLAS's threads, which then spin for 0.1 s beside the solver.
-_MOST_ON_HOST, _ONE_THREAD = 2**22, 200_000
 
 
 class Needs(NamedTuple):
@@ -67,16 +60,6 @@ class Summary(NamedTuple):
     dataset: Dataset  # as it was read, for its names
 
 
-class Part(NamedTuple):
-    """One group, standardised: it has scores, a correlation matrix, or both."""
-
-    scores: Scores | None
-    correlation: Annotated[AnyArray, Layout("pp", diagonal=1)] | None
-    scale: Annotated[AnyArray, Layout("p", fill=1)]
-    n: Any
-    weights: Annotated[AnyArray, Layout("n")] | None = None
-
-
 def summarise(dataset: Dataset, needs: Needs) -> Summary:
     """Check and standardise the data. Fits, tests and resampling all start from the outcome."""
     dtype, recipe = dtype_of(dataset), narrowed(dataset)
@@ -93,18 +76,16 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
         needs.semidefinite and any(part.scores is None for part in parts),
     )
     if needs.listed:
-        sample = _without_correlations(parts, unit_size)
+        sample = without_correlations(parts, unit_size)
     else:
-        sample = _on_host(parts, unit_size, needs.distinct_columns) or _combine(
-            parts, unit_size, semidefinite, needs.distinct_columns
-        )
+        sample = combine(parts, unit_size, semidefinite, needs.distinct_columns)
     # Reading the code waits for the device, so it is read only if it can hold news.
     if (
         (needs.distinct_columns or semidefinite)
         and not is_traced(sample)
         and (code := int(sample.code))
     ):
-        correlation = _correlations(parts)
+        correlation = correlations_of(parts)
         if code == Status.DUPLICATE_COLUMNS:
             faults.refuse_duplicates(dataset, correlation)
         if code == Status.INDEFINITE_COVARIANCE:
@@ -227,82 +208,6 @@ def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
     scale = xp.sqrt(xp.where(xp.isfinite(covariance).all(0), xp.diagonal(covariance), np.nan))
     correlation = covariance / outer(xp.where(scale > 0, scale, 1))
     return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype))
-
-
-@compiled()
-def _correlations(parts: list[Part]) -> Array:
-    parts = [
-        x
-        if x.weights is None
-        else x._replace(scores=jnp.sqrt(x.weights)[:, None] * jnp.asarray(x.scores))
-        for x in parts
-    ]
-    shapes = {
-        None if x.scores is None or x.correlation is not None else x.scores.shape for x in parts
-    }
-    if len(shapes) == 1 and None not in shapes:
-        return correlate(
-            jnp.stack([jnp.asarray(part.scores) for part in parts]),
-            jnp.stack([part.n for part in parts]),
-        )
-    return jnp.stack(list(map(_correlation_of, parts)))
-
-
-def _correlation_of(part: Part) -> Array:
-    if part.correlation is None:
-        return correlate(jnp.asarray(part.scores), part.n)
-    given = jnp.asarray(part.correlation)
-    return average_with_transpose(given) if part.scores is None else given
-
-
-def _scales_and_sizes(parts: list[Part]) -> tuple[Array, Array]:
-    return jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
-
-
-def _on_host(parts: list[Part], unit_size: Any, distinct: bool) -> Sample | None:
-    """The sample of a few sound rows, which NumPy finishes before a program could have started."""
-    each: list[Any] = [part.scores for part in parts]
-    if not is_plain_call() or not all(isinstance(x, np.ndarray) for x in each):
-        return None
-    if sum(x.size * x.shape[1] for x in each) > _MOST_ON_HOST:
-        return None
-    scale, n = np.array([x.scale for x in parts]), np.array([x.n for x in parts])
-    correlation, p = np.array([_products(x) / x.n for x in parts]), scale.shape[1]
-    diagonals = correlation.reshape(-1, p * p)[:, :: p + 1]
-    diagonals[:] = 0
-    if distinct and determines(correlation).any():  # type: ignore[arg-type]
-        return None
-    diagonals[:] = 1
-    sound = np.isfinite(scale).all() and scale.all() and n.min() >= 2
-    return Sample(correlation, scale, n, np.int32(0), unit_size) if sound else None  # type: ignore[arg-type]
-
-
-def _products(part: Part) -> HostArray:
-    scores: Any = part.scores
-    if part.weights is not None:
-        scores = np.sqrt(part.weights)[:, None] * scores
-    step = max(_ONE_THREAD // scores.shape[1] ** 2, 1)
-    blocks = (scores[first : first + step] for first in range(0, len(scores), step))
-    return sum(block.T @ block for block in blocks)  # type: ignore[return-value]
-
-
-@padded
-@compiled("semidefinite", "distinct")
-def _combine(
-    parts: list[Part], unit_size: Array, semidefinite: bool, distinct: bool, size: Size = None
-) -> Sample:
-    correlation, found = _correlations(parts), []
-    if semidefinite:
-        found.append(flag(indefinite(correlation), Status.INDEFINITE_COVARIANCE))
-    if distinct:
-        found.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
-    return assemble(correlation, *_scales_and_sizes(parts), unit_size, *found, size=size)
-
-
-@compiled()
-def _without_correlations(parts: list[Part], unit_size: Array) -> Sample:
-    none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
-    return assemble(none, *_scales_and_sizes(parts), unit_size, size=None)
 
 
 def second_moments(block: Block, centre: AnyArray, dtype: Any) -> AnyArray:

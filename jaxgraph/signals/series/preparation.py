@@ -123,9 +123,8 @@ def _has_peak(series: Series, assessment: Assessment, left: Array) -> Array:
         ),
         (view(means(series.values), jnp.arange(_GLANCE) < whole, whole), means(left)),
     )
-    own, remains = lax.map(lambda x: shows(*x), jax.tree.map(lambda *x: jnp.stack(x), *views)).any(
-        0
-    )
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *views)
+    own, remains = lax.map(lambda x: shows(*x), stacked).any(0)
     # Sharp steps would stay changes however regular, and a long series takes long to fit again.
     return remains | own & ~_steps_are_sharp(assessment)  # type: ignore[no-any-return]
 
