@@ -27,8 +27,9 @@ from jaxgraph.solvers.nodewise._working_set import WorkingSet
 # Most nodes have fewer neighbours than the first, and nearly all than the second. They are refitted
 # on Gram matrices of these sizes, wherever those are a small part of the whole.
 _WIDTH, _WIDER = 32, 128
-# The few nodes that need the wider one are gathered so many at a time.
-_FEW = 16
+# The nodes that need the wider one are gathered a few at a time. An accelerator's blocks are large,
+# so the number of rounds is bounded too.
+_FEW, _MOST_ROUNDS = 16, 8
 # Conjugate gradients need a step for each neighbour, and in rounding a few times that. Equations
 # that take more than this many for each are singular.
 _STEPS_A_NEIGHBOUR = 16
@@ -113,7 +114,7 @@ def _refit_block(
     if p > 4 * _WIDER:
         widest = _WIDER
         wide = (degrees > _WIDTH) & (degrees.max() <= widest)
-        fit = update_some(partial(on_gram, widest), fit, wide, _FEW)
+        fit = update_some(partial(on_gram, widest), fit, wide, max(_FEW, len(wide) // _MOST_ROUNDS))
     return only_if(degrees.max() > widest, on_all_predictors, fit)
 
 
