@@ -76,6 +76,21 @@ def test_the_fused_proximal_map_is_exact(k, pairs):
     assert_allclose(jax.jit(penalty.prox)(values[:, None], 1.0)[:, 0], x.value, atol=1e-5)
 
 
+@pytest.mark.parametrize("k", [2, 6])
+def test_a_chain_is_fused_exactly_with_very_unequal_steps(k):
+    import cvxpy as cp
+
+    rng = np.random.default_rng(k)
+    values, steps = rng.normal(size=(k, 40)), 10 ** rng.uniform(-4, 1, (k, 40))
+    x = cp.Variable(values.shape)
+    distance = cp.sum(cp.multiply(cp.square(x - values), 0.5 / steps))
+    terms = 0.1 * cp.sum(cp.abs(x)) + 0.5 * cp.sum(cp.abs(cp.diff(x)))
+    cp.Problem(cp.Minimize(distance + terms)).solve(cp.OSQP, eps_abs=1e-9, eps_rel=1e-9)
+    penalty = jg.solvers.FusedPenalty(sparsity=0.1, fusion=0.5, adjacent=True)
+    found = jax.jit(penalty.prox)(values[:, None], steps[:, None])
+    assert_allclose(found[:, 0], x.value, atol=1e-5)
+
+
 @pytest.mark.parametrize("pairs", ["all", "adjacent"])
 @pytest.mark.filterwarnings("ignore::jaxgraph.ConvergenceWarning")
 def test_the_fused_residual_is_the_distance_to_the_subdifferential(pairs):

@@ -8,7 +8,8 @@ from jax import lax
 
 from jaxgraph.backend.kernel import computed_once
 from jaxgraph.backend.types import Array
-from jaxgraph.numerics.driver import fixed_steps
+from jaxgraph.numerics.driver import fixed_steps, pick
+from jaxgraph.numerics.prox import shrink
 
 Carry = TypeVar("Carry")
 
@@ -29,10 +30,14 @@ def positions(values: Array) -> Array:
     return jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
 
 
-def fuse_chain(values: Array, thresholds: Array) -> Array:
+def fuse_chain(
+    values: Array, thresholds: Array, steps: Array | None = None, sparsity: Array | None = None
+) -> Array:
     """Pull each value towards its neighbours along the leading axis.
 
     This is the proximal map of `Σ_t thresholds[t]·|x[t] − x[t + 1]|`; the last threshold is unused.
+    Each value may take a step of its own. A `sparsity` times ||x||_1 must then be added here, since
+    shrinking afterwards is exact only for equal steps.
 
     It is found by dynamic programming. Let f_t be the least cost of x[:t + 1], as a function of
     x[t]. A forward pass finds `low[t]` and `high[t]`, the points where the slope of f_t is
@@ -41,26 +46,32 @@ def fuse_chain(values: Array, thresholds: Array) -> Array:
     """
     k, place = len(values), positions(values)
     after = jnp.where(place < k - 1, thresholds, 0)
-    sums = over_groups(
-        k, lambda t, s: s + jnp.where(place >= t, values[t], 0), jnp.zeros_like(values)
-    )
+    terms = [values] if steps is None else [values / steps, 1 / steps]
+    State = tuple[list[Array], list[tuple[Array, Array]]]
 
-    def narrow(first: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, remaining = state  # remaining[t] sums values[first : t + 1]
+    # Runs grow backwards from each t, so that no sum is ever a difference of larger ones.
+    def narrow(step: Array, state: State) -> State:
+        first, (sums, limits) = k - 1 - step, state
+        sums = [
+            s + jnp.where(place >= first, x[first], 0) for s, x in zip(sums, terms, strict=True)
+        ]
         before = jnp.where(first > 0, after[first - 1], 0)
         length = jnp.maximum(place - first + 1, 1).astype(values.dtype)
 
-        def clip(root: Array, total: Array) -> Array:
-            clipped = jnp.clip(root, (total - before) / length, (total + before) / length)
-            return jnp.where(place >= first, clipped, root)
+        def mean(total: Array, least: Array, most: Array) -> Array:
+            total = total if sparsity is None else shrink(total, length * sparsity)
+            return jnp.clip(total / (length if steps is None else sums[1]), least, most)
 
-        return (
-            clip(low, remaining - after),
-            clip(high, remaining + after),
-            remaining - values[first],
-        )
+        def narrowed(total: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            return pick(
+                place >= first, (mean(total - before, *old), mean(total + before, *old)), old
+            )
 
-    low, high, _ = over_groups(k, narrow, (values, values, sums))
+        return sums, [narrowed(sums[0] - after, limits[0]), narrowed(sums[0] + after, limits[1])]
+
+    zero = jnp.zeros_like(values)
+    start = [zero] * len(terms), [(zero - jnp.inf, zero + jnp.inf)] * 2
+    (low, _), (high, _) = over_groups(k, narrow, start)[1]
     low, high = computed_once((low, high))
 
     def settle(step: Array, fused: Array) -> Array:

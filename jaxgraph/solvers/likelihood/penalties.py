@@ -120,6 +120,8 @@ class FusedPenalty:
         return total + total_inner(self.fusion, gaps) / 2
 
     def prox(self, matrices: Array, step: Array) -> Array:
+        if jnp.ndim(step) == 3:  # one for each group, which needs a chain
+            return fuse_chain(matrices, self.fusion, step, self.sparsity)
         fuse = fuse_chain if self.adjacent else fuse_all_pairs
         return shrink(fuse(matrices, step * self.fusion), step * self.sparsity)
 

@@ -169,10 +169,10 @@ def _metric(problem: Likelihood, inverse: Array) -> Array:
 
     That is for each group and variable; or the largest among the groups; or the largest of all.
     """
-    own = diagonal(inverse) / jnp.sqrt(problem.weights)[:, None]
-    if isinstance(problem.penalty, SparseGroupPenalty):
-        return own
-    return own.max(0 if isinstance(problem.penalty, FusedPenalty) else None, keepdims=True)
+    own, penalty = diagonal(inverse) / jnp.sqrt(problem.weights)[:, None], problem.penalty
+    if isinstance(penalty, FusedPenalty):
+        return own if penalty.adjacent or len(own) == 2 else own.max(0, keepdims=True)
+    return own if isinstance(penalty, SparseGroupPenalty) else own.max(keepdims=True)
 
 
 def _curvature(problem: Likelihood, inverse: Array, leading: Array) -> tuple[Array, Array]:
