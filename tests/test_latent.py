@@ -81,6 +81,12 @@ def test_it_predicts_stocks_better_than_the_graphical_lasso(data_folder):
     assert len(fits[0].edges()) < len(fits[1].edges())
 
 
+def test_self_tuning_stops_before_the_factors_span_singular_data():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(80, 4)) * [8, 4, 2, 1] @ rng.normal(size=(4, 12))
+    assert jg.LatentGraphicalLasso().fit(rows).rank < 4
+
+
 @pytest.mark.parametrize("rank", [3, 20])  # the second is more than the directions that it follows
 def test_refitted_factors_are_those_of_an_eigendecomposition(rank):
     correlation = np.corrcoef(data.with_factors(400, 90, 3).T)

@@ -23,9 +23,10 @@ from jaxgraph.inputs.settings import (
 )
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.program import compiled
+from jaxgraph.numerics.factor import eigenvalues
 from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.results.latent import LatentResult
-from jaxgraph.sample import Sample
+from jaxgraph.sample import EIGENVALUE_SLACK, Sample
 from jaxgraph.solvers.latent.sparse_minus_low_rank import separate
 from jaxgraph.stages.search import search
 from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic
@@ -84,9 +85,9 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
         return np.zeros(like.shape, like.dtype)
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
-        (paths, far), cold = _set_out(self, sample), self._cold_start(sample.correlation)
+        (paths, far, full_rank), cold = _set_out(self, sample), self._cold_start(sample.correlation)
         stride = _STRIDE._replace(long_above=far)
-        evaluate = Partial(_extended_bic, self, sample, paths)
+        evaluate = Partial(_extended_bic, self, sample, paths, full_rank)
         return search(evaluate, cold, stride, paths=paths.paths, ahead=_AHEAD)
 
     def _solve(self, sample: Sample, route: Route, start: Any) -> LatentResult:
@@ -123,8 +124,9 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 
 
 @compiled()
-def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array]:
-    """The paths, and the level above which they take long steps."""
+def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array, Array]:
+    """The paths, the level above which they take long steps, and the rank of the data."""
+    full_rank = sample.p - (eigenvalues(sample.correlation) < EIGENVALUE_SLACK).sum()
     largest = jnp.abs(
         Scaled.of(sample, estimator.standardize).slope_at_empty_graph(jnp.ones_like(sample.n))
     ).max()
@@ -132,21 +134,22 @@ def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPa
     mixes = [(1, ratio / _RATIOS[-1]) for ratio in _RATIOS]
     paths = PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)
     if estimator.penalty is not None:
-        return paths, jnp.ones_like(largest)
+        return paths, jnp.ones_like(largest), full_rank
     n, strongest = sample.n[0], jnp.abs(with_diagonal(sample.correlation, 0)).max()
-    return paths, _FAR_ABOVE * jnp.sqrt(jnp.log(n * sample.p**2) / n) / strongest
+    return paths, _FAR_ABOVE * jnp.sqrt(jnp.log(n * sample.p**2) / n) / strongest, full_rank
 
 
 def _extended_bic(
     estimator: LatentGraphicalLasso,
     sample: Sample,
     paths: PenaltyPaths,
+    full_rank: Array,
     path: Array,
     level: Array,
     start: Array,
 ) -> tuple[Chosen, Array, Array]:
     rough = _on_path(estimator, paths, path, level)
-    score, start = _score(rough._estimate(sample, start), sample)
+    score, start = _score(rough._estimate(sample, start), sample, full_rank)
     return Chosen({name: getattr(rough, name) for name in tuned_names(rough)}), score, start
 
 
@@ -161,9 +164,11 @@ def _on_path(
 
 
 @compiled()
-def _score(fit: LatentResult, sample: Sample) -> tuple[Array, Array]:
+def _score(fit: LatentResult, sample: Sample, full_rank: Array) -> tuple[Array, Array]:
     """The fit's score, and its precision for the next fit to start from."""
     units = outer(sample.scale)
     factors = fit.low_rank * units, fit.rank
     score = extended_bic(sample, fit.precision * units, USUAL_GAMMA, factors)
-    return jnp.where(fit.converged, score, jnp.nan), fit.precision[None]
+    score = jnp.where(fit.converged, score, jnp.nan)
+    # Factors that span singular data leave no noise, so their likelihood has no maximum to score.
+    return jnp.where(fit.rank < full_rank, score, jnp.inf), fit.precision[None]
