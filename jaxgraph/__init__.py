@@ -3,7 +3,17 @@
 import importlib
 from types import ModuleType
 
-from jaxgraph import _moved, metrics, parallel, results, select, simulate, solvers, transforms
+from jaxgraph import (
+    _help,
+    _moved,
+    metrics,
+    parallel,
+    results,
+    select,
+    simulate,
+    solvers,
+    transforms,
+)
 from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.custom import CustomEstimator
@@ -53,6 +63,12 @@ __all__ = [
     "solvers",
     "transforms",
 ]
+
+_help.complete([CASE, CLIME, HGSL, MPE, THP, TIGER, ChangePoints, SaRa, CustomEstimator])
+_help.complete([GraphicalLasso, GroupGraphicalLasso, FusedGraphicalLasso, LatentGraphicalLasso])
+_help.complete([MatrixGraphs, *_help.methods_of(vars(results)[x] for x in results.__all__)])
+for _module in metrics, parallel, select, simulate, transforms:
+    _help.complete(vars(_module)[name] for name in _module.__all__)
 
 
 def __getattr__(name: str) -> ModuleType:

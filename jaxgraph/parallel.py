@@ -40,6 +40,9 @@ def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEst
 
     TIGER, THP, MPE and CLIME split their nodes. The group and fused graphical lassos and
     MatrixGraphs split their groups. The counts need not divide evenly.
+
+    >>> jg.parallel.shard(jg.TIGER()).fit(rows).precision.shape
+    (6, 6)
     """
     return on_mesh(estimator, automatic(mesh))
 
@@ -57,6 +60,14 @@ def map_replicates(
     On one CPU, each core takes one replicate at a time, and a long run shows its progress.
     Otherwise each device takes `chunk` at a time, which bounds its memory. By default that is as
     many as have 128 MB of inputs and outputs.
+
+    Args:
+        function: Takes one replicate, and must work under `jax.jit`.
+        replicates: Arrays, or a pytree of them, with replicates along the leading axis.
+        chunk: How many replicates a device takes at a time.
+
+    >>> jg.parallel.map_replicates(jg.TIGER().fit, groups).precision.shape
+    (2, 6, 6)
     """
     if chunk is not None:
         check_number("chunk", chunk, COUNT)

@@ -12,7 +12,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from jaxgraph import _help
 from jaxgraph.backend.types import HostArray
+from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.inputs.reading.groups import align
 from jaxgraph.inputs.reading.regression import read_vector
 from jaxgraph.inputs.reading.series import read_table_in_time
@@ -115,6 +117,12 @@ def networks(
 
     Edges that all groups have are grey, and the others orange. Negative partial correlations are
     dashed, and width shows strength. The `labels` best-connected nodes are named.
+
+    Args:
+        axes: The matplotlib axes for each group. By default a new figure.
+
+    >>> len(jg.plot.networks(jg.THP().fit(groups)))
+    2
     """
     partial, names = _stack(fit), fit.variables
     k, p, _ = partial.shape
@@ -172,7 +180,7 @@ def differences(
     ax: Axes | None = None,
     *,
     alpha: float = 0.05,
-    correction: str = "fdr",
+    correction: Correction = "fdr",
     positions: Mapping[Hashable, tuple[float, float]] | None = None,
     labels: int = _MOST_LABELS,
 ) -> Axes:
@@ -181,6 +189,11 @@ def differences(
     An edge has the colour of the group where its partial correlation is highest, and its width
     shows the range over the groups. Variables with no such edge are left out, and the `labels`
     with the most are named.
+
+    Args:
+        test: A fit with tests, or its difference test.
+
+    >>> ax = jg.plot.differences(jg.THP().fit(groups))
     """
     test = test if isinstance(test, EdgeTest) else test.difference_test()
     count = len(test.edges(alpha, correction))  # refuses a batch
@@ -217,7 +230,10 @@ def differences(
 
 
 def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
-    """The partial correlations of one `group`, by default the first, on a scale common to all."""
+    """The partial correlations of one `group`, by default the first, on a scale common to all.
+
+    >>> ax = jg.plot.heatmap(jg.THP().fit(groups), group=1)
+    """
     partial, names = _stack(fit), fit.variables
     index = 0 if group is None else group_index(fit, group)
     ax = _axes(ax, (6, 5) if len(names) <= _MOST_LABELS else (8, 7))
@@ -236,7 +252,13 @@ def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None 
 
 
 def selection(choice: Selection, ax: Axes | None = None) -> Axes:
-    """The score of each value tried by `jaxgraph.select`, with the one chosen marked."""
+    """The score of each value tried by `jaxgraph.select`, with the one chosen marked.
+
+    Args:
+        choice: From `cross_validate`, `ebic` or `stars`.
+
+    >>> ax = jg.plot.selection(jg.select.ebic(jg.GraphicalLasso(), rows))
+    """
     ax = _axes(ax, (5, 3.4))
     values = np.asarray(choice.values)
     ax.plot(values, np.asarray(choice.scores), "o-", color=_BLUE, markersize=4)
@@ -256,7 +278,14 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
 
 
 def stability(outcome: Stability, ax: Axes | None = None) -> Axes:
-    """The median agreement of strengths as rows are dropped, in a band of the middle 90%."""
+    """The median agreement of strengths as rows are dropped, in a band of the middle 90%.
+
+    Args:
+        outcome: From `jaxgraph.select.stability`.
+
+    >>> outcome = jg.select.stability(jg.GraphicalLasso(penalty=0.2), rows, resamples=20)
+    >>> ax = jg.plot.stability(outcome)
+    """
     require_one_fit(outcome.fit, "Plotting")
     ax, dropped = _axes(ax, (5, 3.4)), np.asarray(outcome.dropped)
     correlation = np.nan_to_num(np.atleast_3d(np.asarray(outcome.correlation)))
@@ -285,6 +314,12 @@ def changes(
     """The series of up to `most` variables, those that moved first, and a line at each change.
 
     A line is labelled with its kind of change, and has a dot on each variable that moved most.
+
+    Args:
+        data: The table that was fitted.
+        most: How many variables to draw.
+
+    >>> ax = jg.plot.changes(jg.DistributionChanges().fit(series), series)
     """
     found, ax = fit.changes(), _axes(ax, (9, 4))
     dataset, index = read_table_in_time(data)
@@ -322,6 +357,11 @@ def segments(
 
     Bands show each change's confidence interval at `level`; None leaves them out. Values that were
     set aside are crosses, drawn at the edge if they lie far outside the rest.
+
+    Args:
+        y: The series that was fitted.
+
+    >>> ax = jg.plot.segments(jg.ChangePoints().fit(series), series)
     """
     require_one_fit(fit, "Plotting")
     ax = _axes(ax, (9, 3))
@@ -354,3 +394,6 @@ def segments(
     ax.set_xlabel(str(getattr(index, "name", None) or "position"), parse_math=False)
     ax.set_ylabel(str(getattr(y, "name", None) or "value"), parse_math=False)
     return ax
+
+
+_help.complete(globals()[name] for name in __all__)

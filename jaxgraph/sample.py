@@ -1,7 +1,7 @@
 """The data as the solvers see them: correlations, scales, sizes and standardised rows."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,10 @@ EIGENVALUE_SLACK = 3e-4
 FEWEST_SHARED = 3
 # A column with no more distinct values than this is ordinal; it takes in scales from 0 to 10.
 MOST_LEVELS = 11
+
+
+Correlation = Literal["pearson", "spearman", "kendall", "polychoric"]
+Missing = Literal["error", "pairwise", "em"]
 
 
 class Recipe(NamedTuple):

@@ -1,13 +1,14 @@
 """The one-group estimators as scikit-learn covariance estimators. Needs the `sklearn` extra."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
+from jaxgraph import _help
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import Array
 from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
@@ -15,6 +16,7 @@ from jaxgraph.estimators.base import OneGroupEstimator
 from jaxgraph.results.definite import USUAL_FLOOR, make_definite
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.sparse import SparseResult
+from jaxgraph.sample import Correlation, Missing
 from jaxgraph.stages.search import warn_at_grid_end
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
@@ -93,6 +95,9 @@ class TIGER(_Adapter):
     """`jaxgraph.TIGER`, with the same settings.
 
     `precision_` and `covariance_` are always dense, so here `sparse` saves little memory.
+
+    >>> jg.sklearn.TIGER(0.2).fit(rows).covariance_.shape
+    (6, 6)
     """
 
     _wraps = tiger.TIGER
@@ -104,12 +109,12 @@ class TIGER(_Adapter):
         penalty: float | None = None,
         *,
         zeta: float = math.sqrt(2) / math.pi,
-        rule: str = "and",
+        rule: Literal["and", "or"] = "and",
         refit: bool = False,
         tol: float = 1e-4,
         max_iter: int = 10_000,
-        correlation: str = "pearson",
-        missing: str = "error",
+        correlation: Correlation = "pearson",
+        missing: Missing = "error",
         sparse: bool = False,
         capacity: int | None = None,
     ) -> None:
@@ -120,7 +125,11 @@ class TIGER(_Adapter):
 
 
 class CLIME(_Adapter):
-    """`jaxgraph.CLIME`, with the same settings."""
+    """`jaxgraph.CLIME`, with the same settings.
+
+    >>> jg.sklearn.CLIME(0.2).fit(rows).covariance_.shape
+    (6, 6)
+    """
 
     _wraps = mpe.CLIME
 
@@ -131,8 +140,8 @@ class CLIME(_Adapter):
         standardize: bool = True,
         tol: float = 5e-4,
         max_iter: int = 20_000,
-        correlation: str = "pearson",
-        missing: str = "error",
+        correlation: Correlation = "pearson",
+        missing: Missing = "error",
     ) -> None:
         self.correlation, self.missing = correlation, missing
         self.penalty, self.standardize, self.tol, self.max_iter = (
@@ -148,6 +157,9 @@ class GraphicalLasso(_Adapter):
 
     A penalty left as None is chosen by cross-validation, as suits a covariance. The extended BIC
     suits a graph, and shrinks a common factor far too much.
+
+    >>> jg.sklearn.GraphicalLasso(0.2).fit(rows).covariance_.shape
+    (6, 6)
     """
 
     _wraps = graphical_lasso.GraphicalLasso
@@ -160,8 +172,8 @@ class GraphicalLasso(_Adapter):
         penalize_diagonal: bool = False,
         tol: float = 1e-3,
         max_iter: int = 5_000,
-        correlation: str = "pearson",
-        missing: str = "error",
+        correlation: Correlation = "pearson",
+        missing: Missing = "error",
     ) -> None:
         self.correlation, self.missing = correlation, missing
         self.penalty, self.standardize = penalty, standardize
@@ -175,3 +187,7 @@ class GraphicalLasso(_Adapter):
             warn_at_grid_end(choice.at_grid_end)
             estimator = replace(estimator, **choice.fit.settings)
         return interface.fit(estimator, summary)
+
+
+for _adapter in TIGER, CLIME, GraphicalLasso:
+    _help.complete([_adapter], _adapter._wraps)  # noqa: SLF001

@@ -84,6 +84,12 @@ def normal_scores(data: Any) -> Any:
 
     This is the nonparanormal transform that the TIGER paper applies to its data. A table comes
     back as a table, and gaps stay gaps. For several groups, transform each on its own.
+
+    Args:
+        data: Rows by variables, in an array or a table.
+
+    >>> jg.transforms.normal_scores(np.exp(rows)).shape
+    (100, 6)
     """
     return _like(data, _scores_of(_ranks(*_rows(data))))
 
@@ -168,6 +174,9 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     Args:
         data: Rows at equal steps of time.
         order: How many earlier rows predict each one. By default, chosen by the BIC.
+
+    >>> jg.transforms.prewhiten(rows.cumsum(0), order=1).shape
+    (100, 6)
     """
     if order is not None:
         check_number("order", order, COUNT)
@@ -196,7 +205,15 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
 @with_own_rules
 @placed
 def spearman(data: Any, *, latent: bool = True) -> Moments:
-    """Spearman's ρ; if `latent`, 2 sin(πρ/6), the correlation of an underlying Gaussian."""
+    """Spearman's ρ; if `latent`, 2 sin(πρ/6), the correlation of an underlying Gaussian.
+
+    Args:
+        data: Rows by variables, in an array or a table.
+        latent: Estimate the correlation of the Gaussians behind the columns.
+
+    >>> jg.transforms.spearman(rows).covariance.shape
+    (6, 6)
+    """
     rows, dataset = _whole_rows(data)
     ranks = _ranks(rows, dataset)
     check_memory(dataset, _BYTES_PER_PAIR)
@@ -213,7 +230,15 @@ def _tau(ranks: Array) -> Array:
 
 @placed
 def kendall(data: Any, *, latent: bool = True) -> Moments:
-    """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p²."""
+    """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p².
+
+    Args:
+        data: Rows by variables, in an array or a table.
+        latent: Estimate the correlation of the Gaussians behind the columns.
+
+    >>> jg.transforms.kendall(rows).covariance.shape
+    (6, 6)
+    """
     rows, dataset = _whole_rows(data)
     ranks = _ranks(rows, dataset)
     check_memory(dataset, _BYTES_PER_PAIR)
@@ -227,6 +252,13 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
     """Raise the correlation's eigenvalues to at least `floor`, keeping the variances.
 
     Latent rank correlations are often indefinite, and TIGER and THP refuse those.
+
+    Args:
+        given: The moments to repair.
+        floor: The least eigenvalue.
+
+    >>> jg.transforms.nearest_semidefinite(jg.transforms.kendall(rows)).covariance.shape
+    (6, 6)
     """
     check_decomposable(given.covariance.shape[-1])
     covariance = jnp.asarray(given.covariance) * 1.0
@@ -240,7 +272,14 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
 @with_own_rules
 @placed
 def moments(data: Any) -> Moments:
-    """The mean and the covariance (divisor n) of one table or array; in float64 if concrete."""
+    """The mean and the covariance (divisor n) of one table or array; in float64 if concrete.
+
+    Args:
+        data: Rows by variables, in an array or a table.
+
+    >>> int(jg.transforms.moments(rows).n)
+    100
+    """
     rows, dataset = _whole_rows(data)
     check_memory(dataset, _BYTES_PER_PAIR)
     refuse_non_finite(dataset)
@@ -253,7 +292,15 @@ def moments(data: Any) -> Moments:
 
 @placed
 def merge(first: Moments, second: Moments) -> Moments:
-    """The moments of two sets of rows together. Columns are matched by name."""
+    """The moments of two sets of rows together. Columns are matched by name.
+
+    Args:
+        first: The moments of some rows.
+        second: Those of others.
+
+    >>> int(jg.transforms.merge(*map(jg.transforms.moments, groups)).n)
+    200
+    """
     pair: Any = align(Dataset([first, second], Labels()), [first.names, second.names])
     first, second = pair.blocks
     if first.mean is None or second.mean is None or first.n.ndim or second.n.ndim:
@@ -267,6 +314,9 @@ def merge(first: Moments, second: Moments) -> Moments:
 
 def accumulate(chunks: Iterable[Any]) -> Moments:
     """The moments of all rows, holding one chunk at a time.
+
+    Args:
+        chunks: Arrays or tables with the same columns.
 
     >>> accumulate([[[1.0, 2.0]], [[3.0, 0.0], [5.0, 1.0]]]).mean.tolist()
     [3.0, 1.0]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxgraph.solvers.nodewise.precision import implied_precision
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
@@ -19,7 +20,6 @@ from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
-from jaxgraph.solvers.nodewise.precision import implied_precision
 from tests import data
 from tests.cases import CASES
 from tests.oracles import constrained, likelihood, nodewise

@@ -8,6 +8,8 @@ import jax
 
 T = TypeVar("T")
 
+_MOST_AXES = 64
+
 
 def static(**options: Any) -> Any:
     """A field that belongs to the tree's structure: hashable, and never traced."""
@@ -22,10 +24,17 @@ def register(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
+    settings = {field.name for field in fields if "range" in field.metadata}
 
     def stored(tree: T, name: str) -> Any:
         # An object pickled before a field was added has only the class's default for it.
-        return vars(tree)[name] if name in vars(tree) else getattr(cls, name)
+        value = vars(tree)[name] if name in vars(tree) else getattr(cls, name)
+        # `jax.grad` refuses an integer, such as `max_iter`. A small one may be an axis of `vmap`.
+        return (
+            float(value)
+            if type(value) is int and value > _MOST_AXES and name in settings
+            else value
+        )
 
     def flatten(tree: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [stored(tree, name) for name in leaves], tuple(getattr(tree, name) for name in fixed)

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, NoReturn, Self, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, NoReturn, Self, TypeVar
 
 from jax.sharding import Mesh
 
 from jaxgraph.backend.axes import Definite
+from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.sharding import replicate
@@ -29,7 +30,7 @@ from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.graph import GraphResult, NodewiseResult, warn_if_impossible
 from jaxgraph.results.tests import TestedResult
-from jaxgraph.sample import Labels, Recipe, Sample
+from jaxgraph.sample import Correlation, Labels, Missing, Recipe, Sample
 from jaxgraph.stages.search import warn_at_grid_end
 from jaxgraph.status import Status, first_failure, flag
 from jaxgraph.tuning.search import Choice
@@ -57,9 +58,9 @@ class Estimator:
 class GraphEstimator(Estimator, ABC, Generic[Fit]):
     """A subclass declares its settings, and implements `_read`, `_needs` and `_solve`."""
 
-    correlation: str = option("pearson", "spearman", "kendall", "polychoric")
-    missing: str = option("error", "pairwise", "em")
-    center: str = option("group", "subject")
+    correlation: Correlation = option("pearson")
+    missing: Missing = option("error")
+    center: Literal["group", "subject"] = option("group")
     # `parallel.shard` returns an estimator, so its mesh rides here as far as `tune_and_solve`.
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
@@ -227,9 +228,16 @@ def _choose_then_solve(
     estimator = estimator._with_defaults(sample)
     if not estimator._searches():
         return estimator._solve(sample, route, start)
-    if is_traced(estimator, sample):
-        what = f"{type(estimator).__name__} while it tunes itself"
-        estimator, sample = no_derivative((estimator, sample), what)
+    if not is_traced(estimator, sample):
+        return _search_then_solve(estimator, sample, route, start)
+    what = f"{type(estimator).__name__} while it tunes itself"
+    estimator, sample, start = no_derivative((estimator, sample, start), what)
+    return in_turn_on_cpu(_search_then_solve)(estimator, sample, route, start)
+
+
+def _search_then_solve(
+    estimator: GraphEstimator[Fit], sample: Sample, route: Route, start: Array | None
+) -> Fit:
     (chosen, warm), _, at_grid_end = estimator._tune(sample, route)
     result = replace(estimator, **chosen)._solve(sample, route, start if warm is None else warm)
     return replace(result, _at_grid_end=at_grid_end)

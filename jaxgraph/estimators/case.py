@@ -1,7 +1,7 @@
 """CASE: rare and weak signals under a strongly correlated design."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,6 @@ from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.padding import padded
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.regression import CASEResult
 from jaxgraph.signals.regression.rounds import Observed, Tuning, in_rounds
@@ -50,13 +49,16 @@ class CASE(Estimator):
         screen_level: q̃ in threshold (2.38). By default the thresholds are those of (3.48).
         tol: No move may lower the objective by more than this, squared, in noise variances.
         max_iter: The most sweeps of cleaning.
+
+    >>> jg.CASE(noise=1, filter=None).fit(rows, 3 * rows[:, 2]).coefficients.nonzero()[0].tolist()
+    [2]
     """
 
     sparsity: Number | None = number(None, POSITIVE)
     min_signal: Number | None = number(None, NON_NEGATIVE)
     noise: Number | None = number(None, POSITIVE)
     filter: Sequence[float] | AnyArray | None = (1, -1)
-    order: int = option(2, 1, 3)
+    order: Literal[1, 2, 3] = option(2)
     patch: int = size(8, 0)
     screen_level: Number | None = number(None, NON_NEGATIVE)
     tol: Number = number(1e-2, POSITIVE)
@@ -119,15 +121,14 @@ def _from_gram(
 def _estimate(
     estimator: CASE, raw_gram: Array, xty: Array, rows: Observed | None, size: Size
 ) -> CASEResult:
-    estimator, raw_gram, xty = no_derivative((estimator, raw_gram, xty), "CASE")
     end = in_rounds(
+        estimator.order,
+        int(estimator.patch),
         raw_gram,
         xty,
-        rows,
+        rows=rows,
         taps=jnp.asarray(estimator.filter),
         given=Tuning(estimator.noise, estimator.sparsity, estimator.min_signal),
-        order=estimator.order,
-        patch=int(estimator.patch),
         screen_level=estimator.screen_level,
         tol=estimator.tol,
         max_iter=estimator.max_iter,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +62,7 @@ class _OfSeries(Estimator):
     """The settings of the baseline beneath the steps."""
 
     period: str | float | Sequence[float] | None = static(default="auto")
-    slope: str | bool | None = option("auto", True, False, None)
+    slope: Literal["auto", True, False, None] = option("auto")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,19 +114,17 @@ class ChangePoints(_OfSeries):
         slope: `"auto"` looks for a steady drift; or True or False. Both are fitted along with the
             steps. They are looked for only if the noise is assessed.
 
-    >>> import numpy as np
-    >>> y = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
-    >>> ChangePoints().fit(y).locations().tolist()
+    >>> jg.ChangePoints().fit(series).locations().tolist()
     [50, 100]
     """
 
     sparsity: Number | None = number(None, POSITIVE)
     min_jump: Number | None = number(None, NON_NEGATIVE)
     noise: Number | None = number(None, POSITIVE)
-    noise_model: str = option("auto", "independent")
+    noise_model: Literal["auto", "independent"] = option("auto")
     min_length: Number | None = number(None, COUNT)
     penalty: Number | None = number(None, NON_NEGATIVE)
-    screen: str = option("patched", "unpatched")
+    screen: Literal["patched", "unpatched"] = option("patched")
     capacity: int | None = size(None, 1)
     tol: Number = number(1e-2, POSITIVE)
     max_iter: Number = number(100, COUNT)
@@ -161,12 +159,15 @@ class SaRa(_OfSeries):
         min_length: The fewest observed values in a segment.
         period: As in `ChangePoints`.
         slope: Likewise.
+
+    >>> jg.SaRa().fit(series).locations().tolist()
+    [50, 100]
     """
 
     bandwidth: Number | None = number(None, COUNT)
     threshold: Number | None = number(None, NON_NEGATIVE)
     noise: Number | None = number(None, POSITIVE)
-    noise_model: str = option("auto", "independent")
+    noise_model: Literal["auto", "independent"] = option("auto")
     min_length: Number | None = number(None, COUNT)
 
     @placed

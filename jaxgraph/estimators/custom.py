@@ -34,10 +34,12 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
     Args:
         penalty: For `solve` to use. It is the setting that `jaxgraph.select` varies by default.
         tol: The largest violation that counts as converged.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
+
+    >>> class Ridge(jg.CustomEstimator):
+    ...     def solve(self, correlation, n):
+    ...         return jnp.linalg.inv(correlation + self.penalty * jnp.eye(len(correlation))), 0.0
+    >>> Ridge(penalty=0.5).fit(rows).precision.shape
+    (6, 6)
     """
 
     penalty: Number = number(0.1, NON_NEGATIVE)
@@ -45,11 +47,15 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        inherited = {field.name: field.metadata for field in dataclasses.fields(cls)}
+        inherited = {field.name: field for field in dataclasses.fields(cls)}
         for name in inspect.get_annotations(cls).keys() & vars(cls).keys():
             default = vars(cls)[name]
             if name in inherited:
-                setattr(cls, name, dataclasses.field(default=default, metadata=inherited[name]))
+                if "option" in inherited[name].metadata:  # its annotation lists the values
+                    cls.__annotations__[name] = inherited[name].type
+                setattr(
+                    cls, name, dataclasses.field(default=default, metadata=inherited[name].metadata)
+                )
             elif isinstance(default, float):
                 setattr(cls, name, number(default, _FINITE))
             else:

@@ -24,7 +24,7 @@ from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.distribution import DistributionChangesResult, warn_if_too_smooth
 from jaxgraph.signals.distribution.scan import block_count
-from jaxgraph.signals.distribution.search import Problem, find_changes
+from jaxgraph.signals.distribution.search import Table, find_changes
 from jaxgraph.status import Status, first_failure, flag
 
 _USUAL_MIN_LENGTH = 5
@@ -79,7 +79,7 @@ def _solve(
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
     scores = scores_of_ranks(jnp.asarray(ranks))
     least = _USUAL_MIN_LENGTH if estimator.min_length is None else estimator.min_length
-    problem = Problem(
+    problem = Table(
         jnp.where(code == 0, scores, 0),
         jnp.asarray(length),
         jnp.where(code == 0, estimator.alpha, 0.5).astype(scores.dtype),
@@ -88,7 +88,7 @@ def _solve(
     changes, autocorrelation = in_turn_on_cpu(lambda x: find_changes(x, gaps))(problem)
     result = DistributionChangesResult(
         autocorrelation=autocorrelation,
-        _surprise=changes.surprise,
+        _surprise=changes.significance,
         _kind=changes.kind,
         _moved=changes.moved,
         residual=jnp.zeros_like(problem.alpha),
@@ -96,4 +96,4 @@ def _solve(
         _certified=jnp.array(False),
         _code=jnp.int32(0),
     )
-    return seal(result, changes.surprise, code)
+    return seal(result, changes.significance, code)

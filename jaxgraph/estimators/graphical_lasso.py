@@ -38,15 +38,10 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
     Args:
         penalty: A number or a symmetric (p, p) matrix; a table is matched by name. By default,
             chosen by extended BIC.
-        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one penalty: sweeps, or ten steps by products.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> from jaxgraph import Moments
     >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))
@@ -55,8 +50,8 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
     """
 
     penalty: Annotated[Number | None, Layout("pp")] = tuned(NON_NEGATIVE, scalar=False)
-    standardize: bool = option(True, False)
-    penalize_diagonal: bool = option(False, True)
+    standardize: bool = option(True)
+    penalize_diagonal: bool = option(False)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 

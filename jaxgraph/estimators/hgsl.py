@@ -32,7 +32,7 @@ from jaxgraph.sample import Sample
 from jaxgraph.solvers.nodewise.sqrt_lasso import regress_nodes
 from jaxgraph.stages.evidence import default_penalty, refit_supports
 from jaxgraph.status import first_failure
-from jaxgraph.tuning.group_penalty import PENALTY_RULES, loss_weights
+from jaxgraph.tuning.group_penalty import PenaltyRule, loss_weights
 
 
 @settings
@@ -57,8 +57,8 @@ class HGSL(Estimator):
     """
 
     penalty: Number | None = number(None, NON_NEGATIVE)
-    refit: bool = option(False, True)
-    penalty_rule: str = option(*PENALTY_RULES)
+    refit: bool = option(False)
+    penalty_rule: PenaltyRule = option("quantile")
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
 

@@ -1,6 +1,6 @@
 """The group and fused graphical lassos (Danaher, Wang and Witten 2014)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 
@@ -27,7 +27,7 @@ _FUSED_MIXES = ((1, 0), (1, 0.1), (1, 0.4), (1, 4))
 
 
 class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit], Splittable[Fit]):
-    weights: str
+    weights: Literal["equal", "size"]
 
     def _weights(self, sample: Sample) -> Array:
         return sample.n / sample.n.sum() if self.weights == "size" else jnp.ones_like(sample.n)
@@ -44,20 +44,18 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
         penalty: Removes an edge from one group.
         group_penalty: Removes an edge from all groups at once.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
-        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
+
+    >>> jg.GroupGraphicalLasso(penalty=0.1, group_penalty=0.1).fit(groups).precision.shape
+    (2, 6, 6)
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
     group_penalty: Number | None = tuned(NON_NEGATIVE)
-    weights: str = option("equal", "size")
-    standardize: bool = option(True, False)
+    weights: Literal["equal", "size"] = option("equal")
+    standardize: bool = option(True)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
@@ -92,21 +90,19 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
         pairs: Fuse `"all"` pairs of groups, or only `"adjacent"` ones, as for points in time.
             Groups that are numbers, dates or ordered categories are then put in order.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
-        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
+
+    >>> jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.1).fit(groups).precision.shape
+    (2, 6, 6)
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
     fusion_penalty: Number | None = tuned(NON_NEGATIVE)
-    pairs: str = option("all", "adjacent")
-    weights: str = option("equal", "size")
-    standardize: bool = option(True, False)
+    pairs: Literal["all", "adjacent"] = option("all")
+    weights: Literal["equal", "size"] = option("equal")
+    standardize: bool = option(True)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 

@@ -28,6 +28,7 @@ from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.results.latent import LatentResult
 from jaxgraph.sample import EIGENVALUE_SLACK, Sample
 from jaxgraph.solvers.latent.sparse_minus_low_rank import separate
+from jaxgraph.solvers.likelihood.problem import usable_start
 from jaxgraph.stages.search import search
 from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic
 from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride
@@ -57,13 +58,8 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     Args:
         penalty: Removes edges.
         rank_penalty: Removes factors. A large one gives `GraphicalLasso`.
-        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for one pair of penalties.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> import numpy as np
     >>> draws = np.random.default_rng(0).normal(size=(500, 11))
@@ -74,7 +70,7 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 
     penalty: Number | None = tuned(NON_NEGATIVE)
     rank_penalty: Number | None = tuned(NON_NEGATIVE)
-    standardize: bool = option(True, False)
+    standardize: bool = option(True)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(2_000, COUNT)
 
@@ -105,7 +101,7 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
             scaled.covariance[0],
             penalty * scaled.per_unit,
             rank_penalty / (jnp.ones_like(units[0]) if self.standardize else scaled.scale[0] ** 2),
-            scaled.usable(start)[0],
+            usable_start(start, scaled.covariance, units)[0],
             tol=self.tol,
             max_iter=self.max_iter,
             size=sample.size,

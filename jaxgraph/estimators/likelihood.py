@@ -20,12 +20,13 @@ from jaxgraph.launch.padding import padded
 from jaxgraph.launch.program import compiled, launched
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.extent import on_real
-from jaxgraph.numerics.linalg import diagonal, inverse_diagonal, outer, with_diagonal
+from jaxgraph.numerics.linalg import outer, with_diagonal
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+from jaxgraph.solvers.likelihood.problem import usable_start
 from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, Sketch, sketch, tolerance_at
-from jaxgraph.stages.search import by_suitable_method, search
+from jaxgraph.stages.search import search, suitably
 from jaxgraph.tuning.criteria import (
     TIE,
     USUAL_GAMMA,
@@ -76,14 +77,6 @@ class Scaled(NamedTuple):
         covariance = with_diagonal(sample.correlation * outer(own / common), (total / common) ** 2)
         return cls(covariance, with_diagonal(1 / outer(common), 0), sample.scale / own * common)
 
-    def usable(self, precision: Array | None) -> Array:
-        """A warm start in the data's units, rescaled; the empty graph if it is zero or failed."""
-        empty = inverse_diagonal(self.covariance)
-        if precision is None:
-            return empty
-        start = precision.reshape(empty.shape) * outer(self.scale)
-        return jnp.where(jnp.isfinite(start).all() & (diagonal(start) > 0).all(), start, empty)
-
     def slope_at_empty_graph(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
         ratio = self.covariance / with_diagonal(self.per_unit, jnp.inf)
@@ -133,7 +126,7 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         paths, cold = _set_out(self, sample)
-        evaluate = Partial(_on_path, self, sample, route, paths)
+        evaluate = suitably(_extended_bic, route, self, sample, paths)
         return search(evaluate, cold, _BY_EBIC, paths=paths.paths, ahead=_BY_EBIC.patience)
 
     def _solve(self, sample: Sample, route: Route, start: Array | None) -> Fit:
@@ -142,7 +135,9 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
     def _fields(self, sample: Sample, route: Route, start: Array | None) -> dict[str, Any]:
         """Solve, and return the arguments of the result. The precision is (k, p, p)."""
         scaled, penalty = self._pose(sample)
-        start = None if start is None else scaled.usable(start)
+        start = (
+            None if start is None else usable_start(start, scaled.covariance, outer(scaled.scale))
+        )
         limits = Limits(self.tol, self.tol / EXTRA_ACCURACY, self.max_iter)
         fit = minimize(
             scaled.covariance,
@@ -178,19 +173,6 @@ def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> dict[str, Arr
 @compiled()
 def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[PenaltyPaths, Sketch]:
     return estimator._paths(sample), Sketch.empty(sample.correlation)
-
-
-def _on_path(
-    estimator: PenalizedLikelihood[Fit],
-    sample: Sample,
-    route: Route,
-    paths: PenaltyPaths,
-    path: Array,
-    level: Array,
-    start: Sketch,
-) -> tuple[Chosen, Array, Sketch]:
-    score = partial(_extended_bic, estimator, sample, paths, path, level, start)
-    return by_suitable_method(score, start, route)
 
 
 @compiled()

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
 
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
@@ -36,13 +35,13 @@ from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.majorize_minimize import (
     CONCAVITY,
-    SHAPES,
     Levels,
+    Shape,
     majorize_minimize,
     sketch_concave,
 )
 from jaxgraph.solvers.likelihood.sketch import Sketch, tolerance_at
-from jaxgraph.stages.search import by_suitable_method, search
+from jaxgraph.stages.search import search, suitably
 from jaxgraph.status import InputError
 from jaxgraph.tuning.draws import fixed_folds_of
 from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
@@ -79,16 +78,17 @@ class MatrixGraphs(Splittable[MatrixResult]):
             when S_t is singular.
         tol: The largest violation of stationarity accepted.
         max_iter: The most majorise–minimise steps.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+
+    >>> scans = groups.reshape(2, 5, 20, 6)  # groups, subjects, times, regions
+    >>> jg.MatrixGraphs(penalty=1, group_penalty=1).fit(scans).precision.shape
+    (2, 6, 6)
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
     group_penalty: Number | None = tuned(NON_NEGATIVE)
-    shape: str = option(*SHAPES)
+    shape: Shape = option("mcp")
     concavity: Number | None = tuned(Range("a number above 1", 1, infinite=True))
-    scale_subjects: bool = option(False, True)
+    scale_subjects: bool = option(False)
     max_eigenvalue: Number | None = number(None, POSITIVE)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(500, COUNT)
@@ -142,7 +142,7 @@ class MatrixGraphs(Splittable[MatrixResult]):
                 "Give penalty and group_penalty."
             )
         folds, paths, cold = _set_out(self, sample, min(fewest, _FOLDS))
-        evaluate = Partial(_on_path, self, folds, route, paths)
+        evaluate = suitably(_held_out_loss, route, self, folds, paths)
         return search(evaluate, cold, held_out_stride(sample.p), paths=paths.paths)
 
     def _concavity(self, sample: Sample) -> Array:
@@ -193,6 +193,10 @@ class _Warm(NamedTuple):
     starts: Sketch  # each fold's ℓ1 estimate
     concave_loss: Array  # at the last level; NaN once the concave penalty is out of the running
 
+    @property
+    def outclassed(self) -> Array:
+        return self.starts.outclassed
+
 
 @compiled("count")
 def _set_out(
@@ -213,19 +217,6 @@ def _set_out(
     )
     unknown = jnp.full((), jnp.inf, sample.n.dtype)
     return folds, paths, _Warm(jax.vmap(Sketch.empty)(folds.training.correlation), unknown)
-
-
-def _on_path(
-    estimator: MatrixGraphs,
-    folds: Fold,
-    route: Route,
-    paths: PenaltyPaths,
-    path: Array,
-    level: Array,
-    warm: _Warm,
-) -> tuple[Chosen, Array, _Warm]:
-    score = partial(_held_out_loss, estimator, folds, paths, path, level, warm)
-    return by_suitable_method(score, warm.starts, route)
 
 
 @compiled()

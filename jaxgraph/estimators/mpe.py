@@ -180,15 +180,14 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
         tol: The largest relative constraint violation and duality gap accepted in any column.
         max_iter: The most steps for any column, at one penalty. A CPU takes up to three times as
             many of its cheap ones.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
+
+    >>> jg.MPE(penalty=0.2).fit(groups).precision.shape
+    (2, 6, 6)
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
     threshold: Number | None = tuned(NON_NEGATIVE)
-    standardize: bool = option(True, False)
+    standardize: bool = option(True)
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 
@@ -211,11 +210,18 @@ class CLIME(_Constrained[ConstrainedResult], OneGroupEstimator[ConstrainedResult
     """Constrained ℓ1 minimisation for one precision matrix (Cai, Liu and Luo 2011).
 
     Column j minimises `||β||_1` subject to `||Sβ − e_j||_∞ ≤ penalty`.
-    The settings mean what they do in `MPE`.
+
+    Args:
+        penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit.
+        tol: The largest relative constraint violation and duality gap accepted in any column.
+        max_iter: The most steps for any column, at one penalty.
+
+    >>> jg.CLIME(penalty=0.2).fit(rows).precision.shape
+    (6, 6)
     """
 
     penalty: Number | None = tuned(NON_NEGATIVE)
-    standardize: bool = option(True, False)
+    standardize: bool = option(True)
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)
 

@@ -59,7 +59,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
     penalty: Number | None = number(None, NON_NEGATIVE)
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
-    sparse: bool = option(False, True)
+    sparse: bool = option(False)
     capacity: int | None = size(None, 1)
 
     def __post_init__(self) -> None:

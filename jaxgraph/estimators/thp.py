@@ -12,7 +12,7 @@ from jaxgraph.estimators.base import ManyGroupEstimator
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import listed
 from jaxgraph.inference.edge_tests import Evidence
-from jaxgraph.inference.multiplicity import CORRECTIONS
+from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.inputs.checking.dependence import SPOILS_TESTS, warn_if_dependent
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs, Summary
@@ -31,7 +31,7 @@ from jaxgraph.stages.evidence import (
     weigh_evidence,
 )
 from jaxgraph.status import Status, flag
-from jaxgraph.tuning.group_penalty import PENALTY_RULES
+from jaxgraph.tuning.group_penalty import PenaltyRule
 
 
 @compiled()
@@ -50,8 +50,6 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     Args:
         penalty: By default set by `penalty_rule`, from the sample sizes and p alone.
         alpha: The level at which edges are kept.
-        correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"support"`
-            (level alpha/p², for recovering the graph exactly) or `"none"`.
         refit: Refit each node by least squares before testing. Without it, tests lose power.
         finite_sample: Subtract the fitted coefficients from each test's sample size.
         penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
@@ -64,10 +62,6 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             `SparseResult`.
         capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
             is 127 under `jit` or `vmap`.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.thp_model(jax.random.key(0), k=3, p=16)
@@ -77,11 +71,11 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     """
 
     alpha: Number = number(0.05, PROBABILITY)
-    correction: str = option(*CORRECTIONS)
-    refit: bool = option(True, False)
-    finite_sample: bool = option(True, False)
-    penalty_rule: str = option(*PENALTY_RULES)
-    robust: bool = option(True, False)
+    correction: Correction = option("fdr")
+    refit: bool = option(True)
+    finite_sample: bool = option(True)
+    penalty_rule: PenaltyRule = option("quantile")
+    robust: bool = option(True)
 
     def _dense_needs(self) -> Needs:
         return Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8, tested=True)

@@ -1,7 +1,7 @@
 """TIGER: one graph from square-root lassos, with no tuning."""
 
 import math
-from typing import Self
+from typing import Literal, Self
 
 import jax.numpy as jnp
 
@@ -16,7 +16,11 @@ from jaxgraph.inputs.settings import POSITIVE, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.linalg import (
+    average_with_transpose,
     inner,
+    keep_smaller,
+    outer,
+    regression_precision,
     variance_floor,
 )
 from jaxgraph.results.graph import NodewiseResult
@@ -24,7 +28,6 @@ from jaxgraph.results.sparse import SparseResult
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.nodewise.from_rows import Listed
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
-from jaxgraph.solvers.nodewise.precision import implied_precision
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 from jaxgraph.stages.evidence import (
     refit_supports,
@@ -55,10 +58,6 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             `SparseResult`.
         capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
             is 127 under `jit` or `vmap`.
-        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
-            ordered answers.
-        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
-        center: `"subject"` removes each subject's own mean, for the graph within subjects.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.tiger_model(jax.random.key(0), "hub", 40)
@@ -68,8 +67,8 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     """
 
     zeta: Number = number(math.sqrt(2) / math.pi, POSITIVE)
-    rule: str = option("and", "or")
-    refit: bool = option(False, True)
+    rule: Literal["and", "or"] = option("and")
+    refit: bool = option(False)
 
     def _dense_needs(self) -> Needs:
         return Needs(distinct_columns=True, semidefinite=True, arrays=5)
@@ -116,8 +115,9 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             coefficients, variance, _ = refit_supports(
                 sample.correlation, coefficients, sample.n, mesh=route.mesh
             )
+        rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
         return NodewiseResult(
-            precision=implied_precision(coefficients[0], variance[0], sample.scale[0], self.rule),
+            precision=keep_smaller(rows) if self.rule == "and" else average_with_transpose(rows),
             coefficients=solution.coefficients[0],
             penalty=jnp.asarray(self.penalty),
             residual=solution.residual,

@@ -52,7 +52,7 @@ class Network(NamedTuple):
     scale: Array  # (k, p) multiplies each group's standardised columns
 
 
-class Prepared(NamedTuple):
+class Pooled(NamedTuple):
     """What a comparison starts from."""
 
     measured: Measured

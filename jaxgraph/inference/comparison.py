@@ -14,7 +14,7 @@ from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.correlations.pair_scores import PairScores, from_offsets, offsets_for, overlap
 from jaxgraph.inference import common_network
-from jaxgraph.inference.common_network import Network, Prepared
+from jaxgraph.inference.common_network import Network, Pooled
 from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.robust import mean_over_pairs
@@ -47,7 +47,7 @@ class Residuals(NamedTuple):
     pairs: Pairs
 
     @classmethod
-    def of(cls, data: Prepared, network: Network, own: Array, n: Array) -> "Residuals":
+    def of(cls, data: Pooled, network: Network, own: Array, n: Array) -> "Residuals":
         """For a `network` in which the `own` pairs have slopes of their own."""
         shares, floor = n / n.sum(), variance_floor(n.dtype)
         maps = with_diagonal(-network.coefficients, 1) * network.scale[:, None, :]
@@ -64,7 +64,7 @@ class Residuals(NamedTuple):
         return cls(maps, Pairs.of(next(both), next(both), (slopes, slopes.mT), own, shares))
 
 
-def _test_pairs(data: Prepared, residuals: Residuals) -> Differences:
+def _test_pairs(data: Pooled, residuals: Residuals) -> Differences:
     (rows, _, influences), (maps, pairs) = data.measured, residuals
 
     def of_group(own: Rows, *arguments: Array) -> tuple[Array, Array | None, PairScores | None]:
@@ -94,7 +94,7 @@ class Compared(NamedTuple):
 
 
 @jit()
-def compare_in_rounds(data: Prepared, n: Array, rate: Number) -> Compared:
+def compare_in_rounds(data: Pooled, n: Array, rate: Number) -> Compared:
     """Test all pairs, free those that differ at this false discovery `rate`, and repeat."""
     State = tuple[Array, Array, Compared]
 

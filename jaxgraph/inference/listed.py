@@ -19,7 +19,7 @@ from jaxgraph.sample import Rows
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 
 
-class Prepared(NamedTuple):
+class Regressed(NamedTuple):
     """All that the tests of any node's pairs need."""
 
     nodes: Array  # (1, m) counted on past p, where devices hold spare copies
@@ -43,7 +43,7 @@ def prepare(
     robust: bool,
     finite_sample: bool,
     mesh: Mesh | None,
-) -> Prepared:
+) -> Regressed:
     """Refit, weight the rows and refit again, then measure the variances of all pairs."""
     p, nodes = columns.shape[1], jnp.arange(lists.values.shape[1], dtype=jnp.int32)[None]
 
@@ -59,7 +59,7 @@ def prepare(
     lists, left = regress(lists, columns)
     variance = jnp.maximum(inner(left, left)[..., 0], variance_floor(left.dtype))
     if not robust:
-        return Prepared(nodes, variance, for_tests(lists, left), None)
+        return Regressed(nodes, variance, for_tests(lists, left), None)
     each = enumerate(zip(rows.from_columns(columns), rows.from_columns(left), strict=True))
     groups = [reweight(*own, variance[t], rows.shares(t)) for t, own in each]
     weighted, scales, feedback = zip(*groups, strict=True)
@@ -69,7 +69,7 @@ def prepare(
     sums = own_parts(mesh, tiles.inflation_sums, nodes, fit, rows)
     pooling = tiles.pool(sums, fit, rows)
     shared = typical_overlap(rows, rows.from_columns(fit.unit)) if rows.links else None
-    return Prepared(nodes, variance, fit, tiles.Robust(rows, pooling, jnp.stack(feedback), shared))
+    return Regressed(nodes, variance, fit, tiles.Robust(rows, pooling, jnp.stack(feedback), shared))
 
 
 class Tested(NamedTuple):
@@ -83,7 +83,7 @@ class Tested(NamedTuple):
 
 @jit("correction", "width", "mesh")
 def examine_pairs(
-    ready: Prepared, scale: Array, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
+    ready: Regressed, scale: Array, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
 ) -> Tested:
     """Test every pair, and estimate the precision on those that are rejected."""
     of_own = partial(tiles.strongest_pairs, width=width)

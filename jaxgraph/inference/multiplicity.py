@@ -1,7 +1,7 @@
 """Corrections for testing every pair of p variables."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import with_diagonal
 
-CORRECTIONS = ("fdr", "by", "support", "none")
+Correction = Literal["fdr", "by", "support", "none"]
 PValues = Annotated[Array, Layout("pp", fill=1)]
 
 

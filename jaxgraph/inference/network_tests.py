@@ -8,7 +8,7 @@ from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pair_scores import PairScores
 from jaxgraph.inference import common_network
-from jaxgraph.inference.common_network import Prepared
+from jaxgraph.inference.common_network import Pooled
 from jaxgraph.inference.comparison import (
     Compared,
     Residuals,
@@ -28,7 +28,7 @@ from jaxgraph.sample import Rows
 _STRENGTH_RATE = 0.05
 
 
-def _contrast(data: Prepared, maps: Any, r: Any, known: Any = None) -> Contrast:
+def _contrast(data: Pooled, maps: Any, r: Any, known: Any = None) -> Contrast:
     rows, _, influences = data.measured
 
     def of_group(own: Rows, *arguments: Any) -> tuple[PairScores, Array | None]:
@@ -39,7 +39,7 @@ def _contrast(data: Prepared, maps: Any, r: Any, known: Any = None) -> Contrast:
     return Contrast(list(scores), None if noises[0] is None else jnp.stack(noises), known)
 
 
-def _of_residuals(data: Prepared, compared: Compared, n: Array) -> Contrast:
+def _of_residuals(data: Pooled, compared: Compared, n: Array) -> Contrast:
     maps, pairs = Residuals.of(data, compared.network, compared.own, n)
     return _contrast(data, maps, pairs.r, (compared.own, compared.differences.estimate))
 
@@ -50,7 +50,7 @@ def _among(chosen: Array) -> Array:
 
 @jit()
 def partial_spread(
-    data: Prepared, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
+    data: Pooled, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
 ) -> Array:
     """How far the groups' partial correlations lie apart, for each draw and variable."""
     shuffles = Shuffles.of(data.measured.rows, cells, labels)
@@ -60,7 +60,7 @@ def partial_spread(
 
 @jit()
 def marginal_spread(
-    data: Prepared, rows: Rows, n: Array, chosen: Any, cells: Any, labels: Any
+    data: Pooled, rows: Rows, n: Array, chosen: Any, cells: Any, labels: Any
 ) -> Array:
     """The same for their plain correlations."""
     k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
@@ -74,7 +74,7 @@ def marginal_spread(
 
 @jit()
 def strength_sums(
-    data: Prepared, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
+    data: Pooled, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
 ) -> tuple[Array, Array]:
     """The (k, p) strengths, and their (k, draws, p) deviations from the groups' mean."""
     estimate, shares, rows = compared.differences.estimate, n / n.sum(), data.measured.rows

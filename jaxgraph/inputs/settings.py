@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,8 +61,9 @@ def check_number(name: str, value: Any, allowed: Range, *, scalar: bool = True) 
         raise ValueError(f"{name} must be {allowed.words}; got {value!r}.")
 
 
-def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
-    """Raise `ValueError` unless `value` is one of `allowed`."""
+def check_option(name: str, value: Any, options: Any) -> None:
+    """Raise `ValueError` unless `value` is one of `options`: a `Literal`, `bool` or a tuple."""
+    allowed = (True, False) if options is bool else get_args(options) or options
     single = isinstance(value, str | int | tuple) or not (is_traced(value) or np.ndim(value))
     if not single or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
@@ -87,11 +88,9 @@ def size(default: int | None, least: int) -> Any:
     )
 
 
-def option(default: Any, *others: Any) -> Any:
-    """A choice among fixed values. Each is compiled on its own."""
-    return dataclasses.field(
-        default=default, metadata={"static": True, "options": (default, *others)}
-    )
+def option(default: Any) -> Any:
+    """A choice among the values of its annotation. Each is compiled on its own."""
+    return dataclasses.field(default=default, metadata={"static": True, "option": True})
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -104,8 +103,8 @@ def validate(estimator: Settings) -> None:
     """Check every setting whose value is known."""
     for field in dataclasses.fields(estimator):
         value, rules = getattr(estimator, field.name), field.metadata
-        if "options" in rules:
-            check_option(field.name, value, rules["options"])
+        if "option" in rules:
+            check_option(field.name, value, field.type)
         elif "range" in rules and not (value is None and field.default is None):
             check_number(field.name, value, rules["range"], scalar=rules["scalar"])
 

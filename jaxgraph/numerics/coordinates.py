@@ -87,7 +87,7 @@ class WorkingSet(NamedTuple):
         return repeat(self.size, lambda a, total: total + term(read(self.members, a)), zero)
 
 
-class Problem(Protocol):
+class Objective(Protocol):
     """What a regression's loss and penalty must supply."""
 
     @property
@@ -125,7 +125,7 @@ class Regression(NamedTuple):
 
 
 def regress(
-    problem: Problem,
+    problem: Objective,
     values: Array,
     stretch: Array,
     gain: Array,
@@ -195,7 +195,7 @@ def in_use(values: Array) -> Array:
     return across_groups(jnp.logical_or, values != 0)
 
 
-def _sweep(problem: Problem, fit: Regression) -> Regression:
+def _sweep(problem: Objective, fit: Regression) -> Regression:
     """Move each member once."""
     count, gain, per_stretch = fit.chosen.size, fit.slopes.gain, 1 / fit.slopes.stretch
 

@@ -80,7 +80,7 @@ def average_with_transpose(matrices: Array) -> Array:
     return _with_mirror(lambda here, there: (here + there) / 2, matrices)
 
 
-def smaller_of(here: Array, there: Array) -> Array:
+def _smaller_of(here: Array, there: Array) -> Array:
     """Entry by entry, the one of smaller magnitude; their mean if those are equal."""
     own, other = jnp.abs(here), jnp.abs(there)
     return jnp.where(own < other, here, jnp.where(other < own, there, (here + there) / 2))
@@ -88,7 +88,7 @@ def smaller_of(here: Array, there: Array) -> Array:
 
 def keep_smaller(matrices: Array) -> Array:
     """Symmetrise by keeping, of entries (i, j) and (j, i), the one of smaller magnitude."""
-    return _with_mirror(smaller_of, matrices)
+    return _with_mirror(_smaller_of, matrices)
 
 
 def _with_mirror(combine: Callable[[Array, Array], Array], matrices: Array) -> Array:

@@ -104,6 +104,12 @@ class GraphResult(NetworkResult):
 
         The repair keeps the graph and the diagonal, and shrinks all partial correlations by one
         factor until the smallest eigenvalue at unit diagonal is `floor`.
+
+        Args:
+            floor: Between 0 and 1.
+
+        >>> jg.TIGER().fit(rows).positive_definite_precision().shape
+        (6, 6)
         """
         check_number("floor", floor, PROBABILITY)
         return definite.make_definite(self.precision, floor, self._scale)
@@ -123,6 +129,9 @@ class GraphResult(NetworkResult):
         It uses the means of the data that were fitted, and `positive_definite_precision()`. If the
         fit had covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
         With `correlation=` or `missing=`, the new rows enter through their own correlations.
+
+        >>> jg.THP().fit(groups).log_likelihood(groups).shape
+        (2,)
         """
         about = About(groups, subjects, covariates, sample_weight)
         return log_density(self, moments_of_new_data(self, data, about))
@@ -147,12 +156,14 @@ class GraphResult(NetworkResult):
 
         Args:
             data: As for `fit`. Columns that the fit's other arguments named serve again.
-            groups: As for `fit`.
             subjects: Their values for these rows, if the fit was given values and not names.
             covariates: Likewise.
             sample_weight: Likewise.
             tol: The largest `residual` accepted.
             max_iter: The most Newton steps.
+
+        >>> jg.TIGER().fit(rows).maximum_likelihood(rows).status.name
+        'CONVERGED'
         """
         check_number("tol", tol, POSITIVE)
         check_number("max_iter", max_iter, COUNT)

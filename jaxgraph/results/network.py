@@ -68,7 +68,14 @@ class NetworkResult(Result, ABC):
         return tables.by_sharing(self.edges(), len(self.groups or [0]), shared=False)
 
     def hubs(self, count: int = 10) -> "pd.DataFrame":
-        """Each group's `count` variables of highest degree, with their summed edge strengths."""
+        """Each group's `count` variables of highest degree, with their summed edge strengths.
+
+        Args:
+            count: How many for each group.
+
+        >>> len(jg.TIGER().fit(rows).hubs(2))
+        2
+        """
         return tables.hub_table(self.edges(), count)
 
     def to_networkx(self, group: Hashable | None = None) -> Any:
@@ -76,6 +83,9 @@ class NetworkResult(Result, ABC):
 
         In the graph of all groups, an edge lists its `groups`, says whether it is `shared`, and
         has each group's partial correlation. `weight` is the largest of their magnitudes.
+
+        >>> jg.TIGER().fit(rows).to_networkx().number_of_nodes()
+        6
         """
         edges, groups = self.edges(), self.groups
         if group is not None:

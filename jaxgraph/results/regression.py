@@ -39,7 +39,14 @@ class HGSLResult(Result):
 
     @placed
     def predict(self, designs: Any) -> Any:
-        """Each group's predictions, in the form of `designs`: a list, a dict or one array."""
+        """Each group's predictions, in the form of `designs`: a list, a dict or one array.
+
+        Args:
+            designs: One (n_t, p) array or table for each group.
+
+        >>> jg.HGSL().fit(groups[..., 1:], groups[..., 0]).predict(groups[..., 1:]).shape
+        (2, 100)
+        """
         dataset: Any = match(read_groups(designs), self._labels, *self.coefficients.shape)
         predictions = [
             jnp.asarray(design - mean[:-1], slopes.dtype) @ slopes + mean[-1].astype(slopes.dtype)
@@ -77,7 +84,14 @@ class CASEResult(Result):
 
     @placed
     def predict(self, design: Any) -> Array:
-        """The predictions for an (n, p) design."""
+        """The predictions for an (n, p) design.
+
+        Args:
+            design: An array or a table.
+
+        >>> jg.CASE(noise=1, filter=None).fit(rows, 3 * rows[:, 2]).predict(rows).shape
+        (100,)
+        """
         (rows,) = match(read_groups(design), self._labels, 1, len(self.coefficients)).blocks
         return jnp.asarray(rows, self.coefficients.dtype) @ self.coefficients
 

@@ -120,6 +120,9 @@ class SegmentResult(Result):
         Args:
             level: The share of intervals that should cover their change.
             size: As in `locations`.
+
+        >>> jg.ChangePoints().fit(series).intervals().shape
+        (2, 2)
         """
         check_number("level", level, PROBABILITY)
         if size is None:
@@ -153,6 +156,9 @@ class SegmentResult(Result):
         Args:
             size: Give just this many, with −1 for any that are missing. That fixes the shape, so
                 it works under `jit` and on a batch.
+
+        >>> jg.ChangePoints().fit(series).locations(size=3).tolist()
+        [50, 100, -1]
         """
         if size is not None:
             return _first_changes(self.jumps, size)
@@ -164,6 +170,9 @@ class SegmentResult(Result):
 
         `start_lower` and `start_upper` are the confidence limits of `start` at this `level`.
         For a pandas series, `first` and `last` hold the index labels of its two ends.
+
+        >>> jg.ChangePoints().fit(series).segments().length.tolist()
+        [50, 50, 50]
         """
         import pandas as pd
 

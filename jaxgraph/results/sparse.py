@@ -11,7 +11,7 @@ from jaxgraph.backend.records import record, static
 from jaxgraph.backend.sharding import on_host
 from jaxgraph.backend.types import Array, HostArray
 from jaxgraph.inference.distributions import chi_square_tail_on_host
-from jaxgraph.inference.multiplicity import CORRECTIONS, q_values_among
+from jaxgraph.inference.multiplicity import Correction, q_values_among
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
 from jaxgraph.launch.placement import placed
@@ -24,7 +24,7 @@ from jaxgraph.results.tables import Entries
 from jaxgraph.results.tests import testable
 from jaxgraph.results.thp import THPResult
 from jaxgraph.sample import Labels, Rows
-from jaxgraph.stages.listed_comparison import Kept, listed_differences
+from jaxgraph.stages.listed_comparison import SignificantPairs, listed_differences
 from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
@@ -42,14 +42,18 @@ def _nearly_impossible(rows: Lists, diagonal: Array) -> Array:
 class SparseDifferences:
     """The difference test of a sparse fit, which keeps each variable's most significant pairs."""
 
-    _found: Kept
+    _found: SignificantPairs
     _labels: Labels
     _p: int
 
-    def edges(self, alpha: float = 0.05, correction: str = "fdr") -> "pd.DataFrame":
-        """The table that `EdgeTest.edges` gives."""
+    def edges(self, alpha: float = 0.05, correction: Correction = "fdr") -> "pd.DataFrame":
+        """The table that `EdgeTest.edges` gives.
+
+        >>> len(jg.THP(sparse=True).fit(groups).difference_test().edges())
+        0
+        """
         check_number("alpha", alpha, PROBABILITY)
-        check_option("correction", correction, CORRECTIONS)
+        check_option("correction", correction, Correction)
         found, p = self._found, self._p
         q_value = found.q_values(p, correction)
         cutoffs = {"none": found.p_value <= alpha, "support": found.p_value <= alpha / p**2}
@@ -90,7 +94,7 @@ class SparseResult(NetworkResult):
     _n: Array | None = None
     # "and" and "or" are TIGER's rules. Under "once", a pair is in the list of only one of its ends.
     _rule: str = static()
-    _correction: str = static(default="none")
+    _correction: Correction = static(default="none")
     _dimensions: tuple[int, ...] = static()
     _apart: bool = static(default=False)  # whether each device holds only its own nodes
 

@@ -13,7 +13,7 @@ from jaxgraph.backend.records import record, static
 from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.inference import edge_tests
 from jaxgraph.inference.distributions import chi_square_tail_on_host
-from jaxgraph.inference.multiplicity import CORRECTIONS, q_values, q_values_among
+from jaxgraph.inference.multiplicity import Correction, q_values, q_values_among
 from jaxgraph.inputs.reading.matching import chosen_variables
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.launch.concrete import is_traced, namespace
@@ -27,7 +27,7 @@ from jaxgraph.stages.evidence import (
     chi,
     rejections,
 )
-from jaxgraph.stages.permutation_tests import STATISTICS, compare_networks, compare_variables
+from jaxgraph.stages.permutation_tests import Statistic, compare_networks, compare_variables
 from jaxgraph.status import InputError
 
 if TYPE_CHECKING:
@@ -64,17 +64,24 @@ class EdgeTest:
         count = 0 if self.estimate is None else self.estimate.shape[-3]
         return self._labels.groups or tuple(range(count))
 
-    def reject(self, alpha: Number = 0.05, correction: str = "none") -> Array:
-        """The pairs rejected at level `alpha`; see `THP` for the corrections."""
+    def reject(self, alpha: Number = 0.05, correction: Correction = "none") -> Array:
+        """The pairs that are rejected.
+
+        >>> jg.THP().fit(groups).chi_test().reject(0.01, "fdr").shape
+        (6, 6)
+        """
         check_number("alpha", alpha, PROBABILITY)
-        check_option("correction", correction, CORRECTIONS)
+        check_option("correction", correction, Correction)
         return rejections(self.p_value, alpha, correction)
 
-    def edges(self, alpha: Number = 0.05, correction: str = "fdr") -> "pd.DataFrame":
+    def edges(self, alpha: Number = 0.05, correction: Correction = "fdr") -> "pd.DataFrame":
         """A table of the rejected pairs, most significant first.
 
         It has each group's estimate as `partial_correlation_<group>`, then `statistic`, `p_value`
         and `q_value`.
+
+        >>> len(jg.THP().fit(groups).chi_test().edges(0.001))
+        5
         """
         if is_traced(self) or self.statistic.ndim > 2:
             raise TypeError(
@@ -181,17 +188,17 @@ class TestedResult(GraphResult, ABC):
         key: Array | None = None,
         *,
         variables: Any = None,
-        statistic: str = "structure",
+        statistic: Statistic = "structure",
     ) -> GlobalTest:
         """Test that the groups have the same dependence, whatever their means, scales and skews.
 
         Args:
-            permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
             key: Fixes the draws. By default they are the same in every call.
             variables: Names or positions. Only the pairs among them are compared, still given all
                 the other variables.
-            statistic: `"structure"` for any difference, or `"strength"` for one in the summed size
-                of the partial correlations.
+
+        >>> bool(jg.THP().fit(groups).global_test().p_value < 0.01)
+        False
         """
         test = self._permuting("global_test()", compare_networks, permutations, key, statistic)
         chosen = None if variables is None else chosen_variables(variables, self.variables)
@@ -199,14 +206,21 @@ class TestedResult(GraphResult, ABC):
 
     @placed
     def variable_test(
-        self, permutations: int = 999, key: Array | None = None, *, statistic: str = "structure"
+        self,
+        permutations: int = 999,
+        key: Array | None = None,
+        *,
+        statistic: Statistic = "structure",
     ) -> "pd.DataFrame | GlobalTest":
         """Test, for each variable, that its partial correlations are the same in all groups.
 
         The table has `variable`, `statistic`, `p_value` and `q_value`, most significant first. With
         `statistic="strength"` it tests their summed size, which it gives as `estimate_<group>`.
-        The arguments are those of `global_test`. Under a trace, or for a batch of fits, it returns
-        a `GlobalTest` whose arrays have a last axis of variables.
+        Under a trace, or for a batch of fits, it returns a `GlobalTest` whose arrays have a last
+        axis of variables.
+
+        >>> len(jg.THP().fit(groups).variable_test())
+        6
         """
         import pandas as pd
 
@@ -229,7 +243,7 @@ class TestedResult(GraphResult, ABC):
     ) -> Callable[..., T]:
         self._count_groups(action)
         check_number("permutations", permutations, COUNT)
-        check_option("statistic", statistic, STATISTICS)
+        check_option("statistic", statistic, Statistic)
         return partial(test, key=key, permutations=int(permutations), statistic=statistic)
 
     def _compare(self) -> tuple[Array, Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,8 @@ from jaxgraph.stages.evidence import (
 from jaxgraph.status import InputWarning
 
 T = TypeVar("T")
+
+Alternative = Literal["two-sided", "greater", "less"]
 
 
 class _Refining(NamedTuple):
@@ -150,15 +152,18 @@ class THPResult(NodewiseResult, TestedResult):
     _correction: str = static()
     _finite_sample: bool = static()
 
-    def linear_test(self, signs: Any = None, alternative: str = "two-sided") -> EdgeTest:
+    def linear_test(self, signs: Any = None, alternative: Alternative = "two-sided") -> EdgeTest:
         """Test that no group has the edge, with more power where the signs are as given.
 
         Args:
             signs: The signs of the precision entries, opposite to those of the partial
                 correlations: (k,) or (k, p, p), or a dict by group; all +1 by default.
             alternative: `"greater"` means Σ_t signs[t]·ω_t > 0; also `"less"`, `"two-sided"`.
+
+        >>> jg.THP().fit(groups).linear_test([1, 1], "less").p_value.shape
+        (6, 6)
         """
-        check_option("alternative", alternative, ("two-sided", "greater", "less"))
+        check_option("alternative", alternative, Alternative)
         k, p, _ = self.precision.shape[-3:]
         signs = (
             np.ones(k) if signs is None else by_name(signs, self.groups, "The signs", "the groups")
@@ -177,7 +182,10 @@ class THPResult(NodewiseResult, TestedResult):
 
     @placed
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
-        """Lower and upper limits, each (k, p, p), for the partial correlation of every pair."""
+        """Lower and upper limits, each (k, p, p), for the partial correlation of every pair.
+
+        >>> lower, upper = jg.THP().fit(groups).confidence_interval(0.9)
+        """
         check_number("level", level, PROBABILITY)
         if self._evidence.inflation is None:
             refined = self._refine(_gaussian_evidence)[0]
@@ -186,7 +194,15 @@ class THPResult(NodewiseResult, TestedResult):
         return interval(refined, level)
 
     def precision_on(self, edges: Array) -> Array:
-        """The precision estimate on other (p, p) `edges`, such as another test's rejections."""
+        """The precision estimate on other (p, p) `edges`, such as another test's rejections.
+
+        Args:
+            edges: (p, p) booleans.
+
+        >>> fit = jg.THP().fit(groups)
+        >>> fit.precision_on(fit.linear_test().reject()).shape
+        (2, 6, 6)
+        """
         edges = by_variables(edges, self._labels.variables, "edges")
         own = namespace(self.precision).diagonal(
             namespace(self.precision).asarray(self.precision), 0, -2, -1

@@ -53,10 +53,8 @@ def path(
 ) -> list[GraphResult]:
     """One fit for each of `values`, in their order.
 
-    `setting` is `"penalty"` if only `values` are given. With no `values`, the grid is TIGER's three
-    ζ, ten levels of THP's α, or sixteen penalties around the method's own choice.
-    `subjects`, `covariates` and `sample_weight` are as in the estimator's `fit`, here and in the
-    other functions.
+    >>> len(jg.select.path(jg.GraphicalLasso(), rows, values=[0.5, 0.2]))
+    2
     """
     estimator, summary = interface.prepare(
         estimator, data, groups, subjects, covariates, sample_weight, dense=False
@@ -93,10 +91,15 @@ def cross_validate(
     key: Array | None = None,
     batch_size: int | None = None,
 ) -> Selection:
-    """Choose the value with the best held-out Gaussian likelihood. The grid is as in `path`.
+    """Choose the value with the best held-out Gaussian likelihood.
 
     Folds are drawn within each group, over subjects if there are any and otherwise over rows.
-    `key` fixes them, and `batch_size` is how many are fitted at once.
+
+    Args:
+        folds: How many.
+
+    >>> jg.select.cross_validate(jg.GraphicalLasso(), rows, values=[1, 0.003, 0]).scores.shape
+    (3,)
     """
     check_number("folds", folds, _SEVERAL)
     estimator, summary = interface.prepare(
@@ -152,12 +155,16 @@ def ebic(
     gamma: Number = 0.5,
     refit: bool = True,
 ) -> Selection:
-    """Choose by the extended BIC of a likelihood refit on each graph. `gamma=0` is the BIC.
+    """Choose by the extended BIC of a likelihood refit on each graph.
 
-    With `refit=False` the shrunken fit itself is scored, as R's qgraph does. The grid is as in
-    `path`.
+    Args:
+        gamma: The weight of the search among graphs. At 0 the score is the BIC.
+        refit: If false, the shrunken fit itself is scored, as R's qgraph does.
+
+    >>> len(jg.select.ebic(jg.GraphicalLasso(), rows).values)
+    16
     """
-    check_option("refit", refit, (True, False))
+    check_option("refit", refit, bool)
     check_number("gamma", gamma, NON_NEGATIVE)
     estimator, summary = interface.prepare(
         estimator, data, groups, subjects, covariates, sample_weight
@@ -196,6 +203,13 @@ def stars(
     A value's score is the mean over pairs of 2f(1 − f), f the share of subsamples with that edge,
     or the score of any sparser value if that is larger. It must not exceed `instability`. The
     default grid is walked only to its first unstable value, whose score the denser ones share.
+
+    Args:
+        instability: The highest score accepted.
+        subsamples: How many to draw.
+
+    >>> jg.select.stars(jg.GraphicalLasso(), rows).criterion
+    'instability'
     """
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)

@@ -61,8 +61,14 @@ def bootstrap(
     """Fit again to rows drawn with replacement, to see how much each edge varies.
 
     Rows, or subjects, are drawn within each group. A self-tuned penalty is chosen once, on all the
-    data. `intervals` says whether to keep every resample's partial correlations, which intervals
-    need; by default they are kept if they take under 256 MB. For intervals, use 1,000 resamples.
+    data. For intervals, use 1,000 resamples.
+
+    Args:
+        intervals: Whether to keep every resample's partial correlations, which intervals need. By
+            default they are kept if they take under 256 MB.
+
+    >>> jg.select.bootstrap(jg.GraphicalLasso(penalty=0.2), rows, resamples=20).frequency.shape
+    (6, 6)
     """
     check_number("resamples", resamples, COUNT)
     check_option("intervals", intervals, (None, True, False))
@@ -109,6 +115,13 @@ def stability(
     For each share in `dropped`, it fits `resamples` subsamples without that share of the rows, or
     subjects, and correlates their strengths with those from all the data (Epskamp, Borsboom and
     Fried 2018). A self-tuned penalty is chosen once, on all the data.
+
+    Args:
+        dropped: Shares of the rows, each between 0 and 1.
+
+    >>> lasso = jg.GraphicalLasso(penalty=0.2)
+    >>> jg.select.stability(lasso, rows, dropped=[0.5], resamples=20).correlation.shape
+    (1, 20)
     """
     check_number("resamples", resamples, COUNT)
     shares = np.unique(dropped)

@@ -23,7 +23,7 @@ from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Tuning
 
 
-class _Problem(NamedTuple):
+class _HeldOutLoss(NamedTuple):
     """The held-out loss, as a function of the logarithms of the penalties that are `free`."""
 
     estimator: GraphEstimator[GraphResult]
@@ -41,13 +41,13 @@ class _Problem(NamedTuple):
         return jnp.where(fit.converged, -log_density(fit, self.held_out).mean(), jnp.inf)
 
 
-_loss_and_gradient = compiled()(jax.value_and_grad(_Problem.loss, 1))
+_loss_and_gradient = compiled()(jax.value_and_grad(_HeldOutLoss.loss, 1))
 
 
 @compiled("update")
 def _step(
     update: Callable[..., Any],
-    problem: _Problem,
+    problem: _HeldOutLoss,
     logs: dict[str, Array],
     state: Any,
     loss: Array,
@@ -82,6 +82,20 @@ def tune(
     zero. `optimizer` is from optax, by default `optax.adam(0.1)`; `optax.lbfgs()` needs far fewer
     steps. Where `groups`, `subjects`, `covariates` or `sample_weight` name columns, they serve
     the validation data too.
+
+    Args:
+        training: The data to fit.
+        validation: The data that judge each fit.
+        validation_groups: As `groups`, for the validation data.
+        validation_subjects: Likewise.
+        validation_covariates: Likewise.
+        validation_sample_weight: Likewise.
+        optimizer: An optax optimizer.
+        steps: How many it takes.
+
+    >>> tuned = jg.select.tune(jg.GraphicalLasso(penalty=0.2), groups[0], groups[1], steps=2)
+    >>> tuned.fit.precision.shape
+    (6, 6)
     """
     import optax
 
@@ -97,7 +111,7 @@ def tune(
     sample = summary.sample._replace(rows=None)
     start = {name: value for name, value in vars(first).items() if name.endswith("penalty")}
     free = {name: value > 0 for name, value in start.items()}
-    problem = _Problem(cast(estimator, sample.n.dtype), free, sample, held_out)
+    problem = _HeldOutLoss(cast(estimator, sample.n.dtype), free, sample, held_out)
     # An optimiser that looks at the parameters would spread an infinite logarithm to them all.
     logs = {name: jnp.log(jnp.where(free[name], value, 1)) for name, value in start.items()}
     optimizer = optax.with_extra_args_support(optax.adam(0.1) if optimizer is None else optimizer)

@@ -12,14 +12,22 @@ from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
 
 @compiled("n")
 def gaussian(key: Array, precision: Array, n: int) -> Array:
-    """n centred Gaussian rows for each precision matrix: (..., p, p) gives (..., n, p)."""
+    """n centred Gaussian rows for each precision matrix: (..., p, p) gives (..., n, p).
+
+    >>> jg.simulate.gaussian(key, np.eye(3), 10).shape
+    (10, 3)
+    """
     root = inverse_factor(precision * 1.0)
     return jax.random.normal(key, (*root.shape[:-2], n, root.shape[-1]), root.dtype) @ root
 
 
 @compiled("n")
 def laplace(key: Array, precision: Array, n: int) -> Array:
-    """Like `gaussian`, but independent Laplace variables times the covariance's square root."""
+    """Like `gaussian`, but independent Laplace variables times the covariance's square root.
+
+    >>> jg.simulate.laplace(key, np.eye(3), 10).shape
+    (10, 3)
+    """
     values, vectors = eigh(precision * 1.0)
     root = from_spectrum(1 / jnp.sqrt(values), vectors)
     shape = (*precision.shape[:-2], n, precision.shape[-1])

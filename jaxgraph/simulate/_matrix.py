@@ -1,5 +1,7 @@
 """Matrix-normal models after Zhu and Li, section 5.1, which gives no edge weights."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 
@@ -11,6 +13,8 @@ from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
 from jaxgraph.simulate import _graphs
 from jaxgraph.simulate._draws import gaussian
 
+Graph = Literal["chain", "hub", "random"]
+
 _GRAPHS = {
     "chain": lambda key, p: _graphs.band(p, 1),
     "hub": lambda key, p: _graphs.hubs(p, 10),
@@ -19,13 +23,19 @@ _GRAPHS = {
 
 
 @compiled("graph", "p", "k")
-def matrix_model(key: Array, graph: str, p: int, k: int = 2) -> Array:
+def matrix_model(key: Array, graph: Graph, p: int, k: int = 2) -> Array:
     """(k, p, p) inverse correlation matrices on a `"chain"`, `"hub"` or `"random"` graph.
 
     Every group after the first has p/20 more edges of its own. Weights have magnitude 0.3 to 0.5
     and random signs, and the smallest eigenvalue is 0.3 before variances are scaled to 1.
+
+    Args:
+        graph: Which kind.
+
+    >>> jg.simulate.matrix_model(key, "chain", 6).shape
+    (2, 6, 6)
     """
-    check_option("graph", graph, tuple(_GRAPHS))
+    check_option("graph", graph, Graph)
     graph_key, extra_key, weight_key = jax.random.split(key, 3)
     graphs = jax.vmap(_graphs.add_edges, (0, None, 0))(
         jax.random.split(extra_key, k),
@@ -41,7 +51,16 @@ def matrix_model(key: Array, graph: str, p: int, k: int = 2) -> Array:
 def matrix_normal(
     key: Array, precision: Array, subjects: int, times: int, autocorrelation: Number = 0.5
 ) -> Array:
-    """(..., subjects, times, p) series: AR(1) in time, with this (..., p, p) spatial precision."""
+    """(..., subjects, times, p) series: AR(1) in time, with this (..., p, p) spatial precision.
+
+    Args:
+        subjects: How many series.
+        times: The length of each.
+        autocorrelation: Between neighbouring times.
+
+    >>> jg.simulate.matrix_normal(key, np.eye(3), 5, 20).shape
+    (5, 20, 3)
+    """
     *groups, p, _ = precision.shape
     shocks = gaussian(key, precision, subjects * times).reshape(*groups, subjects, times, p)
     lag = jnp.arange(times)[:, None] - jnp.arange(times)

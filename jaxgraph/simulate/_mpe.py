@@ -1,5 +1,7 @@
 """The models of Cai, Li, Liu and Xie, section 4.1."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 
@@ -9,6 +11,8 @@ from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigenvalues
 from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.simulate import _graphs
+
+Graph = Literal["erdos-renyi", "watts-strogatz"]
 
 
 def _small_world(key: Array, p: int) -> Array:
@@ -26,13 +30,20 @@ _GRAPHS = {
 
 
 @compiled("graph", "p", "k")
-def mpe_model(key: Array, graph: str, p: int, k: int = 3, specific: Number = 0.0) -> Array:
+def mpe_model(key: Array, graph: Graph, p: int, k: int = 3, specific: Number = 0.0) -> Array:
     """(k, p, p) precision matrices on an `"erdos-renyi"` or `"watts-strogatz"` graph.
 
     Each group has `specific` times as many edges of its own as there are common ones. Entries have
     magnitude 0.5 to 1 and random signs, and a constant diagonal makes the condition number p.
+
+    Args:
+        graph: Which kind.
+        specific: 0 for one graph in all groups.
+
+    >>> jg.simulate.mpe_model(key, "erdos-renyi", 20).shape
+    (3, 20, 20)
     """
-    check_option("graph", graph, tuple(_GRAPHS))
+    check_option("graph", graph, Graph)
     graph_key, extra_key, weight_key = jax.random.split(key, 3)
     common = _GRAPHS[graph](graph_key, p)
     graphs = jax.vmap(_graphs.add_edges, (0, None, None))(

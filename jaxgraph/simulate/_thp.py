@@ -1,6 +1,7 @@
 """Models I and II of Ren, Kang, Fan and Lv, section 4.1."""
 
 import math
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +14,27 @@ from jaxgraph.numerics.factor import log_determinant
 from jaxgraph.numerics.linalg import with_diagonal
 from jaxgraph.simulate._graphs import mirror
 
+Model = Literal["I", "II"]
+
 _BLOCK = 8
 _MOST_DRAWS = 200
 
 
 @compiled("k", "p", "model")
-def thp_model(key: Array, k: int, p: int, model: str = "I") -> Array:
+def thp_model(key: Array, k: int, p: int, model: Model = "I") -> Array:
     """(k, p, p) precision matrices, block diagonal in blocks of 8.
 
     The first half of the blocks have diagonal 1 and entries uniform on [0.2, 0.4]; the rest are
     three times that. In model `"II"`, each edge is with probability ½ kept in just one group.
     Entries are drawn again wherever they make a block indefinite.
+
+    Args:
+        model: `"I"` or `"II"`.
+
+    >>> jg.simulate.thp_model(key, k=3, p=16).shape
+    (3, 16, 16)
     """
-    check_option("model", model, ("I", "II"))
+    check_option("model", model, Model)
     count = math.ceil(p / _BLOCK)
     shape = (k, count, _BLOCK, _BLOCK)
     value_key, coin_key, owner_key = jax.random.split(key, 3)

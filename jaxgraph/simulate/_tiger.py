@@ -1,5 +1,7 @@
 """The six models of Liu and Wang (2017), section 5.1."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 
@@ -9,6 +11,8 @@ from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigenvalues, inverse
 from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
 from jaxgraph.simulate import _graphs
+
+Graph = Literal["scale-free", "random", "hub", "cluster", "band", "block"]
 
 _GRAPHS = {
     "scale-free": _graphs.scale_free,
@@ -20,14 +24,20 @@ _GRAPHS = {
 
 
 @compiled("graph", "p")
-def tiger_model(key: Array, graph: str, p: int) -> Array:
+def tiger_model(key: Array, graph: Graph, p: int) -> Array:
     """A (p, p) precision matrix.
 
     `graph` is `"scale-free"`, `"random"`, `"hub"`, `"cluster"`, `"band"` or `"block"`. Except
     in the block model, variances are scaled to 1. The second half of the variables are then
     divided by 3 (scale-free) or 1.5. Blocks have 5 nodes, which is what the paper's tables show.
+
+    Args:
+        graph: Which kind.
+
+    >>> jg.simulate.tiger_model(key, "hub", 40).shape
+    (40, 40)
     """
-    check_option("graph", graph, (*_GRAPHS, "block"))
+    check_option("graph", graph, Graph)
     if graph == "block":
         order = jax.random.permutation(key, p)
         precision = with_diagonal(0.5 * _graphs.cliques(p, 5)[order][:, order], 1)

@@ -6,7 +6,7 @@ from jaxgraph.backend.axes import PerVariable
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.inference.common_network import (
-    Prepared,
+    Pooled,
     choose_neighbours,
     clip,
     neighbours,
@@ -34,7 +34,7 @@ _PAIRED_FREEING_RATE = 0.35
 _MANY_UNITS, CAUTIOUS_FREEING_RATE = 30, 0.1
 
 
-def prepare(rows: Rows, n: Array, p: int) -> Prepared:
+def prepare(rows: Rows, n: Array, p: int) -> Pooled:
     """Clip wild values, choose neighbours and weight the rows, the last two blind to the groups.
 
     Ordered answers are not clipped. They, and rows with gaps, keep equal weights.
@@ -46,10 +46,10 @@ def prepare(rows: Rows, n: Array, p: int) -> Prepared:
     rows = rows if rows.recipe.latent else launched(clip)(rows)
     if rows.recipe.plain:
         rows, correlation, used = launched(weigh)(rows, choose(launched(pool)(rows)))
-        return Prepared(Measured.plain(rows, correlation), correlation, used)
+        return Pooled(Measured.plain(rows, correlation), correlation, used)
     measured = launched(measure)(rows, p, pooled=True)
     definite, pooled = launched(pool_estimates)(measured, n)
-    return Prepared(measured, definite, launched(neighbours)(choose(pooled)))
+    return Pooled(measured, definite, launched(neighbours)(choose(pooled)))
 
 
 def freeing_rate(rows: Rows) -> Number:

@@ -27,7 +27,7 @@ from jaxgraph.stages.comparison import freeing_rate
 _GRAM_ENTRIES, _LEAST_WIDTH = 2**26, 32
 
 
-class Kept(NamedTuple):
+class SignificantPairs(NamedTuple):
     """The most significant pairs of each node."""
 
     ends: HostArray  # (2, pairs)
@@ -37,7 +37,7 @@ class Kept(NamedTuple):
     last: HostArray  # whether a pair is the weakest in a list that has no room for all
 
     @classmethod
-    def of(cls, found: Strongest) -> "Kept":
+    def of(cls, found: Strongest) -> "SignificantPairs":
         """From all nodes' lists."""
         (members, values), squared = map(np.asarray, found.estimates), np.asarray(found.squared)[0]
         (p, width), (node, place) = squared.shape, np.nonzero(squared >= 0)
@@ -82,7 +82,7 @@ def _that_fit(pairs: HostArray, room: int) -> HostArray:
     return pairs[:, place.reshape(-1, 2).max(1) < room]
 
 
-def listed_differences(rows: Rows, n: Any, width: int) -> Kept:
+def listed_differences(rows: Rows, n: Any, width: int) -> SignificantPairs:
     """Test all pairs for equal partial correlations, and keep `width` for each node."""
     k, p = len(n), rows.scores[0].shape[1]
     room = max(math.isqrt(_GRAM_ENTRIES // (k * p)), _LEAST_WIDTH)
@@ -92,7 +92,7 @@ def listed_differences(rows: Rows, n: Any, width: int) -> Kept:
         graph = _graph(lasso, own, room)
         network = launched(refit)(rows, graph, scale, n)
         kept, scale = (
-            Kept.of(launched(strongest_differences)(rows, graph, network, n, width)),
+            SignificantPairs.of(launched(strongest_differences)(rows, graph, network, n, width)),
             network.scale,
         )
         found = np.flatnonzero(kept.q_values(p) <= freeing_rate(rows))

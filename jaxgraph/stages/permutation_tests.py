@@ -6,14 +6,14 @@ combination is judged against the same relabellings.
 """
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxgraph.backend.axes import Layout, PerUnit
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import AnyArray, Array, HostArray
-from jaxgraph.inference.common_network import Prepared
+from jaxgraph.inference.common_network import Pooled
 from jaxgraph.inference.comparison import (
     Compared,
     compare_in_rounds,
@@ -28,7 +28,7 @@ from jaxgraph.sample import Rows
 from jaxgraph.stages.comparison import CAUTIOUS_FREEING_RATE, prepare
 from jaxgraph.stages.relabelling import Labels, relabel
 
-STATISTICS = ("structure", "strength")
+Statistic = Literal["structure", "strength"]
 ByVariable = Annotated[AnyArray, Layout("p")]
 
 # The same split in another order must count as a tie, though rounding differs by up to this.
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     estimate: Array | None = None  # (k,) or (k, p) strengths
 
 
-def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Prepared, Compared]:
+def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, Compared]:
     # EM's estimates vary less than the rows' scores show, so relabellings could not match them.
     missing = rows.recipe.missing.replace("em", "pairwise")
     rows = launched(as_normal_scores)(
@@ -108,7 +108,7 @@ def _arguments(
     return rows, _evened(rows, n), chosen.astype(n.dtype), cells, labels
 
 
-def _surprise(draws: AnyArray) -> AnyArray:
+def _minus_log_p(draws: AnyArray) -> AnyArray:
     """Roughly −log p of each draw along the leading axis, continued past the largest."""
     xp = namespace(draws)
     ordered = xp.sort(draws, 0)
@@ -120,7 +120,7 @@ def _surprise(draws: AnyArray) -> AnyArray:
 def _combined(parts: list[tuple[float, AnyArray]]) -> AnyArray:
     """−log of the weighted harmonic mean of some statistics' rough p-values."""
     xp = namespace(parts)
-    each = xp.stack([_surprise(draws) + math.log(weight) for weight, draws in parts])
+    each = xp.stack([_minus_log_p(draws) + math.log(weight) for weight, draws in parts])
     return each.max(0) + xp.log(xp.exp(each - each.max(0)).sum(0))  # type: ignore[no-any-return]
 
 
@@ -149,12 +149,12 @@ def compare_networks(
     if statistic == "strength":
         strengths, sums = map(xp.asarray, _strength_draws(*arguments))
         return _judged(
-            _surprise(_strength_differences(sums.sum(2), arguments[1])), strengths.sum(1) / 2
+            _minus_log_p(_strength_differences(sums.sum(2), arguments[1])), strengths.sum(1) / 2
         )
 
     def summaries(spread: AnyArray, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
         total, largest, raw = xp.asarray(spread)[..., chosen]
-        each = raw.sum(1), total.sum(1), _surprise(total).max(1), largest.max(1)
+        each = raw.sum(1), total.sum(1), _minus_log_p(total).max(1), largest.max(1)
         return [pair for pair in zip(weights, each, strict=True) if pair[0]]
 
     if not chosen.all():
@@ -177,6 +177,6 @@ def compare_variables(
     xp = namespace(arguments)
     if statistic == "strength":
         strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return _judged(_surprise(_strength_differences(sums, arguments[1])), strengths)
+        return _judged(_minus_log_p(_strength_differences(sums, arguments[1])), strengths)
     total, largest, _ = xp.asarray(_partial_draws(*arguments))
     return _judged(_combined([(0.5, total), (0.5, largest)]))

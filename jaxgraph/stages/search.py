@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxgraph.backend.budget import FILLED
-from jaxgraph.backend.records import replace
+from jaxgraph.backend.records import record, replace, static
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array
@@ -20,7 +21,6 @@ from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.program import is_at_top_level, launched
 from jaxgraph.launch.progress import progress
 from jaxgraph.launch.threads import side_by_side, threads_for_nodes
-from jaxgraph.solvers.likelihood.sketch import Sketch
 from jaxgraph.status import SelectionWarning
 from jaxgraph.tuning.search import (
     Choice,
@@ -95,20 +95,28 @@ def _from_the_host(
     return best_of(list(states.values()), stride, np)
 
 
-def by_suitable_method(
-    score_level: Callable[[Route], tuple[Fit, Array, Warm]], last: Sketch, route: Route
-) -> tuple[Fit, Array, Warm]:
-    """Down a path the answers fill up. Once sweeps are outclassed, or fail, products take over.
+def suitably(evaluate: Callable[..., Any], route: Route, *arguments: Any) -> Evaluate[Any, Any]:
+    """For `search`: `evaluate(*arguments, path, level, warm, route)`, by the method that suits.
 
+    Down a path the answers fill up. Once sweeps are outclassed, or fail, products take over.
     Only a plain call can leave a method out of its program, so under a trace the sweeps go on.
     """
+    return Partial(_by_suitable_method, _Function(function=evaluate), route, *arguments)
+
+
+@record
+class _Function:
+    function: Callable[..., Any] = static()
+
+
+def _by_suitable_method(evaluate: _Function, route: Route, *arguments: Any) -> Any:
     if not is_at_top_level() or not devices.uses_cpu_methods():
-        return score_level(route)
-    if not np.asarray(last.outclassed).any():
-        outcome = score_level(route)
+        return evaluate.function(*arguments, route)
+    if not np.asarray(arguments[-1].outclassed).any():
+        outcome = evaluate.function(*arguments, route)
         if not np.isnan(np.asarray(outcome[1])):
             return outcome
-    return score_level(replace(route, resumes=True))
+    return evaluate.function(*arguments, replace(route, resumes=True))
 
 
 def warn_at_grid_end(at_grid_end: Array | bool | None) -> None:

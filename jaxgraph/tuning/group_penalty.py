@@ -1,6 +1,7 @@
 """The group weights and the tuning-free penalty that HGSL and THP share."""
 
 import math
+from typing import Literal
 
 import jax.numpy as jnp
 
@@ -8,7 +9,7 @@ from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.inference.distributions import cosine_norm_quantile
 
-PENALTY_RULES = ("quantile", "bound")
+PenaltyRule = Literal["quantile", "bound"]
 
 
 @jit()

@@ -38,7 +38,7 @@ def block_count(p: int) -> int:
 class Found(NamedTuple):
     """The run of rows that is most unlike the rest of a stretch."""
 
-    surprise: Array  # −log p, allowing for the whole search
+    significance: Array  # −log p, allowing for the whole search
     first: Array
     last: Array  # exclusive; the stretch's own end, for a single split
 
@@ -153,19 +153,21 @@ def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) 
         # Neighbouring runs pass a high level together, so they count as less than a test each.
         drift = 1.5 * each.max() * n / (m * (n - m)).clip(1)
         tests = counts @ (drift / (1 + 0.8 * jnp.sqrt(drift) + drift)) ** ends
-        surprise = each.max() - jnp.log(tests.clip(1) * varies.sum(dtype=dtype).clip(1) / share)
+        significance = each.max() - jnp.log(tests.clip(1) * varies.sum(dtype=dtype).clip(1) / share)
         kind, width = jnp.unravel_index(each.argmax(), each.shape)
-        return surprise, kind, width
+        return significance, kind, width
 
-    surprise, _, cut = best(heads, may_cut.astype(dtype), 1, 1 - _FOR_RUNS)
-    found = Found(surprise, edges[cut], stretch.stop)
+    significance, _, cut = best(heads, may_cut.astype(dtype), 1, 1 - _FOR_RUNS)
+    found = Found(significance, edges[cut], stretch.stop)
     if runs:
         allowed = outer(may_cut) & (edges - edges[:, None] >= min_length)
         sums = heads[:, :, None] + heads[:, None] - 2 * (earlier.mT @ before.T)
         both = computed_once((jnp.where(allowed, sums, 0), allowed.astype(dtype)))
         sums, allowed = map(_by_length, both)
-        surprise, kind, width = best(sums.max(1), jnp.ones_like(m) @ allowed, 2, _FOR_RUNS)
+        significance, kind, width = best(sums.max(1), jnp.ones_like(m) @ allowed, 2, _FOR_RUNS)
         first = sums[kind, :, width].argmax()
-        run = Found(surprise, edges[first], edges[first + width])
-        found = pick(run.surprise > found.surprise, run, found)
-    return found._replace(surprise=jnp.where(length >= FEWEST_ROWS, found.surprise.clip(0), 0))
+        run = Found(significance, edges[first], edges[first + width])
+        found = pick(run.significance > found.significance, run, found)
+    return found._replace(
+        significance=jnp.where(length >= FEWEST_ROWS, found.significance.clip(0), 0)
+    )

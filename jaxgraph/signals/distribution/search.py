@@ -27,7 +27,7 @@ _MOST_FILTERS = 3
 _SETTLED = 0.05
 
 
-class Problem(NamedTuple):
+class Table(NamedTuple):
     """A table of normal scores, of which the first `length` rows are real."""
 
     table: Array
@@ -39,28 +39,28 @@ class Problem(NamedTuple):
 class Changes(NamedTuple):
     """All arrays are zero but at the first row of a new segment."""
 
-    surprise: ByRow  # −log p
+    significance: ByRow  # −log p
     kind: ByRow
     moved: Annotated[Array, Layout("np")]
 
 
 class _Sweep(NamedTuple):
     following: Array  # at the first row of each segment, that of the next
-    surprise: Array
+    significance: Array
     tested: Array  # at the first row of each segment, where it ended when it was last tested whole
     width: Array
     segment: Array
     window: Array
 
 
-def _split_up(problem: Problem, gaps: bool) -> _Sweep:
+def _split_up(problem: Table, gaps: bool) -> _Sweep:
     """Slide windows of each width through each segment, and split it where one finds a change."""
     table, length, alpha, min_length = problem
     n = length.astype(alpha.dtype)
     widths = jnp.ceil(jnp.log(n / _NARROWEST) / jnp.log(_WIDENING)).clip(1)
 
     def advance(state: _Sweep) -> _Sweep:
-        following, surprises, tested, width, first, start = state
+        following, significances, tested, width, first, start = state
         last = following[first]
         whole = last - first <= 3 * width // 2
         start = jnp.where(whole, first, jnp.minimum(start, last - width).clip(first))
@@ -71,7 +71,7 @@ def _split_up(problem: Problem, gaps: bool) -> _Sweep:
 
         def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
             found = scan(Stretch.of(table, start, stop), min_length, gaps)
-            surprise = found.surprise + jnp.log(share.astype(n.dtype))
+            significance = found.significance + jnp.log(share.astype(n.dtype))
 
             def place(split: Array) -> Array:
                 low = jnp.maximum(start - _BEYOND, first)
@@ -82,11 +82,11 @@ def _split_up(problem: Problem, gaps: bool) -> _Sweep:
                 )
                 return locate(Stretch.of(table, low, high), split, *limits)
 
-            return surprise, only_if(surprise > -jnp.log(alpha), place, found.first)
+            return significance, only_if(significance > -jnp.log(alpha), place, found.first)
 
         wanted = (tested[first] != last) & (last - first >= 2 * min_length)
-        surprise, split = only_if(wanted, examine, (0 * n, first))
-        changed = surprise > -jnp.log(alpha)
+        significance, split = only_if(wanted, examine, (0 * n, first))
+        changed = significance > -jnp.log(alpha)
         at = jnp.where(changed, split, len(following))
         following = (
             following.at[at].set(last, mode="drop").at[first].set(jnp.where(changed, split, last))
@@ -95,7 +95,7 @@ def _split_up(problem: Problem, gaps: bool) -> _Sweep:
         done, ended = ~changed & (stop == last), ~changed & (stop == length)
         return _Sweep(
             following,
-            surprises.at[at].set(surprise, mode="drop"),
+            significances.at[at].set(significance, mode="drop"),
             tested,
             jnp.where(ended, width * _WIDENING, width),
             jnp.where(ended, 0, jnp.where(done, last, first)),
@@ -113,7 +113,7 @@ def _split_up(problem: Problem, gaps: bool) -> _Sweep:
     )  # type: ignore[no-any-return]
 
 
-def _confirm(problem: Problem, found: _Sweep, gaps: bool) -> Changes:
+def _confirm(problem: Table, found: _Sweep, gaps: bool) -> Changes:
     """Test and place each change again between its neighbours, and drop it if they explain it."""
     table, length, alpha, min_length = problem
 
@@ -124,11 +124,14 @@ def _confirm(problem: Problem, found: _Sweep, gaps: bool) -> Changes:
         stretch = Stretch.of(
             table, jnp.maximum(first, split - reach), jnp.minimum(last, split + reach)
         )
-        again = scan(stretch, jnp.minimum(min_length, 2), gaps, runs=False).surprise
+        again = scan(stretch, jnp.minimum(min_length, 2), gaps, runs=False).significance
         kept = again > -jnp.log(alpha)
         place = locate(stretch, split, stretch.start + min_length, stretch.stop - min_length)
         share = (stretch.stop - stretch.start).astype(alpha.dtype) / length.astype(alpha.dtype)
-        new = jnp.maximum(found.surprise[split], again + jnp.log(share)), *describe(stretch, place)
+        new = (
+            jnp.maximum(found.significance[split], again + jnp.log(share)),
+            *describe(stretch, place),
+        )
         at = jnp.where(kept, place, len(table))
         changes = Changes(
             *(x.at[at].set(y, mode="drop") for x, y in zip(changes, new, strict=True))
@@ -145,7 +148,7 @@ def _none(table: Array) -> Changes:
     )
 
 
-def find_changes(problem: Problem, gaps: bool) -> tuple[Changes, Array]:
+def find_changes(problem: Table, gaps: bool) -> tuple[Changes, Array]:
     """The changes, and each column's autocorrelation between them.
 
     Rows are first taken as independent. If they resemble their predecessors even within the
@@ -157,7 +160,7 @@ def find_changes(problem: Problem, gaps: bool) -> tuple[Changes, Array]:
         _, reflections, rounds = state
         white = problem._replace(table=filtered(problem.table, reflections))
         changes = _confirm(white, _split_up(white, gaps), gaps)
-        new = estimate_filter(problem.table, changes.surprise > 0, problem.length)
+        new = estimate_filter(problem.table, changes.significance > 0, problem.length)
         settled = (jnp.abs(new - reflections).max() < _SETTLED) | (rounds + 1 == _MOST_FILTERS)
         return changes, *pick(settled, (reflections, rounds + _MOST_FILTERS), (new, rounds + 1))
 

@@ -111,17 +111,14 @@ def screen_and_clean(
     """
     gram, xty, taps = _read(gram, xty, filter)
     return in_rounds(
+        order,
+        patch,
         gram,
         xty,
-        None,
         taps=taps,
-        given=no_derivative(like(gram, Tuning(noise, sparsity, min_signal)), "CASE"),
-        order=order,
-        patch=patch,
+        given=like(gram, Tuning(noise, sparsity, min_signal)),
         screen_level=screen_level,
         tol=like(gram, tol),
         max_iter=max_iter,
-        fault=jnp.int32(0),
-        size=None,
         first=None if start is None else like(gram, start.coefficients),
     )

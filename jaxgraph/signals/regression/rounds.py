@@ -1,14 +1,16 @@
 """CASE for a general design: screen, clean, and estimate whatever was not given."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxgraph.backend.axes import Layout
+from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import exportable
 from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.driver import Progress, begin
 from jaxgraph.numerics.extent import on_real
 from jaxgraph.signals.regression.clean import Estimate, clean
@@ -66,20 +68,26 @@ class _Round(NamedTuple):
     fit: Progress[Estimate]
 
 
-def in_rounds(
+def in_rounds(order: int, patch: int, *arrays: Any, **named: Any) -> CASESolution:
+    """`_in_rounds`. Replicates differ so much in their candidates that a CPU takes them in turn."""
+    solve = in_turn_on_cpu(lambda arrays, named: _in_rounds(order, patch, *arrays, **named))
+    return solve(*no_derivative((arrays, named), "CASE"))
+
+
+def _in_rounds(
+    order: int,
+    patch: int,
     raw_gram: Array,
     xty: Array,
-    rows: Observed | None,
     *,
     taps: Array,
     given: Tuning,
-    order: int,
-    patch: int,
     screen_level: Number | None,
     tol: Number,
     max_iter: Number,
-    fault: Array,
-    size: Array | None,
+    rows: Observed | None = None,
+    fault: Array | int = 0,
+    size: Array | None = None,
     first: Array | None = None,
 ) -> CASESolution:
     """Fit XᵀX and Xᵀy. Each round tunes itself on the answer of the one before.
@@ -91,7 +99,7 @@ def in_rounds(
     code = first_failure(
         flag(~(jnp.isfinite(raw_gram).all() & jnp.isfinite(xty).all()), Status.NON_FINITE_INPUT),
         flag(~(lengths > 0).all(), Status.CONSTANT_COLUMN),
-        fault,
+        jnp.int32(fault),
     )
     xty, room, p = jnp.where(code == 0, xty / lengths, 0), gram.p, gram.true_p
     # An estimated minimum applies to standardised columns, so that their units cannot matter.

@@ -10,7 +10,13 @@ from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import only_if, pick
 from jaxgraph.numerics.linalg import inner
 from jaxgraph.signals.indexing import compact
-from jaxgraph.signals.series.baseline_fit import CHANGE_PRICE, Baseline, Fit, Problem, step_places
+from jaxgraph.signals.series.baseline_fit import (
+    CHANGE_PRICE,
+    Baseline,
+    BaselineModel,
+    Fit,
+    step_places,
+)
 from jaxgraph.signals.series.periods import Peak
 from jaxgraph.signals.series.pieces import Series
 
@@ -51,7 +57,7 @@ def find_baseline(
     series: Series, fitted: Array, hints: Array, uneven: Array, wanted: Wanted
 ) -> Baseline:
     """The best baseline, in the data's units. `fitted` are the levels that were found with none."""
-    problem = Problem(
+    problem = BaselineModel(
         series,
         compact(series.observed, len(fitted)),
         step_places(series, fitted),

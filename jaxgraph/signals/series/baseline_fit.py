@@ -107,7 +107,7 @@ def step_places(series: Series, levels: Array) -> Array:
     return allowed & ((place % _spacing(series) == 0) | known & (known.sum() <= _MOST_KNOWN))
 
 
-class Problem(NamedTuple):
+class BaselineModel(NamedTuple):
     """A series, and what a fit of it may vary."""
 
     series: Series

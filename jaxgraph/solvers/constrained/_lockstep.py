@@ -16,8 +16,8 @@ from jaxgraph.backend.budget import ACCELERATOR
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.factor import for_each_matrix
-from jaxgraph.solvers.constrained._columns import Columns
-from jaxgraph.solvers.constrained._simplex import (
+from jaxgraph.solvers.constrained.columns import Columns
+from jaxgraph.solvers.constrained.cpu.simplex import (
     MOST_NONZERO,
     MOST_PIVOTS,
     RATIO_SLACK,

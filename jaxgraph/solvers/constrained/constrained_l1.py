@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.blocks import FREE_PRODUCT, block_size, map_blocks
+from jaxgraph.backend.blocks import FREE_PRODUCT, block_size, in_turn_on_cpu, map_blocks
 from jaxgraph.backend.budget import CPU, Budget, within_budget
 from jaxgraph.backend.records import exportable
 from jaxgraph.backend.route import Route
@@ -22,11 +22,11 @@ from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.driver import Progress, iterate, only_if, pick
 from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
 from jaxgraph.numerics.prox import shrink
-from jaxgraph.solvers.constrained._columns import Certificate, Columns, Operator, Pair
 from jaxgraph.solvers.constrained._lockstep import pivot_together
-from jaxgraph.solvers.constrained._simplex import pivot_columns
-from jaxgraph.solvers.constrained._splitting import STEPS_PER_CHECK, Iterate, advance, fresh
-from jaxgraph.solvers.constrained._working_set import ASTRAY, solve_in_turn
+from jaxgraph.solvers.constrained.columns import Certificate, Columns, Operator, Pair
+from jaxgraph.solvers.constrained.cpu.simplex import pivot_columns
+from jaxgraph.solvers.constrained.cpu.working_set import ASTRAY, solve_in_turn
+from jaxgraph.solvers.constrained.splitting import STEPS_PER_CHECK, Iterate, advance, fresh
 from jaxgraph.status import Status, first_failure, flag, judge
 
 Warm = tuple[tuple[Array, Array], Array, Array]
@@ -158,14 +158,15 @@ def solve_columns(
     penalty = jnp.asarray(penalty, dtype)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
     shared = (
-        _Problem(covariance / outer(scale), scale, weights, penalty, size),
+        _Constraint(covariance / outer(scale), scale, weights, penalty, size),
         nodes,
         start,
         tol,
         max_iter,
     )
+    solve = in_turn_on_cpu(partial(_solve_share, route), covariance.size)
     coefficients, certificate, iterations, warm = split_over(
-        route.mesh, partial(_solve_share, route), jnp.arange(len(nodes)), *shared, axis=1
+        route.mesh, solve, jnp.arange(len(nodes)), *shared, axis=1
     )
     violation, gap = certificate.violation[0, :, 0], certificate.gap[0, :, 0]
     residual = worst(certificate.error)
@@ -177,7 +178,7 @@ def solve_columns(
     )
 
 
-class _Problem(NamedTuple):
+class _Constraint(NamedTuple):
     covariance: Array  # rescaled, so that its diagonal is near 1
     scale: Array
     weights: Array
@@ -221,7 +222,7 @@ class _Answer(NamedTuple):
 def _solve_share(
     route: Route,
     share: Array,
-    problem: _Problem,
+    problem: _Constraint,
     nodes: Array,
     start: Warm | None,
     tol: Number,

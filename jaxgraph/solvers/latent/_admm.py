@@ -15,7 +15,7 @@ from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import average_with_transpose, total_inner
 from jaxgraph.numerics.prox import shrink
-from jaxgraph.solvers.latent._problem import Candidate, Problem
+from jaxgraph.solvers.latent.problem import Candidate, LatentLikelihood
 
 _RELAXATION = 1.6
 # Steps between certificates, and between changes of ρ, which settles after `_ADAPTING` steps.
@@ -37,7 +37,7 @@ def _size(matrix: Array) -> Array:
     return jnp.sqrt(total_inner(matrix, matrix)) + 1e-12
 
 
-def _step(problem: Problem, state: _Iterate) -> _Iterate:
+def _step(problem: LatentLikelihood, state: _Iterate) -> _Iterate:
     sparse, low_rank, dual, rho, steps = state
     old = sparse - low_rank
     values, vectors = eigh(rho * old - dual - problem.covariance)
@@ -59,7 +59,13 @@ def _step(problem: Problem, state: _Iterate) -> _Iterate:
 
 
 def finish(
-    problem: Problem, start: Candidate, steps: Array, *, tol: Number, aim: Number, max_iter: Number
+    problem: LatentLikelihood,
+    start: Candidate,
+    steps: Array,
+    *,
+    tol: Number,
+    aim: Number,
+    max_iter: Number,
 ) -> tuple[Candidate, Array]:
     """Improve `start`, which took `steps`, unless it is within `tol` already."""
     State = tuple[Candidate, _Iterate, Array]

@@ -18,8 +18,8 @@ from jaxgraph.numerics.extent import on_real
 from jaxgraph.numerics.factor import eigh, inverse
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, total_inner, with_diagonal
 from jaxgraph.solvers.latent._admm import finish
-from jaxgraph.solvers.latent._descent import descend
-from jaxgraph.solvers.latent._problem import Candidate, Problem
+from jaxgraph.solvers.latent.cpu.descent import descend
+from jaxgraph.solvers.latent.problem import Candidate, LatentLikelihood
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood, Limits, common_units, usable_start
 from jaxgraph.solvers.likelihood.products import ascend
@@ -79,7 +79,7 @@ def sparse_minus_low_rank(
         matrix / units,
         with_diagonal(like(matrix, penalty) / units, 0),
         like(matrix, rank_penalty) / diagonal(units),
-        usable_start(0 * matrix if start is None else start.sparse, matrices, units)[0],
+        usable_start(0 * matrix if start is None else start.sparse, matrices / units, units)[0],
         tol=tol,
         max_iter=max_iter,
     )
@@ -100,7 +100,7 @@ def separate(
 
     `covariance` is (p, p) with a diagonal near 1, and `start` is a positive definite Θ.
     """
-    problem = Problem(average_with_transpose(covariance), sparsity, trace, size)
+    problem = LatentLikelihood(average_with_transpose(covariance), sparsity, trace, size)
     inputs = lax.stop_gradient((problem, start, tol, max_iter))
     found = in_turn_on_cpu(_solve, covariance.size)(*inputs)
     sparse, low_rank = differentiate_as(
@@ -109,7 +109,7 @@ def separate(
     return found._replace(sparse=sparse, low_rank=low_rank)
 
 
-def _at_same_rank(parts: tuple[Array, Array], inputs: tuple[Problem, Array, Array]) -> Any:
+def _at_same_rank(parts: tuple[Array, Array], inputs: tuple[LatentLikelihood, Array, Array]) -> Any:
     """Both parts, with the derivative that keeps them optimal at the same graph and rank.
 
     L is written BBᵀ. Rotating B changes nothing, so a term that is zero here pins it.
@@ -119,7 +119,7 @@ def _at_same_rank(parts: tuple[Array, Array], inputs: tuple[Problem, Array, Arra
     used = jnp.broadcast_to(jnp.arange(len(values)) >= len(values) - rank, vectors.shape)
     root = jnp.where(used, vectors * jnp.sqrt(jnp.abs(values)), 0)
 
-    def condition(both: Array, problem: Problem) -> Array:
+    def condition(both: Array, problem: LatentLikelihood) -> Array:
         descent = inverse(both[0] - both[1] @ both[1].T) - problem.covariance
         pull, turn = descent + jnp.diag(problem.trace), root.T @ both[1]
         of_root = (pull + pull.T) @ both[1] + root @ (turn - turn.T)
@@ -139,14 +139,16 @@ def first_directions(like: Array, size: Array | None) -> Array:
     ).T
 
 
-def _solve(problem: Problem, start: Array, tol: Number, max_iter: Number) -> LatentSolution:
+def _solve(
+    problem: LatentLikelihood, start: Array, tol: Number, max_iter: Number
+) -> LatentSolution:
     limits = Limits(tol, tol / _EXTRA_ACCURACY, max_iter)
     best, steps = by_platform(problem, start, limits, cpu=_by_descent, default=_by_products)
     best, steps = finish(problem, best, steps, tol=tol, aim=limits.aim, max_iter=max_iter)
     return LatentSolution(*best[:3], best.residual, steps, judge(best.residual, tol))
 
 
-def _by_descent(problem: Problem, start: Array, limits: Limits) -> tuple[Candidate, Array]:
+def _by_descent(problem: LatentLikelihood, start: Array, limits: Limits) -> tuple[Candidate, Array]:
     if len(start) <= MOST_FOR_ADMM_ALONE:
         return problem.blank(), jnp.int32(0)
     directions = first_directions(start, problem.size)
@@ -156,7 +158,9 @@ def _by_descent(problem: Problem, start: Array, limits: Limits) -> tuple[Candida
     return problem.certify(sparse, factors, limits.tol), steps
 
 
-def _by_products(problem: Problem, start: Array, limits: Limits) -> tuple[Candidate, Array]:
+def _by_products(
+    problem: LatentLikelihood, start: Array, limits: Limits
+) -> tuple[Candidate, Array]:
     """The factors make the dual so well conditioned that a warm start would gain little."""
     covariance, penalty = problem.covariance[None], SparseGroupPenalty(sparsity=problem.sparsity)
     plain = Likelihood(covariance, jnp.ones_like(covariance[:, 0, 0]), penalty, None, problem.size)

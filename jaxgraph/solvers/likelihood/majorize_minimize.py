@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -30,7 +30,6 @@ from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from jaxgraph.status import first_failure, judge
 
 Shape = Literal["mcp", "scad", "tlp", "l1"]
-SHAPES = get_args(Shape)
 # Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner. Each is above 1,
 # so that the value in a result is valid as a setting.
 CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0 + 1e-6, "l1": math.inf}
@@ -119,7 +118,7 @@ def concave_likelihood(
             per_group(matrices, penalty), shared, concavity, per_group(matrices, weights), units
         ),
         max_eigenvalue=None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units,
-        start=None if start is None else usable_start(start.precision, matrices, units),
+        start=None if start is None else usable_start(start.precision, matrices / units, units),
         tol=tol,
         max_iter=max_iter,
         route=Route(mesh=mesh),

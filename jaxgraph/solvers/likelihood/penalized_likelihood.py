@@ -1,6 +1,6 @@
 """The penalised Gaussian likelihood of k groups: one engine for every convex penalty."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxgraph.backend.blocks import in_turn, in_turn_on_cpu
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.rules import jit
-from jaxgraph.backend.target import by_platform
+from jaxgraph.backend.target import by_platform, for_one_cpu
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
 from jaxgraph.numerics.derivatives import differentiate_as, no_derivative
@@ -20,13 +20,9 @@ from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.factor import inverse, log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, inner, with_diagonal
 from jaxgraph.solvers.likelihood._admm import by_admm
-from jaxgraph.solvers.likelihood._by_columns import by_columns
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
-from jaxgraph.solvers.likelihood.penalties import (
-    BuiltInPenalty,
-    Divided,
-    Penalty,
-)
+from jaxgraph.solvers.likelihood.cpu.by_columns import by_columns
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Divided, Penalty
 from jaxgraph.solvers.likelihood.problem import (
     Likelihood,
     LikelihoodSolution,
@@ -99,7 +95,7 @@ def penalized_likelihood(
         matrices / units,
         jax.tree.map(lambda x: x / units, penalty) if built_in else Divided(penalty, units),
         weights,
-        None if start is None else usable_start(start, matrices, units),
+        None if start is None else usable_start(start, matrices / units, units),
         limits,
         cap=None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units,
         route=Route(mesh=mesh),
@@ -136,7 +132,9 @@ def minimize(
     if cap is not None or route.mesh or not isinstance(penalty, BuiltInPenalty):
         solution = in_turn_on_cpu(densely, covariance.size)(*inputs)
     else:
-        on_cpu = in_turn(partial(_in_succession, [by_columns, by_products], route), covariance.size)
+        # A caller's program must hold every fallback, and each takes seconds to compile.
+        methods = [by_columns, by_products] if for_one_cpu.value else [by_columns]
+        on_cpu = in_turn(partial(_in_succession, methods, route), covariance.size)
         solution = by_platform(*inputs, cpu=on_cpu, default=densely)
     if not isinstance(penalty, BuiltInPenalty):
         terms = no_derivative(terms, "a penalty of your own")
@@ -146,7 +144,7 @@ def minimize(
 
 
 def _in_succession(
-    methods: list[_Method],
+    methods: Sequence[_Method],
     route: Route,
     terms: _Terms,
     start: Array | None,

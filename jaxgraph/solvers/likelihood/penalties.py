@@ -56,6 +56,9 @@ class SparseGroupPenalty:
     Attributes:
         sparsity: Broadcasts to (k, p, p).
         group: Broadcasts to (p, p); None leaves the term out.
+
+    >>> float(SparseGroupPenalty(sparsity=0.5 * (1 - jnp.eye(2))).value(jnp.ones((1, 2, 2))))
+    1.0
     """
 
     sparsity: Array
@@ -102,6 +105,9 @@ class FusedPenalty:
         sparsity: Broadcasts to (p, p).
         fusion: Broadcasts to (p, p).
         adjacent: Fuse only neighbouring groups, u = t + 1, in place of all pairs t < u.
+
+    >>> float(FusedPenalty(sparsity=0.0, fusion=1.0).value(jnp.arange(2.0).reshape(2, 1, 1)))
+    1.0
     """
 
     sparsity: Array

@@ -135,7 +135,7 @@ def common_units(covariance: Array) -> Array:
 
 
 def usable_start(precision: Array, covariance: Array, units: Array) -> Array:
-    """A start for `covariance / units`. It is the empty graph if `precision` is zero or failed."""
+    """A start for `covariance`, which was divided by `units`; the empty graph if zero or failed."""
     start = like(covariance, precision).reshape(covariance.shape) * units
     sound = jnp.isfinite(start).all() & (diagonal(start) > 0).all()
-    return jnp.where(sound, start, inverse_diagonal(covariance / units))
+    return jnp.where(sound, start, inverse_diagonal(covariance))

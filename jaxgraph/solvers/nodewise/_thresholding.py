@@ -12,7 +12,7 @@ from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.driver import Progress, begin, fixed_steps, iterate, pick
 from jaxgraph.numerics.linalg import group_norm, inner, sum_groups
 from jaxgraph.numerics.prox import group_violation, shrink_groups, shrink_groups_unevenly
-from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
+from jaxgraph.solvers.nodewise.loss import loss_gain, unsolved
 
 # A check costs about as much as a step.
 _STEPS_PER_CHECK = 5

@@ -20,10 +20,10 @@ from jaxgraph.numerics.linalg import group_norm, inner, variance_floor, worst
 from jaxgraph.numerics.lists import Lists, gram_of, left_by, residuals_of
 from jaxgraph.numerics.prox import group_violation
 from jaxgraph.sample import determines
-from jaxgraph.solvers.nodewise._coordinates import on_own_grams
-from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
+from jaxgraph.solvers.nodewise.cpu.coordinates import on_own_grams
+from jaxgraph.solvers.nodewise.loss import loss_gain, unsolved
 from jaxgraph.status import Status, first_failure, flag, judge
 
 # Predictors are dealt into this many lanes for each place in a list, and only the strongest of a

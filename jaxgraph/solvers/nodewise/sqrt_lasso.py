@@ -35,10 +35,10 @@ from jaxgraph.numerics.linalg import (
     variance_floor,
     worst,
 )
-from jaxgraph.solvers.nodewise._in_turn import Answer, solve_in_turn
-from jaxgraph.solvers.nodewise._loss import loss_gain, unsolved
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
+from jaxgraph.solvers.nodewise.cpu.in_turn import Answer, solve_in_turn
+from jaxgraph.solvers.nodewise.loss import loss_gain, unsolved
 from jaxgraph.status import Status, first_failure, flag, judge
 
 # Residuals are recomputed this often, before rounding in their updates can add up.

@@ -28,8 +28,8 @@ from jaxgraph.backend.types import Array
 from jaxgraph.numerics.coordinates import WorkingSet, in_use
 from jaxgraph.numerics.driver import only_if, pick
 from jaxgraph.numerics.linalg import group_norm, sum_groups
-from jaxgraph.solvers.constrained._columns import Columns, Operator, Pair
-from jaxgraph.solvers.constrained._splitting import advance, fresh
+from jaxgraph.solvers.constrained.columns import Columns, Operator, Pair
+from jaxgraph.solvers.constrained.splitting import advance, fresh
 
 # The largest set. Every step costs in proportion to it, and denser columns suit matrix products.
 _ROOM = 96

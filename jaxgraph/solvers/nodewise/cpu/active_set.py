@@ -30,7 +30,7 @@ from jaxgraph.backend.types import Array
 from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.linalg import variance_floor
-from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
+from jaxgraph.solvers.nodewise.cpu.node import Node, NodeState, assess, strongest
 
 # The most predictors in use; every step costs in proportion. Real data use 15 to 80.
 _ROOM = 96
@@ -71,8 +71,8 @@ class _Point(NamedTuple):
 
 
 def on_active_set(
-    problem: Node, state: Standing, block: Block, tol: Array, most: Array
-) -> tuple[Standing, Block]:
+    problem: Node, state: NodeState, block: Block, tol: Array, most: Array
+) -> tuple[NodeState, Block]:
     """Solve exactly on the predictors in use and the strongest others.
 
     It starts from fresh leftovers, so each call also mends the rounding of the last.

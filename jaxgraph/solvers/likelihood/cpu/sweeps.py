@@ -20,7 +20,7 @@ from jaxgraph.numerics.coordinates import regress
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import diagonal, with_diagonal
-from jaxgraph.solvers.likelihood._column import pose_column
+from jaxgraph.solvers.likelihood.cpu.column import pose_column
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood
 

@@ -16,7 +16,7 @@ from jaxgraph.numerics.coordinates import (
     norm_across_groups,
     shorten,
 )
-from jaxgraph.solvers.nodewise._loss import loss_gain
+from jaxgraph.solvers.nodewise.loss import loss_gain
 
 
 class Node(NamedTuple):
@@ -49,7 +49,7 @@ class Node(NamedTuple):
         return slopes._replace(gain=self.gain(self.variance(*slopes[:2], chosen)))
 
 
-class Standing(NamedTuple):
+class NodeState(NamedTuple):
     """How far a node has come."""
 
     values: Array  # (k, p)
@@ -60,7 +60,7 @@ class Standing(NamedTuple):
     stuck: Array  # whether the method can go no further
 
 
-def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
+def assess(problem: Node, state: NodeState, chosen: WorkingSet) -> NodeState:
     """Fill in the variances and distances, from leftovers that are computed afresh."""
     values = state.values
     explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
@@ -76,7 +76,7 @@ def assess(problem: Node, state: Standing, chosen: WorkingSet) -> Standing:
     return state._replace(leftover=leftover, variance=variance, distances=distances)
 
 
-def strongest(state: Standing, lanes: int) -> tuple[Array, Array]:
+def strongest(state: NodeState, lanes: int) -> tuple[Array, Array]:
     """The outsider that pulls hardest in each of some interleaved lanes, and its pull.
 
     These are nearly the strongest of all, and need no sort.

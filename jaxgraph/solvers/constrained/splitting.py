@@ -14,7 +14,7 @@ from jax import lax
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import fixed_steps, pick
 from jaxgraph.numerics.linalg import inner, sum_groups
-from jaxgraph.solvers.constrained._columns import Certificate, Columns
+from jaxgraph.solvers.constrained.columns import Certificate, Columns
 
 # A certificate costs a few steps, so checking this seldom keeps it to a tenth of the work.
 STEPS_PER_CHECK = 40

@@ -53,7 +53,7 @@ class Candidate(NamedTuple):
     residual: Array
 
 
-class Problem(NamedTuple):
+class LatentLikelihood(NamedTuple):
     """`tr S(Θ − L) − log det(Θ − L) + Σ sparsity·|Θ| + Σ trace·diag L`, with L ⪰ 0."""
 
     covariance: Array

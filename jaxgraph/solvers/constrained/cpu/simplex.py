@@ -27,7 +27,7 @@ from jaxgraph.backend.kernel import (
 from jaxgraph.backend.target import never_batched
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import only_if
-from jaxgraph.solvers.constrained._columns import Columns
+from jaxgraph.solvers.constrained.columns import Columns
 
 # The largest block. Every pivot costs in proportion to it, and denser columns suit the splitting.
 MOST_NONZERO = 159

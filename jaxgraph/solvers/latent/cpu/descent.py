@@ -13,7 +13,7 @@ from jaxgraph.numerics.driver import Progress, begin, iterate, pick
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, total_inner
 from jaxgraph.numerics.prox import shrink
-from jaxgraph.solvers.latent._problem import Factors, Problem
+from jaxgraph.solvers.latent.problem import Factors, LatentLikelihood
 
 # The first steps move only the directions, so that no edge enters on account of a factor.
 _SETTLING_STEPS = 3
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     steps: Array
 
 
-def _at(problem: Problem, sparse: Array, old: Factors) -> _Point:
+def _at(problem: LatentLikelihood, sparse: Array, old: Factors) -> _Point:
     inverse, log_determinant = (x[0] for x in inverse_and_log_determinant(sparse[None]))
     width = len(old.gains)
     # Search among the old directions and their preconditioned residuals, as LOBPCG does.
@@ -70,7 +70,7 @@ def _at(problem: Problem, sparse: Array, old: Factors) -> _Point:
 
 
 def descend(
-    problem: Problem, sparse: Array, directions: Array, *, tol: Number, max_iter: Number
+    problem: LatentLikelihood, sparse: Array, directions: Array, *, tol: Number, max_iter: Number
 ) -> tuple[Array, Factors, Array]:
     """Step for as long as the violation keeps halving. Also returns the number of steps."""
 

@@ -20,7 +20,7 @@ from jaxgraph.backend.kernel import (
 from jaxgraph.backend.target import never_batched
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.coordinates import Regression, WorkingSet, in_use, regress
-from jaxgraph.solvers.nodewise._node import Node, Standing, assess, strongest
+from jaxgraph.solvers.nodewise.cpu.node import Node, NodeState, assess, strongest
 
 # The longest short list. It must leave room for a candidate from every lane.
 _ROOM, _LANES = 128, 32
@@ -30,15 +30,15 @@ _ROUGHNESS = 0.05
 _RUN = 8
 
 
-def _descend(problem: Node, values: Array, state: Standing, tol: Array, most: Array) -> Regression:
+def _descend(problem: Node, values: Array, state: NodeState, tol: Array, most: Array) -> Regression:
     stretch, gain = jnp.ones_like(state.variance), problem.gain(state.variance)
     sweeps = most - state.steps
     return regress(problem, values, stretch, gain, state.steps, tol=tol, max_sweeps=sweeps)
 
 
 def on_all_predictors(
-    problem: Node, state: Standing, memory: None, tol: Array, most: Array
-) -> tuple[Standing, None]:
+    problem: Node, state: NodeState, memory: None, tol: Array, most: Array
+) -> tuple[NodeState, None]:
     """Each step reads a whole row of the correlations, which is best while the rows are short."""
     fit = _descend(problem, state.values, state, tol, most)
     state = state._replace(values=fit.slopes.values, steps=state.steps + fit.sweeps)
@@ -51,8 +51,8 @@ def room_for_gram(cross: Array) -> Array:
 
 
 def on_short_list(
-    problem: Node, state: Standing, gram: Array, tol: Array, most: Array
-) -> tuple[Standing, Array]:
+    problem: Node, state: NodeState, gram: Array, tol: Array, most: Array
+) -> tuple[NodeState, Array]:
     """Descend on the predictors in use and the strongest others."""
     used, (candidates, pulls) = WorkingSet.of(in_use(state.values)), strongest(state, _LANES)
 

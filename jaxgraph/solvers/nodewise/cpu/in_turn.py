@@ -12,9 +12,13 @@ from jaxgraph.backend.target import never_batched
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.coordinates import WorkingSet, in_use
 from jaxgraph.numerics.linalg import variance_floor
-from jaxgraph.solvers.nodewise._active_set import Block, on_active_set
-from jaxgraph.solvers.nodewise._coordinates import on_all_predictors, on_short_list, room_for_gram
-from jaxgraph.solvers.nodewise._node import Node, Standing, assess
+from jaxgraph.solvers.nodewise.cpu.active_set import Block, on_active_set
+from jaxgraph.solvers.nodewise.cpu.coordinates import (
+    on_all_predictors,
+    on_short_list,
+    room_for_gram,
+)
+from jaxgraph.solvers.nodewise.cpu.node import Node, NodeState, assess
 
 # Real data take 10 to 500 sweeps or changes of the active set. Thresholding takes over from here.
 _MOST_STEPS = 2_000
@@ -51,7 +55,7 @@ def solve_in_turn(
     k, p, _ = correlation.shape
     most = jnp.minimum(max_iter, _MOST_STEPS).astype(jnp.uint32)
 
-    def unfinished(tol: Array, carry: tuple[Standing, Any]) -> Array:
+    def unfinished(tol: Array, carry: tuple[NodeState, Any]) -> Array:
         state = carry[0]
         inexact = (state.variance > variance_floor(tol.dtype)).all()
         return (largest(state.distances) > tol) & inexact & (state.steps < most) & ~state.stuck
@@ -62,13 +66,13 @@ def solve_in_turn(
         problem = Node(correlation, cross, node, p, weights, penalty)
         improve, memory = _method(cross)
 
-        def attempt(tol: Array, carry: tuple[Standing, Any]) -> tuple[Standing, Any]:
+        def attempt(tol: Array, carry: tuple[NodeState, Any]) -> tuple[NodeState, Any]:
             state, memory = improve(problem, *carry, _AIM * tol, most)
             return state._replace(steps=jnp.maximum(state.steps, carry[0].steps + 1)), memory
 
         distances = write(problem.excess(weights[:, None] * cross), jnp.zeros_like(tol), node)
         zero, one = jnp.zeros_like(cross), jnp.ones_like(cross[:, 0])
-        start = Standing(zero, cross, one, distances, 0 * node, node > node)
+        start = NodeState(zero, cross, one, distances, 0 * node, node > node)
         if p > _LONG_ROW:
             end = _settle(unfinished, attempt, tol, (start, memory))
         else:
@@ -92,7 +96,7 @@ def solve_in_turn(
     return Answer(coefficients, variance[..., None], violation[None, :, None], iterations)
 
 
-_Carry = tuple[Standing, Any]
+_Carry = tuple[NodeState, Any]
 
 
 def _settle(
@@ -100,7 +104,7 @@ def _settle(
     attempt: Callable[[Array, _Carry], _Carry],
     tol: Array,
     start: _Carry,
-) -> Standing:
+) -> NodeState:
     """Attempt until within `tol`, and then a little more."""
     finer = jnp.maximum(_FINER * tol, jnp.minimum(tol, 16 * jnp.finfo(tol.dtype).eps))
 
@@ -114,7 +118,7 @@ def _settle(
     return lax.while_loop(going, once, (start, 0 * start[0].steps))[0][0]
 
 
-def _method(cross: Array) -> tuple[Callable[..., tuple[Standing, Any]], Any]:
+def _method(cross: Array) -> tuple[Callable[..., tuple[NodeState, Any]], Any]:
     """How to improve a node, and what that method starts with in its memory."""
     k, p = cross.shape
     if p <= _LONG_ROW:

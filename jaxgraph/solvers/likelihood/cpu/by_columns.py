@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import Progress, begin, iterate, only_if, pick
 from jaxgraph.numerics.linalg import average_with_transpose, inverse_diagonal
-from jaxgraph.solvers.likelihood._sweeps import Sweeps, sweep
+from jaxgraph.solvers.likelihood.cpu.sweeps import Sweeps, sweep
 from jaxgraph.solvers.likelihood.problem import (
     SPARE_ROUNDS,
     Likelihood,
