@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --
 # Packages are installed without bytecode, which halves the wait. What gets imported must keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test suite quick lint docs speed tables gpu-check
+.PHONY: demo test suite quick quick-suite lint docs speed tables gpu-check
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
@@ -16,10 +16,14 @@ test: $(VENV)/with-test
 	$(MAKE) -j2 lint suite
 
 suite: $(VENV)/with-test
-	$(PYTEST)
+	$(PYTEST) -m optimised
+	$(PYTEST) -m "not optimised" --hasty
 
-quick: lint
-	$(PYTEST) -m quick
+quick: $(VENV)/with-test
+	$(MAKE) -j2 lint quick-suite
+
+quick-suite:
+	$(PYTEST) -m quick --hasty
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

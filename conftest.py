@@ -1,11 +1,10 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pandas as pd
 import pytest
-
-from tests.compiler import hurry
 
 # Most of the suite's time is compilation. Workers, subprocesses and later runs share it on disk,
 # in the checkout and never in the user's own store.
@@ -16,6 +15,31 @@ os.environ["NUMBA_DISABLE_JIT"] = "1"  # GGLasso's few small fits take less than
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# A quarter of the time to trace goes to recording tracebacks and to collecting garbage.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 50)
+
+HASTY = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",  # the other worker has the other core
+    "--xla_disable_hlo_passes=tree_reduction_rewriter,simplify-while-loops,"
+    "while-loop-invariant-code-motion,while-loop-constant-sinking",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--hasty", action="store_true", help="compile without optimisation")
+
+
+def pytest_configure(config):
+    if config.getoption("hasty"):
+        os.environ["XLA_FLAGS"] = " ".join(HASTY)
+
+
+def pytest_collection_modifyitems(items):
+    """Short files end the run, so that both workers finish together."""
+    items.sort(key=lambda test: -test.path.stat().st_size * ("tests" in test.path.parts))
 
 
 @pytest.fixture
@@ -56,22 +80,6 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def is_hasty(test):
-    return isinstance(test, pytest.DoctestItem) or bool(test.get_closest_marker("hasty"))
-
-
-def pytest_collection_modifyitems(items):
-    """Hasty tests come last, since they can use the others' programs. Short files end the run."""
-    hasty = {test.path for test in items} - {test.path for test in items if not is_hasty(test)}
-    weights = {path: path.stat().st_size * (path.parent.name == "tests") for path in hasty}
-    items.sort(key=lambda test: (test.path in hasty, -weights.get(test.path, 0)))
-
-
-@pytest.fixture(autouse=True)
-def effort_of_the_compiler(request):
-    hurry(not request.node.get_closest_marker("optimised"), plain_calls=is_hasty(request.node))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -12,7 +12,6 @@ import jaxgraph as jg
 from jaxgraph._check import check
 from jaxgraph.backend.target import as_accelerator
 from tests import data
-from tests.compiler import hurry
 from tests.oracles import likelihood
 
 
@@ -194,6 +193,5 @@ def two_processes(rank):
 
 
 if __name__ == "__main__":
-    hurry(plain_calls=True)  # they are only the reference
     parts = {"devices": four_devices, "meshes": check_meshes, "manual": check_manual_axes}
     two_processes(int(sys.argv[1])) if sys.argv[1].isdigit() else parts[sys.argv[1]]()

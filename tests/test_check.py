@@ -12,8 +12,6 @@ from jaxgraph import _check
 from jaxgraph.__main__ import main
 from jaxgraph.backend.target import as_accelerator
 
-pytestmark = pytest.mark.hasty
-
 
 @pytest.fixture
 def run(monkeypatch, capsys):

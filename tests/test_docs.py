@@ -9,8 +9,6 @@ import nbclient
 import nbformat
 import pytest
 
-pytestmark = pytest.mark.hasty
-
 matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
@@ -31,8 +29,6 @@ def test_page(page, tmp_path, monkeypatch):
 def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without outputs"
-    hurry = "from tests.compiler import hurry; hurry(plain_calls=True)"
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(hurry))
     nbclient.NotebookClient(notebook, timeout=300).execute(cwd=ROOT)
 
 

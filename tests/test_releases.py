@@ -20,7 +20,6 @@ OBJECTS = [(release, name) for release, objects in STORED.items() for name in ob
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
-    pytest.mark.hasty,
 ]
 
 

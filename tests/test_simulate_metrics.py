@@ -7,8 +7,6 @@ from sklearn import metrics as reference
 
 import jaxgraph as jg
 
-pytestmark = pytest.mark.hasty
-
 KEYS = jax.random.split(jax.random.key(0), 8)
 
 

@@ -10,8 +10,6 @@ from sklearn.utils.estimator_checks import check_estimator
 import jaxgraph as jg
 from tests import data
 
-pytestmark = pytest.mark.hasty
-
 NAMES = ["TIGER", "CLIME", "GraphicalLasso"]
 
 

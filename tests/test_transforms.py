@@ -11,8 +11,6 @@ import jaxgraph as jg
 from benchmarks.tables import studies
 from tests import data
 
-pytestmark = pytest.mark.hasty
-
 TIED = pd.DataFrame(data.chain(40, 5).round(), columns=list("abcde"), index=range(5, 45))
 
 

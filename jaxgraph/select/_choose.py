@@ -208,7 +208,7 @@ def stars(
         instability: The highest score accepted.
         subsamples: How many to draw.
 
-    >>> jg.select.stars(jg.GraphicalLasso(), rows).criterion
+    >>> jg.select.stars(jg.GraphicalLasso(), np.diff(rows), values=[0.8, 0.4, 0.1]).criterion
     'instability'
     """
     check_number("instability", instability, PROBABILITY)
