@@ -11,6 +11,7 @@ main(
         "sparse",
         "nodewise",
         "replicates",
+        "traced",
         "likelihood",
         "constrained",
         "awkward",
