@@ -19,14 +19,13 @@ from jaxgraph.backend import unstable
 from jaxgraph.launch import keys, machine, store
 from tests import data
 
+pytestmark = pytest.mark.optimised
 ROOT = Path(__file__).parents[2]
 TRUTH = np.eye(6) - 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
 CORRELATION = np.corrcoef(data.chain(50, 6).T)[None].astype(np.float32)
 # Each runs in a new process, and prints its answer and how many programs it lowered.
 SCRIPT = """
 import json, jax, numpy as np, jaxgraph as jg
-
-pytestmark = pytest.mark.optimised
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 rows = np.random.default_rng(0).normal(size=(60, 8)).cumsum(1)
