@@ -183,4 +183,5 @@ def test_a_whole_estimator_has_a_gradient():
 
     whole = jax.grad(loss)(jg.GraphicalLasso(penalty=0.2))
     alone = jax.grad(lambda penalty: loss(jg.GraphicalLasso(penalty=penalty)))(0.2)
-    assert alone < -1 and whole.penalty == pytest.approx(alone, rel=1e-4) and whole.max_iter == 0
+    assert alone < -1 and whole.max_iter == 0
+    assert float(whole.penalty) == pytest.approx(float(alone), rel=1e-4)
