@@ -13,7 +13,7 @@ from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import replace, static
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.reading.calendar import calendar_of, spaced_out
+from jaxgraph.inputs.reading.calendar import calendar_of
 from jaxgraph.inputs.reading.series import read_series
 from jaxgraph.inputs.settings import (
     COUNT,
@@ -39,11 +39,11 @@ from jaxgraph.results.segments import (
     ChangePointsResult,
     SaRaResult,
     SegmentResult,
-    at_places,
     warn_if_trend,
 )
 from jaxgraph.signals.series.baseline import Wanted
 from jaxgraph.signals.series.methods import Fitted, find_changes, rank_changes
+from jaxgraph.signals.series.periods import Calendar
 from jaxgraph.signals.series.preparation import Plan, Prepared
 from jaxgraph.signals.series.segmentation import Model
 from jaxgraph.signals.series.uneven import weighted_levels
@@ -186,17 +186,17 @@ Method = ChangePoints | SaRa
 
 def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
     centred, origin, index = read_series(y)
-    periods = estimator._plan.wanted.periods
-    if periods and max(periods) > len(centred):
-        raise InputError(
-            f"A period of {max(periods):g} is longer than the series of {len(centred)}."
-        )
-    places, hints = calendar_of(index, len(centred))
-    spaced: Any = centred if places is None else spaced_out(centred, places)
-    result = _solve(
-        cast(estimator, centred.dtype), spaced, origin, surcharge, hints.astype(centred.dtype)
+    times, hints = calendar_of(index, len(centred))
+    periods, span = (
+        estimator._plan.wanted.periods,
+        len(centred) if times is None else times.max() + 1,
     )
-    result = result if places is None else at_places(result, places)
+    if periods and max(periods) > span:
+        raise InputError(f"A period of {max(periods):g} is longer than the series of {span:.0f}.")
+    calendar = Calendar(
+        None if times is None else times.astype(centred.dtype), hints.astype(centred.dtype)
+    )
+    result = _solve(cast(estimator, centred.dtype), centred, origin, surcharge, calendar)
     warn_if_trend(result)
     return report(replace(result, _index=index), type(estimator).__name__)
 
@@ -208,20 +208,20 @@ def _solve(
     y: InTime,
     origin: Array,
     surcharge: Number,
-    hints: Any,
+    calendar: Calendar,
     length: Length = None,
 ) -> SegmentResult:
     def stages(
-        estimator: Method, y: Array, origin: Array, surcharge: Number, hints: Array
+        estimator: Method, y: Array, origin: Array, surcharge: Number, calendar: Calendar
     ) -> SegmentResult:
         usable, code = _admit(estimator, y)
-        prepared = prepare(usable, estimator.noise, estimator._plan, hints, length)
+        prepared = prepare(usable, estimator.noise, estimator._plan, calendar, length)
         return _conclude(estimator, prepared, surcharge, y, origin, code)
 
     if is_plain_call():
-        return stages(estimator, y, origin, surcharge, hints)
+        return stages(estimator, y, origin, surcharge, calendar)
     estimator, y = no_derivative((estimator, y), "change points")
-    return in_turn_on_cpu(stages, len(y))(estimator, y, origin, surcharge, hints)
+    return in_turn_on_cpu(stages, len(y))(estimator, y, origin, surcharge, calendar)
 
 
 @compiled()

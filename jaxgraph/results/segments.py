@@ -15,8 +15,7 @@ from jaxgraph.inference.locations import location_limits
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.series import Index
 from jaxgraph.inputs.settings import PROBABILITY, check_number
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
+from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.program import compiled
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.signals.series.assessment import Kind
@@ -226,14 +225,6 @@ class SaRaResult(SegmentResult):
 
 
 setattr(SegmentResult, "residual", NaNUnlessCertified())  # noqa: B010
-
-
-def at_places(fit: SegmentResult, places: HostArray) -> SegmentResult:
-    """Of a fit to a series with gaps put in, the part at the `places` of its own values."""
-    names = "mean", "_outliers", "_gaps", "_baseline", "_relative_noise"
-    xp = namespace(fit)
-    parts = {name: as_array(xp.asarray(getattr(fit, name))[places]) for name in names}
-    return replace(fit, **parts, jumps=as_array(xp.asarray(fit.jumps)[places[1:] - 1]))
 
 
 def warn_if_trend(fit: SegmentResult) -> None:

@@ -16,11 +16,13 @@ from jaxgraph.numerics.driver import only_if
 from jaxgraph.signals.series.assessment import (
     Assessment,
     find_price,
+    needs_second_look,
     try_as_independent,
     with_second_look,
 )
 from jaxgraph.signals.series.baseline import Wanted, find_baseline
 from jaxgraph.signals.series.outliers import remove_outliers
+from jaxgraph.signals.series.periods import Calendar
 from jaxgraph.signals.series.pieces import Series
 from jaxgraph.signals.series.preparation import (
     AS_IT_IS,
@@ -37,7 +39,6 @@ from jaxgraph.signals.series.preparation import (
     without_baseline,
 )
 from jaxgraph.signals.series.screen import patched_scores
-from jaxgraph.signals.series.short import LONGEST
 from jaxgraph.signals.series.uneven import even_out
 
 State = TypeVar("State")
@@ -49,6 +50,7 @@ _find_baseline = launched(find_baseline)
 _find_price = launched(find_price)
 _further_turns = launched(further_turns)
 _levels_of = launched(levels_of)
+_needs_second_look = launched(needs_second_look)
 _patched_scores = launched(patched_scores)
 _remove_outliers = launched(remove_outliers)
 _set_codes_aside = launched(set_codes_aside)
@@ -73,12 +75,11 @@ def assess(series: Series, doubted: Array) -> Assessment:
     """Try the paper's model, and keep its answer unless it is `doubted` or its residuals object."""
     assessment, doubted = _try_as_independent(series, _patched_scores(series), doubted)
     assessment = _rarely(doubted, _general, assessment)
-    xp = namespace(series.length)
-    return _rarely(xp.asarray(series.length) <= LONGEST, _with_second_look, assessment)
+    return _rarely(_needs_second_look(assessment), _with_second_look, assessment)
 
 
 def prepare(
-    y: Array, noise: Number | None, plan: Plan, hints: Array, length: Array | None = None
+    y: Array, noise: Number | None, plan: Plan, calendar: Calendar, length: Array | None = None
 ) -> Prepared:
     """Set fill codes aside, assess the noise, and remove what the plan allows.
 
@@ -90,7 +91,7 @@ def prepare(
         return _without_baseline(
             first,
             y,
-            _find_baseline(first.series, _levels_of(last), hints, uneven, plan.wanted),
+            _find_baseline(first.series, _levels_of(last), calendar, uneven, plan.wanted),
             noise,
         )
 
@@ -100,7 +101,7 @@ def prepare(
     def examined(proposal: Prepared) -> Examined:
         assessment = assess(given := proposal.series, proposal.uneven)
         prepared = proposal._replace(series=assessment.series, assessment=assessment)
-        return Examined(prepared, given, _further_turns(given, assessment, plan))
+        return Examined(prepared, given, _further_turns(given, assessment, calendar.times, plan))
 
     def take(turn: Array | int, state: Examined) -> Examined:
         wanted = namespace(state.signs).asarray(state.signs)

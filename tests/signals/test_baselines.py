@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import jaxgraph as jg
 from benchmarks.tables import series as study
@@ -61,6 +62,36 @@ def test_a_given_penalty_fits_only_the_baseline_that_is_asked_for():
     for period in (1, "weekly", [7, -1]):
         with pytest.raises(ValueError, match="period must be"):
             jg.ChangePoints(period=period)
+
+
+def test_cycles_follow_scattered_dates_and_the_local_clock():
+    rng = np.random.default_rng(0)
+    day = np.sort(rng.choice(4380, 700, replace=False))
+    hours = pd.date_range("2023-03-15", periods=700, freq="h", tz="Europe/Berlin")
+    for cycle, index in (
+        (7 * np.sin(2 * np.pi * day / 365.25), pd.Timestamp("2005") + pd.to_timedelta(day, "D")),
+        (20.0 * ((hours.hour >= 8) & (hours.hour < 18)), hours),
+        (0, pd.period_range("1300", periods=700, freq="Y")),
+    ):
+        fit = jg.ChangePoints().fit(pd.Series(cycle + STEP + rng.normal(size=700), index))
+        assert_allclose(fit.locations(), [400], atol=3)
+
+
+@pytest.mark.parametrize("scale", [0, 0.002, 0.05])
+def test_a_line_with_little_noise_has_only_its_steps(scale):
+    rest = STEP + 2 * (TIME >= 150) + scale * np.random.default_rng(0).normal(size=700)
+    for slope in (0.001, 0.1, 1):
+        assert jg.ChangePoints().fit(slope * TIME + rest).locations().tolist() == [150, 400]
+
+
+@pytest.mark.filterwarnings("ignore:This series is mostly trend")
+def test_a_cycle_over_a_wandering_level_has_no_step():
+    def alarm(rng):
+        level = lfilter([0.25], [1, -0.97], rng.normal(size=360)) + 0.3 * rng.normal(size=360)
+        fit = jg.ChangePoints().fit(WEEK[:360] + level)
+        return fit.noise_model != "trend" and len(fit.locations()) > 0
+
+    assert sum(alarm(np.random.default_rng(seed)) for seed in range(40)) <= 3
 
 
 def test_absent_dates_do_not_break_a_cycle(tmp_path):

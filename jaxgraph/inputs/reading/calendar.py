@@ -9,17 +9,19 @@ from jaxgraph.inputs.reading.series import Index
 
 # A day, a week and a year, in days; in working days; and in months.
 _IN_DAYS, _IN_WORKING_DAYS, _IN_MONTHS = (1, 7, 365.25), (0, 5, 260.9), (0, 0, 12)
-# Dates that would be mostly gaps are taken as they come.
-_MOST_SPREAD = 3
 
 
 def _ticks(labels: Any) -> tuple[HostArray, tuple[float, ...], float]:
-    """Whole numbers for the dates, the calendar's cycles, and the ticks in a unit of those."""
-    dates = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
-    days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
+    """Whole numbers for the local times, the calendar's cycles, and the ticks in their unit."""
+    if hasattr(labels, "to_timestamp"):  # periods, whose years may be too old for a timestamp
+        clock = labels.asfreq("ms", "start").asi8.astype("datetime64[ms]")
+    else:
+        clock = labels.tz_localize(None).to_numpy()
+    days = clock.astype("datetime64[D]")
     gap = np.diff(days).astype(int).min()
     if gap < 1:
-        return dates.as_unit("ns").asi8, _IN_DAYS, 86_400e9
+        a_day = np.datetime64(1, "D").astype(clock.dtype).astype(np.int64)
+        return clock.astype(np.int64), _IN_DAYS, float(a_day)
     if gap >= 28 and (np.diff(days).astype(int) != gap).any():
         return days.astype("datetime64[M]").astype(int), _IN_MONTHS, 1
     if gap == 1 and len(days) > 14 and np.is_busday(days).all():
@@ -28,21 +30,17 @@ def _ticks(labels: Any) -> tuple[HostArray, tuple[float, ...], float]:
 
 
 def calendar_of(index: Index | None, length: int) -> tuple[HostArray | None, HostArray]:
-    """Each value's place in even steps of time, if dates are absent; and three likely periods."""
+    """Each value's time, unless the dates are even; and three likely periods.
+
+    Both count usual steps between dates, which are the lower quartile of all steps.
+    """
     labels, none = index and index.labels, np.zeros(len(_IN_DAYS))
     dated = type(labels).__name__ in ("DatetimeIndex", "PeriodIndex")
     if not (dated and length > 2 and labels.is_monotonic_increasing):  # type: ignore[union-attr]
         return None, none
     ticks, cycles, per_unit = _ticks(labels)
-    step = np.diff(ticks).min()
-    if step < 1 or (np.diff(ticks) % step).any() or np.ptp(ticks) // step > _MOST_SPREAD * length:
+    if not ((steps := np.diff(ticks)) > 0).any():
         return None, none
-    places = (ticks - ticks[0]) // step
-    return None if places[-1] < length else places, np.array(cycles) * (per_unit / step)
-
-
-def spaced_out(y: Any, places: HostArray) -> HostArray:
-    """The series with NaN at its absent dates, so that a cycle keeps its phase."""
-    spaced = np.full(places[-1] + 1, np.nan, y.dtype)
-    spaced[places] = y
-    return spaced
+    step = np.quantile(steps[steps > 0], 0.25, method="lower")
+    times = None if (steps == step).all() else (ticks - ticks.min()) / step
+    return times, np.array(cycles) * (per_unit / step)

@@ -10,7 +10,6 @@ from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import only_if, pick
 from jaxgraph.numerics.linalg import inner
-from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.noise import Noise, drifts, looks_plain, measure, sharpness
 from jaxgraph.signals.series.outliers import Cleaned
@@ -22,8 +21,7 @@ from jaxgraph.signals.series.segmentation import (
     segment,
     usual_capacity,
 )
-from jaxgraph.signals.series.short import believable_starts
-from jaxgraph.signals.thresholds import robust_scale
+from jaxgraph.signals.series.short import LONGEST, MOST_WORK, SHORTEST, believable_starts
 
 # A change costs this times log n long-run variances: the modified BIC of Zhang and Siegmund (2007).
 PRICE = 3
@@ -74,17 +72,6 @@ class Assessment(NamedTuple):
     found: Segmentation
 
 
-def _about_the_mean(series: Series) -> tuple[Array, Array]:
-    """The sum of squares about the mean, and the part of it that a straight line explains."""
-    n = series.length.astype(series.values.dtype)
-    centred = jnp.where(series.valid, series.values - series.values.sum() / n, 0)
-    time = jnp.where(
-        series.valid, jnp.arange(len(centred)).astype(n.dtype) / n - (n - 1) / (2 * n), 0
-    )
-    direction = time * lax.rsqrt(inner(time, time) + 1e-30)
-    return inner(centred, centred)[0], inner(centred, direction)[0] ** 2
-
-
 class _Search(NamedTuple):
     segments: Pieces
     price: Array  # at which `segments` were found
@@ -107,7 +94,7 @@ def find_price(plain: Assessment, cleaned: Cleaned, scores: Array) -> Assessment
     n, place = series.length.astype(scores.dtype), jnp.arange(len(scores))
     grid = (place % -(-series.length // _GRID) == 0) & (place > 0) & series.valid
     lowest = jnp.maximum(_LEAST_PRICE * largest**2, series.floor**2)
-    total, linear = _about_the_mean(series)
+    total, straightened = series.scatter, series.less_line(series.values)
     trend_price = PRICE * jnp.log(n) * total / jnp.minimum(n, _TREND_RESOLUTION)
 
     def advance(state: tuple[_Search, _Search]) -> tuple[_Search, _Search]:
@@ -137,8 +124,7 @@ def find_price(plain: Assessment, cleaned: Cleaned, scores: Array) -> Assessment
         )
         return new, pick(levels & (last.rounds == 0), new, steady)
 
-    short_run = robust_scale(shift(series.steps, 1), series.length - 1) ** 2 / 2
-    price, no = jnp.maximum(_FIRST_PRICE * jnp.log(n) * short_run, lowest), n < 0
+    price, no = jnp.maximum(_FIRST_PRICE * jnp.log(n) * series.short_run_noise**2, lowest), n < 0
     start = _Search(plain.found.segments, price, no, plain.noise, price, no, jnp.int32(0), no)
     end, steady = lax.while_loop(lambda state: ~state[0].done, advance, (start, start))
     # Crowded steps also look like a walk once some are missed. They are known by the sharp levels
@@ -147,7 +133,7 @@ def find_price(plain: Assessment, cleaned: Cleaned, scores: Array) -> Assessment
 
     # Where a straight line fits better than the levels, none of them is a change.
     left = jnp.where(series.valid, series.values - end.segments.fitted, 0)
-    straight = end.trend & (total - linear < inner(left, left)[0])
+    straight = end.trend & (inner(straightened, straightened) < inner(left, left))[0]
     kept = (jnp.arange(capacity) > 0) & (end.segments.size > 0) & ~straight
     merged = end.segments.merge(kept)
     segments = Pieces.of(series.values, series.valid & ~outliers, merged.starts, capacity)
@@ -183,6 +169,21 @@ def try_as_independent(series: Series, scores: Array, doubted: Array) -> tuple[A
 
 
 @jit()
+def needs_second_look(assessment: Assessment) -> Array:
+    """Whether it has a few changes, in a series that is short or whose noise is dependent."""
+    length, changes = assessment.series.length, assessment.found.segments.changes
+    crowded = length <= LONGEST * jnp.where(assessment.kind == Kind.TREND, 1, changes)
+    doubtful = crowded | (assessment.kind == Kind.DEPENDENT)
+    return (
+        doubtful
+        & (length >= SHORTEST)
+        & (changes > 0)
+        & (changes < LONGEST)
+        & (changes <= MOST_WORK // length)
+    )  # type: ignore[no-any-return]
+
+
+@jit()
 def with_second_look(assessment: Assessment) -> Assessment:
     """Drop the changes of a short series that dependence or heavy tails could explain."""
     series, found = assessment.series, assessment.found
@@ -190,7 +191,7 @@ def with_second_look(assessment: Assessment) -> Assessment:
 
     def thinned(_: Assessment) -> Assessment:
         segments = Pieces.of(series.values, series.valid, starts, len(found.ties))
-        noise, total = measure(series, segments), _about_the_mean(series)[0]
+        noise, total = measure(series, segments), series.scatter
         # At this price, any other method keeps about the same changes.
         price = jnp.minimum(_NEARLY_ALL * segments.gains.min(), total)
         kind = jnp.where(noise.persistence > _DEPENDENT, Kind.DEPENDENT, Kind.NON_GAUSSIAN)
@@ -199,6 +200,8 @@ def with_second_look(assessment: Assessment) -> Assessment:
         fewer = Segmentation(
             segments, 0 * found.ties, noise.scale, sparsity, 0 * price, price, found.overflow
         )
-        return assessment._replace(kind=kind, noise=noise, found=fewer)
+        # In a longer series, only dependence overrules the first answer.
+        stands = (series.length > LONGEST) & (kind == Kind.NON_GAUSSIAN)
+        return pick(stands, assessment, assessment._replace(kind=kind, noise=noise, found=fewer))
 
     return only_if(starts.sum() < found.segments.changes, thinned, assessment)

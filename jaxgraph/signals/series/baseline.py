@@ -8,7 +8,6 @@ from jax import lax
 from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import only_if, pick
-from jaxgraph.numerics.linalg import inner
 from jaxgraph.signals.indexing import compact
 from jaxgraph.signals.series.baseline_fit import (
     CHANGE_PRICE,
@@ -17,7 +16,7 @@ from jaxgraph.signals.series.baseline_fit import (
     Fit,
     step_places,
 )
-from jaxgraph.signals.series.periods import Peak
+from jaxgraph.signals.series.periods import Calendar, Peak
 from jaxgraph.signals.series.pieces import Series
 
 # A drift has no place to choose, so it costs less than a change. At the same price, a weak one
@@ -44,24 +43,16 @@ class Wanted(NamedTuple):
         return MOST_FOUND if self.periods is None else max(len(self.periods), 1)
 
 
-def less_line(values: Array, series: Series) -> Array:
-    """The observed `values`, less their mean and their best straight line."""
-    n = series.length.astype(values.dtype)
-    time = jnp.where(series.valid, (jnp.arange(len(values)).astype(n.dtype) - (n - 1) / 2) / n, 0)
-    centred = jnp.where(series.valid, values - values.sum() / n, 0)
-    return centred - time * inner(centred, time) / (inner(time, time) + 1e-30)
-
-
 @jit("wanted")
 def find_baseline(
-    series: Series, fitted: Array, hints: Array, uneven: Array, wanted: Wanted
+    series: Series, fitted: Array, calendar: Calendar, uneven: Array, wanted: Wanted
 ) -> Baseline:
     """The best baseline, in the data's units. `fitted` are the levels that were found with none."""
     problem = BaselineModel(
         series,
         compact(series.observed, len(fitted)),
         step_places(series, fitted),
-        hints,
+        calendar,
         wanted.periods is None,
         wanted.slope is None,
         jnp.where(uneven, CHANGE_PRICE, _DRIFT_PRICE).astype(fitted.dtype),
@@ -86,12 +77,12 @@ def find_baseline(
         )
 
         def highest(_: Peak) -> Peak:
-            rest = less_line(series.values - problem.observed(last.values), series)
+            rest = series.less_line(series.values - problem.observed(last.values))
             peaks = lax.map(problem.peak, jnp.stack([rest, left]))
             # If the higher one has failed, as that of regular steps does, the other gets its turn.
             failed = slot < turn - 2
             height, period = (x[peaks.height.argmax() ^ failed] for x in peaks)
-            apart = jnp.ptp(1 / peaks.period) * series.span.astype(period.dtype) > 1
+            apart = jnp.ptp(1 / peaks.period) * problem.extent > 1
             return Peak(height * (apart | ~failed), period)
 
         if searches:

@@ -12,30 +12,30 @@ from jax import lax
 
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import pick
-from jaxgraph.numerics.linalg import conjugate_gradients
+from jaxgraph.numerics.linalg import conjugate_gradients, inner
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.signals.indexing import ahead, shift
 from jaxgraph.signals.series.exact import optimal_partition
 from jaxgraph.signals.series.noise import autoregressive_fit
 from jaxgraph.signals.series.outliers import brought_in
-from jaxgraph.signals.series.periods import Peak, strongest_peak
+from jaxgraph.signals.series.periods import Calendar, Peak, strongest_peak
 from jaxgraph.signals.series.pieces import Pieces, Series
-from jaxgraph.signals.thresholds import robust_scale
 
 # A cycle is tabulated at this many phases. So many harmonics give any shape to 512 values.
 _PHASES, _HARMONICS = 2048, 256
 # Prices, in twice the log-likelihood. Those of a change and of a whole part also grow with log n.
 _HARMONIC_PRICE, CHANGE_PRICE, _CYCLE_SURCHARGE = 5, 3, 5
-# The turns of a fit: the price of a step, in log n variances, and whether only sharp steps count.
+# The turns of a fit: the price of a step, in log n variances, and unless all steps count, the
+# share of the sharpest one's gain that a sharp one needs.
 # A cycle must take shape before any step is sought. A low price then finds a step that the baseline
 # has partly taken up. Blunt steps follow a baseline's error, and would keep it uncorrected.
-_TURNS = (1e12, 0), (1e12, 0), (1.5, 1), (1.5, 1), (3, 0), (3, 1), (3, 0), (3, 0)
+_TURNS = (1e12, 0), (1e12, 0), (1.5, 0.05), (1.5, 1e-9), (3, 0), (3, 1e-9), (3, 0), (3, 0)
 # A step is sharp if it repays its price within this share of the series on either side.
 _NEAR, _NEAREST, _FURTHEST = 1 / 24, 6, 64
 # Sharp steps this far apart are changes even if they come regularly, so they cost less.
 # Only so many pay that much, or else a cycle would win once it had come round often enough.
 LONG_SEGMENT, _SPARED, _MOST_PAYING = 95, 0.9, 20
-_LEAST_SQUARES_STEPS, _BUFFER, _STRETCH = 10, 32, 64
+_LEAST_SQUARES_STEPS, _BUFFER = 10, 32
 # In a long series a step may lie at so many evenly spaced places, and at up to so many that were
 # found with no baseline.
 _MOST_BLOCKS, _MOST_KNOWN = 2**15, 2**14
@@ -113,24 +113,24 @@ class BaselineModel(NamedTuple):
     series: Series
     places: Array  # of its values
     grid: Array  # where a step may lie
-    hints: Array  # periods that the calendar suggests
+    calendar: Calendar
     periods_are_free: bool
     slope_is_free: bool
     drift_price: Array
 
     @property
+    def extent(self) -> Array:
+        times = self.calendar.times
+        return self.series.span.astype(self.series.unit.dtype) if times is None else times.max() + 1
+
+    @property
     def time(self) -> Array:
-        return (jnp.arange(len(self.places)) - self.series.span // 2).astype(self.series.unit.dtype)
+        times, even = self.calendar.times, jnp.arange(len(self.places), dtype=self.extent.dtype)
+        return (even if times is None else times) - self.extent // 2
 
     def phases(self, lengths: Array) -> Array:
         """Each place's entry in the table of a cycle of each of the (slots, 1) `lengths`."""
-        # A remainder is slow, so it is taken of the start of each stretch and of the places in one.
-        n, time = len(self.places), self.time
-        starts, within = (
-            time[::_STRETCH] % lengths,
-            jnp.arange(_STRETCH, dtype=time.dtype) % lengths,
-        )
-        ages = (starts[:, :, None] + within[:, None]).reshape(len(lengths), -1)[:, :n]
+        ages = self.time - lengths * jnp.floor(self.time / lengths)  # a remainder is slower
         return (ages * (_PHASES / lengths)).round().astype(jnp.int32) & (_PHASES - 1)
 
     def observed(self, values: Array) -> Array:
@@ -146,14 +146,14 @@ class BaselineModel(NamedTuple):
         return jnp.where(self.series.observed, self.series.spread_out(values), 0)
 
     def peak(self, values: Array) -> Peak:
-        return strongest_peak(self.in_place(values), self.series.span)
+        return strongest_peak(self.in_place(values), self.series.span, self.calendar.times)
 
     def refit(self, fit: Fit, late: Array) -> Fit:
         """The baseline by least squares within the segments, with a Newton step for each period."""
         (_, periods, drifts), n = fit.baseline, self.series.length.astype(fit.left.dtype)
         lengths, harmonic = periods.clip(2)[:, None], jnp.arange(1, _HARMONICS + 1).astype(n.dtype)
         phases = self.phases(lengths)
-        ramp = self.time * (12**0.5 / self.series.span.astype(n.dtype))
+        ramp = self.time * (12**0.5 / self.extent)
         variance, phi = autoregressive_fit(fit.left, n)
         noise = (variance + self.series.floor**2) / (
             1 + phi**2 - 2 * phi * jnp.cos(2 * jnp.pi * harmonic / lengths)
@@ -164,12 +164,16 @@ class BaselineModel(NamedTuple):
             * jnp.array([-1, 1], n.dtype)[:, None]
             * (harmonic < lengths / 2)[:, None]
         )
-        settled = late & ((periods % 1 == 0) | (periods[:, None] == self.hints).any(1))
+        settled = late & ((periods % 1 == 0) | (periods[:, None] == self.calendar.hints).any(1))
         speed = jnp.sqrt((turned**2).sum((1, 2))) * (~settled & self.periods_are_free)
         slides = _cycles(turned, phases) * jnp.where(speed > 0, 1 / speed, 0)[:, None] * ramp
 
+        # Short segments leave little of a line, and the solver would then all but ignore it.
+        within = self.about(fit.segments, self.observed(ramp))
+        line = drifts * ramp * lax.rsqrt(inner(within, within) / n + n**-2)
+
         def build(spectra: Array, rest: Array) -> Array:
-            return sum(_cycles(spectra, phases) + rest[1:, None] * slides) + drifts * rest[0] * ramp  # type: ignore[no-any-return]
+            return sum(_cycles(spectra, phases) + rest[1:, None] * slides) + rest[0] * line  # type: ignore[no-any-return]
 
         def split(flat: Array) -> tuple[Array, Array]:
             return flat[: fit.spectra.size].reshape(fit.spectra.shape), flat[fit.spectra.size :]
@@ -181,7 +185,7 @@ class BaselineModel(NamedTuple):
             placed = self.in_place(values)
             folded = lax.map(lambda own: segment_sums(placed, own, _PHASES, ordered=False), phases)
             terms = 2**0.5 * jnp.fft.rfft(folded)[:, 1 : _HARMONICS + 1]
-            rest = jnp.vstack([drifts * ramp, slides]) @ placed
+            rest = jnp.vstack([line, slides]) @ placed
             return jnp.append(jnp.stack([terms.real, terms.imag], 1), rest)
 
         strength = fit.spectra + split(transposed(fit.left))[0] / n
@@ -203,9 +207,7 @@ class BaselineModel(NamedTuple):
         )
         spectra, rest = split(solution)
         # A slide of 1 turns a cycle by so many turns more over the whole series.
-        per_slide = jnp.where(
-            speed > 0, 12**0.5 / (2 * jnp.pi * speed), 0
-        ) / self.series.span.astype(n.dtype)
+        per_slide = jnp.where(speed > 0, 12**0.5 / (2 * jnp.pi * speed), 0) / self.extent
         error = per_slide * jnp.sqrt(noise[:, 0] / n)
         periods = self.improved(periods, rest[1:] * per_slide, error)
         parts = _HARMONIC_PRICE * count.sum(dtype=n.dtype) + (2 * jnp.log(n) + _CYCLE_SURCHARGE) * (
@@ -222,17 +224,17 @@ class BaselineModel(NamedTuple):
         """After a `change` of frequency. A whole period or a hint is preferred if it is as good."""
         if not self.periods_are_free:
             return periods
-        bound = 0.3 / self.series.span.astype(periods.dtype)
+        bound = 0.3 / self.extent
         frequency = (1 / periods.clip(2) + change.clip(-bound, bound)).clip(1.5 * bound / 0.3, 0.5)
         best = 1 / frequency
         reach = jnp.where(
             error > 0, jnp.clip(_SNAP_ERRORS * error, 1e-7 * frequency, bound), bound / 2
         )
-        for option in (best.round(), *self.hints):
+        for option in (best.round(), *self.calendar.hints):
             best = jnp.where(jnp.abs(1 / option - frequency) <= reach, option, best)
         return jnp.where(periods > 0, best, 0)
 
-    def resegment(self, fit: Fit, price: Array, only_sharp: Array) -> Fit:
+    def resegment(self, fit: Fit, price: Array, share: Array) -> Fit:
         """The steps under the baseline, and the score of both."""
         series, n = self.series, self.series.length.astype(fit.left.dtype)
         values = brought_in(
@@ -240,16 +242,15 @@ class BaselineModel(NamedTuple):
         )
         variance, phi = autoregressive_fit(self.about(fit.segments, values), n)
         # Until the steps are known they would pass for dependence, so only neighbours are compared.
-        short_run = robust_scale(shift(values, 1) - values, series.length - 1) ** 2 / 2
+        short_run = series._replace(values=values).short_run_noise ** 2
         long_run = jnp.where(price < CHANGE_PRICE, short_run, variance / (1 - phi) ** 2)
         blocks = Pieces.of(values, series.valid, self.grid, len(fit.segments.size))
         penalty = price * jnp.log(n) * jnp.maximum(long_run, series.floor**2)
         starts = optimal_partition(blocks.size, blocks.mean, penalty, _BUFFER)[0]
         width, block = (_NEAR * n).astype(jnp.int32).clip(_NEAREST, _FURTHEST), _spacing(series)
-        sharp = _local_gains(blocks, -(-width // block) + (block > 1)) > penalty * (
-            CHANGE_PRICE / price
-        )
-        segments = blocks.merge(starts & (sharp | (only_sharp == 0)))
+        gains = _local_gains(blocks, -(-width // block) + (block > 1))
+        sharp = gains > jnp.maximum(penalty * (CHANGE_PRICE / price), share * gains.max())
+        segments = blocks.merge(starts & (sharp | (share == 0)))
         left = jnp.where(series.valid, values - segments.fitted, 0)
         variance, phi = autoregressive_fit(left, n)
         score = fit.score + n * jnp.log(variance + series.floor**2)
@@ -261,6 +262,8 @@ class BaselineModel(NamedTuple):
         wanders = (
             (n * (1 - phi) < _LEAST_RETURN) & (phi > _STEADY_PHI) & (variance > series.floor**2)
         )
+        # Nor is a faint slope that only breaks the ties of a series which mostly stands still.
+        wanders |= (2 * (series.steps != 0).sum() < n) & (jnp.ptp(fit.baseline.values) < 1)
         score = jnp.where(wanders & fit.baseline.drifts & self.slope_is_free, jnp.inf, score)
         return fit._replace(segments=segments, left=left, score=score)
 

@@ -1,6 +1,6 @@
 """What the residuals of a segmentation say about the noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,7 +23,7 @@ _SPIKE_ODDS, _SPIKE_SHARE = 0.003, 0.7
 # Gaussian noise rounded to a seventh of its standard deviation repeats a value this often.
 _TIED_SHARE, _FEWEST_TIES = 0.04, 5
 # The highest order of autoregression tried; it is enough for slow noise beneath white noise.
-_LAGS = 8
+_LAGS, _AMPLE = 8, 2**17  # and the values that suffice to fit it
 # The variance is compared between windows of this length.
 _WINDOW = 50
 # Steps only follow a slope if the values within them show over this share of it, by this many
@@ -109,24 +109,20 @@ def autoregressive_fit(left: Array, n: Array) -> tuple[Array, Array]:
     return (inner(errors, errors)[0] + (1 - phi**2) * left[0] ** 2) / n, phi
 
 
-def _autoregression(correlations: Array, n: Array) -> tuple[Array, Array]:
-    """The sum of the coefficients and the share of variance left, at the best order by BIC."""
-    lags = jnp.arange(1, len(correlations))
+def autoregression(left: Array, n: Array) -> Array:
+    """Burg's fit to n residuals: its BIC, its share of variance left, and 1 − Σ coefficients."""
 
-    def add_lag(state: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
-        weights, error = state  # Levinson's recursion
-        earlier = jnp.where(lags < order, correlations[order - lags], 0)
-        reflection = (correlations[order] - (weights * earlier).sum()) / error
-        mirrored = jnp.where(lags < order, weights[order - lags - 1], 0)
-        weights = jnp.where(lags == order, reflection, weights - reflection * mirrored)
-        error = jnp.maximum(error * (1 - reflection**2), jnp.finfo(n.dtype).eps)
-        bic = jnp.where(
-            order <= jnp.maximum(n / 4, 1), n * jnp.log(error) + order * jnp.log(n), jnp.inf
-        )
-        return (weights, error), jnp.stack([bic, weights.sum(), error])
+    def add_lag(state: Any, order: Array) -> tuple[Any, Array]:
+        inside = (jnp.arange(len(left)) >= order) & (jnp.arange(len(left)) < n)
+        ahead, behind = (jnp.where(inside, x, 0) for x in (state[0], shift(state[1], -1)))
+        k = 2 * inner(ahead, behind) / (inner(ahead, ahead) + inner(behind, behind) + 1e-30)
+        k = k.clip(1 / n - 1, 1 - 1 / n)
+        found = state[2] * jnp.append(1 - k**2, 1 - k)
+        bic = jnp.where(4 * order <= n.clip(4), n * jnp.log(found[0]) + order * jnp.log(n), jnp.inf)
+        return (ahead - k * behind, behind - k * ahead, found), jnp.append(bic, found)
 
-    fits = lax.scan(add_lag, (0 * correlations[1:], jnp.ones_like(n)), lags)[1]
-    return fits[fits[:, 0].argmin(), 1], fits[fits[:, 0].argmin(), 2]
+    fits = lax.scan(add_lag, (left, left, jnp.ones(2, n.dtype)), jnp.arange(1, _LAGS + 1))[1]
+    return fits[fits[:, 0].argmin()]  # type: ignore[no-any-return]
 
 
 def _unevenness(left: Array, n: Array, persistence: Array) -> Array:
@@ -140,22 +136,16 @@ def measure(series: Series, segments: Pieces) -> Noise:
     """The noise about `segments`, allowing for the part of it that they have absorbed."""
     left, scale = _standardized(series, segments)
     n = series.length.astype(left.dtype)
-    padded = jnp.pad(left, (0, _LAGS))
-    correlations = lax.map(
-        lambda lag: inner(left, lax.dynamic_slice_in_dim(padded, lag, len(left)))[0] / n,
-        jnp.arange(_LAGS + 1),
-    )
+    correlation, noisy = inner(left, shift(left, 1))[0] / n, (left != 0).any()
+    _, error, pull = autoregression(left[:_AMPLE], n.clip(max=_AMPLE))
     # Each level that is fitted lowers an autocorrelation φ by (1 + 3φ)/n (Kendall 1954).
-    bias = (segments.changes + 1) * (1 + 3 * jnp.maximum(correlations[1], 0)) / n
-    first = jnp.minimum(correlations[1] + bias, 1 - 1 / n)
-    total, error = _autoregression(correlations, n)
-    ratio = jnp.maximum(
-        (1 + first) / (1 - first), error / jnp.maximum(1 - total - bias, 1 / n) ** 2
-    )
+    bias = (segments.changes + 1) * (1 + 3 * jnp.maximum(correlation, 0)) / n
+    first = jnp.minimum(correlation + bias, 1 - 1 / n)
+    ratio = jnp.maximum((1 + first) / (1 - first), error / jnp.maximum(pull - bias, 1 / n) ** 2)
     # Even where long means vary less than independent ones do, single values do not.
-    persistence = jnp.where(correlations[0] > 0, jnp.clip(ratio, 1, n), 1)
+    persistence = jnp.where(noisy, jnp.clip(ratio, 1, n), 1)
     long_run = scale**2 * persistence * _unevenness(left, n, persistence)
-    return Noise(scale, jnp.where(correlations[0] > 0, first, 0), persistence, long_run)
+    return Noise(scale, jnp.where(noisy, first, 0), persistence, long_run)
 
 
 def _offsets(segments: Pieces) -> tuple[Array, Array]:

@@ -88,8 +88,7 @@ def _running_medians(series: Series) -> tuple[Array, ...]:
 
 def brought_in(series: Series, limit: float, beyond: float = math.inf) -> Array:
     """The values, within `limit` standard deviations of a running median unless `beyond` that."""
-    median = _running_medians(series)[0]
-    noise = robust_scale(shift(series.steps, 1), series.length - 1) / 2**0.5
+    median, noise = _running_medians(series)[0], series.short_run_noise
     away, noise = series.values - median, jnp.where(noise > 0, noise, jnp.inf)
     kept = jnp.where(jnp.abs(away) > beyond * noise, away, away.clip(-limit * noise, limit * noise))
     return jnp.where(series.valid, median + kept, 0)
@@ -117,7 +116,7 @@ def remove_outliers(series: Series) -> Cleaned:
     away, steps = jnp.abs(series.values - median), shift(series.steps, 1)
     # Slow noise strays further from the median than its steps suggest, and a slope the reverse.
     astray = robust_scale(series.values - (before + after) / 2, series.length) / _BETWEEN_MEDIANS
-    noise = jnp.maximum(astray, robust_scale(steps, series.length - 1) / 2**0.5)
+    noise = jnp.maximum(astray, series.short_run_noise)
     # Among counts most deviations are zero, and a typical one of the others is an ordinary event.
     tied = (series.valid & (steps == 0)).sum() > _MANY_TIES * series.length
     smallest = jnp.nan_to_num(away.min(where=away > 0, initial=jnp.inf), posinf=0)

@@ -4,12 +4,14 @@ Steps, drifts and dependent noise all have smooth spectra. A cycle stands out fr
 around it, whatever their level.
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.axes import Layout
+from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph.numerics.segments import segment_sums
 
 # The periodogram is taken at least this many times as finely as the series resolves.
 _FINER, _SHORTEST = 4, 1024
@@ -21,6 +23,13 @@ _CLEAR, _NARROWEST, _WIDEST = 2, 6, 48
 _MOST_MULTIPLE, _LINE_GAIN, _LINE_COST = 32, 20, 4
 # A peak counts at log n plus this, times its background. Noise passes in about one series of 100.
 _MARGIN = 8
+
+
+class Calendar(NamedTuple):
+    """What the dates of a series say, in usual steps between them."""
+
+    times: Annotated[Any, Layout("s")]  # of each place; None if they are even
+    hints: AnyArray  # likely periods
 
 
 class Peak(NamedTuple):
@@ -54,8 +63,14 @@ def _heights(values: Array, span: Array) -> tuple[Array, Array]:
     return jnp.where(place >= _FEWEST_CYCLES * step, power / (1.2 * background), 0), step
 
 
-def strongest_peak(values: Array, span: Array) -> Peak:
+def strongest_peak(values: Array, span: Array, times: Any) -> Peak:
     """Of the first `span` values, which are centred, and zero at the gaps."""
+    width: Any = 1
+    if times is not None:  # each value joins the nearest of some even times
+        width = jnp.maximum(times.max() / (_FINER * span - 1).astype(values.dtype), 1)
+        places = (times / width).round().astype(jnp.int32)
+        values = segment_sums(values, places, _FINER * len(values), ordered=False)
+        span = places.max() + 1
     heights, step = _heights(values, span)
     top, last = heights.argmax(), len(heights) - 1
     multiple, harmonic = (
@@ -68,5 +83,5 @@ def strongest_peak(values: Array, span: Array) -> Peak:
     )
     merit = jnp.where((harmonic <= 2.5 * multiple) & (lines <= last + step), found, 0).sum(1)
     best = jnp.where(lines[:, 0] >= _FEWEST_CYCLES * step, merit, -jnp.inf).argmax()
-    period = 2 * last / lines[best, 0].clip(1)
+    period = 2 * last * width / lines[best, 0].clip(1)
     return Peak(heights.max() / (jnp.log(span.astype(values.dtype)) + _MARGIN), period)

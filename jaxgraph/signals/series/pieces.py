@@ -11,6 +11,7 @@ from jaxgraph.backend.target import by_platform, never_batched
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.extent import count_of
+from jaxgraph.numerics.linalg import inner
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.signals.indexing import compact, shift
 from jaxgraph.signals.thresholds import robust_scale, typical_size
@@ -62,6 +63,23 @@ class Series(NamedTuple):
         """Each value less the one before it; zero at the first, and past the last."""
         inside = self.valid & (jnp.arange(len(self.values)) > 0)
         return jnp.where(inside, self.values - shift(self.values, -1), 0)
+
+    @property
+    def short_run_noise(self) -> Array:
+        """The standard deviation that neighbouring values show."""
+        return robust_scale(shift(self.steps, 1), self.length - 1) / 2**0.5
+
+    @property
+    def scatter(self) -> Array:
+        """The sum of squares about the mean."""
+        return self.values.var(where=self.valid) * self.length.astype(self.unit.dtype)
+
+    def less_line(self, values: Array) -> Array:
+        """The observed `values`, less their mean and their best straight line."""
+        n = self.length.astype(values.dtype)
+        time = jnp.where(self.valid, (jnp.arange(len(values), dtype=n.dtype) - (n - 1) / 2) / n, 0)
+        centred = jnp.where(self.valid, values - values.sum() / n, 0)
+        return centred - time * inner(centred, time) / (inner(time, time) + 1e-30)
 
     def spread_out(self, values: Array) -> Array:
         """Move one value for each observation back to its place. A gap repeats the one before."""

@@ -4,7 +4,7 @@ The series is assessed as it is. Only if that leaves signs of a cycle, a drift o
 those fitted, removed, and the series assessed again. So a series with none is treated as it came.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.linalg import inner
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.assessment import PRICE, Assessment, Kind
-from jaxgraph.signals.series.baseline import Wanted, less_line
+from jaxgraph.signals.series.baseline import Wanted
 from jaxgraph.signals.series.baseline_fit import LONG_SEGMENT, Baseline
 from jaxgraph.signals.series.noise import common_slope
 from jaxgraph.signals.series.outliers import fill_codes
@@ -92,16 +92,16 @@ def _steps_are_sharp(assessment: Assessment) -> Array:
     return spaced & (sharp > _NEARLY_ALL * segments.changes)
 
 
-def _has_peak(series: Series, assessment: Assessment, left: Array) -> Array:
+def _has_peak(series: Series, assessment: Assessment, left: Array, times: Any) -> Array:
     """Whether the series shows a cycle, or its residuals do."""
 
-    def shows(series: Series, left: Array) -> Array:
-        both = jnp.stack([less_line(series.values, series), left], 1)
+    def shows(series: Series, left: Array, times: Any) -> Array:
+        both = jnp.stack([series.less_line(series.values), left], 1)
         views = jnp.where(series.observed, series.spread_out(both).T, 0)
-        return lax.map(lambda x: strongest_peak(x, series.span).height, views) > 1  # type: ignore[no-any-return]
+        return lax.map(lambda x: strongest_peak(x, series.span, times).height, views) > 1  # type: ignore[no-any-return]
 
     if (n := len(left)) <= _GLANCE:
-        return shows(series, left).any()
+        return shows(series, left, times).any()
     width = 1 << (-(-n // _GLANCE) - 1).bit_length()
 
     def means(values: Array) -> Array:
@@ -123,8 +123,13 @@ def _has_peak(series: Series, assessment: Assessment, left: Array) -> Array:
         (
             view(series.values[:_GLANCE], series.observed[:_GLANCE], series.span.clip(max=_GLANCE)),
             left[:_GLANCE],
+            jax.tree.map(lambda x: x[:_GLANCE], times),
         ),
-        (view(means(series.values), jnp.arange(_GLANCE) < whole, whole), means(left)),
+        (
+            view(means(series.values), jnp.arange(_GLANCE) < whole, whole),
+            means(left),
+            jax.tree.map(lambda x: means(x) / width, times),
+        ),
     )
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *views)
     own, remains = lax.map(lambda x: shows(*x), stacked).any(0)
@@ -142,21 +147,21 @@ def _may_drift(given: Series, assessment: Assessment, left: Array) -> Array:
     rise = jumps.sum() - jnp.where(segments.changes > 1, jumps[jnp.abs(jumps).argmax()], 0)
     plain = (jnp.abs(errors) > _SLOPE_ERRORS) | (errors * jnp.sign(rise) > _FOLLOWED_ERRORS)
     # A line may also be the cheaper account of the changes.
-    straightened = less_line(given.values, given)
+    straightened = given.less_line(given.values)
     loss = (inner(straightened, straightened) - inner(left, left))[0]
     cheaper = (segments.changes > 0) & (loss < assessment.found.price * (segments.changes - 0.5))
     return trend | plain | cheaper
 
 
 @jit("plan")
-def further_turns(given: Series, assessment: Assessment, plan: Plan) -> Array:
+def further_turns(given: Series, assessment: Assessment, times: Any, plan: Plan) -> Array:
     """Which further turns a series calls for, once it has been assessed."""
     wanted, shows = plan.wanted, jnp.array(False)
     left = jnp.where(given.valid, assessment.series.values - assessment.found.segments.fitted, 0)
     if wanted.slope is None and not wanted.insists:
         shows |= _may_drift(given, assessment, left)
     if wanted.periods is None and not wanted.insists:
-        shows |= _has_peak(given, assessment, left)
+        shows |= _has_peak(given, assessment, left, times)
     uneven = looks_uneven(given) & (assessment.kind != Kind.TREND) if plan.evens else False
     return jnp.array([False, shows & (given.length >= SHORTEST) | wanted.insists, uneven])
 
