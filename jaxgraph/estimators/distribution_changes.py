@@ -1,5 +1,6 @@
 """Changes in the level, the spread or the dependence of the columns of a table."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from jaxgraph.results.base import report, seal
 from jaxgraph.results.distribution import DistributionChangesResult, warn_if_too_smooth
 from jaxgraph.signals.distribution.scan import block_count
 from jaxgraph.signals.distribution.search import Table, find_changes
+from jaxgraph.signals.distribution.serial import steadier
 from jaxgraph.status import Status, first_failure, flag
 
 _USUAL_MIN_LENGTH = 5
@@ -61,12 +63,18 @@ class DistributionChanges(Estimator):
         refuse_infinite(dataset)
         blocks = block_count(rows.shape[1])
         check_memory(dataset, 4 * _ARRAYS * blocks, besides=4 * _COPIES * rows.size)
-        estimator, ranks = self, centred_ranks(rows)
-        faulty = namespace(rows).isinf(rows).any()
+        estimator, ranks, xp = self, centred_ranks(rows), namespace(rows)
+        faulty, values = (
+            xp.isinf(rows).any(),
+            rows * 1.0 - xp.where(xp.isnan(rows), np.inf, rows).min(0),
+        )
+        values = (values / xp.maximum(xp.nan_to_num(values).max(0), 1e-30)).astype(ranks.dtype)
         if is_traced(self, ranks):
-            estimator, ranks = no_derivative((self, ranks), "change points")
+            estimator, ranks, values = no_derivative((self, ranks, values), "change points")
         gaps = is_traced(rows) or bool(np.isnan(rows).any())
-        result = _solve(cast(estimator, ranks.dtype), ranks, np.int32(len(rows)), faulty, gaps)
+        result = _solve(
+            cast(estimator, ranks.dtype), ranks, values, np.int32(len(rows)), faulty, gaps
+        )
         warn_if_too_smooth(result)
         return report(replace(result, _index=index, _labels=dataset.labels), "DistributionChanges")
 
@@ -74,10 +82,15 @@ class DistributionChanges(Estimator):
 @padded
 @compiled("gaps")
 def _solve(
-    estimator: DistributionChanges, ranks: Cells, length: Any, faulty: Array, gaps: bool
+    estimator: DistributionChanges,
+    ranks: Cells,
+    values: Cells,
+    length: Any,
+    faulty: Array,
+    gaps: bool,
 ) -> DistributionChangesResult:
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
-    scores = scores_of_ranks(jnp.asarray(ranks))
+    scores = steadier(scores_of_ranks(jnp.asarray(ranks)), jnp.asarray(values))
     least = _USUAL_MIN_LENGTH if estimator.min_length is None else estimator.min_length
     problem = Table(
         jnp.where(code == 0, scores, 0),
@@ -85,7 +98,7 @@ def _solve(
         jnp.where(code == 0, estimator.alpha, 0.5).astype(scores.dtype),
         jnp.clip(jnp.asarray(least), 2, len(scores)).astype(jnp.int32),
     )
-    changes, autocorrelation = in_turn_on_cpu(lambda x: find_changes(x, gaps))(problem)
+    changes, autocorrelation = in_turn_on_cpu(partial(find_changes, gaps=gaps))(problem)
     result = DistributionChangesResult(
         autocorrelation=autocorrelation,
         _surprise=changes.significance,

@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score
 
 import jaxgraph as jg
@@ -106,9 +107,31 @@ def test_a_change_is_found_through_dependent_rows():
     assert_allclose(fit.autocorrelation, 0.6, atol=0.06)
 
 
-def test_the_short_segments_of_a_band_passed_scan_are_questioned(data_folder):
-    with pytest.warns(jg.InputWarning, match="probably false"):
-        FIND(np.load(data_folder / "cni_adhd_fmri.npz")["X"][0])
+def test_band_passed_scans_change_where_they_are_joined(data_folder):
+    scans = np.load(data_folder / "cni_adhd_fmri.npz")["X"][:10]
+    assert sum(len(FIND(rows).locations()) for rows in scans) <= 1
+    joined = np.concatenate(scans[:2] / scans[:2].std(1, keepdims=True))
+    assert_allclose(FIND(joined).locations(), [156], atol=6)
+
+
+def test_slow_columns_and_gaps_that_start_are_no_change():
+    def slow(rng):
+        return lfilter([1], [1, -0.98], rng.normal(size=(1060, 6)), axis=0)[300:]
+
+    def with_gaps(rng):
+        rows = lfilter([0.3], [1, -0.95], rng.normal(size=(760, 46)))[:, 40:]
+        rows[380:][rng.random((380, 6)) < 0.3] = np.nan
+        return rows
+
+    for draw in (slow, with_gaps):
+        assert sum(FIND(draw(np.random.default_rng(x))).labels()[-1] > 0 for x in range(30)) <= 3
+
+
+def test_repeated_steps_are_not_taken_for_dependence():
+    truth, rng = [45, 80, 110, 160, 195, 240, 270, 320], np.random.default_rng(0)
+    level = 10.0 * (np.searchsorted(truth, np.arange(360), side="right") % 2)
+    fit = FIND(level + lfilter([0.87], [1, -0.5], rng.normal(size=360)))
+    assert_allclose(fit.locations(), truth, atol=5)
 
 
 def test_vmap_equals_the_loop_and_spoils_only_a_bad_replicate():

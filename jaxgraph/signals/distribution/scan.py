@@ -23,8 +23,9 @@ from jaxgraph.signals.distribution.stretch import Stretch
 # Wide tables get fewer blocks, since each costs a p × p product.
 _BLOCKS, _FEWER_BLOCKS, _WIDE = 64, 40, 128
 _ROWS_AT_ONCE = 8
-# Added to the correlations before whitening, with more for each variable per row.
-_RIDGE, _RIDGE_PER_RATIO = 0.02, 0.5
+# Added to the correlations before whitening, with more for each variable per row. A gap leaves a
+# zero, which whitening would magnify, so there is more again for a column's share of gaps.
+_RIDGE, _RIDGE_PER_RATIO, _RIDGE_PER_GAP = 0.02, 0.5, 4
 # The share of the level that goes to runs with two free ends. The rest is for a single split.
 _FOR_RUNS = 0.25
 _LEAST_SKEW, FEWEST_ROWS = 0.05, 8
@@ -71,7 +72,8 @@ def _likeness(stretch: Stretch, edges: Array, gaps: bool) -> Array:
     ratio = (stretch.factor > 0).sum(dtype=totals.dtype) / (stretch.stop - stretch.start).astype(
         totals.dtype
     )
-    ridged = with_diagonal(covariance, diagonal(covariance) + _RIDGE + _RIDGE_PER_RATIO * ratio)
+    ridge = _RIDGE + _RIDGE_PER_RATIO * ratio + _RIDGE_PER_GAP * stretch.missing
+    ridged = with_diagonal(covariance, diagonal(covariance) + ridge)
     precision, count = inverse(ridged), len(totals)
     squares, flat = diagonal(products), with_diagonal(products, 0).reshape(count, -1)
     whitened = (products.reshape(-1, len(precision)) @ precision).reshape(products.shape)
@@ -84,6 +86,14 @@ def _likeness(stretch: Stretch, edges: Array, gaps: bool) -> Array:
             whitened.reshape(count, -1) @ whitened.mT.reshape(count, -1).T,
         ]
     )
+
+
+def _forgetting(gram: Array, used: Any, near: Array) -> Array:
+    """Blocks up to `near` apart are given the likeness of those that are up to twice as far."""
+    lag = jnp.abs(jnp.arange(len(used))[:, None] - jnp.arange(len(used)))
+    further = outer(used) * ((lag > near) & (lag <= 2 * near))
+    usual = jnp.tensordot(gram, further, 2) / further.sum().clip(1)
+    return jnp.where(lag <= near, usual[:, None, None], gram)
 
 
 def _u_centred(gram: Array, used: Any) -> Array:
@@ -113,16 +123,22 @@ def _by_length(runs: Array) -> Array:
     return flat.reshape(*rest, count, count + 1)[..., :count]
 
 
-def scan(stretch: Stretch, min_length: Array, gaps: bool, *, runs: bool = True) -> Found:
+def scan(
+    stretch: Stretch, min_length: Array, memory: Array | int, gaps: bool, *, runs: bool = True
+) -> Found:
     """Find the best single split of a stretch, or if `runs`, any better run inside it."""
     length, dtype = stretch.stop - stretch.start, stretch.centre.dtype
     most = block_count(len(stretch.centre))
-    place, blocks = np.arange(most + 1, dtype=np.int32), jnp.minimum(length, most).clip(1)
+    place, blocks = (
+        np.arange(most + 1, dtype=np.int32),
+        jnp.minimum(length // (1 + memory // 3), most).clip(1),
+    )
     edges = stretch.start + jnp.minimum(
         place * (length // blocks) + place * (length % blocks) // blocks, length
     )
     used = (place[1:] <= blocks).astype(dtype)
-    gram = _u_centred(_likeness(stretch, edges, gaps), used)
+    gram = _likeness(stretch, edges, gaps)
+    gram = _u_centred(_forgetting(gram, used, -(-memory * blocks // length.clip(1))), used)
     flat = gram.reshape(len(gram), -1)
     size = jnp.sqrt(jnp.einsum("ki,ki->k", flat, flat))
     varies = size > 1e-3

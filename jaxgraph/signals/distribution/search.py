@@ -22,9 +22,11 @@ _FOR_SEGMENTS = 0.7
 _BEYOND = 16
 # A change is confirmed on at most this many times as many rows on one side as on the other.
 _MOST_UNEVEN = 8
-_MOST_FILTERS = 3
+_MOST_FILTERS = 5
 # The search is repeated if a filter's coefficients move by more than this.
 _SETTLED = 0.05
+# Columns that need a filter's every lag are smooth, and stay alike over so many filtered rows.
+_MEMORY = 18
 
 
 class Table(NamedTuple):
@@ -34,6 +36,7 @@ class Table(NamedTuple):
     length: Array
     alpha: Array
     min_length: Array
+    memory: Array | int = 0  # rows that are this close may be alike even where nothing changes
 
 
 class Changes(NamedTuple):
@@ -53,9 +56,12 @@ class _Sweep(NamedTuple):
     window: Array
 
 
-def _split_up(problem: Table, gaps: bool) -> _Sweep:
-    """Slide windows of each width through each segment, and split it where one finds a change."""
-    table, length, alpha, min_length = problem
+def _split_up(problem: Table, starts: Array, gaps: bool) -> _Sweep:
+    """Slide windows of each width through each segment, and split it where one finds a change.
+
+    The first segments have these `starts`, which are yet to be proved.
+    """
+    table, length, alpha, min_length, memory = problem
     n = length.astype(alpha.dtype)
     widths = jnp.ceil(jnp.log(n / _NARROWEST) / jnp.log(_WIDENING)).clip(1)
 
@@ -70,7 +76,7 @@ def _split_up(problem: Table, gaps: bool) -> _Sweep:
         )
 
         def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            found = scan(Stretch.of(table, start, stop), min_length, gaps)
+            found = scan(Stretch.of(table, start, stop), min_length, memory, gaps)
             significance = found.significance + jnp.log(share.astype(n.dtype))
 
             def place(split: Array) -> Array:
@@ -103,8 +109,16 @@ def _split_up(problem: Table, gaps: bool) -> _Sweep:
         )
 
     none, zero = jnp.zeros(len(table), jnp.int32), jnp.int32(0)
+    later = jnp.append(
+        jnp.where(starts, jnp.arange(len(table), dtype=jnp.int32), length)[1:], length
+    )
     start = _Sweep(
-        none + length, jnp.zeros_like(table[:, 0]), none - 1, zero + _NARROWEST, zero, zero
+        lax.cummin(later, reverse=True),
+        jnp.zeros_like(table[:, 0]),
+        none - 1,
+        zero + _NARROWEST,
+        zero,
+        zero,
     )
     return lax.while_loop(
         lambda x: (x.width == _NARROWEST) | (3 * (x.width // _WIDENING) // 2 < length),
@@ -115,7 +129,7 @@ def _split_up(problem: Table, gaps: bool) -> _Sweep:
 
 def _confirm(problem: Table, found: _Sweep, gaps: bool) -> Changes:
     """Test and place each change again between its neighbours, and drop it if they explain it."""
-    table, length, alpha, min_length = problem
+    table, length, alpha, min_length, memory = problem
 
     def advance(state: tuple[Array, Array, Changes]) -> tuple[Array, Array, Changes]:
         first, split, changes = state
@@ -124,14 +138,14 @@ def _confirm(problem: Table, found: _Sweep, gaps: bool) -> Changes:
         stretch = Stretch.of(
             table, jnp.maximum(first, split - reach), jnp.minimum(last, split + reach)
         )
-        again = scan(stretch, jnp.minimum(min_length, 2), gaps, runs=False).significance
-        kept = again > -jnp.log(alpha)
+        again = scan(stretch, jnp.minimum(min_length, 2), memory, gaps, runs=False).significance
         place = locate(stretch, split, stretch.start + min_length, stretch.stop - min_length)
         share = (stretch.stop - stretch.start).astype(alpha.dtype) / length.astype(alpha.dtype)
         new = (
             jnp.maximum(found.significance[split], again + jnp.log(share)),
             *describe(stretch, place),
         )
+        kept = jnp.minimum(again, new[0]) > -jnp.log(alpha)
         at = jnp.where(kept, place, len(table))
         changes = Changes(
             *(x.at[at].set(y, mode="drop") for x, y in zip(changes, new, strict=True))
@@ -152,14 +166,15 @@ def find_changes(problem: Table, gaps: bool) -> tuple[Changes, Array]:
     """The changes, and each column's autocorrelation between them.
 
     Rows are first taken as independent. If they resemble their predecessors even within the
-    segments found, they are filtered, and the search is made again.
+    segments found, they are filtered. Those changes are then tested again, and others sought.
     """
     State = tuple[Changes, Array, Array]
 
     def again(state: State) -> State:
-        _, reflections, rounds = state
-        white = problem._replace(table=filtered(problem.table, reflections))
-        changes = _confirm(white, _split_up(white, gaps), gaps)
+        last, reflections, rounds = state
+        memory = jnp.where((reflections[-1] != 0).mean() > 0.5, _MEMORY, 0)
+        white = problem._replace(table=filtered(problem.table, reflections), memory=memory)
+        changes = _confirm(white, _split_up(white, last.significance > 0, gaps), gaps)
         new = estimate_filter(problem.table, changes.significance > 0, problem.length)
         settled = (jnp.abs(new - reflections).max() < _SETTLED) | (rounds + 1 == _MOST_FILTERS)
         return changes, *pick(settled, (reflections, rounds + _MOST_FILTERS), (new, rounds + 1))

@@ -12,6 +12,8 @@ _FIRST_ERRORS, _LATER_ERRORS = 2, 3
 # A column keeps the part of its own departure from that mean beyond this many.
 _OWN_ERRORS = 3.5
 _MOST_REFLECTION = 0.99
+# A change costs this times log n, and a column is slow beyond this autocorrelation.
+_PRICE, _SLOW = 3, 0.9
 
 
 def _earlier(values: Array) -> Array:
@@ -26,6 +28,20 @@ def _stage(forward: Array, behind: Array, reflection: Array) -> tuple[Array, Arr
     ), behind - reflection * forward
 
 
+def steadier(scores: Array, values: Array) -> Array:
+    """The normal `scores`, but a column's own `values` where ranks would distort it.
+
+    They stretch some levels of a slow column by chance, and shrink steps far beyond the noise.
+    """
+    values = (values - jnp.nanmean(values, 0)) / jnp.nanstd(values, 0)
+    steps = jnp.diff(jnp.stack([scores, values]), axis=1) ** 2
+    variance = jnp.nanmean(steps, 1)
+    kurtosis = jnp.nanmean(steps**2, 1) / variance**2
+    slow = (variance[0] < 2 * (1 - _SLOW)) & (kurtosis[1] < 1.1 * kurtosis[0])
+    stepped = (2 * variance[1] < variance[0]) & (jnp.nanmean(values**4, 0) < 3)
+    return jnp.where(slow | stepped, values, scores)
+
+
 def filtered(table: Array, reflections: Array) -> Array:
     """Each column's errors of prediction, under (order, p) `reflections`. Gaps stay gaps."""
 
@@ -37,7 +53,18 @@ def filtered(table: Array, reflections: Array) -> Array:
 
 
 def estimate_filter(table: Array, starts: Array, length: Array) -> Array:
-    """Burg's estimate from the values about their segments' means; zero unless it is plain."""
+    """For each column, the better by BIC of a filter within the segments and one across them.
+
+    Segments that were cut into a slow column hide how slow it is.
+    """
+    both = lax.map(lambda own: _burg(table, own, length), jnp.stack([starts, starts & False]))
+    (within, across), (cost, whole) = both
+    price = _PRICE * starts.sum(dtype=table.dtype) * jnp.log(length.astype(table.dtype))
+    return jnp.where((whole < cost + price) & (across[0] > _SLOW), across, within)
+
+
+def _burg(table: Array, starts: Array, length: Array) -> tuple[Array, Array]:
+    """The filter about the segments' means, zero unless it is plain; and each column's deviance."""
     seen, ones = ~jnp.isnan(table), jnp.ones(len(table), table.dtype)
     segment = starts.cumsum(dtype=jnp.int32)
     totals, counts = (
@@ -74,4 +101,5 @@ def estimate_filter(table: Array, starts: Array, length: Array) -> Array:
         )
         return _stage(forward, behind, reflection), reflection
 
-    return lax.scan(step, (left, left), jnp.arange(FILTER_ORDER))[1]  # type: ignore[no-any-return]
+    (errors, _), reflections = lax.scan(step, (left, left), jnp.arange(FILTER_ORDER))
+    return reflections, seen.sum(0, table.dtype) * jnp.log(jnp.nansum(errors**2, 0) + 1e-6)

@@ -26,6 +26,7 @@ class Stretch(NamedTuple):
     stop: Array
     centre: Array
     factor: Array  # zero for a column that does not vary here
+    missing: Array  # each column's share of gaps
 
     @classmethod
     def of(cls, table: Array, start: Array, stop: Array) -> "Stretch":
@@ -42,7 +43,7 @@ class Stretch(NamedTuple):
         mean = total / count.clip(1)
         variance = squares / count.clip(1) - mean**2
         factor = jnp.where(variance > _LEAST_VARIANCE, lax.rsqrt(variance.clip(_LEAST_VARIANCE)), 0)
-        return cls(table, start, stop, mean, factor)
+        return cls(table, start, stop, mean, factor, 1 - count / (stop - start).astype(count.dtype))
 
     def rows(self, places: Array, wanted: Array) -> tuple[Array, Array]:
         """The standardised rows at any `places`, and 1 for each cell that counts; others are 0."""
