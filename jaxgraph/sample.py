@@ -63,6 +63,14 @@ class Labels(NamedTuple):
         return self != Labels()
 
 
+class EffectiveUnits(NamedTuple):
+    """For m like units, these are m, m − 1 and m / (m − 1)."""
+
+    size: Array  # Kish's, for the variance of a mean
+    freedom: Array  # Satterthwaite's, for the estimate of that variance
+    correction: Array  # by which that estimate falls short, since heavy units draw the mean in
+
+
 @record
 class Rows:
     """The standardised rows of k groups, and the independent units that they belong to.
@@ -138,6 +146,17 @@ class Rows:
     def shares(self, group: int) -> Array:
         """Each row's weight in a mean over its group."""
         return self.weights(group) / self.weights(group).sum()
+
+    def effective_units(self, group: int) -> "EffectiveUnits":
+        """What a group's units are worth, where some have more rows or more weight than others."""
+        taken, ones = self.multiplicity(group), jnp.ones_like(self.scores[group][:, 0])
+        count = taken.sum()
+        if self.units is None and self.sampling is None:
+            return EffectiveUnits(count, count - 1, count / (count - 1))
+        share = self.per_unit(group, self.weighted(group, ones)) / self.weights(group).sum()
+        two, three, four = (taken @ share**power for power in (2, 3, 4))
+        left = jnp.maximum(two - 2 * three + two**2, variance_floor(two.dtype) * two)
+        return EffectiveUnits(1 / two, jnp.maximum(two**2 / four - 1, 1), two / left)
 
     def of_group(self, t: int) -> "Rows":
         """One group's rows alone."""

@@ -144,12 +144,16 @@ def power_rows() -> Iterator[list[str]]:
         data_file("all_leukaemia.npz"),
     )
     probes, lineage = np.load(leukaemia)["X"][:, :200], np.load(leukaemia)["lineage"]
+    later, wide = np.load(leukaemia)["X"][:, 200:400], np.load(data_file("stocks.npz"))["X"][:, ::3]
     microarray = real_files.subtypes("tcga_brca_microarray")
     studies = {
         "Microarray subtypes, 30": contrast(*microarray, 30),
         "Microarray subtypes, 15": contrast(*microarray, 15),
         "Raw RNA-seq subtypes, 30": contrast(*real_files.subtypes("tcga_brca_rnaseq"), 30),
         "Leukaemia lineages, 16": contrast(probes[lineage == "B"], probes[lineage == "T"], 16),
+        "Raw RNA-seq subtypes, 15": contrast(*real_files.subtypes("tcga_brca_rnaseq"), 15),
+        "Leukaemia, the next 200 probes, 10": contrast(*(later[lineage == x] for x in "BT"), 10),
+        "Every third stock, two years, 40": contrast(wide[:250], wide[1000:1250], 40),
         "Stocks, two years, 60": contrast(stocks[500:750], stocks[1000:1250], 60),
         "bfi, young and old, 200": contrast(
             items[answers.age <= 20], items[answers.age >= 35], 200

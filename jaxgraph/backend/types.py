@@ -11,3 +11,9 @@ HostArray: TypeAlias = NDArray[Any]
 AnyArray: TypeAlias = jax.Array | HostArray
 # A setting: a Python number, or an array that may be traced.
 Number: TypeAlias = float | int | np.number[Any] | jax.Array | HostArray
+
+
+def as_key(key: Any) -> Array:
+    """A random key, from a key or a whole number. None stands for 0."""
+    typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return key if typed or np.ndim(key) else jax.random.key(0 if key is None else key)  # type: ignore[no-any-return]

@@ -125,8 +125,7 @@ def _unit_sums(rows: Rows, group: int, scores: Array) -> Array:
 
 
 def _unbiased(own: Rows, variance: Array) -> Array:
-    units = own.multiplicity(0).sum()
-    return jnp.maximum(variance, 0) * units / (units - 1) * own.shortfall[0]
+    return jnp.maximum(variance, 0) * own.effective_units(0).correction * own.shortfall[0]
 
 
 def unit_variance(own: Rows, scores: Array) -> Array:
@@ -195,10 +194,11 @@ def overlap_between(rows: Rows, here: Sequence[Array], there: Sequence[Array], r
 
 
 def _sampled_offsets(p: Array, dtype: np.dtype[np.floating]) -> tuple[Array, Array]:
-    """Offsets spread evenly round the real variables, and a weight of zero for any repeat."""
+    """Offsets spread evenly round the real variables, and weights that count no pair twice."""
     last = jnp.maximum(p // 2, 1)
     offsets = 1 + jnp.arange(_SAMPLED_OFFSETS) * (last - 1) // (_SAMPLED_OFFSETS - 1)
-    return offsets, (jnp.diff(offsets, prepend=0) > 0).astype(dtype)
+    distinct = (jnp.diff(offsets, prepend=0) > 0).astype(dtype)
+    return offsets, jnp.where(2 * offsets == p, distinct / 2, distinct)
 
 
 def _scores_at(own: Rows, group: int, columns: Array, offset: Array) -> Array:

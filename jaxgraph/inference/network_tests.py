@@ -17,6 +17,7 @@ from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.permutation import (
     Contrast,
+    Relabelling,
     Shuffles,
     spread_by_variable,
     sums_by_variable,
@@ -50,17 +51,17 @@ def _among(chosen: Array) -> Array:
 
 @jit()
 def partial_spread(
-    data: Pooled, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
+    data: Pooled, compared: Compared, n: Array, chosen: Any, relabelling: Relabelling
 ) -> Array:
     """How far the groups' partial correlations lie apart, for each draw and variable."""
-    shuffles = Shuffles.of(data.measured.rows, cells, labels)
+    shuffles = Shuffles.of(data.measured.rows, relabelling)
     contrast = _of_residuals(data, compared, n)
     return jnp.stack(spread_by_variable(shuffles, contrast, _among(chosen))).mT
 
 
 @jit()
 def marginal_spread(
-    data: Pooled, rows: Rows, n: Array, chosen: Any, cells: Any, labels: Any
+    data: Pooled, rows: Rows, n: Array, chosen: Any, relabelling: Relabelling
 ) -> Array:
     """The same for their plain correlations."""
     k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
@@ -68,13 +69,13 @@ def marginal_spread(
         data = data._replace(measured=data.measured._replace(rows=rows))
     contrast = _contrast(data, [None] * k, [pooled] * k)
     return jnp.stack(
-        spread_by_variable(Shuffles.of(rows, cells, labels), contrast, _among(chosen))
+        spread_by_variable(Shuffles.of(rows, relabelling), contrast, _among(chosen))
     ).mT
 
 
 @jit()
 def strength_sums(
-    data: Pooled, compared: Compared, n: Array, chosen: Any, cells: Any, labels: Any
+    data: Pooled, compared: Compared, n: Array, chosen: Any, relabelling: Relabelling
 ) -> tuple[Array, Array]:
     """The (k, p) strengths, and their (k, draws, p) deviations from the groups' mean."""
     estimate, shares, rows = compared.differences.estimate, n / n.sum(), data.measured.rows
@@ -84,7 +85,7 @@ def strength_sums(
     # A pair with slopes of its own may have either sign in each group.
     estimate = jnp.where(compared.own, signs * jnp.abs(estimate), estimate)
     contrast = _of_residuals(data, compared, n)._replace(known=(compared.own, estimate))
-    sums = sums_by_variable(Shuffles.of(rows, cells, labels), contrast, signs).mT
+    sums = sums_by_variable(Shuffles.of(rows, relabelling), contrast, signs).mT
     # Shared slopes suit the test, but draw the groups together. So each is measured by its own.
     free = compared.own | (signs != 0)
     network = common_network.refit(compared.network, data.definite, data.used, free, n)

@@ -1,19 +1,21 @@
 """How far the groups' correlations lie apart, pair by pair, under every relabelling at once.
 
-Each unit's scores are summed over a relabelled group by one matrix product. Every such group is
-then centred and scaled afresh, as the true ones were. A sum over thousands of pairs would otherwise
-pick up even that small difference in treatment.
+Each unit's scores are summed over a relabelled group by one matrix product. A sum over thousands of
+pairs picks up the least difference in how true and relabelled groups are treated, so three are
+removed: the true groups were centred, they were scaled, and their units may vary unequally.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxgraph.backend.axes import PerUnit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for, row_scores
-from jaxgraph.numerics.linalg import inner, variance_floor
+from jaxgraph.numerics.linalg import inner, sum_groups, variance_floor
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.sample import Rows
 
@@ -23,32 +25,77 @@ State = TypeVar("State")
 _LEAST_VARIANCE = 0.1
 
 
+class Relabelling(NamedTuple):
+    """Units are gathered in cells, each of which has a label in every draw."""
+
+    cells: list[PerUnit]  # for each group, its units' cells
+    labels: AnyArray  # (draws, cells); the first draw is the truth
+    pivots: AnyArray  # (k,) a cell of each group that keeps its label
+
+
 class Shuffles(NamedTuple):
-    """The relabelled groups, as weights on the cells."""
+    """The relabelled groups, as weights on the cells. All groups' rows are in a run."""
 
     rows: Rows
-    cell_of_row: Array  # for all groups' rows in a run
-    members: Array  # (k − 1, cells, draws); the last group has the rest
-    totals: Array  # (k, 1, draws) the weight of each group's rows
+    group: AnyArray  # each row's true one
+    cell: Array  # and its cell
+    weights: Array  # and its weight
+    pivots: AnyArray
+    members: Array  # (cells, k − 1, draws); the last group has the rest
 
     @classmethod
-    def of(cls, rows: Rows, cells: Sequence[AnyArray], labels: AnyArray) -> "Shuffles":
-        """From the parts of a `Relabelling`."""
-        k, dtype = len(cells), rows.scores[0].dtype
-        of_row = jnp.concatenate([rows.per_row(t, jnp.asarray(own)) for t, own in enumerate(cells)])
-        members = (jnp.arange(k - 1)[:, None, None] == labels.T).astype(dtype)
-        unscaled = cls(rows, of_row, members, jnp.ones((), dtype))
-        totals = jnp.stack(unscaled.means([jnp.ones((len(x), 1), dtype) for x in rows.scores]))
-        return unscaled._replace(totals=totals)
+    def of(cls, rows: Rows, relabelling: Relabelling) -> "Shuffles":
+        """For the rows that were relabelled."""
+        cells, labels, pivots = relabelling
+        groups = np.arange(len(cells))
+        return cls(
+            rows,
+            np.repeat(groups, [len(own) for own in rows.scores]),
+            jnp.concatenate([rows.per_row(t, jnp.asarray(own)) for t, own in enumerate(cells)]),
+            jnp.concatenate([rows.weights(t) for t in range(len(cells))]),
+            pivots,
+            (groups[:-1, None] == labels.T[:, None]).astype(rows.scores[0].dtype),
+        )
 
-    def means(self, values: Sequence[Array]) -> list[Array]:
-        """Each relabelled group's (m, draws) means, of each true group's (n, m) `values`."""
-        weighted = [self.rows.weights(t)[:, None] * own for t, own in enumerate(values)]
-        count = self.members.shape[1]
-        cells = segment_sums(jnp.concatenate(weighted), self.cell_of_row, count, ordered=False).T
-        sums = [cells @ own for own in self.members]
-        sums.append(inner(cells, jnp.ones_like(cells)) - sum(sums))
-        return [own / (self.totals[t] if self.totals.ndim else 1) for t, own in enumerate(sums)]
+    @property
+    def shares(self) -> Array:
+        """(k, n) each row's weight in the mean of each true group."""
+        own = jnp.where(jnp.arange(len(self.pivots))[:, None] == self.group, self.weights, 0)
+        return own / own.sum(1, keepdims=True)
+
+    def by_cell(self, values: Array) -> Array:
+        """The (m, cells) weighted sums of (n, m) `values`."""
+        count = len(self.members)
+        return segment_sums(self.weights[:, None] * values, self.cell, count, ordered=False).T
+
+    def by_group(self, cells: Array) -> Array:
+        """Each relabelled group's (k, m, draws) sums of the (m, cells) values."""
+        sums = jnp.tensordot(cells, self.members, 1).swapaxes(0, 1)
+        return jnp.concatenate([sums, inner(cells, jnp.ones_like(cells)) - sum_groups(sums)])
+
+    def uncentred(self, columns: Array) -> Array:
+        """Reflect each group's cell means so that its pivot's is zero. Its products stay the same.
+
+        Centred cells lean against each other, which no relabelled group would. Reflected, all but
+        the pivot are uncorrelated about a known mean, and for Gaussian rows exactly exchangeable.
+        """
+        is_pivot = self.cell == jnp.asarray(self.pivots)[self.group]
+        shares = self.shares * is_pivot
+        root = jnp.sqrt(shares.sum(1))[self.group]
+        moved = jnp.where(is_pivot, 1 / root, 1 / (1 + root)) / root
+        return columns - moved[:, None] * (shares @ columns)[self.group]
+
+    def even_within(self, columns: Array) -> Array:
+        """(k, p) factors that give standardised groups one variance within their cells.
+
+        Scaled by its whole variance, a group has shrunk its own outlying subjects, which a
+        relabelled group would shrink again. The factors count as far as subjects have repeats.
+        """
+        mass = self.by_cell(jnp.ones_like(columns[:, :1]))
+        means = (self.by_cell(columns) / jnp.where(mass > 0, mass, 1)).T[self.cell]
+        within = self.shares @ (columns - means) ** 2 + _LEAST_VARIANCE**2
+        repeats = 1 - (mass > 0).sum(dtype=mass.dtype) / (self.weights > 0).sum(dtype=mass.dtype)
+        return (within.mean(0) / within) ** (repeats / 2)  # type: ignore[no-any-return]
 
 
 class Contrast(NamedTuple):
@@ -61,81 +108,17 @@ class Contrast(NamedTuple):
     known: tuple[Array, Array] | None = None
 
 
+class Apart(NamedTuple):
+    """The pairs at one offset."""
+
+    deviations: Array  # (k, p, draws) the groups' correlations, less their weighted mean
+    weights: Array  # (k, p, 1) in that mean
+    expected: Array  # (p, 1) their weighted mean square, for independent Gaussian rows
+
+
 def _shifted(values: Array, offset: Array) -> Array:
-    """Along the leading axis of values that are written out twice, each one's partner."""
-    return lax.dynamic_slice_in_dim(values, offset, len(values) // 2)
-
-
-def _random_spreads(shuffles: Shuffles, columns: list[Array]) -> list[Array]:
-    """The (p,) standard deviations of each group in the last draw.
-
-    Giving them to the true groups leaves their correlations as they are. Had they all kept a
-    variance of exactly 1, relabelled groups would mix too evenly, and p-values be too large.
-    """
-    one = shuffles._replace(members=shuffles.members[..., -1:], totals=shuffles.totals[..., -1:])
-    moments = zip(one.means(columns), one.means([x**2 for x in columns]), strict=True)
-    return [jnp.sqrt(jnp.maximum(b - a**2, _LEAST_VARIANCE))[:, 0] for a, b in moments]
-
-
-def over_pairs(
-    shuffles: Shuffles,
-    contrast: Contrast,
-    add: Callable[[State, Array, list[Array], list[Array]], State],
-    start: State,
-) -> State:
-    """Fold `add(state, offset, deviations, weights)` over the offsets.
-
-    For each group, `deviations` are (p, draws) correlations less their weighted mean over groups.
-    """
-    rows, (scores, noise, known) = shuffles.rows, contrast
-    k, p, dtype = len(scores), len(scores[0].r), scores[0].r.dtype
-    floor, sizes = variance_floor(dtype), shuffles.totals[:, 0, 0] / shuffles.totals[:, 0, 0].sum()
-    squares = jnp.stack([rows.shares(t) @ own.columns**2 for t, own in enumerate(scores)])
-    spread = jnp.sqrt(jnp.where(squares > 0, squares, 1))
-    columns = [own.columns / spread[t] for t, own in enumerate(scores)]
-    r = jnp.tensordot(
-        sizes, jnp.stack([(x.T * rows.shares(t)) @ x for t, x in enumerate(columns)]), 1
-    )
-    stretch = _random_spreads(shuffles, columns)
-    loose = [x * own for x, own in zip(columns, stretch, strict=True)]
-    means = [jnp.tile(x, (2, 1)) for x in shuffles.means(loose)]
-    seconds = [jnp.tile(x, (2, 1)) for x in shuffles.means([x**2 for x in loose])]
-    scales = [lax.rsqrt(jnp.maximum(b - a**2, floor)) for a, b in zip(means, seconds, strict=True)]
-    # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
-    excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
-    is_true = jnp.arange(shuffles.members.shape[-1]) == 0
-    shrink = [jnp.where(is_true, lax.rsqrt(own), 1) for own in excess]
-    if rows.sampling is not None:
-        # Relabelling evens out the groups' weights, and with them the precision of a difference.
-        variance = (sizes * (1 - sizes)) @ (1 / shuffles.totals[:, 0])
-        shrink = [own * jnp.sqrt(variance[0] / variance) for own in shrink]
-
-    def at(offset: Array, state: State) -> State:
-        products, about = [x * jnp.roll(x, -offset, 1) for x in loose], along(r, offset)
-        unit, values = jnp.ones((k, 1), dtype), []
-        if noise is not None:
-            # Units of unlike groups can trade places once their scores have one variance.
-            each, unit = [own.at(offset) for own in scores], spread * jnp.roll(spread, -offset, 1)
-            found = jnp.stack([rows.shares(t) @ own for t, own in enumerate(each)])
-            common = sizes @ (found / unit) / (sizes @ (1 / unit))
-            for t, x in enumerate(columns):
-                rest = (each[t] - common) / unit[t] - row_scores(x, jnp.roll(x, -offset, 1), about)
-                products[t] += stretch[t] * jnp.roll(stretch[t], -offset) * rest
-        for t, mean in enumerate(shuffles.means(products)):
-            covariance = mean - means[t][:p] * _shifted(means[t], offset)
-            value = covariance * scales[t][:p] * _shifted(scales[t], offset) - about[:, None]
-            values.append(unit[t, :, None] * value)
-        if known is not None:
-            which, estimate = (along(x, offset)[..., None] for x in known)
-            values = [jnp.where(which & is_true, estimate[t], x) for t, x in enumerate(values)]
-        precision = sizes[:, None] / unit**2
-        weights = list((precision / precision.sum(0))[..., None])
-        centre = sum(w * x for w, x in zip(weights, values, strict=True))
-        return add(
-            state, offset, [(x - centre) * s for x, s in zip(values, shrink, strict=True)], weights
-        )
-
-    return lax.fori_loop(1, len(offsets_for(p)) + 1, at, start)  # type: ignore[no-any-return]
+    """Along the variables, of values that are written out twice, each one's partner."""
+    return lax.dynamic_slice_in_dim(values, offset, values.shape[-2] // 2, -2)
 
 
 def _counted(pairs: Array, offset: Array) -> Array:
@@ -143,6 +126,89 @@ def _counted(pairs: Array, offset: Array) -> Array:
     p = len(pairs)
     again = (p == 2 * offset) & (jnp.arange(p) >= offset)
     return jnp.where(again, 0, along(pairs, offset))[:, None]
+
+
+def _exchangeable(shuffles: Shuffles, columns: Array, totals: Array) -> tuple[Array, Array]:
+    """Standardised columns as they might have been before, and the (k, p) scales that they got."""
+    # Had all true groups a variance of exactly 1, relabelled ones would mix too evenly. So they get
+    # the variances of the last draw, which leaves their correlations as they are.
+    last = shuffles._replace(members=shuffles.members[..., -1:])
+    drawn = last.by_group(last.by_cell(columns**2)) / totals[..., -1:]
+    stretch = jnp.sqrt(jnp.maximum(drawn[..., 0], _LEAST_VARIANCE))
+    if shuffles.rows.units is not None:
+        stretch *= shuffles.even_within(columns)
+    return shuffles.uncentred(columns) * stretch[shuffles.group], stretch
+
+
+def over_pairs(
+    shuffles: Shuffles,
+    contrast: Contrast,
+    pairs: Array,
+    add: Callable[[State, Array, Apart], State],
+    start: State,
+) -> tuple[State, Array]:
+    """Fold `add(state, offset, apart)` over the offsets.
+
+    It also gives the factor that studentises each draw's squares, summed over the (p, p) `pairs`.
+    """
+    rows, group, shares = shuffles.rows, shuffles.group, shuffles.shares
+    scores, noise, known = contrast
+    k, p, dtype = len(scores), len(pairs), shares.dtype
+    totals = shuffles.by_group(shuffles.by_cell(jnp.ones((len(group), 1), dtype)))
+    floor, sizes = variance_floor(dtype), totals[:, :, 0] / totals[:, :, 0].sum()
+    columns = jnp.concatenate([own.columns for own in scores])
+    spread = jnp.sqrt(jnp.where((squares := shares @ columns**2) > 0, squares, 1))
+    columns /= spread[group]
+    r = (columns.T * shuffles.weights) @ columns / shuffles.weights.sum()
+    loose, stretch = _exchangeable(shuffles, columns, totals)
+    seconds = jnp.tile(shuffles.by_cell(loose**2), (2, 1))
+    scales = lax.rsqrt(jnp.maximum(shuffles.by_group(seconds) / totals, floor))
+    # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
+    excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
+    is_true = jnp.arange(shuffles.members.shape[-1]) == 0
+    shrink = jnp.where(is_true, lax.rsqrt(excess)[:, None, None], 1)
+
+    def at(offset: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
+        products, about = loose * jnp.roll(loose, -offset, 1), along(r, offset)
+        unit = jnp.ones((k, 1), dtype)
+        if noise is not None:
+            # Units of unlike groups can trade places once their scores have one variance.
+            each = jnp.concatenate([own.at(offset) for own in scores])
+            unit = spread * jnp.roll(spread, -offset, 1)
+            common = (sizes * (shares @ each) / unit).sum(0) / (sizes / unit).sum(0)
+            plain = row_scores(columns, jnp.roll(columns, -offset, 1), about)
+            both = stretch * jnp.roll(stretch, -offset, 1)
+            products += both[group] * ((each - common) / unit[group] - plain)
+        cells, about = shuffles.by_cell(products), about[:, None]
+        found = shuffles.by_group(cells) / totals * scales[:, :p] * _shifted(scales, offset)
+        values = unit[..., None] * (found - about)
+        if known is not None:
+            which, estimate = (along(x, offset)[..., None] for x in known)
+            values = jnp.where(which & is_true, estimate, values)
+        precision = sizes / unit**2
+        weights = (precision / precision.sum(0))[..., None]
+        deviations = (values - sum_groups(weights * values)) * shrink
+        if noise is not None:
+            # No relabelling moves the mean of all units, whose error unlike groups scale unequally.
+            lost = 1 - (sizes / unit).sum(0) ** 2 / precision.sum(0)
+            deviations *= jnp.where(is_true, 1, lax.rsqrt(1 - lost / (k - 1))[:, None])
+        # Groups that are copies of each other differ by rounding, and must tie.
+        deviations = jnp.where(jnp.abs(deviations) < floor, 0, deviations)
+        cell_scores = cells - about * (seconds[:p] + _shifted(seconds, offset)) / 2
+        counted = sizes * ((1 - weights) * jnp.abs(_counted(pairs, offset)))[..., 0]
+        expected = (
+            (k - 1) * (1 - about**2) ** 2 / (precision.sum(0)[:, None] * totals[..., 0].sum())
+        )
+        apart = Apart(deviations, weights, expected)
+        return add(carried[0], offset, apart), carried[1] + counted @ cell_scores**2
+
+    none = jnp.zeros_like(seconds, shape=(k, seconds.shape[1]))
+    state, squares = lax.fori_loop(1, len(offsets_for(p)) + 1, at, (start, none))
+    # A correlation does not grow with its group's variances, as these squares do.
+    involved = jnp.abs(pairs).sum(1)
+    size = involved @ shuffles.by_group(seconds[:p]) / involved.sum()
+    variance = (jnp.diagonal(shuffles.by_group(squares)).T / size**2).sum(0)
+    return state, jnp.where(variance > 0, variance[0] / variance, 1)
 
 
 class Spread(NamedTuple):
@@ -156,14 +222,14 @@ class Spread(NamedTuple):
 def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> Spread:
     """Summarise the differences of the (p, p) `pairs`."""
     State = tuple[Array, ...]
-    zero = jnp.zeros_like(shuffles.totals, shape=(len(pairs), shuffles.members.shape[-1]))
+    zero = jnp.zeros_like(shuffles.weights, shape=(len(pairs), shuffles.members.shape[-1]))
 
     # The partners' sums move on by one place at each offset, so that they stay beside their pairs.
-    def add(state: State, offset: Array, deviations: list[Array], weights: list[Array]) -> State:
-        squared = sum(w * x**2 for w, x in zip(weights, deviations, strict=True))
-        squared = squared * _counted(pairs, offset)
+    def add(state: State, offset: Array, apart: Apart) -> State:
+        squared = sum_groups(apart.weights * apart.deviations**2)[0] * _counted(pairs, offset)
         mean = inner(squared, jnp.ones_like(squared)) / squared.shape[1]
-        scaled = squared / jnp.maximum(mean, variance_floor(mean.dtype) ** 2)
+        # Two rare answers that never meet hardly vary between draws, which is no sign of precision.
+        scaled = squared / (jnp.maximum(mean, apart.expected) + variance_floor(mean.dtype) ** 2)
         total, largest, raw, their_total, their_largest = state
         return (
             total + scaled,
@@ -174,9 +240,10 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> 
         )
 
     start: State = (zero,) * 5
-    total, largest, raw, *theirs = over_pairs(shuffles, contrast, add, start)
+    (total, largest, raw, *theirs), factor = over_pairs(shuffles, contrast, pairs, add, start)
     their_total, their_largest = (jnp.roll(x, len(offsets_for(len(pairs))), 0) for x in theirs)
-    return Spread(total + their_total, jnp.maximum(largest, their_largest), raw)
+    total, largest = total + their_total, jnp.maximum(largest, their_largest)
+    return Spread(factor * total, factor * largest, factor * raw)
 
 
 def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Array:
@@ -184,11 +251,10 @@ def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Ar
     State = tuple[Array, Array]
     shape = len(contrast.scores), len(signs), shuffles.members.shape[-1]
 
-    def add(state: State, offset: Array, deviations: list[Array], _: list[Array]) -> State:
-        signed = jnp.stack(deviations) * _counted(signs, offset)
+    def add(state: State, offset: Array, apart: Apart) -> State:
+        signed = apart.deviations * _counted(signs, offset)
         return state[0] + signed, jnp.roll(state[1], -1, 1) + signed
 
-    own, theirs = over_pairs(
-        shuffles, contrast, add, (jnp.zeros_like(shuffles.totals, shape=shape),) * 2
-    )
-    return own + jnp.roll(theirs, len(offsets_for(len(signs))), 1)
+    zero = jnp.zeros_like(shuffles.weights, shape=shape)
+    (own, theirs), factor = over_pairs(shuffles, contrast, signs, add, (zero, zero))
+    return jnp.sqrt(factor) * (own + jnp.roll(theirs, len(offsets_for(len(signs))), 1))

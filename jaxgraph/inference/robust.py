@@ -148,7 +148,8 @@ class Pooling(NamedTuple):
     def of(cls, rows: Rows, n: Array, centre: Array, spread: Array) -> "Pooling":
         """From the mean and the variance over pairs."""
         p, n = count_of(rows.size, rows.scores[0].shape[1], n.dtype), n[:, None, None]
-        units = jnp.stack([rows.multiplicity(t).sum() for t in range(len(n))]).reshape(n.shape)
+        each = rows.each_group(lambda own: own.effective_units(0).freedom)
+        units = 1 + jnp.stack(each).reshape(n.shape)
         if rows.units is None:
             # Fitting flattens the residuals a little, which must not pass for a smaller variance.
             stretch, mean = jnp.ones_like(n), jnp.maximum(centre, 1)

@@ -85,16 +85,16 @@ class Pairs(NamedTuple):
 
 
 def _units(rows: Rows) -> tuple[Array, Array]:
-    """(k, 1, 1) each group's units, and its share of the degrees of freedom."""
-    units = jnp.array(rows.sizes, rows.shortfall.dtype)[:, None, None]
-    return units, (units - 1) / (units - 1).sum()
+    """(k, 1, 1) each group's effective units, and their degrees of freedom."""
+    each = jnp.array(rows.each_group(lambda own: own.effective_units(0)))
+    return each[:, 0, None, None], each[:, 1, None, None]
 
 
 def relative_variances(variance: Array, rows: Rows) -> Array:
     """A unit's variance in each group, over that in all."""
-    units, share = _units(rows)
+    units, degrees = _units(rows)
     per_unit = variance * units + variance_floor(variance.dtype) ** 2
-    return per_unit / (share * per_unit).sum(0)
+    return per_unit * degrees.sum() / (degrees * per_unit).sum(0)
 
 
 def wald(
@@ -108,8 +108,8 @@ def wald(
         noise: What else is known to scale each variance.
         overlap: (k, k, m, m') the estimates' correlations, if the groups share subjects.
     """
-    k, (units, share), floor = len(estimate), _units(rows), variance_floor(variance.dtype)
-    per_unit = variance * units + floor**2
+    k, (units, degrees), floor = len(estimate), _units(rows), variance_floor(variance.dtype)
+    per_unit, share = variance * units + floor**2, degrees / degrees.sum()
     expected = noise * (level + floor) ** (units / (units + _UNITS_FOR_A_LEVEL))
     pooled = expected * (share * per_unit / expected).sum(0)
     blend = pooled + OWN_SHARE * (per_unit - pooled)
@@ -117,7 +117,7 @@ def wald(
         weight = units / blend
         leverage = weight / weight.sum(0)
         statistic = (weight * (estimate - (leverage * estimate).sum(0)) ** 2).sum(0)
-        return as_chi_square(statistic, k - 1, (units - 1).sum())
+        return as_chi_square(statistic, k - 1, degrees.sum())
     # Differences within a subject have no skew to offset, so only the other units' part is pooled.
     alone, subjects = _unpaired(rows)
     spread = jnp.sqrt(per_unit * (blend / per_unit) ** alone / units)
@@ -127,6 +127,7 @@ def wald(
         * spread
     )
     statistic, paired = _against_first(estimate, covariance), 1 - (share * alone).sum()
+    subjects *= (degrees + 1).sum() / sum(rows.sizes)
     freedom = jnp.maximum(subjects - 1 - (k - 1) * (1 - paired), 1)
     left = jnp.maximum(freedom - (k - 2) * paired, 1)  # as for Hotelling's T²
     return as_chi_square(statistic * left / freedom, k - 1, left)

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxgraph.backend.axes import Layout, PerUnit
+from jaxgraph.backend.axes import Layout
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import AnyArray, Array, HostArray
 from jaxgraph.inference.common_network import Pooled
@@ -20,13 +20,14 @@ from jaxgraph.inference.comparison import (
 )
 from jaxgraph.inference.measured import as_normal_scores
 from jaxgraph.inference.network_tests import marginal_spread, partial_spread, strength_sums
+from jaxgraph.inference.permutation import Relabelling
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.padding import Padding, padded
+from jaxgraph.launch.padding import padded
 from jaxgraph.launch.program import in_stages, launched
 from jaxgraph.sample import Rows
 from jaxgraph.stages.comparison import CAUTIOUS_FREEING_RATE, prepare
-from jaxgraph.stages.relabelling import Labels, relabel
+from jaxgraph.stages.relabelling import relabel
 
 Statistic = Literal["structure", "strength"]
 ByVariable = Annotated[AnyArray, Layout("p")]
@@ -39,6 +40,8 @@ _LEAST_STEP = 0.005
 # variances; the largest such sum for one variable; and the largest difference.
 _MARGINAL_WEIGHTS, _PARTIAL_WEIGHTS = (0.8, 0, 0.08, 0.07), (0, 0, 0, 0.05)
 _FEW_WEIGHTS, _MANY_WEIGHTS = (0, 0.5, 0.2, 0.3), (0, 0, 0.6, 0.4)
+# With fewer rows in all, one pair or variable can hardly stand out, so the first statistic decides.
+_ROWS_FOR_ONE_PAIR = 100
 # Residuals' sums over the pairs of more variables than this pick up the regressions' overfit.
 _FEW_VARIABLES = 25
 
@@ -64,10 +67,10 @@ def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, C
 @padded
 @in_stages
 def _whole_draws(
-    rows: Rows, n: Array, chosen: ByVariable, cells: list[PerUnit], labels: Any
+    rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> tuple[ByVariable, ByVariable]:
     rows, data, compared = _compare(rows, n, len(chosen), 0)
-    rest = n, chosen, cells, labels
+    rest = n, chosen, relabelling
     return launched(marginal_spread)(data, rows, *rest), launched(partial_spread)(
         data, compared, *rest
     )
@@ -76,19 +79,19 @@ def _whole_draws(
 @padded
 @in_stages
 def _partial_draws(
-    rows: Rows, n: Array, chosen: ByVariable, cells: list[PerUnit], labels: Any
+    rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> ByVariable:
     _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return launched(partial_spread)(data, compared, n, chosen, cells, labels)
+    return launched(partial_spread)(data, compared, n, chosen, relabelling)
 
 
 @padded
 @in_stages
 def _strength_draws(
-    rows: Rows, n: Array, chosen: ByVariable, cells: list[PerUnit], labels: Any
+    rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> tuple[ByVariable, ByVariable]:
     _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return launched(strength_sums)(data, compared, n, chosen, cells, labels)
+    return launched(strength_sums)(data, compared, n, chosen, relabelling)
 
 
 def _evened(rows: Rows, n: Array) -> AnyArray:
@@ -103,9 +106,7 @@ def _evened(rows: Rows, n: Array) -> AnyArray:
 def _arguments(
     rows: Rows, n: Array, chosen: AnyArray, key: Array | None, count: int
 ) -> tuple[Any, ...]:
-    cells, labels = relabel(rows, key, count)
-    labels = Padding.of(labels[0], Labels).add(labels, Labels)
-    return rows, _evened(rows, n), chosen.astype(n.dtype), cells, labels
+    return rows, _evened(rows, n), chosen.astype(n.dtype), relabel(rows, key, count)
 
 
 def _minus_log_p(draws: AnyArray) -> AnyArray:
@@ -117,10 +118,10 @@ def _minus_log_p(draws: AnyArray) -> AnyArray:
     return (draws - middle) * (math.log(5) / step) + math.log(2)  # type: ignore[no-any-return]
 
 
-def _combined(parts: list[tuple[float, AnyArray]]) -> AnyArray:
+def _combined(parts: list[tuple[Any, AnyArray]]) -> AnyArray:
     """−log of the weighted harmonic mean of some statistics' rough p-values."""
     xp = namespace(parts)
-    each = xp.stack([_minus_log_p(draws) + math.log(weight) for weight, draws in parts])
+    each = xp.stack([_minus_log_p(x) + xp.log(xp.asarray(weight, x.dtype)) for weight, x in parts])
     return each.max(0) + xp.log(xp.exp(each - each.max(0)).sum(0))  # type: ignore[no-any-return]
 
 
@@ -161,8 +162,9 @@ def compare_networks(
         weights = _FEW_WEIGHTS if chosen.sum() <= _FEW_VARIABLES else _MANY_WEIGHTS
         return _judged(_combined(summaries(_partial_draws(*arguments), weights)))
     marginal, partial = _whole_draws(*arguments)
-    parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(partial, _PARTIAL_WEIGHTS)
-    return _judged(_combined(parts))
+    whole, *parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(partial, _PARTIAL_WEIGHTS)
+    trust = xp.minimum(xp.asarray(arguments[1]).sum() / _ROWS_FOR_ONE_PAIR, 1) ** 2
+    return _judged(_combined([whole, *((trust * weight, draws) for weight, draws in parts)]))
 
 
 def compare_variables(

@@ -1,5 +1,7 @@
 """Tests that compare networks: each must keep its level, and find what a plain test finds."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -70,11 +72,55 @@ def test_paired_tests_keep_their_level_and_gain_power():
 @pytest.mark.quick
 def test_relabelling_keeps_each_subjects_visits_apart():
     ids = [np.arange(20), np.arange(5, 25), np.arange(10, 30)]
-    rows = Rows(scores=[], units=None, unit_counts=(20,) * 3, shortfall=np.ones(3), links=ids)
-    labels, subject = relabel(rows, None, 200).labels, np.concatenate(ids)
+    rows = Rows(
+        scores=[np.zeros((20, 2))],
+        units=None,
+        unit_counts=(20,) * 3,
+        shortfall=np.ones(3),
+        links=ids,
+    )
+    labels, subject = relabel(rows, None, 200).labels[:, :60], np.concatenate(ids)
     assert len(np.unique(labels, axis=0)) == 201
     assert (np.sort(labels) == labels[0]).all()
     assert all(len(set(zip(subject, draw, strict=True))) == 60 for draw in labels)
+
+
+@pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
+@pytest.mark.parametrize("ages", [0, 2])
+def test_six_donors_a_group_keep_the_level(ages):
+    donor = np.arange(12).repeat(20)
+
+    def trial(rng):
+        cells = data.chain(240, 10, rng.integers(1000)) + 1.5 * rng.normal(size=(12, 10))[donor]
+        about = rng.normal(size=(12, ages))[donor] if ages else None
+        return global_p(jg.THP().fit(cells, donor // 6, subjects=donor, covariates=about))
+
+    p_values = np.array([trial(np.random.default_rng(seed)) for seed in range(120)])
+    assert (p_values <= 0.05).mean() < 0.1 and p_values.mean() > 0.44
+
+
+def test_uneven_weights_make_no_discoveries():
+    def trial(seed):
+        groups = [data.chain(120, 10, 2 * seed + t) for t in range(2)]
+        weights = np.random.default_rng(seed).lognormal(0, 1.5, (2, 120))
+        fit = jg.THP().fit(groups, sample_weight=list(weights))
+        return fit.difference_test().reject(0.05, "fdr").any()
+
+    with warnings.catch_warnings(action="ignore", category=jg.InputWarning):
+        assert sum(map(trial, range(60))) <= 6
+
+
+def test_too_many_permutations_are_refused_at_once():
+    fit = jg.THP().fit(data.chains((120, 120), 10))
+    with pytest.raises(jg.InputError, match="permutations need about"):
+        fit.global_test(10**9)
+
+
+def test_a_huge_group_is_relabelled_in_bounded_memory():
+    rows = Rows(scores=[np.zeros((1, 2))], units=None, unit_counts=(300, 200_000), shortfall=1)
+    cells, labels, pivots = relabel(rows, None, 20)
+    assert labels.shape[1] <= 5120 and len(np.unique(cells[0])) == 300
+    assert (labels[:, pivots] == [0, 1]).all() and ((labels == 0).sum(1) == 300).all()
 
 
 def test_matrix_graphs_pair_subjects_by_name():

@@ -38,7 +38,9 @@ def test_score_variances_match_a_direct_sum(p, clustered):
     r = np.corrcoef(data.chain(30, p, 1).T).astype(np.float32)
     each = u[:, :, None] * u[:, None] - r * (u[:, :, None] ** 2 + u[:, None] ** 2) / 2
     sums = np.array([(each - each.mean(0))[unit == s].sum(0) for s in np.unique(unit)])
-    expected = sums.var(0, ddof=1) * len(sums) / 30**2 * (1 - np.eye(p))
+    # Unbiased if each unit's mean has one variance, whatever its share h of the rows.
+    h = np.bincount(unit) / 30
+    expected = (sums**2).sum(0) / 30**2 * (h @ h) / (h**2 @ (1 - 2 * h + h @ h)) * (1 - np.eye(p))
     rows = Rows(
         scores=[u],
         units=[unit] if clustered else None,
@@ -176,8 +178,9 @@ def test_the_global_p_value_is_uniform_and_follows_its_key():
 def test_whole_subjects_are_permuted():
     groups = [data.chain(120, 10, seed, strength) for seed, strength in enumerate((0.8, -0.8))]
     fit = jg.THP().fit(groups, subjects=np.arange(240) // 40)
-    splits_as_extreme = 2 / len(list(itertools.combinations(range(6), 3)))
-    assert fit.global_test().p_value == pytest.approx(splits_as_extreme, abs=0.03)
+    splits = len(list(itertools.combinations(range(4), 2)))  # one subject of each group stays
+    with pytest.warns(jg.InputWarning, match="too few to show a difference"):
+        assert fit.global_test().p_value == pytest.approx(1 / splits, abs=0.03)
 
 
 def scans(seed):
