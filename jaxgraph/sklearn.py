@@ -13,6 +13,7 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import Array
 from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
 from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.inputs.reading.frames import has_categories, is_frame, like_frame, read_frame
 from jaxgraph.results.definite import USUAL_FLOOR, make_definite
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.sparse import SparseResult
@@ -29,6 +30,13 @@ def _definite_precision(fit: GraphResult | SparseResult) -> Array:
     if isinstance(fit, SparseResult):
         return make_definite(fit.to_scipy().toarray(), USUAL_FLOOR, None)
     return fit.positive_definite_precision()
+
+
+def _with_levels(X: Any) -> Any:
+    """Categories as a fit reads them, since scikit-learn takes only numbers."""
+    if is_frame(X) and has_categories(X):
+        return like_frame(X, read_frame(X)[0])
+    return X
 
 
 class _Adapter(EmpiricalCovariance):
@@ -56,7 +64,7 @@ class _Adapter(EmpiricalCovariance):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit an (n, p) array or table, perhaps with a sampling weight a row. `y` is ignored."""
         finite = self.missing == "error" or "allow-nan"
-        rows = validate_data(self, X, ensure_min_samples=2, ensure_all_finite=finite)
+        rows = validate_data(self, _with_levels(X), ensure_min_samples=2, ensure_all_finite=finite)
         names, index = getattr(self, "feature_names_in_", None), getattr(X, "index", None)
         data = rows if names is None else pd.DataFrame(rows, index, names)
         weights = None if sample_weight is None else np.asarray(sample_weight)  # by position
@@ -75,6 +83,7 @@ class _Adapter(EmpiricalCovariance):
 
     def score(self, X_test: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-density of new rows, which may have gaps if `missing` allows."""
+        X_test = _with_levels(X_test)
         if self.missing == "error" and sample_weight is None:
             return float(super().score(X_test))
         finite = self.missing == "error" or "allow-nan"

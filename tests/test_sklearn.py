@@ -1,6 +1,7 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from nilearn.connectome import ConnectivityMeasure
 from numpy.testing import assert_allclose
@@ -52,3 +53,15 @@ def test_as_nilearns_cov_estimator():
         jg.TIGER().fit(subjects[1]).partial_correlation,
         atol=1e-4,
     )
+
+
+def test_ordered_categories_are_their_levels():
+    codes = np.random.default_rng(0).integers(0, 3, (60, 3))
+    words = {
+        f"q{j}": pd.Categorical.from_codes(x, ["low", "mid", "high"], True)
+        for j, x in enumerate(codes.T)
+    }
+    named, plain = (
+        jg.sklearn.GraphicalLasso(penalty=0.01).fit(x) for x in (pd.DataFrame(words), codes)
+    )
+    assert named.score(pd.DataFrame(words)) == pytest.approx(plain.score(codes))

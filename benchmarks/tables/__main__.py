@@ -9,6 +9,7 @@ main(
         "splits",
         "comparisons",
         "studies",
+        "combinations",
         "matrix_graphs",
         "mpe",
         "same_model",

@@ -9,11 +9,13 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.sharding import own_parts
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.base import AnyGraphResult, OneGroupEstimator
 from jaxgraph.estimators.by_nodes import assembled
 from jaxgraph.estimators.sparse import Regressions, outcome_of
+from jaxgraph.inputs.checking.chance import warn_if_chance
 from jaxgraph.inputs.settings import POSITIVE, number, option, settings
-from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
@@ -80,6 +82,13 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
         if self.penalty is not None:
             return self
         return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.p))
+
+    def _report(self, result: AnyGraphResult, summary: Summary) -> AnyGraphResult:
+        result = super()._report(result, summary)
+        finished = not is_traced(result) and getattr(result, "_is_local", True) and result.converged
+        if finished and self.penalty is None:
+            warn_if_chance(summary.sample, float(result.penalty), lambda: result._entries()[1:3])
+        return result
 
     @compiled()
     def _from_lists(

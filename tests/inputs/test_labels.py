@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 
 import jaxgraph as jg
 from jaxgraph.estimators import interface
@@ -30,7 +31,8 @@ class AnnData:
     """The part of anndata's class that is used. The real one would hold pandas back."""
 
     def __init__(self, table, obs):
-        self.X, self.obs, self.shape, self.to_df = table.to_numpy(), obs, table.shape, table.copy
+        self.X, self.obs, self.var_names = csr_array(table.to_numpy()), obs, table.columns
+        self.isbacked = True
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxgraph.backend.types import HostArray
 from jaxgraph.inputs.messages import by_group, listing, warn
+from jaxgraph.inputs.reading.arrays import count_levels
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.launch.concrete import is_traced
-from jaxgraph.sample import Rows
+from jaxgraph.sample import MOST_LEVELS, Rows
 from jaxgraph.status import InputWarning
 
 _FEWEST_ROWS = 10
@@ -26,9 +27,11 @@ _SAMPLED, _MOST_COLUMNS = 256, 64
 # A row's size is that which this share of its cells stay under, so one wild cell does not count.
 _OF_CELLS = 0.7
 # A cell is wild at this many times the distance that 95% of its column stay within.
-_WILD_CELL, _BULK = 10, 0.95
+_WILD_CELL, _BULK = 4, 0.95
 # Two wild cells make an edge if they add this much to their correlation, and four standard errors.
 _LEAST_EFFECT, _FEWEST_COLUMNS = 0.15, 8
+# Fewer values than this may be equal by chance.
+_FEWEST_FLAT = 4
 
 
 def _order_statistic(values: HostArray, share: float, axis: int) -> HostArray:
@@ -101,6 +104,18 @@ def _wild(scores: HostArray, groups: int) -> HostArray:
     return np.asarray(suspects[order[severity[order] > 1]])
 
 
+def _failed(rows: HostArray) -> HostArray:
+    """The few rows that have one value throughout, among measurements that otherwise differ."""
+    (flat,) = (rows[:, 0] == rows[:, -1]).nonzero()
+    flat = flat[(rows[flat] == rows[flat, :1]).all(1)]
+    if not 0 < len(flat) <= max(_FEW * len(rows), _FEW_ROWS):
+        return flat[:0]
+    others = np.delete(rows, flat, 0)[:_SAMPLED]
+    # Sparse counts and answers on a short scale are flat by chance.
+    usual = np.isin(others, rows[flat, 0]).mean() > _FEW or rows.shape[1] < _FEWEST_FLAT
+    return flat[:0] if usual or np.median(count_levels(others)) <= MOST_LEVELS else flat
+
+
 def _at_the_source(found: HostArray, as_read: HostArray, groups: int) -> HostArray:
     """Centring or a regression passes a wild row on to others, which are not to blame."""
     centred = as_read - np.nanmean(as_read, 0, float)
@@ -112,14 +127,15 @@ def warn_if_wild(dataset: Dataset, rows: Rows | None) -> None:
     """Name the rows that are unlike all others. They cannot sway ranks or ordered answers."""
     if rows is None or rows.recipe.latent or is_traced(rows.scores):
         return
-    parts, k = [], len(rows.scores)
+    parts, k, as_read = [], len(rows.scores), dataset.as_read or dataset.arrays
     for t, scores in enumerate(rows.scores):
         if len(scores) < _FEWEST_ROWS or scores.shape[1] < 2:
             continue
         with np.errstate(all="ignore"):
             found = _wild(np.asarray(scores), k)
             if found.size > 1 and dataset.as_read:
-                found = _at_the_source(found, np.asarray(dataset.as_read[t]), k)
+                found = _at_the_source(found, np.asarray(as_read[t]), k)
+        found = np.r_[found, np.setdiff1d(_failed(np.asarray(as_read[t])), found)]
         if found.size:
             assert dataset.row_names is not None
             parts.append(listing(map(dataset.row_names[t].name, found), 10) + dataset.where(t))

@@ -21,7 +21,9 @@ def unwrap(data: Any, *arguments: Any) -> Any:
     if kind == "recarray":
         return _frame(np.asarray(data))
     if kind == "AnnData":
-        return _from_anndata(data, arguments)
+        return _from_anndata(data, data.obs, arguments)
+    if kind == "Raw" and hasattr(data, "var_names"):  # an AnnData's, which keeps it as `_adata`
+        return _from_anndata(data, data._adata.obs, arguments)
     if kind == "RecordBatch":
         import pyarrow
 
@@ -59,10 +61,10 @@ def holds_columns(data: Any) -> bool:
     )
 
 
-def _frame(columns: Any) -> Any:
+def _frame(values: Any, **labels: Any) -> Any:
     import pandas as pd
 
-    return pd.DataFrame(columns)
+    return pd.DataFrame(values, **labels)
 
 
 def _from_columns(columns: Mapping[Hashable, Any]) -> Any:
@@ -79,15 +81,20 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> Any:
     )
 
 
-def _from_anndata(cells: Any, arguments: tuple[Any, ...]) -> Any:
+def _from_anndata(cells: Any, obs: Any, arguments: tuple[Any, ...]) -> Any:
     """Its X, beside those columns of its `obs` that the arguments name."""
     if cells.X is None:
         raise InputError("This AnnData has no X. Pass a layer, as its .to_df(layer=...).")
-    table = cells.to_df()
+    if getattr(cells, "isbacked", False) or not hasattr(cells, "to_df"):
+        values = cells.X[:]  # reads it from the disk
+        values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+        table = _frame(values, index=obs.index, columns=cells.var_names)
+    else:
+        table = cells.to_df()
     listed = [x if isinstance(x, list | tuple) else [x] for x in arguments]
-    for name in (name for names in listed for name in names[: cells.obs.shape[1]]):
-        if isinstance(name, str) and name in cells.obs.columns and name not in table.columns:
-            table = table.assign(**{name: cells.obs[name].array})
+    for name in (name for names in listed for name in names[: obs.shape[1]]):
+        if isinstance(name, str) and name in obs.columns and name not in table.columns:
+            table = table.assign(**{name: obs[name].array})
     return table
 
 

@@ -22,6 +22,13 @@ def read_design(covariates: Any, count: int, kept: HostArray | None = None) -> A
 
     It has a row for each of `count`, or for those that are `kept`.
     """
+    return read_named_design(covariates, count, kept)[0]
+
+
+def read_named_design(
+    covariates: Any, count: int, kept: HostArray | None
+) -> tuple[AnyArray, list[Hashable]]:
+    """`read_design`, and unless it is traced, the covariate that each column comes from."""
     traced, rows = is_traced(covariates), np.arange(count) if kept is None else kept
     columns = [] if traced else _columns(covariates)
     shape = jnp.asarray(covariates).shape if traced else (len(columns[0][1]),)
@@ -30,8 +37,10 @@ def read_design(covariates: Any, count: int, kept: HostArray | None = None) -> A
             f"covariates needs one row for each of {count} rows; got {np.shape(covariates)}."
         )
     if traced:
-        return jnp.asarray(covariates).reshape(count, -1)[rows]
-    return np.column_stack([_encode(*column, rows) for column in columns])
+        return jnp.asarray(covariates).reshape(count, -1)[rows], []
+    parts = [_encode(*column, rows).reshape(len(rows), -1) for column in columns]
+    names = [own[0] for own, part in zip(columns, parts, strict=True) for _ in part.T]
+    return np.hstack(parts), names
 
 
 def _columns(covariates: Any) -> Sequence[tuple[Hashable, Any, bool]]:

@@ -108,6 +108,13 @@ def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
     ]
 
 
+def has_categories(data: Any) -> bool:
+    """Whether any column is declared to hold categories."""
+    import narwhals
+
+    return any(x in (narwhals.Categorical, narwhals.Enum) for x in _open(data, "").schema.values())
+
+
 def date_columns(data: Any) -> list[Hashable]:
     """The names of the columns that hold dates or times."""
     return [name for name, kind in _open(data, "").schema.items() if kind.is_temporal()]
@@ -153,6 +160,8 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
         column = frame.get_column(name)
         cells = column.to_list()
         if (cell := first_non_number(cells)) is None:
+            if schema[name] == narwhals.Categorical and not category_order(column.to_native()):
+                _refuse_nominal(name, cells, where)
             continue
         if order := category_order(column.to_native()):
             place = {category: code for code, category in enumerate(order)}
@@ -178,6 +187,15 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
             _refuse_identifier(name, values[:, j], where)
     tidy = tuple(name.strip() if isinstance(name, str) else name for name in names)
     return values, tidy if len(set(tidy)) == len(tidy) else names
+
+
+def _refuse_nominal(name: Hashable, cells: list[Any], where: str) -> None:
+    if len({cell for cell in cells if not is_missing(cell)}) > 2:
+        raise InputError(
+            f"Column {name!r}{where} holds categories in no order, so their numbers are only "
+            "labels. Declare them ordered, or make them numbers, if they are quantities. "
+            "Otherwise drop the column, or name it in groups= or covariates=."
+        )
 
 
 def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:

@@ -76,6 +76,7 @@ class Dataset(NamedTuple):
     labels: Labels
     units: list[HostArray] | None = None  # each row's subject, where rows are not independent
     spent: list[Number] | None = None  # the degrees of freedom that covariates and centring took
+    leverage: list[Number] | None = None  # the share of the units' variation that covariates took
     roles: Roles = Roles()
     mean_subject_removed: bool = False
     recipe: Recipe = Recipe()
@@ -87,6 +88,7 @@ class Dataset(NamedTuple):
     weights: list[Any] | None = None  # each row's sampling weight
     row_names: list[RowNames] | None = None
     as_read: list[AnyArray] | None = None  # the rows before they were centred or adjusted
+    strata: list[HostArray] | None = None  # codes for the rows that were centred together
     gap_advice: str = "Drop those rows, or fill in the values."  # what the caller can do about NaN
 
     @property

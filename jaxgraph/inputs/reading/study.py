@@ -1,6 +1,6 @@
 """Read data together with the group, the subject, the covariates and the weight of each row."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,13 @@ from jaxgraph.status import InputError
 _STRAY_SHARE = 0.08
 
 
-def read_unadjusted(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | None]:
-    """The groups with their subjects and weights, and their design matrices if there are any."""
+def read_unadjusted(
+    data: Any, about: About, prune: Callable[[Table, str], Table] = lambda table, _: table
+) -> tuple[Dataset, list[AnyArray] | None]:
+    """The groups with their subjects and weights, and their design matrices if there are any.
+
+    `prune` gets each group, with the words that name it, and may drop some of its rows.
+    """
     if isinstance(about.covariates, list | tuple) and not about.covariates:
         about = about._replace(covariates=None)
     data = unwrap(data, *about)
@@ -49,6 +54,8 @@ def read_unadjusted(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | 
             categories=category_order(whole.declared),
             interleaved=_in_no_order(list(rows.values())),
         )
+    dataset = dataset._replace(blocks=[table.block for table in tables])
+    tables = [prune(table, dataset.where(t)) for t, table in enumerate(tables)]
     dataset = dataset._replace(
         blocks=[table.block for table in tables],
         row_names=[table.rows for table in tables],

@@ -1,13 +1,14 @@
 """Take one table apart into its variables and what describes its rows."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgraph.backend.types import AnyArray, HostArray
-from jaxgraph.inputs.messages import listing
+from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.reading.arrays import as_numbers
-from jaxgraph.inputs.reading.design import read_design
+from jaxgraph.inputs.reading.design import read_named_design
 from jaxgraph.inputs.reading.frames import (
     find_column,
     is_frame,
@@ -19,7 +20,7 @@ from jaxgraph.inputs.reading.groups import Names, Roles, RowNames, question, rea
 from jaxgraph.inputs.reading.labels import checked, in_row_order, is_blank, label_cells
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.launch.concrete import is_traced
-from jaxgraph.status import InputError
+from jaxgraph.status import InputError, InputWarning
 
 
 class About(NamedTuple):
@@ -42,6 +43,7 @@ class Table(NamedTuple):
     design: Any = None
     weights: Any = None
     declared: Any = None  # the column of groups, whose type may put them in order
+    covariates: Sequence[Hashable] = ()  # the one behind each column of the design
 
     def at(self, index: HostArray) -> "Table":
         """Some of the rows."""
@@ -67,13 +69,16 @@ def read_table(data: Any, about: About, roles: Roles, where: str) -> Table:
         table = table.at(np.delete(np.arange(count), empty))
         table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
     if weights is not None and not (counted := has_weight(table.weights, table.rows, where)).all():
+        if groups is not None:
+            _warn_if_weightless(table.groups, counted)
         table = table.at(np.flatnonzero(counted))
     question(table.block, names, where, table.rows.positions)
     if subjects is not None:
         table = table._replace(subjects=checked(table.subjects, "subject", table.rows.positions))
     if about.covariates is None:
         return table
-    return table._replace(design=read_design(about.covariates, count, table.rows.positions))
+    design, covariates = read_named_design(about.covariates, count, table.rows.positions)
+    return table._replace(design=design, covariates=covariates)
 
 
 def _set_aside(data: Any, about: About, roles: Roles) -> tuple[Any, About]:
@@ -132,6 +137,16 @@ def has_weight(weights: AnyArray, rows: RowNames, where: str) -> HostArray:
     if not values.any():
         raise InputError(f"sample_weight{where} is zero in every row, which leaves nothing to fit.")
     return values > 0
+
+
+def _warn_if_weightless(groups: HostArray, counted: HostArray) -> None:
+    left = set(groups[counted])
+    if lost := [repr(x) for x in dict.fromkeys(groups) if x not in left and not is_blank(x)]:
+        warn(
+            f"sample_weight is zero in every row of these groups, so the fit leaves them out: "
+            f"{listing(lost)}.",
+            InputWarning,
+        )
 
 
 def _empty_rows(table: Table) -> HostArray:

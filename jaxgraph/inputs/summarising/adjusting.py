@@ -1,10 +1,13 @@
 """From the arguments of a fit to rows that are weighted, centred and free of covariates."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxgraph.inputs.checking.units import warn_if_one_row_decides
 from jaxgraph.inputs.reading.groups import Dataset, dtype_of
+from jaxgraph.inputs.reading.idle import without_idle_rows
 from jaxgraph.inputs.reading.study import read_unadjusted
 from jaxgraph.inputs.reading.subjects import read_uncentred
 from jaxgraph.inputs.reading.table import About
@@ -31,6 +34,7 @@ def _weighted(raw: Dataset, recipe: Recipe) -> Dataset:
         return raw
     if not is_traced(raw.weights):
         given = [np.asarray(own, np.float64) for own in raw.weights]
+        warn_if_one_row_decides(raw)
         uneven = any(np.ptp(own) > 0 for own in given)
         return raw._replace(weights=[_as_worth(own) for own in given] if uneven else None)
     # The rows are traced along with their weights, and take on any fault in those.
@@ -50,7 +54,8 @@ def _adjusted(dataset: Dataset, designs: Designs) -> Dataset:
 
 def read_study(data: Any, about: About, recipe: Recipe, center: str) -> Dataset:
     """Read groups of rows."""
-    raw, designs = read_unadjusted(data, about)
+    prune = partial(without_idle_rows, centred=center == "subject", gaps=recipe.missing != "error")
+    raw, designs = read_unadjusted(data, about, prune)
     raw = _weighted(raw, recipe)
     return _adjusted(*(within_subjects(raw, designs) if center == "subject" else (raw, designs)))
 

@@ -17,17 +17,21 @@ from jaxgraph.status import InputError
 Designs = list[AnyArray] | None
 
 
+def sums_by(terms: Any, codes: HostArray) -> Any:
+    """For each code, the sum of its rows' (n, p) terms. No dummies are formed."""
+    if is_traced(terms):
+        return segment_sums(terms, codes, int(codes.max()) + 1, ordered=False)
+    from scipy.sparse import csc_array
+
+    return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1))) @ terms
+
+
 def _means(values: Any, codes: HostArray, weights: Any, gaps: bool) -> Any:
-    """For each code, the weighted mean of its rows' (n, p) values. No dummies are formed."""
-    xp, count = namespace(values, weights), int(codes.max()) + 1
+    """For each code, the weighted mean of its rows' (n, p) values."""
+    xp = namespace(values, weights)
 
     def sums(terms: Any) -> Any:
-        terms = terms if weights is None else terms * weights[:, None]
-        if is_traced(terms):
-            return segment_sums(terms, codes, count, ordered=False)
-        from scipy.sparse import csc_array
-
-        return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1))) @ terms
+        return sums_by(terms if weights is None else terms * weights[:, None], codes)
 
     seen = ~xp.isnan(values) if gaps else np.ones((len(codes), 1), bool)
     total = sums(seen.astype(values.dtype)).astype(values.dtype)
@@ -59,7 +63,7 @@ def _centred(
             warn_if_ordinal(rows, raw.where(t))
         scaled = rows if scales[t] is None else rows / scales[t]
         blocks.append(less_means(scaled, codes[t], weights[t], gaps).astype(working_dtype(rows)))
-    dataset = raw._replace(blocks=blocks, as_read=raw.arrays)
+    dataset = raw._replace(blocks=blocks, as_read=raw.arrays, strata=codes)
     return dataset, designs and list(map(less_means, designs, codes, weights))
 
 

@@ -1,6 +1,7 @@
 """Regress covariates out of the variables."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxgraph.inputs.reading.groups import (
     Block,
     Dataset,
 )
+from jaxgraph.inputs.summarising.centring import less_means, sums_by
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigh, inverse
@@ -31,7 +33,7 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
     """Replace each group's rows by their weighted residuals on its design and an intercept.
 
     A column with gaps is regressed on the rows that it has. Ordinal columns must keep their levels,
-    so for polychoric correlations the design is only set beside them.
+    so for polychoric correlations the design is only set beside them, unless they were centred.
     """
     refuse_unusable_rows(dataset)  # before the regression spreads a NaN down its column
     dataset = dataset._replace(roles=dataset.roles._replace(adjusted=True))
@@ -50,10 +52,20 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
             basis, used = _basis(np.asarray(design), shares[t], before, dataset.where(t))
         bases.append(basis)
         spent.append(before + used)
-    if dataset.recipe.correlation == "polychoric":
+    units: Any = dataset.units or [None] * len(bases)
+    dataset = dataset._replace(leverage=list(map(_leverage, bases, shares, units)))
+    if dataset.recipe.correlation == "polychoric" and dataset.strata is None:
         return dataset._replace(spent=spent, held_fixed=bases)
     blocks = [_residuals(dataset, t, basis, shares[t]) for t, basis in enumerate(bases)]
     return dataset._replace(blocks=blocks, spent=spent, as_read=dataset.as_read or dataset.arrays)
+
+
+def _leverage(basis: Any, shares: Any, units: HostArray | None) -> Any:
+    """About q / n for q covariates of n rows, but q / (m − 1) if they describe m subjects."""
+    parts = basis * shares[:, None].astype(basis.dtype)
+    if units is None:
+        return (parts**2).sum()
+    return (sums_by(parts, units) ** 2).sum() * (units.max().item() + 1) / units.max().item()
 
 
 def _near_zero(values: Any, dtype: np.dtype[Any]) -> Array:
@@ -94,11 +106,17 @@ def _traced_basis(design: Array, shares: Array) -> tuple[Array, Array]:
 def _residuals(dataset: Dataset, group: int, basis: Any, shares: Any) -> Block:
     rows: Any = dataset.blocks[group]
     dtype, gaps = working_dtype(rows), dataset.recipe.missing != "error"
+    strata: Any = dataset.strata and dataset.strata[group]
+    left_of = partial(_left_within, strata) if gaps and dataset.strata else partial(_left, gaps)
     if is_traced(rows, basis):
-        return _traced_residuals(_near_zero(rows, dtype), basis, shares.astype(dtype), gaps)
+        rows = _near_zero(rows, dtype)
+        rows -= jnp.nanmean(rows, 0)
+        left = left_of(rows, basis, jnp.asarray(shares, dtype), inverse)
+        floor = variance_floor(dtype) ** 2 * jnp.nansum(rows**2, 0)
+        return jnp.where(jnp.nansum(left**2, 0) < floor, 0 * left, left)
     rows = np.subtract(rows, np.fmin.reduce(rows), dtype=np.float64)
     rows -= np.nanmean(rows, 0)
-    left = _left(rows, basis, shares, gaps, np.linalg.inv)
+    left = left_of(rows, basis, shares, np.linalg.inv)
     if (explained := np.flatnonzero(np.nanstd(left, 0) < _NEGLIGIBLE * np.nanstd(rows, 0))).size:
         names = listing(name_of(dataset.labels.variables, j) for j in explained)
         raise InputError(
@@ -107,15 +125,19 @@ def _residuals(dataset: Dataset, group: int, basis: Any, shares: Any) -> Block:
     return np.asarray(left, dtype)
 
 
-@compiled("gaps")
-def _traced_residuals(rows: Array, basis: Array, shares: Array, gaps: bool) -> Array:
-    rows -= jnp.nanmean(rows, 0)
-    left = _left(rows, basis, shares, gaps, inverse)
-    explained = jnp.nansum(left**2, 0) < variance_floor(rows.dtype) ** 2 * jnp.nansum(rows**2, 0)
-    return jnp.where(explained, 0 * left, left)
+def _left_within(
+    strata: HostArray, rows: Any, basis: Any, shares: Any, invert: Callable[[Any], Any]
+) -> Any:
+    """Each column was centred over the rows that it has, so its covariates must be too."""
+    xp, (n, p), q = namespace(rows), rows.shape, basis.shape[1]
+    seen = xp.where(xp.isnan(rows)[..., None], np.nan, basis[:, None]).reshape(n, p * q)
+    own = xp.nan_to_num(less_means(seen, strata, shares, gaps=True)).reshape(n, p, q).swapaxes(0, 1)
+    ridge = variance_floor(rows.dtype) * xp.eye(q, dtype=rows.dtype)
+    products = (own.mT * shares) @ xp.nan_to_num(rows).T[..., None]
+    return rows - (own @ (invert((own.mT * shares) @ own + ridge) @ products))[..., 0].T
 
 
-def _left(rows: Any, basis: Any, shares: Any, gaps: bool, invert: Callable[[Any], Any]) -> Any:
+def _left(gaps: bool, rows: Any, basis: Any, shares: Any, invert: Callable[[Any], Any]) -> Any:
     xp = namespace(rows)
     basis = xp.hstack([basis, xp.ones_like(rows[:, :1])])
     if not gaps:

@@ -38,6 +38,8 @@ _RECIPE_ARRAYS = 16
 _BLOCK_ARRAYS = 6
 # The copies of the rows' scores for all pairs that a test holds.
 _SCORE_ARRAYS = 3
+# Covariates that take all the variation between subjects still leave that within them.
+_MOST_LEVERAGE = 0.9
 
 
 class Needs(NamedTuple):
@@ -132,7 +134,8 @@ def _with_rows(
     if dataset.spent is not None:
         left = lengths - xp.asarray(dataset.spent, dtype)
         # A subject's own mean leaves it independent of the others, so only covariates count here.
-        n, shortfall = n * (left / lengths), shortfall * within / left
+        taken = xp.asarray(dataset.leverage or [0], dtype).clip(max=_MOST_LEVERAGE)
+        n, shortfall = n * (left / lengths), shortfall * xp.maximum(within / left, 1 / (1 - taken))
     rows = Rows(
         scores=scores,
         units=dataset.units,
