@@ -24,7 +24,7 @@ _ARGUMENTS = """
     resamples: How many to draw.
     batch_size: How many resamples are fitted at once. By default, as many as suit the device.
     mesh: The devices to use. By default those of `jax.set_mesh`, or else all.
-    key: A `jax.random` key, which fixes the draws.
+    key: A `jax.random` key or a whole number, which fixes the draws.
     alpha: The level of the tests, or their false discovery rate.
     correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"support"` (level
         alpha/p², for recovering the graph exactly) or `"none"`.

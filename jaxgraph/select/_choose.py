@@ -202,7 +202,7 @@ def stars(
 
     A value's score is the mean over pairs of 2f(1 − f), f the share of subsamples with that edge,
     or the score of any sparser value if that is larger. It must not exceed `instability`. The
-    default grid is walked only to its first unstable value, whose score the denser ones share.
+    default grid ends at its first unstable value, except under a trace.
 
     Args:
         instability: The highest score accepted.
@@ -237,19 +237,12 @@ def stars(
         score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)
         scores.append(xp.where(share > _MOST, score, np.inf))
         shares.append(share)
-        if (
-            values is None
-            and not is_traced(score, instability)
-            and instability < scores[-1] < np.inf
-        ):
+        may_stop = values is None and len(scores) > 1 and not is_traced(score, instability)
+        if may_stop and instability < scores[-1] < np.inf:
             break
     refuse_failures(xp.stack(scores))
-    rising = xp.maximum.accumulate(
-        xp.stack(scores + scores[-1:] * (len(grid.values) - len(scores)))
-    )
-    xp = namespace(rising, instability)
-    if values is None:  # under a trace all were fitted, and the answer is the same
-        rising = xp.minimum(rising, xp.where(rising > instability, rising, np.inf).min())
+    rising = xp.maximum.accumulate(xp.stack(scores))
+    xp, grid = namespace(rising, instability), grid._replace(values=grid.values[: len(scores)])
     index = xp.maximum((rising <= instability).sum() - 1, 0)
     resampling.warn_of_failures(xp.stack(shares)[index])
     return grid.choose("instability", rising, index)

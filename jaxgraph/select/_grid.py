@@ -28,6 +28,13 @@ def _widest_float() -> Any:
     return jax.dtypes.canonicalize_dtype(float)
 
 
+def _typical(matrix: Any) -> Any:
+    """The median of the penalties that neither free a pair nor forbid it; 1 if there are none."""
+    matrix = (xp := namespace(matrix)).asarray(matrix)
+    counted = (matrix > 0) & xp.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
+    return xp.nanmedian(xp.where(counted, matrix, xp.where(counted.any(), np.nan, 1)))
+
+
 def settle(
     estimator: GraphEstimator[GraphResult], summary: Summary, keep: str | None = None
 ) -> GraphEstimator[GraphResult]:
@@ -55,6 +62,7 @@ class Grid(NamedTuple):
     summary: Summary
     setting: str
     values: Array
+    matrix: Any = None  # the estimator's own matrix of penalties, on which the values are factors
 
     @classmethod
     def of(
@@ -74,6 +82,7 @@ class Grid(NamedTuple):
             )
         if setting == "zeta":
             estimator = replace(estimator, penalty=None)
+        matrix = given if np.ndim(given := getattr(estimator, setting)) == 2 else None
         if values is None and setting == usual and usual_values:
             values = usual_values
         elif values is None:
@@ -85,6 +94,7 @@ class Grid(NamedTuple):
             size = xp.asarray(sizes[setting])
             centre = xp.where(size > 0, size, xp.stack(list(sizes.values())).max())
             values = centre * xp.array(_AROUND_OWN_CHOICE, _widest_float())
+            values = values if matrix is None else values / _typical(matrix)
         if np.ndim(values) != 1 or not len(values):
             raise ValueError("values must be a sequence of one or more numbers.")
         if not is_traced(values):
@@ -92,7 +102,7 @@ class Grid(NamedTuple):
                 dataclasses.replace(estimator, **{setting: value})  # validates it
         values = namespace(values).asarray(values)
         values = values if values.dtype == np.float32 else values.astype(_widest_float())
-        return cls(settle(estimator, summary, setting), summary, setting, values)
+        return cls(settle(estimator, summary, setting), summary, setting, values, matrix)
 
     @property
     def sample(self) -> Sample:
@@ -117,6 +127,10 @@ class Grid(NamedTuple):
 
     def at(self, value: Array) -> GraphEstimator[GraphResult]:
         """The estimator with this value."""
+        if self.matrix is not None:
+            matrix = (xp := namespace(self.matrix, value)).asarray(self.matrix)
+            finite = xp.isfinite(matrix)
+            value = xp.where(finite, xp.where(finite, matrix, 0) * xp.asarray(value), matrix)
         return replace(self.estimator, **{self.setting: value})
 
     def choose(self, criterion: str, scores: Array, index: Array) -> Selection:

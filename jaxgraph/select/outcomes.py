@@ -27,7 +27,8 @@ class Selection:
     Attributes:
         setting: The name of the setting.
         criterion: What `scores` measure.
-        values: The values tried, from the sparsest graph to the densest.
+        values: The values tried, from the sparsest graph to the densest. For a matrix of
+            penalties, they are factors on it.
         scores: One for each value; infinite where a fit failed.
         best: The value chosen.
         estimator: The estimator with that value.
@@ -175,7 +176,7 @@ class Stability:
         check_number("least", least, PROBABILITY)
         check_number("certainty", certainty, PROBABILITY)
         enough = (self.correlation >= least).sum(1) >= certainty * self.correlation.shape[1]
-        return jnp.where(jnp.cumprod(enough, 0).T > 0, self.dropped, 0).max(-1)
+        return jnp.where(enough.T, self.dropped, 0).max(-1)
 
     def __repr__(self) -> str:
         found = "traced" if is_traced(self) else "batch"

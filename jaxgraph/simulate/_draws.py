@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import Array, as_key
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
 
@@ -18,7 +18,7 @@ def gaussian(key: Array, precision: Array, n: int) -> Array:
     (10, 3)
     """
     root = inverse_factor(precision * 1.0)
-    return jax.random.normal(key, (*root.shape[:-2], n, root.shape[-1]), root.dtype) @ root
+    return jax.random.normal(as_key(key), (*root.shape[:-2], n, root.shape[-1]), root.dtype) @ root
 
 
 @compiled("n")
@@ -31,4 +31,4 @@ def laplace(key: Array, precision: Array, n: int) -> Array:
     values, vectors = eigh(precision * 1.0)
     root = from_spectrum(1 / jnp.sqrt(values), vectors)
     shape = (*precision.shape[:-2], n, precision.shape[-1])
-    return jax.random.laplace(key, shape, root.dtype) / math.sqrt(2) @ root
+    return jax.random.laplace(as_key(key), shape, root.dtype) / math.sqrt(2) @ root

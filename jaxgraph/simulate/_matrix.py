@@ -5,7 +5,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array, Number
+from jaxgraph.backend.types import Array, Number, as_key
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigenvalues, inverse
@@ -36,7 +36,7 @@ def matrix_model(key: Array, graph: Graph, p: int, k: int = 2) -> Array:
     (2, 6, 6)
     """
     check_option("graph", graph, Graph)
-    graph_key, extra_key, weight_key = jax.random.split(key, 3)
+    graph_key, extra_key, weight_key = jax.random.split(as_key(key), 3)
     graphs = jax.vmap(_graphs.add_edges, (0, None, 0))(
         jax.random.split(extra_key, k),
         _GRAPHS[graph](graph_key, p),

@@ -5,7 +5,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array, Number
+from jaxgraph.backend.types import Array, Number, as_key
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigenvalues
@@ -44,7 +44,7 @@ def mpe_model(key: Array, graph: Graph, p: int, k: int = 3, specific: Number = 0
     (3, 20, 20)
     """
     check_option("graph", graph, Graph)
-    graph_key, extra_key, weight_key = jax.random.split(key, 3)
+    graph_key, extra_key, weight_key = jax.random.split(as_key(key), 3)
     common = _GRAPHS[graph](graph_key, p)
     graphs = jax.vmap(_graphs.add_edges, (0, None, None))(
         jax.random.split(extra_key, k), common, jnp.floor(common.sum() // 2 * specific)

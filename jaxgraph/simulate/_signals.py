@@ -5,7 +5,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array, Number
+from jaxgraph.backend.types import Array, Number, as_key
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.launch.program import compiled
 
@@ -36,7 +36,7 @@ def rare_signals(
     (100,)
     """
     check_option("signs", signs, Signs)
-    place_key, size_key, sign_key = jax.random.split(key, 3)
+    place_key, size_key, sign_key = jax.random.split(as_key(key), 3)
     sizes = strength * (1 + (spread - 1) * jax.random.uniform(size_key, (p,)))
     values = jnp.where(jax.random.bernoulli(place_key, sparsity / p, (p,)), sizes, 0)
     if signs == "pairs":
@@ -57,7 +57,7 @@ def change_point_series(key: Array, jumps: Array) -> Array:
     (10,)
     """
     mean = jnp.cumsum(jnp.pad(jumps * 1.0, (1, 0)))
-    return mean + jax.random.normal(key, mean.shape, mean.dtype)
+    return mean + jax.random.normal(as_key(key), mean.shape, mean.dtype)
 
 
 @compiled("p")
@@ -90,6 +90,6 @@ def toeplitz_response(key: Array, first_row: Array, coefficients: Array) -> Arra
     p = len(first_row)
     circle = jnp.concatenate([first_row, first_row[-2:0:-1]])
     spectrum = jnp.fft.rfft(circle).real
-    noise = jnp.fft.rfft(jax.random.normal(key, circle.shape, circle.dtype))
+    noise = jnp.fft.rfft(jax.random.normal(as_key(key), circle.shape, circle.dtype))
     signal = jnp.fft.rfft(coefficients, len(circle))
     return jnp.fft.irfft(spectrum * signal + jnp.sqrt(spectrum.clip(0)) * noise, len(circle))[:p]

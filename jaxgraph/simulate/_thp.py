@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import Array, as_key
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import log_determinant
@@ -37,7 +37,7 @@ def thp_model(key: Array, k: int, p: int, model: Model = "I") -> Array:
     check_option("model", model, Model)
     count = math.ceil(p / _BLOCK)
     shape = (k, count, _BLOCK, _BLOCK)
-    value_key, coin_key, owner_key = jax.random.split(key, 3)
+    value_key, coin_key, owner_key = jax.random.split(as_key(key), 3)
     present = jnp.ones(shape, bool)
     if model == "II":
         owner = jax.random.randint(owner_key, shape[1:], 0, k)

@@ -5,7 +5,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import Array, as_key
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.factor import eigenvalues, inverse
@@ -39,10 +39,10 @@ def tiger_model(key: Array, graph: Graph, p: int) -> Array:
     """
     check_option("graph", graph, Graph)
     if graph == "block":
-        order = jax.random.permutation(key, p)
+        order = jax.random.permutation(as_key(key), p)
         precision = with_diagonal(0.5 * _graphs.cliques(p, 5)[order][:, order], 1)
     else:
-        weights = 0.3 * _GRAPHS[graph](key, p)
+        weights = 0.3 * _GRAPHS[graph](as_key(key), p)
         precision = with_diagonal(weights, 0.2 - eigenvalues(weights)[0])
         precision *= outer(jnp.sqrt(diagonal(inverse(precision))))
     stretch = jnp.where(jnp.arange(p) < p // 2, 1, 3 if graph == "scale-free" else 1.5)

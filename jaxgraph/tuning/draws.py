@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.rules import jit
-from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph.backend.types import AnyArray, Array, as_key
 from jaxgraph.sample import Rows
 
 # For each group, (resamples, units): how many times each unit is taken.
@@ -23,7 +23,7 @@ _SORTS_BEYOND = 1, 1625, 2_642_245
 
 def _groups(key: Array | None, rows: Rows) -> Iterator[tuple[Array, Any, Array]]:
     """Each group's key, its number of units, and the places that it has for units."""
-    keys = jax.random.split(jax.random.key(0) if key is None else key, len(rows.scores))
+    keys = jax.random.split(as_key(key), len(rows.scores))
     places = (jnp.arange(len(rows.multiplicity(t))) for t in range(len(keys)))
     return zip(keys, rows.sizes, places, strict=True)
 

@@ -64,11 +64,30 @@ def test_selection_recovers_a_chain(choose):
 @pytest.mark.parametrize("batch_size", [None, 7])
 def test_stars_stops_early_at_the_choice_of_its_whole_grid(batch_size):
     early = jg.select.stars(jg.GraphicalLasso(), ROWS, batch_size=batch_size)
-    whole = jg.select.stars(jg.GraphicalLasso(), ROWS, values=early.values)
-    walked = int((np.asarray(whole.scores) <= 0.05).sum()) + 1
-    assert early.best == whole.best and 1 < walked < 14
-    assert_allclose(early.scores[:walked], whole.scores[:walked], atol=1e-6)
-    assert early.scores[-1] == early.scores[walked - 1] < whole.scores[-1]
+    denser = np.r_[early.values, early.values[-1] / 2]
+    whole = jg.select.stars(jg.GraphicalLasso(), ROWS, values=denser)
+    assert early.best == whole.best and 1 < len(early.values) < 14
+    assert_allclose(early.scores, whole.scores[:-1], atol=1e-6)
+    assert early.scores[-2] <= 0.05 < early.scores[-1]
+
+
+@at_an_end
+def test_a_matrix_of_penalties_is_scaled():
+    p = ROWS.shape[1]
+    matrix = np.full((p, p), 4.0)
+    matrix[0, 1] = matrix[1, 0] = 1e6
+    plain, scaled = (jg.select.ebic(jg.GraphicalLasso(penalty=x), ROWS) for x in (None, matrix))
+    assert_allclose(4 * scaled.values, plain.values, rtol=1e-5)
+    assert_allclose(scaled.estimator.penalty, scaled.best * matrix, rtol=1e-5)
+    assert plain.fit.adjacency[0, 1] and not scaled.fit.adjacency[0, 1]
+
+
+def test_a_whole_number_serves_as_a_key():
+    def draw(key):
+        rows = jg.simulate.gaussian(key, np.eye(4), 60)
+        return jg.select.bootstrap(jg.GraphicalLasso(penalty=0.1), rows, resamples=5, key=key)
+
+    assert (draw(1).frequency == draw(jax.random.key(1)).frequency).all()
 
 
 @at_an_end
