@@ -30,7 +30,7 @@ def _correlations(sample: Sample, i: HostArray, j: HostArray) -> HostArray:
 def warn_if_chance(
     sample: Sample, penalty: float, edges: Callable[[], tuple[HostArray, HostArray]]
 ) -> None:
-    """Warn if no edge of one group's graph stands out, and their number does not either."""
+    """Warn if no edge of one group's graph stands out, nor their number, nor any hub."""
     p, root = sample.scale.shape[-1], math.sqrt(max(float(np.asarray(sample.n)[0]) - 3, 1))
     pairs, normal = max(p * (p - 1) / 2, 1), NormalDist()
     bound = math.tanh(-normal.inv_cdf(_ESCAPES / 2 / pairs) / root)
@@ -44,6 +44,9 @@ def warn_if_chance(
     source, target = edges()
     expected = 2 * pairs * normal.cdf(-penalty * root)
     usual = _FEWEST_EDGES <= len(source) <= expected + _ERRORS * math.sqrt(expected)
+    # A hub's many weak edges show in its degree, by a Chernoff bound for Poisson counts.
+    degree, mean = np.bincount(np.r_[source, target, 0]).max(), 2 * len(source) / p
+    usual = usual and degree * math.log(degree / mean) - degree + mean < math.log(p / _ESCAPES)
     if usual and not stand_out(source, target):
         warn(
             f"These {len(source):,} edges may all be chance: independent columns would give as "
