@@ -75,14 +75,14 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
     assert type(again) is type(stored) and "traced" not in repr(again)
     found = uses.readings(again, only=STORED[release][name][1])
     for path, expected in STORED[release][name][1].items():
-        # In the first two, the global test was too cautious, and few subjects' intervals biased.
-        mended = ".global_test()" in path or (
-            "subjects" in name and ".confidence_interval()" in path
-        )
-        if mended and release in ("7b4b31c", "02d88df"):
+        # In the first two, few subjects' intervals were biased. In all three, the global test
+        # missed its level, and uneven weights were given too many degrees of freedom.
+        biased = "subjects" in name and ".confidence_interval()" in path and release != "57d332d"
+        rtol = 0.02 if "weights" in name and "_test()" in path else 2e-3
+        if release in ("7b4b31c", "02d88df", "57d332d") and (biased or ".global_test()" in path):
             assert np.isfinite(found[path]).all() and found[path].shape == expected.shape
         elif expected.dtype.kind == "f":
-            assert_allclose(found[path], expected, rtol=2e-3, atol=slack(name, path), err_msg=path)
+            assert_allclose(found[path], expected, rtol=rtol, atol=slack(name, path), err_msg=path)
         else:
             assert_array_equal(found[path], expected, err_msg=path)
 
