@@ -26,8 +26,9 @@ _TAIL_INDEX, _FALSE_ALARMS = 2.5, 0.0015
 _SAMPLED, _MOST_COLUMNS = 256, 64
 # A row's size is that which this share of its cells stay under, so one wild cell does not count.
 _OF_CELLS = 0.7
-# A cell is wild at this many times the distance that 95% of its column stay within.
-_WILD_CELL, _BULK = 4, 0.95
+# A cell is wild at √p times the distance that 95% of its column stay within, since a wide table has
+# more chances of one. That multiple has these limits.
+_WILD_CELL, _BULK = (4, 10), 0.95
 # Two wild cells make an edge if they add this much to their correlation, and four standard errors.
 _LEAST_EFFECT, _FEWEST_COLUMNS = 0.15, 8
 # Fewer values than this may be equal by chance.
@@ -98,7 +99,7 @@ def _wild(scores: HostArray, groups: int) -> HostArray:
         columns = np.flatnonzero((cells * cells.max(1, keepdims=True) > effect).any(0))
         own, usual = _distances(scores, suspects, columns)
         bulk = np.maximum(_order_statistic(usual, _BULK, 0), _spread(usual))
-        apart = own > _WILD_CELL * bulk * np.maximum(size, 1)[:, None]
+        apart = own > np.clip(p**0.5, *_WILD_CELL) * bulk * np.maximum(size, 1)[:, None]
         severity = np.maximum(severity, _two_largest(apart * cells[:, columns]) / effect)
     order = np.argsort(-severity)[:few]
     return np.asarray(suspects[order[severity[order] > 1]])
