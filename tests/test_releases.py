@@ -77,9 +77,11 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
     for path, expected in STORED[release][name][1].items():
         # In the first two, few subjects' intervals were biased. In all three, the global test
         # missed its level, and uneven weights were given too many degrees of freedom.
-        biased = "subjects" in name and ".confidence_interval()" in path and release != "57d332d"
+        early = release in ("7b4b31c", "02d88df")
+        biased = early and "subjects" in name and ".confidence_interval()" in path
         rtol = 0.02 if "weights" in name and "_test()" in path else 2e-3
-        if release in ("7b4b31c", "02d88df", "57d332d") and (biased or ".global_test()" in path):
+        mended = (early or release == "57d332d") and ".global_test()" in path
+        if (biased or mended) and expected.dtype.kind == "f":
             assert np.isfinite(found[path]).all() and found[path].shape == expected.shape
         elif expected.dtype.kind == "f":
             assert_allclose(found[path], expected, rtol=rtol, atol=slack(name, path), err_msg=path)
