@@ -19,6 +19,7 @@ _ARGUMENTS = """
     covariates: Column names, a table or an array, to regress out of every variable.
     sample_weight: A column name or one sampling weight a row.
     setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
+        `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
     values: The values to try. By default TIGER's three ζ, ten levels of THP's α, or sixteen
         penalties around the method's own choice.
     resamples: How many to draw.
@@ -26,8 +27,9 @@ _ARGUMENTS = """
     mesh: The devices to use. By default those of `jax.set_mesh`, or else all.
     key: A `jax.random` key or a whole number, which fixes the draws.
     alpha: The level of the tests, or their false discovery rate.
-    correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"support"` (level
-        alpha/p², for recovering the graph exactly) or `"none"`.
+    correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for the
+        chance of any false edge), `"support"` (level alpha/p², for recovering the graph exactly) or
+        `"none"`.
     level: The confidence level, between 0 and 1.
     permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
     statistic: `"structure"` for any difference, or `"strength"` for one in the summed size of the
@@ -41,7 +43,8 @@ _ARGUMENTS = """
     fit: The result to draw.
     ax: The matplotlib axes to draw on. By default a new figure.
     positions: A place for each variable, by name.
-    labels: How many of the best-connected nodes are named.
+    labels: How many of the best-connected nodes are named. By default a graph of up to 80
+        variables is named in full.
     group: A group's label.
 """
 # What an example may use. Each begins with those of these lines that it needs.

@@ -172,6 +172,7 @@ class GraphicalLasso(_Adapter):
     """
 
     _wraps = graphical_lasso.GraphicalLasso
+    refit = False  # for adapters that were stored without it
 
     def __init__(
         self,
@@ -179,13 +180,14 @@ class GraphicalLasso(_Adapter):
         *,
         standardize: bool = True,
         penalize_diagonal: bool = False,
+        refit: bool = False,
         tol: float = 1e-3,
         max_iter: int = 5_000,
         correlation: Correlation = "pearson",
         missing: Missing = "error",
     ) -> None:
         self.correlation, self.missing = correlation, missing
-        self.penalty, self.standardize = penalty, standardize
+        self.penalty, self.standardize, self.refit = penalty, standardize, refit
         self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter
 
     def _fit(self, data: Any, weights: Any) -> GraphResult:

@@ -7,7 +7,7 @@ series are gaps. A `Size` or a `Length` is the true number, or None where nothin
 import math
 from typing import Annotated, NamedTuple
 
-from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph.backend.types import AnyArray, Array, Number
 
 
 class Layout(NamedTuple):
@@ -25,6 +25,7 @@ class TrueSize(NamedTuple):
 
 
 Pairwise = Annotated[Array, Layout("pp")]
+PairPenalty = Annotated[Number | None, Layout("pp")]  # one number, or one for each pair
 Definite = Annotated[Array, Layout("pp", diagonal=1)]
 PerVariable = Annotated[Array, Layout("p", fill=1)]
 AboveDiagonal = Annotated[Array, Layout("t")]  # in the order of `triu_indices`

@@ -15,11 +15,14 @@ from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.inputs.checking.dependence import SPOILS_PENALTIES, warn_if_dependent
 from jaxgraph.inputs.checking.faults import refuse_indefinite, why_unsolved
 from jaxgraph.inputs.checking.gaps import warn_if_repaired
+from jaxgraph.inputs.checking.penalties import check_size, check_symmetric
 from jaxgraph.inputs.checking.subjects import warn_if_baselines_differ
 from jaxgraph.inputs.checking.wild_rows import warn_if_wild
+from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.reading.groups import Dataset, refuse_groups
 from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import cast, option, settings_code, tuned_names, validate
+from jaxgraph.inputs.reading.trait import origins_of
+from jaxgraph.inputs.settings import cast, matrices, option, settings_code, tuned_names, validate
 from jaxgraph.inputs.summarising.adjusting import read_study
 from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
 from jaxgraph.launch.concrete import is_traced
@@ -52,6 +55,8 @@ class Estimator:
 
     def __post_init__(self) -> None:
         validate(self)
+        for name, matrix in matrices(self).items():
+            check_symmetric(name, matrix)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +105,8 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     def _matched(self, labels: Labels) -> Self:
         """Put any setting that has labels into the data's order."""
-        return self
+        given = matrices(self).items()
+        return replace(self, **{name: by_variables(x, labels.variables, name) for name, x in given})
 
     # Tuning and solving. These call compiled code, with the numeric settings as arrays.
 
@@ -148,7 +154,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
             refuse_indefinite(dataset, sample.correlation)
         warn_at_grid_end(result._at_grid_end)
         if isinstance(result, TestedResult):
-            result = replace(result, _rows=sample.rows)
+            result = replace(result, _rows=sample.rows, _origins=origins_of(dataset))
         result = replace(
             result,
             _mean=mean[0] if result.precision.ndim == 2 else mean,
@@ -214,6 +220,8 @@ def tune_and_solve(
     quick: bool = False,
 ) -> Fit:
     """Fit a sample in silence. The result has no names, and a failure only sets its status."""
+    for name, matrix in matrices(estimator).items():
+        check_size(name, matrix, sample.scale.shape[-1])
     route = Route(mesh=estimator._mesh, quick=quick)
     result = _choose_then_solve(*for_solvers(estimator, sample), route, start)
     if sample.settled is None:

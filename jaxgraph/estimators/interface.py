@@ -16,8 +16,10 @@ from jaxgraph.estimators.base import (
     refuse_to_split,
     tune_and_solve,
 )
+from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.summarising.summary import Summary
+from jaxgraph.inputs.settings import matrices
+from jaxgraph.inputs.summarising.summary import Summary, summarise
 from jaxgraph.launch.padding import padded
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.sample import Sample
@@ -54,6 +56,11 @@ def prepare(
     return estimator._matched(summary.dataset.labels), summary
 
 
+def with_rows(estimator: GraphEstimator[GraphResult], summary: Summary, other: Dataset) -> Sample:
+    """The sample of `other` rows that are worth as many as the prepared ones, with no warnings."""
+    return summarise(other, estimator._needs()).sample._replace(n=summary.sample.n)
+
+
 def roughly(estimator: AnyGraphEstimator) -> AnyGraphEstimator:
     """The same estimator, with a tolerance that suffices to rank its penalty among others."""
     return estimator._roughly()
@@ -82,7 +89,7 @@ def cold_start(estimator: GraphEstimator[GraphResult], like: Array) -> Any:
 
 def usual_grid(estimator: GraphEstimator[GraphResult]) -> tuple[str, tuple[float, ...]]:
     """The setting to vary by default, and its values unless they follow from a fit."""
-    return estimator._usual_grid()
+    return ("penalty", ()) if "penalty" in matrices(estimator) else estimator._usual_grid()
 
 
 def units(estimator: GraphEstimator[GraphResult], scale: Array) -> Array | None:

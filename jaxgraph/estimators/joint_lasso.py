@@ -4,13 +4,14 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 
+from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.sequence import in_own_order
 from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import COUNT, NON_NEGATIVE, POSITIVE, number, option, settings, tuned
+from jaxgraph.inputs.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.fusion import over_groups, positions
 from jaxgraph.numerics.linalg import group_norm
@@ -41,9 +42,11 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     + group_penalty·Σ_{i≠j} ||ω[:, i, j]||_2`. A penalty left as None is chosen by extended BIC.
 
     Args:
-        penalty: Removes an edge from one group.
+        penalty: Removes an edge from one group. Either penalty may be a matrix, as in
+            `GraphicalLasso`.
         group_penalty: Removes an edge from all groups at once.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
+        refit: Give each group's maximum-likelihood values on its graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
@@ -52,10 +55,11 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     (2, 6, 6)
     """
 
-    penalty: Number | None = tuned(NON_NEGATIVE)
-    group_penalty: Number | None = tuned(NON_NEGATIVE)
+    penalty: PairPenalty = tuned(PENALTY)
+    group_penalty: PairPenalty = tuned(PENALTY)
     weights: Literal["equal", "size"] = option("equal")
     standardize: bool = option(True)
+    refit: bool = option(False)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
@@ -67,9 +71,7 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
 
     def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:
         scaled = Scaled.of(sample, self.standardize)
-        sparsity, group = (
-            jnp.asarray(x) * scaled.per_unit for x in (self.penalty, self.group_penalty)
-        )
+        sparsity, group = map(scaled.rescale, (self.penalty, self.group_penalty))
         return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
 
     def _result(self, fields: dict[str, Any]) -> GroupResult:
@@ -85,11 +87,13 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     extended BIC, in which fused entries count once.
 
     Args:
-        penalty: Removes an edge from one group.
+        penalty: Removes an edge from one group. Either penalty may be a matrix, as in
+            `GraphicalLasso`.
         fusion_penalty: Makes entries equal across groups.
         pairs: Fuse `"all"` pairs of groups, or only `"adjacent"` ones, as for points in time.
             Groups that are numbers, dates or ordered categories are then put in order.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
+        refit: Give each group's maximum-likelihood values on its graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
@@ -98,11 +102,12 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     (2, 6, 6)
     """
 
-    penalty: Number | None = tuned(NON_NEGATIVE)
-    fusion_penalty: Number | None = tuned(NON_NEGATIVE)
+    penalty: PairPenalty = tuned(PENALTY)
+    fusion_penalty: PairPenalty = tuned(PENALTY)
     pairs: Literal["all", "adjacent"] = option("all")
     weights: Literal["equal", "size"] = option("equal")
     standardize: bool = option(True)
+    refit: bool = option(False)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
@@ -125,9 +130,7 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
 
     def _pose(self, sample: Sample) -> tuple[Scaled, FusedPenalty]:
         scaled = Scaled.of(sample, self.standardize)
-        sparsity, fusion = (
-            jnp.asarray(x) * scaled.per_unit for x in (self.penalty, self.fusion_penalty)
-        )
+        sparsity, fusion = map(scaled.rescale, (self.penalty, self.fusion_penalty))
         adjacent = self.pairs == "adjacent"
         return scaled, FusedPenalty(sparsity=sparsity, fusion=fusion, adjacent=adjacent)
 

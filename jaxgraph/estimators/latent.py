@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import AnyArray, Array, Number
@@ -14,6 +15,7 @@ from jaxgraph.estimators.likelihood import Scaled
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
+    PENALTY,
     POSITIVE,
     number,
     option,
@@ -56,7 +58,7 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     positive semidefinite L. A penalty left as None is chosen by extended BIC.
 
     Args:
-        penalty: Removes edges.
+        penalty: Removes edges. It may be a matrix, as in `GraphicalLasso`.
         rank_penalty: Removes factors. A large one gives `GraphicalLasso`.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for one pair of penalties.
@@ -68,7 +70,7 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     (1, 0)
     """
 
-    penalty: Number | None = tuned(NON_NEGATIVE)
+    penalty: PairPenalty = tuned(PENALTY)
     rank_penalty: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True)
     tol: Number = number(1e-3, POSITIVE)
@@ -99,7 +101,7 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
         units = outer(scaled.scale[0])
         solution = separate(
             scaled.covariance[0],
-            penalty * scaled.per_unit,
+            scaled.rescale(penalty),
             rank_penalty / (jnp.ones_like(units[0]) if self.standardize else scaled.scale[0] ** 2),
             usable_start(start, scaled.covariance, units)[0],
             tol=self.tol,

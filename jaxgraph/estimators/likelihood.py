@@ -21,12 +21,15 @@ from jaxgraph.launch.program import compiled, launched
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.extent import on_real
 from jaxgraph.numerics.linalg import outer, with_diagonal
+from jaxgraph.numerics.pair_penalties import typical, walled
 from jaxgraph.sample import Sample
+from jaxgraph.solvers.likelihood.on_graph import without_shrinkage
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 from jaxgraph.solvers.likelihood.problem import usable_start
 from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, Sketch, sketch, tolerance_at
 from jaxgraph.stages.search import search, suitably
+from jaxgraph.status import first_failure
 from jaxgraph.tuning.criteria import (
     TIE,
     USUAL_GAMMA,
@@ -77,6 +80,11 @@ class Scaled(NamedTuple):
         covariance = with_diagonal(sample.correlation * outer(own / common), (total / common) ** 2)
         return cls(covariance, with_diagonal(1 / outer(common), 0), sample.scale / own * common)
 
+    def rescale(self, penalty: Number | None) -> Array:
+        """A penalty in these units. No slope of the loss is above twice the largest variance."""
+        wall = 4 * len(self.covariance) * lax.stop_gradient(self.covariance).max()
+        return walled(penalty, wall, self.per_unit)
+
     def slope_at_empty_graph(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
         ratio = self.covariance / with_diagonal(self.per_unit, jnp.inf)
@@ -87,6 +95,7 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
     """A subclass declares its penalties `tuned`, and says what problem they pose."""
 
     standardize: bool
+    refit: bool
     tol: Number
     max_iter: Number
 
@@ -120,7 +129,7 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
         # Without standardising, a penalty is not on the scale of the tolerance.
         if not self.standardize or any(value is None for value in given):
             return self
-        penalties = [jnp.mean(value) for value in given]
+        penalties = [typical(value) for value in given]
         rough = jnp.minimum(_CV_TOL, _TOL_PER_PENALTY * jnp.stack(penalties).max())
         return replace(self, tol=jnp.maximum(self.tol, rough))
 
@@ -161,9 +170,13 @@ class PenalizedLikelihood(GraphEstimator[Fit]):
 def _estimate(
     estimator: PenalizedLikelihood[Fit], sample: Sample, start: Array | None, route: Route
 ) -> Fit:
-    return estimator._sealed(
-        estimator._result(estimator._fields(sample, route, start)), sample, route
-    )
+    fields = estimator._fields(sample, route, start)
+    if estimator.refit:
+        refit = without_shrinkage(sample.correlation, fields["precision"] != 0, estimator.tol)
+        fields["precision"] = refit.precision / outer(sample.scale)
+        fields["residual"] = jnp.maximum(fields["residual"], refit.residual)
+        fields["_code"] = first_failure(fields["_code"], refit.status)
+    return estimator._sealed(estimator._result(fields), sample, route)
 
 
 def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> dict[str, Array]:

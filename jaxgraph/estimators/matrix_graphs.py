@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import map_replicates
@@ -17,7 +18,7 @@ from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import (
     COUNT,
-    NON_NEGATIVE,
+    PENALTY,
     POSITIVE,
     Range,
     number,
@@ -31,6 +32,7 @@ from jaxgraph.launch.fallbacks import quick_first
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.linalg import group_norm, with_diagonal
+from jaxgraph.numerics.pair_penalties import walled
 from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.majorize_minimize import (
@@ -66,7 +68,8 @@ class MatrixGraphs(Splittable[MatrixResult]):
     cross-validation over subjects.
 
     Args:
-        penalty: The first P's slope at zero, in units of √(log max(p, times) / N_t).
+        penalty: The first P's slope at zero, in units of √(log max(p, times) / N_t). Either
+            penalty may be a matrix, as in `GraphicalLasso`.
         group_penalty: The second P's slope at zero, in the same units at the smallest N_t.
         shape: P is `"mcp"`, `"scad"`, `"tlp"` (truncated ℓ1) or `"l1"`, the convex variant.
         concavity: P is flat from this multiple of its slope on. By default 2 for MCP, 2.5 for
@@ -84,8 +87,8 @@ class MatrixGraphs(Splittable[MatrixResult]):
     (2, 6, 6)
     """
 
-    penalty: Number | None = tuned(NON_NEGATIVE)
-    group_penalty: Number | None = tuned(NON_NEGATIVE)
+    penalty: PairPenalty = tuned(PENALTY)
+    group_penalty: PairPenalty = tuned(PENALTY)
     shape: Shape = option("mcp")
     concavity: Number | None = tuned(Range("a number above 1", 1, infinite=True))
     scale_subjects: bool = option(False)
@@ -178,8 +181,10 @@ class MatrixGraphs(Splittable[MatrixResult]):
 
     def _levels(self, sample: Sample) -> Levels:
         rate, weights = _rate(sample), sample.n / sample.n.min()
-        penalty, group_penalty = jnp.asarray(self.penalty), jnp.asarray(self.group_penalty)
-        return Levels(penalty * rate, group_penalty * rate.max(), self._concavity(sample), weights)
+        wall = 4 * weights.sum()
+        penalty = walled(self.penalty, wall, rate[:, None, None])
+        group_penalty = walled(self.group_penalty, wall, rate.max())
+        return Levels(penalty, group_penalty, self._concavity(sample), weights)
 
 
 def _rate(sample: Sample) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.budget import ACCELERATOR
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
@@ -26,6 +27,7 @@ from jaxgraph.inputs.checking.faults import warn_if_determined
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
+    PENALTY,
     POSITIVE,
     number,
     option,
@@ -171,7 +173,8 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
     for every i. Of entries (i, j) and (j, i), the smaller is kept.
 
     Args:
-        penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit.
+        penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit. A matrix
+            bounds each entry of the constraint, and `inf` holds that pair at zero instead.
         threshold: If positive, keep only the pairs whose `√Σ_t (n_t/Σn)·ω_tij²` on the correlation
             scale exceeds it (the common support of section 3.2), and there average the two
             entries of any group in which one is zero. By default it is chosen along with the
@@ -185,7 +188,7 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
     (2, 6, 6)
     """
 
-    penalty: Number | None = tuned(NON_NEGATIVE)
+    penalty: PairPenalty = tuned(PENALTY)
     threshold: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True)
     tol: Number = number(5e-4, POSITIVE)
@@ -212,7 +215,8 @@ class CLIME(_Constrained[ConstrainedResult], OneGroupEstimator[ConstrainedResult
     Column j minimises `||β||_1` subject to `||Sβ − e_j||_∞ ≤ penalty`.
 
     Args:
-        penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit.
+        penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit. A matrix
+            bounds each entry of the constraint, and `inf` holds that pair at zero instead.
         tol: The largest relative constraint violation and duality gap accepted in any column.
         max_iter: The most steps for any column, at one penalty.
 
@@ -220,7 +224,7 @@ class CLIME(_Constrained[ConstrainedResult], OneGroupEstimator[ConstrainedResult
     (6, 6)
     """
 
-    penalty: Number | None = tuned(NON_NEGATIVE)
+    penalty: PairPenalty = tuned(PENALTY)
     standardize: bool = option(True)
     tol: Number = number(5e-4, POSITIVE)
     max_iter: Number = number(20_000, COUNT)

@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
+from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.sharding import keep_apart, on_host, own_parts
@@ -21,7 +23,7 @@ from jaxgraph.inputs.checking.memory import fits_in_memory
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import (
     COUNT,
-    NON_NEGATIVE,
+    PENALTY,
     POSITIVE,
     number,
     option,
@@ -56,7 +58,7 @@ _ARRAYS = 8
 class Regressions(ByNodes[Fit, SqrtLassoSolution]):
     """Square-root lassos of each variable on the others. A subclass says what follows from them."""
 
-    penalty: Number | None = number(None, NON_NEGATIVE)
+    penalty: PairPenalty = number(None, PENALTY)
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
     sparse: bool = option(False)
@@ -64,6 +66,8 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.sparse and self.penalty is not None and np.ndim(self.penalty):
+            raise ValueError("sparse=True holds no p × p array, so its penalty is one number.")
         if self.sparse and not self._recipe.plain:
             raise ValueError(
                 "sparse=True works from complete rows, so it takes neither correlation= nor "
@@ -154,7 +158,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             return super()._report(result, summary)
         if result._twins is not None:
             refuse_twins(summary.dataset, on_host(result._twins)[:, : summary.mean.shape[1], 0])
-        result = replace(result, _labels=summary.dataset.labels)
+        result = replace(result, _labels=summary.dataset.labels, _scale=summary.sample.scale)
         if result._statistic is not None:
             result = replace(result, _rows=summary.sample.rows, _n=summary.sample.n)
         warn_if_impossible(result, type(self).__name__)

@@ -17,6 +17,7 @@ from jaxgraph.inputs.checking.dependence import SPOILS_TESTS, warn_if_dependent
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs, Summary
 from jaxgraph.launch.program import compiled, launched
+from jaxgraph.numerics.pair_penalties import forbidden
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.sample import Sample
@@ -48,7 +49,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     rejects, so all groups have the same edges.
 
     Args:
-        penalty: By default set by `penalty_rule`, from the sample sizes and p alone.
+        penalty: By default set by `penalty_rule`, from the sample sizes and p alone. In a matrix,
+            0 keeps a pair in the regressions, and `inf` keeps it out of them and of the graph.
         alpha: The level at which edges are kept.
         refit: Refit each node by least squares before testing. Without it, tests lose power.
         finite_sample: Subtract the fitted coefficients from each test's sample size.
@@ -160,18 +162,15 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         evidence: Evidence,
         variance: Array,
     ) -> THPResult:
-        edges = rejections(
-            chi(lax.stop_gradient(evidence))[1],
-            lax.stop_gradient(self.alpha),
-            self.correction,
-            sample.size,
-        )
+        p_value, penalty = chi(lax.stop_gradient(evidence))[1], jnp.asarray(self.penalty)
+        p_value = jnp.where(forbidden(penalty), 1, p_value) if penalty.ndim else p_value
+        edges = rejections(p_value, lax.stop_gradient(self.alpha), self.correction, sample.size)
         result = THPResult(
             precision=precision_on_edges(
                 evidence.estimate, 1 / (variance * sample.scale**2), edges
             ),
             coefficients=solution.coefficients,
-            penalty=jnp.asarray(self.penalty),
+            penalty=penalty,
             residual=solution.residual,
             iterations=solution.iterations,
             _code=solution.status,

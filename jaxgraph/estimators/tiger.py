@@ -49,7 +49,7 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     its residual plus `penalty·||β||_1`.
 
     Args:
-        penalty: By default `zeta·π·√(log p / 2n)`.
+        penalty: By default `zeta·π·√(log p / 2n)`. It may be a matrix, as in `GraphicalLasso`.
         zeta: Scales the default penalty. The paper advises values from √2/π to 1.
         rule: `"and"` keeps an edge that both of its nodes select, at the smaller magnitude;
             `"or"` keeps one that either selects, at the average.

@@ -34,15 +34,20 @@ class Range(NamedTuple):
     closed: bool = False  # whether `low` itself is allowed
     whole: bool = False
     infinite: bool = False  # whether infinity is allowed
+    pairwise: bool = False  # whether a (p, p) matrix is, and infinity in that
 
     def holds(self, value: Any) -> Any:
         """Whether every entry of `value`, which may be traced, is in range."""
         above = value >= self.low if self.closed else value > self.low
-        inside = above & ((value < self.high) | self.infinite)
+        endless = self.infinite or (self.pairwise and np.ndim(value) == 2)
+        inside = above & ((value < self.high) | endless)
         return inside if isinstance(inside, bool) else inside.all()
 
 
 NON_NEGATIVE = Range("a finite number, 0 or more", 0, closed=True)
+PENALTY = NON_NEGATIVE._replace(
+    words="a finite number, 0 or more, or a matrix of such numbers and inf", pairwise=True
+)
 POSITIVE = Range("a finite number above 0", 0)
 PROBABILITY = Range("between 0 and 1, exclusive", 0, 1)
 COUNT = Range("a whole number, 1 or more", 1, 2**31 - 1, closed=True, whole=True)
@@ -69,23 +74,20 @@ def check_option(name: str, value: Any, options: Any) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
 
 
-def number(default: float | None, allowed: Range, *, scalar: bool = True) -> Any:
+def number(default: float | None, allowed: Range) -> Any:
     """A numeric setting. It may be traced, and a new value does not recompile."""
-    return dataclasses.field(default=default, metadata={"range": allowed, "scalar": scalar})
+    return dataclasses.field(default=default, metadata={"range": allowed})
 
 
-def tuned(allowed: Range, *, scalar: bool = True) -> Any:
+def tuned(allowed: Range) -> Any:
     """A numeric setting that a search fills in, if a penalty is left as None."""
-    rules = {"range": allowed, "scalar": scalar, "tuned": True}
-    return dataclasses.field(default=None, metadata=rules)
+    return dataclasses.field(default=None, metadata={"range": allowed, "tuned": True})
 
 
 def size(default: int | None, least: int) -> Any:
     """A whole number that fixes array shapes. Each value is compiled on its own."""
     allowed = COUNT._replace(words=f"a whole number, {least} or more", low=least)
-    return dataclasses.field(
-        default=default, metadata={"static": True, "range": allowed, "scalar": True}
-    )
+    return dataclasses.field(default=default, metadata={"static": True, "range": allowed})
 
 
 def option(default: Any) -> Any:
@@ -106,7 +108,7 @@ def validate(estimator: Settings) -> None:
         if "option" in rules:
             check_option(field.name, value, field.type)
         elif "range" in rules and not (value is None and field.default is None):
-            check_number(field.name, value, rules["range"], scalar=rules["scalar"])
+            check_number(field.name, value, rules["range"], scalar=not rules["range"].pairwise)
 
 
 def numeric_names(estimator: Settings) -> list[str]:
@@ -117,6 +119,11 @@ def numeric_names(estimator: Settings) -> list[str]:
 def tuned_names(estimator: Settings) -> list[str]:
     """The names of the settings that were declared `tuned`."""
     return [field.name for field in dataclasses.fields(estimator) if "tuned" in field.metadata]
+
+
+def matrices(estimator: Settings) -> dict[str, Any]:
+    """The penalties that were given pair by pair."""
+    return {name: x for name, x, rule in _numbers(estimator) if rule.pairwise and np.ndim(x)}
 
 
 def _numbers(estimator: Settings) -> Iterator[tuple[str, Any, Range]]:

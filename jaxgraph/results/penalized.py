@@ -1,6 +1,6 @@
 """Graph results that add their method's own penalties or certificates."""
 
-from jaxgraph.backend.axes import PerVariable
+from jaxgraph.backend.axes import Pairwise, PerVariable
 from jaxgraph.backend.records import record
 from jaxgraph.backend.types import Array
 from jaxgraph.results.graph import GraphResult, NodewiseResult
@@ -10,14 +10,14 @@ from jaxgraph.results.graph import GraphResult, NodewiseResult
 class GroupResult(GraphResult):
     """k graphs, with the `group_penalty` that was used."""
 
-    group_penalty: Array
+    group_penalty: Pairwise
 
 
 @record
 class FusedResult(GraphResult):
     """k graphs, with the `fusion_penalty` that was used."""
 
-    fusion_penalty: Array
+    fusion_penalty: Pairwise
 
 
 @record

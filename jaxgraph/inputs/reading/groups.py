@@ -45,9 +45,11 @@ class Roles(NamedTuple):
 class RowNames(NamedTuple):
     """How a message names the rows of one group."""
 
+    length: int = 0  # of their table
     labels: Any = None  # the pandas index of their table
     positions: HostArray | None = None  # in that table, unless they are all of its rows
     series: Sequence[tuple[Hashable, int]] = ()  # each subject's name and length, if given apart
+    subjects: HostArray | None = None  # the label of each of the table's rows
 
     def at(self, index: HostArray) -> "RowNames":
         """For some of the rows."""
@@ -83,6 +85,7 @@ class Dataset(NamedTuple):
     # Covariates that the correlations must hold fixed, since regression would blur the levels.
     held_fixed: list[AnyArray] | None = None
     categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
+    one_table: bool = False  # whether `groups=` split the data
     interleaved: bool = False  # whether the groups' rows were mixed in one table
     links: list[HostArray] | None = None  # each unit's subject, if any is in several groups
     weights: list[Any] | None = None  # each row's sampling weight

@@ -52,6 +52,7 @@ def read_unadjusted(
         dataset = dataset._replace(
             labels=Labels(None, tuple(rows)),
             categories=category_order(whole.declared),
+            one_table=True,
             interleaved=_in_no_order(list(rows.values())),
         )
     dataset = dataset._replace(blocks=[table.block for table in tables])

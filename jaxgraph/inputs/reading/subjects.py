@@ -76,11 +76,7 @@ def _read_series(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | Non
     links = _links(members, group_names, groups, subjects)
     covariates = _in_order(covariates, members, group_names, groups, "covariates")
     weights = _in_order(weights, members, group_names, groups, "sample_weight")
-    names = (
-        [[called[i] for i in own] for own in places]
-        if places
-        else [list(own) if isinstance(own, Mapping) else range(len(own)) for own in members]
-    )
+    names = [list(own) if isinstance(own, Mapping) else range(len(own)) for own in members]
     members = [list(own.values()) if isinstance(own, Mapping) else own for own in members]
     roles, designs = Roles(), None
     if covariates is not None:
@@ -97,15 +93,24 @@ def _read_series(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | Non
         roles=roles,
         links=links,
         weights=weights,
-        row_names=[
-            RowNames(series=list(zip(*x, strict=True))) for x in zip(names, lengths, strict=True)
-        ],
+        one_table=bool(places),
+        row_names=_row_names([called] if places else names, lengths, places),
     )
     dataset = align(raw, columns)
     for t, rows in enumerate(dataset.blocks):
         if isinstance(rows, np.ndarray):
             warn_if_not_measurements(rows, dataset.labels.variables, dataset.where(t))
     return dataset, designs
+
+
+def _row_names(names: list[Any], lengths: list[Any], places: list[HostArray]) -> list[RowNames]:
+    """Subjects that came together count as one table, with one series after another."""
+    if not places:
+        each = zip(names, lengths, strict=True)
+        return [RowNames(sum(x[1]), series=list(zip(*x, strict=True))) for x in each]
+    sizes = np.concatenate(lengths)[np.argsort(np.concatenate(places))]
+    (whole,), subject = _row_names(names, [sizes], []), np.repeat(np.arange(len(sizes)), sizes)
+    return [whole.at(np.flatnonzero(np.isin(subject, own))) for own in places]
 
 
 def _in_order(values: Any, members: list[Any], names: Names, groups: Any, argument: str) -> Any:

@@ -64,7 +64,8 @@ def read_table(data: Any, about: About, roles: Roles, where: str) -> Table:
         for labels, kind in ((about.groups, "group"), (about.subjects, "subject"))
     )
     weights = None if about.weights is None else _as_weights(about.weights, count, where)
-    table = Table(block, names, RowNames(index), groups, subjects, None, weights, about.groups)
+    rows = RowNames(count, index, subjects=subjects)
+    table = Table(block, names, rows, groups, subjects, None, weights, about.groups)
     if (empty := _empty_rows(table)).size:
         table = table.at(np.delete(np.arange(count), empty))
         table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))

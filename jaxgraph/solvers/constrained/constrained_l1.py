@@ -20,7 +20,8 @@ from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.driver import Progress, iterate, only_if, pick
-from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
+from jaxgraph.numerics.linalg import diagonal, inner, outer, with_diagonal, worst
+from jaxgraph.numerics.pair_penalties import typical, walled
 from jaxgraph.numerics.prox import shrink
 from jaxgraph.solvers.constrained._lockstep import pivot_together
 from jaxgraph.solvers.constrained.columns import Certificate, Columns, Operator, Pair
@@ -35,6 +36,8 @@ Warm = tuple[tuple[Array, Array], Array, Array]
 _FIRST_STEP = 0.15
 # Violations are relative to the penalty; with no penalty, they are relative to this.
 _UNIT_AT_ZERO = 0.01
+# A forbidden entry has this bound, which is none, and this cost, which no column can repay.
+_WALL = 2.0**16
 # A vertex with an error below this is where the splitting starts.
 _NEAR = 0.1
 # A guess whose error is below this share of the tolerance is taken as the answer.
@@ -156,6 +159,9 @@ def solve_columns(
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = per_group(covariance, weights, 1 / k)
     penalty = jnp.asarray(penalty, dtype)
+    if penalty.ndim:  # a variable cannot be forbidden its own entry
+        own = jnp.where(jnp.isinf(diagonal(penalty)), typical(penalty), diagonal(penalty))
+        penalty = with_diagonal(walled(penalty, _WALL), own)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
     shared = (
         _Constraint(covariance / outer(scale), scale, weights, penalty, size),
@@ -200,8 +206,13 @@ class _Constraint(NamedTuple):
         ratio = (self.scale[columns, None] / self.scale)[None]
         target = self.stretch * (columns[:, None] == jnp.arange(len(self.scale)))
         reach = ratio / jnp.sqrt(self.weights.mean())
-        unit = jnp.where(self.penalty > 0, self.penalty, _UNIT_AT_ZERO) * reach
-        return Columns(matrix, operator, target, ratio, self.penalty * reach, unit)
+        bound = self.bound(columns)
+        unit = jnp.where(bound > 0, bound, _UNIT_AT_ZERO) * reach
+        cost = ratio * jnp.where(bound == _WALL, _WALL, 1) if bound.ndim else ratio
+        return Columns(matrix, operator, target, cost, bound * reach, unit)
+
+    def bound(self, columns: Array) -> Array:
+        return self.penalty[None, columns] if self.penalty.ndim else self.penalty
 
 
 class _Answer(NamedTuple):
@@ -317,7 +328,7 @@ def _solve_share(
 
     def by_diagonal(answer: _Answer) -> _Answer:
         """Settle the columns with no edge, to which the splitting would give their near twins."""
-        x = jnp.maximum(1 - problem.penalty, 0) * posed.target / problem.stretch
+        x = jnp.maximum(1 - problem.bound(columns), 0) * posed.target / problem.stretch
         shares = jnp.zeros_like(warm[1]) + problem.stretch**2 / k
         pair = Pair(x, -posed.target / k, shares, warm[2])
         found = posed.certify(pair.x, pair.y)

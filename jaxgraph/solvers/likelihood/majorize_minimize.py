@@ -41,7 +41,7 @@ _INNER_STEPS = 5_000
 class Levels(NamedTuple):
     """The numbers in the objective."""
 
-    penalty: Array  # (k,)
+    penalty: Array  # broadcasts to (k, p, p)
     group_penalty: Array
     concavity: Array
     weights: Array  # (k,)
@@ -111,12 +111,11 @@ def concave_likelihood(
     units = units if max_eigenvalue is None else diagonal(units).mean()
     concavity = CONCAVITY[shape] if concavity is None else concavity
     shared, concavity = like(matrices, (group_penalty, concavity))
+    own = per_group(matrices, penalty)[:, None, None]
     found = majorize_minimize(
         matrices / units,
         shape,
-        Levels(
-            per_group(matrices, penalty), shared, concavity, per_group(matrices, weights), units
-        ),
+        Levels(own, shared, concavity, per_group(matrices, weights), units),
         max_eigenvalue=None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units,
         start=None if start is None else usable_start(start.precision, matrices / units, units),
         tol=tol,
@@ -209,7 +208,7 @@ def _tangent(shape: str, precision: Array, levels: Levels) -> SparseGroupPenalty
     precision /= units
     squares = sum_groups(precision**2)[0]
     size = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-    entries = slope(shape, jnp.abs(precision), penalty[:, None, None], concavity)
+    entries = slope(shape, jnp.abs(precision), penalty, concavity)
     return SparseGroupPenalty(
         sparsity=with_diagonal(weights[:, None, None] * entries / units, 0),
         group=with_diagonal(slope(shape, size, group_penalty, concavity) / units, 0),

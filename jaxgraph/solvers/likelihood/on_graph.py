@@ -7,6 +7,7 @@ from jax import lax
 
 from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
+from jaxgraph.numerics.derivatives import differentiate_as
 from jaxgraph.numerics.driver import Progress, begin, iterate, pick
 from jaxgraph.numerics.factor import log_determinant
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
@@ -20,6 +21,8 @@ from jaxgraph.numerics.linalg import (
     with_diagonal,
     worst,
 )
+from jaxgraph.solvers.likelihood._derivative import follow_optimum
+from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 from jaxgraph.status import Status, first_failure, flag, judge
 
 # Each Newton system is solved to this relative error, in at most this many steps.
@@ -30,6 +33,8 @@ _MOST_HALVINGS = 12
 _CLOSER = 0.8
 # Where the likelihood is unbounded, each direction of escape leaves a duality gap of 1 or more.
 _LARGEST_GAP = 0.5
+# A refit aims at this share of its tolerance, which costs one Newton step.
+_AIM, _MOST_STEPS = 0.1, 100
 
 
 class GraphSolution(NamedTuple):
@@ -144,3 +149,21 @@ def likelihood_on_graph(
     escaped = ~proved(end).all() & (hopeless(end) | (worst(end.violation) <= tol))
     status = first_failure(flag(escaped, Status.NO_ESTIMATE), judge(residual, tol))
     return GraphSolution(end.precision, residual, steps, status)
+
+
+def without_shrinkage(correlation: Array, graph: Array, tol: Number) -> GraphSolution:
+    """`likelihood_on_graph` as the last stage of a penalised fit, with its derivative."""
+    fixed, tol = lax.stop_gradient((correlation, tol))
+    found = likelihood_on_graph(fixed, graph, tol=_AIM * tol, max_iter=_MOST_STEPS)
+    status = jnp.where(found.status == Status.MAX_ITER, judge(found.residual, tol), found.status)
+    precision = differentiate_as(_on_same_graph, found.precision, (correlation, status == 0))
+    return found._replace(precision=precision, status=status)
+
+
+def _on_same_graph(precision: Array, inputs: tuple[Array, Array]) -> Array:
+    def keeping_zeros(_: Array, absent: Array) -> SparseGroupPenalty:
+        return SparseGroupPenalty(sparsity=absent)
+
+    covariance, absent = average_with_transpose(inputs[0]), (precision == 0).astype(precision.dtype)
+    weights = jnp.ones_like(precision[:, 0, 0])
+    return follow_optimum(keeping_zeros, precision, covariance, weights, absent, inputs[1])

@@ -35,6 +35,7 @@ from jaxgraph.numerics.linalg import (
     variance_floor,
     worst,
 )
+from jaxgraph.numerics.pair_penalties import walled
 from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
 from jaxgraph.solvers.nodewise._working_set import WorkingSet
 from jaxgraph.solvers.nodewise.cpu.in_turn import Answer, solve_in_turn
@@ -68,7 +69,7 @@ class SqrtLassoSolution(NamedTuple):
 class _Terms(NamedTuple):
     correlation: Array
     weights: Array
-    penalty: Array
+    penalty: Array  # one number, or (p, p)
     scale: Array | None  # the penalty is on slopes in these units
 
     def regression(self, nodes: Array) -> Regression:
@@ -78,7 +79,8 @@ class _Terms(NamedTuple):
         if self.scale is not None:
             own = self.scale[:, nodes, None] / self.scale[:, nodes, None].mean(0)
             weights, units = weights * own, own / self.scale[:, None]
-        return Regression(self.correlation[:, nodes], allowed, weights, self.penalty, units)
+        penalty = self.penalty[None, nodes] if self.penalty.ndim else self.penalty
+        return Regression(self.correlation[:, nodes], allowed, weights, penalty, units)
 
 
 class _Fit(NamedTuple):
@@ -160,7 +162,10 @@ def regress_nodes(
     The quick route has no thresholding to follow a CPU's own methods.
     """
     nodes = jnp.arange(correlation.shape[-1]) if nodes is None else nodes
-    terms = _Terms(correlation, per_group(correlation, weights), like(correlation, penalty), scale)
+    weights = per_group(correlation, weights)  # they bound the loss's slopes
+    terms = _Terms(
+        correlation, weights, walled(like(correlation, penalty), 2 * weights.sum()), scale
+    )
     share = nodes, None if start is None else start.swapaxes(0, 1)
     coefficients, variance, violation, iterations = split_over(
         route.mesh,
@@ -302,10 +307,14 @@ def _solve_nodes(
 
     def on_working_set(width: int, fit: _Fit, budget: Array) -> Progress[_Fit]:
         pull = group_norm(loss_gain(problem.weights, fit.variance) * fit.leftover)
-        score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, jnp.where(allowed, pull, -1))
+        pull = jnp.where(allowed, pull - problem.penalty, -jnp.inf)
+        score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, pull)
         chosen = WorkingSet.choose(correlation, score[0], width)
+        own = chosen.gather(problem.penalty) if problem.penalty.ndim else problem.penalty
         values, steps = threshold(
-            problem._replace(cross=chosen.gather(problem.cross), allowed=jnp.array(True)),
+            problem._replace(
+                cross=chosen.gather(problem.cross), allowed=jnp.array(True), penalty=own
+            ),
             chosen.apply,
             chosen.gather(fit.coefficients),
             chosen.gather(fit.leftover),

@@ -75,6 +75,8 @@ def on_short_list(
 
     gram = repeat((size + _RUN - 1) // _RUN, copy_run, gram)
     small = problem._replace(matrix=gram, cross=take(problem.cross, members), node=size, size=size)
+    if problem.penalty.ndim:
+        small = small._replace(penalty=take(problem.penalty, members))
     values = jnp.where(listed, take(state.values, members), 0)
     fit = _descend(small, values, state, jnp.maximum(tol, _ROUGHNESS * largest(pulls)), most)
     kept = WorkingSet(take(members, fit.chosen.members[:_ROOM] % _ROOM), fit.chosen.size)

@@ -63,8 +63,9 @@ def solve_in_turn(
     def solve(place: Array, answer: Answer) -> Answer:
         node = read(nodes, place).astype(jnp.uint32)
         cross = finish_reads(lambda: read(correlation, node, 1))
-        problem = Node(correlation, cross, node, p, weights, penalty)
-        improve, memory = _method(cross)
+        own = finish_reads(lambda: read(penalty, node, 0)) if penalty.ndim else penalty
+        problem = Node(correlation, cross, node, p, weights, own)
+        improve, memory = _method(cross, own)
 
         def attempt(tol: Array, carry: tuple[NodeState, Any]) -> tuple[NodeState, Any]:
             state, memory = improve(problem, *carry, _AIM * tol, most)
@@ -118,11 +119,11 @@ def _settle(
     return lax.while_loop(going, once, (start, 0 * start[0].steps))[0][0]
 
 
-def _method(cross: Array) -> tuple[Callable[..., tuple[NodeState, Any]], Any]:
+def _method(cross: Array, penalty: Array) -> tuple[Callable[..., tuple[NodeState, Any]], Any]:
     """How to improve a node, and what that method starts with in its memory."""
     k, p = cross.shape
     if p <= _LONG_ROW:
         return on_all_predictors, None
-    if k == 1:
+    if k == 1 and not penalty.ndim:
         return on_active_set, Block.empty(cross)
     return on_short_list, room_for_gram(cross)

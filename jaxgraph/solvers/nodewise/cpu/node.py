@@ -27,10 +27,11 @@ class Node(NamedTuple):
     node: Array
     size: Array | int
     weights: Array
-    penalty: Array
+    penalty: Array  # one number, or one for each predictor
 
     def prox(self, predictor: Array, values: Array, step: Array) -> Array:
-        return shorten(values, step * self.penalty)
+        own = read(self.penalty, predictor) if self.penalty.ndim else self.penalty
+        return shorten(values, step * own)
 
     def excess(self, descent: Array) -> Array:
         real = jnp.arange(descent.shape[1], dtype=jnp.uint32) < self.size
@@ -72,7 +73,7 @@ def assess(problem: Node, state: NodeState, chosen: WorkingSet) -> NodeState:
     distances = finish_reads(
         lambda: group_excess(descent - problem.penalty * direction, (norm == 0) * problem.penalty)
     )
-    distances = write(distances, jnp.zeros_like(problem.penalty), problem.node)
+    distances = write(distances, jnp.zeros_like(problem.penalty, shape=()), problem.node)
     return state._replace(leftover=leftover, variance=variance, distances=distances)
 
 
