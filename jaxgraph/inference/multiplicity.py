@@ -13,7 +13,7 @@ from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import with_diagonal
 
-Correction = Literal["fdr", "by", "support", "none"]
+Correction = Literal["fdr", "by", "holm", "support", "none"]
 PValues = Annotated[Array, Layout("pp", fill=1)]
 
 
@@ -33,6 +33,15 @@ def cutoff(
     if correction in ("none", "support"):
         return alpha if correction == "none" else alpha / p**2
     tests = jnp.maximum(p * (p - 1) / 2, 1)
+    if correction == "holm":
+        # The step-down rule's cutoff is the least fixed point of its map, so it rises from below.
+        def raised(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+            left = jnp.maximum(tests - count_up_to(levels[0]).astype(alpha.dtype), 1)
+            return jnp.maximum(alpha / left, levels[0]), levels[0]
+
+        return lax.while_loop(lambda at: (at[0] > at[1]).any(), raised, (alpha / tests, 0 * alpha))[
+            0
+        ]
     step = alpha / (tests * _dependence_factor(tests, correction, lax.digamma))
 
     # The step-up rule's cutoff is the largest fixed point of this map. Iterating from above
@@ -60,7 +69,7 @@ def rejections(p_value: PValues, alpha: Number, correction: str, size: Size = No
 
 
 def q_values(listed: HostArray, p_value: HostArray, correction: str) -> HostArray:
-    """The least false discovery rate at which each `listed` p-value would be rejected."""
+    """The least false discovery rate, or Holm's level, at which each `listed` one is rejected."""
     every = p_value[np.triu(np.ones(p_value.shape, bool), 1)]
     return q_values_among(listed, every, len(every), correction)
 
@@ -73,6 +82,9 @@ def q_values_among(listed: HostArray, least: HostArray, tests: int, correction: 
     from scipy.special import digamma
 
     ordered, ranks = np.sort(least), np.arange(1, len(least) + 1)
-    rates = ordered * (tests * _dependence_factor(tests, correction, digamma) / ranks)
-    rates = np.minimum(np.minimum.accumulate(rates[::-1])[::-1], 1)
-    return np.asarray(rates[np.searchsorted(ordered, listed).clip(max=len(least) - 1)])
+    if correction == "holm":
+        rates = np.maximum.accumulate(ordered * (tests + 1 - ranks))
+    else:
+        rates = ordered * (tests * _dependence_factor(tests, correction, digamma) / ranks)
+        rates = np.minimum.accumulate(rates[::-1])[::-1]
+    return np.asarray(rates[np.searchsorted(ordered, listed).clip(max=len(least) - 1)].clip(max=1))

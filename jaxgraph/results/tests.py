@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.records import record, static
+from jaxgraph.backend.records import record, replace, static
 from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.inference import edge_tests
 from jaxgraph.inference.distributions import chi_square_tail_on_host
 from jaxgraph.inference.multiplicity import Correction, q_values, q_values_among
 from jaxgraph.inputs.reading.matching import chosen_variables
+from jaxgraph.inputs.reading.trait import Origins, read_trait, standardized_trait
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.launch.concrete import is_traced, namespace
+from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.placement import placed
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results import tables
@@ -44,11 +46,13 @@ class EdgeTest:
         statistic: Symmetric (p, p), zero on the diagonal.
         p_value: Symmetric (p, p), one on the diagonal.
         estimate: (k, p, p) the partial correlations that were tested, zero on the diagonal.
+        slope: From `trait_test`: (p, p) their change for one unit of the trait.
     """
 
     statistic: Array
     p_value: Array
     estimate: Array | None = None
+    slope: Array | None = None
     _labels: Labels = static(default=Labels())
     # The statistic's law and degrees of freedom, from which tables take p-values in float64.
     _law: tuple[str, int] | None = static(default=None)
@@ -77,8 +81,8 @@ class EdgeTest:
     def edges(self, alpha: Number = 0.05, correction: Correction = "fdr") -> "pd.DataFrame":
         """A table of the rejected pairs, most significant first.
 
-        It has each group's estimate as `partial_correlation_<group>`, then `statistic`, `p_value`
-        and `q_value`.
+        It has each group's estimate as `partial_correlation_<group>`, then any `slope`,
+        `statistic`, `p_value` and `q_value`.
 
         >>> len(jg.THP().fit(groups).chi_test().edges(0.001))
         5
@@ -92,7 +96,9 @@ class EdgeTest:
         estimates = (
             np.zeros((0, len(i))) if self.estimate is None else np.asarray(self.estimate)[:, i, j]
         )
-        return tables.test_table(i, j, estimates, self._columns(i, j, correction), self._labels)
+        slopes = {} if self.slope is None else {"slope": np.asarray(self.slope, float)[i, j]}
+        columns = slopes | self._columns(i, j, correction)
+        return tables.test_table(i, j, estimates, columns, self._labels)
 
     def _columns(
         self, source: HostArray, target: HostArray, correction: str
@@ -159,6 +165,7 @@ class TestedResult(GraphResult, ABC):
     """k graphs that keep their standardised rows, so that their edges can be tested."""
 
     _rows: Rows | None = None
+    _origins: Origins | None = None
 
     @abstractmethod
     def _weigh(self) -> edge_tests.Evidence:
@@ -180,6 +187,31 @@ class TestedResult(GraphResult, ABC):
         """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
         k = self._count_groups("difference_test()")
         return self._edge_test(*self._compare(), ("chi-square", k - 1))
+
+    @placed
+    def trait_test(self, values: Any) -> EdgeTest:
+        """Test that the partial correlation does not vary with a number, such as age or dose.
+
+        The groups share one slope, measured within each. The trait may move the variables' means
+        and spreads. The statistic is standard normal, and has the sign of the slope.
+
+        Args:
+            values: One for each row of the data, or for each subject in order of first appearance.
+                A Series or a dict is matched by label. Groups that were given apart also take a
+                list or a dict of their own values. Rows with NaN are left out.
+
+        >>> jg.THP().fit(groups).trait_test(np.arange(200)).slope.shape
+        (6, 6)
+        """
+        if np.ndim(self._code):
+            raise TypeError("For a batch of fits, call trait_test inside jax.vmap.")
+        rows, origins = testable((self._origins and self._rows) or None), self._origins or []
+        trait, unit = standardized_trait(read_trait(values, origins, self.groups or ()))
+        trait = [own.astype(rows.shortfall.dtype) for own in trait]
+        found = self._on_rows(partial(comparison.trends, trait=trait))
+        test = self._edge_test(found.estimate, found.statistic, found.p_value, ("two-sided", 0))
+        slope = namespace(found.slope, unit).asarray(found.slope) / unit
+        return replace(test, slope=as_array(slope.astype(found.slope.dtype)))
 
     @placed
     def global_test(

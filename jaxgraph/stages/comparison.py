@@ -1,8 +1,9 @@
-"""The stages of the test for edges that differ between groups."""
+"""The stages of the tests for edges that differ between groups, or vary with a trait."""
 
 from functools import partial
 
 from jaxgraph.backend.axes import PerVariable
+from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.inference.common_network import (
@@ -15,12 +16,13 @@ from jaxgraph.inference.common_network import (
     weigh,
 )
 from jaxgraph.inference.comparison import Differences, compare_in_rounds
-from jaxgraph.inference.measured import Measured, measure
+from jaxgraph.inference.measured import Measured, as_normal_scores, measure
+from jaxgraph.inference.trend import Trait, Trends, test_trends, without_trends
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.fallbacks import quick_first
 from jaxgraph.launch.padding import padded
 from jaxgraph.launch.program import in_stages, launched
-from jaxgraph.sample import Rows
+from jaxgraph.sample import Recipe, Rows
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 from jaxgraph.stages.evidence import without_ranks
 
@@ -69,3 +71,17 @@ def differences(rows: Rows, n: Array, variables: PerVariable) -> Differences:
     """
     data = prepare(without_ranks(rows, len(variables)), n, len(variables))
     return launched(compare_in_rounds)(data, n, freeing_rate(rows)).differences
+
+
+@padded
+@in_stages
+def trends(rows: Rows, n: Array, variables: PerVariable, trait: Trait) -> Trends:
+    """Test each pair for a partial correlation that varies with the trait.
+
+    Ranks and ordered answers become normal scores, from which a trend can be taken out.
+    """
+    if rows.recipe.latent:
+        scored = launched(as_normal_scores)(rows, len(variables))
+        rows = replace(scored, recipe=Recipe(missing=rows.recipe.missing))
+    rows = launched(without_trends)(launched(clip)(rows), trait)
+    return launched(test_trends)(prepare(rows, n, len(variables)), trait, n)

@@ -1,0 +1,120 @@
+"""The test of whether each pair's partial correlation varies with a trait.
+
+A row's score for a pair is its influence on that partial correlation. So the slope of the scores on
+the trait is, to first order, the slope of the partial correlation.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.backend.axes import Layout, Pairwise
+from jaxgraph.backend.records import replace
+from jaxgraph.backend.rules import jit
+from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph.correlations.pair_scores import PairScores, from_offsets, offsets_for
+from jaxgraph.correlations.pairwise import observed, standardized
+from jaxgraph.inference import common_network
+from jaxgraph.inference.common_network import Network, Pooled
+from jaxgraph.inference.comparison import Residuals
+from jaxgraph.inference.distributions import as_chi_square, chi_square_tail
+from jaxgraph.inference.robust import OWN_SHARE
+from jaxgraph.numerics.linalg import variance_floor, with_diagonal
+from jaxgraph.numerics.segments import segment_sums
+from jaxgraph.sample import Rows
+
+# For each group, each row's trait, centred within the group. It is NaN where unknown.
+Trait = Sequence[Annotated[AnyArray, Layout("n")]]
+
+# The test is blind to a small trend in a spread, so that trend need only be removed roughly.
+_SCORING_STEPS = 3
+
+
+class Trends(NamedTuple):
+    """For each pair, the groups' estimates, the slope that they share, and a test of it."""
+
+    estimate: Pairwise  # (k, p, p)
+    slope: Pairwise
+    statistic: Pairwise  # standard normal where there is no slope
+    p_value: Pairwise
+
+
+@jit()
+def without_trends(rows: Rows, trait: Trait) -> Rows:
+    """Take the trait's effect out of each column's mean, and out of its log variance."""
+
+    def of_group(own: Rows, trait: Array) -> Array:
+        values = jnp.asarray(own.scores[0])
+        weights = (own.shares(0) * jnp.isfinite(trait))[:, None] * observed(values)
+        weights /= jnp.maximum(weights.sum(0), 1e-30)
+        centred = jnp.nan_to_num(trait[:, None] - jnp.nan_to_num(trait) @ weights)
+        contrast = weights * centred / jnp.maximum((weights * centred**2).sum(0), 1e-30)
+
+        def even_out(_: Array, values: Array) -> Array:
+            squares = jnp.nan_to_num(values) ** 2
+            slope = (contrast * squares).sum(0) / ((weights * squares).sum(0) + 1e-30)
+            return values * jnp.exp(-jnp.clip(slope * centred, -1, 1) / 2)
+
+        values -= centred * (contrast * jnp.nan_to_num(values)).sum(0)
+        values = lax.fori_loop(0, _SCORING_STEPS, even_out, values)
+        scores = standardized(values, own.weights(0))[0]
+        return jnp.where(jnp.isnan(values), jnp.nan, scores)
+
+    return replace(rows, scores=rows.each_group(of_group, list(map(jnp.asarray, trait))))
+
+
+def _by_subject(rows: Rows, each: Sequence[Array]) -> Array:
+    """Sum the rows' values within each unit, over all the groups that it is in."""
+    sums = jnp.concatenate([rows.per_unit(t, own) for t, own in enumerate(each)])
+    if rows.links is None:
+        return sums
+    return segment_sums(sums, jnp.concatenate(rows.links), len(sums), ordered=False)
+
+
+@jit()
+def test_trends(data: Pooled, trait: Trait, n: Array) -> Trends:
+    """Regress each pair's scores on the trait, within groups."""
+    (rows, _, influences), zero = data.measured, jnp.zeros_like(data.definite)
+    k, p, _ = zero.shape
+    start, none = Network(zero, zero[:, 0] + 1), zero[0] > 0
+    network = common_network.refit(start, data.definite, data.used, none, n)
+    maps, pairs = Residuals.of(data, network, none, n)
+    scores = rows.each_group(PairScores.of, influences, maps, pairs.r)
+
+    weights = [rows.weights(t) * jnp.isfinite(own) for t, own in enumerate(trait)]
+
+    def centred(t: int, values: Array) -> Array:
+        return values - weights[t] @ values / jnp.maximum(weights[t].sum(), 1e-30)
+
+    traits = [centred(t, jnp.nan_to_num(own)) for t, own in enumerate(trait)]
+    pulls = [own * weight for own, weight in zip(traits, weights, strict=True)]
+    mass, pull = _by_subject(rows, weights), _by_subject(rows, pulls)
+    level = pull / jnp.where(mass > 0, mass, 1)
+
+    def at(offset: Array) -> Array:
+        each = [centred(t, own.at(offset)) for t, own in enumerate(scores)]
+        sums, moments = (
+            _by_subject(rows, [x * w[:, None] for x, w in zip(each, factors, strict=True)])
+            for factors in (weights, pulls)
+        )
+        # Between units the scores' variance can be pooled, as shuffling the trait would.
+        between = (pull @ pull) * (sums**2).sum(0) / (mass @ mass)
+        pooled = between + ((moments - level[:, None] * sums) ** 2).sum(0)
+        return jnp.stack([moments.sum(0), pooled + OWN_SHARE * ((moments**2).sum(0) - pooled)])
+
+    total, variance = from_offsets(lax.map(at, offsets_for(p)))
+    floor, fitted = variance_floor(n.dtype), 1 + (k if rows.links is None else 1)
+    squared = total**2 / (variance * rows.shortfall.mean() + floor**2)
+    # The variance was measured about no slope. As for a correlation, that turns into Student's t.
+    units, effective = (mass > 0).sum(dtype=n.dtype), mass.sum() ** 2 / (mass @ mass)
+    student = squared * jnp.maximum(units - fitted, 0) / jnp.maximum(units - squared, 1 / units)
+    chi_square = with_diagonal(as_chi_square(student, 1, jnp.maximum(effective - fitted, 1)), 0)
+    spread = sum(own @ weighted for own, weighted in zip(traits, pulls, strict=True))
+    return Trends(
+        with_diagonal(pairs.estimate, 0),
+        with_diagonal(total / spread, 0),
+        jnp.sign(total) * jnp.sqrt(chi_square),
+        chi_square_tail(chi_square, 1),
+    )
