@@ -246,6 +246,15 @@ class GraphResult(NetworkResult):
     def _entries(self) -> tables.Entries:
         return tables.Entries.of_dense(np.asarray(self.precision))
 
+    def _explained(self) -> Any:
+        xp = namespace(self.precision)
+        if self._scale is None:  # on the correlation scale, or stored by an earlier release
+            variance = xp.diagonal(xp.linalg.inv(self.positive_definite_precision()), 0, -2, -1)
+        else:
+            variance = xp.asarray(self._scale) ** 2
+        inflation = xp.diagonal(xp.asarray(self.precision), 0, -2, -1) * variance
+        return xp.atleast_2d(1 - 1 / xp.maximum(inflation, 1))
+
     def _count_impossible(self) -> int:
         return int(definite.count_impossible(self.precision))
 
@@ -315,6 +324,7 @@ def _maximize(
     result = GraphResult(
         precision=(solution.precision / outer(units)).reshape(given.shape),
         penalty=jnp.zeros_like(solution.residual),
+        _scale=units.reshape(given.shape[:-1]),
         residual=solution.residual,
         iterations=solution.iterations,
         _code=first_failure(

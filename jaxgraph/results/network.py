@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxgraph.backend.records import record, static
 from jaxgraph.backend.types import HostArray
+from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.matching import trimmed
-from jaxgraph.inputs.settings import check_option
-from jaxgraph.results import tables
+from jaxgraph.inputs.settings import COUNT, check_number, check_option
+from jaxgraph.results import centrality, tables
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.sample import Labels
+from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +38,10 @@ class NetworkResult(Result, ABC):
     @abstractmethod
     def _count_impossible(self) -> int:
         """How many edges would have a partial correlation beyond ±1."""
+
+    @abstractmethod
+    def _explained(self) -> Any:
+        """(k, p) the share of each variable's variance that the model lays to the others."""
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         return {}
@@ -78,23 +84,81 @@ class NetworkResult(Result, ABC):
         """
         return tables.hub_table(self.edges(), count)
 
+    def centrality(self, communities: Any = None, *, sources: int | None = None) -> "pd.DataFrame":
+        """A table with a row for each variable of each group, and a column for each measure.
+
+        They are `degree`, `strength`, `expected_influence`, `closeness`, `betweenness` and
+        `predictability`. An edge's length is 1 / |partial correlation|. In a very large graph,
+        closeness and betweenness are estimated from a sample of the variables. A warning says so,
+        and `attrs["sources"]` has its size.
+
+        Args:
+            communities: A label for each variable, as from `communities()`. It adds
+                `bridge_strength`, the strength of the edges that leave the variable's community.
+            sources: From how many variables shortest paths start. All of them make it exact.
+
+        >>> jg.GraphicalLasso().fit(rows).centrality().degree.tolist()
+        [1, 2, 2, 2, 2, 1]
+        """
+        if sources is not None:
+            check_number("sources", sources, COUNT._replace(words="2 or more", low=2))
+        table = self._centrality(communities, sources)
+        if sources is None and "sources" in table.attrs:
+            warn(
+                f"Closeness and betweenness are sampled, from the shortest paths of "
+                f"{table.attrs['sources']:,} variables. For exact values, which take longer, pass "
+                f"sources={len(self.variables)}.",
+                InputWarning,
+            )
+        return table
+
+    def _centrality(self, communities: Any, sources: int | None) -> "pd.DataFrame":
+        require_one_fit(self, "centrality()")
+        each = centrality.weight_matrices(self._entries())
+        membership = centrality.membership_of(communities, self.variables)
+        count = min(centrality.sources_needed(own, sources) for own in each)
+        pairs = zip(each, np.asarray(self._explained()), strict=True)
+        found = [centrality.measures(*own, membership, count) for own in pairs]
+        table = tables.variable_table(found, self.variables, self.groups)
+        if count < len(self.variables):
+            table.attrs["sources"] = count
+        return table
+
+    def communities(self) -> "pd.Series":
+        """Each variable's community, numbered from the largest. Every call gives the same.
+
+        They maximise modularity by Louvain's method, on the sizes of the partial correlations
+        summed over the groups. A variable with no edge is a community of its own.
+
+        >>> jg.GraphicalLasso().fit(rows).communities().nunique()
+        2
+        """
+        import pandas as pd
+
+        require_one_fit(self, "communities()")
+        found = centrality.find_communities(centrality.weight_matrices(self._entries()))
+        index = pd.Index(self.variables, name="variable", tupleize_cols=False)
+        return pd.Series(found, index, name="community")
+
     def to_networkx(self, group: Hashable | None = None) -> Any:
         """A networkx graph of one `group`, by default of all; `networkx.write_graphml` takes it.
 
         In the graph of all groups, an edge lists its `groups`, says whether it is `shared`, and
-        has each group's partial correlation. `weight` is the largest of their magnitudes.
+        has each group's partial correlation. `weight` is the largest of their magnitudes. Nodes
+        have their `community` and their centralities, there with the group's name appended.
 
         >>> jg.TIGER().fit(rows).to_networkx().number_of_nodes()
         6
         """
-        edges, groups = self.edges(), self.groups
+        edges, groups, communities = self.edges(), self.groups, self.communities()
+        nodes = self._centrality(communities, None)
         if group is not None:
-            group = (groups or ())[group_index(self, group)]
-            edges, groups = (
-                edges[np.array([own == group for own in edges.group], bool)].drop(columns="group"),
-                None,
+            group, groups = (groups or ())[group_index(self, group)], None
+            edges, nodes = (
+                table[np.array([own == group for own in table.group], bool)].drop(columns="group")
+                for table in (edges, nodes)
             )
-        return tables.to_networkx(edges, self.variables, groups)
+        return tables.to_networkx(edges, nodes, communities, groups)
 
     def to_scipy(self) -> Any:
         """The precision as a SciPy CSR array, in the order of `variables`; a list for k groups."""
@@ -109,3 +173,13 @@ def group_index(fit: NetworkResult, group: Hashable) -> int:
     group = group if group in groups else trimmed(group)
     check_option("group", group, groups)
     return groups.index(group)
+
+
+def weights_of(fit: NetworkResult) -> list[Any]:
+    """Each group's partial correlations, as a CSR array with nothing on the diagonal."""
+    return centrality.weight_matrices(fit._entries())
+
+
+def explained_by(fit: NetworkResult) -> Any:
+    """(k, p) each variable's predictability."""
+    return fit._explained()

@@ -92,6 +92,7 @@ class SparseResult(NetworkResult):
     _twins: Array | None = None  # only in a fit that gave up on repeated columns; see `Listed`
     _rows: Rows | None = None  # THP's, with the groups' effective sizes
     _n: Array | None = None
+    _scale: Array | None = None  # (k, p) standard deviations
     # "and" and "or" are TIGER's rules. Under "once", a pair is in the list of only one of its ends.
     _rule: str = static()
     _correction: Correction = static(default="none")
@@ -163,6 +164,11 @@ class SparseResult(NetworkResult):
     def _is_local(self) -> bool:
         """Whether this process can read every list without the others."""
         return not isinstance(self._diagonal, jax.Array) or self._diagonal.is_fully_addressable
+
+    def _explained(self) -> HostArray:
+        scale = np.nan if self._scale is None else np.asarray(self._scale)
+        inflation = on_host(self._diagonal)[:, : self._shape[-1], 0] * scale**2
+        return np.asarray(1 - 1 / np.maximum(inflation, 1))
 
     def _count_impossible(self) -> int:
         if not _nearly_impossible(self._rows_of_precision, self._diagonal):

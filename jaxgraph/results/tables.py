@@ -126,6 +126,21 @@ def hub_table(edges: "pd.DataFrame", count: int) -> "pd.DataFrame":
     return (table.groupby(keys, sort=False) if keys else table).head(count).reset_index(drop=True)
 
 
+def variable_table(
+    each: Sequence[dict[str, HostArray]],
+    variables: Sequence[Hashable],
+    groups: Sequence[Hashable] | None,
+) -> "pd.DataFrame":
+    """One row for each variable of each group, from `each` group's columns."""
+    import pandas as pd
+
+    group, variable = np.divmod(np.arange(len(each) * len(variables)), len(variables))
+    columns = {"variable": named(variables, variable)}
+    columns |= {"group": named(groups, group)} if groups else {}
+    columns |= {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+    return pd.DataFrame(columns).infer_objects()
+
+
 def to_scipy(entries: Entries) -> list[Any]:
     """Each group's whole symmetric matrix, as a CSR array."""
     from scipy import sparse
@@ -139,13 +154,19 @@ def to_scipy(entries: Entries) -> list[Any]:
 
 
 def to_networkx(
-    edges: "pd.DataFrame", variables: Sequence[Hashable], groups: Sequence[Hashable] | None
+    edges: "pd.DataFrame",
+    nodes: "pd.DataFrame",
+    communities: "pd.Series",
+    groups: Sequence[Hashable] | None,
 ) -> Any:
     """A graph whose attributes are plain numbers and strings, as GraphML needs."""
     import networkx
 
-    graph = networkx.Graph()
-    graph.add_nodes_from(variables)
+    graph = networkx.Graph(**nodes.attrs)
+    graph.add_nodes_from((name, {"community": own}) for name, own in communities.items())
+    for row in nodes.to_dict("records"):
+        own, ending = graph.nodes[row.pop("variable")], f"_{row.pop('group')}" if groups else ""
+        own.update({name + ending: value for name, value in row.items()})
     for row in edges.to_dict("records"):
         ends = row.pop("source"), row.pop("target")
         weight = abs(row["partial_correlation"])

@@ -1,0 +1,151 @@
+"""Each variable's place in a graph: its centralities and its community."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from jaxgraph.backend.types import HostArray
+from jaxgraph.inputs.reading.matching import by_name
+from jaxgraph.results.tables import Entries
+from jaxgraph.status import InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Measure = Literal[
+    "degree",
+    "strength",
+    "expected_influence",
+    "closeness",
+    "betweenness",
+    "predictability",
+    "bridge_strength",
+]
+
+# Shortest paths may visit this many edges in all, which takes a few seconds. A graph that needs
+# more has them sampled, from at least so many variables.
+_VISITS, _FEWEST_SOURCES = 4e7, 100
+# The distances that are held at once.
+_BLOCK = 2**21
+# Louvain's method is a local search, so a small graph gets several tries.
+_MOST_TRIES, _EDGES_TRIED = 10, 20_000
+
+
+def weight_matrices(entries: Entries) -> "list[csr_array]":
+    """Each group's symmetric matrix of partial correlations, with nothing on the diagonal."""
+    from scipy import sparse
+
+    (k, p), partial = entries.diagonal.shape, entries.partial_correlation.clip(-1, 1)
+    ends = np.stack([entries.source, entries.target]).astype(np.int32)
+    each = (entries.group == t for t in range(k))
+    upper = (sparse.csr_array((partial[own], tuple(ends[:, own])), shape=(p, p)) for own in each)
+    return [own + own.T for own in upper]
+
+
+def for_each_variable(values: Any, variables: Sequence[Hashable], name: str) -> HostArray:
+    """A Series or a dict in the order of `variables`, or a sequence that is in it already."""
+    import pandas as pd
+
+    ordered = by_name(values, variables, f"The labels of {name}", "the variables")
+    if np.ndim(ordered) == 0 or len(ordered) != len(variables):
+        raise InputError(f"{name} needs one value for each of {len(variables)} variables.")
+    return np.asarray(ordered if hasattr(ordered, "dtype") else pd.Series(list(ordered)))
+
+
+def membership_of(communities: Any, variables: Sequence[Hashable]) -> HostArray | None:
+    """Whole numbers for the communities. A variable without one is in a community of its own."""
+    import pandas as pd
+
+    if communities is None:
+        return None
+    codes = pd.factorize(for_each_variable(communities, variables, "communities"))[0]
+    return np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+
+
+def _descendants(parents: HostArray) -> HostArray:
+    """In each row's tree, how many nodes lie below each. A root has a negative parent."""
+    rows, p = parents.shape
+    beyond = rows * p
+    above = np.where(parents < 0, beyond, parents + p * np.arange(rows)[:, None])
+    above, size = np.append(above, beyond), np.ones(beyond + 1)
+    while (above < beyond).any():  # each pass doubles the depth that is counted
+        size += np.bincount(above, size, beyond + 1)
+        above = above[above]
+    return np.asarray(size[:-1].reshape(rows, p) - 1)
+
+
+def _paths(lengths: "csr_array", sources: HostArray) -> tuple[HostArray, HostArray]:
+    """In a connected graph, each node's mean distance to the others, and its betweenness."""
+    from scipy.sparse.csgraph import dijkstra
+
+    p = lengths.shape[0]
+    total, through = np.zeros(p), np.zeros(p)
+    for block in np.array_split(sources, -(-len(sources) * p // _BLOCK)):
+        distance, parents = dijkstra(lengths, indices=block, return_predecessors=True)
+        total += distance.sum(0)
+        through += np.where(parents < 0, 0, _descendants(parents)).sum(0)
+    others = len(sources) - np.isin(np.arange(p), sources)
+    return total / others, through * (p - 1) / others / 2
+
+
+def sources_needed(weights: "csr_array", sources: int | None) -> int:
+    """From how many variables shortest paths start: all, unless that would take too long."""
+    affordable = max(int(_VISITS / (weights.nnz + 10 * weights.shape[0])), _FEWEST_SOURCES)
+    return int(min(sources or affordable, weights.shape[0]))
+
+
+def path_measures(weights: "csr_array", sources: int) -> dict[str, HostArray]:
+    """Closeness and betweenness, with lengths of 1 / |weight|."""
+    from scipy.sparse.csgraph import connected_components
+
+    p, lengths = weights.shape[0], abs(weights)
+    lengths.data = 1 / lengths.data
+    piece = connected_components(lengths)[1]
+    closeness, betweenness, rng = np.zeros(p), np.zeros(p), np.random.default_rng(0)
+    for label in np.flatnonzero(np.bincount(piece) > 1):
+        nodes = np.flatnonzero(piece == label)
+        chosen = np.sort(rng.permutation(len(nodes))[:sources])
+        own = lengths if len(nodes) == p else lengths[nodes][:, nodes]
+        distance, betweenness[nodes] = _paths(own, chosen)
+        # Wasserman and Faust's rule: a variable is only as close as the share that it can reach.
+        closeness[nodes] = (len(nodes) - 1) / (p - 1) ** 2 / distance
+    return {"closeness": closeness, "betweenness": betweenness}
+
+
+def measures(
+    weights: "csr_array", explained: HostArray, membership: HostArray | None, sources: int
+) -> dict[str, HostArray]:
+    """Every measure for one graph, but those of paths if there are no `sources`."""
+    found = {
+        "degree": np.diff(weights.indptr).astype(int),
+        "strength": abs(weights).sum(1),
+        "expected_influence": weights.sum(1),
+        **(path_measures(weights, sources) if sources else {}),
+        "predictability": np.asarray(explained, float),
+    }
+    if membership is None:
+        return found
+    edges = weights.tocoo()
+    across = np.abs(edges.data) * (membership[edges.row] != membership[edges.col])
+    return found | {"bridge_strength": np.bincount(edges.row, across, len(membership))}
+
+
+def find_communities(each: "Sequence[csr_array]") -> HostArray:
+    """Louvain's communities for the groups' summed |weights|, numbered from the largest."""
+    import networkx as nx
+    from scipy import sparse
+
+    edges = sparse.triu(sum(map(abs, each))).tocoo()
+    graph = nx.empty_graph(edges.shape[0])
+    graph.add_weighted_edges_from(
+        zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)
+    )
+    tries = np.clip(_EDGES_TRIED // max(edges.nnz, 1), 1, _MOST_TRIES)
+    found = [nx.community.louvain_communities(graph, seed=seed) for seed in range(tries)]
+    if edges.nnz and tries > 1:
+        found.sort(key=lambda parts: -nx.community.modularity(graph, parts))
+    membership = np.zeros(len(graph), int)
+    for number, members in enumerate(sorted(found[0], key=lambda own: (-len(own), min(own)))):
+        membership[list(members)] = number
+    return membership
