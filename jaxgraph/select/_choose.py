@@ -27,7 +27,7 @@ from jaxgraph.numerics.linalg import outer
 from jaxgraph.results.graph import GraphResult, factors_of
 from jaxgraph.sample import Sample
 from jaxgraph.select import _resampling as resampling
-from jaxgraph.select._grid import Grid, refuse_failures
+from jaxgraph.select._grid import Grid, Setting, refuse_failures
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.status import InputError
 from jaxgraph.tuning.criteria import extended_bic
@@ -48,7 +48,7 @@ def path(
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
-    setting: str | None = None,
+    setting: Setting = None,
     values: Any = None,
 ) -> list[GraphResult]:
     """One fit for each of `values`, in their order.
@@ -59,7 +59,7 @@ def path(
     estimator, summary = interface.prepare(
         estimator, data, groups, subjects, covariates, sample_weight, dense=False
     )
-    grid = Grid.of(estimator, summary, setting, values)
+    grid = Grid.of(estimator, summary, setting, values, most=2)
     fits: list[GraphResult] = []
     start = interface.cold_start(grid.estimator, grid.sample.correlation)
     for each in progress(grid.estimators, "Path"):
@@ -85,7 +85,7 @@ def cross_validate(
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
-    setting: str | None = None,
+    setting: Setting = None,
     values: Any = None,
     folds: int = 5,
     key: Array | None = None,
@@ -105,7 +105,7 @@ def cross_validate(
     estimator, summary = interface.prepare(
         estimator, data, groups, subjects, covariates, sample_weight
     )
-    grid = Grid.of(estimator, summary, setting, values).sparsest_first()
+    grid = Grid.of(estimator, summary, setting, values, most=2).sparsest_first()
     sizes = rows_of(grid.sample).unit_counts
     if min(sizes) < folds:
         raise InputError(
@@ -150,7 +150,7 @@ def ebic(
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
-    setting: str | None = None,
+    setting: Setting = None,
     values: Any = None,
     gamma: Number = 0.5,
     refit: bool = True,
@@ -169,7 +169,7 @@ def ebic(
     estimator, summary = interface.prepare(
         estimator, data, groups, subjects, covariates, sample_weight
     )
-    grid = Grid.of(estimator, summary, setting, values).sparsest_first()
+    grid = Grid.of(estimator, summary, setting, values, most=2).sparsest_first()
     sample = grid.sample._replace(rows=None)
     start, found = interface.cold_start(grid.estimator, sample.correlation), []
     for each in progress(grid.estimators, "Extended BIC"):
@@ -242,7 +242,7 @@ def stars(
             break
     refuse_failures(xp.stack(scores))
     rising = xp.maximum.accumulate(xp.stack(scores))
-    xp, grid = namespace(rising, instability), grid._replace(values=grid.values[: len(scores)])
+    xp, grid = namespace(rising, instability), grid.first(len(scores))
     index = xp.maximum((rising <= instability).sum() - 1, 0)
     resampling.warn_of_failures(xp.stack(shares)[index])
     return grid.choose("instability", rising, index)

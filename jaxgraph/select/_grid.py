@@ -1,20 +1,24 @@
-"""One estimator on one data set, with a setting to vary."""
+"""One estimator on one data set, with one or two settings to vary."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.inputs.settings import numeric_names, tuned_names
+from jaxgraph.inputs.settings import matrices, numeric_names, tuned_names
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
+from jaxgraph.launch.program import launched
+from jaxgraph.numerics.pair_penalties import typical
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.network import weights_of
 from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.stages.search import warn_at_grid_end
@@ -22,31 +26,32 @@ from jaxgraph.status import InputError
 
 # The default grid runs from 4 times the method's own choice to an eighth of it, three to a halving.
 _AROUND_OWN_CHOICE = np.geomspace(4, 1 / 8, 16).tolist()
+# For each of two settings it has whole halvings, and reaches further.
+_AROUND_BOTH = np.geomspace(4, 1 / 32, 8).tolist()
+
+Setting = str | tuple[str, str] | None
 
 
 def _widest_float() -> Any:
     return jax.dtypes.canonicalize_dtype(float)
 
 
-def _typical(matrix: Any) -> Any:
-    """The median of the penalties that neither free a pair nor forbid it; 1 if there are none."""
-    matrix = (xp := namespace(matrix)).asarray(matrix)
-    counted = (matrix > 0) & xp.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
-    return xp.nanmedian(xp.where(counted, matrix, xp.where(counted.any(), np.nan, 1)))
+def _typical(penalty: Any) -> Any:
+    return launched(typical)(penalty) if np.ndim(penalty) else penalty
 
 
 def settle(
-    estimator: GraphEstimator[GraphResult], summary: Summary, keep: str | None = None
+    estimator: GraphEstimator[GraphResult], summary: Summary, keep: Sequence[str] = ()
 ) -> GraphEstimator[GraphResult]:
-    """Fix every self-tuned penalty but `keep` at its value on all the data."""
+    """Fix every self-tuned penalty but those to `keep` at its value on all the data."""
     free = [name for name in tuned_names(estimator) if getattr(estimator, name) is None]
-    if not any(name != keep and name.endswith("penalty") for name in free):
+    if not any(name not in keep and name.endswith("penalty") for name in free):
         return estimator
     fit = interface.fit(estimator, summary)
-    return replace(estimator, **{name: getattr(fit, name) for name in free if name != keep})
+    return replace(estimator, **{name: getattr(fit, name) for name in free if name not in keep})
 
 
-def refuse_failures(scores: Array) -> None:
+def refuse_failures(scores: AnyArray) -> None:
     """Raise if no value has a score, since a choice among failures is no choice."""
     if not is_traced(scores) and not np.isfinite(scores).any():
         raise InputError(
@@ -55,54 +60,77 @@ def refuse_failures(scores: Array) -> None:
         )
 
 
+def _default_values(
+    estimator: GraphEstimator[GraphResult], summary: Summary, setting: str, factors: list[float]
+) -> Any:
+    """The paper's values, or some around the method's own choice."""
+    usual, values = interface.usual_grid(estimator)
+    if setting == usual and values:
+        return values
+    if not setting.endswith("penalty"):
+        raise ValueError(f"There is no default grid for {setting!r}; pass values=.")
+    own = interface.fit(replace(estimator, **{setting: None}), summary)
+    sizes = {
+        x: _typical(getattr(own, x)) for x in numeric_names(estimator) if x.endswith("penalty")
+    }
+    xp = namespace(sizes)
+    size = xp.asarray(sizes[setting])
+    centre = xp.where(size > 0, size, xp.stack(list(sizes.values())).max())
+    matrix = matrices(estimator).get(setting)
+    centre = centre if matrix is None else centre / xp.asarray(_typical(matrix))
+    return centre * xp.array(factors, _widest_float())
+
+
+def _checked(estimator: GraphEstimator[GraphResult], setting: str, values: Any) -> Array:
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError("values must be a sequence of one or more numbers, for each setting.")
+    if not is_traced(values):
+        for value in np.asarray(values):
+            dataclasses.replace(estimator, **{setting: value})  # validates it
+    values = namespace(values).asarray(values)
+    return values if values.dtype == np.float32 else values.astype(_widest_float())  # type: ignore[no-any-return]
+
+
 class Grid(NamedTuple):
-    """The values of `setting` to try. Any other penalty of the estimator has been fixed."""
+    """The values of each setting to try. Any other penalty of the estimator has been fixed."""
 
     estimator: GraphEstimator[GraphResult]
     summary: Summary
-    setting: str
-    values: Array
-    matrix: Any = None  # the estimator's own matrix of penalties, on which the values are factors
+    axes: dict[str, Array]  # for a matrix of penalties, the values are factors on it
 
     @classmethod
     def of(
         cls,
         estimator: GraphEstimator[GraphResult],
         summary: Summary,
-        setting: str | None,
+        setting: Setting,
         values: Any,
+        *,
+        most: int = 1,
     ) -> "Grid":
-        """Check the arguments. With no `values`, use the paper's or some around the default."""
-        usual, usual_values = interface.usual_grid(estimator)
-        setting = setting or (usual if values is None else "penalty")
-        numeric = numeric_names(estimator)
-        if setting not in numeric:
+        """Check the arguments, which may name at `most` so many settings."""
+        setting = setting or (interface.usual_grid(estimator)[0] if values is None else "penalty")
+        names, numeric = (
+            [setting] if isinstance(setting, str) else setting,
+            numeric_names(estimator),
+        )
+        if not set(names) <= set(numeric) or not len(set(names)) == len(names) <= most:
+            count = "one" if most == 1 else "one or two"
             raise ValueError(
-                f"setting must be one of {', '.join(map(repr, numeric))}; got {setting!r}."
+                f"setting must be {count} of {', '.join(map(repr, numeric))}; got {setting!r}."
             )
-        if setting == "zeta":
+        if "zeta" in names:
+            if matrices(estimator):
+                raise ValueError("zeta scales the default penalty. For a matrix, vary 'penalty'.")
             estimator = replace(estimator, penalty=None)
-        matrix = given if np.ndim(given := getattr(estimator, setting)) == 2 else None
-        if values is None and setting == usual and usual_values:
-            values = usual_values
-        elif values is None:
-            if not setting.endswith("penalty"):
-                raise ValueError(f"There is no default grid for {setting!r}; pass values=.")
-            own = interface.fit(replace(estimator, **{setting: None}), summary)
-            sizes = {name: getattr(own, name) for name in numeric if name.endswith("penalty")}
-            xp = namespace(sizes)
-            size = xp.asarray(sizes[setting])
-            centre = xp.where(size > 0, size, xp.stack(list(sizes.values())).max())
-            values = centre * xp.array(_AROUND_OWN_CHOICE, _widest_float())
-            values = values if matrix is None else values / _typical(matrix)
-        if np.ndim(values) != 1 or not len(values):
-            raise ValueError("values must be a sequence of one or more numbers.")
-        if not is_traced(values):
-            for value in np.asarray(values):
-                dataclasses.replace(estimator, **{setting: value})  # validates it
-        values = namespace(values).asarray(values)
-        values = values if values.dtype == np.float32 else values.astype(_widest_float())
-        return cls(settle(estimator, summary, setting), summary, setting, values, matrix)
+        each = [values] * len(names) if values is None or isinstance(setting, str) else values
+        if len(each) != len(names):
+            raise ValueError("values must have one sequence, or None, for each setting.")
+        factors, axes = _AROUND_OWN_CHOICE if len(names) == 1 else _AROUND_BOTH, {}
+        for name, own in zip(names, each, strict=True):
+            own = _default_values(estimator, summary, name, factors) if own is None else own
+            axes[name] = _checked(estimator, name, own)
+        return cls(settle(estimator, summary, names), summary, axes)
 
     @property
     def sample(self) -> Sample:
@@ -111,42 +139,60 @@ class Grid(NamedTuple):
 
     @property
     def of_penalty(self) -> bool:
-        """Whether the setting is a penalty."""
-        return self.setting.endswith("penalty")
+        """Whether only penalties vary."""
+        return all(name.endswith("penalty") for name in self.axes)
+
+    @property
+    def points(self) -> Array:
+        """(points, settings) every combination, with the last setting changing fastest."""
+        xp = namespace(self.axes)
+        mesh = xp.meshgrid(*self.axes.values(), indexing="ij")
+        return xp.stack([own.ravel() for own in mesh], 1)  # type: ignore[no-any-return]
 
     @property
     def estimators(self) -> list[GraphEstimator[GraphResult]]:
-        """One estimator for each value."""
-        return [self.at(value) for value in self.values]
+        """One estimator for each point."""
+        return [self.at(point) for point in self.points]
 
     def sparsest_first(self) -> "Grid":
         """Order the values as a path is walked."""
+        xp, items = namespace(self.axes), self.axes.items()
         return self._replace(
-            values=namespace(self.values).sort(self.values)[:: 1 if self.setting == "alpha" else -1]
+            axes={x: xp.sort(own)[:: 1 if x == "alpha" else -1] for x, own in items}
         )
 
-    def at(self, value: Array) -> GraphEstimator[GraphResult]:
-        """The estimator with this value."""
-        if self.matrix is not None:
-            matrix = (xp := namespace(self.matrix, value)).asarray(self.matrix)
-            finite = xp.isfinite(matrix)
-            value = xp.where(finite, xp.where(finite, matrix, 0) * xp.asarray(value), matrix)
-        return replace(self.estimator, **{self.setting: value})
+    def first(self, count: int) -> "Grid":
+        """Only so many values of each setting."""
+        return self._replace(axes={name: own[:count] for name, own in self.axes.items()})
 
-    def choose(self, criterion: str, scores: Array, index: Array) -> Selection:
-        """Fit at `values[index]`, with a warning if a better value may lie off the grid."""
-        best = as_array(namespace(self.values, index).asarray(self.values)[index])
-        estimator = self.at(best)
+    def at(self, point: Array) -> GraphEstimator[GraphResult]:
+        """The estimator at this point."""
+        values = dict(zip(self.axes, point, strict=True))
+        for name in values.keys() & (given := matrices(self.estimator)):
+            xp = namespace(given[name], point)
+            finite = xp.isfinite(matrix := xp.asarray(given[name]))
+            values[name] = xp.where(finite, xp.where(finite, matrix, 0) * values[name], matrix)
+        return replace(self.estimator, **values)
+
+    def choose(self, criterion: str, scores: Any, index: Any) -> Selection:
+        """Fit at `points[index]`, with a warning if a better value may lie off the grid."""
+        points = namespace(self.axes, index).asarray(self.points)
+        estimator = self.at(best := points[index])
         fit = interface.fit(estimator, self.summary)
-        has_edges = namespace(fit.precision).asarray(fit.adjacency).any()
-        at_end = (index == len(scores) - 1) | ((index == 0) & has_edges)
-        warn_at_grid_end(at_end & (len(scores) > 1))
+        if not is_traced(fit, best, self.axes):
+            has_edges = any(own.nnz for own in weights_of(fit))
+            ends = [
+                len(own) > 1 and (value == own[-1] != 0 or (value == own[0] and has_edges))
+                for value, own in zip(best, self.axes.values(), strict=True)
+            ]
+            warn_at_grid_end(any(ends))
+        alone = 0 if len(self.axes) == 1 else slice(None)
         return Selection(
-            setting=self.setting,
+            setting=tuple(self.axes)[alone],
             criterion=criterion,
-            values=as_array(self.values),
+            values=as_array(points[:, alone]),
             scores=as_array(scores),
-            best=best,
+            best=as_array(best[alone]),
             estimator=estimator,
             fit=fit,
         )

@@ -18,10 +18,12 @@ from jaxgraph.launch.padding import padded
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled, launched
 from jaxgraph.numerics.extent import count_of, on_real
+from jaxgraph.results.centrality import Measure
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.network import explained_by
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import settle
-from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of
+from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
 from jaxgraph.status import InputError
 from jaxgraph.tuning.draws import bootstraps_of, subsamples_of
 from jaxgraph.tuning.folds import Fold, rows_of
@@ -32,10 +34,11 @@ _KEPT_ENTRIES = 2**26
 _FEWEST_KEPT = 3
 
 
-def _partial_correlations(
+def _network(
     estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
-) -> AboveDiagonal:
-    return fit.partial_correlation[(..., *jnp.triu_indices(scale.shape[1], 1))]
+) -> tuple[AboveDiagonal, PerVariable]:
+    above = fit.partial_correlation[(..., *jnp.triu_indices(scale.shape[1], 1))]
+    return above, explained_by(fit)
 
 
 def _strengths(
@@ -83,10 +86,8 @@ def bootstrap(
     if intervals is None:
         intervals = resamples * sample.correlation.size // 2 <= _KEPT_ENTRIES
     if intervals:
-        draws, solved = resampling.each(
-            estimator, sample, draw, _partial_correlations, batch_size, "Bootstrap"
-        )
-        outcome = bootstrap_of(fit, draws, solved)
+        kept, solved = resampling.each(estimator, sample, draw, _network, batch_size, "Bootstrap")
+        outcome = bootstrap_of(fit, kept, solved)
     else:
         ((frequency, share),) = resampling.averages(
             [estimator], sample, draw, resampling.edges_found, batch_size, "Bootstrap"
@@ -105,18 +106,22 @@ def stability(
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    measure: Measure = "strength",
+    communities: Any = None,
     dropped: Any = (0.05, 0.15, 0.25, 0.35, 0.5, 0.6, 0.75),
     resamples: int = 100,
     key: Array | None = None,
     batch_size: int | None = None,
 ) -> Stability:
-    """See whether the variables keep their order of strength when rows are dropped.
+    """See whether the variables keep their order of centrality when rows are dropped.
 
     For each share in `dropped`, it fits `resamples` subsamples without that share of the rows, or
-    subjects, and correlates their strengths with those from all the data (Epskamp, Borsboom and
+    subjects, and correlates their `measure` with that from all the data (Epskamp, Borsboom and
     Fried 2018). A self-tuned penalty is chosen once, on all the data.
 
     Args:
+        measure: A column of `centrality()`. Only the strength can be traced.
+        communities: A label for each variable, for `"bridge_strength"`. By default the fit's own.
         dropped: Shares of the rows, each between 0 and 1.
 
     >>> lasso = jg.GraphicalLasso(penalty=0.2)
@@ -124,6 +129,7 @@ def stability(
     (1, 20)
     """
     check_number("resamples", resamples, COUNT)
+    check_option("measure", measure, Measure)
     shares = np.unique(dropped)
     if not shares.size:
         raise ValueError("dropped must hold one or more shares.")
@@ -141,14 +147,23 @@ def stability(
     fit = interface.fit(estimator, summary)
     kept = [np.rint((1 - shares) * n).astype(np.int32).repeat(resamples) for n in sizes]
     draw = partial(launched(subsamples_of), key=key, kept=kept)
-    strengths, solved = resampling.each(
-        estimator, summary.sample, draw, _strengths, batch_size, "Stability"
+    taken = _strengths if measure == "strength" else _network
+    values, solved = resampling.each(
+        estimator, summary.sample, draw, taken, batch_size, "Stability"
     )
+    whole: Any = fit.strength
+    if measure != "strength":
+        if communities is None and measure == "bridge_strength":
+            communities = fit.communities()
+        own = np.asarray(fit.centrality(communities)[measure], whole.dtype).reshape(whole.shape)
+        values = measures_of(fit, values, communities, [measure])[measure].astype(whole.dtype)
+        values, whole = values.reshape(-1, *whole.shape), own
     resampling.warn_of_failures(namespace(solved).asarray(solved).mean())
-    agreement = _agreement(strengths, solved, fit.strength, len(shares))
+    agreement = _agreement(values, solved, whole, len(shares))
     return Stability(
         dropped=as_array(shares.astype(agreement.dtype)),
         correlation=agreement,
+        measure=measure,
         fit=fit,
     )
 

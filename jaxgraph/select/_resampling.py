@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,7 +39,7 @@ _MEMORY_SHARE = 0.25
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales. Its
 # annotation says what to cut from the answer, if the sample was padded.
-Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Array]
+Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Any]
 Draw = Callable[[Rows], Counts]
 
 
@@ -141,8 +142,9 @@ class _Run:
         solve = partial(_fit_batch, *arguments)
         return solve(Route()) if self.stalled else quick_first(solve, Route(), failed)
 
-    def unpadded(self, measures: Any) -> Array:
-        return as_array(self.padding.remove(measures, self.measure.__annotations__["return"]))
+    def unpadded(self, measures: Any) -> Any:
+        cut = self.padding.remove(measures, self.measure.__annotations__["return"])
+        return jax.tree.map(as_array, cut)
 
 
 @compiled("size")
@@ -227,13 +229,13 @@ def each(
     measure: Measure,
     batch_size: int | None,
     description: str,
-) -> tuple[Array, Array]:
+) -> tuple[Any, Array]:
     """`measure` of every resample's fit, stacked, and whether each fit converged."""
     run, batches = _Run([estimator], sample, draw, measure, batch_size), []
     for firsts in progress(run.rounds, description):
         batches += side_by_side(lambda first: run.fit(0, run.folds(first), None, False)[:2], firsts)
     xp = namespace(batches)  # joining hundreds of parts would be slow to compile
-    values, solved = (xp.concatenate(parts)[: run.total] for parts in zip(*batches, strict=True))
+    values, solved = jax.tree.map(lambda *parts: xp.concatenate(parts)[: run.total], *batches)
     return run.unpadded(values), as_array(solved)
 
 

@@ -23,17 +23,24 @@ from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Tuning
 
 
+def _moves(penalty: Array) -> Array:
+    return (penalty > 0) & jnp.isfinite(penalty)
+
+
 class _HeldOutLoss(NamedTuple):
-    """The held-out loss, as a function of the logarithms of the penalties that are `free`."""
+    """The held-out loss, as a function of the logarithms of the penalties that can move."""
 
     estimator: GraphEstimator[GraphResult]
-    free: dict[str, Array]  # false for a penalty of zero
+    given: dict[str, Array]
     sample: Sample
     held_out: Array
 
     def at(self, logs: dict[str, Array]) -> GraphEstimator[GraphResult]:
         symmetric = {name: average_with_transpose(x) if x.ndim else x for name, x in logs.items()}
-        values = jax.tree.map(lambda free, x: jnp.where(free, jnp.exp(x), 0), self.free, symmetric)
+        values = {
+            name: jnp.where(_moves(own), jnp.exp(symmetric[name]), own)
+            for name, own in self.given.items()
+        }
         return replace(self.estimator, **values)
 
     def loss(self, logs: dict[str, Array]) -> Array:
@@ -78,10 +85,10 @@ def tune(
 ) -> Tuning:
     """Descend on the logarithm of every penalty, starting from the estimator's own.
 
-    Give `GraphicalLasso` a penalty matrix to learn one for each pair. A penalty of zero stays
-    zero. `optimizer` is from optax, by default `optax.adam(0.1)`; `optax.lbfgs()` needs far fewer
-    steps. Where `groups`, `subjects`, `covariates` or `sample_weight` name columns, they serve
-    the validation data too.
+    Give a matrix of penalties to learn one for each pair. A penalty of zero or `inf` stays so.
+    `optimizer` is from optax, by default `optax.adam(0.1)`; `optax.lbfgs()` needs far fewer steps.
+    Where `groups`, `subjects`, `covariates` or `sample_weight` name columns, they serve the
+    validation data too.
 
     Args:
         training: The data to fit.
@@ -110,10 +117,9 @@ def tune(
     held_out = moments_of_new_data(first, validation, about)
     sample = summary.sample._replace(rows=None)
     start = {name: value for name, value in vars(first).items() if name.endswith("penalty")}
-    free = {name: value > 0 for name, value in start.items()}
-    problem = _HeldOutLoss(cast(estimator, sample.n.dtype), free, sample, held_out)
+    problem = _HeldOutLoss(cast(estimator, sample.n.dtype), start, sample, held_out)
     # An optimiser that looks at the parameters would spread an infinite logarithm to them all.
-    logs = {name: jnp.log(jnp.where(free[name], value, 1)) for name, value in start.items()}
+    logs = {name: jnp.log(jnp.where(_moves(value), value, 1)) for name, value in start.items()}
     optimizer = optax.with_extra_args_support(optax.adam(0.1) if optimizer is None else optimizer)
     state, best, losses = optimizer.init(logs), (jnp.array(jnp.inf), logs), []
     for _ in progress(range(steps), "Tuning"):

@@ -1,17 +1,25 @@
 """Private: what the functions of `jaxgraph.select` return."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import Array, Number
+from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
+from jaxgraph.results.centrality import (
+    Measure,
+    find_communities,
+    measures,
+    membership_of,
+    sources_needed,
+)
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import frequency_table
 from jaxgraph.sample import Labels
@@ -22,20 +30,20 @@ if TYPE_CHECKING:
 
 @record
 class Selection:
-    """The choice of one setting.
+    """The choice of one setting, or of two together.
 
     Attributes:
-        setting: The name of the setting.
+        setting: The name of the setting, or both names.
         criterion: What `scores` measure.
         values: The values tried, from the sparsest graph to the densest. For a matrix of
-            penalties, they are factors on it.
+            penalties, they are factors on it. For two settings, each row is a combination.
         scores: One for each value; infinite where a fit failed.
         best: The value chosen.
         estimator: The estimator with that value.
         fit: Its fit to all the data.
     """
 
-    setting: str = static()
+    setting: str | tuple[str, ...] = static()
     criterion: str = static()
     values: Array
     scores: Array
@@ -85,6 +93,7 @@ class Bootstrap:
     fit: GraphResult
     # Each resample's partial correlations above the diagonal, and whether its fit converged.
     _draws: tuple[Array, Array] | None = None
+    _explained: Array | None = None  # (resamples, k, p)
 
     def intervals(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper percentiles of every partial correlation, shaped like `fit.precision`.
@@ -109,6 +118,36 @@ class Bootstrap:
         )
         lower, upper = _percentiles(strengths, solved, level)
         return as_array(lower), as_array(upper)
+
+    def centrality(self, communities: Any = None, *, level: float = 0.95) -> "pd.DataFrame":
+        """`fit.centrality()`, with percentiles as `<measure>_lower` and `<measure>_upper`.
+
+        Args:
+            communities: A label for each variable, which adds `bridge_strength`.
+        """
+        (draws, solved), table = self._kept(), self.fit.centrality(communities)
+        explained = np.full((len(draws), *table.degree.shape), np.nan)
+        explained = explained if self._explained is None else np.asarray(self._explained)
+        wanted = [name for name in get_args(Measure) if name in table]
+        found = measures_of(self.fit, (draws, explained), communities, wanted)
+        for name, values in found.items():
+            lower, upper = _percentiles(values.astype(float), solved, level)
+            table[f"{name}_lower"], table[f"{name}_upper"] = np.ravel(lower), np.ravel(upper)
+        return table
+
+    def communities(self) -> "pd.DataFrame":
+        """Each variable's `community` in `fit`, and the `frequency` with which it stays there.
+
+        A resample's community stands for the one of `fit` from which it has most members.
+        """
+        (draws, solved), whole = self._kept(), self.fit.communities()
+        own, stayed = whole.to_numpy(), []
+        for draw in np.asarray(draws)[np.asarray(solved)]:
+            found = find_communities(_sparse(draw, len(own)))
+            overlap = np.zeros((found.max() + 1, own.max() + 1))
+            np.add.at(overlap, (found, own), 1)
+            stayed.append(overlap.argmax(1)[found] == own)
+        return whole.reset_index().assign(frequency=np.mean(stayed, 0))
 
     def edges(self, threshold: float = 0.5, *, level: float | None = None) -> "pd.DataFrame":
         """A table of the edges found more often than `threshold`, most frequent first.
@@ -138,8 +177,32 @@ class Bootstrap:
         return f"Bootstrap(fit={self.fit})"
 
 
-def bootstrap_of(fit: GraphResult, draws: Array, solved: Array) -> Bootstrap:
-    """Summarise each resample's partial correlations above the diagonal."""
+def _sparse(pairs: HostArray, p: int) -> list[Any]:
+    from scipy.sparse import csr_array
+
+    return [
+        csr_array(own) for own in _square(np.nan_to_num(pairs.astype(float)), p).reshape(-1, p, p)
+    ]
+
+
+def measures_of(
+    fit: GraphResult, networks: tuple[Any, Any], communities: Any, wanted: Sequence[str]
+) -> dict[str, HostArray]:
+    """The `wanted` centralities of each resample, shaped (resamples, k, p)."""
+    p, membership = len(fit.variables), membership_of(communities, fit.variables)
+    draws, explained = networks
+    paths = bool({"closeness", "betweenness"} & set(wanted))
+    found = [
+        measures(own, share, membership, paths * sources_needed(own, None))
+        for draw, shares in zip(np.asarray(draws), np.asarray(explained), strict=True)
+        for own, share in zip(_sparse(draw, p), shares.reshape(-1, p), strict=True)
+    ]
+    return {x: np.reshape([own[x] for own in found], (len(draws), -1, p)) for x in wanted}
+
+
+def bootstrap_of(fit: GraphResult, networks: tuple[Array, Array], solved: Array) -> Bootstrap:
+    """Summarise each resample's partial correlations above the diagonal, and predictabilities."""
+    draws, explained = networks
     values, good = map(namespace(draws).asarray, (draws, solved))
     with np.errstate(invalid="ignore"):  # every fit may have failed
         found = ((values != 0).T & good).T.sum(0) / good.sum()
@@ -148,29 +211,32 @@ def bootstrap_of(fit: GraphResult, draws: Array, solved: Array) -> Bootstrap:
         converged=as_array(good.mean(dtype=np.float32)),
         fit=fit,
         _draws=(draws, solved),
+        _explained=explained,
     )
 
 
 @record
 class Stability:
-    """How well the strengths from subsamples agree with those from all the data.
+    """How well the centralities from subsamples agree with those from all the data.
 
     Attributes:
         dropped: The shares of rows that were dropped, in ascending order.
         correlation: (shares, resamples), and then k for k groups: the correlation over variables
-            of a subsample's strengths with `fit.strength`. NaN where a fit failed.
+            of a subsample's centralities with those of `fit`. NaN where a fit failed.
         fit: The fit to all the data.
+        measure: Which centrality.
     """
 
     dropped: Array
     correlation: Array
     fit: GraphResult
+    measure: str = static(default="strength")
 
     def coefficient(self, least: Number = 0.7, certainty: Number = 0.95) -> Array:
         """The most that can be dropped while the correlation is `least` with this `certainty`.
 
         This is the CS-coefficient, one for each group. Its authors advise against reading an order
-        into the strengths if it is below 0.25, and prefer 0.5. A failed fit counts against it.
+        into the measure if it is below 0.25, and prefer 0.5. A failed fit counts against it.
         """
         _refuse_batch(self.dropped.ndim - 1)
         check_number("least", least, PROBABILITY)
