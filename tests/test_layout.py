@@ -20,7 +20,7 @@ def foreign_private_imports(path, tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxgraph"):
             for alias in node.names:
                 parts = (*node.module.split("."), alias.name)
-                if any(part[0] == "_" and parts[:i] != package for i, part in enumerate(parts)):
+                if any(part[0] == "_" and parts[:i] != package[:i] for i, part in enumerate(parts)):
                     yield ".".join(parts)
 
 
@@ -39,7 +39,7 @@ def untyped_estimators(tree):
 def test_no_package_imports_anothers_private_module():
     assert [name for item in TREES.items() for name in foreign_private_imports(*item)] == []
     careless = ast.parse("from jaxgraph.select._grid import Grid")
-    assert list(foreign_private_imports(ROOT / "plot.py", careless))
+    assert list(foreign_private_imports(ROOT / "plot" / "_nodes.py", careless))
 
 
 def test_unpromised_names_of_jax_come_through_one_module():

@@ -110,7 +110,7 @@ def test_figures_show_names_as_typed(fit, tmp_path):
     left, right = jg.plot.networks(fit)
     assert {text.get_text() for text in left.texts} == set(NAMES)
     assert (left.collections[1].get_offsets() == right.collections[1].get_offsets()).all()
-    assert len(np.unique(left.collections[0].get_colors(), axis=0)) == 2
+    assert len({str(dashes) for dashes in left.collections[0].get_linestyle()}) == 2
     heat = jg.plot.heatmap(fit, group="v")
     assert_allclose(heat.images[0].get_array(), fit.partial_correlation[1] - np.eye(6))
     y = pd.Series(np.repeat([0.0, 4], 30), pd.period_range("2020", periods=60, freq="M"), name="$y")

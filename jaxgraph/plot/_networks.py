@@ -1,0 +1,265 @@
+"""Figures of networks."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from scipy import sparse
+
+from jaxgraph.backend.types import HostArray
+from jaxgraph.inference.multiplicity import Correction
+from jaxgraph.inputs.reading.matching import chosen_variables
+from jaxgraph.inputs.settings import NON_NEGATIVE, check_number, check_option
+from jaxgraph.plot import _layout
+from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
+from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
+from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
+from jaxgraph.results.base import require_one_fit
+from jaxgraph.results.centrality import Measure, find_communities, for_each_variable
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.network import NetworkResult, group_index, weights_of
+from jaxgraph.results.tests import EdgeTest, TestedResult
+
+Positions = Mapping[Hashable, tuple[float, float]] | None
+
+_DASHED = (0, (3, 1.2))
+_NOT_SIGNS = GROUP_COLOURS[2:] + GROUP_COLOURS[:2]  # blue and orange come last
+# Beyond this many, edges are drawn as a picture, to keep a PDF small.
+_MOST_AS_VECTORS = 5_000
+
+
+def _side(p: int) -> float:
+    """Of a panel, in inches."""
+    return float(np.clip(1.6 + 0.68 * math.sqrt(p), 3.4, 7.5))
+
+
+def _draw_edges(
+    ax: Axes, places: HostArray, ends: Any, relative: HostArray, colours: Any, dashes: Any
+) -> None:
+    """Width and saturation grow with `relative` strength, and the strongest lie on top."""
+    order, p = np.argsort(relative, kind="stable"), len(places)
+    # The more edges there are to a node, the further the weak ones fade.
+    crowding = np.clip(len(order) / (2 * min(p, 100)), 1, 8)
+    rgba = to_rgba_array(colours)[order] if len(order) else np.zeros((0, 4))
+    faintest = 0.3 / crowding**1.3 / max(len(order) / 5_000, 1) ** 0.6
+    # Full colour goes to several edges, or one outstanding edge would bleach all the others.
+    full = relative[order[-math.ceil(min(p, 2_000) / 4) :]].min(initial=1)
+    rgba[:, 3] = faintest + (1 - faintest) * (relative[order] / full).clip(max=1) ** crowding**0.5
+    lines = LineCollection(
+        list(places[np.transpose(ends)[order]]),
+        colors=rgba,
+        linewidths=(0.5 + 4.5 * relative[order]) * np.clip(7 / math.sqrt(p), 0.15, 1),
+        linestyles=[dashes[edge] for edge in order] if len(set(dashes)) > 1 else [*dashes, "-"][0],
+        rasterized=len(order) > _MOST_AS_VECTORS,
+        zorder=1,
+    )
+    ax.add_collection(lines)
+
+
+def _line(colour: str, dashes: Any = "-") -> Line2D:
+    return Line2D([], [], color=colour, linestyle=dashes, linewidth=2)
+
+
+def _arrange(
+    strength: Any, names: Sequence[Hashable], positions: Positions, layout: Layout, labels: int
+) -> tuple[HostArray, HostArray | None, HostArray]:
+    """The nodes' places, their communities if they are many, and those to be named."""
+    many, default = len(names) > MOST_IN_KEY, labels == MOST_LABELS
+    membership = find_communities([strength]) if many or layout == "circle" else np.zeros(0)
+    if positions is not None:
+        places = np.array([positions[name] for name in names], float)
+    elif layout == "circle":
+        places = _layout.circle(strength, membership)
+    elif len(names) > MOST_ON_SPRINGS:
+        places = _layout.by_communities(strength, membership)
+    else:
+        places = _layout.springs(strength)
+    count = len(names) if default and not many else labels
+    return (
+        places,
+        membership if many else None,
+        hubs(strength, membership if many and default else None, count),
+    )
+
+
+def _values(fit: NetworkResult, given: Any, name: str, shown: HostArray) -> HostArray:
+    """(groups or 1, shown) from a measure's name, or from a value for each variable."""
+    if isinstance(given, str):
+        check_option(name, given, Measure)
+        paths = given in ("closeness", "betweenness")
+        communities = fit.communities() if given == "bridge_strength" else None
+        table = fit.centrality(communities, sources=None if paths else 2)
+        return np.asarray(table[given], float).reshape(-1, len(fit.variables))[:, shown]
+    by_label = isinstance(given, Mapping) or hasattr(given, "iloc")
+    if by_label or np.size(given) == len(shown):
+        return for_each_variable(given, [fit.variables[j] for j in shown], name)[None]
+    return for_each_variable(given, fit.variables, name)[None, shown]
+
+
+def networks(
+    fit: NetworkResult,
+    axes: Any = None,
+    *,
+    positions: Positions = None,
+    labels: int = 40,
+    layout: Layout = "spring",
+    colors: Any = None,
+    sizes: Any = None,
+    threshold: float = 0,
+    variables: Any = None,
+) -> Any:
+    """Each group's network, side by side on one layout. Returns one axes, or an array of k.
+
+    Positive partial correlations are blue and negative ones orange. Width and saturation show
+    their size, on one scale. An edge that some group lacks is dashed. Long names are abbreviated,
+    with a key, unless the axes are given. Above 80 variables, colours show the communities and
+    their hubs are named. Above 200, each community has a region of its own.
+
+    Args:
+        axes: The matplotlib axes for each group. By default a new figure.
+        layout: `"spring"` draws strong edges short; or `"circle"`.
+        colors: For each variable a group, a colour, or a float to show on a scale; or
+            `"communities"`; or the name of a centrality. A Series or a dict is matched by name.
+        sizes: A number for each variable, or the name of a centrality.
+        threshold: The least size of partial correlation that is drawn.
+        variables: Names or positions, to draw only these.
+
+    >>> len(jg.plot.networks(jg.THP().fit(groups), colors="communities", sizes="strength"))
+    2
+    """
+    require_one_fit(fit, "Plotting")
+    check_option("layout", layout, Layout)
+    check_number("threshold", threshold, NON_NEGATIVE)
+    chosen = (
+        np.ones(len(fit.variables))
+        if variables is None
+        else chosen_variables(variables, fit.variables)
+    )
+    shown = np.flatnonzero(chosen)
+    each, names = [x[shown][:, shown] for x in weights_of(fit)], [fit.variables[j] for j in shown]
+    k, p, strength = len(each), len(names), sum(map(abs, each))
+    if axes is not None and np.size(axes) != k:
+        raise ValueError(f"There are {k} groups but {np.size(axes)} axes.")
+    places, membership, named = _arrange(strength, names, positions, layout, labels)
+    if isinstance(colors, str) and colors == "communities":
+        colors, membership = None, fit.communities().to_numpy()[shown]
+    if colors is None:
+        colouring = Colouring.of(membership, p, "community ")
+    else:
+        values = _values(fit, colors, "colors", shown)
+        colouring = Colouring.of(values.mean(0) if len(values) > 1 else values[0], p)
+    sizes = "degree" if sizes is None and p > MOST_ON_SPRINGS else sizes
+    factors = np.ones(p) if sizes is None else factors_for(_values(fit, sizes, "sizes", shown))
+    nodes = Nodes.of(names, places, strength, colouring, named, room_for_key=axes is None)
+
+    if own_figure := axes is None:
+        columns = k if k <= 3 else math.ceil(math.sqrt(k))
+        rows, side = math.ceil(k / columns), _side(p)
+        figure = plt.figure(figsize=(side * columns, side * rows + 0.5), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, t + 1) for t in range(k)]
+    panels, having = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
+    largest = max(np.abs(own.data).max(initial=0) for own in each) or 1
+    for t, (ax, own) in enumerate(zip(panels, each, strict=True)):
+        edges = sparse.triu(own).tocoo()
+        drawn = np.abs(edges.data) >= threshold
+        ends, partial = (edges.row[drawn], edges.col[drawn]), edges.data[drawn]
+        shared = having[ends] == k if drawn.any() else []
+        dashes = ["-" if x or p > MOST_IN_KEY else _DASHED for x in shared]
+        colours = np.where(partial > 0, BLUE, ORANGE).tolist()
+        _draw_edges(ax, places, ends, np.abs(partial) / largest, colours, dashes)
+        nodes.draw(ax, np.broadcast_to(factors, (k, p))[t])
+        if fit.groups not in (None, (0,)):
+            name = (fit.groups or ())[t]
+            ax.set_title(f"group {name}" if isinstance(name, Real) else str(name), parse_math=False)
+    signs = {"positive": (1, BLUE), "negative": (-1, ORANGE)}
+    present = np.sign(np.concatenate([own.data for own in each]))
+    keys = {word: _line(colour) for word, (sign, colour) in signs.items() if sign in present}
+    if p <= MOST_IN_KEY and (having.data < k).any():
+        keys["not in all groups"] = _line(GREY, _DASHED)
+    nodes.explain(list(panels), keys, own_figure=own_figure)
+    return panels if fit.groups else panels[0]
+
+
+def differences(
+    test: EdgeTest | TestedResult,
+    ax: Axes | None = None,
+    *,
+    alpha: float = 0.05,
+    correction: Correction = "fdr",
+    positions: Positions = None,
+    labels: int = 40,
+) -> Axes:
+    """The edges that differ between the groups, or that vary with a trait.
+
+    An edge has the colour of the group where its partial correlation is highest, and its width
+    shows the range over the groups. For a trait, they show the slope's sign and size. Only
+    the ends of such edges are named. A fit of up to 80 variables keeps the layout of `networks`.
+
+    Args:
+        test: A fit with tests, its `difference_test()`, or its `trait_test`.
+
+    >>> ax = jg.plot.differences(jg.THP().fit(groups))
+    """
+    fit, test = (None, test) if isinstance(test, EdgeTest) else (test, test.difference_test())
+    count = len(test.edges(alpha, correction))  # refuses a batch
+    if test.estimate is None:
+        raise ValueError("This stored test has no estimates. Call difference_test() again.")
+    found = np.asarray(test.reject(alpha, correction))
+    whole = sum(map(abs, weights_of(fit))) if fit and len(found) <= MOST_IN_KEY else None
+    shown = np.flatnonzero(found.any(0) | (whole is not None and positions is None))
+    own_figure, ax = ax is None, own_axes(ax, (_side(len(shown)), _side(len(shown)) + 0.5))
+    verbs = ("differs", "differ") if test.slope is None else ("varies", "vary")
+    ax.set_title(f"1 edge {verbs[0]}" if count == 1 else f"{count} edges {verbs[1]}")
+    if not count:
+        ax.set_axis_off()
+        return ax
+    values, meanings = np.asarray(test.estimate), [f"highest in {name}" for name in test.groups]
+    if test.slope is not None:
+        values, meanings = np.stack([test.slope, 0 * found]), ["rises with the trait", "falls"]
+    values, names = values[:, shown][:, :, shown], [test.variables[node] for node in shown]
+    gap = np.where(found[np.ix_(shown, shown)], np.ptp(values, axis=0) + 1e-12, 0)
+    strength, involved = sparse.csr_array(gap), gap.sum(0) > 0
+    places, _, named = _arrange(strength, names, positions, "spring", labels)
+    places = places if whole is None or positions is not None else _layout.springs(whole)
+    ends = np.nonzero(np.triu(gap))
+    highest = values[:, ends[0], ends[1]].argmax(0)
+    styles = [(x, line) for line in ("-", "--", ":") for x in _NOT_SIGNS] * len(values)
+    colours, dashes = zip(*(styles[t] for t in highest), strict=True)
+    _draw_edges(ax, places, ends, gap[ends] / gap.max(), list(colours), dashes)
+    plain, named = Colouring.of(None, len(names)), named[involved[named]]
+    nodes = Nodes.of(names, places, strength, plain, named, room_for_key=own_figure)
+    nodes.draw(ax, np.where(involved, 1, 0.4))
+    keys = {meanings[t]: _line(*styles[t]) for t in np.unique(highest)}
+    nodes.explain([ax], keys, own_figure=own_figure)
+    return ax
+
+
+def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
+    """The partial correlations of one `group`, by default the first, on a scale common to all.
+
+    >>> ax = jg.plot.heatmap(jg.THP().fit(groups), group=1)
+    """
+    require_one_fit(fit, "Plotting")
+    names, partial = fit.variables, np.where(fit.adjacency, fit.partial_correlation, 0)
+    partial = partial.reshape(-1, len(names), len(names))
+    index = 0 if group is None else group_index(fit, group)
+    ax = own_axes(ax, (6, 5) if len(names) <= MOST_LABELS else (8, 7))
+    limit = np.abs(partial).max() or 1
+    image = ax.imshow(
+        partial[index], cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.8)
+    ticks = range(0, len(names), math.ceil(len(names) / 50))
+    texts = [str(names[j]) for j in ticks]
+    style: dict[str, Any] = {"fontsize": 9 if len(ticks) <= 20 else 6, "parse_math": False}
+    ax.set_xticks(ticks, texts, rotation=90, **style)
+    ax.set_yticks(ticks, texts, **style)
+    ax.set_title(str(fit.groups[index]) if fit.groups else "", parse_math=False)
+    return ax
