@@ -1,5 +1,6 @@
 """DistributionChanges beside changeforest, on real tables whose classes are laid end to end."""
 
+import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -85,6 +86,12 @@ def autoregressive(rng: Random, n: int, p: int) -> np.ndarray:
     return lfilter([1], [1, -0.6], gaussian(rng, path(p), n + 50), axis=0)[50:]
 
 
+def slow(rng: Random, n: int, least: float) -> np.ndarray:
+    """Ten columns whose autocorrelations run from `least` to 0.98."""
+    pairs = zip(np.linspace(least, 0.98, 10), gaussian(rng, path(10), n + 500).T, strict=True)
+    return np.column_stack([lfilter([1], [1, -slope], own)[500:] for slope, own in pairs])
+
+
 def null_rows() -> Iterator[list[str]]:
     tables = {name: rows for name, (rows, _) in classified().items()}
     tables["raw RNA-seq"] = np.concatenate(real_files.subtypes("tcga_brca_rnaseq"))[:, :100]
@@ -97,6 +104,10 @@ def null_rows() -> Iterator[list[str]]:
             gaussian(rng, path(p), n) / np.sqrt(rng.chisquare(3, (n, 1)))
         )
         draws[f"AR(0.6), {n} × {p}"] = lambda rng, n=n, p=p: autoregressive(rng, n, p)
+    for n, least in itertools.product((300, 1000), (0, 0.98)):
+        draws[f"AR({least}) to AR(0.98), {n} × 10"] = lambda rng, n=n, least=least: slow(
+            rng, n, least
+        )
     for name, draw in draws.items():
         alarms = [ours(draw(np.random.default_rng(seed)))[-1] > 0 for seed in range(NULLS)]
         yield [name, f"{100 * np.mean(alarms):.1f}"]
