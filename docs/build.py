@@ -1,8 +1,9 @@
-"""Write reference.md from the docstrings, and the README's picture from the tutorial.
+"""Write reference.md from the docstrings, and the tutorial's pictures from its code.
 
 Run `make docs` after changing either.
 """
 
+import contextlib
 import enum
 import inspect
 import re
@@ -96,13 +97,14 @@ def reference() -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def picture() -> None:
+def pictures() -> None:
     namespace: dict[str, Any] = {}
     page = (FOLDER / "tutorial.md").read_text(encoding="utf-8")
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block.replace('"networks.png"', repr(str(FOLDER / "networks.png"))), namespace)
+        with contextlib.chdir(FOLDER):
+            exec(block, namespace)
 
 
 if __name__ == "__main__":
     (FOLDER / "reference.md").write_text(reference(), encoding="utf-8")
-    picture()
+    pictures()
