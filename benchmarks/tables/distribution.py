@@ -104,7 +104,7 @@ def null_rows() -> Iterator[list[str]]:
             gaussian(rng, path(p), n) / np.sqrt(rng.chisquare(3, (n, 1)))
         )
         draws[f"AR(0.6), {n} × {p}"] = lambda rng, n=n, p=p: autoregressive(rng, n, p)
-    for n, least in itertools.product((300, 1000), (0, 0.98)):
+    for n, least in itertools.product((150, 300, 1000), (0, 0.6, 0.98)):
         draws[f"AR({least}) to AR(0.98), {n} × 10"] = lambda rng, n=n, least=least: slow(
             rng, n, least
         )

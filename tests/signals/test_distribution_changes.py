@@ -146,3 +146,9 @@ def test_vmap_equals_the_loop_and_spoils_only_a_bad_replicate():
 def test_it_lowers_at_full_precision(platform):
     found = products(FIND, np.zeros((200, 4), np.float32), platform)
     assert found and all("HIGHEST" in line for line in found)
+
+
+@pytest.mark.parametrize("least", [0, 0.6])
+def test_columns_of_many_speeds_get_no_change(least):
+    draws = (study.slow(np.random.default_rng(seed), 300, least) for seed in range(40))
+    assert sum(study.ours(rows)[-1] > 0 for rows in draws) <= 4

@@ -92,9 +92,10 @@ def _burg(table: Array, starts: Array, length: Array) -> tuple[Array, Array]:
             lag == 0, mean > _FIRST_ERRORS * error, jnp.abs(mean) > _LATER_ERRORS * error
         )
         mean = jnp.where(plain, mean + (lag == 0) * error / 2, 0)
-        own_error = jnp.maximum(
-            2 * jnp.sqrt(ones @ (a * b) ** 2) / energy.clip(1e-4), lax.rsqrt(count.clip(1))
-        )
+        # The slower a column, the surer its coefficient: the error is that of a regression.
+        measured = 2 * jnp.sqrt(ones @ ((a - own * b) * b) ** 2) / energy.clip(1e-4)
+        gaussian = (1 - own.clip(-_MOST_REFLECTION, _MOST_REFLECTION) ** 2) / count.clip(1)
+        own_error = jnp.maximum(measured, jnp.sqrt(gaussian))
         apart = jnp.abs(own - mean) > _OWN_ERRORS * own_error
         reflection = jnp.where(varies, jnp.where(apart, own, mean), 0).clip(
             -_MOST_REFLECTION, _MOST_REFLECTION
