@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxgraph.backend.kernel import add_rows, finish_reads
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.factor import eigh, from_spectrum
-from jaxgraph.numerics.linalg import group_norm, inner, sum_groups
+from jaxgraph.numerics.linalg import diagonal, group_norm, inner, sum_groups, with_diagonal
+from jaxgraph.numerics.pair_penalties import typical, walled
 from jaxgraph.numerics.prox import shrink
 
 # Eigenvalues within this many roundings of zero, relative to the largest, are taken as zero.
@@ -21,6 +22,10 @@ _NULL_ROUNDINGS = 30
 _INFEASIBLE_MARGIN = 1e-4
 # Short of 1, so that rounding cannot move an entry that lies on the edge of its threshold or ball.
 _JUST_INSIDE = 0.999
+# Violations are relative to the penalty; with no penalty, they are relative to this.
+_UNIT_AT_ZERO = 0.01
+# A forbidden entry has this bound, which is none, and this cost, which no column can repay.
+_WALL = 2.0**16
 
 
 class Operator(NamedTuple):
@@ -151,3 +156,47 @@ class Columns(NamedTuple):
 
     def _dual_value(self, y: Array) -> Array:
         return -sum_groups(inner(y, self.target)) - inner(group_norm(y), self.radius)
+
+
+def as_bounds(penalty: Array) -> Array:
+    """A matrix with walls for its infinities. A variable cannot be forbidden its own entry."""
+    if not penalty.ndim:
+        return penalty
+    own = jnp.where(jnp.isinf(diagonal(penalty)), typical(penalty), diagonal(penalty))
+    return with_diagonal(walled(penalty, _WALL), own)
+
+
+class Constraint(NamedTuple):
+    """What the problems of all columns share."""
+
+    covariance: Array  # rescaled, so that its diagonal is near 1
+    scale: Array
+    weights: Array
+    penalty: Array
+    size: Array | None
+
+    def excuse_padding(self, columns: Array, certificate: Certificate) -> Certificate:
+        """Columns beyond the true size count as solved."""
+        if self.size is None:
+            return certificate
+        real = (columns < self.size)[:, None]
+        return Certificate(*(jnp.where(real, x, jnp.zeros_like(x)) for x in certificate))
+
+    @property
+    def stretch(self) -> Array:
+        """The (k, 1, 1) factor on each group's covariance."""
+        return jnp.sqrt(self.weights / self.weights.mean())[:, None, None]
+
+    def pose(self, columns: Array, matrix: Array, operator: Operator | None) -> Columns:
+        """The problem of these columns."""
+        ratio = (self.scale[columns, None] / self.scale)[None]
+        target = self.stretch * (columns[:, None] == jnp.arange(len(self.scale)))
+        reach = ratio / jnp.sqrt(self.weights.mean())
+        bound = self.bound(columns)
+        unit = jnp.where(bound > 0, bound, _UNIT_AT_ZERO) * reach
+        cost = ratio * jnp.where(bound == _WALL, _WALL, 1) if bound.ndim else ratio
+        return Columns(matrix, operator, target, cost, bound * reach, unit)
+
+    def bound(self, columns: Array) -> Array:
+        """The penalty on each entry of these columns."""
+        return self.penalty[None, columns] if self.penalty.ndim else self.penalty

@@ -20,11 +20,17 @@ from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.driver import Progress, iterate, only_if, pick
-from jaxgraph.numerics.linalg import diagonal, inner, outer, with_diagonal, worst
-from jaxgraph.numerics.pair_penalties import typical, walled
+from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
 from jaxgraph.numerics.prox import shrink
 from jaxgraph.solvers.constrained._lockstep import pivot_together
-from jaxgraph.solvers.constrained.columns import Certificate, Columns, Operator, Pair
+from jaxgraph.solvers.constrained.columns import (
+    Certificate,
+    Columns,
+    Constraint,
+    Operator,
+    Pair,
+    as_bounds,
+)
 from jaxgraph.solvers.constrained.cpu.simplex import pivot_columns
 from jaxgraph.solvers.constrained.cpu.working_set import ASTRAY, solve_in_turn
 from jaxgraph.solvers.constrained.splitting import STEPS_PER_CHECK, Iterate, advance, fresh
@@ -34,10 +40,6 @@ Warm = tuple[tuple[Array, Array], Array, Array]
 
 # The first step for each group. Restarts adapt it, so only its order of size matters.
 _FIRST_STEP = 0.15
-# Violations are relative to the penalty; with no penalty, they are relative to this.
-_UNIT_AT_ZERO = 0.01
-# A forbidden entry has this bound, which is none, and this cost, which no column can repay.
-_WALL = 2.0**16
 # A vertex with an error below this is where the splitting starts.
 _NEAR = 0.1
 # A guess whose error is below this share of the tolerance is taken as the answer.
@@ -159,12 +161,9 @@ def solve_columns(
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = per_group(covariance, weights, 1 / k)
     penalty = jnp.asarray(penalty, dtype)
-    if penalty.ndim:  # a variable cannot be forbidden its own entry
-        own = jnp.where(jnp.isinf(diagonal(penalty)), typical(penalty), diagonal(penalty))
-        penalty = with_diagonal(walled(penalty, _WALL), own)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
     shared = (
-        _Constraint(covariance / outer(scale), scale, weights, penalty, size),
+        Constraint(covariance / outer(scale), scale, weights, as_bounds(penalty), size),
         nodes,
         start,
         tol,
@@ -182,37 +181,6 @@ def solve_columns(
     return ConstrainedSolution(
         coefficients, violation, gap, residual, iterations.max(), status, warm
     )
-
-
-class _Constraint(NamedTuple):
-    covariance: Array  # rescaled, so that its diagonal is near 1
-    scale: Array
-    weights: Array
-    penalty: Array
-    size: Array | None
-
-    def excuse_padding(self, columns: Array, certificate: Certificate) -> Certificate:
-        if self.size is None:
-            return certificate
-        real = (columns < self.size)[:, None]
-        return Certificate(*(jnp.where(real, x, jnp.zeros_like(x)) for x in certificate))
-
-    @property
-    def stretch(self) -> Array:
-        """The (k, 1, 1) factor on each group's covariance."""
-        return jnp.sqrt(self.weights / self.weights.mean())[:, None, None]
-
-    def pose(self, columns: Array, matrix: Array, operator: Operator | None) -> Columns:
-        ratio = (self.scale[columns, None] / self.scale)[None]
-        target = self.stretch * (columns[:, None] == jnp.arange(len(self.scale)))
-        reach = ratio / jnp.sqrt(self.weights.mean())
-        bound = self.bound(columns)
-        unit = jnp.where(bound > 0, bound, _UNIT_AT_ZERO) * reach
-        cost = ratio * jnp.where(bound == _WALL, _WALL, 1) if bound.ndim else ratio
-        return Columns(matrix, operator, target, cost, bound * reach, unit)
-
-    def bound(self, columns: Array) -> Array:
-        return self.penalty[None, columns] if self.penalty.ndim else self.penalty
 
 
 class _Answer(NamedTuple):
@@ -233,7 +201,7 @@ class _Answer(NamedTuple):
 def _solve_share(
     route: Route,
     share: Array,
-    problem: _Constraint,
+    problem: Constraint,
     nodes: Array,
     start: Warm | None,
     tol: Number,
