@@ -97,7 +97,7 @@ class NetworkResult(Result, ABC):
                 `bridge_strength`, the strength of the edges that leave the variable's community.
             sources: From how many variables shortest paths start. All of them make it exact.
 
-        >>> jg.GraphicalLasso().fit(rows).centrality().degree.tolist()
+        >>> jg.THP().fit([rows]).centrality().degree.tolist()
         [1, 2, 2, 2, 2, 1]
         """
         if sources is not None:

@@ -159,11 +159,12 @@ def test_doubtful_data_get_a_warning():
     [
         ({"penalty": -1}, "0 or more"),
         ({"penalty": "auto"}, "0 or more"),
-        ({"penalty": [0.1, 0.2]}, "single number"),
+        ({"penalty": [0.1, 0.2]}, r"a number or a \(p, p\) matrix"),
+        ({"alpha": [0.1, 0.2]}, "single number"),
         ({"alpha": 1}, "between 0 and 1"),
         ({"tol": float("nan")}, "above 0"),
         ({"max_iter": 2.5}, "whole number"),
-        ({"correction": "holm"}, "'fdr', 'by', 'support', 'none'"),
+        ({"correction": "sidak"}, "'fdr', 'by', 'holm', 'support', 'none'"),
     ],
 )
 def test_bad_settings_say_what_is_allowed(settings, message):
