@@ -39,9 +39,8 @@ def cutoff(
             left = jnp.maximum(tests - count_up_to(levels[0]).astype(alpha.dtype), 1)
             return jnp.maximum(alpha / left, levels[0]), levels[0]
 
-        return lax.while_loop(lambda at: (at[0] > at[1]).any(), raised, (alpha / tests, 0 * alpha))[
-            0
-        ]
+        bonferroni = alpha / tests, 0 * alpha
+        return lax.while_loop(lambda at: (at[0] > at[1]).any(), raised, bonferroni)[0]
     step = alpha / (tests * _dependence_factor(tests, correction, lax.digamma))
 
     # The step-up rule's cutoff is the largest fixed point of this map. Iterating from above

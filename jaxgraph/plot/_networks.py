@@ -149,7 +149,9 @@ def networks(
         raise ValueError(f"There are {k} groups but {np.size(axes)} axes.")
     places, membership, named = _arrange(strength, names, positions, layout, labels)
     if isinstance(colors, str) and colors == "communities":
-        colors, membership = None, fit.communities().to_numpy()[shown]
+        colors = None
+        if membership is None or variables is not None:  # those of a part are not the fit's
+            membership = fit.communities().to_numpy()[shown]
     if colors is None:
         colouring = Colouring.of(membership, p, "community ")
     else:
@@ -212,8 +214,10 @@ def differences(
     if test.estimate is None:
         raise ValueError("This stored test has no estimates. Call difference_test() again.")
     found = np.asarray(test.reject(alpha, correction))
-    whole = sum(map(abs, weights_of(fit))) if fit and len(found) <= MOST_IN_KEY else None
-    shown = np.flatnonzero(found.any(0) | (whole is not None and positions is None))
+    shown = np.flatnonzero(found.any(0))
+    if fit and positions is None and len(found) <= MOST_IN_KEY:
+        layout = _layout.springs(sum(map(abs, weights_of(fit))))
+        shown, positions = np.arange(len(found)), dict(zip(test.variables, layout, strict=True))
     own_figure, ax = ax is None, own_axes(ax, (_side(len(shown)), _side(len(shown)) + 0.5))
     verbs = ("differs", "differ") if test.slope is None else ("varies", "vary")
     ax.set_title(f"1 edge {verbs[0]}" if count == 1 else f"{count} edges {verbs[1]}")
@@ -227,7 +231,6 @@ def differences(
     gap = np.where(found[np.ix_(shown, shown)], np.ptp(values, axis=0) + 1e-12, 0)
     strength, involved = sparse.csr_array(gap), gap.sum(0) > 0
     places, _, named = _arrange(strength, names, positions, "spring", labels)
-    places = places if whole is None or positions is not None else _layout.springs(whole)
     ends = np.nonzero(np.triu(gap))
     highest = values[:, ends[0], ends[1]].argmax(0)
     styles = [(x, line) for line in ("-", "--", ":") for x in _NOT_SIGNS] * len(values)

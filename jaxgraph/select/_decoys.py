@@ -16,6 +16,7 @@ from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.progress import progress
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.network import weights_of
 from jaxgraph.sample import Sample
 from jaxgraph.select._grid import Grid, refuse_failures
 from jaxgraph.select.outcomes import Selection
@@ -44,8 +45,7 @@ def _edges(estimator: GraphEstimator[GraphResult], sample: Sample) -> HostArray 
     fit = tune_and_solve(estimator, sample)
     if not fit.converged:
         return None
-    each = fit.to_scipy()
-    ends = np.hstack([own.nonzero() for own in (each if fit.groups else [each])])
+    ends = np.hstack([own.nonzero() for own in weights_of(fit)])
     counted = ends[0] < ends[1]
     if (matrix := matrices(estimator).get("penalty")) is not None:
         counted &= np.asarray(matrix)[*ends] > 0

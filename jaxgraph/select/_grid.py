@@ -180,12 +180,11 @@ class Grid(NamedTuple):
         estimator = self.at(best := points[index])
         fit = interface.fit(estimator, self.summary)
         if not is_traced(fit, best, self.axes):
-            has_edges = any(own.nnz for own in weights_of(fit))
-            ends = [
-                len(own) > 1 and (value == own[-1] != 0 or (value == own[0] and has_edges))
-                for value, own in zip(best, self.axes.values(), strict=True)
-            ]
-            warn_at_grid_end(any(ends))
+            axes = zip(best, self.axes.values(), strict=True)
+            varied = [(value, own) for value, own in axes if len(own) > 1]
+            densest = any(value == own[-1] != 0 for value, own in varied)
+            sparsest = any(value == own[0] for value, own in varied)
+            warn_at_grid_end(densest or (sparsest and any(x.nnz for x in weights_of(fit))))
         alone = 0 if len(self.axes) == 1 else slice(None)
         return Selection(
             setting=tuple(self.axes)[alone],

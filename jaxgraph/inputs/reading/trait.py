@@ -41,8 +41,9 @@ def _keys(labels: Any) -> HostArray:
     if index.dtype.kind == "M":
         hashed = pd.util.hash_array(index.as_unit("ns").asi8)
     else:
-        words = np.array([str(trimmed(label)) for label in index], object)
-        hashed = pd.util.hash_array(words, categorize=False)
+        codes, distinct = pd.factorize(index.to_numpy(), use_na_sentinel=False)
+        words = np.array([str(trimmed(label)) for label in distinct], object)
+        hashed = pd.util.hash_array(words, categorize=False)[codes]
     return np.asarray(hashed.view(np.uint32).reshape(-1, 2))
 
 
