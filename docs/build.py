@@ -77,7 +77,8 @@ def results() -> Iterator[str]:
     for cls in sorted(classes, key=lambda x: (x.__module__ == outcomes.__name__, len(x.__mro__))):
         yield f"### {cls.__name__}"
         yield markdown(inspect.cleandoc(cls.__doc__))
-        if bases := [base.__name__ for base in cls.__bases__ if base in classes]:
+        nearest = (next((x for x in base.__mro__ if x in classes), None) for base in cls.__bases__)
+        if bases := [base.__name__ for base in nearest if base]:
             yield f"It has the members of {' and '.join(f'[{x}](#{x.lower()})' for x in bases)}."
         yield from members(cls, inherited=False)
 

@@ -23,7 +23,9 @@ from jaxgraph.estimators.hgsl import HGSL
 from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
 from jaxgraph.estimators.latent import LatentGraphicalLasso
 from jaxgraph.estimators.matrix_graphs import MatrixGraphs
+from jaxgraph.estimators.mixed import MixedGraph
 from jaxgraph.estimators.mpe import CLIME, MPE
+from jaxgraph.estimators.temporal import TemporalGraph
 from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inputs.reading.moments import Moments
@@ -51,10 +53,12 @@ __all__ = [
     "InputWarning",
     "LatentGraphicalLasso",
     "MatrixGraphs",
+    "MixedGraph",
     "Moments",
     "SaRa",
     "SelectionWarning",
     "Status",
+    "TemporalGraph",
     "metrics",
     "parallel",
     "results",
@@ -66,7 +70,8 @@ __all__ = [
 
 _help.complete([CASE, CLIME, HGSL, MPE, THP, TIGER, ChangePoints, SaRa, CustomEstimator])
 _help.complete([GraphicalLasso, GroupGraphicalLasso, FusedGraphicalLasso, LatentGraphicalLasso])
-_help.complete([MatrixGraphs, *_help.methods_of(vars(results)[x] for x in results.__all__)])
+_help.complete([MatrixGraphs, MixedGraph, TemporalGraph])
+_help.complete(_help.methods_of(vars(results)[x] for x in results.__all__))
 for _module in metrics, parallel, select, simulate, transforms:
     _help.complete(vars(_module)[name] for name in _module.__all__)
 

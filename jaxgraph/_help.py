@@ -18,9 +18,11 @@ _ARGUMENTS = """
     subjects: A column name or one label a row. A subject's rows are one independent unit.
     covariates: Column names, a table or an array, to regress out of every variable.
     sample_weight: A column name or one sampling weight a row.
+    time: For `TemporalGraph`, a column name or one time a row.
+    series: For `TemporalGraph`, a column name or one label a row.
     setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
         `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
-    values: The values to try. By default TIGER's three ζ, ten levels of THP's α, or sixteen
+    values: The values to try. By default TIGER's three ζ, ten levels of a test's α, or sixteen
         penalties around the method's own choice.
     resamples: How many to draw.
     batch_size: How many resamples are fitted at once. By default, as many as suit the device.

@@ -29,6 +29,7 @@ MOST_LEVELS = 11
 
 
 Correlation = Literal["pearson", "spearman", "kendall", "polychoric"]
+Kind = Literal["continuous", "binary", "nominal", "count"]
 Missing = Literal["error", "pairwise", "em"]
 
 
@@ -216,6 +217,11 @@ class Sample(NamedTuple):
     def p(self) -> Array:
         """The number of variables, for use in a formula. Padded arrays are wider than that."""
         return count_of(self.size, self.scale.shape[-1], self.n.dtype)
+
+    @property
+    def entries(self) -> int:
+        """Of a (k, p, p) array. A method that works from the rows has no correlations to ask."""
+        return self.scale.size * self.scale.shape[-1]
 
     @property
     def covariance(self) -> Array:

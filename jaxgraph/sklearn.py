@@ -12,7 +12,7 @@ from jaxgraph import _help
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import Array
 from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
-from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.gaussian import OneGroupEstimator
 from jaxgraph.inputs.reading.frames import has_categories, is_frame, like_frame, read_frame
 from jaxgraph.results.definite import USUAL_FLOOR, make_definite
 from jaxgraph.results.graph import GraphResult

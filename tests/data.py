@@ -55,3 +55,47 @@ def with_gaps(rows, share=0.25, seed=0):
 def as_answers(rows, shares=(0.3, 0.7)):
     """Levels 0, 1, 2, …, cut at these quantiles of each column."""
     return sum(1.0 * (rows > np.quantile(rows, q, axis=-2, keepdims=True)) for q in shares)
+
+
+def mixed_model(kinds, n, seed=0):
+    """Rows of a pairwise Markov field by Gibbs sampling, and its graph: a ring with chords.
+
+    Nominal columns have three levels. Counts stop at 15, so that their edges may have either sign.
+    """
+    rng, p = np.random.default_rng(seed), len(kinds)
+    grids = {"continuous": np.linspace(-6, 6, 121), "count": np.arange(16)}
+    grids |= {"binary": np.arange(2), "nominal": np.arange(3)}
+    alone = {"continuous": -(grids["continuous"] ** 2) / 2, "binary": 0, "nominal": 0}
+    alone["count"] = np.r_[0, np.log(2 / grids["count"][1:]).cumsum()]
+
+    def feature(kind):
+        if kind == "nominal":
+            return rng.permutation([-1.2, 0, 1.2])
+        return {"binary": 2 * grids[kind] - 1, "count": (grids[kind] - 2) / 2}.get(
+            kind, grids[kind]
+        )
+
+    ring = rng.permutation(p)
+    pairs = [
+        *zip(ring, np.roll(ring, 1), strict=True),
+        *zip(ring[::4], np.roll(ring, 5)[::4], strict=True),
+    ]
+    graph, pulls = np.zeros((p, p), bool), [[] for _ in kinds]
+    for i, j in ((i, j) for i, j in pairs if i != j and not graph[i, j]):
+        energy = (
+            rng.choice([-1, 1])
+            * rng.uniform(0.15, 0.35)
+            * np.outer(feature(kinds[i]), feature(kinds[j]))
+        )
+        graph[i, j] = graph[j, i] = True
+        pulls[i].append((j, energy.T))
+        pulls[j].append((i, energy))
+    state = np.tile([np.abs(grids[kind]).argmin() for kind in kinds], (n, 1))
+    for j in np.tile(np.arange(p), 25):
+        odds = np.exp(alone[kinds[j]] + sum(energy[state[:, i]] for i, energy in pulls[j])).cumsum(
+            1
+        )
+        state[:, j] = (odds < rng.random((n, 1)) * odds[:, -1:]).sum(1)
+    return np.column_stack(
+        [grids[kind][own] for kind, own in zip(kinds, state.T, strict=True)]
+    ) * 1.0, graph

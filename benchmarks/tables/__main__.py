@@ -20,5 +20,7 @@ main(
         "case",
         "series",
         "distribution",
+        "temporal",
+        "mixed",
     ],
 )

@@ -5,7 +5,7 @@ series are gaps. A `Size` or a `Length` is the true number, or None where nothin
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from jaxgraph.backend.types import AnyArray, Array, Number
 
@@ -30,6 +30,7 @@ Definite = Annotated[Array, Layout("pp", diagonal=1)]
 PerVariable = Annotated[Array, Layout("p", fill=1)]
 AboveDiagonal = Annotated[Array, Layout("t")]  # in the order of `triu_indices`
 Scores = Annotated[AnyArray, Layout("np")]
+PerRow = Annotated[Any, Layout("n")]
 PerUnit = Annotated[AnyArray, Layout("u")]
 InTime = Annotated[Array, Layout("s", fill=math.nan)]
 Size = Annotated[Array | None, TrueSize("p")]

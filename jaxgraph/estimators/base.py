@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, Generic, Literal, NamedTuple, NoReturn, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, NoReturn, Self, TypeVar
 
 from jax.sharding import Mesh
 
@@ -10,36 +10,24 @@ from jaxgraph.backend.axes import Definite
 from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import replicate
-from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.inputs.checking.dependence import SPOILS_PENALTIES, warn_if_dependent
-from jaxgraph.inputs.checking.faults import refuse_indefinite, why_unsolved
-from jaxgraph.inputs.checking.gaps import warn_if_repaired
+from jaxgraph.backend.types import AnyArray, Array, Number
 from jaxgraph.inputs.checking.penalties import check_size, check_symmetric
-from jaxgraph.inputs.checking.subjects import warn_if_baselines_differ
-from jaxgraph.inputs.checking.wild_rows import warn_if_wild
 from jaxgraph.inputs.reading.frames import by_variables
-from jaxgraph.inputs.reading.groups import Dataset, refuse_groups
+from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.reading.trait import origins_of
-from jaxgraph.inputs.settings import cast, matrices, option, settings_code, tuned_names, validate
-from jaxgraph.inputs.summarising.adjusting import read_study
-from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
+from jaxgraph.inputs.settings import cast, matrices, tuned_names, validate
+from jaxgraph.inputs.summarising.summary import Needs, Summary
 from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.results.base import report, seal
-from jaxgraph.results.graph import GraphResult, NodewiseResult, warn_if_impossible
-from jaxgraph.results.tests import TestedResult
-from jaxgraph.sample import Correlation, Labels, Missing, Recipe, Sample
-from jaxgraph.stages.search import warn_at_grid_end
+from jaxgraph.results.weighted import DenseResult
+from jaxgraph.sample import Sample
 from jaxgraph.status import Status, first_failure, flag
+from jaxgraph.tuning.folds import Fold
 from jaxgraph.tuning.search import Choice
 
-Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
-AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
+Fit = TypeVar("Fit", bound=DenseResult, covariant=True)
 
 
 class Chosen(NamedTuple):
@@ -61,18 +49,16 @@ class Estimator:
 
 @dataclass(frozen=True, kw_only=True)
 class GraphEstimator(Estimator, ABC, Generic[Fit]):
-    """A subclass declares its settings, and implements `_read`, `_needs` and `_solve`."""
+    """A subclass declares its settings, and implements the abstract methods."""
 
-    correlation: Correlation = option("pearson")
-    missing: Missing = option("error")
-    center: Literal["group", "subject"] = option("group")
+    _takes: ClassVar[tuple[str, ...]]  # the fields of `About` that it can use
     # `parallel.shard` returns an estimator, so its mesh rides here as far as `tune_and_solve`.
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
     def _fit(self, data: Any, about: About) -> Fit:
         dataset = self._read(data, about)
         summary = self._summarise(dataset)
-        result = tune_and_solve(self._matched(dataset.labels), summary.sample)
+        result = tune_and_solve(self._matched(dataset), summary.sample)
         return self._report(result, summary)
 
     # Reading and summarising
@@ -85,34 +71,20 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _needs(self) -> Needs:
         """What the method asks of its data."""
 
-    @property
-    def _recipe(self) -> Recipe:
-        return Recipe(self.correlation, self.missing)
-
+    @abstractmethod
     def _summarise(self, dataset: Dataset) -> Summary:
-        summary = summarise(dataset, self._needs())
-        warn_if_repaired(dataset, summary.sample)
-        warn_if_wild(dataset, summary.sample.rows)
-        if self.center == "group":
-            warn_if_baselines_differ(dataset, summary.sample.rows)
-        self._warn_if_unsuited(summary)
-        return summary
+        """Check the data, and reduce them to what the solvers read."""
 
-    def _warn_if_unsuited(self, summary: Summary) -> None:
-        """Warn of data that would mislead this method."""
-        if getattr(self, "penalty", 0) is None:
-            warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_PENALTIES)
-
-    def _matched(self, labels: Labels) -> Self:
+    def _matched(self, dataset: Dataset) -> Self:
         """Put any setting that has labels into the data's order."""
-        given = matrices(self).items()
-        return replace(self, **{name: by_variables(x, labels.variables, name) for name, x in given})
+        given, names = matrices(self).items(), dataset.labels.variables
+        return replace(self, **{name: by_variables(x, names, name) for name, x in given})
 
     # Tuning and solving. These call compiled code, with the numeric settings as arrays.
 
     def _for_solvers(self) -> Self:
         """Without what they do not read, which would make programs of its own."""
-        return replace(self, correlation="pearson", missing="error", center="group", _mesh=None)
+        return replace(self, _mesh=None)
 
     def _reads_rows(self) -> bool:
         """Whether they need more than the correlations, which serve every sample size alike."""
@@ -132,44 +104,21 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     @abstractmethod
     def _solve(self, sample: Sample, route: Route, start: Any) -> Fit:
-        """Solve at the settings as they stand, and end with `_sealed`."""
+        """Solve at the settings as they stand, and seal the result."""
 
-    def _sealed(self, result: AnyGraphResult, sample: Sample, route: Route) -> AnyGraphResult:
-        """Give a result its scales and its final status. For use in compiled code."""
-        if (units := self._units(sample.scale)) is not None:
-            result = replace(result, _scale=units.reshape(result.precision.shape[:-1]))
-        code = first_failure(sample.code, settings_code(self))
-        return replicate(route.mesh, seal(result, result.precision, code))
-
-    def _units(self, scale: Array) -> Array | None:
-        """The standard deviations that the precision is expressed in; None for correlations."""
-        return scale
-
-    # Reporting
-
-    def _report(self, result: AnyGraphResult, summary: Summary) -> AnyGraphResult:
-        (sample, mean, dataset), name = summary, type(self).__name__
-        status = None if is_traced(result._code) else result.status
-        if status == Status.INDEFINITE_COVARIANCE:
-            refuse_indefinite(dataset, sample.correlation)
-        warn_at_grid_end(result._at_grid_end)
-        if isinstance(result, TestedResult):
-            result = replace(result, _rows=sample.rows, _origins=origins_of(dataset))
-        result = replace(
-            result,
-            _mean=mean[0] if result.precision.ndim == 2 else mean,
-            _repair=sample.repair,
-            _labels=dataset.labels,
-            _roles=dataset.roles,
-            _recipe=dataset.recipe,
-        )
-        if isinstance(result, NodewiseResult):
-            warn_if_impossible(result, name)
-        return report(
-            result, name, why_unsolved(sample.correlation) if status == Status.MAX_ITER else ""
-        )
+    @abstractmethod
+    def _report(self, fitted: Any, /, summary: Summary) -> Fit:
+        """Give what `_solve` returned its names, and raise or warn if it failed."""
 
     # For `select` and `parallel`
+
+    @abstractmethod
+    def _held_out_loss(self, fitted: Any, fold: Fold, scale: Array) -> Array:
+        """The negative log-likelihood of a row that was left out, up to a constant."""
+
+    @abstractmethod
+    def _extended_bic(self, fitted: Any, sample: Sample, gamma: Number, refit: bool) -> Array:
+        """The score of a fit to this sample; infinite if it failed."""
 
     def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
         """The setting to vary by default, and its values unless they follow from a fit."""
@@ -186,13 +135,6 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _on_mesh(self, mesh: Mesh) -> Self:
         """The same estimator, split over `mesh`; refused unless it has parts to split."""
         refuse_to_split(self)
-
-
-class Splittable(GraphEstimator[Fit]):
-    """Splits its nodes or its groups over the mesh of its route."""
-
-    def _on_mesh(self, mesh: Mesh) -> Self:
-        return replace(self, _mesh=mesh)
 
 
 def refuse_to_split(estimator: object) -> NoReturn:
@@ -254,65 +196,3 @@ def _search_then_solve(
 @compiled()
 def _unless_stalled(code: Array, settled: Array) -> Array:
     return first_failure(code, flag(~settled, Status.EM_STALLED))
-
-
-class OneGroupEstimator(GraphEstimator[Fit]):
-    """Estimates one (p, p) graph."""
-
-    def _read(self, data: Any, about: About) -> Dataset:
-        if about.groups is not None:
-            raise ValueError(f"{type(self).__name__} fits one group, so it takes no groups=.")
-        refuse_groups(data)
-        return read_study(data, about, self._recipe, self.center)
-
-    @placed
-    def fit(
-        self, data: Any, *, subjects: Any = None, covariates: Any = None, sample_weight: Any = None
-    ) -> Fit:
-        """Fit one group.
-
-        Args:
-            data: An (n, p) array, a table, an AnnData, a dict of columns, or `Moments`.
-            subjects: A column name or one label a row. The rows of a subject are one independent
-                unit, so they count for less in a default penalty.
-            covariates: Column names, a table or an array, to regress out of every variable.
-                Text and categories become dummies.
-            sample_weight: A column name or one sampling weight a row. Their scale means nothing,
-                uneven ones lower the effective sample size, and a zero drops its row.
-        """
-        return self._fit(data, About(None, subjects, covariates, sample_weight))
-
-
-class ManyGroupEstimator(GraphEstimator[Fit]):
-    """Estimates (k, p, p) graphs."""
-
-    def _read(self, data: Any, about: About) -> Dataset:
-        return read_study(data, about, self._recipe, self.center)
-
-    @placed
-    def fit(
-        self,
-        data: Any,
-        groups: Any = None,
-        *,
-        subjects: Any = None,
-        covariates: Any = None,
-        sample_weight: Any = None,
-    ) -> Fit:
-        """Fit k groups.
-
-        Args:
-            data: A list, tuple or dict of groups, each an (n, p) array, a data frame or
-                `Moments`; a (k, n, p) array; stacked `Moments`; a `groupby`; or one table.
-            groups: For one table, the name of its column of labels, a list of such names, or one
-                label a row. Groups come in order of first appearance.
-            subjects: A column name or one label a row; for separate groups, also a list or dict
-                of labels. The rows of a subject are one independent unit, and the same label in
-                two groups is the same subject, so tests are paired.
-            covariates: Column names, a table or an array, in the same forms. They are regressed
-                out within each group; text and categories become dummies.
-            sample_weight: A column name or one sampling weight a row, in the same forms. Their
-                scale means nothing, uneven ones lower a group's effective size, and a zero drops
-                its row.
-        """
-        return self._fit(data, About(groups, subjects, covariates, sample_weight))

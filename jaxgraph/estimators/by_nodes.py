@@ -10,7 +10,7 @@ import numpy as np
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array
-from jaxgraph.estimators.base import Fit, Splittable
+from jaxgraph.estimators.gaussian import Fit, Splittable
 from jaxgraph.launch.program import compiled
 from jaxgraph.launch.threads import in_threads, threads_for_nodes
 from jaxgraph.results.graph import NodewiseResult

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxgraph.backend.records import static
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.gaussian import OneGroupEstimator
 from jaxgraph.inputs.settings import NON_NEGATIVE, POSITIVE, Range, number, settings
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.program import compiled

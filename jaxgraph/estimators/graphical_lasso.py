@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.types import Number
-from jaxgraph.estimators.base import OneGroupEstimator
+from jaxgraph.estimators.gaussian import OneGroupEstimator
 from jaxgraph.estimators.likelihood import PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.settings import (

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from jax.sharding import Mesh
 
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import (
     Fit,
     GraphEstimator,
@@ -16,15 +16,19 @@ from jaxgraph.estimators.base import (
     refuse_to_split,
     tune_and_solve,
 )
+from jaxgraph.estimators.gaussian import GaussianEstimator
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import matrices
 from jaxgraph.inputs.summarising.summary import Summary, summarise
+from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.padding import padded
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.weighted import DenseResult
 from jaxgraph.sample import Sample
+from jaxgraph.tuning.folds import Fold
 
-AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[GraphResult])
+AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[DenseResult])
 
 
 def prepare(
@@ -34,6 +38,8 @@ def prepare(
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     *,
     dense: bool = True,
 ) -> tuple[AnyGraphEstimator, Summary]:
@@ -51,12 +57,16 @@ def prepare(
             "Resampling and scoring need p × p arrays, which sparse=True rules out. The default "
             "penalty needs no tuning; select.path gives sparse fits at several."
         )
-    about = About(groups, subjects, covariates, sample_weight)
+    about = About(groups, subjects, covariates, sample_weight, time, series)
+    for name, value in about._asdict().items():
+        if value is not None and name not in estimator._takes:
+            argument = name.replace("weights", "sample_weight")
+            raise ValueError(f"{type(estimator).__name__} takes no {argument}=.")
     summary = estimator._summarise(estimator._read(data, about))
-    return estimator._matched(summary.dataset.labels), summary
+    return estimator._matched(summary.dataset), summary
 
 
-def with_rows(estimator: GraphEstimator[GraphResult], summary: Summary, other: Dataset) -> Sample:
+def with_rows(estimator: GraphEstimator[DenseResult], summary: Summary, other: Dataset) -> Sample:
     """The sample of `other` rows that are worth as many as the prepared ones, with no warnings."""
     return summarise(other, estimator._needs()).sample._replace(n=summary.sample.n)
 
@@ -71,40 +81,69 @@ def fit(estimator: GraphEstimator[Fit], summary: Summary, start: Array | None = 
     return estimator._report(tune_and_solve(estimator, summary.sample, start), summary)
 
 
-def best_score(estimator: GraphEstimator[GraphResult], data: Any) -> float:
+def best_score(estimator: GraphEstimator[DenseResult], data: Any) -> float:
     """The score of the penalties that the estimator's own search chooses for these data."""
     estimator, (sample, *_) = prepare(estimator, data)
     return float(_search(*for_solvers(estimator, sample)))
 
 
 @padded
-def _search(estimator: GraphEstimator[GraphResult], sample: Sample) -> Array:
+def _search(estimator: GraphEstimator[DenseResult], sample: Sample) -> Array:
     return estimator._with_defaults(sample)._tune(sample, Route()).score
 
 
-def cold_start(estimator: GraphEstimator[GraphResult], like: Array) -> Any:
+def cold_start(estimator: GraphEstimator[DenseResult], like: Array) -> Any:
     """The `start` of a run of fits, shaped `like` their precisions; None if they can use none."""
     return estimator._cold_start(like)
 
 
-def usual_grid(estimator: GraphEstimator[GraphResult]) -> tuple[str, tuple[float, ...]]:
+def next_start(start: Any, fit: DenseResult) -> Any:
+    """The `start` of the fit that follows this one in such a run."""
+    if start is None or not isinstance(fit, GraphResult):
+        return None
+    return namespace(fit.precision).asarray(fit.precision).reshape(start.shape)
+
+
+def usual_grid(estimator: GraphEstimator[DenseResult]) -> tuple[str, tuple[float, ...]]:
     """The setting to vary by default, and its values unless they follow from a fit."""
     return ("penalty", ()) if "penalty" in matrices(estimator) else estimator._usual_grid()
 
 
-def units(estimator: GraphEstimator[GraphResult], scale: Array) -> Array | None:
-    """The standard deviations that its precision is expressed in; None for correlations."""
-    return estimator._units(scale)
+def held_out_loss(
+    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
+) -> Array:
+    """The negative log-likelihood of a row that was left out, up to a constant."""
+    return estimator._held_out_loss(fit, fold, scale)
 
 
-def reads_rows(estimator: GraphEstimator[GraphResult]) -> bool:
+def extended_bic(
+    estimator: GraphEstimator[DenseResult],
+    fit: DenseResult,
+    sample: Sample,
+    gamma: Number,
+    refit: bool,
+) -> Array:
+    """The score of a fit to this sample; infinite if it failed."""
+    return estimator._extended_bic(fit, sample, gamma, refit)
+
+
+def require_gaussian(estimator: GraphEstimator[DenseResult], function: str) -> None:
+    """Raise for a graph estimator that has no precision matrix."""
+    if isinstance(estimator, GraphEstimator) and not isinstance(estimator, GaussianEstimator):
+        raise TypeError(
+            f"{function} is for Gaussian graphs. For {type(estimator).__name__}, use "
+            "cross_validate, ebic or stars."
+        )
+
+
+def reads_rows(estimator: GraphEstimator[DenseResult]) -> bool:
     """Whether a sample must keep its rows for this estimator."""
     return estimator._reads_rows()
 
 
-def bytes_needed(estimator: GraphEstimator[GraphResult], sample: Sample) -> int:
+def bytes_needed(estimator: GraphEstimator[DenseResult], sample: Sample) -> int:
     """The memory of one fit's p × p arrays."""
-    return estimator._needs().arrays * sample.correlation.nbytes
+    return estimator._needs().arrays * sample.entries * sample.n.dtype.itemsize
 
 
 def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
@@ -114,6 +153,6 @@ def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
     return estimator._on_mesh(mesh)
 
 
-def is_sharded(estimator: GraphEstimator[GraphResult]) -> bool:
+def is_sharded(estimator: GraphEstimator[DenseResult]) -> bool:
     """Whether it came from `on_mesh`."""
     return estimator._mesh is not None

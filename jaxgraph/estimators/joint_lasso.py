@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import Fit, ManyGroupEstimator, Splittable
+from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator, Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.sequence import in_own_order

@@ -10,7 +10,8 @@ from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.estimators.base import Chosen, OneGroupEstimator
+from jaxgraph.estimators.base import Chosen
+from jaxgraph.estimators.gaussian import OneGroupEstimator
 from jaxgraph.estimators.likelihood import Scaled
 from jaxgraph.inputs.settings import (
     COUNT,

@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.estimators.base import Chosen, Fit, GraphEstimator
+from jaxgraph.estimators.base import Chosen
+from jaxgraph.estimators.gaussian import Fit, GaussianEstimator
 from jaxgraph.inputs.settings import cast, tuned_names
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.fallbacks import quick_first
@@ -91,7 +92,7 @@ class Scaled(NamedTuple):
         return weights[:, None, None] * ratio
 
 
-class PenalizedLikelihood(GraphEstimator[Fit]):
+class PenalizedLikelihood(GaussianEstimator[Fit]):
     """A subclass declares its penalties `tuned`, and says what problem they pose."""
 
     standardize: bool

@@ -12,7 +12,8 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import map_replicates
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import Chosen, Splittable
+from jaxgraph.estimators.base import Chosen
+from jaxgraph.estimators.gaussian import Splittable
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About

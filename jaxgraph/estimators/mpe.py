@@ -16,13 +16,9 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import (
-    Chosen,
-    Fit,
-    ManyGroupEstimator,
-    OneGroupEstimator,
-)
+from jaxgraph.estimators.base import Chosen
 from jaxgraph.estimators.by_nodes import ByNodes, assembled, threads_of
+from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator, OneGroupEstimator
 from jaxgraph.inputs.checking.faults import warn_if_determined
 from jaxgraph.inputs.settings import (
     COUNT,

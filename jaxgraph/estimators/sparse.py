@@ -16,8 +16,8 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.sharding import keep_apart, on_host, own_parts
 from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.estimators.base import AnyGraphResult, Fit
 from jaxgraph.estimators.by_nodes import ByNodes, threads_of
+from jaxgraph.estimators.gaussian import AnyGraphResult, Fit
 from jaxgraph.inputs.checking.faults import refuse_twins
 from jaxgraph.inputs.checking.memory import fits_in_memory
 from jaxgraph.inputs.reading.groups import Dataset

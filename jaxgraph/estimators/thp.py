@@ -8,7 +8,7 @@ from jax import lax
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import ManyGroupEstimator
+from jaxgraph.estimators.gaussian import ManyGroupEstimator
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import listed
 from jaxgraph.inference.edge_tests import Evidence

@@ -9,8 +9,8 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.sharding import own_parts
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import AnyGraphResult, OneGroupEstimator
 from jaxgraph.estimators.by_nodes import assembled
+from jaxgraph.estimators.gaussian import AnyGraphResult, OneGroupEstimator
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inputs.checking.chance import warn_if_chance
 from jaxgraph.inputs.settings import POSITIVE, number, option, settings

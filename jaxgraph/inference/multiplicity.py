@@ -67,6 +67,13 @@ def rejections(p_value: PValues, alpha: Number, correction: str, size: Size = No
     )
 
 
+def step_up(p_value: Array, counted: HostArray) -> Array:
+    """Benjamini and Hochberg's q-values among those that are `counted`; any values elsewhere."""
+    ordered = jnp.sort(jnp.append(p_value[counted], 1))
+    rates = lax.cummin(ordered * (len(ordered) - 1) / np.arange(1, len(ordered) + 1), reverse=True)
+    return jnp.maximum(rates[jnp.searchsorted(ordered, p_value)], p_value).astype(p_value.dtype)
+
+
 def q_values(listed: HostArray, p_value: HostArray, correction: str) -> HostArray:
     """The least false discovery rate, or Holm's level, at which each `listed` one is rejected."""
     every = p_value[np.triu(np.ones(p_value.shape, bool), 1)]

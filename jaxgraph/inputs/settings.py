@@ -35,6 +35,7 @@ class Range(NamedTuple):
     whole: bool = False
     infinite: bool = False  # whether infinity is allowed
     pairwise: bool = False  # whether a (p, p) matrix is, and infinity in that
+    several: bool = False  # whether one for each variable is
 
     def holds(self, value: Any) -> Any:
         """Whether every entry of `value`, which may be traced, is in range."""
@@ -108,7 +109,8 @@ def validate(estimator: Settings) -> None:
         if "option" in rules:
             check_option(field.name, value, field.type)
         elif "range" in rules and not (value is None and field.default is None):
-            check_number(field.name, value, rules["range"], scalar=not rules["range"].pairwise)
+            scalar = not (rules["range"].pairwise or rules["range"].several)
+            check_number(field.name, value, rules["range"], scalar=scalar)
 
 
 def numeric_names(estimator: Settings) -> list[str]:

@@ -9,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
@@ -47,6 +48,16 @@ def _overlaps(centres: HostArray, half: HostArray, others: HostArray, halves: Ho
     return (np.abs(centres[:, None] - others) < half + halves).all(2).sum(1)
 
 
+class Arrow(FancyArrowPatch):
+    """Bends a little, to leave room for its opposite. A `Labeller` stops it at its target's rim."""
+
+    def __init__(self, places: HostArray, ends: HostArray, colour: Any, width: float) -> None:
+        head = f"-|>,head_length={3.5 + 0.6 * width},head_width={1.5 + 0.4 * width}"
+        super().__init__(*places[ends], arrowstyle=head, connectionstyle="arc3,rad=0.12")
+        self.set(color=colour, linewidth=width, joinstyle="miter", zorder=1, in_layout=False)
+        self.target = ends[1]
+
+
 class Labeller(Artist):
     """Sizes the nodes and places their labels at each drawing, when the axes' size is known."""
 
@@ -82,6 +93,8 @@ class Labeller(Artist):
         width = np.ptp(to_pixels(np.diag([self.room, 0]))[:, 0]) / point
         widths = min(width, _WIDEST_NAMED if self.inside else _WIDEST_BARE) * self.sizes
         self.nodes.set_sizes(widths**2)
+        for arrow in (x for x in self.ax.patches if isinstance(x, Arrow)):
+            arrow.shrinkB = widths[arrow.target] / 2 + 1
         for size in _TYPE_SIZES:
             for text in self.texts:
                 text.set(fontsize=size, visible=True)

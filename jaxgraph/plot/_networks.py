@@ -18,18 +18,26 @@ from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.inputs.reading.matching import chosen_variables
 from jaxgraph.inputs.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph.plot import _layout
+from jaxgraph.plot._labels import Arrow
 from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
 from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.centrality import Measure, find_communities, for_each_variable
-from jaxgraph.results.graph import GraphResult
-from jaxgraph.results.network import NetworkResult, group_index, weights_of
+from jaxgraph.results.centrality import find_communities, for_each_variable
+from jaxgraph.results.network import (
+    NetworkResult,
+    group_index,
+    measures_for,
+    weight_name,
+    weights_of,
+)
 from jaxgraph.results.tests import EdgeTest, TestedResult
+from jaxgraph.results.weighted import DenseResult, MixedResult, links_of
 
 Positions = Mapping[Hashable, tuple[float, float]] | None
 
 _DASHED = (0, (3, 1.2))
+_SIGNS = {1: ("positive", BLUE), -1: ("negative", ORANGE), 0: ("no sign", GREY)}
 _NOT_SIGNS = GROUP_COLOURS[2:] + GROUP_COLOURS[:2]  # blue and orange come last
 # Beyond this many, edges are drawn as a picture, to keep a PDF small.
 _MOST_AS_VECTORS = 5_000
@@ -43,7 +51,7 @@ def _side(p: int) -> float:
 def _draw_edges(
     ax: Axes, places: HostArray, ends: Any, relative: HostArray, colours: Any, dashes: Any
 ) -> None:
-    """Width and saturation grow with `relative` strength, and the strongest lie on top."""
+    """Width and saturation grow with `relative` strength. Without `dashes` they are arrows."""
     order, p = np.argsort(relative, kind="stable"), len(places)
     # The more edges there are to a node, the further the weak ones fade.
     crowding = np.clip(len(order) / (2 * min(p, 100)), 1, 8)
@@ -52,10 +60,15 @@ def _draw_edges(
     # Full colour goes to several edges, or one outstanding edge would bleach all the others.
     full = relative[order[-math.ceil(min(p, 2_000) / 4) :]].min(initial=1)
     rgba[:, 3] = faintest + (1 - faintest) * (relative[order] / full).clip(max=1) ** crowding**0.5
+    widths = (0.5 + 4.5 * relative[order]) * np.clip(7 / math.sqrt(p), 0.15, 1)
+    if dashes is None:
+        for pair, colour, width in zip(np.transpose(ends)[order], rgba, 0.7 * widths, strict=True):
+            ax.add_artist(Arrow(places, pair, colour, width))
+        return
     lines = LineCollection(
         list(places[np.transpose(ends)[order]]),
         colors=rgba,
-        linewidths=(0.5 + 4.5 * relative[order]) * np.clip(7 / math.sqrt(p), 0.15, 1),
+        linewidths=widths,
         linestyles=[dashes[edge] for edge in order] if len(set(dashes)) > 1 else [*dashes, "-"][0],
         rasterized=len(order) > _MOST_AS_VECTORS,
         zorder=1,
@@ -92,7 +105,7 @@ def _arrange(
 def _values(fit: NetworkResult, given: Any, name: str, shown: HostArray) -> HostArray:
     """(groups or 1, shown) from a measure's name, or from a value for each variable."""
     if isinstance(given, str):
-        check_option(name, given, Measure)
+        check_option(name, given, measures_for(fit))
         paths = given in ("closeness", "betweenness")
         communities = fit.communities() if given == "bridge_strength" else None
         table = fit.centrality(communities, sources=None if paths else 2)
@@ -117,8 +130,9 @@ def networks(
 ) -> Any:
     """Each group's network, side by side on one layout. Returns one axes, or an array of k.
 
-    Positive partial correlations are blue and negative ones orange. Width and saturation show
-    their size, on one scale. An edge that some group lacks is dashed. Long names are abbreviated,
+    Positive edges are blue, negative ones orange, and those with no sign grey. Lagged ones are
+    arrows. Width and saturation show their size, on one scale.
+    An edge that some group lacks is dashed. Long names are abbreviated,
     with a key, unless the axes are given. Above 80 variables, colours show the communities and
     their hubs are named. Above 200, each community has a region of its own.
 
@@ -144,7 +158,7 @@ def networks(
     )
     shown = np.flatnonzero(chosen)
     each, names = [x[shown][:, shown] for x in weights_of(fit)], [fit.variables[j] for j in shown]
-    k, p, strength = len(each), len(names), sum(map(abs, each))
+    k, p, strength = len(each), len(names), sum(abs(x) + abs(x).T for x in each) / 2
     if axes is not None and np.size(axes) != k:
         raise ValueError(f"There are {k} groups but {np.size(axes)} axes.")
     places, membership, named = _arrange(strength, names, positions, layout, labels)
@@ -168,21 +182,28 @@ def networks(
         axes = [figure.add_subplot(rows, columns, t + 1) for t in range(k)]
     panels, having = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
     largest = max(np.abs(own.data).max(initial=0) for own in each) or 1
+    present = set()
     for t, (ax, own) in enumerate(zip(panels, each, strict=True)):
-        edges = sparse.triu(own).tocoo()
+        edges = (own if fit.directed else sparse.triu(own)).tocoo()
         drawn = np.abs(edges.data) >= threshold
         ends, partial = (edges.row[drawn], edges.col[drawn]), edges.data[drawn]
         shared = having[ends] == k if drawn.any() else []
         dashes = ["-" if x or p > MOST_IN_KEY else _DASHED for x in shared]
-        colours = np.where(partial > 0, BLUE, ORANGE).tolist()
-        _draw_edges(ax, places, ends, np.abs(partial) / largest, colours, dashes)
+        signs = (
+            np.asarray(fit.signs)[*shown[np.array(ends)]]
+            if isinstance(fit, MixedResult)
+            else np.sign(partial)
+        )
+        present.update(signs)
+        colours = [_SIGNS[sign][1] for sign in signs]
+        _draw_edges(
+            ax, places, ends, np.abs(partial) / largest, colours, None if fit.directed else dashes
+        )
         nodes.draw(ax, np.broadcast_to(factors, (k, p))[t])
         if fit.groups not in (None, (0,)):
             name = (fit.groups or ())[t]
             ax.set_title(f"group {name}" if isinstance(name, Real) else str(name), parse_math=False)
-    signs = {"positive": (1, BLUE), "negative": (-1, ORANGE)}
-    present = np.sign(np.concatenate([own.data for own in each]))
-    keys = {word: _line(colour) for word, (sign, colour) in signs.items() if sign in present}
+    keys = {word: _line(colour) for sign, (word, colour) in _SIGNS.items() if sign in present}
     if p <= MOST_IN_KEY and (having.data < k).any():
         keys["not in all groups"] = _line(GREY, _DASHED)
     nodes.explain(list(panels), keys, own_figure=own_figure)
@@ -244,13 +265,13 @@ def differences(
     return ax
 
 
-def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
-    """The partial correlations of one `group`, by default the first, on a scale common to all.
+def heatmap(fit: DenseResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
+    """The edge weights of one `group`, by default the first, on a scale common to all.
 
     >>> ax = jg.plot.heatmap(jg.THP().fit(groups), group=1)
     """
     require_one_fit(fit, "Plotting")
-    names, partial = fit.variables, np.where(fit.adjacency, fit.partial_correlation, 0)
+    names, partial = fit.variables, np.where(fit.adjacency, links_of(fit), 0)
     partial = partial.reshape(-1, len(names), len(names))
     index = 0 if group is None else group_index(fit, group)
     ax = own_axes(ax, (6, 5) if len(names) <= MOST_LABELS else (8, 7))
@@ -258,11 +279,13 @@ def heatmap(fit: GraphResult, ax: Axes | None = None, *, group: Hashable | None 
     image = ax.imshow(
         partial[index], cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest"
     )
-    ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label=weight_name(fit).replace("_", " "), shrink=0.8)
     ticks = range(0, len(names), math.ceil(len(names) / 50))
     texts = [str(names[j]) for j in ticks]
     style: dict[str, Any] = {"fontsize": 9 if len(ticks) <= 20 else 6, "parse_math": False}
     ax.set_xticks(ticks, texts, rotation=90, **style)
     ax.set_yticks(ticks, texts, **style)
+    if fit.directed:
+        ax.set(xlabel="target", ylabel="source")
     ax.set_title(str(fit.groups[index]) if fit.groups else "", parse_math=False)
     return ax

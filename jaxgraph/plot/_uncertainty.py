@@ -14,8 +14,9 @@ from jaxgraph.inputs.settings import check_option
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, legend_of, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.centrality import Measure
-from jaxgraph.results.network import NetworkResult
+from jaxgraph.results.network import NetworkResult, measures_for, weight_name
 from jaxgraph.results.thp import THPResult
+from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select.outcomes import Bootstrap, Selection, Stability
 
 _USUAL_MEASURES = "strength", "expected_influence", "closeness", "betweenness", "predictability"
@@ -66,7 +67,7 @@ def _name_groups(ax: Axes, marks: dict[str, Any], *, own_figure: bool) -> None:
 
 
 def centrality(
-    outcome: NetworkResult | Bootstrap,
+    outcome: NetworkResult | Bootstrap[DenseResult],
     axes: Any = None,
     *,
     measures: Sequence[Measure] | None = None,
@@ -90,7 +91,7 @@ def centrality(
     usual = [*_USUAL_MEASURES, *["bridge_strength"] * (communities is not None)]
     wanted = [measures] if isinstance(measures, str) else list(measures or usual)
     for measure in wanted:
-        check_option("measures", measure, Measure)
+        check_option("measures", measure, measures_for(fit))
     if axes is not None and np.size(axes) != len(wanted):
         raise ValueError(f"There are {len(wanted)} measures but {np.size(axes)} axes.")
     if communities is None and "bridge_strength" in wanted:
@@ -119,7 +120,7 @@ def centrality(
 
 
 def intervals(
-    outcome: Bootstrap | THPResult, ax: Axes | None = None, *, level: float = 0.95
+    outcome: Bootstrap[DenseResult] | THPResult, ax: Axes | None = None, *, level: float = 0.95
 ) -> Axes:
     """Each edge's partial correlation with its interval, in order. Up to 100 are named.
 
@@ -140,24 +141,24 @@ def intervals(
         else outcome.confidence_interval(level)
     )
     p = len(fit.variables)
-    partial, *ends = (
-        np.reshape(np.asarray(x), (-1, p, p)) for x in (fit.partial_correlation, *limits)
-    )
-    pairs = np.argwhere(np.triu(partial.any(0), 1))
+    partial, *ends = (np.reshape(np.asarray(x), (-1, p, p)) for x in (links_of(fit), *limits))
+    pairs = np.argwhere(partial[0] if fit.directed else np.triu(partial.any(0), 1))
     i, j = pairs[np.argsort(-partial[:, *pairs.T].mean(0), kind="stable")].T
-    few = len(i) <= _MOST_NAMED
-    names = [f"{fit.variables[a]} – {fit.variables[b]}" for a, b in zip(i, j, strict=True) if few]
+    few, mark = len(i) <= _MOST_NAMED, "→" if fit.directed else "–"
+    names = [
+        f"{fit.variables[a]} {mark} {fit.variables[b]}" for a, b in zip(i, j, strict=True) if few
+    ]
     own_figure, ax = ax is None, own_axes(ax, _size(names, len(partial), 3.6) if few else (5, 6))
     ax.axvline(0, color=GREY, linewidth=0.8)
     marks = _dots(ax, partial[:, i, j], [x[:, i, j] for x in ends], fit.groups, 3.5 if few else 1.5)
     ax.set_yticks(range(len(names)), names, parse_math=False)
-    ax.set_xlabel(f"partial correlation, with {100 * level:g}% interval", fontsize=9)
+    ax.set_xlabel(f"{_words(weight_name(fit))}, with {100 * level:g}% interval", fontsize=9)
     ax.set_ylabel("" if few else f"{len(i):,} edges", fontsize=9)
     _name_groups(ax, marks, own_figure=own_figure)
     return ax
 
 
-def selection(choice: Selection, ax: Axes | None = None) -> Axes:
+def selection(choice: Selection[DenseResult], ax: Axes | None = None) -> Axes:
     """The score of each value tried by `jaxgraph.select`, with the one chosen marked.
 
     Args:
@@ -188,7 +189,7 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def stability(outcome: Stability, ax: Axes | None = None) -> Axes:
+def stability(outcome: Stability[DenseResult], ax: Axes | None = None) -> Axes:
     """The median agreement of a centrality as rows are dropped, in a band of the middle 90%.
 
     Args:

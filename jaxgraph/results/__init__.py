@@ -12,6 +12,7 @@ from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentRes
 from jaxgraph.results.sparse import SparseDifferences, SparseResult
 from jaxgraph.results.tests import EdgeTest, GlobalTest, TestedResult
 from jaxgraph.results.thp import THPResult
+from jaxgraph.results.weighted import MixedResult, TemporalResult
 
 __all__ = [
     "CASEResult",
@@ -27,6 +28,7 @@ __all__ = [
     "LatentResult",
     "MPEResult",
     "MatrixResult",
+    "MixedResult",
     "NetworkResult",
     "NodewiseResult",
     "Result",
@@ -35,5 +37,6 @@ __all__ = [
     "SparseDifferences",
     "SparseResult",
     "THPResult",
+    "TemporalResult",
     "TestedResult",
 ]

@@ -21,6 +21,8 @@ Measure = Literal[
     "betweenness",
     "predictability",
     "bridge_strength",
+    "out_strength",
+    "in_strength",
 ]
 
 # Shortest paths may visit this many edges in all, which takes a few seconds. A graph that needs
@@ -75,18 +77,19 @@ def _descendants(parents: HostArray) -> HostArray:
     return np.asarray(size[:-1].reshape(rows, p) - 1)
 
 
-def _paths(lengths: "csr_array", sources: HostArray) -> tuple[HostArray, HostArray]:
-    """In a connected graph, each node's mean distance to the others, and its betweenness."""
+def _paths(lengths: "csr_array", sources: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """For each node, the others that reach it, their summed distance, and the paths through it."""
     from scipy.sparse.csgraph import dijkstra
 
     p = lengths.shape[0]
-    total, through = np.zeros(p), np.zeros(p)
+    reached, total, through = np.zeros((3, p))
     for block in np.array_split(sources, -(-len(sources) * p // _BLOCK)):
         distance, parents = dijkstra(lengths, indices=block, return_predecessors=True)
-        total += distance.sum(0)
+        reached += (parents >= 0).sum(0)
+        total += distance.sum(0, where=parents >= 0)
         through += np.where(parents < 0, 0, _descendants(parents)).sum(0)
-    others = len(sources) - np.isin(np.arange(p), sources)
-    return total / others, through * (p - 1) / others / 2
+    factor = (p - 1) / (len(sources) - np.isin(np.arange(p), sources))
+    return reached * factor, total * factor, through * factor
 
 
 def sources_needed(weights: "csr_array", sources: int | None) -> int:
@@ -95,11 +98,11 @@ def sources_needed(weights: "csr_array", sources: int | None) -> int:
     return int(min(sources or affordable, weights.shape[0]))
 
 
-def path_measures(weights: "csr_array", sources: int) -> dict[str, HostArray]:
+def path_measures(weights: "csr_array", sources: int, directed: bool) -> dict[str, HostArray]:
     """Closeness and betweenness, with lengths of 1 / |weight|."""
     from scipy.sparse.csgraph import connected_components
 
-    p, lengths = weights.shape[0], abs(weights)
+    p, lengths = weights.shape[0], abs(weights).T.tocsr()  # so closeness goes by paths outwards
     lengths.data = 1 / lengths.data
     piece = connected_components(lengths)[1]
     closeness, betweenness, rng = np.zeros(p), np.zeros(p), np.random.default_rng(0)
@@ -107,27 +110,37 @@ def path_measures(weights: "csr_array", sources: int) -> dict[str, HostArray]:
         nodes = np.flatnonzero(piece == label)
         chosen = np.sort(rng.permutation(len(nodes))[:sources])
         own = lengths if len(nodes) == p else lengths[nodes][:, nodes]
-        distance, betweenness[nodes] = _paths(own, chosen)
+        reached, distance, betweenness[nodes] = _paths(own, chosen)
         # Wasserman and Faust's rule: a variable is only as close as the share that it can reach.
-        closeness[nodes] = (len(nodes) - 1) / (p - 1) ** 2 / distance
-    return {"closeness": closeness, "betweenness": betweenness}
+        closeness[nodes] = (reached / (p - 1)) ** 2 / np.where(reached, distance, 1)
+    return {"closeness": closeness, "betweenness": betweenness / (1 if directed else 2)}
 
 
 def measures(
-    weights: "csr_array", explained: HostArray, membership: HostArray | None, sources: int
+    weights: "csr_array",
+    explained: HostArray,
+    membership: HostArray | None,
+    sources: int,
+    directed: bool,
 ) -> dict[str, HostArray]:
     """Every measure for one graph, but those of paths if there are no `sources`."""
+    sizes = abs(weights) + abs(weights).T if directed else abs(weights)
     found = {
-        "degree": np.diff(weights.indptr).astype(int),
-        "strength": abs(weights).sum(1),
+        "degree": np.diff(weights.indptr).astype(int) + directed * (weights != 0).sum(0),
+        "strength": sizes.sum(1),
+        **(
+            {"out_strength": abs(weights).sum(1), "in_strength": abs(weights).sum(0)}
+            if directed
+            else {}
+        ),
         "expected_influence": weights.sum(1),
-        **(path_measures(weights, sources) if sources else {}),
+        **(path_measures(weights, sources, directed) if sources else {}),
         "predictability": np.asarray(explained, float),
     }
     if membership is None:
         return found
-    edges = weights.tocoo()
-    across = np.abs(edges.data) * (membership[edges.row] != membership[edges.col])
+    edges = sizes.tocoo()
+    across = edges.data * (membership[edges.row] != membership[edges.col])
     return found | {"bridge_strength": np.bincount(edges.row, across, len(membership))}
 
 
@@ -136,7 +149,8 @@ def find_communities(each: "Sequence[csr_array]") -> HostArray:
     import networkx as nx
     from scipy import sparse
 
-    edges = sparse.triu(sum(map(abs, each))).tocoo()
+    sizes: Any = sum(map(abs, each))
+    edges = sparse.triu(sizes + sizes.T).tocoo() / 2
     graph = nx.empty_graph(edges.shape[0])
     graph.add_weighted_edges_from(
         zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)

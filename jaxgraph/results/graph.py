@@ -30,7 +30,7 @@ from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import outer
 from jaxgraph.results import definite, tables
 from jaxgraph.results.base import report, seal
-from jaxgraph.results.network import NetworkResult
+from jaxgraph.results.network import PrecisionResult
 from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 from jaxgraph.status import InputError, InputWarning, Status, first_failure, flag
@@ -48,7 +48,7 @@ def _mean_log_density(precision: Definite, second_moments: Pairwise, size: Size 
 
 
 @record
-class GraphResult(NetworkResult):
+class GraphResult(PrecisionResult):
     """Estimated graphs: (p, p) arrays for a one-group method, otherwise (k, p, p).
 
     Attributes:
@@ -279,7 +279,7 @@ class NodewiseResult(GraphResult):
     coefficients: Pairwise
 
 
-def warn_if_impossible(fit: NetworkResult, method: str) -> None:
+def warn_if_impossible(fit: PrecisionResult, method: str) -> None:
     """Warn if a converged fit implies partial correlations beyond ±1."""
     if not is_traced(fit) and fit.status == 0 and (count := fit._count_impossible()):
         warn(

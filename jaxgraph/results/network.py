@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 import numpy as np
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 class NetworkResult(Result, ABC):
     """One estimated graph or k of them, however they are stored."""
 
+    _weight_name: ClassVar[str]  # the column of `edges()` that says how strong each is
     _labels: Labels = static(default=Labels())
 
     @property
@@ -32,19 +33,12 @@ class NetworkResult(Result, ABC):
         """(p,) for a one-group method, otherwise (k, p)."""
 
     @abstractmethod
-    def _entries(self) -> tables.Entries:
-        """The precision's nonzero entries."""
-
-    @abstractmethod
-    def _count_impossible(self) -> int:
-        """How many edges would have a partial correlation beyond ±1."""
+    def _weights(self) -> list[Any]:
+        """Each group's signed edge weights, as a CSR array with nothing on the diagonal."""
 
     @abstractmethod
     def _explained(self) -> Any:
         """(k, p) the share of each variable's variance that the model lays to the others."""
-
-    def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
-        return {}
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -58,12 +52,14 @@ class NetworkResult(Result, ABC):
             return None
         return self._labels.groups or tuple(range(self._shape[0]))
 
+    @property
+    def directed(self) -> bool:
+        """Whether edges run from a source to a target."""
+        return False
+
+    @abstractmethod
     def edges(self) -> "pd.DataFrame":
         """A table with one row for each edge of each group, strongest first."""
-        require_one_fit(self, "edges()")
-        entries = self._entries()
-        tests = self._test_columns(entries.source, entries.target)
-        return tables.edge_table(entries, self._labels, tests, grouped=self.groups is not None)
 
     def shared_edges(self) -> "pd.DataFrame":
         """The rows of `edges()` whose pair is an edge in every group."""
@@ -82,15 +78,15 @@ class NetworkResult(Result, ABC):
         >>> len(jg.TIGER().fit(rows).hubs(2))
         2
         """
-        return tables.hub_table(self.edges(), count)
+        return tables.hub_table(self.edges(), self._weight_name, count)
 
     def centrality(self, communities: Any = None, *, sources: int | None = None) -> "pd.DataFrame":
         """A table with a row for each variable of each group, and a column for each measure.
 
         They are `degree`, `strength`, `expected_influence`, `closeness`, `betweenness` and
-        `predictability`. An edge's length is 1 / |partial correlation|. In a very large graph,
-        closeness and betweenness are estimated from a sample of the variables. A warning says so,
-        and `attrs["sources"]` has its size.
+        `predictability`, and in a directed graph `out_strength` and `in_strength`. An edge's length
+        is 1 / |weight|. In a very large graph, closeness and betweenness are estimated from a
+        sample of the variables. A warning says so, and `attrs["sources"]` has its size.
 
         Args:
             communities: A label for each variable, as from `communities()`. It adds
@@ -114,11 +110,11 @@ class NetworkResult(Result, ABC):
 
     def _centrality(self, communities: Any, sources: int | None) -> "pd.DataFrame":
         require_one_fit(self, "centrality()")
-        each = centrality.weight_matrices(self._entries())
+        each = self._weights()
         membership = centrality.membership_of(communities, self.variables)
         count = min(centrality.sources_needed(own, sources) for own in each)
         pairs = zip(each, np.asarray(self._explained()), strict=True)
-        found = [centrality.measures(*own, membership, count) for own in pairs]
+        found = [centrality.measures(*own, membership, count, self.directed) for own in pairs]
         table = tables.variable_table(found, self.variables, self.groups)
         if count < len(self.variables):
             table.attrs["sources"] = count
@@ -136,7 +132,7 @@ class NetworkResult(Result, ABC):
         import pandas as pd
 
         require_one_fit(self, "communities()")
-        found = centrality.find_communities(centrality.weight_matrices(self._entries()))
+        found = centrality.find_communities(self._weights())
         index = pd.Index(self.variables, name="variable", tupleize_cols=False)
         return pd.Series(found, index, name="community")
 
@@ -158,7 +154,39 @@ class NetworkResult(Result, ABC):
                 table[np.array([own == group for own in table.group], bool)].drop(columns="group")
                 for table in (edges, nodes)
             )
-        return tables.to_networkx(edges, nodes, communities, groups)
+        return tables.to_networkx(edges, self._weight_name, nodes, communities, groups)
+
+    @abstractmethod
+    def to_scipy(self) -> Any:
+        """The precision, or else the edge weights, as a SciPy CSR array; a list for k groups."""
+
+
+@record
+class PrecisionResult(NetworkResult):
+    """Graphs that are the nonzero entries of precision matrices."""
+
+    _weight_name = "partial_correlation"
+
+    @abstractmethod
+    def _entries(self) -> tables.Entries:
+        """The precision's nonzero entries."""
+
+    @abstractmethod
+    def _count_impossible(self) -> int:
+        """How many edges would have a partial correlation beyond ±1."""
+
+    def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
+        return {}
+
+    def _weights(self) -> list[Any]:
+        return centrality.weight_matrices(self._entries())
+
+    def edges(self) -> "pd.DataFrame":
+        """A table with one row for each edge of each group, strongest first."""
+        require_one_fit(self, "edges()")
+        entries = self._entries()
+        tests = self._test_columns(entries.source, entries.target)
+        return tables.edge_table(entries, self._labels, tests, grouped=self.groups is not None)
 
     def to_scipy(self) -> Any:
         """The precision as a SciPy CSR array, in the order of `variables`; a list for k groups."""
@@ -176,8 +204,20 @@ def group_index(fit: NetworkResult, group: Hashable) -> int:
 
 
 def weights_of(fit: NetworkResult) -> list[Any]:
-    """Each group's partial correlations, as a CSR array with nothing on the diagonal."""
-    return centrality.weight_matrices(fit._entries())
+    """Each group's signed edge weights, as a CSR array with nothing on the diagonal."""
+    return fit._weights()
+
+
+def weight_name(fit: NetworkResult) -> str:
+    """What those weights are."""
+    return fit._weight_name
+
+
+def measures_for(fit: NetworkResult) -> tuple[str, ...]:
+    """The centralities that it has."""
+    return tuple(
+        x for x in get_args(centrality.Measure) if fit.directed or not x.startswith(("in_", "out_"))
+    )
 
 
 def explained_by(fit: NetworkResult) -> Any:

@@ -19,7 +19,7 @@ from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.lists import Lists
 from jaxgraph.results import tables
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.network import NetworkResult
+from jaxgraph.results.network import PrecisionResult
 from jaxgraph.results.tables import Entries
 from jaxgraph.results.tests import testable
 from jaxgraph.results.thp import THPResult
@@ -74,7 +74,7 @@ class SparseDifferences:
 
 
 @record
-class SparseResult(NetworkResult):
+class SparseResult(PrecisionResult):
     """Graphs kept as a short list of neighbours for each node.
 
     Under `shard`, each device holds only its own nodes' lists. The tables and exports collect them,

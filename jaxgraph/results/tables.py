@@ -43,9 +43,9 @@ class Entries(NamedTuple):
 _Places = tuple[HostArray, HostArray, HostArray]  # groups, sources and targets
 
 
-def _above_diagonal(marked: HostArray) -> _Places:
+def _above_diagonal(marked: HostArray, or_below: bool = False) -> _Places:
     group, source, target = np.nonzero(marked.reshape(-1, *marked.shape[-2:]))
-    above = source < target
+    above = (source < target) | or_below
     return group[above], source[above], target[above]
 
 
@@ -55,9 +55,11 @@ def _names_of(places: _Places, labels: Labels, grouped: bool) -> dict[str, HostA
     return columns | {"group": named(labels.groups, group)} if grouped else columns
 
 
-def pairs(marked: HostArray, labels: Labels) -> tuple[_Places, dict[str, HostArray]]:
-    """The nonzero places above the diagonal, and the columns that name them."""
-    places = _above_diagonal(marked)
+def pairs(
+    marked: HostArray, labels: Labels, directed: bool = False
+) -> tuple[_Places, dict[str, HostArray]]:
+    """The nonzero places, above the diagonal unless `directed`, and the columns that name them."""
+    places = _above_diagonal(marked, directed)
     return places, _names_of(places, labels, marked.ndim == 3)
 
 
@@ -95,16 +97,27 @@ def test_table(
 
 
 def frequency_table(
-    values: dict[str, HostArray], threshold: float, labels: Labels
+    values: dict[str, HostArray], threshold: float, labels: Labels, *, directed: bool
 ) -> "pd.DataFrame":
     """One row for each pair whose `values["frequency"]` exceeds `threshold`."""
     import pandas as pd
 
-    places, columns = pairs(values["frequency"] > threshold, labels)
+    places, columns = pairs(values["frequency"] > threshold, labels, directed)
     table = pd.DataFrame(columns | {name: x[places[-x.ndim :]] for name, x in values.items()})
     return table.infer_objects().sort_values(
         "frequency", ascending=False, kind="stable", ignore_index=True
     )
+
+
+def ranked(
+    marked: HostArray, values: dict[str, HostArray], by: str, labels: Labels
+) -> "pd.DataFrame":
+    """One row for each `marked` (..., source, target), in falling order of size of `values[by]`."""
+    import pandas as pd
+
+    places = tuple(np.argwhere(marked)[np.argsort(-abs(values[by][marked]), kind="stable")].T)
+    columns = _names_of((places[0], places[-2], places[-1]), labels, False)
+    return pd.DataFrame(columns | {name: x[places] for name, x in values.items()}).infer_objects()
 
 
 def by_sharing(edges: "pd.DataFrame", k: int, *, shared: bool) -> "pd.DataFrame":
@@ -113,10 +126,10 @@ def by_sharing(edges: "pd.DataFrame", k: int, *, shared: bool) -> "pd.DataFrame"
     return edges[everywhere == shared].reset_index(drop=True)
 
 
-def hub_table(edges: "pd.DataFrame", count: int) -> "pd.DataFrame":
+def hub_table(edges: "pd.DataFrame", weight: str, count: int) -> "pd.DataFrame":
     """The variables with the most edges."""
     keys = ["group"] if "group" in edges else []
-    ends = edges.assign(size=edges.partial_correlation.abs()).melt(
+    ends = edges.assign(size=edges[weight].abs())[edges.source != edges.target].melt(
         [*keys, "size"], ["source", "target"], "end", "variable"
     )
     table = ends.groupby([*keys, "variable"], sort=False, as_index=False)["size"].agg(
@@ -155,6 +168,7 @@ def to_scipy(entries: Entries) -> list[Any]:
 
 def to_networkx(
     edges: "pd.DataFrame",
+    weight_name: str,
     nodes: "pd.DataFrame",
     communities: "pd.Series",
     groups: Sequence[Hashable] | None,
@@ -162,16 +176,17 @@ def to_networkx(
     """A graph whose attributes are plain numbers and strings, as GraphML needs."""
     import networkx
 
-    graph = networkx.Graph(**nodes.attrs)
+    lagged = "lag" in edges  # then a pair may have an edge for each lag
+    graph = (networkx.MultiDiGraph if lagged else networkx.Graph)(**nodes.attrs)
     graph.add_nodes_from((name, {"community": own}) for name, own in communities.items())
     for row in nodes.to_dict("records"):
         own, ending = graph.nodes[row.pop("variable")], f"_{row.pop('group')}" if groups else ""
         own.update({name + ending: value for name, value in row.items()})
     for row in edges.to_dict("records"):
         ends = row.pop("source"), row.pop("target")
-        weight = abs(row["partial_correlation"])
+        weight = abs(row[weight_name])
         if groups is None:
-            graph.add_edge(*ends, weight=weight, **row)
+            graph.add_edge(*ends, **row | {"weight": weight})
             continue
         graph.add_edge(*ends)
         own, group = graph.edges[ends], row.pop("group")

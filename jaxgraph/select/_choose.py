@@ -4,13 +4,11 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import PerVariable
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
+from jaxgraph.estimators.base import Fit, GraphEstimator, tune_and_solve
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -19,18 +17,13 @@ from jaxgraph.inputs.settings import (
     check_option,
 )
 from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.padding import padded
 from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled, launched
+from jaxgraph.launch.program import launched
 from jaxgraph.launch.progress import progress
-from jaxgraph.numerics.linalg import outer
-from jaxgraph.results.graph import GraphResult, factors_of
-from jaxgraph.sample import Sample
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, Setting, refuse_failures
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.status import InputError
-from jaxgraph.tuning.criteria import extended_bic
 from jaxgraph.tuning.draws import folds_of, subsamples_of
 from jaxgraph.tuning.folds import rows_of
 
@@ -41,59 +34,56 @@ _MOST = 0.5
 
 @placed
 def path(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[Fit],
     data: Any,
     groups: Any = None,
     *,
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     setting: Setting = None,
     values: Any = None,
-) -> list[GraphResult]:
+) -> list[Fit]:
     """One fit for each of `values`, in their order.
 
     >>> len(jg.select.path(jg.GraphicalLasso(), rows, values=[0.5, 0.2]))
     2
     """
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, sample_weight, dense=False
+        estimator, data, groups, subjects, covariates, sample_weight, time, series, dense=False
     )
     grid = Grid.of(estimator, summary, setting, values, most=2)
-    fits: list[GraphResult] = []
+    fits: list[Fit] = []
     start = interface.cold_start(grid.estimator, grid.sample.correlation)
     for each in progress(grid.estimators, "Path"):
         fits.append(interface.fit(each, grid.summary, start))
-        start = _next_start(start, fits[-1])
+        start = interface.next_start(start, fits[-1])
     return fits
-
-
-def _next_start(start: Any, fit: GraphResult) -> Any:
-    return (
-        None
-        if start is None
-        else namespace(fit.precision).asarray(fit.precision).reshape(start.shape)
-    )
 
 
 @placed
 def cross_validate(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[Fit],
     data: Any,
     groups: Any = None,
     *,
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     setting: Setting = None,
     values: Any = None,
     folds: int = 5,
     key: Array | None = None,
     batch_size: int | None = None,
-) -> Selection:
-    """Choose the value with the best held-out Gaussian likelihood.
+) -> Selection[Fit]:
+    """Choose the value with the best held-out likelihood.
 
     Folds are drawn within each group, over subjects if there are any and otherwise over rows.
+    For `TemporalGraph` they are made of whole subjects or of unbroken stretches of time.
 
     Args:
         folds: How many.
@@ -103,7 +93,7 @@ def cross_validate(
     """
     check_number("folds", folds, _SEVERAL)
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, sample_weight
+        estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     grid = Grid.of(estimator, summary, setting, values, most=2).sparsest_first()
     sizes = rows_of(grid.sample).unit_counts
@@ -115,7 +105,7 @@ def cross_validate(
         grid.estimators,
         grid.sample,
         partial(launched(folds_of), key=key, folds=int(folds)),
-        resampling.held_out_loss,
+        interface.held_out_loss,
         batch_size,
         "Cross-validation",
         rough=grid.of_penalty,
@@ -129,37 +119,28 @@ def cross_validate(
     return grid.choose("held-out loss", scores, scores.argmin())
 
 
-@padded
-@compiled("refit")
-def _ebic(
-    fit: GraphResult, sample: Sample, units: PerVariable | None, gamma: Number, refit: bool
-) -> Array:
-    precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
-    stretch, factors = 1 if units is None else outer(units), factors_of(fit)
-    factors = factors and (factors[0] * stretch, factors[1])
-    score = extended_bic(sample, precision * stretch, gamma, factors, refit=refit)
-    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf)
-
-
 @placed
 def ebic(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[Fit],
     data: Any,
     groups: Any = None,
     *,
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     setting: Setting = None,
     values: Any = None,
     gamma: Number = 0.5,
     refit: bool = True,
-) -> Selection:
+) -> Selection[Fit]:
     """Choose by the extended BIC of a likelihood refit on each graph.
 
     Args:
         gamma: The weight of the search among graphs. At 0 the score is the BIC.
         refit: If false, the shrunken fit itself is scored, as R's qgraph does.
+            `MixedGraph` and `TemporalGraph` are always scored as they are.
 
     >>> len(jg.select.ebic(jg.GraphicalLasso(), rows).values)
     16
@@ -167,15 +148,15 @@ def ebic(
     check_option("refit", refit, bool)
     check_number("gamma", gamma, NON_NEGATIVE)
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, sample_weight
+        estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     grid = Grid.of(estimator, summary, setting, values, most=2).sparsest_first()
-    sample = grid.sample._replace(rows=None)
+    sample = grid.sample
     start, found = interface.cold_start(grid.estimator, sample.correlation), []
     for each in progress(grid.estimators, "Extended BIC"):
         fit = tune_and_solve(each, sample, start)
-        score = _ebic(fit, sample, interface.units(each, sample.scale), gamma, refit)
-        start = _next_start(start, fit)
+        score = interface.extended_bic(each, fit, sample, gamma, refit)
+        start = interface.next_start(start, fit)
         found.append(jax.block_until_ready(score))
     scores = namespace(found).stack(found)
     refuse_failures(scores)
@@ -184,20 +165,22 @@ def ebic(
 
 @placed
 def stars(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[Fit],
     data: Any,
     groups: Any = None,
     *,
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     setting: str | None = None,
     values: Any = None,
     instability: Number = 0.05,
     subsamples: int = 20,
     key: Array | None = None,
     batch_size: int | None = None,
-) -> Selection:
+) -> Selection[Fit]:
     """Choose the densest graph that is stable across subsamples (Liu, Roeder and Wasserman 2010).
 
     A value's score is the mean over pairs of 2f(1 − f), f the share of subsamples with that edge,
@@ -214,7 +197,7 @@ def stars(
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, sample_weight
+        estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     # The sizes that its authors advise.

@@ -66,7 +66,7 @@ def decoys(
     values: Any = None,
     shuffles: int | None = None,
     key: Array | None = None,
-) -> Selection:
+) -> Selection[GraphResult]:
     """Choose the densest graph in which at most `share` of the edges are chance.
 
     The rows of a random half of the columns are shuffled together, so that every edge between the
@@ -82,6 +82,7 @@ def decoys(
     True
     """
     check_number("share", share, PROBABILITY)
+    interface.require_gaussian(estimator, "decoys")
     estimator, summary = interface.prepare(
         estimator, data, groups, subjects, covariates, sample_weight, dense=False
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -10,15 +10,15 @@ import numpy as np
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.estimators.base import Fit, GraphEstimator
 from jaxgraph.inputs.settings import matrices, numeric_names, tuned_names
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.program import launched
 from jaxgraph.numerics.pair_penalties import typical
-from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import weights_of
+from jaxgraph.results.weighted import DenseResult
 from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.stages.search import warn_at_grid_end
@@ -41,8 +41,8 @@ def _typical(penalty: Any) -> Any:
 
 
 def settle(
-    estimator: GraphEstimator[GraphResult], summary: Summary, keep: Sequence[str] = ()
-) -> GraphEstimator[GraphResult]:
+    estimator: GraphEstimator[Fit], summary: Summary, keep: Sequence[str] = ()
+) -> GraphEstimator[Fit]:
     """Fix every self-tuned penalty but those to `keep` at its value on all the data."""
     free = [name for name in tuned_names(estimator) if getattr(estimator, name) is None]
     if not any(name not in keep and name.endswith("penalty") for name in free):
@@ -61,7 +61,7 @@ def refuse_failures(scores: AnyArray) -> None:
 
 
 def _default_values(
-    estimator: GraphEstimator[GraphResult], summary: Summary, setting: str, factors: list[float]
+    estimator: GraphEstimator[DenseResult], summary: Summary, setting: str, factors: list[float]
 ) -> Any:
     """The paper's values, or some around the method's own choice."""
     usual, values = interface.usual_grid(estimator)
@@ -81,7 +81,7 @@ def _default_values(
     return centre * xp.array(factors, _widest_float())
 
 
-def _checked(estimator: GraphEstimator[GraphResult], setting: str, values: Any) -> Array:
+def _checked(estimator: GraphEstimator[DenseResult], setting: str, values: Any) -> Array:
     if np.ndim(values) != 1 or not len(values):
         raise ValueError("values must be a sequence of one or more numbers, for each setting.")
     if not is_traced(values):
@@ -91,23 +91,23 @@ def _checked(estimator: GraphEstimator[GraphResult], setting: str, values: Any) 
     return values if values.dtype == np.float32 else values.astype(_widest_float())  # type: ignore[no-any-return]
 
 
-class Grid(NamedTuple):
+class Grid(NamedTuple, Generic[Fit]):
     """The values of each setting to try. Any other penalty of the estimator has been fixed."""
 
-    estimator: GraphEstimator[GraphResult]
+    estimator: GraphEstimator[Fit]
     summary: Summary
     axes: dict[str, Array]  # for a matrix of penalties, the values are factors on it
 
     @classmethod
     def of(
         cls,
-        estimator: GraphEstimator[GraphResult],
+        estimator: GraphEstimator[Fit],
         summary: Summary,
         setting: Setting,
         values: Any,
         *,
         most: int = 1,
-    ) -> "Grid":
+    ) -> "Grid[Fit]":
         """Check the arguments, which may name at `most` so many settings."""
         setting = setting or (interface.usual_grid(estimator)[0] if values is None else "penalty")
         names, numeric = (
@@ -150,22 +150,22 @@ class Grid(NamedTuple):
         return xp.stack([own.ravel() for own in mesh], 1)  # type: ignore[no-any-return]
 
     @property
-    def estimators(self) -> list[GraphEstimator[GraphResult]]:
+    def estimators(self) -> list[GraphEstimator[Fit]]:
         """One estimator for each point."""
         return [self.at(point) for point in self.points]
 
-    def sparsest_first(self) -> "Grid":
+    def sparsest_first(self) -> "Grid[Fit]":
         """Order the values as a path is walked."""
         xp, items = namespace(self.axes), self.axes.items()
         return self._replace(
             axes={x: xp.sort(own)[:: 1 if x == "alpha" else -1] for x, own in items}
         )
 
-    def first(self, count: int) -> "Grid":
+    def first(self, count: int) -> "Grid[Fit]":
         """Only so many values of each setting."""
         return self._replace(axes={name: own[:count] for name, own in self.axes.items()})
 
-    def at(self, point: Array) -> GraphEstimator[GraphResult]:
+    def at(self, point: Array) -> GraphEstimator[Fit]:
         """The estimator at this point."""
         values = dict(zip(self.axes, point, strict=True))
         for name in values.keys() & (given := matrices(self.estimator)):
@@ -174,7 +174,7 @@ class Grid(NamedTuple):
             values[name] = xp.where(finite, xp.where(finite, matrix, 0) * values[name], matrix)
         return replace(self.estimator, **values)
 
-    def choose(self, criterion: str, scores: Any, index: Any) -> Selection:
+    def choose(self, criterion: str, scores: Any, index: Any) -> Selection[Fit]:
         """Fit at `points[index]`, with a warning if a better value may lie off the grid."""
         points = namespace(self.axes, index).asarray(self.points)
         estimator = self.at(best := points[index])

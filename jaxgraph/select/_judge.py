@@ -10,7 +10,7 @@ import numpy as np
 from jaxgraph.backend.axes import AboveDiagonal, PerVariable, Size
 from jaxgraph.backend.types import Array
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.estimators.base import Fit, GraphEstimator
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.devices import as_array
@@ -19,8 +19,8 @@ from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled, launched
 from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.results.centrality import Measure
-from jaxgraph.results.graph import GraphResult
-from jaxgraph.results.network import explained_by
+from jaxgraph.results.network import explained_by, measures_for
+from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
@@ -35,32 +35,35 @@ _FEWEST_KEPT = 3
 
 
 def _network(
-    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
 ) -> tuple[AboveDiagonal, PerVariable]:
-    above = fit.partial_correlation[(..., *jnp.triu_indices(scale.shape[1], 1))]
-    return above, explained_by(fit)
+    links = links_of(fit)
+    above = links[(..., *jnp.triu_indices(scale.shape[1], 1))]
+    return links.ravel() if fit.directed else above, explained_by(fit)
 
 
 def _strengths(
-    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
 ) -> PerVariable:
     return fit.strength
 
 
 @placed
 def bootstrap(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[Fit],
     data: Any,
     groups: Any = None,
     *,
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     resamples: int = 100,
     key: Array | None = None,
     batch_size: int | None = None,
     intervals: bool | None = None,
-) -> Bootstrap:
+) -> Bootstrap[Fit]:
     """Fit again to rows drawn with replacement, to see how much each edge varies.
 
     Rows, or subjects, are drawn within each group. A self-tuned penalty is chosen once, on all the
@@ -76,7 +79,7 @@ def bootstrap(
     check_number("resamples", resamples, COUNT)
     check_option("intervals", intervals, (None, True, False))
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, sample_weight
+        estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     sample = summary.sample
     draw = partial(launched(bootstraps_of), key=key, count=int(resamples))
@@ -84,7 +87,7 @@ def bootstrap(
     estimator = settle(estimator, summary)
     fit = interface.fit(estimator, summary)
     if intervals is None:
-        intervals = resamples * sample.correlation.size // 2 <= _KEPT_ENTRIES
+        intervals = resamples * sample.entries // 2 <= _KEPT_ENTRIES
     if intervals:
         kept, solved = resampling.each(estimator, sample, draw, _network, batch_size, "Bootstrap")
         outcome = bootstrap_of(fit, kept, solved)
@@ -99,20 +102,22 @@ def bootstrap(
 
 @placed
 def stability(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[Fit],
     data: Any,
     groups: Any = None,
     *,
     subjects: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
+    series: Any = None,
     measure: Measure = "strength",
     communities: Any = None,
     dropped: Any = (0.05, 0.15, 0.25, 0.35, 0.5, 0.6, 0.75),
     resamples: int = 100,
     key: Array | None = None,
     batch_size: int | None = None,
-) -> Stability:
+) -> Stability[Fit]:
     """See whether the variables keep their order of centrality when rows are dropped.
 
     For each share in `dropped`, it fits `resamples` subsamples without that share of the rows, or
@@ -135,7 +140,7 @@ def stability(
         raise ValueError("dropped must hold one or more shares.")
     check_number("dropped", shares, PROBABILITY, scalar=False)
     estimator, summary = interface.prepare(
-        estimator, data, groups, subjects, covariates, sample_weight
+        estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     sizes = rows_of(summary.sample).unit_counts
     if round((1 - shares[-1]) * min(sizes)) < _FEWEST_KEPT:
@@ -145,6 +150,7 @@ def stability(
         )
     estimator = settle(estimator, summary)
     fit = interface.fit(estimator, summary)
+    check_option("measure", measure, measures_for(fit))
     kept = [np.rint((1 - shares) * n).astype(np.int32).repeat(resamples) for n in sizes]
     draw = partial(launched(subsamples_of), key=key, kept=kept)
     taken = _strengths if measure == "strength" else _network

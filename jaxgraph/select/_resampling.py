@@ -25,8 +25,7 @@ from jaxgraph.launch.padding import Padding
 from jaxgraph.launch.program import compiled, launched
 from jaxgraph.launch.progress import progress
 from jaxgraph.launch.threads import side_by_side, threads_for
-from jaxgraph.numerics.linalg import outer
-from jaxgraph.results.graph import GraphResult, model_precision
+from jaxgraph.results.weighted import DenseResult
 from jaxgraph.sample import Rows, Sample
 from jaxgraph.status import ConvergenceWarning
 from jaxgraph.tuning.draws import Counts
@@ -39,26 +38,15 @@ _MEMORY_SHARE = 0.25
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales. Its
 # annotation says what to cut from the answer, if the sample was padded.
-Measure = Callable[[GraphEstimator[GraphResult], GraphResult, Fold, Array], Any]
+Measure = Callable[[GraphEstimator[DenseResult], DenseResult, Fold, Array], Any]
 Draw = Callable[[Rows], Counts]
 
 
 def edges_found(
-    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
+    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
 ) -> Pairwise:
     """The graph, as numbers that can be averaged."""
     return fit.adjacency.astype(jnp.float32)
-
-
-def held_out_loss(
-    estimator: GraphEstimator[GraphResult], fit: GraphResult, fold: Fold, scale: Array
-) -> Array:
-    """The negative log-likelihood of a row that was left out, up to a constant."""
-    assert fold.held_out is not None
-    precision = model_precision(fit).reshape(fold.held_out.covariance.shape)
-    if (units := interface.units(estimator, scale)) is None:
-        return fold.held_out.loss(precision, correlation_scale=True)
-    return fold.held_out.loss(precision * outer(units))
 
 
 class _Fits(NamedTuple):
@@ -72,7 +60,7 @@ class _Fits(NamedTuple):
 
 @compiled("measure", "rough")
 def _fit_batch(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[DenseResult],
     folds: Fold,
     starts: Array | None,
     scale: Array,
@@ -85,8 +73,7 @@ def _fit_batch(
     def evaluate(pair: tuple[Fold, Array | None]) -> tuple[Array, Array, Array | None]:
         fold, start = pair
         fit = tune_and_solve(estimator, fold.training, start, quick=route.quick)
-        start = None if start is None else fit.precision.reshape(start.shape)
-        return measure(estimator, fit, fold, scale), fit.converged, start
+        return measure(estimator, fit, fold, scale), fit.converged, interface.next_start(start, fit)
 
     measures, converged, starts = map_replicates(evaluate, (folds, starts))
     return _Fits(measures, converged, starts, (~converged & (folds.training.code == 0)).any())
@@ -97,7 +84,7 @@ class _Run:
 
     def __init__(
         self,
-        estimators: Sequence[GraphEstimator[GraphResult]],
+        estimators: Sequence[GraphEstimator[DenseResult]],
         sample: Sample,
         draw: Draw,
         measure: Measure,
@@ -120,7 +107,7 @@ class _Run:
             room = _MEMORY_SHARE * devices.memory() / interface.bytes_needed(estimator, self.sample)
             threads = max(int(min(threads, room)), 1)
         rows = sum(scores.size for scores in rows_of(self.sample).scores) * self.keep_rows
-        most = batch_size or devices.budget().how_many_fit(self.sample.correlation.size + rows)
+        most = batch_size or devices.budget().how_many_fit(self.sample.entries + rows)
         size = (
             min(most, total)
             if alone
@@ -130,7 +117,8 @@ class _Run:
         return size, [firsts[place : place + threads] for place in range(0, len(firsts), threads)]
 
     def folds(self, first: int) -> Fold:
-        counts, hold_out = _some(self.counts, first, self.size), self.measure is held_out_loss
+        counts = _some(self.counts, first, self.size)
+        hold_out = self.measure is interface.held_out_loss
         return launched(split)(self.sample, counts, hold_out=hold_out, keep_rows=self.keep_rows)
 
     def fit(self, index: int, folds: Fold, starts: Array | None, rough: bool) -> _Fits:
@@ -163,7 +151,7 @@ def _tally(before: tuple[Any, Any], measures: Array, good: Array, left: int) -> 
 
 
 def averages(
-    estimators: Sequence[GraphEstimator[GraphResult]],
+    estimators: Sequence[GraphEstimator[DenseResult]],
     sample: Sample,
     draw: Draw,
     measure: Measure,
@@ -180,7 +168,7 @@ def averages(
     each estimator is finished before the next, as long as all the resamples can be held.
     """
     run = _Run(estimators, sample, draw, measure, batch_size)
-    together = max(_TALLY_ENTRIES // sample.correlation.size, 1)
+    together = max(_TALLY_ENTRIES // sample.entries, 1)
 
     def begin(first: int) -> tuple[Fold, Array | None]:
         folds = run.folds(first)
@@ -223,7 +211,7 @@ def averages(
 
 
 def each(
-    estimator: GraphEstimator[GraphResult],
+    estimator: GraphEstimator[DenseResult],
     sample: Sample,
     draw: Draw,
     measure: Measure,

@@ -107,6 +107,7 @@ def tune(
     import optax
 
     check_number("steps", steps, COUNT)
+    interface.require_gaussian(estimator, "tune")
     estimator, summary = interface.prepare(
         estimator, training, groups, subjects, covariates, sample_weight
     )

@@ -1,7 +1,7 @@
 """Private: what the functions of `jaxgraph.select` return."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Generic, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxgraph.backend.records import record, static
 from jaxgraph.backend.types import Array, HostArray, Number
-from jaxgraph.estimators.base import GraphEstimator
+from jaxgraph.estimators.base import Fit, GraphEstimator
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
@@ -21,7 +21,9 @@ from jaxgraph.results.centrality import (
     sources_needed,
 )
 from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.network import weight_name
 from jaxgraph.results.tables import frequency_table
+from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.sample import Labels
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @record
-class Selection:
+class Selection(Generic[Fit]):
     """The choice of one setting, or of two together.
 
     Attributes:
@@ -48,8 +50,8 @@ class Selection:
     values: Array
     scores: Array
     best: Array
-    estimator: GraphEstimator[GraphResult]
-    fit: GraphResult
+    estimator: GraphEstimator[Fit]
+    fit: Fit
 
     def __repr__(self) -> str:
         best = "traced" if is_traced(self.best) else np.round(np.asarray(self.best, float), 6)
@@ -57,7 +59,9 @@ class Selection:
 
 
 def _square(pairs: Any, p: int, diagonal: float = 0) -> Any:
-    """Symmetric matrices, from their entries above the diagonal."""
+    """Matrices from all their entries, or symmetric ones from those above the diagonal."""
+    if pairs.shape[-1] == p * p:
+        return pairs.reshape(*pairs.shape[:-1], p, p)
     xp, place = namespace(pairs), np.full((p, p), pairs.shape[-1], np.int32)
     place[np.triu_indices(p, 1)] = np.arange(pairs.shape[-1])
     last = xp.full((*pairs.shape[:-1], 1), diagonal, pairs.dtype)
@@ -79,24 +83,24 @@ def _percentiles(draws: Any, solved: Array, level: Number) -> Any:
 
 
 @record
-class Bootstrap:
+class Bootstrap(Generic[Fit]):
     """How often each edge came back, and how much it varied.
 
     Attributes:
-        frequency: Shaped like `fit.precision`: the share of converged resamples with the edge.
+        frequency: Shaped like `fit.adjacency`: the share of converged resamples with the edge.
         converged: The share of resamples whose fits converged.
         fit: The fit to all the data.
     """
 
     frequency: Array
     converged: Array
-    fit: GraphResult
+    fit: Fit
     # Each resample's partial correlations above the diagonal, and whether its fit converged.
     _draws: tuple[Array, Array] | None = None
     _explained: Array | None = None  # (resamples, k, p)
 
     def intervals(self, level: Number = 0.95) -> tuple[Array, Array]:
-        """Lower and upper percentiles of every partial correlation, shaped like `fit.precision`.
+        """Lower and upper percentiles of every partial correlation, or other edge weight.
 
         They show how the estimate varies. A penalty shrinks every resample alike, so they are
         confidence intervals for the true values only where the penalty is small.
@@ -109,7 +113,8 @@ class Bootstrap:
         (draws, solved), p = self._kept(), len(self.fit.variables)
 
         def strength(pairs: Any) -> Any:
-            return abs(_square(pairs, p)).sum(-1)
+            sizes = abs(_square(pairs, p))
+            return sizes.sum(-1) + self.fit.directed * sizes.sum(-2)
 
         strengths = (
             lax.map(strength, draws)
@@ -157,15 +162,10 @@ class Bootstrap:
         columns = {"frequency": self.frequency}
         if level is not None:
             lower, upper = self.intervals(level)
-            columns |= {
-                "partial_correlation": self.fit.partial_correlation,
-                "lower": lower,
-                "upper": upper,
-            }
+            columns |= {weight_name(self.fit): links_of(self.fit), "lower": lower, "upper": upper}
         labels = Labels(self.fit.variables, self.fit.groups)
-        return frequency_table(
-            {name: np.asarray(x) for name, x in columns.items()}, threshold, labels
-        )
+        values = {name: np.asarray(x) for name, x in columns.items()}
+        return frequency_table(values, threshold, labels, directed=self.fit.directed)
 
     def _kept(self) -> tuple[Array, Array]:
         _refuse_batch(np.ndim(self.converged))
@@ -186,28 +186,28 @@ def _sparse(pairs: HostArray, p: int) -> list[Any]:
 
 
 def measures_of(
-    fit: GraphResult, networks: tuple[Any, Any], communities: Any, wanted: Sequence[str]
+    fit: DenseResult, networks: tuple[Any, Any], communities: Any, wanted: Sequence[str]
 ) -> dict[str, HostArray]:
     """The `wanted` centralities of each resample, shaped (resamples, k, p)."""
     p, membership = len(fit.variables), membership_of(communities, fit.variables)
     draws, explained = networks
     paths = bool({"closeness", "betweenness"} & set(wanted))
     found = [
-        measures(own, share, membership, paths * sources_needed(own, None))
+        measures(own, share, membership, paths * sources_needed(own, None), fit.directed)
         for draw, shares in zip(np.asarray(draws), np.asarray(explained), strict=True)
         for own, share in zip(_sparse(draw, p), shares.reshape(-1, p), strict=True)
     ]
     return {x: np.reshape([own[x] for own in found], (len(draws), -1, p)) for x in wanted}
 
 
-def bootstrap_of(fit: GraphResult, networks: tuple[Array, Array], solved: Array) -> Bootstrap:
+def bootstrap_of(fit: Fit, networks: tuple[Array, Array], solved: Array) -> Bootstrap[Fit]:  # type: ignore[misc]
     """Summarise each resample's partial correlations above the diagonal, and predictabilities."""
     draws, explained = networks
     values, good = map(namespace(draws).asarray, (draws, solved))
     with np.errstate(invalid="ignore"):  # every fit may have failed
         found = ((values != 0).T & good).T.sum(0) / good.sum()
     return Bootstrap(
-        frequency=as_array(_square(found.astype(np.float32), fit.precision.shape[-1])),
+        frequency=as_array(_square(found.astype(np.float32), len(fit.variables))),
         converged=as_array(good.mean(dtype=np.float32)),
         fit=fit,
         _draws=(draws, solved),
@@ -216,7 +216,7 @@ def bootstrap_of(fit: GraphResult, networks: tuple[Array, Array], solved: Array)
 
 
 @record
-class Stability:
+class Stability(Generic[Fit]):
     """How well the centralities from subsamples agree with those from all the data.
 
     Attributes:
@@ -229,7 +229,7 @@ class Stability:
 
     dropped: Array
     correlation: Array
-    fit: GraphResult
+    fit: Fit
     measure: str = static(default="strength")
 
     def coefficient(self, least: Number = 0.7, certainty: Number = 0.95) -> Array:

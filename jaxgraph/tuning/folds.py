@@ -90,6 +90,8 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
     rows = rows_of(sample)
     worth = sample.n / jnp.stack([rows.weights(t).sum() for t in range(len(sample.n))])
 
+    if not sample.correlation.size:  # the method needs only to know which rows are taken
+        return lax.map(lambda x: Fold(sample._replace(rows=replace(rows, taken=x)), None), counts)
     if not rows.recipe.plain:
         return _split_by_recipe(sample, counts, worth, hold_out, keep_rows)
 

@@ -54,7 +54,7 @@ def refuse_text(samples: dict[str, Any], where: str, advice: str = "") -> None:
         advice = advice or (
             "Drop ID and text columns, unless an argument names them, and make answers in "
             "words an ordered categorical. Read numbers like '1,5' with decimal=',', and marks "
-            "for a gap with na_values=."
+            "for a gap with na_values=. For nominal columns, use jaxgraph.MixedGraph."
         )
         raise InputError(f"These columns{where} are not numeric: {shown}. {advice}")
 

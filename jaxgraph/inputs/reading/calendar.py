@@ -11,7 +11,7 @@ from jaxgraph.inputs.reading.series import Index
 _IN_DAYS, _IN_WORKING_DAYS, _IN_MONTHS = (1, 7, 365.25), (0, 5, 260.9), (0, 0, 12)
 
 
-def _ticks(labels: Any) -> tuple[HostArray, tuple[float, ...], float]:
+def ticks_of(labels: Any) -> tuple[HostArray, tuple[float, ...], float]:
     """Whole numbers for the local times, the calendar's cycles, and the ticks in their unit."""
     if hasattr(labels, "to_timestamp"):  # periods, whose years may be too old for a timestamp
         clock = labels.asfreq("ms", "start").asi8.astype("datetime64[ms]")
@@ -38,7 +38,7 @@ def calendar_of(index: Index | None, length: int) -> tuple[HostArray | None, Hos
     dated = type(labels).__name__ in ("DatetimeIndex", "PeriodIndex")
     if not (dated and length > 2 and labels.is_monotonic_increasing):  # type: ignore[union-attr]
         return None, none
-    ticks, cycles, per_unit = _ticks(labels)
+    ticks, cycles, per_unit = ticks_of(labels)
     if not ((steps := np.diff(ticks)) > 0).any():
         return None, none
     step = np.quantile(steps[steps > 0], 0.25, method="lower")

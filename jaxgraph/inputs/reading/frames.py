@@ -108,6 +108,38 @@ def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
     ]
 
 
+def types_by_column(data: Any) -> dict[Hashable, Any]:
+    """Each column's narwhals type."""
+    return dict(_without_leftovers(_open(data, "")).schema.items())
+
+
+def with_column(data: Any, name: Any, values: HostArray) -> Any:
+    """The table with other values in one column."""
+    import narwhals
+
+    if hasattr(data, "iloc"):
+        (data := data.copy(deep=False))[name] = values
+        return data
+    frame = _open(data, "")
+    return frame.with_columns(
+        narwhals.new_series(name, values, backend=frame.implementation)
+    ).to_native()
+
+
+def stacked(tables: Sequence[Any]) -> Any:
+    """Tables with the same columns, one below the other."""
+    import narwhals
+
+    names = column_names(tables[0])
+    if odd := {repr(x) for table in tables for x in set(names) ^ set(column_names(table))}:
+        raise InputError(f"Some of the tables lack these columns: {listing(sorted(odd))}.")
+    if hasattr(tables[0], "iloc"):
+        import pandas as pd
+
+        return pd.concat(tables)
+    return narwhals.concat([_open(table, "").select(names) for table in tables]).to_native()
+
+
 def has_categories(data: Any) -> bool:
     """Whether any column is declared to hold categories."""
     import narwhals
@@ -194,7 +226,7 @@ def _refuse_nominal(name: Hashable, cells: list[Any], where: str) -> None:
         raise InputError(
             f"Column {name!r}{where} holds categories in no order, so their numbers are only "
             "labels. Declare them ordered, or make them numbers, if they are quantities. "
-            "Otherwise drop the column, or name it in groups= or covariates=."
+            "Otherwise use jaxgraph.MixedGraph, or name the column in groups= or covariates=."
         )
 
 

@@ -20,7 +20,7 @@ from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.reading.suspects import warn_if_not_measurements
 from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.devices import on_accelerator
-from jaxgraph.sample import Labels, Recipe
+from jaxgraph.sample import Kind, Labels, Recipe
 from jaxgraph.status import InputError
 
 Block: TypeAlias = AnyArray | Moments
@@ -40,6 +40,13 @@ class Roles(NamedTuple):
     def holds_labels(self) -> bool:
         """Whether it says anything of the user's data, on which no stored program may depend."""
         return self != Roles()
+
+
+class Coding(NamedTuple):
+    """How one column of a mixed table was read."""
+
+    kind: Kind
+    levels: tuple[Hashable, ...] = ()  # of a nominal one, which holds their positions
 
 
 class RowNames(NamedTuple):
@@ -93,6 +100,7 @@ class Dataset(NamedTuple):
     as_read: list[AnyArray] | None = None  # the rows before they were centred or adjusted
     strata: list[HostArray] | None = None  # codes for the rows that were centred together
     gap_advice: str = "Drop those rows, or fill in the values."  # what the caller can do about NaN
+    kinds: tuple[Coding, ...] = ()  # where columns are of several kinds
 
     @property
     def arrays(self) -> list[AnyArray]:

@@ -38,7 +38,7 @@ def read_unadjusted(
         raise InputError(
             "subjects=, covariates= and sample_weight= describe rows, and Moments has none."
         )
-    subjects, weights = (x if isinstance(x, str | int) else None for x in about[1::2])
+    subjects, weights = (x if isinstance(x, str | int) else None for x in about[1:4:2])
     roles = Roles(subjects, named(about.covariates, members), weights=weights)
     if not several:
         tables = [read_table(data, about, roles, "")]

@@ -71,7 +71,7 @@ def _read_series(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | Non
     if isinstance(data, Mapping) and rank(data) == 3:
         about = About(*(_by_subject(x, data, name) for name, x in about._asdict().items()))
         called, data = list(data), list(data.values())
-    groups, subjects, covariates, weights = about
+    groups, subjects, covariates, weights = about[:4]
     members, group_names, places = _sort_into_groups(data, groups)
     links = _links(members, group_names, groups, subjects)
     covariates = _in_order(covariates, members, group_names, groups, "covariates")

@@ -30,6 +30,8 @@ class About(NamedTuple):
     subjects: Any = None
     covariates: Any = None
     weights: Any = None
+    time: Any = None
+    series: Any = None
 
 
 class Table(NamedTuple):
@@ -84,7 +86,7 @@ def read_table(data: Any, about: About, roles: Roles, where: str) -> Table:
 
 def _set_aside(data: Any, about: About, roles: Roles) -> tuple[Any, About]:
     """The variables alone, and the values that describe their rows, in the same order."""
-    (groups, subjects, covariates, weights), taken = about, []
+    (groups, subjects, covariates, weights), taken = about[:4], []
 
     def column(name: Any, argument: str) -> Any:
         taken.append(name)

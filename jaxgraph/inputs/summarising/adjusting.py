@@ -28,7 +28,8 @@ def _as_worth(weights: Any) -> Any:
     return weights * (weights.sum() / (weights**2).sum())
 
 
-def _weighted(raw: Dataset, recipe: Recipe) -> Dataset:
+def weighted(raw: Dataset, recipe: Recipe) -> Dataset:
+    """With its recipe, and with weights that sum to what its rows are worth."""
     raw = raw._replace(recipe=recipe, gap_advice=_GAP_ADVICE)
     if raw.weights is None:
         return raw
@@ -56,11 +57,11 @@ def read_study(data: Any, about: About, recipe: Recipe, center: str) -> Dataset:
     """Read groups of rows."""
     prune = partial(without_idle_rows, centred=center == "subject", gaps=recipe.missing != "error")
     raw, designs = read_unadjusted(data, about, prune)
-    raw = _weighted(raw, recipe)
+    raw = weighted(raw, recipe)
     return _adjusted(*(within_subjects(raw, designs) if center == "subject" else (raw, designs)))
 
 
 def read_subjects(data: Any, about: About, recipe: Recipe, center: str, scale: bool) -> Dataset:
     """Read groups of subjects, each a (times, p) series."""
     raw, designs = read_uncentred(data, about)
-    return _adjusted(*centre_series(_weighted(raw, recipe), designs, center, scale))
+    return _adjusted(*centre_series(weighted(raw, recipe), designs, center, scale))

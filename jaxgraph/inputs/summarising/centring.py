@@ -48,6 +48,14 @@ def less_means(values: Any, codes: HostArray, weights: Any, gaps: bool = False) 
     return values - _means(values, codes, weights, gaps)[codes]
 
 
+def unit_scaled(values: Any) -> Any:
+    """Each column with mean 0 and variance 1 among the values that it has. A constant is 0."""
+    xp = namespace(values)
+    values = values - xp.nanmin(values, 0)
+    spread = xp.nanstd(values, 0)
+    return (values - xp.nanmean(values, 0)) / xp.where(spread == 0, 1, spread)
+
+
 def _times(units: HostArray) -> HostArray:
     """Each row's place in its series, where subjects of one length follow each other."""
     return np.arange(len(units)) % (len(units) // (units.max() + 1))

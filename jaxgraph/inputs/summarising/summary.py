@@ -102,6 +102,24 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
     return Summary(sample, namespace(*means).array(means), dataset)
 
 
+def keep_rows(dataset: Dataset, needs: Needs) -> Summary:
+    """For a method that reads its one group's rows as they are, beside what is held fixed."""
+    dtype, (block,) = dtype_of(dataset), dataset.arrays
+    _check_memory(dataset, needs, Recipe(), dtype.itemsize)
+    xp, weights = namespace(block), dataset.weights and [x.astype(dtype) for x in dataset.weights]
+    n = weights[0].sum() if weights else dtype.type(len(block))
+    scale = xp.nanstd(block, 0).astype(dtype)
+    rows = Rows(
+        scores=[xp.hstack([block, *(dataset.held_fixed or [])]).astype(dtype)],
+        units=dataset.units,
+        unit_counts=tuple(dataset.unit_counts),
+        shortfall=np.ones(1, dtype),
+        sampling=weights,
+    )
+    sample = without_correlations([Part(None, None, scale, n)], dtype.type(1))
+    return Summary(sample._replace(rows=rows), 0 * scale, dataset)
+
+
 def _check_memory(dataset: Dataset, needs: Needs, recipe: Recipe, itemsize: int) -> None:
     sizes = list(map(len, dataset.arrays))
     k, p = len(dataset.blocks), width(dataset.blocks[0])

@@ -1,10 +1,10 @@
-"""Accelerated group thresholding for square-root losses: Ren et al.'s (39), with momentum.
+"""Accelerated group thresholding: Ren et al.'s (39), with momentum.
 
 Arrays are (k groups, m nodes, predictors). Each node has its own step and its own momentum.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -23,10 +23,29 @@ _CURVATURE_SLACK = 1.2
 _CURVATURE_DECAY = 0.9
 # Correlations have a unit diagonal, so the curvature starts near 1. The floor bounds the step.
 _FIRST_CURVATURE, _LEAST_CURVATURE = 2, 1e-3
+# A step that overflowed says only that it was too long.
+_MOST_GROWTH = 100
+
+
+class Problem(Protocol):
+    """A loss and a penalty. `leftover` is the covariance of the residuals with the predictors."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether `leftover` is linear in the coefficients."""
+
+    def gain(self, coefficients: Array, leftover: Array) -> Array:
+        """The factor that turns `leftover` into the loss's direction of descent."""
+
+    def shrink(self, values: Array, step: Number) -> Array:
+        """The proximal map of `step` times the penalty."""
+
+    def unsolved(self, coefficients: Array, leftover: Array) -> Array:
+        """Each node's distance from optimality, shaped (1, m, 1)."""
 
 
 class Regression(NamedTuple):
-    """Standardised responses, and the terms of their objective."""
+    """The `Problem` of standardised responses under the square-root loss."""
 
     cross: Array  # correlation of each response with each predictor
     allowed: Array  # false where a node meets itself
@@ -34,8 +53,19 @@ class Regression(NamedTuple):
     penalty: Array
     units: Array | None = None  # the penalty is on the coefficients times these
 
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def gain(self, coefficients: Array, leftover: Array) -> Array:
+        return loss_gain(self.weights, self.variance(coefficients, leftover))
+
+    def unsolved(self, coefficients: Array, leftover: Array) -> Array:
+        variance = self.variance(coefficients, leftover)
+        return unsolved(self.violation(coefficients, leftover, variance), variance)
+
     def shrink(self, values: Array, step: Number) -> Array:
-        """The proximal map of `step` times the penalty."""
+        values = jnp.where(self.allowed, values, 0)
         if self.units is None:
             return shrink_groups(values, step * self.penalty)
         thresholds = step * self.penalty * self.units**2
@@ -66,29 +96,31 @@ class _State(NamedTuple):
 
 
 def threshold(
-    problem: Regression,
-    apply_gram: Callable[[Array], Array],
+    problem: Problem,
+    apply: Callable[[Array], Array],
     coefficients: Array,
     leftover: Array,
     *,
     tol: Number,
     max_iter: Number,
 ) -> tuple[Array, Array]:
-    """Improve `coefficients`, and count the steps. Each node may have a `tol` of its own."""
+    """Improve `coefficients`, and count the steps. Each node may have a `tol` of its own.
+
+    `apply` multiplies by the Gram matrix if the problem is linear, and otherwise gives `leftover`.
+    """
 
     def step(state: _State, within_budget: Array) -> _State:
         momentum = state.streak / (state.streak + 3)
         ahead = state.coefficients + momentum * state.velocity
         leftover = state.leftover - momentum * state.velocity_image
-        gain = loss_gain(problem.weights, problem.variance(ahead, leftover))
+        gain = problem.gain(ahead, leftover)
         top_gain = gain.max(0, keepdims=True)
         size = 1 / (state.curvature * top_gain)
-        moved = jnp.where(problem.allowed, ahead + size * gain * leftover, 0)
-        proposal = problem.shrink(moved, size)
+        proposal = problem.shrink(ahead + size * gain * leftover, size)
 
         # Multiplying the change, not the iterate, keeps float32 accurate as the steps shrink.
         change = proposal - ahead
-        image = apply_gram(change)
+        image = apply(change) if problem.linear else leftover - apply(proposal)
         length = sum_groups(inner(change, change))
         seen = sum_groups(gain * inner(change, image)) / (top_gain * length + 1e-36)
         velocity = change + momentum * state.velocity
@@ -103,17 +135,17 @@ def threshold(
             jnp.maximum(_CURVATURE_DECAY * state.curvature, jnp.maximum(seen, _LEAST_CURVATURE)),
             jnp.where(downhill, state.streak + 1, 0),
         )
-        refused = state._replace(curvature=_CURVATURE_SLACK * seen)
+        raised = jnp.fmin(_CURVATURE_SLACK * seen, _MOST_GROWTH * state.curvature)
+        # Unless it is linear, `leftover` was only guessed ahead, which no shorter step would mend.
+        refused = state._replace(curvature=raised, streak=state.streak * problem.linear)
         return pick(accept, stepped, refused)
 
     def advance(state: _State, budget: Array) -> Progress[_State]:
         state = fixed_steps(
             _STEPS_PER_CHECK, lambda i, s: step(s, i < budget), state, written_out=_STEPS_PER_CHECK
         )
-        variance = problem.variance(state.coefficients, state.leftover)
-        violation = problem.violation(state.coefficients, state.leftover, variance)
-        steps = jnp.minimum(budget, _STEPS_PER_CHECK)
-        return Progress(state, (unsolved(violation, variance) - tol).max(), steps)
+        excess = problem.unsolved(state.coefficients, state.leftover) - tol
+        return Progress(state, excess.max(), jnp.minimum(budget, _STEPS_PER_CHECK))
 
     still = jnp.zeros_like(coefficients)
     per_node = still[:1, :, :1]

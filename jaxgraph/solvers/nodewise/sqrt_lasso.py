@@ -156,16 +156,18 @@ def regress_nodes(
     tol: Number,
     max_iter: Number = 10_000,
     route: Route,
+    directed: bool = False,
 ) -> SqrtLassoSolution:
     """`sqrt_lasso` on the correlation scale, for variables with these (k, p) standard deviations.
 
-    The quick route has no thresholding to follow a CPU's own methods.
+    The quick route has no thresholding to follow a CPU's own methods. If `directed`, each node has
+    its own row of a matrix of penalties.
     """
     nodes = jnp.arange(correlation.shape[-1]) if nodes is None else nodes
     weights = per_group(correlation, weights)  # they bound the loss's slopes
-    terms = _Terms(
-        correlation, weights, walled(like(correlation, penalty), 2 * weights.sum()), scale
-    )
+    penalty, wall = like(correlation, penalty), 2 * weights.sum()
+    finite = jnp.minimum(penalty, wall) if directed else walled(penalty, wall)
+    terms = _Terms(correlation, weights, finite, scale)
     share = nodes, None if start is None else start.swapaxes(0, 1)
     coefficients, variance, violation, iterations = split_over(
         route.mesh,

@@ -1,0 +1,138 @@
+"""A graph over time: what predicts what, some steps later."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgraph.backend.records import replace
+from jaxgraph.backend.route import Route
+from jaxgraph.backend.types import Array, Number
+from jaxgraph.estimators import interface
+from jaxgraph.estimators.by_rows import ByRows
+from jaxgraph.estimators.tiger import TIGER
+from jaxgraph.inference.lagged import lagged_statistic
+from jaxgraph.inference.multiplicity import step_up
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.table import About
+from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings, size
+from jaxgraph.inputs.summarising.lags import read_lagged
+from jaxgraph.inputs.summarising.summary import Summary, summarise
+from jaxgraph.launch.concrete import is_traced, namespace
+from jaxgraph.launch.devices import as_array
+from jaxgraph.launch.placement import placed
+from jaxgraph.results.weighted import TemporalResult
+from jaxgraph.sample import Recipe
+from jaxgraph.solvers.nodewise.lagged import Lagged
+
+
+@settings
+class TemporalGraph(ByRows[TemporalResult]):
+    """A sparse vector autoregression, with a test of every lagged link and nothing to tune.
+
+    Square-root lassos choose what to hold fixed, for each target and for each source. An edge is a
+    link whose test is a discovery. It says that the source helps to predict the target, and not
+    that it causes it.
+
+    Args:
+        lags: How many steps back to look.
+        alpha: The false discovery rate among the edges.
+        penalty: The square-root lasso's. By default Φ⁻¹(1 − 1 / (4·lags·p)) / √n, at which noise
+            enters about every other regression.
+        trend: Remove a straight line over time, within the series and from each to the next.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most steps for any regression.
+
+    >>> noise = np.random.default_rng(0).normal(size=(201, 3))
+    >>> jg.TemporalGraph().fit(noise[1:] + noise[:-1, [1, 1, 1]] * [1, 0, 0]).adjacency[1, 0].item()
+    True
+    """
+
+    _takes = "subjects", "covariates", "time", "series"
+    lags: int = size(1, 1)
+    alpha: Number = number(0.05, PROBABILITY)
+    penalty: Number | None = number(None, POSITIVE)
+    trend: bool = option(True)
+
+    @placed
+    def fit(
+        self,
+        data: Any,
+        *,
+        time: Any = None,
+        series: Any = None,
+        subjects: Any = None,
+        covariates: Any = None,
+    ) -> TemporalResult:
+        """Fit one graph to all the series. Blanks are NaN.
+
+        Args:
+            data: A table or a (T, p) array; or several series, as a list, a dict or a
+                (series, T, p) array.
+            time: A column name or one value a row: whole numbers of steps, or evenly spaced dates.
+                By default a table's dated index, or else the order of the rows.
+            series: A column name or one label a row, such as the day. Rows are paired only within
+                one series, and only if their times differ by exactly the lag.
+            subjects: A column name, one label a row, or one for each separate series. Each subject
+                has a baseline of its own. By default each separate series is a subject.
+            covariates: Column names, a table or an array. They are regressed out, at every lag.
+        """
+        return self._fit(data, About(None, subjects, covariates, None, time, series))
+
+    def _read(self, data: Any, about: About) -> Dataset:
+        return read_lagged(data, about, self.lags, self.trend)
+
+    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
+        return "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+
+    def _regress(self, table: Array, weights: Array, route: Route) -> TemporalResult:
+        lags, p = self.lags, len(table) // (self.lags + 2)
+        rows, past = Lagged.of(table[:-1], weights, p), slice(p, -p)
+        usual = -NormalDist().inv_cdf(1 / (4 * lags * p)) * lax.rsqrt(weights.sum())
+        penalty = usual if self.penalty is None else self.penalty
+        lasso, refit = rows.select(penalty, self.tol, self.max_iter, route)
+        slopes, left, counted = rows.regress(refit[:p], refit[:p] != 0)
+        sources = rows.values[past]
+        new = sources - refit[p:] @ rows.values
+        statistic = lagged_statistic(
+            sources, new, rows.seen[past], left, counted, slopes[:, past].T, table[-1]
+        )
+        statistic, own = statistic.reshape(lags, p, p), np.tile(np.eye(p, dtype=bool), (lags, 1, 1))
+        p_value = lax.erfc(jnp.abs(statistic) * 0.5**0.5)
+        q_value = jnp.where(own, step_up(p_value, own), step_up(p_value, ~own))
+        edges = q_value <= self.alpha
+        # The coefficients are those of the model that was asked for, without the further lag.
+        used = jnp.pad(edges.reshape(-1, p).T | (slopes[:, past] != 0), ((0, 0), (p, p)))
+        slopes, left, counted = rows.regress(slopes, used)
+        return TemporalResult(
+            coefficients=slopes[:, past].T.reshape(lags, p, p) * edges,
+            statistic=statistic,
+            p_value=p_value,
+            q_value=q_value,
+            innovations=jnp.where(rows.seen[:p], left, jnp.nan),
+            penalty=jnp.asarray(penalty),
+            residual=lasso.residual,
+            iterations=lasso.iterations,
+            _share_explained=1 - (left**2 * counted).sum(1) / counted.sum(1),
+            _code=lasso.status,
+        )
+
+    def _misfit(self, fit: TemporalResult, table: Array, weights: Array) -> Array:
+        p, values = len(fit.variables), jnp.nan_to_num(table)
+        left = values[:p] - fit.coefficients.reshape(-1, p).T @ values[p : -p - 1]
+        counted = weights * ~jnp.isnan(table[:p])
+        return jnp.log((left**2 * counted).sum(1) / counted.sum(1)).sum()
+
+    def _report(self, fitted: TemporalResult, /, summary: Summary) -> TemporalResult:
+        fitted = super()._report(fitted, summary)
+        left = namespace(fitted).asarray(fitted.innovations).T
+        gaps = is_traced(left) or np.isnan(left).any()
+        tiger = TIGER(penalty=math.sqrt(2 * math.log(left.shape[1]) / len(left)), refit=True)
+        dataset = Dataset(
+            [left], summary.dataset.labels, recipe=Recipe(missing="pairwise" if gaps else "error")
+        )
+        same_time = interface.fit(tiger, summarise(dataset, tiger._needs()))
+        return replace(fitted, innovations=as_array(left), same_time=same_time)

@@ -1,0 +1,81 @@
+"""Regressions of the present on the past, and of each past variable on the rest of it.
+
+Tables are (columns, rows). Their columns are p present variables, then the same at each lag, and
+then at one lag more, which is held fixed and never tested.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph.backend.route import Route
+from jaxgraph.backend.types import Array, Number
+from jaxgraph.numerics.linalg import conjugate_gradients, with_diagonal
+from jaxgraph.solvers.nodewise.least_squares import refit_supports
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
+
+# Conjugate gradients on a node's few neighbours settle long before this.
+_MOST_STEPS = 200
+
+
+class Lagged(NamedTuple):
+    """Standardised values with zeros for blanks."""
+
+    values: Array
+    seen: Array
+    weights: Array
+    p: int
+
+    @classmethod
+    def of(cls, table: Array, weights: Array, p: int) -> "Lagged":
+        """From a table with NaN for blanks."""
+        seen = ~jnp.isnan(table)
+        values, counts = jnp.where(seen, table, 0), jnp.maximum(seen @ weights, 1)[:, None]
+        values = seen * (values - (values @ weights)[:, None] / counts)
+        spread = jnp.sqrt((values**2 @ weights)[:, None] / counts)
+        return cls(values / jnp.where(spread > 0, spread, 1), seen, weights, p)
+
+    def select(
+        self, penalty: Number, tol: Number, max_iter: Number, route: Route
+    ) -> tuple[SqrtLassoSolution, Array]:
+        """The square-root lassos, and their refit."""
+        d, p, n = len(self.values), self.p, self.weights.sum()
+        gram = (self.values * self.weights) @ self.values.T / n
+        spread = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
+        correlation = with_diagonal(gram / spread / spread[:, None], 1)[None]
+        penalties = jnp.broadcast_to(jnp.where(np.arange(d) < p, jnp.inf, penalty), (d, d))
+        nodes = jnp.arange(d - p)
+        found = regress_nodes(
+            correlation,
+            penalties,
+            nodes=nodes,
+            tol=tol,
+            max_iter=max_iter,
+            route=route,
+            directed=True,
+        )
+        refit = refit_supports(correlation, found.coefficients, n[None], nodes=nodes).coefficients
+        return found, refit[0] * spread[: d - p, None] / spread
+
+    def regress(self, start: Array, used: Array) -> tuple[Array, Array, Array]:
+        """Least squares of each present variable, on the rows where it and what it uses are seen.
+
+        Returns the coefficients, the residuals, and the weights of those rows.
+        """
+        p = self.p
+        blanks = used[:, :-p].astype(start.dtype) @ ~self.seen[:-p]
+        weights = self.weights * (self.seen[:p] & (blanks == 0))
+
+        def covariance(rows: Array) -> Array:
+            return used * ((rows * weights) @ self.values.T) / self.weights.sum()
+
+        start = start * used
+        target = covariance(self.values[:p] - start @ self.values)
+        found = start + conjugate_gradients(
+            lambda x: covariance(x @ self.values),
+            target,
+            tol=40 * jnp.finfo(start.dtype).eps,
+            max_iter=_MOST_STEPS,
+        )
+        return found, self.values[:p] - found @ self.values, weights
