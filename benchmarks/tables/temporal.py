@@ -121,7 +121,7 @@ def rates(p_value: Any, matrix: np.ndarray) -> tuple[float, float, float]:
 def calibration(draws: int = 200) -> Iterator[list[str]]:
     for name, model in MODELS.items():
         found = []
-        for seed in range(draws):
+        for seed in range(draws * (3 if "unlinked" in name else 1)):
             x, matrix = model(np.random.default_rng(seed))
             ours = jg.TemporalGraph(lags=len(matrix)).fit(x).p_value
             found.append([*rates(ours, matrix), *rates(least_squares(x, len(matrix)), matrix)])
@@ -133,7 +133,12 @@ def pcmci(x: np.ndarray, lags: int) -> np.ndarray:
     from tigramite.independence_tests.parcorr import ParCorr
     from tigramite.pcmci import PCMCI
 
-    method = PCMCI(DataFrame(x.astype(float), analysis_mode="multiple"), ParCorr())
+    method = PCMCI(
+        DataFrame(x.astype(float), analysis_mode="multiple")
+        if len(x) > 1
+        else DataFrame(x[0] * 1.0),
+        ParCorr(),
+    )
     return method.run_pcmci(tau_min=1, tau_max=lags, pc_alpha=0.05)["p_matrix"][..., 1:].min(-1)
 
 

@@ -1,6 +1,7 @@
 """A graph over time: what predicts what, some steps later."""
 
 import math
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxgraph.estimators.by_rows import ByRows
 from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inference.lagged import lagged_statistic
 from jaxgraph.inference.multiplicity import step_up
+from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings, size
@@ -23,10 +25,15 @@ from jaxgraph.inputs.summarising.lags import read_lagged
 from jaxgraph.inputs.summarising.summary import Summary, summarise
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
+from jaxgraph.launch.fallbacks import quick_first
 from jaxgraph.launch.placement import placed
 from jaxgraph.results.weighted import TemporalResult
-from jaxgraph.sample import Recipe
+from jaxgraph.sample import Recipe, Sample
 from jaxgraph.solvers.nodewise.lagged import Lagged
+from jaxgraph.status import InputError
+
+# What is left beyond this share of a variance is rounding.
+_ALL = 1 - 1e-7
 
 
 @settings
@@ -88,9 +95,12 @@ class TemporalGraph(ByRows[TemporalResult]):
     def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
         return "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 
+    def _solve(self, sample: Sample, route: Route, start: None) -> TemporalResult:
+        return quick_first(partial(super()._solve, sample, start=start), route)
+
     def _regress(self, table: Array, weights: Array, route: Route) -> TemporalResult:
-        lags, p = self.lags, len(table) // (self.lags + 2)
-        rows, past = Lagged.of(table[:-1], weights, p), slice(p, -p)
+        lags, p = self.lags, (len(table) - 2) // (self.lags + 2)
+        rows, past = Lagged.of(table[:-2], weights, p), slice(p, -p)
         usual = -NormalDist().inv_cdf(1 / (4 * lags * p)) * lax.rsqrt(weights.sum())
         penalty = usual if self.penalty is None else self.penalty
         lasso, refit = rows.select(penalty, self.tol, self.max_iter, route)
@@ -98,15 +108,17 @@ class TemporalGraph(ByRows[TemporalResult]):
         sources = rows.values[past]
         new = sources - refit[p:] @ rows.values
         statistic = lagged_statistic(
-            sources, new, rows.seen[past], left, counted, slopes[:, past].T, table[-1]
+            sources, new, rows.seen[past], left, counted, slopes[:, past].T, *table[-2:]
         )
         statistic, own = statistic.reshape(lags, p, p), np.tile(np.eye(p, dtype=bool), (lags, 1, 1))
         p_value = lax.erfc(jnp.abs(statistic) * 0.5**0.5)
         q_value = jnp.where(own, step_up(p_value, own), step_up(p_value, ~own))
         edges = q_value <= self.alpha
-        # The coefficients are those of the model that was asked for, without the further lag.
-        used = jnp.pad(edges.reshape(-1, p).T | (slopes[:, past] != 0), ((0, 0), (p, p)))
-        slopes, left, counted = rows.regress(slopes, used)
+        # The coefficients are those of the model that was asked for, without the further lag. Each
+        # source brings its neighbours, whose absence would bias it.
+        found = edges.reshape(-1, p).T
+        used = found | (slopes[:, past] != 0) | (found @ jnp.abs(refit[p:, past]) > 0)
+        slopes, left, counted = rows.regress(slopes, jnp.pad(used, ((0, 0), (p, p))))
         return TemporalResult(
             coefficients=slopes[:, past].T.reshape(lags, p, p) * edges,
             statistic=statistic,
@@ -122,12 +134,16 @@ class TemporalGraph(ByRows[TemporalResult]):
 
     def _misfit(self, fit: TemporalResult, table: Array, weights: Array) -> Array:
         p, values = len(fit.variables), jnp.nan_to_num(table)
-        left = values[:p] - fit.coefficients.reshape(-1, p).T @ values[p : -p - 1]
+        left = values[:p] - fit.coefficients.reshape(-1, p).T @ values[p : -p - 2]
         counted = weights * ~jnp.isnan(table[:p])
         return jnp.log((left**2 * counted).sum(1) / counted.sum(1)).sum()
 
     def _report(self, fitted: TemporalResult, /, summary: Summary) -> TemporalResult:
-        fitted = super()._report(fitted, summary)
+        if not is_traced(fitted) and (exact := np.asarray(fitted._share_explained) > _ALL).any():
+            names = listing(
+                name_of(summary.dataset.labels.variables, j) for j in np.flatnonzero(exact)
+            )
+            raise InputError(f"The past determines these columns exactly: {names}. Drop them.")
         left = namespace(fitted).asarray(fitted.innovations).T
         gaps = is_traced(left) or np.isnan(left).any()
         tiger = TIGER(penalty=math.sqrt(2 * math.log(left.shape[1]) / len(left)), refit=True)
@@ -135,4 +151,6 @@ class TemporalGraph(ByRows[TemporalResult]):
             [left], summary.dataset.labels, recipe=Recipe(missing="pairwise" if gaps else "error")
         )
         same_time = interface.fit(tiger, summarise(dataset, tiger._needs()))
-        return replace(fitted, innovations=as_array(left), same_time=same_time)
+        return super()._report(
+            replace(fitted, innovations=as_array(left), same_time=same_time), summary
+        )

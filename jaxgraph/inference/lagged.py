@@ -22,23 +22,26 @@ def _mean(values: Array, weights: Array) -> Array:
 
 
 def _clipped(values: Array, weights: Array, at: float) -> tuple[Array, Array]:
-    """Clipped and centred, with zeros for blanks; and the share that was within the limit."""
+    """Clipped and centred, with zeros for blanks; and which were within the limit."""
     limit = at * jnp.sqrt(_mean(values**2, weights))
     inside = values.clip(-limit, limit)
-    return (inside - _mean(inside, weights)) * (weights > 0), _mean(inside == values, weights)
+    return (inside - _mean(inside, weights)) * (weights > 0), inside == values
 
 
-def _later(values: Array, steps: Array | int) -> Array:
+def _later(values: Array, steps: Array | int, subject: Array) -> Array:
     n = values.shape[1]
-    return jnp.where(jnp.arange(n) < n - steps, jnp.roll(values, -steps, 1), 0)
+    same = (jnp.arange(n) < n - steps) & (jnp.roll(subject, -steps) == subject)
+    return jnp.where(same, jnp.roll(values, -steps, 1), 0)
 
 
-def _memory(new: Array, left: Array, n: Array, share: Array) -> Array:
+def _memory(new: Array, left: Array, subject: Array, n: Array, share: Array) -> Array:
     """Bartlett's factor on the variance, for the autocorrelation that the lags have not removed."""
     lags = jnp.arange(1, math.isqrt(new.shape[1]) + 1)
 
     def autocorrelations(lag: Array) -> list[Array]:
-        return [(x * _later(x, lag)).sum(1) / ((x * x).sum(1) + 1e-30) for x in (new, left)]
+        return [
+            (x * _later(x, lag, subject)).sum(1) / ((x * x).sum(1) + 1e-30) for x in (new, left)
+        ]
 
     sources, targets = lax.map(autocorrelations, lags)
     # Centring alone gives some, which the degrees of freedom allow for.
@@ -53,6 +56,7 @@ def lagged_statistic(
     left: Array,
     weights: Array,
     coefficients: Array,
+    subject: Array,
     centring: Array,
 ) -> Array:
     """(sources, targets) statistics, standard normal where there is no link.
@@ -61,15 +65,15 @@ def lagged_statistic(
         sources: Their values, `seen` where they are not blank.
         new: What the rest of the past leaves of them.
         left: What the `coefficients` leave of the targets, on rows with these `weights`.
-        centring: Each row's share in the mean that was taken from it.
+        centring: Each row's share in the mean of its `subject`, which was taken from it.
     """
     new = _clipped(new, seen * weights.max(0), _SOURCE_CLIP)[0]
-    left, slope = _clipped(left, weights, _TARGET_CLIP)
+    left, within = _clipped(left, weights, _TARGET_CLIP)
     # A subject's mean holds its later values, so centring ties a residual to the sources after it
     # (Nickell 1981). Adding those back cancels the bias.
     steps = range(1, len(new) // len(left) + 2)
-    probe = new + centring * sum(_later(new, step) for step in steps)
-    total = probe @ (left * weights).T + coefficients * ((probe * sources) @ weights.T) * slope.T
+    probe = new + centring * sum(_later(new, step, subject) for step in steps)
+    total = probe @ (left * weights).T + coefficients * ((probe * sources) @ (weights * within).T)
     usual = (new**2 @ weights.T) * _mean(left**2, weights).T + 1e-30
     # Sources and targets may be volatile together. One pair says too little of that, so each
     # borrows from its row and its column.
@@ -78,7 +82,7 @@ def lagged_statistic(
     n = weights.sum(1)
     freedom = jnp.maximum(n - weights @ centring - (coefficients != 0).sum(0), 1e-30)
     share = (weights @ centring).sum() / n.sum()
-    variance = usual * excess * _memory(new, left, n.max(), share) * n / freedom
+    variance = usual * excess * _memory(new, left, subject, n.max(), share) * n / freedom
     student = total**2 / variance
     # Where the link was fitted, its part is gone from the residual, and the statistic is Student's.
     squared = jnp.where(coefficients != 0, as_chi_square(student, 1, freedom), student)

@@ -48,7 +48,9 @@ def label_cells(labels: Any, count: int, kind: str) -> HostArray:
         )
     labels = _cells(labels)
     if labels.shape != (count,):
-        raise InputError(f"{kind}s needs one label for each of {count} rows; got {labels.shape}.")
+        raise InputError(
+            f"{kind.rstrip('s')}s needs one label for each of {count} rows; got {labels.shape}."
+        )
     return labels  # type: ignore[no-any-return]
 
 

@@ -33,8 +33,6 @@ def _joined(data: Any, about: About) -> tuple[Any, About]:
     """Separate series as one table."""
     members = unpack(data)[0]
     lengths = list(map(len, members))
-    if about.series is not None:
-        raise InputError("series= splits the rows of one table; these data are separate series.")
 
     def in_a_run(values: Any) -> Any:
         if values is None or isinstance(values, str) or len(values) != len(members):
@@ -44,8 +42,10 @@ def _joined(data: Any, about: About) -> tuple[Any, About]:
             return np.repeat(np.array(parts, object), lengths)
         return stacked(parts) if is_frame(parts[0]) else namespace(parts).concatenate(parts)
 
-    series = np.repeat(np.arange(len(members)), lengths)
-    subjects = series if about.subjects is None else in_a_run(about.subjects)
+    member = np.repeat(np.arange(len(members)), lengths)
+    subjects, series = (
+        member if x is None else in_a_run(x) for x in (about.subjects, about.series)
+    )
     covariates = named(about.covariates, members) or in_a_run(about.covariates)
     about = About(None, subjects, covariates, None, in_a_run(about.time), series)
     if all(map(is_frame, members)):
@@ -62,6 +62,8 @@ def _steps(times: HostArray, series: HostArray) -> HostArray:
         place, dates = pd.factorize(
             pd.DatetimeIndex(index) if index.inferred_type == "date" else index, sort=True
         )
+        if getattr(dates, "tz", None) and (dates.normalize() != dates).any():
+            dates = dates.tz_convert(None)  # hours run on when the clocks change
         steps = ticks_of(dates)[0][place] if len(dates) > 1 else place
     elif index.inferred_type in ("integer", "floating") and not (index % 1).any():
         steps = index.to_numpy(np.int64)

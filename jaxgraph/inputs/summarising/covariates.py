@@ -118,7 +118,7 @@ def _residuals(dataset: Dataset, group: int, basis: Any, shares: Any) -> Block:
     rows -= np.nanmean(rows, 0)
     left = left_of(rows, basis, shares, np.linalg.inv)
     if (explained := np.flatnonzero(np.nanstd(left, 0) < _NEGLIGIBLE * np.nanstd(rows, 0))).size:
-        names = listing(name_of(dataset.labels.variables, j) for j in explained)
+        names = listing(dict.fromkeys(name_of(dataset.labels.variables, j) for j in explained))
         raise InputError(
             f"The covariates determine these columns{dataset.where(group)}: {names}. Drop them."
         )

@@ -32,7 +32,7 @@ def _earlier(line: Timeline, lags: int) -> HostArray:
 
 
 def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
-    """The present is the block. The past is held fixed, with each row's share in its baseline."""
+    """The present is the block. The past is held fixed, with each row's subject and share of it."""
     table, line = read_in_time(data, about)
     gaps = Recipe(missing="pairwise")
     dataset = Dataset([table.block], Labels(table.names), recipe=gaps)
@@ -44,30 +44,37 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
     _, subject, counts = np.unique(line.subject[rows[0]], return_inverse=True, return_counts=True)
     if (n := len(subject)) - len(counts) < _FEWEST_LEFT + lags:
         raise InputError(
-            f"Only {n} rows have the {lags} before them in their series, and {len(counts)} "
-            "baselines are taken from those. Check time=, series= and subjects=, or use fewer lags."
+            f"Too few rows can be paired with their past: {n}, less {len(counts)} for baselines. "
+            "Check time=, series= and subjects=, or use fewer lags."
         )
     xp, dtype, p = (
         namespace(table.block, table.design),
         working_dtype(table.block),
         table.block.shape[1],
     )
-    design = [xp.asarray(table.design)[x] for x in rows[:-1]] if table.design is not None else []
-    design += [np.column_stack(line[1:])[rows[0]]] * trend
+    covariates = [] if table.design is None else [xp.asarray(table.design)]
+    trends, names = [np.column_stack(line[1:])] * trend, table.names or tuple(range(p))
+
+    def adjusted(values: Any, subject: HostArray, design: list[Any]) -> Any:
+        values = less_means(values, subject, None, gaps=True)
+        own = dataset._replace(blocks=[values], labels=Labels(names * (lags + 2)))
+        refuse_unusable_rows(own)
+        if design:
+            values = regress_out(own, [less_means(xp.hstack(design), subject, None)]).blocks[0]
+        return values
+
+    # Rows are adjusted as they stand, for the sake of the further lag, and again once paired.
+    alone = adjusted(
+        table.block, np.unique(line.subject, return_inverse=True)[1], covariates + trends
+    )
+    alone = xp.vstack([alone, xp.full((1, p), np.nan, dtype)])
     further = (rows[-1] >= 0).sum() >= 2 * len(counts) + _FEWEST_LEFT
-    padded = xp.vstack([table.block * 1.0, xp.full((1, p), np.nan, dtype)])
-    wide = less_means(
-        xp.hstack([padded[x] for x in rows[: lags + 1 + further]]), subject, None, True
-    )
-    dataset = dataset._replace(
-        blocks=[wide], labels=Labels((table.names or tuple(range(p))) * len(rows))
-    )
-    refuse_unusable_rows(dataset)
-    if design:
-        adjusted = regress_out(dataset, [less_means(xp.hstack(design), subject, None)])
-        wide = less_means(adjusted.blocks[0], subject, None, True)
+    design = [x[own] for x in covariates for own in rows[:-1]] + [x[rows[0]] for x in trends]
+    wide = adjusted(xp.hstack([alone[x] for x in rows[: lags + 1 + further]]), subject, design)
     wide = unit_scaled(wide).astype(dtype)
-    past = xp.hstack([wide[:, p:], np.zeros((n, p * (not further))), 1 / counts[subject, None]])
+    past = xp.hstack(
+        [wide[:, p:], np.zeros((n, p * (not further))), np.c_[subject, 1 / counts[subject]]]
+    )
     stretches = np.arange(n) // math.isqrt(n)
     units = (subject if len(counts) >= _FEWEST_SUBJECTS else stretches).astype(np.int32)
     return Dataset([wide[:, :p]], Labels(table.names), [units], held_fixed=[past])

@@ -166,7 +166,8 @@ def _by_extended_bic(
         least, chosen = pick(better, (jnp.minimum(score, least), penalty), (least, chosen))
         return (fit, refit, least, chosen, pick(better[:, None], fit, best)), None
 
-    empty = n * design.misfit(design.predictor(zero), design.shares)
+    # Any of p columns may find a neighbour by chance, so to have any it must beat the best of p.
+    empty = n * design.misfit(design.predictor(zero), design.shares) - 2 * np.log(p)
     points = jnp.arange(1, _POINTS + 1, dtype=zero.dtype) / _POINTS
     start: tuple[Array, ...] = zero, zero, empty, highest, zero
     return lax.scan(step, start, points)[0][3:]
