@@ -128,6 +128,16 @@ def calibration(draws: int = 200) -> Iterator[list[str]]:
         yield [name, *("–" if np.isnan(x) else f"{x:.1%}" for x in np.mean(found, 0))]
 
 
+def strangers(name: str, scans: np.ndarray, draws: int = 100) -> list[str]:
+    """One channel from each person: real series with no link between them."""
+    rng, found, none = np.random.default_rng(0), [], np.zeros((1, len(scans), len(scans)))
+    for _ in range(draws):
+        x = np.column_stack([rng.choice(own, axis=1) for own in scans])[None].astype(float)
+        each = jg.TemporalGraph().fit(x).p_value, least_squares(x, 1)
+        found.append([value for own in each for value in rates(own, none)[:2]])
+    return [name, *(f"{x:.1%}" for x in np.mean(found, 0))]
+
+
 def pcmci(x: np.ndarray, lags: int) -> np.ndarray:
     from tigramite.data_processing import DataFrame
     from tigramite.independence_tests.parcorr import ParCorr
@@ -159,6 +169,9 @@ def run() -> None:
     measures = ["level", "false discoveries", "power"]
     header = ["Model", *measures, *(f"least squares: {x}" for x in measures)]
     table(f"Lagged tests at 5%, and discoveries at {RATE:.0%}", header, calibration())
+    paths = {name: data_file(f"{name}.npz") for name in ("cni_adhd_fmri", "eeg")}
+    rows = (strangers(name, np.load(path)["X"]) for name, path in paths.items() if path)
+    table("Real series of different people", [x for x in header if "power" not in x], rows)
     if path := data_file("known_dynamics.npz"):
         header = ["Set", "AP", "PCMCI's", "First call", "Compiled", "PCMCI", "Ratio"]
         table("Known dynamics", header, known(np.load(path)))
