@@ -108,6 +108,12 @@ CASES = {
     "ChangePoints": Case(jg.ChangePoints(), _steps, _reading("mean")),
     "SaRa": Case(jg.SaRa(), _steps, _reading("mean")),
     "DistributionChanges": Case(jg.DistributionChanges(), _shifted, lambda fit: [fit.labels()]),
+    "TemporalGraph": Case(
+        jg.TemporalGraph(), lambda n, p: _rows(p, 4 * n).T, _reading("statistic"), norm=2
+    ),
+    "MixedGraph": Case(
+        jg.MixedGraph(penalty=0.05).fit, lambda n, p: _rows(n, p) > 0, _reading("weights")
+    ),
     "on-device": Case(jg.TIGER(), lambda n, p: jax.device_put(_rows(n, p), devices.current())),
     "sparse": Case(jg.TIGER(sparse=True), _rows, lambda fit: [fit.to_scipy().toarray()]),
     "gaps": Case(jg.TIGER(missing="em"), _with_gaps),

@@ -34,6 +34,14 @@ def test_the_paths_for_large_p_too(platform):
     assert found and all("HIGHEST" in line for line in found)
 
 
+@pytest.mark.parametrize(
+    "estimator", [jg.TemporalGraph(), jg.MixedGraph(kinds=["nominal", "count", "binary"])]
+)
+def test_regressions_on_rows_too(estimator):
+    found = products(estimator.fit, jax.ShapeDtypeStruct((50, 3), np.float32), "cuda")
+    assert found and all("HIGHEST" in line for line in found)
+
+
 def test_the_latent_path_for_large_p_too():
     fit = jg.LatentGraphicalLasso(penalty=0.1, rank_penalty=1).fit
     found = products(fit, jax.ShapeDtypeStruct((50, 100), np.float32), "cuda")
