@@ -111,9 +111,8 @@ class MixedGraph(ByRows[MixedResult]):
         order, sizes = np.argsort(self._columns.owner, kind="stable"), found.sizes
         kept = (sizes > 0) & (sizes.T > 0) | (self.rule == "or")
         nominal = self._columns.are("nominal")
-        signed = sizes * jnp.sign(
-            found.coefficients[np.ix_(*[self._columns.members.argmax(1)] * 2)]
-        )
+        term = self._columns.members.argmax(1)
+        signed = sizes * jnp.sign(found.coefficients[term][:, term])
         return MixedResult(
             coefficients=found.coefficients[order][:, order],
             intercepts=found.intercepts[order],

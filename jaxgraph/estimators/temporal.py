@@ -100,6 +100,7 @@ class TemporalGraph(ByRows[TemporalResult]):
 
     def _regress(self, table: Array, weights: Array, route: Route) -> TemporalResult:
         lags, p = self.lags, (len(table) - 2) // (self.lags + 2)
+        weights *= ~jnp.isnan(table[:p]).all(0)
         rows, past = Lagged.of(table[:-2], weights, p), slice(p, -p)
         usual = -NormalDist().inv_cdf(1 / (4 * lags * p)) * lax.rsqrt(weights.sum())
         penalty = usual if self.penalty is None else self.penalty
@@ -144,13 +145,11 @@ class TemporalGraph(ByRows[TemporalResult]):
                 name_of(summary.dataset.labels.variables, j) for j in np.flatnonzero(exact)
             )
             raise InputError(f"The past determines these columns exactly: {names}. Drop them.")
-        left = namespace(fitted).asarray(fitted.innovations).T
-        gaps = is_traced(left) or np.isnan(left).any()
-        tiger = TIGER(penalty=math.sqrt(2 * math.log(left.shape[1]) / len(left)), refit=True)
-        dataset = Dataset(
-            [left], summary.dataset.labels, recipe=Recipe(missing="pairwise" if gaps else "error")
-        )
-        same_time = interface.fit(tiger, summarise(dataset, tiger._needs()))
-        return super()._report(
-            replace(fitted, innovations=as_array(left), same_time=same_time), summary
-        )
+        xp = namespace(fitted)
+        left = xp.asarray(fitted.innovations).T
+        n, p = (~xp.isnan(left)).any(1).sum(), left.shape[1]
+        tiger = TIGER(penalty=xp.sqrt(2 * math.log(p) / n), refit=True)
+        recipe = Recipe(missing="pairwise" if is_traced(left) or np.isnan(left).any() else "error")
+        rest = summarise(Dataset([left], summary.dataset.labels, recipe=recipe), tiger._needs())
+        fitted = replace(fitted, innovations=as_array(left), same_time=interface.fit(tiger, rest))
+        return super()._report(fitted, summary)

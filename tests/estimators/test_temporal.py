@@ -139,7 +139,8 @@ def test_times_in_other_units_draw_a_warning():
 
 
 def test_a_batch_under_jit_equals_plain_fits():
-    batch = np.stack([ROWS, ROWS[::-1], 0 * ROWS])
+    shorter = np.where(STEP[:, None] < 900, ROWS[::-1], np.nan)
+    batch = np.stack([ROWS, shorter, 0 * ROWS])
     fits = jax.jit(jax.vmap(ESTIMATOR.fit))(batch)
     assert fits.status.tolist() == [0, 0, jg.Status.CONSTANT_COLUMN]
     for k in range(2):

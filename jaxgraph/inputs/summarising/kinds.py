@@ -45,9 +45,8 @@ def _levels(
     data: Any, name: Hashable, kind: str | None, dtype: Any
 ) -> tuple[Any, tuple[Hashable, ...]]:
     """The table with this column's levels numbered, and those levels, if it is nominal."""
-    if kind != "nominal" and (
-        kind not in (None, "binary") or dtype.is_numeric() or dtype.is_temporal()
-    ):
+    numeric = kind in ("continuous", "count") or dtype.is_numeric() or dtype.is_temporal()
+    if numeric and kind != "nominal":
         return data, ()
     ((_, cells, categories),) = frames.cells_by_column(frames.split_columns(data, [name], "")[1])
     ordered = frames.category_order(frames.split_column(data, name, "")[1])
@@ -79,15 +78,8 @@ def _coded(column: Any, name: Hashable, kind: Any, whole: bool, levels: Any) -> 
         raise InputError(
             f"Traced values cannot show their kind, so give that of column {name!r} in kinds=."
         )
-    kind = kind or (
-        "nominal"
-        if levels
-        else "binary"
-        if two
-        else "count"
-        if whole and low >= 0
-        else "continuous"
-    )
+    numeric = "count" if whole and low >= 0 else "continuous"
+    kind = kind or ("nominal" if levels else "binary" if two else numeric)
     sound = xp.isfinite(column).all() & {"binary": two, "count": low >= 0}.get(kind, True)
     if not is_traced(sound) and not sound:
         fault = "more than two values" if kind == "binary" else "negative values"

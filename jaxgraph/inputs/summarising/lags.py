@@ -11,7 +11,7 @@ from jaxgraph.inputs.reading.arrays import working_dtype
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.reading.times import Timeline, read_in_time
-from jaxgraph.inputs.summarising.centring import less_means, unit_scaled
+from jaxgraph.inputs.summarising.centring import less_means, sums_by, unit_scaled
 from jaxgraph.inputs.summarising.covariates import regress_out
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.sample import Labels, Recipe
@@ -47,11 +47,7 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
             f"Too few rows can be paired with their past: {n}, less {len(counts)} for baselines. "
             "Check time=, series= and subjects=, or use fewer lags."
         )
-    xp, dtype, p = (
-        namespace(table.block, table.design),
-        working_dtype(table.block),
-        table.block.shape[1],
-    )
+    xp, p = namespace(table.block, table.design), table.block.shape[1]
     covariates = [] if table.design is None else [xp.asarray(table.design)]
     trends, names = [np.column_stack(line[1:])] * trend, table.names or tuple(range(p))
 
@@ -64,17 +60,17 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
         return values
 
     # Rows are adjusted as they stand, for the sake of the further lag, and again once paired.
-    alone = adjusted(
-        table.block, np.unique(line.subject, return_inverse=True)[1], covariates + trends
-    )
-    alone = xp.vstack([alone, xp.full((1, p), np.nan, dtype)])
+    everyone = np.unique(line.subject, return_inverse=True)[1]
+    alone = adjusted(table.block, everyone, covariates + trends)
+    alone = xp.vstack([alone, np.nan * alone[:1]])
     further = (rows[-1] >= 0).sum() >= 2 * len(counts) + _FEWEST_LEFT
     design = [x[own] for x in covariates for own in rows[:-1]] + [x[rows[0]] for x in trends]
-    wide = adjusted(xp.hstack([alone[x] for x in rows[: lags + 1 + further]]), subject, design)
-    wide = unit_scaled(wide).astype(dtype)
-    past = xp.hstack(
-        [wide[:, p:], np.zeros((n, p * (not further))), np.c_[subject, 1 / counts[subject]]]
-    )
+    # Traced reports that were missed could not be dropped, so they blank the rows that need them.
+    paired = ~xp.isnan(alone).all(1)[rows[:-1]].any(0)[:, None]
+    wide = xp.where(paired, xp.hstack([alone[x] for x in rows[: lags + 1 + further]]), np.nan)
+    wide = unit_scaled(adjusted(wide, subject, design)).astype(working_dtype(table.block))
+    share = 1 / xp.maximum(sums_by(1.0 * paired, subject)[subject], 1)
+    past = xp.hstack([wide[:, p:], np.zeros((n, p * (not further))), subject[:, None], share])
     stretches = np.arange(n) // math.isqrt(n)
     units = (subject if len(counts) >= _FEWEST_SUBJECTS else stretches).astype(np.int32)
     return Dataset([wide[:, :p]], Labels(table.names), [units], held_fixed=[past])
