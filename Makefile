@@ -6,18 +6,24 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --
 # Packages are installed without bytecode, which halves the wait. What gets imported must keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test suite quick quick-suite lint docs speed tables gpu-check
+.PHONY: demo test test-all optimised-suite hasty-suite quick quick-suite lint docs speed tables gpu-check
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
 
-# Side by side, since the type checker would leave a core idle for a minute.
+# Side by side, since each alone would leave a core idle at its end.
 test: $(VENV)/with-test
-	$(MAKE) -j2 lint suite
+	$(MAKE) -j3 lint optimised-suite hasty-suite
 
-suite: $(VENV)/with-test
-	$(PYTEST) -m optimised
-	$(PYTEST) -m "not optimised" --hasty
+test-all:
+	$(MAKE) test EXTENT=
+
+EXTENT = --brief
+optimised-suite:
+	$(PYTEST) $(EXTENT) -m optimised -n 0
+
+hasty-suite:
+	$(PYTEST) $(EXTENT) -m "not optimised" --hasty
 
 quick: $(VENV)/with-test
 	$(MAKE) -j2 lint quick-suite

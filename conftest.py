@@ -30,6 +30,7 @@ HASTY = [
 
 def pytest_addoption(parser):
     parser.addoption("--hasty", action="store_true", help="compile without optimisation")
+    parser.addoption("--brief", action="store_true", help="leave out what is marked thorough")
 
 
 def pytest_configure(config):
@@ -37,8 +38,17 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(HASTY)
 
 
-def pytest_collection_modifyitems(items):
+def is_thorough(test):
+    """Whether it is marked so. The mark may name cases to spare, by how their IDs begin."""
+    mark = test.get_closest_marker("thorough")
+    return mark and not test.name.partition("[")[2].startswith(mark.args)
+
+
+def pytest_collection_modifyitems(config, items):
     """Short files end the run, so that both workers finish together."""
+    if config.getoption("brief"):
+        config.hook.pytest_deselected(items=[test for test in items if is_thorough(test)])
+        items[:] = [test for test in items if not is_thorough(test)]
     items.sort(key=lambda test: -test.path.stat().st_size * ("tests" in test.path.parts))
 
 

@@ -68,6 +68,7 @@ def test_gradients_lower_at_full_precision(case, penalties, fixed, platform):
 
 
 @pytest.mark.parametrize("name", ["TIGER", "Group", "MatrixGraphs"])
+@pytest.mark.thorough
 def test_gradients_under_vmap_and_at_a_diagonal_solution(name):
     case, penalties, fixed = SMOOTH[name]
     gradient = jax.jit(jax.grad(loss_of(case, **fixed), (0, 1)))
@@ -119,6 +120,7 @@ def test_thps_tests_have_no_derivative():
 
 
 @pytest.mark.parametrize("adjacent", [True, False])
+@pytest.mark.thorough
 def test_a_solvers_derivative_keeps_ties_and_units(x64, adjacent):
     scale = np.linspace(0.1, 3, 6)
     covariance = np.array([np.cov((data.chain(50, 6, seed) * scale).T) for seed in range(4)])

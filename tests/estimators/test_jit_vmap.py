@@ -11,6 +11,9 @@ every_case = pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CAS
 
 @pytest.mark.optimised
 @every_case
+@pytest.mark.thorough(
+    "CASE", "MPE", "GraphicalLasso", "Group", "Latent", "TIGER", "THP", "HGSL", "em"
+)
 def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
     replicates = case.replicates(4)
     # A series may have gaps, as may some recipes, so only infinity is a fault there.
@@ -29,6 +32,7 @@ def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
 
 
 @every_case
+@pytest.mark.thorough("ChangePoints", "SaRa", "MPE", "GraphicalLasso", "TIGER", "THP")
 def test_vmap_over_a_setting_and_new_values_do_not_recompile(case, caplog):
     first, second = case.replicates(2)
     name, value = next(iter(case.settings.items()))
@@ -79,6 +83,7 @@ def test_a_batched_result_can_be_tested_afterwards():
     assert len(jax.tree.map(lambda x: x[2], batch).edges()) == len(alone.edges())
 
 
+@pytest.mark.thorough
 def test_a_batch_has_its_variables_tests_and_its_changes_as_arrays():
     replicates = CASES["THP"].replicates(2)
     table = jg.THP().fit(replicates[1]).variable_test(19).sort_values("variable")

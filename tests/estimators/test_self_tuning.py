@@ -112,6 +112,7 @@ def test_an_infinite_concavity_is_the_convex_penalty():
 
 
 @pytest.mark.parametrize("seed", [None, 1])
+@pytest.mark.thorough
 def test_matrix_graphs_fall_back_on_real_eeg(data_folder, seed):
     study = np.load(data_folder / "eeg.npz")
     order = np.arange(10) if seed is None else np.random.default_rng(seed).permutation(10)

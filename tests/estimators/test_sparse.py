@@ -104,6 +104,7 @@ def test_a_difference_test_says_when_its_lists_are_full():
         jg.TIGER(sparse=True).fit(groups[0]).difference_test()
 
 
+@pytest.mark.thorough
 def test_thp_on_the_two_lineages(data_folder):
     study = np.load(data_folder / "all_leukaemia.npz")
     sparse, dense = (

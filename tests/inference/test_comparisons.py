@@ -33,6 +33,7 @@ def global_p(fit, **options):
 
 
 @pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
+@pytest.mark.thorough
 def test_with_fewer_rows_than_genes_the_test_is_uniform_and_tells_subtypes_apart(data_folder):
     subtypes = [rows[:, :48] for rows in comparisons.real_files.subtypes("tcga_brca_microarray")]
     null, real = comparisons.split(subtypes[0], 30, 30), comparisons.contrast(*subtypes, 30)
@@ -87,6 +88,7 @@ def test_relabelling_keeps_each_subjects_visits_apart():
 
 @pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
 @pytest.mark.parametrize("ages", [0, 2])
+@pytest.mark.thorough
 def test_six_donors_a_group_keep_the_level(ages):
     donor = np.arange(12).repeat(20)
 
@@ -149,6 +151,7 @@ def answers(seed, flip=1):
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_incomplete_answers_keep_the_level_and_show_a_reversed_edge(settings):
     def fit(seed, flip=1):
         groups = answers(seed, flip)
@@ -208,6 +211,7 @@ def test_strength_is_the_summed_size_of_the_partial_correlations():
     assert_allclose(table[["estimate_0", "estimate_1"]].sum() / 2, test.estimate, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_paired_tests_with_gaps_work_under_jit():
     rows, ids = visits(0, 0.45)
     rows = [data.with_gaps(x, 0.05).astype(np.float32) for x in rows]

@@ -60,6 +60,7 @@ def test_small_sample_laws_match_scipy(degrees, freedom):
 
 @pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
 @pytest.mark.parametrize("law", robustness.LAWS)
+@pytest.mark.thorough("Gaussian", "t(5)")
 def test_the_chi_test_holds_its_level(law):
     level, false, *_ = np.mean([robustness.chi_rates(law, 48, seed) for seed in range(60)], 0)
     assert 0.01 < level <= 0.065 and false <= 0.12
@@ -217,6 +218,7 @@ def infer(array):
     return fit.chi_test().statistic, fit.difference_test().statistic, fit.global_test(19).statistic
 
 
+@pytest.mark.thorough
 def test_tests_under_vmap_equal_the_loop_and_spoil_only_a_bad_replicate():
     replicates = np.stack([scans(seed) for seed in range(3)]).astype(np.float32)
     replicates[1].flat[5] = np.nan

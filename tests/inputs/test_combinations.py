@@ -44,6 +44,7 @@ def test_every_two_options_meet():
         assert {(x[i], x[j]) for x in designs()} == set(itertools.product(a, b))
 
 
+@pytest.mark.thorough("5 + 5 rows", "10 + 10 + 10 subjects", "12 + 30 subjects", "12 + 30 rows")
 def test_a_weight_of_two_is_a_repeated_row(design, study):
     n = len(study["data"])
     times = 1 + (np.arange(n) % 3 == 0)
@@ -66,6 +67,7 @@ def test_centring_is_dummies(design, study):
     )
 
 
+@pytest.mark.thorough("5 + 5 rows", "10 + 10 + 10 subjects", "12 + 30 subjects", "12 + 30 rows")
 def test_order_and_rows_that_tell_nothing_change_nothing(design, study):
     rng, n = np.random.default_rng(1), len(study["data"])
     order, columns = np.lexsort((rng.random(n), study["groups"])), rng.permutation(8)
@@ -82,6 +84,7 @@ def test_order_and_rows_that_tell_nothing_change_nothing(design, study):
     )
 
 
+@pytest.mark.thorough("5 + 5 rows", "10 + 10 + 10 subjects", "12 + 30 subjects", "12 + 30 rows")
 def test_identical_groups_tie(design, study):
     first, k = np.flatnonzero(study["groups"] == 0), len(design.units)
     copies = at(study, np.tile(first, k))

@@ -131,6 +131,20 @@ def outcome(call, seed):
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.thorough(
+    "MPE",
+    "GraphicalLasso",
+    "Group",
+    "Latent",
+    "TIGER",
+    "HGSL",
+    "ChangePoints",
+    "THP]",
+    "em",
+    "kendall",
+    "cross",
+    "bootstrap",
+)
 def test_padded_and_exact_calls_agree(call, monkeypatch):
     padded = [outcome(call, seed) for seed in range(3)]
     monkeypatch.setattr(padding, "_MOST_ENTRIES", 0)

@@ -111,6 +111,7 @@ def test_the_probe_sees_a_mark_that_does_nothing(monkeypatch):
     assert probe.verdict() == "ignored"
 
 
+@pytest.mark.thorough
 def test_without_any_unpromised_name_fits_still_work():
     script = """
 import importlib, warnings, jax, numpy as np

@@ -96,6 +96,7 @@ def test_it_is_on_by_default_only_where_it_has_been_run(monkeypatch):
     assert store.folder("gpu") is None is store.folder("tpu") and store.folder("cpu")
 
 
+@pytest.mark.thorough
 def test_jaxs_own_cache_does_not_spoil_it(folder, tmp_path):
     own = {"JAX_COMPILATION_CACHE_DIR": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
     expected, _ = finish(start(CHEAP, JAXGRAPH_CACHE_DIR="", **own))
@@ -104,6 +105,7 @@ def test_jaxs_own_cache_does_not_spoil_it(folder, tmp_path):
     assert finish(start(CHEAP, **own)) == [expected, 0]
 
 
+@pytest.mark.thorough
 def test_eight_processes_at_once(folder):
     answers = [finish(process)[0] for process in [start(CHEAP) for _ in range(8)]]
     assert finish(start(CHEAP)) == [answers[0], 0] and all(x == answers[0] for x in answers)

@@ -19,6 +19,7 @@ STEP = 3.0 * (TIME >= 400)
     "name",
     ["Weekends, 200", "A spike every 52.18, 520", "A week and a year, 1,460", "A drift of 20, 400"],
 )
+@pytest.mark.thorough("Weekends", "A drift")
 def test_a_baseline_neither_invents_a_step_nor_hides_one(name):
     alarms, right = study.baseline_rates(name, jg.ChangePoints, 20)
     assert alarms <= 0.1 and right >= 0.85
@@ -45,6 +46,7 @@ def test_a_series_with_neither_gets_the_answer_without_them():
 
 
 @pytest.mark.parametrize("size", [0, 1])
+@pytest.mark.thorough
 def test_regular_steps_in_a_long_series_stay_changes_with_or_without_a_cycle(size):
     time = np.arange(200_000)
     fit = jg.ChangePoints().fit(
@@ -117,6 +119,7 @@ def test_each_step_is_judged_against_the_noise_around_it(method):
 
 @pytest.mark.parametrize("name", ["Gaussian", "AR(1), 0.6", "t(3)"])
 @pytest.mark.filterwarnings("ignore:This series is mostly trend")
+@pytest.mark.thorough
 def test_short_series_get_few_false_changes(name):
     alarms, right = study.short_rates(name, 50, jg.ChangePoints, 150)
     assert alarms <= 0.1 and right >= (0.45 if "AR" in name else 0.85)

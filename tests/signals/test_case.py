@@ -29,6 +29,7 @@ def farima(p, sparsity, strength, seed=0, signs="mixed"):
     ("taps", "order", "patch", "level"),
     [((1, -1), 2, 4, None), ((1,), 3, 0, None), ((1, -1.3, 0.3), 3, 2, 0.6), ((1, -1), 1, 3, None)],
 )
+@pytest.mark.thorough("taps0", "taps3")
 def test_screening_is_the_papers(taps, order, patch, level):
     p, rng = 120, np.random.default_rng(order)
     gram = toeplitz(
@@ -104,6 +105,7 @@ def test_all_three_forms_of_design_agree_in_any_units():
     )
 
 
+@pytest.mark.thorough
 def test_with_no_arguments_over_responses_that_share_a_design():
     draws = [farima(1000, 30, 7, seed) for seed in range(3)]
     first_row, responses = draws[0][0], 3 * np.stack([xty for *_, xty in draws])

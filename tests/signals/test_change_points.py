@@ -76,6 +76,7 @@ def test_cleaning_finishes_on_a_component_of_500():
     assert objective(np.asarray(cleaned(np.ones(500), y, 3.0, 4.0))) < objective(truth)
 
 
+@pytest.mark.thorough
 def test_patching_and_adaptation_beat_the_papers_error():
     jumps, series = map(
         np.stack, zip(*(draw(5000, 108.3, 4, seed) for seed in range(10)), strict=True)

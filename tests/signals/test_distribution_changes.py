@@ -68,6 +68,7 @@ def test_too_little_gives_no_change(rows):
 
 
 @pytest.mark.parametrize(("name", "least"), [("iris", 0.98), ("wine", 0.97), ("glass", 0.83)])
+@pytest.mark.thorough
 def test_real_classes_are_told_apart(data_folder, name, least):
     draws = (
         study.end_to_end(*study.classified()[name], np.random.default_rng(s)) for s in range(8)
@@ -107,6 +108,7 @@ def test_a_change_is_found_through_dependent_rows():
     assert_allclose(fit.autocorrelation, 0.6, atol=0.06)
 
 
+@pytest.mark.thorough
 def test_band_passed_scans_change_where_they_are_joined(data_folder):
     scans = np.load(data_folder / "cni_adhd_fmri.npz")["X"][:10]
     assert sum(len(FIND(rows).locations()) for rows in scans) <= 1
@@ -114,6 +116,7 @@ def test_band_passed_scans_change_where_they_are_joined(data_folder):
     assert_allclose(FIND(joined).locations(), [156], atol=6)
 
 
+@pytest.mark.thorough
 def test_slow_columns_and_gaps_that_start_are_no_change():
     def slow(rng):
         return lfilter([1], [1, -0.98], rng.normal(size=(1060, 6)), axis=0)[300:]
@@ -149,6 +152,7 @@ def test_it_lowers_at_full_precision(platform):
 
 
 @pytest.mark.parametrize("least", [0, 0.6])
+@pytest.mark.thorough
 def test_columns_of_many_speeds_get_no_change(least):
     draws = (study.slow(np.random.default_rng(seed), 300, least) for seed in range(40))
     assert sum(study.ours(rows)[-1] > 0 for rows in draws) <= 4

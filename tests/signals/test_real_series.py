@@ -20,6 +20,7 @@ STEP = np.repeat([0.0, 3.0], 500)
 
 @pytest.mark.parametrize("name", study.NOISES)
 @pytest.mark.filterwarnings("ignore:This series is mostly trend")  # steps missed in AR(0.9)
+@pytest.mark.thorough("Gaussian", "AR(1), 0.6", "t(3)", "Poisson(2)")
 def test_no_change_is_invented_and_steps_are_counted(name):
     alarms, right, covered = study.noise_rates(name, jg.ChangePoints, 50)
     assert alarms <= 0.1 and right >= (0.6 if "0.9" in name else 0.8) and covered >= 0.92
@@ -202,6 +203,7 @@ def test_min_length(method):
 
 
 @pytest.mark.parametrize("jump", [0.6, 1, 2])
+@pytest.mark.thorough
 def test_intervals_cover(jump):
     assert study.coverage(jump, jg.ChangePoints, 300) >= 0.92
 
@@ -232,6 +234,7 @@ def test_dates_out_of_order_are_questioned():
         jg.ChangePoints().fit(y.sample(frac=1, random_state=0))
 
 
+@pytest.mark.thorough
 def test_every_kind_of_noise_under_one_vmap():
     rng = np.random.default_rng(0)
     names = "Gaussian", "AR(1), 0.6", "t(3)"

@@ -46,6 +46,7 @@ def matrices(fit):
     return [x.toarray() for x in fit.to_scipy()] if fit.groups else fit.to_scipy().toarray()
 
 
+@pytest.mark.thorough
 def test_the_methods_for_accelerators_give_the_same_answers(monkeypatch):
     series = CASES["ChangePoints"].make(0)
     segmenters = jg.ChangePoints(), jg.ChangePoints(penalty=3, min_length=3)
@@ -144,6 +145,7 @@ def test_a_sketch_has_the_loss_of_the_exact_answer():
 
 
 @pytest.mark.parametrize("kind", ["group", "fused"])
+@pytest.mark.thorough("group")
 def test_many_groups_of_many_variables(kind):
     """Sums of this size are handed to libraries, which a kernel must not contain."""
     groups = [nodewise.scores(data.chain(80, 700, seed)) for seed in range(6)]
@@ -163,6 +165,7 @@ def near_twins(n, p, seed=0):
 
 @pytest.mark.parametrize("k", [1, 2, 5])
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.thorough("False-1", "True-2")
 def test_square_root_lassos_with_long_rows(k, x64):
     groups = [near_twins(60, 400, seed) for seed in range(k)]
     penalty, tol = 0.3 * np.sqrt(k), 1e-8 if x64 else 1e-4
@@ -184,6 +187,7 @@ def test_the_simplex_alone_solves_a_dominant_factor():
     assert_allclose(constrained.objective(fit.coefficients)[::9], expected, rtol=2e-4)
 
 
+@pytest.mark.thorough
 def test_columns_too_dense_for_the_simplex_are_finished():
     rows = data.chain(260, 190, strength=0.2)
     fit = jg.CLIME(penalty=0.02).fit(rows)

@@ -95,6 +95,7 @@ def test_a_chain_is_fused_exactly_with_very_unequal_steps(k):
 
 @pytest.mark.parametrize("pairs", ["all", "adjacent"])
 @pytest.mark.filterwarnings("ignore::jaxgraph.ConvergenceWarning")
+@pytest.mark.thorough("adjacent")
 def test_the_fused_residual_is_the_distance_to_the_subdifferential(pairs):
     for max_iter in (4, 5000):
         estimator = jg.FusedGraphicalLasso(

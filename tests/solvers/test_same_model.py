@@ -20,6 +20,7 @@ from tests.oracles import constrained, likelihood, nodewise
         ("GroupGraphicalLasso", (1, 2, 256, 16)),
     ],
 )
+@pytest.mark.thorough
 def test_single_subjects_eeg_gets_one_model(name, shape, data_folder):
     """Its channels nearly repeat. `make tables ONLY=same_model` takes every file and subject."""
     subjects = np.random.default_rng(0).permutation(np.load(data_folder / "eeg.npz")["X"])
