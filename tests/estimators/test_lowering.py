@@ -37,8 +37,9 @@ def test_the_paths_for_large_p_too(platform):
 @pytest.mark.parametrize(
     "estimator", [jg.TemporalGraph(), jg.MixedGraph(kinds=["nominal", "count", "binary"])]
 )
-def test_regressions_on_rows_too(estimator):
-    found = products(estimator.fit, jax.ShapeDtypeStruct((50, 3), np.float32), "cuda")
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_regressions_on_rows_too(estimator, platform):
+    found = products(estimator.fit, jax.ShapeDtypeStruct((50, 3), np.float32), platform)
     assert found and all("HIGHEST" in line for line in found)
 
 
