@@ -25,6 +25,9 @@ SHAPES = {1: [(3,), (40,)], 2: [(3, 5), (30, 3)], 3: [(1, 30, 3), (3, 4, 6)], 4:
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.thorough(
+    "ChangePoints", "SaRa", "CASE", "CLIME", "GraphicalLasso", "Latent", "TIGER", "THP", "HGSL"
+)
 def test_no_crash_and_no_false_claim(case):
     rng, converged = np.random.default_rng(0), 0
     for shape in SHAPES[case.make(0).ndim]:
