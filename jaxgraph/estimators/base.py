@@ -29,6 +29,9 @@ from jaxgraph.tuning.search import Choice
 
 Fit = TypeVar("Fit", bound=DenseResult, covariant=True)
 
+# The default grid of an estimator whose edges are tests.
+USUAL_LEVELS = (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+
 
 class Chosen(NamedTuple):
     """What a search has settled on."""

@@ -30,7 +30,7 @@ Fit = TypeVar("Fit", bound=WeightedResult)
 
 @dataclass(frozen=True, kw_only=True)
 class ByRows(GraphEstimator[Fit]):
-    """A subclass implements `_read`, `_needs`, `_regress` and `_misfit`.
+    """A subclass implements `_read`, `_regress` and `_misfit`.
 
     Both of the last get a (columns, rows) table, and how much each row counts.
     """

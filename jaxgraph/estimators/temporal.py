@@ -13,6 +13,7 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators import interface
+from jaxgraph.estimators.base import USUAL_LEVELS
 from jaxgraph.estimators.by_rows import ByRows
 from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inference.lagged import lagged_statistic
@@ -93,7 +94,7 @@ class TemporalGraph(ByRows[TemporalResult]):
         return read_lagged(data, about, self.lags, self.trend)
 
     def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
-        return "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+        return "alpha", USUAL_LEVELS
 
     def _solve(self, sample: Sample, route: Route, start: None) -> TemporalResult:
         return quick_first(partial(super()._solve, sample, start=start), route)

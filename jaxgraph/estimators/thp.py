@@ -8,6 +8,7 @@ from jax import lax
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
+from jaxgraph.estimators.base import USUAL_LEVELS
 from jaxgraph.estimators.gaussian import ManyGroupEstimator
 from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import listed
@@ -89,7 +90,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         return True
 
     def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
-        return "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+        return "alpha", USUAL_LEVELS
 
     def _with_defaults(self, sample: Sample) -> Self:
         if self.penalty is not None:
