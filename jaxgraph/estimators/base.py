@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, NoReturn, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax.sharding import Mesh
 
@@ -10,7 +10,7 @@ from jaxgraph.backend.axes import Definite
 from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.inputs.checking.penalties import check_size, check_symmetric
 from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.reading.groups import Dataset
@@ -30,7 +30,7 @@ from jaxgraph.tuning.search import Choice
 Fit = TypeVar("Fit", bound=DenseResult, covariant=True)
 
 # The default grid of an estimator whose edges are tests.
-USUAL_LEVELS = (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
+USUAL_LEVELS = "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
 
 
 class Chosen(NamedTuple):
@@ -55,6 +55,10 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     """A subclass declares its settings, and implements the abstract methods."""
 
     _takes: ClassVar[tuple[str, ...]]  # the fields of `About` that it can use
+    # The setting that `select` varies by default, and its values unless they follow from a fit.
+    _usual_grid: ClassVar[tuple[str, tuple[float, ...]]] = "penalty", ()
+    _starts_warm: ClassVar[bool] = False  # whether a fit can begin at an earlier one's precision
+    _splits: ClassVar[bool] = False  # whether its nodes or groups can be split over a mesh
     # `parallel.shard` returns an estimator, so its mesh rides here as far as `tune_and_solve`.
     _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
 
@@ -70,6 +74,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _read(self, data: Any, about: About) -> Dataset:
         """Sort the arguments of `fit` into groups."""
 
+    @property
     @abstractmethod
     def _needs(self) -> Needs:
         """What the method asks of its data."""
@@ -89,6 +94,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         """Without what they do not read, which would make programs of its own."""
         return replace(self, _mesh=None)
 
+    @property
     def _reads_rows(self) -> bool:
         """Whether they need more than the correlations, which serve every sample size alike."""
         return False
@@ -113,7 +119,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _report(self, fitted: Any, /, summary: Summary) -> Fit:
         """Give what `_solve` returned its names, and raise or warn if it failed."""
 
-    # For `select` and `parallel`
+    # For `select`
 
     @abstractmethod
     def _held_out_loss(self, fitted: Any, fold: Fold, scale: Array) -> Array:
@@ -123,36 +129,16 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _extended_bic(self, fitted: Any, sample: Sample, gamma: Number, refit: bool) -> Array:
         """The score of a fit to this sample; infinite if it failed."""
 
-    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
-        """The setting to vary by default, and its values unless they follow from a fit."""
-        return "penalty", ()
-
-    def _cold_start(self, like: Array) -> AnyArray | None:
-        """The `start` of a run of fits that each begin at the last one's precision, if they can."""
-        return None
-
     def _roughly(self) -> Self:
         """The same estimator, only as accurate as it must be to rank its penalty among others."""
         return self
-
-    def _on_mesh(self, mesh: Mesh) -> Self:
-        """The same estimator, split over `mesh`; refused unless it has parts to split."""
-        refuse_to_split(self)
-
-
-def refuse_to_split(estimator: object) -> NoReturn:
-    """Raise, and say how else to use several devices."""
-    raise ValueError(
-        f"{type(estimator).__name__} has no nodes or groups to split. "
-        "Use map_replicates to spread separate fits over devices."
-    )
 
 
 def for_solvers(
     estimator: GraphEstimator[Fit], sample: Sample
 ) -> tuple[GraphEstimator[Fit], Sample]:
     """Both, without what the solvers do not read, which would make programs of its own."""
-    rows = sample.rows if estimator._reads_rows() else None
+    rows = sample.rows if estimator._reads_rows else None
     bare = cast(estimator, sample.n.dtype)._for_solvers()
     return bare, sample._replace(rows=rows, repair=None, settled=None)
 

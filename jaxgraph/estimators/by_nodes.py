@@ -10,7 +10,7 @@ import numpy as np
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array
-from jaxgraph.estimators.gaussian import Fit, Splittable
+from jaxgraph.estimators.gaussian import Fit, GaussianEstimator
 from jaxgraph.launch.program import compiled
 from jaxgraph.launch.threads import in_threads, threads_for_nodes
 from jaxgraph.results.graph import NodewiseResult
@@ -21,8 +21,10 @@ from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 Solution = TypeVar("Solution", SqrtLassoSolution, ConstrainedSolution)
 
 
-class ByNodes(Splittable[Fit], Generic[Fit, Solution]):
+class ByNodes(GaussianEstimator[Fit], Generic[Fit, Solution]):
     """A subclass's `_solve` gets a solution from `_solve_all`, and a result from `assembled`."""
+
+    _splits = True
 
     @abstractmethod
     def _solve_nodes(

@@ -35,6 +35,8 @@ class ByRows(GraphEstimator[Fit]):
     Both of the last get a (columns, rows) table, and how much each row counts.
     """
 
+    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=40, copies=12)
+    _reads_rows = True
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
 
@@ -46,14 +48,8 @@ class ByRows(GraphEstimator[Fit]):
     def _misfit(self, fit: Fit, table: PerRow, weights: Array) -> Array:
         """The regressions' summed −2 log-likelihood of a row, up to a constant."""
 
-    def _needs(self) -> Needs:
-        return Needs(distinct_columns=False, semidefinite=False, arrays=40, copies=12)
-
     def _summarise(self, dataset: Dataset) -> Summary:
-        return keep_rows(dataset, self._needs())
-
-    def _reads_rows(self) -> bool:
-        return True
+        return keep_rows(dataset, self._needs)
 
     def _searches(self) -> bool:
         return False  # `_regress` does its own

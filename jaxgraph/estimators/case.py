@@ -135,15 +135,7 @@ def _estimate(
         fault=settings_code(estimator),
         size=size,
     )
-    result = CASEResult(
-        coefficients=end.coefficients,
-        candidates=end.candidates,
-        noise=end.noise,
-        sparsity=end.sparsity,
-        min_signal=end.min_signal,
-        residual=end.residual,
-        iterations=end.iterations,
-        _code=end.status,
-    )
+    found = {name: getattr(end, name) for name in end._fields if name != "status"}
+    result = CASEResult(**found, _code=end.status)
     fault = jnp.where(end.status >= Status.INVALID_SETTING, end.status, 0)  # of the input
     return seal(result, result.coefficients, fault)

@@ -42,6 +42,7 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
     (6, 6)
     """
 
+    _needs = Needs(distinct_columns=False, semidefinite=True, arrays=4)
     penalty: Number = number(0.1, NON_NEGATIVE)
     tol: Number = number(1e-4, POSITIVE)
 
@@ -68,9 +69,6 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
 
         It runs under `jax.jit`. The precision is symmetrised, and put into the data's units.
         """
-
-    def _needs(self) -> Needs:
-        return Needs(distinct_columns=False, semidefinite=True, arrays=4)
 
     @compiled()
     def _solve(self, sample: Sample, route: Route, start: None) -> GraphResult:

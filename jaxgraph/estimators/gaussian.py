@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeVar
 
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
 from jaxgraph.backend.axes import PerVariable
 from jaxgraph.backend.records import replace
@@ -49,7 +48,7 @@ AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianEstimator(GraphEstimator[Fit]):
-    """Works from correlations. A subclass implements `_read`, `_needs` and `_solve`."""
+    """Works from correlations. A subclass states its `_needs`, and implements `_solve`."""
 
     _takes = "groups", "subjects", "covariates", "weights"
     correlation: Correlation = option("pearson")
@@ -60,8 +59,11 @@ class GaussianEstimator(GraphEstimator[Fit]):
     def _recipe(self) -> Recipe:
         return Recipe(self.correlation, self.missing)
 
+    def _read(self, data: Any, about: About) -> Dataset:
+        return read_study(data, about, self._recipe, self.center)
+
     def _summarise(self, dataset: Dataset) -> Summary:
-        summary = summarise(dataset, self._needs())
+        summary = summarise(dataset, self._needs)
         warn_if_repaired(dataset, summary.sample)
         warn_if_wild(dataset, summary.sample.rows)
         if self.center == "group":
@@ -135,13 +137,6 @@ def _ebic(
     return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf)
 
 
-class Splittable(GaussianEstimator[Fit]):
-    """Splits its nodes or its groups over the mesh of its route."""
-
-    def _on_mesh(self, mesh: Mesh) -> Self:
-        return replace(self, _mesh=mesh)
-
-
 class OneGroupEstimator(GaussianEstimator[Fit]):
     """Estimates one (p, p) graph."""
 
@@ -149,7 +144,7 @@ class OneGroupEstimator(GaussianEstimator[Fit]):
         if about.groups is not None:
             raise ValueError(f"{type(self).__name__} fits one group, so it takes no groups=.")
         refuse_groups(data)
-        return read_study(data, about, self._recipe, self.center)
+        return super()._read(data, about)
 
     @placed
     def fit(
@@ -171,9 +166,6 @@ class OneGroupEstimator(GaussianEstimator[Fit]):
 
 class ManyGroupEstimator(GaussianEstimator[Fit]):
     """Estimates (k, p, p) graphs."""
-
-    def _read(self, data: Any, about: About) -> Dataset:
-        return read_study(data, about, self._recipe, self.center)
 
     @placed
     def fit(

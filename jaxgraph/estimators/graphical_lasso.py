@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.types import Number
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.gaussian import OneGroupEstimator
 from jaxgraph.estimators.likelihood import PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.frames import by_variables
@@ -63,8 +63,7 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
         if self.penalize_diagonal and known and np.isinf(np.diagonal(given)).any():
             raise ValueError("With penalize_diagonal, the diagonal of penalty must be finite.")
 
-    def _paths(self, sample: Sample) -> PenaltyPaths:
-        slopes = Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
+    def _paths(self, slopes: Array) -> PenaltyPaths:
         return PenaltyPaths((None,), (jnp.abs(slopes).max(),))
 
     def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:

@@ -5,15 +5,16 @@ These are functions so that an estimator's only public method stays `fit`.
 
 from typing import Any, TypeVar
 
+import numpy as np
 from jax.sharding import Mesh
 
+from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import (
     Fit,
     GraphEstimator,
     for_solvers,
-    refuse_to_split,
     tune_and_solve,
 )
 from jaxgraph.estimators.gaussian import GaussianEstimator
@@ -52,7 +53,7 @@ def prepare(
         raise TypeError(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
         )
-    if dense and estimator._needs().listed:
+    if dense and estimator._needs.listed:
         raise ValueError(
             "Resampling and scoring need p × p arrays, which sparse=True rules out. The default "
             "penalty needs no tuning; select.path gives sparse fits at several."
@@ -68,7 +69,7 @@ def prepare(
 
 def with_rows(estimator: GraphEstimator[DenseResult], summary: Summary, other: Dataset) -> Sample:
     """The sample of `other` rows that are worth as many as the prepared ones, with no warnings."""
-    return summarise(other, estimator._needs()).sample._replace(n=summary.sample.n)
+    return summarise(other, estimator._needs).sample._replace(n=summary.sample.n)
 
 
 def roughly(estimator: AnyGraphEstimator) -> AnyGraphEstimator:
@@ -94,7 +95,7 @@ def _search(estimator: GraphEstimator[DenseResult], sample: Sample) -> Array:
 
 def cold_start(estimator: GraphEstimator[DenseResult], like: Array) -> Any:
     """The `start` of a run of fits, shaped `like` their precisions; None if they can use none."""
-    return estimator._cold_start(like)
+    return np.zeros(like.shape, like.dtype) if estimator._starts_warm else None
 
 
 def next_start(start: Any, fit: DenseResult) -> Any:
@@ -106,7 +107,7 @@ def next_start(start: Any, fit: DenseResult) -> Any:
 
 def usual_grid(estimator: GraphEstimator[DenseResult]) -> tuple[str, tuple[float, ...]]:
     """The setting to vary by default, and its values unless they follow from a fit."""
-    return ("penalty", ()) if "penalty" in matrices(estimator) else estimator._usual_grid()
+    return ("penalty", ()) if "penalty" in matrices(estimator) else estimator._usual_grid
 
 
 def held_out_loss(
@@ -138,19 +139,22 @@ def require_gaussian(estimator: GraphEstimator[DenseResult], function: str) -> N
 
 def reads_rows(estimator: GraphEstimator[DenseResult]) -> bool:
     """Whether a sample must keep its rows for this estimator."""
-    return estimator._reads_rows()
+    return estimator._reads_rows
 
 
 def bytes_needed(estimator: GraphEstimator[DenseResult], sample: Sample) -> int:
     """The memory of one fit's p × p arrays."""
-    return estimator._needs().arrays * sample.entries * sample.n.dtype.itemsize
+    return estimator._needs.arrays * sample.entries * sample.n.dtype.itemsize
 
 
 def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
     """The same estimator, with its nodes or groups split over the devices of `mesh`."""
-    if not isinstance(estimator, GraphEstimator):
-        refuse_to_split(estimator)
-    return estimator._on_mesh(mesh)
+    if not getattr(estimator, "_splits", False):
+        raise ValueError(
+            f"{type(estimator).__name__} has no nodes or groups to split. "
+            "Use map_replicates to spread separate fits over devices."
+        )
+    return replace(estimator, _mesh=mesh)
 
 
 def is_sharded(estimator: GraphEstimator[DenseResult]) -> bool:

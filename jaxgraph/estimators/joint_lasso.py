@@ -6,13 +6,12 @@ import jax.numpy as jnp
 
 from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator, Splittable
+from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.sequence import in_own_order
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
-from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.numerics.fusion import over_groups, positions
 from jaxgraph.numerics.linalg import group_norm
 from jaxgraph.results.penalized import FusedResult, GroupResult
@@ -27,7 +26,8 @@ _GROUP_MIXES = ((1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1))
 _FUSED_MIXES = ((1, 0), (1, 0.1), (1, 0.4), (1, 4))
 
 
-class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit], Splittable[Fit]):
+class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit]):
+    _splits = True
     weights: Literal["equal", "size"]
 
     def _weights(self, sample: Sample) -> Array:
@@ -63,8 +63,7 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    def _paths(self, sample: Sample) -> PenaltyPaths:
-        slopes = Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
+    def _paths(self, slopes: Array) -> PenaltyPaths:
         largest = jnp.abs(slopes).max(), group_norm(slopes).max()
         mixes = _GROUP_MIXES if len(slopes) > 1 else _GROUP_MIXES[:1]
         return PenaltyPaths((self.penalty, self.group_penalty), largest, mixes)
@@ -102,6 +101,7 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     (2, 6, 6)
     """
 
+    _needs = LIKELIHOOD_NEEDS._replace(arrays=32)
     penalty: PairPenalty = tuned(PENALTY)
     fusion_penalty: PairPenalty = tuned(PENALTY)
     pairs: Literal["all", "adjacent"] = option("all")
@@ -111,18 +111,12 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    def _needs(self) -> Needs:
-        return LIKELIHOOD_NEEDS._replace(arrays=32)
-
     def _read(self, data: Any, about: About) -> Dataset:
         dataset = super()._read(data, about)
         return in_own_order(dataset) if self.pairs == "adjacent" else dataset
 
-    def _paths(self, sample: Sample) -> PenaltyPaths:
-        k = len(sample.n)
-        largest = jnp.abs(
-            Scaled.of(sample, self.standardize).slope_at_empty_graph(self._weights(sample))
-        ).max()
+    def _paths(self, slopes: Array) -> PenaltyPaths:
+        k, largest = len(slopes), jnp.abs(slopes).max()
         # Enough to fuse a nearly empty graph.
         fusing = largest * (k / 2 if self.pairs == "adjacent" else 2 / k)
         mixes = _FUSED_MIXES if k > 1 else _FUSED_MIXES[:1]

@@ -3,15 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 
 from jaxgraph.backend.axes import PairPenalty
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import Chosen
 from jaxgraph.estimators.gaussian import OneGroupEstimator
+from jaxgraph.estimators.interface import cold_start
 from jaxgraph.estimators.likelihood import Scaled
 from jaxgraph.inputs.settings import (
     COUNT,
@@ -71,28 +71,24 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     (1, 0)
     """
 
+    _needs = Needs(distinct_columns=False, semidefinite=True, arrays=32, decomposes=True)
+    _starts_warm = True
     penalty: PairPenalty = tuned(PENALTY)
     rank_penalty: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(2_000, COUNT)
 
-    def _needs(self) -> Needs:
-        return Needs(distinct_columns=False, semidefinite=True, arrays=32, decomposes=True)
-
-    def _cold_start(self, like: Array) -> AnyArray:
-        return np.zeros(like.shape, like.dtype)
-
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
-        (paths, far, full_rank), cold = _set_out(self, sample), self._cold_start(sample.correlation)
-        stride = _STRIDE._replace(long_above=far)
+        paths, far, full_rank = _set_out(self, sample)
+        stride, cold = _STRIDE._replace(long_above=far), cold_start(self, sample.correlation)
         evaluate = Partial(_extended_bic, self, sample, paths, full_rank)
         return search(evaluate, cold, stride, paths=paths.paths, ahead=_AHEAD)
 
     def _solve(self, sample: Sample, route: Route, start: Any) -> LatentResult:
         """Every start has one shape, so a search and its final fit share their program."""
         return self._estimate(
-            sample, self._cold_start(sample.correlation) if start is None else start
+            sample, cold_start(self, sample.correlation) if start is None else start
         )
 
     @compiled()
@@ -126,9 +122,8 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPaths, Array, Array]:
     """The paths, the level above which they take long steps, and the rank of the data."""
     full_rank = sample.p - (eigenvalues(sample.correlation) < EIGENVALUE_SLACK).sum()
-    largest = jnp.abs(
-        Scaled.of(sample, estimator.standardize).slope_at_empty_graph(jnp.ones_like(sample.n))
-    ).max()
+    slopes = Scaled.of(sample, estimator.standardize).slopes(jnp.ones_like(sample.n))
+    largest = jnp.abs(slopes).max()
     top = _RATIOS[-1] * jnp.sqrt(sample.p) * largest
     mixes = [(1, ratio / _RATIOS[-1]) for ratio in _RATIOS]
     paths = PenaltyPaths((estimator.penalty, estimator.rank_penalty), (largest, top), mixes)

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import Chosen
 from jaxgraph.estimators.gaussian import Fit, GaussianEstimator
 from jaxgraph.inputs.settings import cast, tuned_names
@@ -86,7 +86,7 @@ class Scaled(NamedTuple):
         wall = 4 * len(self.covariance) * lax.stop_gradient(self.covariance).max()
         return walled(penalty, wall, self.per_unit)
 
-    def slope_at_empty_graph(self, weights: Array) -> Array:
+    def slopes(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
         ratio = self.covariance / with_diagonal(self.per_unit, jnp.inf)
         return weights[:, None, None] * ratio
@@ -95,14 +95,15 @@ class Scaled(NamedTuple):
 class PenalizedLikelihood(GaussianEstimator[Fit]):
     """A subclass declares its penalties `tuned`, and says what problem they pose."""
 
+    _needs, _starts_warm = LIKELIHOOD_NEEDS, True
     standardize: bool
     refit: bool
     tol: Number
     max_iter: Number
 
     @abstractmethod
-    def _paths(self, sample: Sample) -> PenaltyPaths:
-        """Where to look for the penalties that were not given."""
+    def _paths(self, slopes: Array) -> PenaltyPaths:
+        """Where to look for the penalties not given, from the gradient at the empty graph."""
 
     @abstractmethod
     def _pose(self, sample: Sample) -> tuple[Scaled, BuiltInPenalty]:
@@ -111,12 +112,6 @@ class PenalizedLikelihood(GaussianEstimator[Fit]):
     @abstractmethod
     def _result(self, fields: dict[str, Any]) -> Fit:
         """Wrap the `_fields` of an answer."""
-
-    def _needs(self) -> Needs:
-        return LIKELIHOOD_NEEDS
-
-    def _cold_start(self, like: Array) -> AnyArray:
-        return np.zeros(like.shape, like.dtype)
 
     def _weights(self, sample: Sample) -> Array:
         return jnp.ones_like(sample.n)
@@ -186,7 +181,8 @@ def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> dict[str, Arr
 
 @compiled()
 def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[PenaltyPaths, Sketch]:
-    return estimator._paths(sample), Sketch.empty(sample.correlation)
+    slopes = Scaled.of(sample, estimator.standardize).slopes(estimator._weights(sample))
+    return estimator._paths(slopes), Sketch.empty(sample.correlation)
 
 
 @compiled()

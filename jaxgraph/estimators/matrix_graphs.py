@@ -13,7 +13,7 @@ from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import map_replicates
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import Chosen
-from jaxgraph.estimators.gaussian import Splittable
+from jaxgraph.estimators.gaussian import GaussianEstimator
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
@@ -28,7 +28,6 @@ from jaxgraph.inputs.settings import (
     tuned,
 )
 from jaxgraph.inputs.summarising.adjusting import read_subjects
-from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.fallbacks import quick_first
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled
@@ -60,7 +59,7 @@ _MIXES = ((1, 0), (0.6, 0.4), (0, 1))
 
 
 @settings
-class MatrixGraphs(Splittable[MatrixResult]):
+class MatrixGraphs(GaussianEstimator[MatrixResult]):
     """Zhu and Li's joint estimator for matrix-valued data, such as times × brain regions.
 
     With S_t the pooled spatial correlation of group t and N_t its subjects × times, it minimises
@@ -88,6 +87,7 @@ class MatrixGraphs(Splittable[MatrixResult]):
     (2, 6, 6)
     """
 
+    _needs, _splits = LIKELIHOOD_NEEDS._replace(arrays=62, effective_size=False), True
     penalty: PairPenalty = tuned(PENALTY)
     group_penalty: PairPenalty = tuned(PENALTY)
     shape: Shape = option("mcp")
@@ -126,12 +126,10 @@ class MatrixGraphs(Splittable[MatrixResult]):
     def _read(self, data: Any, about: About) -> Dataset:
         return read_subjects(data, about, self._recipe, self.center, self.scale_subjects)
 
-    def _needs(self) -> Needs:
-        return LIKELIHOOD_NEEDS._replace(arrays=62, effective_size=False)
-
     def _for_solvers(self) -> Self:
         return replace(super()._for_solvers(), center=self.center)
 
+    @property
     def _reads_rows(self) -> bool:
         return self._searches()
 

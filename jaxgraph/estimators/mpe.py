@@ -88,6 +88,7 @@ _FAR_ABOVE = 2
 class _Constrained(ByNodes[Fit, ConstrainedSolution]):
     """What MPE and CLIME share."""
 
+    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=22, decomposes=True)
     penalty: Number | None
     standardize: bool
     tol: Number
@@ -96,9 +97,6 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
     @abstractmethod
     def _assemble(self, sample: Sample, route: Route, solution: ConstrainedSolution) -> Fit:
         """Make a result of the columns."""
-
-    def _needs(self) -> Needs:
-        return Needs(distinct_columns=False, semidefinite=False, arrays=22, decomposes=True)
 
     def _warn_if_unsuited(self, summary: Summary) -> None:
         super()._warn_if_unsuited(summary)

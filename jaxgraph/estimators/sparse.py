@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,7 @@ _ARRAYS = 8
 class Regressions(ByNodes[Fit, SqrtLassoSolution]):
     """Square-root lassos of each variable on the others. A subclass says what follows from them."""
 
+    _dense_needs: ClassVar[Needs]
     penalty: PairPenalty = number(None, PENALTY)
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)
@@ -75,10 +76,6 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             )
 
     @abstractmethod
-    def _dense_needs(self) -> Needs:
-        """What a dense fit asks of its data."""
-
-    @abstractmethod
     def _from_solution(self, sample: Sample, route: Route, solution: SqrtLassoSolution) -> Fit:
         """The sealed result of a dense fit. It compiles its own stages."""
 
@@ -88,17 +85,19 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
     ) -> SparseResult:
         """Its sparse counterpart, not yet sealed."""
 
+    @property
     def _needs(self) -> Needs:
         if self.sparse:
-            return self._dense_needs()._replace(
+            return self._dense_needs._replace(
                 arrays=_ARRAYS, listed=self.capacity or _FIRST_CAPACITY
             )
-        return self._dense_needs()._replace(if_too_large="set sparse=True, which needs far less")
+        return self._dense_needs._replace(if_too_large="set sparse=True, which needs far less")
 
     def _summarise(self, dataset: Dataset) -> Summary:
         advice = "A sparse fit needs complete rows: drop those with gaps, or fill in the values."
         return super()._summarise(dataset._replace(gap_advice=advice) if self.sparse else dataset)
 
+    @property
     def _reads_rows(self) -> bool:
         return self.sparse
 

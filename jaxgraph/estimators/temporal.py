@@ -60,6 +60,7 @@ class TemporalGraph(ByRows[TemporalResult]):
     """
 
     _takes = "subjects", "covariates", "time", "series"
+    _usual_grid = USUAL_LEVELS
     lags: int = size(1, 1)
     alpha: Number = number(0.05, PROBABILITY)
     penalty: Number | None = number(None, POSITIVE)
@@ -92,9 +93,6 @@ class TemporalGraph(ByRows[TemporalResult]):
 
     def _read(self, data: Any, about: About) -> Dataset:
         return read_lagged(data, about, self.lags, self.trend)
-
-    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
-        return "alpha", USUAL_LEVELS
 
     def _solve(self, sample: Sample, route: Route, start: None) -> TemporalResult:
         return quick_first(partial(super()._solve, sample, start=start), route)
@@ -130,8 +128,8 @@ class TemporalGraph(ByRows[TemporalResult]):
             penalty=jnp.asarray(penalty),
             residual=lasso.residual,
             iterations=lasso.iterations,
-            _share_explained=1 - (left**2 * counted).sum(1) / counted.sum(1),
             _code=lasso.status,
+            _share_explained=1 - (left**2 * counted).sum(1) / counted.sum(1),
         )
 
     def _misfit(self, fit: TemporalResult, table: Array, weights: Array) -> Array:
@@ -151,6 +149,6 @@ class TemporalGraph(ByRows[TemporalResult]):
         n, p = (~xp.isnan(left)).any(1).sum(), left.shape[1]
         tiger = TIGER(penalty=xp.sqrt(2 * math.log(p) / n), refit=True)
         recipe = Recipe(missing="pairwise" if is_traced(left) or np.isnan(left).any() else "error")
-        rest = summarise(Dataset([left], summary.dataset.labels, recipe=recipe), tiger._needs())
+        rest = summarise(Dataset([left], summary.dataset.labels, recipe=recipe), tiger._needs)
         fitted = replace(fitted, innovations=as_array(left), same_time=interface.fit(tiger, rest))
         return super()._report(fitted, summary)

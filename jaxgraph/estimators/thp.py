@@ -73,6 +73,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     ((3, 16, 16), (16, 16))
     """
 
+    _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8, tested=True)
+    _reads_rows, _usual_grid = True, USUAL_LEVELS
     alpha: Number = number(0.05, PROBABILITY)
     correction: Correction = option("fdr")
     refit: bool = option(True)
@@ -80,17 +82,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     penalty_rule: PenaltyRule = option("quantile")
     robust: bool = option(True)
 
-    def _dense_needs(self) -> Needs:
-        return Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8, tested=True)
-
     def _warn_if_unsuited(self, summary: Summary) -> None:
         warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_TESTS)
-
-    def _reads_rows(self) -> bool:
-        return True
-
-    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
-        return "alpha", USUAL_LEVELS
 
     def _with_defaults(self, sample: Sample) -> Self:
         if self.penalty is not None:

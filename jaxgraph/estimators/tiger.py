@@ -68,15 +68,11 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     ('CONVERGED', (40, 40))
     """
 
+    _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=5)
+    _usual_grid = "zeta", (1, 0.6, math.sqrt(2) / math.pi)  # the paper's section 3.4
     zeta: Number = number(math.sqrt(2) / math.pi, POSITIVE)
     rule: Literal["and", "or"] = option("and")
     refit: bool = option(False)
-
-    def _dense_needs(self) -> Needs:
-        return Needs(distinct_columns=True, semidefinite=True, arrays=5)
-
-    def _usual_grid(self) -> tuple[str, tuple[float, ...]]:
-        return "zeta", (1, 0.6, math.sqrt(2) / math.pi)  # the paper's section 3.4
 
     def _with_defaults(self, sample: Sample) -> Self:
         if self.penalty is not None:
