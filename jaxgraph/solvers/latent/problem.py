@@ -14,6 +14,8 @@ from jaxgraph.numerics.linalg import (
     total_inner,
     with_diagonal,
 )
+from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
+from jaxgraph.solvers.likelihood.problem import Likelihood
 
 # A factor must raise the variance along its direction by more than this share; less is rounding.
 _FAINTEST = 1e-4
@@ -65,6 +67,12 @@ class LatentLikelihood(NamedTuple):
     def lowered(self) -> Array:
         """S, with the trace penalty taken off its diagonal."""
         return with_diagonal(self.covariance, diagonal(self.covariance) - self.trace)
+
+    @property
+    def as_group(self) -> Likelihood:
+        """The problem as the graphical lassos' methods take it."""
+        penalty, one = SparseGroupPenalty(sparsity=self.sparsity), jnp.ones_like(self.trace[:1])
+        return Likelihood(self.covariance[None], one, penalty, None, self.size, self.trace)
 
     def best_factors(
         self, inverse: Array, basis: Array, image: Array, ridge: Number = 0

@@ -13,15 +13,19 @@ from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_groups, like
 from jaxgraph.numerics.derivatives import differentiate_as, follow
-from jaxgraph.numerics.driver import pick
-from jaxgraph.numerics.extent import on_real
+from jaxgraph.numerics.driver import Progress, iterate, pick
+from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.numerics.factor import eigh, inverse
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, total_inner, with_diagonal
-from jaxgraph.solvers.latent._admm import finish
 from jaxgraph.solvers.latent.cpu.descent import descend
 from jaxgraph.solvers.latent.problem import Candidate, LatentLikelihood
-from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
-from jaxgraph.solvers.likelihood.problem import Likelihood, Limits, common_units, usable_start
+from jaxgraph.solvers.likelihood.admm import ROUND, Iterate, one_round
+from jaxgraph.solvers.likelihood.problem import (
+    SPARE_ROUNDS,
+    Limits,
+    common_units,
+    usable_start,
+)
 from jaxgraph.solvers.likelihood.products import ascend
 from jaxgraph.status import judge
 
@@ -144,7 +148,7 @@ def _solve(
 ) -> LatentSolution:
     limits = Limits(tol, tol / _EXTRA_ACCURACY, max_iter)
     best, steps = by_platform(problem, start, limits, cpu=_by_descent, default=_by_products)
-    best, steps = finish(problem, best, steps, tol=tol, aim=limits.aim, max_iter=max_iter)
+    best, steps = _by_admm(problem, best, steps, limits)
     return LatentSolution(*best[:3], best.residual, steps, judge(best.residual, tol))
 
 
@@ -162,9 +166,32 @@ def _by_products(
     problem: LatentLikelihood, start: Array, limits: Limits
 ) -> tuple[Candidate, Array]:
     """The factors make the dual so well conditioned that a warm start would gain little."""
-    covariance, penalty = problem.covariance[None], SparseGroupPenalty(sparsity=problem.sparsity)
-    plain = Likelihood(covariance, jnp.ones_like(covariance[:, 0, 0]), penalty, None, problem.size)
-    variances = with_diagonal(jnp.zeros_like(covariance), diagonal(covariance))
-    end = ascend(plain, variances, limits, trace=problem.trace)
+    variances = with_diagonal(jnp.zeros_like(problem.covariance), diagonal(problem.covariance))
+    end = ascend(problem.as_group, variances[None], limits)
     found = problem.with_best_factors(end.precision[0], limits.tol)
     return pick(jnp.isfinite(found.residual), found, problem.blank()), end.rounds
+
+
+def _by_admm(
+    problem: LatentLikelihood, start: Candidate, steps: Array, limits: Limits
+) -> tuple[Candidate, Array]:
+    """Improve `start`, which took `steps`, unless it is within the tolerance already."""
+    State = tuple[Candidate, Iterate, Array, Array]  # with its rounds, and those within `tol`
+    tol, aim, max_iter = limits
+
+    def advance(state: State, budget: Array) -> Progress[State]:
+        (best, point, rounds, spare), count = state, jnp.minimum(ROUND, budget)
+        point = one_round(problem.as_group, None, point, rounds, count)
+        new = problem.with_best_factors(average_with_transpose(point.sparse[0]), tol)
+        better = pick(new.residual < best.residual, new, best)
+        state = better, point, rounds + 1, spare + (best.residual <= tol)
+        return Progress(state, better.residual, count)
+
+    p = count_of(problem.size, len(start.sparse), start.sparse.dtype)
+    rho = (p / on_real(jnp.diagonal(start.sparse), problem.size).sum()) ** 2
+    sparse, dual, low_rank = start.sparse[None], start.descent[None], start.low_rank[None]
+    point = Iterate(sparse, dual, rho, rho[None], None, rho, low_rank)
+    spare = jnp.where(start.residual <= tol, SPARE_ROUNDS, 0).astype(jnp.int32)
+    first = Progress((start, point, jnp.int32(0), spare), start.residual, steps)
+    end = iterate(advance, first, tol=aim, max_iter=max_iter, halt=lambda s: s[3] >= SPARE_ROUNDS)
+    return end.state[0], end.iterations

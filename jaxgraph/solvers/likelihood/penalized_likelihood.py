@@ -19,8 +19,8 @@ from jaxgraph.numerics.derivatives import differentiate_as, no_derivative
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.factor import inverse, log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, inner, with_diagonal
-from jaxgraph.solvers.likelihood._admm import by_admm
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
+from jaxgraph.solvers.likelihood.admm import by_admm
 from jaxgraph.solvers.likelihood.cpu.by_columns import by_columns
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Divided, Penalty
 from jaxgraph.solvers.likelihood.problem import (

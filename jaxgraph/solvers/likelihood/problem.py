@@ -67,6 +67,7 @@ class Likelihood(NamedTuple):
     penalty: Penalty
     mesh: Mesh | None
     size: Array | None = None  # of the variables that are not padding
+    trace: Array | None = None  # (p,) the penalty on the diagonal of a low-rank part, if it has one
 
     def at(self, precision: Array) -> Point:
         """Evaluate the symmetric matrices that have the lower triangles of `precision`."""

@@ -90,25 +90,17 @@ def by_products(problem: Likelihood, start: Array | None, limits: Limits) -> Lik
     )
 
 
-def ascend(
-    problem: Likelihood,
-    fitted: Array,
-    limits: Limits,
-    *,
-    rough: bool = False,
-    trace: Array | None = None,
-) -> Ascent:
+def ascend(problem: Likelihood, fitted: Array, limits: Limits, *, rough: bool = False) -> Ascent:
     """Ascend from the covariance `fitted`, until the error is within the aim.
 
     The error estimates the sparse precision's violation. If `rough`, it is that of each column's
-    regression, as in the sweeps; a dominant factor makes the first far larger. `trace` is the (p,)
-    penalty on the diagonal of a low-rank part, if there is to be one.
+    regression, as in the sweeps; a dominant factor makes the first far larger.
     """
     Carry = tuple[_State, Array, Array, Array]  # with its error, a target, and when that was set
 
     def one_round(carry: Carry, budget: Array) -> Progress[Carry]:
         state, _, target, since = carry
-        state = lax.fori_loop(0, _ROUND, lambda _, s: _step(problem, trace, limits.aim, s), state)
+        state = lax.fori_loop(0, _ROUND, lambda _, s: _step(problem, limits.aim, s), state)
         error, done = _error(problem, state, rough), limits.max_iter - budget + 1
         gains = (error < target) | (state.streak > _UNBROKEN_CLIMB) & (error > limits.tol)
         target, since = pick(gains, (error / 2, done.astype(since.dtype)), (target, since))
@@ -117,7 +109,7 @@ def ascend(
         return Progress((state, error, target, since), jnp.where(going, error, 0), jnp.int32(1))
 
     state = _start(problem, problem.nearly_feasible(fitted))
-    state = state if trace is None else state._replace(low_rank=jnp.zeros_like(fitted))
+    state = state if problem.trace is None else state._replace(low_rank=jnp.zeros_like(fitted))
     unknown = state.drift + jnp.inf
     first = begin((state, unknown, unknown, jnp.int32(0)), unknown)
     (state, error, *_), _, rounds = iterate(
@@ -190,11 +182,11 @@ def _curvature(problem: Likelihood, inverse: Array, leading: Array) -> tuple[Arr
     return own * (growth if len(own) == k else growth.max()), image / after
 
 
-def _step(problem: Likelihood, trace: Array | None, aim: Number, old: _State) -> _State:
+def _step(problem: Likelihood, aim: Number, old: _State) -> _State:
     bound, leading = _curvature(problem, old.inverse, old.leading)
     curvature = jnp.squeeze(outer(bound)) / old.pace
     moved = old.inverse + curvature * old.ahead
-    if trace is None or old.low_rank is None:
+    if (trace := problem.trace) is None or old.low_rank is None:
         sparse, low_rank = problem.penalty.prox(moved, curvature), None
         gradient = old.inverse - sparse
     else:

@@ -15,7 +15,7 @@ from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.extent import on_real_pairs
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, inner, inverse_diagonal
-from jaxgraph.solvers.likelihood._admm import by_admm
+from jaxgraph.solvers.likelihood.admm import by_admm
 from jaxgraph.solvers.likelihood.cpu.sweeps import Sweeps, sweep
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood, Limits

@@ -1,10 +1,11 @@
 """Over-relaxed ADMM for a penalised Gaussian likelihood, with a cap on the eigenvalues.
 
 This is the method of Danaher, Wang and Witten, and of Zhu and Li. Each step takes an
-eigendecomposition, but needs no feasible start, and can prove that there is no minimum.
+eigendecomposition, but needs no feasible start, and can prove that there is no minimum. Hidden
+factors add a third block, and the steps hardly slow where it can stand in for the sparse one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,26 +40,34 @@ _MOST_RHO_CHANGE = 5
 # Outside this range, one of the two terms in each update is lost to float32's rounding.
 _RHO_RANGE = 1e-8, 1e6
 # Steps between certificates.
-_ROUND = 10
+ROUND = 10
 # The proof of convergence needs ρ to settle. It is balanced twice a round for this many rounds,
 # and then once in every `_LATE_PERIOD` rounds.
 _EARLY_ROUNDS, _LATE_PERIOD = 20, 10
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
+    """Where the method stands."""
+
     sparse: Array
     dual: Array  # a subgradient of the penalty at `sparse`
     rho: Array
     lift: Array  # (k,) on the diagonal, restores the smallest eigenvalue that thresholding lowered
     multiplier: Array | None  # of the eigenvalue cap
     linear: Array  # the objective without its log-determinants, at the last dense iterate
+    low_rank: Array | None = None
+
+    @property
+    def whole(self) -> Array:
+        """What the dense iterate must equal."""
+        return self.sparse if self.low_rank is None else self.sparse - self.low_rank
 
 
 class _State(NamedTuple):
     best: Point
     residual: Array
     ceiling: Array  # the objective at the start
-    admm: _Iterate
+    admm: Iterate
     rounds: Array
     spare_rounds: Array  # taken since the residual reached `tol`
 
@@ -71,16 +80,8 @@ def by_admm(
 
     def advance(state: _State, budget: Array) -> Progress[_State]:
         first = state.rounds == 0  # only evaluates the start
-        steps = jnp.where(first, 0, jnp.minimum(_ROUND, budget))
-        early = state.rounds < _EARLY_ROUNDS
-        period = jnp.where(early, _ROUND // 2, _ROUND)
-        adapting = early | (state.rounds % _LATE_PERIOD == 0)
-        admm = lax.fori_loop(
-            0,
-            steps,
-            lambda i, old: _step(problem, cap, old, adapting & ((i + 1) % period == 0)),
-            state.admm,
-        )
+        steps = jnp.where(first, 0, jnp.minimum(ROUND, budget))
+        admm = one_round(problem, cap, state.admm, state.rounds, steps)
         tilted = _tilt(problem, admm.multiplier)
         point = tilted.at(with_diagonal(admm.sparse, diagonal(admm.sparse) + admm.lift[:, None]))
         residual = tilted.residual(point, tol)
@@ -108,7 +109,7 @@ def by_admm(
     start = inverse_diagonal(problem.covariance) if start is None else start
     blank = blank_point(start)
     unknown, zero = blank.objective, blank.descent
-    admm = _Iterate(start, zero, unknown, blank.losses, None if cap is None else zero, unknown)
+    admm = Iterate(start, zero, unknown, blank.losses, None if cap is None else zero, unknown)
     progress = begin(_State(blank, unknown, unknown, admm, jnp.int32(0), jnp.int32(0)), unknown)
     state, residual, iterations = iterate(
         advance,
@@ -130,7 +131,7 @@ def by_admm(
     return LikelihoodSolution(precision, best.losses, best.descent, residual, iterations, status)
 
 
-def _start(problem: Likelihood, point: Point, blank: _Iterate) -> _Iterate:
+def _start(problem: Likelihood, point: Point, blank: Iterate) -> Iterate:
     """Start from `point`, with ρ at the curvature of its typical eigenvalue."""
     p = count_of(problem.size, point.precision.shape[-1], point.linear.dtype)
     mean_log_eigenvalue = (point.linear - point.objective) / (p * problem.weights.sum())
@@ -141,13 +142,22 @@ def _start(problem: Likelihood, point: Point, blank: _Iterate) -> _Iterate:
     return blank._replace(dual=dual, rho=rho, linear=point.linear)
 
 
-def _step(problem: Likelihood, cap: Number | None, state: _Iterate, adapt: Array) -> _Iterate:
+def one_round(
+    problem: Likelihood, cap: Number | None, start: Iterate, done: Array, steps: Array
+) -> Iterate:
+    """Take some steps, after so many rounds."""
+    early = done < _EARLY_ROUNDS
+    period, adapting = jnp.where(early, ROUND // 2, ROUND), early | (done % _LATE_PERIOD == 0)
+    return lax.fori_loop(
+        0, steps, lambda i, old: _step(problem, cap, old, adapting & ((i + 1) % period == 0)), start
+    )
+
+
+def _step(problem: Likelihood, cap: Number | None, state: Iterate, adapt: Array) -> Iterate:
     """Take one step. If `adapt`, then move ρ so that the primal and dual errors fall together."""
     rho, weights = state.rho, problem.weights[:, None]
     values, vectors = split_over(
-        problem.mesh,
-        eigh,
-        rho * state.sparse - state.dual - weights[..., None] * problem.covariance,
+        problem.mesh, eigh, rho * state.whole - state.dual - weights[..., None] * problem.covariance
     )
     root = jnp.sqrt(values**2 + 4 * rho * weights)
     # The positive root of ρx² − values·x − w, in the form that does not cancel.
@@ -159,24 +169,30 @@ def _step(problem: Likelihood, cap: Number | None, state: _Iterate, adapt: Array
         spectrum = jnp.minimum(spectrum, cap)
     dense = average_with_transpose(from_spectrum(spectrum, vectors))
 
-    moved = _RELAXATION * dense + (1 - _RELAXATION) * state.sparse + state.dual / rho
-    sparse = problem.penalty.prox(moved, 1 / rho)
-    dual = rho * (moved - sparse)
+    moved = _RELAXATION * dense + (1 - _RELAXATION) * state.whole + state.dual / rho
+    if problem.trace is None or state.low_rank is None:
+        new = state._replace(sparse=problem.penalty.prox(moved, 1 / rho))
+    else:
+        sparse = problem.penalty.prox(moved + state.low_rank, 1 / rho)
+        gains, directions = eigh(sparse - moved - jnp.diag(problem.trace) / rho)
+        low_rank = average_with_transpose(from_spectrum(jnp.maximum(gains, 0), directions))
+        new = state._replace(sparse=sparse, low_rank=low_rank)
+    dual = rho * (moved - new.whole)
 
     def size(matrices: Array) -> Array:
         return jnp.sqrt(total_inner(matrices, matrices)) + 1e-12
 
-    primal_error = size(dense - sparse) / size(on_real_pairs(sparse, problem.size))
-    dual_error = rho * size(sparse - state.sparse) / size(dual)
+    primal_error = size(dense - new.whole) / size(on_real_pairs(new.whole, problem.size))
+    dual_error = rho * size(new.whole - state.whole) / size(dual)
     factor = jnp.clip(jnp.sqrt(primal_error / dual_error), 1 / _MOST_RHO_CHANGE, _MOST_RHO_CHANGE)
     balanced = jnp.clip(rho * factor, *_RHO_RANGE)
     weakest = vectors[:, None, :, 0]
-    lift = jnp.maximum(inner(weakest @ (dense - sparse), weakest)[:, 0, 0], 0)
+    lift = jnp.maximum(inner(weakest @ (dense - new.whole), weakest)[:, 0, 0], 0)
     linear = total_inner(weights[..., None] * problem.covariance, dense) + problem.penalty.value(
         dense
     )
     rho = jnp.where(adapt, balanced, rho)
-    return _Iterate(sparse, dual, rho, lift, multiplier, linear)
+    return Iterate(new.sparse, dual, rho, lift, multiplier, linear, new.low_rank)
 
 
 def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:
@@ -188,7 +204,7 @@ def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:
     )
 
 
-def _cap_violation(point: Point, multiplier: Array, cap: Number) -> Array:
+def _cap_violation(point: Point, multiplier: Any, cap: Number) -> Array:
     """The relative excess over the cap, or the failure of complementary slackness."""
     excess = eigenvalues(point.precision).max() / cap - 1
     return jnp.maximum(excess, jnp.abs(multiplier - multiplier @ point.precision / cap).max())
