@@ -64,10 +64,10 @@ class SparseDifferences:
                 "table has only their most significant ones. Raise capacity, or lower alpha.",
                 InputWarning,
             )
-        source, target = np.sort(found.ends[:, rejected], 0)
+        ends = list(np.sort(found.ends[:, rejected], 0))
         tests = {"statistic": found.statistic, "p_value": found.p_value, "q_value": q_value}
         tests = {name: column[rejected] for name, column in tests.items()}
-        return tables.test_table(source, target, found.estimate[:, rejected], tests, self._labels)
+        return tables.test_table(ends, found.estimate[:, rejected], tests, self._labels)
 
     def __repr__(self) -> str:
         return f"SparseDifferences(p={self._p}, kept={len(self._found.p_value)})"

@@ -29,8 +29,10 @@ class Entries(NamedTuple):
     @classmethod
     def of_dense(cls, matrices: HostArray) -> "Entries":
         """From a (p, p) or (k, p, p) array."""
-        stack, places = matrices.reshape(-1, *matrices.shape[-2:]), _above_diagonal(matrices)
-        return cls(*places, stack[places], np.diagonal(stack, axis1=1, axis2=2))
+        stack = matrices.reshape(-1, *matrices.shape[-2:])
+        places = np.array(np.nonzero(stack))
+        group, source, target = places[:, places[1] < places[2]]
+        return cls(group, source, target, stack[group, source, target], stack.diagonal(0, 1, 2))
 
     @property
     def partial_correlation(self) -> HostArray:
@@ -40,84 +42,45 @@ class Entries(NamedTuple):
             return -self.value / (root[self.group, self.source] * root[self.group, self.target])  # type: ignore[no-any-return]
 
 
-_Places = tuple[HostArray, HostArray, HostArray]  # groups, sources and targets
+def _pair_table(
+    places: Sequence[HostArray], columns: dict[str, HostArray], labels: Labels, *keys: HostArray
+) -> "pd.DataFrame":
+    """One row for each source, target and perhaps group, in ascending order of the `keys`."""
+    import pandas as pd
 
-
-def _above_diagonal(marked: HostArray, or_below: bool = False) -> _Places:
-    group, source, target = np.nonzero(marked.reshape(-1, *marked.shape[-2:]))
-    above = (source < target) | or_below
-    return group[above], source[above], target[above]
-
-
-def _names_of(places: _Places, labels: Labels, grouped: bool) -> dict[str, HostArray]:
-    group, source, target = places
-    columns = {"source": named(labels.variables, source), "target": named(labels.variables, target)}
-    return columns | {"group": named(labels.groups, group)} if grouped else columns
-
-
-def pairs(
-    marked: HostArray, labels: Labels, directed: bool = False
-) -> tuple[_Places, dict[str, HostArray]]:
-    """The nonzero places, above the diagonal unless `directed`, and the columns that name them."""
-    places = _above_diagonal(marked, directed)
-    return places, _names_of(places, labels, marked.ndim == 3)
+    names = map(named, (labels.variables, labels.variables, labels.groups), places)
+    columns = dict(zip(("source", "target", "group"), names, strict=False)) | columns
+    order = np.lexsort(keys[::-1])
+    return pd.DataFrame({name: x[order] for name, x in columns.items()}).infer_objects()
 
 
 def edge_table(
     entries: Entries, labels: Labels, tests: dict[str, HostArray], *, grouped: bool
 ) -> "pd.DataFrame":
     """One row for each entry of a precision, with the columns of its `tests`."""
-    import pandas as pd
-
     group, source, target, values, _ = entries
-    partial = entries.partial_correlation.clip(-1, 1)
-    columns = _names_of((group, source, target), labels, grouped)
-    columns |= {"partial_correlation": partial, "precision": values.astype(float), **tests}
+    partial, places = entries.partial_correlation.clip(-1, 1), [source, target] + [group] * grouped
+    columns = {"partial_correlation": partial, "precision": values.astype(float), **tests}
     # Tested edges are ranked by statistic, because their p-values can underflow to zero.
-    strength = columns.get("statistic", np.abs(partial))
-    order = np.lexsort((group, target, source, -strength))
-    return pd.DataFrame({name: column[order] for name, column in columns.items()}).infer_objects()
+    return _pair_table(places, columns, labels, -columns.get("statistic", abs(partial)), *places)
 
 
 def test_table(
-    source: HostArray,
-    target: HostArray,
-    estimates: HostArray,
-    tests: dict[str, HostArray],
-    labels: Labels,
+    ends: Sequence[HostArray], estimates: HostArray, tests: dict[str, HostArray], labels: Labels
 ) -> "pd.DataFrame":
     """One row for each pair, with its (k, pairs) `estimates`, most significant first."""
-    import pandas as pd
-
-    columns = _names_of((source, source, target), labels, False)
-    for group, own in zip(labels.groups or range(len(estimates)), estimates, strict=False):
-        columns[f"partial_correlation_{group}"] = own.astype(float)
-    order = np.lexsort((-np.abs(tests["statistic"]), tests["p_value"]))
-    return pd.DataFrame({name: x[order] for name, x in (columns | tests).items()}).infer_objects()
-
-
-def frequency_table(
-    values: dict[str, HostArray], threshold: float, labels: Labels, *, directed: bool
-) -> "pd.DataFrame":
-    """One row for each pair whose `values["frequency"]` exceeds `threshold`."""
-    import pandas as pd
-
-    places, columns = pairs(values["frequency"] > threshold, labels, directed)
-    table = pd.DataFrame(columns | {name: x[places[-x.ndim :]] for name, x in values.items()})
-    return table.infer_objects().sort_values(
-        "frequency", ascending=False, kind="stable", ignore_index=True
-    )
+    each = zip(labels.groups or range(len(estimates)), estimates, strict=False)
+    columns = {f"partial_correlation_{group}": own.astype(float) for group, own in each}
+    return _pair_table(ends, columns | tests, labels, tests["p_value"], -abs(tests["statistic"]))
 
 
 def ranked(
-    marked: HostArray, values: dict[str, HostArray], by: str, labels: Labels
+    marked: HostArray, values: dict[str, Any], by: HostArray, labels: Labels, grouped: bool = False
 ) -> "pd.DataFrame":
-    """One row for each `marked` (..., source, target), in falling order of size of `values[by]`."""
-    import pandas as pd
-
-    places = tuple(np.argwhere(marked)[np.argsort(-abs(values[by][marked]), kind="stable")].T)
-    columns = _names_of((places[0], places[-2], places[-1]), labels, False)
-    return pd.DataFrame(columns | {name: x[places] for name, x in values.items()}).infer_objects()
+    """One row for each `marked` (..., source, target), in falling order of the size of `by`."""
+    *groups, source, target = np.nonzero(marked)
+    columns = {name: np.asarray(x)[marked] for name, x in values.items()}
+    return _pair_table([source, target] + groups * grouped, columns, labels, -abs(by[marked]))
 
 
 def by_sharing(edges: "pd.DataFrame", k: int, *, shared: bool) -> "pd.DataFrame":

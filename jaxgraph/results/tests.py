@@ -92,13 +92,13 @@ class EdgeTest:
                 "edges() needs one finished test. Call it outside jit, and pick a replicate "
                 "with jax.tree.map(lambda x: x[i], tests)."
             )
-        (_, i, j), _ = tables.pairs(np.asarray(self.reject(alpha, correction)), self._labels)
+        i, j = np.nonzero(np.triu(np.asarray(self.reject(alpha, correction)), 1))
         estimates = (
             np.zeros((0, len(i))) if self.estimate is None else np.asarray(self.estimate)[:, i, j]
         )
         slopes = {} if self.slope is None else {"slope": np.asarray(self.slope, float)[i, j]}
         columns = slopes | self._columns(i, j, correction)
-        return tables.test_table(i, j, estimates, columns, self._labels)
+        return tables.test_table((i, j), estimates, columns, self._labels)
 
     def _columns(
         self, source: HostArray, target: HostArray, correction: str

@@ -12,10 +12,10 @@ from jaxgraph.backend.types import Array
 from jaxgraph.inputs.reading.groups import Coding
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.devices import as_array
-from jaxgraph.results import tables
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import NetworkResult
+from jaxgraph.results.tables import ranked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,8 +106,8 @@ class MixedResult(WeightedResult):
     def edges(self) -> "pd.DataFrame":
         """A table of each edge's `source`, `target`, `weight` and `sign`, strongest first."""
         require_one_fit(self, "edges()")
-        columns = {"weight": np.asarray(self.weights, float), "sign": np.asarray(self.signs)}
-        return tables.ranked(np.triu(columns["weight"] > 0), columns, "weight", self._labels)
+        size = np.asarray(self.weights, float)
+        return ranked(np.triu(size > 0), {"weight": size, "sign": self.signs}, size, self._labels)
 
 
 @record
@@ -147,12 +147,8 @@ class TemporalResult(WeightedResult):
         require_one_fit(self, "edges()")
         values = np.asarray(self.coefficients, float)
         columns = {"lag": np.indices(values.shape)[0] + 1, "coefficient": values}
-        columns |= {
-            x: np.asarray(getattr(self, x), float) for x in ("p_value", "q_value", "statistic")
-        }
-        return tables.ranked(abs(values) > 0, columns, "statistic", self._labels).drop(
-            columns="statistic"
-        )
+        columns |= {x: np.asarray(getattr(self, x), float) for x in ("p_value", "q_value")}
+        return ranked(abs(values) > 0, columns, np.asarray(self.statistic), self._labels)
 
 
 DenseResult: TypeAlias = GraphResult | WeightedResult

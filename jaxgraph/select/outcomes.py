@@ -22,7 +22,7 @@ from jaxgraph.results.centrality import (
 )
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import weight_name
-from jaxgraph.results.tables import frequency_table
+from jaxgraph.results.tables import ranked
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.sample import Labels
 
@@ -164,8 +164,9 @@ class Bootstrap(Generic[Fit]):
             lower, upper = self.intervals(level)
             columns |= {weight_name(self.fit): links_of(self.fit), "lower": lower, "upper": upper}
         labels = Labels(self.fit.variables, self.fit.groups)
-        values = {name: np.asarray(x) for name, x in columns.items()}
-        return frequency_table(values, threshold, labels, directed=self.fit.directed)
+        often = (frequency := np.asarray(self.frequency)) > threshold
+        marked = often if self.fit.directed else np.triu(often, 1)
+        return ranked(marked, columns, frequency, labels, grouped=self.fit.groups is not None)
 
     def _kept(self) -> tuple[Array, Array]:
         _refuse_batch(np.ndim(self.converged))

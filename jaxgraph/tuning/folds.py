@@ -64,17 +64,15 @@ def rows_of(sample: Sample) -> Rows:
     return sample.rows
 
 
-def _moments(rows: Rows, counts: Counts) -> tuple[Array, Array, Array]:
-    """Each group's covariance, mean and size, when each unit is taken as often as `counts` says."""
-    groups = []
-    for t, (scores, count) in enumerate(zip(rows.scores, counts, strict=True)):
-        weight = rows.weights(t, count)
-        n = weight.sum()
-        mean = weight @ scores / n
-        centred = scores - mean
-        groups.append(((centred.T * (weight / n)) @ centred, mean, n))
-    covariance, mean, n = (jnp.stack(values) for values in zip(*groups, strict=True))
-    return covariance, mean, n
+def _moments(scores: Array, weight: Array) -> Estimate:
+    """As `estimator_of` gives, for complete rows under Pearson's correlation."""
+    n = weight.sum()
+    mean = weight @ scores / n
+    covariance = ((scores - mean).T * (weight / n)) @ (scores - mean)
+    variance = diagonal(covariance)
+    scale = jnp.sqrt(jnp.where(variance < variance_floor(n.dtype) ** 2, 0, variance))
+    correlation = covariance / outer(jnp.where(scale > 0, scale, 1))
+    return Estimate(correlation, scale, mean, n, 0 * n, n >= 0)
 
 
 def _left_out(rows: Rows, counts: Counts) -> Counts:
@@ -87,46 +85,17 @@ def split(sample: Sample, counts: Counts, *, hold_out: bool, keep_rows: bool = F
 
     Each has the moments of the rows left out if `hold_out`, and its own rows if `keep_rows`.
     """
-    rows = rows_of(sample)
+    rows, p, size = rows_of(sample), sample.scale.shape[1], sample.size
     worth = sample.n / jnp.stack([rows.weights(t).sum() for t in range(len(sample.n))])
 
     if not sample.correlation.size:  # the method needs only to know which rows are taken
         return lax.map(lambda x: Fold(sample._replace(rows=replace(rows, taken=x)), None), counts)
-    if not rows.recipe.plain:
-        return _split_by_recipe(sample, counts, worth, hold_out, keep_rows)
-
-    def one(counts: Counts) -> Fold:
-        covariance, centre, n = _moments(rows, counts)
-        variance = diagonal(covariance)
-        scale = jnp.sqrt(jnp.where(variance < variance_floor(n.dtype) ** 2, 0, variance))
-        scale = on_real(scale, sample.size, 1)
-        training = assemble(
-            covariance / outer(scale),
-            scale * sample.scale,
-            n * worth,
-            sample.unit_size,
-            sample.code,
-            size=sample.size,
-        )
-        if keep_rows:
-            scores = [(x - centre[t]) / scale[t] for t, x in enumerate(rows.scores)]
-            training = training._replace(rows=replace(rows, scores=scores, taken=counts))
-        if not hold_out:
-            return Fold(training, None)
-        covariance, mean, n = _moments(rows, _left_out(rows, counts))
-        return Fold(training, HeldOut(covariance, mean - centre, n, sample.size))
-
-    return lax.map(one, counts)
-
-
-def _split_by_recipe(
-    sample: Sample, counts: Counts, worth: Array, hold_out: bool, keep_rows: bool
-) -> Fold:
-    rows, p = rows_of(sample), sample.scale.shape[1]
 
     def estimates(recipe: Recipe, repair: bool) -> Callable[[Counts], tuple[Estimate, Array]]:
         each = [
-            estimator_of(recipe, jnp.asarray(x), rows.weights(t) > 0, p, sample.size, repair=repair)
+            partial(_moments, jnp.asarray(x))
+            if rows.recipe.plain
+            else estimator_of(recipe, jnp.asarray(x), rows.weights(t) > 0, p, size, repair=repair)
             for t, x in enumerate(rows.scores)
         ]
 
@@ -144,24 +113,28 @@ def _split_by_recipe(
 
     def one(counts: Counts) -> Fold:
         own, n = of_training(counts)
+        scale = on_real(own.scale, size, 1)
         training = assemble(
             own.correlation,
-            own.scale * sample.scale,
+            scale * sample.scale,
             n * worth,
             sample.unit_size,
             sample.code,
-            size=sample.size,
+            size=size,
         )
-        training = training._replace(
-            settled=own.settled.all(), rows=replace(rows, taken=counts) if keep_rows else None
-        )
+        kept = replace(rows, taken=counts)
+        if rows.recipe.plain:
+            scores = [(x - own.mean[t]) / scale[t] for t, x in enumerate(rows.scores)]
+            kept = replace(kept, scores=scores)
+        else:
+            training = training._replace(settled=own.settled.all())
+        training = training._replace(rows=kept if keep_rows else None)
         if not hold_out:
             return Fold(training, None)
         rest, n = of_held_out(_left_out(rows, counts))
         scale = jnp.ones_like(rest.scale) if plainer.latent else rest.scale
-        return Fold(
-            training, HeldOut(rest.correlation * outer(scale), rest.mean - own.mean, n, sample.size)
-        )
+        covariance = rest.correlation * outer(scale)
+        return Fold(training, HeldOut(covariance, rest.mean - own.mean, n, size))
 
     return lax.map(one, counts)
 
