@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 from jax.sharding import Mesh
 
@@ -54,7 +54,7 @@ class Estimator:
 class GraphEstimator(Estimator, ABC, Generic[Fit]):
     """A subclass declares its settings, and implements the abstract methods."""
 
-    _takes: ClassVar[tuple[str, ...]]  # the fields of `About` that it can use
+    _takes: ClassVar[tuple[str, ...]]  # the `ARGUMENTS` that it can use
     # The setting that `select` varies by default, and its values unless they follow from a fit.
     _usual_grid: ClassVar[tuple[str, tuple[float, ...]]] = "penalty", ()
     _starts_warm: ClassVar[bool] = False  # whether a fit can begin at an earlier one's precision
@@ -132,6 +132,9 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _roughly(self) -> Self:
         """The same estimator, only as accurate as it must be to rank its penalty among others."""
         return self
+
+
+DenseEstimator: TypeAlias = GraphEstimator[DenseResult]
 
 
 def for_solvers(

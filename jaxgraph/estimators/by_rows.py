@@ -69,8 +69,12 @@ class ByRows(GraphEstimator[Fit]):
             self._misfit(fitted, rows.scores[0].T, rows.weights(0, rows.multiplicity(0) == 0)) / 2
         )
 
+    @compiled("refit")
     def _extended_bic(self, fitted: Fit, sample: Sample, gamma: Number, refit: bool) -> Array:
-        return _extended_bic(self._for_solvers(), fitted, sample, gamma)
+        rows, n, slopes = rows_of(sample), sample.n[0], fitted.coefficients
+        cost = jnp.log(n) + 2 * gamma * jnp.log(slopes.size / slopes.shape[-1])
+        misfit = self._misfit(fitted, rows.scores[0].T, rows.weights(0))
+        return jnp.where(fitted.converged, n * misfit + cost * (slopes != 0).sum(), jnp.inf)
 
 
 @padded
@@ -81,11 +85,3 @@ def _regress(
     given = no_derivative((estimator, table, weights), type(estimator).__name__)
     result: Fit = in_turn_on_cpu(lambda own, *rows: own._regress(*rows, route))(*given)
     return seal(result, result.coefficients, first_failure(code, settings_code(estimator)))
-
-
-@compiled()
-def _extended_bic(estimator: ByRows[Fit], fit: Fit, sample: Sample, gamma: Number) -> Array:
-    rows, n = rows_of(sample), sample.n[0]
-    cost = jnp.log(n) + 2 * gamma * jnp.log(fit.coefficients.size / fit.coefficients.shape[-1])
-    misfit = estimator._misfit(fit, rows.scores[0].T, rows.weights(0))
-    return jnp.where(fit.converged, n * misfit + cost * (fit.coefficients != 0).sum(), jnp.inf)

@@ -50,7 +50,7 @@ AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
 class GaussianEstimator(GraphEstimator[Fit]):
     """Works from correlations. A subclass states its `_needs`, and implements `_solve`."""
 
-    _takes = "groups", "subjects", "covariates", "weights"
+    _takes = "groups", "subjects", "covariates", "sample_weight"
     correlation: Correlation = option("pearson")
     missing: Missing = option("error")
     center: Literal["group", "subject"] = option("group")

@@ -12,6 +12,7 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import (
+    DenseEstimator,
     Fit,
     GraphEstimator,
     for_solvers,
@@ -19,7 +20,7 @@ from jaxgraph.estimators.base import (
 )
 from jaxgraph.estimators.gaussian import GaussianEstimator
 from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import About
+from jaxgraph.inputs.reading.table import ARGUMENTS, About
 from jaxgraph.inputs.settings import matrices
 from jaxgraph.inputs.summarising.summary import Summary, summarise
 from jaxgraph.launch.concrete import namespace
@@ -29,7 +30,7 @@ from jaxgraph.results.weighted import DenseResult
 from jaxgraph.sample import Sample
 from jaxgraph.tuning.folds import Fold
 
-AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=GraphEstimator[DenseResult])
+AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=DenseEstimator)
 
 
 def prepare(
@@ -59,15 +60,14 @@ def prepare(
             "penalty needs no tuning; select.path gives sparse fits at several."
         )
     about = About(groups, subjects, covariates, sample_weight, time, series)
-    for name, value in about._asdict().items():
+    for name, value in zip(ARGUMENTS, about, strict=True):
         if value is not None and name not in estimator._takes:
-            argument = name.replace("weights", "sample_weight")
-            raise ValueError(f"{type(estimator).__name__} takes no {argument}=.")
+            raise ValueError(f"{type(estimator).__name__} takes no {name}=.")
     summary = estimator._summarise(estimator._read(data, about))
     return estimator._matched(summary.dataset), summary
 
 
-def with_rows(estimator: GraphEstimator[DenseResult], summary: Summary, other: Dataset) -> Sample:
+def with_rows(estimator: DenseEstimator, summary: Summary, other: Dataset) -> Sample:
     """The sample of `other` rows that are worth as many as the prepared ones, with no warnings."""
     return summarise(other, estimator._needs).sample._replace(n=summary.sample.n)
 
@@ -82,18 +82,18 @@ def fit(estimator: GraphEstimator[Fit], summary: Summary, start: Array | None = 
     return estimator._report(tune_and_solve(estimator, summary.sample, start), summary)
 
 
-def best_score(estimator: GraphEstimator[DenseResult], data: Any) -> float:
+def best_score(estimator: DenseEstimator, data: Any) -> float:
     """The score of the penalties that the estimator's own search chooses for these data."""
     estimator, (sample, *_) = prepare(estimator, data)
     return float(_search(*for_solvers(estimator, sample)))
 
 
 @padded
-def _search(estimator: GraphEstimator[DenseResult], sample: Sample) -> Array:
+def _search(estimator: DenseEstimator, sample: Sample) -> Array:
     return estimator._with_defaults(sample)._tune(sample, Route()).score
 
 
-def cold_start(estimator: GraphEstimator[DenseResult], like: Array) -> Any:
+def cold_start(estimator: DenseEstimator, like: Array) -> Any:
     """The `start` of a run of fits, shaped `like` their precisions; None if they can use none."""
     return np.zeros(like.shape, like.dtype) if estimator._starts_warm else None
 
@@ -105,30 +105,24 @@ def next_start(start: Any, fit: DenseResult) -> Any:
     return namespace(fit.precision).asarray(fit.precision).reshape(start.shape)
 
 
-def usual_grid(estimator: GraphEstimator[DenseResult]) -> tuple[str, tuple[float, ...]]:
+def usual_grid(estimator: DenseEstimator) -> tuple[str, tuple[float, ...]]:
     """The setting to vary by default, and its values unless they follow from a fit."""
     return ("penalty", ()) if "penalty" in matrices(estimator) else estimator._usual_grid
 
 
-def held_out_loss(
-    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
-) -> Array:
+def held_out_loss(estimator: DenseEstimator, fit: DenseResult, fold: Fold, scale: Array) -> Array:
     """The negative log-likelihood of a row that was left out, up to a constant."""
     return estimator._held_out_loss(fit, fold, scale)
 
 
 def extended_bic(
-    estimator: GraphEstimator[DenseResult],
-    fit: DenseResult,
-    sample: Sample,
-    gamma: Number,
-    refit: bool,
+    estimator: DenseEstimator, fit: DenseResult, sample: Sample, gamma: Number, refit: bool
 ) -> Array:
     """The score of a fit to this sample; infinite if it failed."""
-    return estimator._extended_bic(fit, sample, gamma, refit)
+    return estimator._for_solvers()._extended_bic(fit, sample, gamma, refit)
 
 
-def require_gaussian(estimator: GraphEstimator[DenseResult], function: str) -> None:
+def require_gaussian(estimator: DenseEstimator, function: str) -> None:
     """Raise for a graph estimator that has no precision matrix."""
     if isinstance(estimator, GraphEstimator) and not isinstance(estimator, GaussianEstimator):
         raise TypeError(
@@ -137,12 +131,12 @@ def require_gaussian(estimator: GraphEstimator[DenseResult], function: str) -> N
         )
 
 
-def reads_rows(estimator: GraphEstimator[DenseResult]) -> bool:
+def reads_rows(estimator: DenseEstimator) -> bool:
     """Whether a sample must keep its rows for this estimator."""
     return estimator._reads_rows
 
 
-def bytes_needed(estimator: GraphEstimator[DenseResult], sample: Sample) -> int:
+def bytes_needed(estimator: DenseEstimator, sample: Sample) -> int:
     """The memory of one fit's p × p arrays."""
     return estimator._needs.arrays * sample.entries * sample.n.dtype.itemsize
 
@@ -157,6 +151,6 @@ def on_mesh(estimator: AnyGraphEstimator, mesh: Mesh) -> AnyGraphEstimator:
     return replace(estimator, _mesh=mesh)
 
 
-def is_sharded(estimator: GraphEstimator[DenseResult]) -> bool:
+def is_sharded(estimator: DenseEstimator) -> bool:
     """Whether it came from `on_mesh`."""
     return estimator._mesh is not None

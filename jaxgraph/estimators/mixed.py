@@ -57,7 +57,7 @@ class MixedGraph(ByRows[MixedResult]):
     ('continuous', 'binary', 'nominal')
     """
 
-    _takes = ("weights",)
+    _takes = ("sample_weight",)
     kinds: Any = static(default=None)
     penalty: Number | None = tuned(POSITIVE._replace(several=True))
     gamma: Number = number(0.25, NON_NEGATIVE)
@@ -99,7 +99,7 @@ class MixedGraph(ByRows[MixedResult]):
         return replace(self, kinds=None, levels=0)
 
     def _regress(self, table: Array, weights: Array, route: Route) -> MixedResult:
-        design = Design.of(self._columns, table, weights / weights.sum())
+        design = Design(self._columns, table, weights / weights.sum())
         found = mixed_lasso(
             design,
             weights.sum(),
@@ -126,7 +126,7 @@ class MixedGraph(ByRows[MixedResult]):
         )
 
     def _misfit(self, fit: MixedResult, table: Array, weights: Array) -> Array:
-        design = Design.of(self._columns, table, jnp.full_like(weights, 1 / len(weights)))
+        design = Design(self._columns, table, jnp.full_like(weights, 1 / len(weights)))
         place = np.argsort(self._columns.owner, kind="stable").argsort()
         predictor = fit.coefficients[place][:, place] @ design.terms + fit.intercepts[place, None]
         return design.misfit(predictor, weights / weights.sum()).sum()

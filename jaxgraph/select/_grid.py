@@ -10,7 +10,7 @@ import numpy as np
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import Fit, GraphEstimator
+from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
 from jaxgraph.inputs.settings import matrices, numeric_names, tuned_names
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.launch.concrete import is_traced, namespace
@@ -18,7 +18,6 @@ from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.program import launched
 from jaxgraph.numerics.pair_penalties import typical
 from jaxgraph.results.network import weights_of
-from jaxgraph.results.weighted import DenseResult
 from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.stages.search import warn_at_grid_end
@@ -61,7 +60,7 @@ def refuse_failures(scores: AnyArray) -> None:
 
 
 def _default_values(
-    estimator: GraphEstimator[DenseResult], summary: Summary, setting: str, factors: list[float]
+    estimator: DenseEstimator, summary: Summary, setting: str, factors: list[float]
 ) -> Any:
     """The paper's values, or some around the method's own choice."""
     usual, values = interface.usual_grid(estimator)
@@ -81,7 +80,7 @@ def _default_values(
     return centre * xp.array(factors, _widest_float())
 
 
-def _checked(estimator: GraphEstimator[DenseResult], setting: str, values: Any) -> Array:
+def _checked(estimator: DenseEstimator, setting: str, values: Any) -> Array:
     if np.ndim(values) != 1 or not len(values):
         raise ValueError("values must be a sequence of one or more numbers, for each setting.")
     if not is_traced(values):

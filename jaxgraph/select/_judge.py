@@ -10,7 +10,7 @@ import numpy as np
 from jaxgraph.backend.axes import AboveDiagonal, PerVariable, Size
 from jaxgraph.backend.types import Array
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import Fit, GraphEstimator
+from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.devices import as_array
@@ -35,7 +35,7 @@ _FEWEST_KEPT = 3
 
 
 def _network(
-    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
+    estimator: DenseEstimator, fit: DenseResult, fold: Fold, scale: Array
 ) -> tuple[AboveDiagonal, PerVariable]:
     links = links_of(fit)
     above = links[(..., *jnp.triu_indices(scale.shape[1], 1))]
@@ -43,7 +43,7 @@ def _network(
 
 
 def _strengths(
-    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
+    estimator: DenseEstimator, fit: DenseResult, fold: Fold, scale: Array
 ) -> PerVariable:
     return fit.strength
 

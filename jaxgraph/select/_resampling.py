@@ -14,7 +14,7 @@ from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import map_replicates
 from jaxgraph.backend.types import Array
 from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
+from jaxgraph.estimators.base import DenseEstimator, tune_and_solve
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import cast
 from jaxgraph.launch import devices
@@ -38,13 +38,11 @@ _MEMORY_SHARE = 0.25
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales. Its
 # annotation says what to cut from the answer, if the sample was padded.
-Measure = Callable[[GraphEstimator[DenseResult], DenseResult, Fold, Array], Any]
+Measure = Callable[[DenseEstimator, DenseResult, Fold, Array], Any]
 Draw = Callable[[Rows], Counts]
 
 
-def edges_found(
-    estimator: GraphEstimator[DenseResult], fit: DenseResult, fold: Fold, scale: Array
-) -> Pairwise:
+def edges_found(estimator: DenseEstimator, fit: DenseResult, fold: Fold, scale: Array) -> Pairwise:
     """The graph, as numbers that can be averaged."""
     return fit.adjacency.astype(jnp.float32)
 
@@ -60,7 +58,7 @@ class _Fits(NamedTuple):
 
 @compiled("measure", "rough")
 def _fit_batch(
-    estimator: GraphEstimator[DenseResult],
+    estimator: DenseEstimator,
     folds: Fold,
     starts: Array | None,
     scale: Array,
@@ -84,7 +82,7 @@ class _Run:
 
     def __init__(
         self,
-        estimators: Sequence[GraphEstimator[DenseResult]],
+        estimators: Sequence[DenseEstimator],
         sample: Sample,
         draw: Draw,
         measure: Measure,
@@ -151,7 +149,7 @@ def _tally(before: tuple[Any, Any], measures: Array, good: Array, left: int) -> 
 
 
 def averages(
-    estimators: Sequence[GraphEstimator[DenseResult]],
+    estimators: Sequence[DenseEstimator],
     sample: Sample,
     draw: Draw,
     measure: Measure,
@@ -211,7 +209,7 @@ def averages(
 
 
 def each(
-    estimator: GraphEstimator[DenseResult],
+    estimator: DenseEstimator,
     sample: Sample,
     draw: Draw,
     measure: Measure,

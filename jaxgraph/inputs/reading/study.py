@@ -40,11 +40,11 @@ def read_unadjusted(
         )
     subjects, weights = (x if isinstance(x, str | int) else None for x in about[1:4:2])
     roles = Roles(subjects, named(about.covariates, members), weights=weights)
-    if not several:
-        tables = [read_table(data, about, roles, "")]
-    else:
-        parts = enumerate(zip(members, _for_each(about, roles, members, names), strict=True))
-        tables = [read_table(*own, roles, f" in group {name_of(names, t)}") for t, own in parts]
+    each = _for_each(about, roles, members, names) if several else [about]
+    tables = [
+        read_table(own, each[t], roles.covariates, f" in group {name_of(names, t)}" * several)
+        for t, own in enumerate(members)
+    ]
     dataset = Dataset([], Labels(None, names), roles=roles)
     if (whole := tables[0]).groups is not None:
         rows = rows_by_label(whole.groups, len(whole.groups), whole.rows.positions)

@@ -16,7 +16,7 @@ from jaxgraph.inputs.reading.frames import (
     split_column,
     split_columns,
 )
-from jaxgraph.inputs.reading.groups import Names, Roles, RowNames, question, read_block
+from jaxgraph.inputs.reading.groups import Names, RowNames, question, read_block
 from jaxgraph.inputs.reading.labels import checked, in_row_order, is_blank, label_cells
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.launch.concrete import is_traced
@@ -34,6 +34,12 @@ class About(NamedTuple):
     series: Any = None
 
 
+# What a user calls each of those.
+ARGUMENTS = "groups", "subjects", "covariates", "sample_weight", "time", "series"
+# Those that give each row a label, and what a message calls one.
+_LABELS = {"groups": "group", "subjects": "subject", "time": "time", "series": "series"}
+
+
 class Table(NamedTuple):
     """The variables, and for each row whatever else was given."""
 
@@ -46,67 +52,57 @@ class Table(NamedTuple):
     weights: Any = None
     declared: Any = None  # the column of groups, whose type may put them in order
     covariates: Sequence[Hashable] = ()  # the one behind each column of the design
+    time: Any = None
+    series: Any = None
 
     def at(self, index: HostArray) -> "Table":
         """Some of the rows."""
-        parts = ("block", "groups", "subjects", "design", "weights")
+        parts = "block", "design", "weights", *_LABELS
         taken = {name: x[index] for name in parts if (x := getattr(self, name)) is not None}
         return self._replace(rows=self.rows.at(index), **taken)
 
 
-def read_table(data: Any, about: About, roles: Roles, where: str) -> Table:
+def read_table(data: Any, about: About, covariates: Sequence[Hashable], where: str) -> Table:
     """Read a table, less the rows that are wholly empty or have no weight."""
-    data, about = _set_aside(data, about, roles)
+    data, about = _set_aside(data, about, covariates)
     block, names = read_block(data, where)
     if isinstance(block, Moments):
         return Table(block, names, RowNames())
     count, index = len(block), data.index if hasattr(data, "iloc") else None
-    groups, subjects = (
-        None if labels is None else label_cells(labels, count, kind)
-        for labels, kind in ((about.groups, "group"), (about.subjects, "subject"))
-    )
+    given = {name: x for name in _LABELS if (x := getattr(about, name)) is not None}
+    labels: Any = {name: label_cells(x, count, _LABELS[name]) for name, x in given.items()}
     weights = None if about.weights is None else _as_weights(about.weights, count, where)
-    rows = RowNames(count, index, subjects=subjects)
-    table = Table(block, names, rows, groups, subjects, None, weights, about.groups)
+    rows = RowNames(count, index, subjects=labels.get("subjects"))
+    table = Table(block, names, rows, weights=weights, declared=about.groups, **labels)
     if (empty := _empty_rows(table)).size:
         table = table.at(np.delete(np.arange(count), empty))
         table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
     if weights is not None and not (counted := has_weight(table.weights, table.rows, where)).all():
-        if groups is not None:
+        if table.groups is not None:
             _warn_if_weightless(table.groups, counted)
         table = table.at(np.flatnonzero(counted))
     question(table.block, names, where, table.rows.positions)
-    if subjects is not None:
-        table = table._replace(subjects=checked(table.subjects, "subject", table.rows.positions))
+    for name in (x for x in labels if x != "groups"):  # those are checked as they are split
+        own: Any = checked(getattr(table, name), _LABELS[name], table.rows.positions)
+        table = table._replace(**{name: own})
     if about.covariates is None:
         return table
     design, covariates = read_named_design(about.covariates, count, table.rows.positions)
     return table._replace(design=design, covariates=covariates)
 
 
-def _set_aside(data: Any, about: About, roles: Roles) -> tuple[Any, About]:
+def _set_aside(data: Any, about: About, covariates: Sequence[Hashable]) -> tuple[Any, About]:
     """The variables alone, and the values that describe their rows, in the same order."""
-    (groups, subjects, covariates, weights), taken = about[:4], []
-
-    def column(name: Any, argument: str) -> Any:
-        taken.append(name)
-        return split_column(data, name, argument)[1]
-
-    if isinstance(groups, str | int):
-        groups = column(groups, "groups")
-    elif _names_columns(groups, data):
-        taken, groups = list(groups), split_columns(data, groups, "groups")[1]
-    if roles.subjects is not None:
-        subjects = column(roles.subjects, "subjects")
-    if roles.weights is not None:
-        weights = column(roles.weights, "sample_weight")
-    if roles.covariates:
-        covariates = split_columns(data, roles.covariates, "covariates")[1]
-    if names := [*taken, *roles.covariates]:
-        data = split_columns(data, names, "")[0]
-    given = groups, subjects, covariates, weights
-    arguments = "groups", "subjects", "covariates", "sample_weight"
-    return data, About(*(in_row_order(data, *x) for x in zip(given, arguments, strict=True)))
+    given, taken = dict(zip(ARGUMENTS, about, strict=True)), list(covariates)
+    for argument, value in given.items():
+        if argument == "covariates" and covariates:
+            given[argument] = split_columns(data, covariates, argument)[1]
+        elif isinstance(value, str | int):
+            taken, given[argument] = [*taken, value], split_column(data, value, argument)[1]
+        elif argument == "groups" and _names_columns(value, data):
+            taken, given[argument] = taken + value, split_columns(data, value, argument)[1]
+    data = split_columns(data, taken, "")[0] if taken else data
+    return data, About(*(in_row_order(data, x, argument) for argument, x in given.items()))
 
 
 def _names_columns(groups: Any, data: Any) -> bool:

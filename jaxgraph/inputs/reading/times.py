@@ -8,9 +8,9 @@ from jaxgraph.backend.types import HostArray
 from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.reading.calendar import ticks_of
 from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.frames import is_frame, split_column, stacked
-from jaxgraph.inputs.reading.groups import Roles, holds_groups, read_groups, unpack
-from jaxgraph.inputs.reading.labels import checked, codes_of, in_row_order, label_cells
+from jaxgraph.inputs.reading.frames import is_frame, stacked
+from jaxgraph.inputs.reading.groups import holds_groups, read_groups, unpack
+from jaxgraph.inputs.reading.labels import codes_of
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.reading.study import named
 from jaxgraph.inputs.reading.table import About, Table, read_table
@@ -98,24 +98,11 @@ def read_in_time(data: Any, about: About) -> tuple[Table, Timeline]:
         raise InputError("TemporalGraph works from rows, and Moments has none.")
     if holds_groups(data):
         data, about = _joined(data, about)
-    labels = {}
-    for name in ("time", "series"):
-        if isinstance(values := getattr(about, name), str):
-            data, values = split_column(data, values, name)
-        labels[name] = in_row_order(data, values, name)
-    if labels["time"] is None and type(getattr(data, "index", None)).__name__ in (
-        "DatetimeIndex",
-        "PeriodIndex",
-    ):
-        labels["time"] = data.index
-    subjects = about.subjects if isinstance(about.subjects, str) else None
-    table = read_table(data, about, Roles(subjects, named(about.covariates, [data])), "")
-    count, kept = table.rows.length, table.rows.positions
+    dated = type(getattr(data, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex")
+    about = about._replace(time=data.index) if dated and about.time is None else about
+    table = read_table(data, about, named(about.covariates, [data]), "")
+    count, kept, time, series = table.rows.length, table.rows.positions, table.time, table.series
     kept = np.arange(count) if kept is None else kept
-    time, series = (
-        None if x is None else checked(label_cells(x, count, name)[kept], name, kept)
-        for name, x in labels.items()
-    )
     subject = np.zeros_like(kept) if table.subjects is None else codes_of(table.subjects)
     if series is not None:
         import pandas as pd

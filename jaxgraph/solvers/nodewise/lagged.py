@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
+from jaxgraph.correlations.pairwise import standardized
 from jaxgraph.numerics.linalg import conjugate_gradients, with_diagonal
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
@@ -30,11 +31,7 @@ class Lagged(NamedTuple):
     @classmethod
     def of(cls, table: Array, weights: Array, p: int) -> "Lagged":
         """From a table with NaN for blanks."""
-        seen = ~jnp.isnan(table)
-        values, counts = jnp.where(seen, table, 0), jnp.maximum(seen @ weights, 1)[:, None]
-        values = seen * (values - (values @ weights)[:, None] / counts)
-        spread = jnp.sqrt((values**2 @ weights)[:, None] / counts)
-        return cls(values / jnp.where(spread > 0, spread, 1), seen, weights, p)
+        return cls(standardized(table.T, weights)[0].T, ~jnp.isnan(table), weights, p)
 
     def select(
         self, penalty: Number, tol: Number, max_iter: Number, route: Route

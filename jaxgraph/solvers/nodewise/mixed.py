@@ -27,46 +27,24 @@ _KEPT = 0.1
 _RARE = 1e-6
 
 
-class Design(NamedTuple):
+class Design:
     """The rows. Coefficients are (level, column, term), with the intercept as a last term."""
 
-    columns: Columns
-    terms: Array
-    shares: Array  # each row's weight in a mean
-    mean: Array
-    spread: Array  # infinite for a constant
-    baseline: Array  # the linear predictor with no edges
-    stretch: Array  # of the linear predictor
-    scores: Array
-    freedom: Array  # of each column
-
-    @classmethod
-    def of(cls, columns: Columns, table: Array, shares: Array) -> "Design":
-        """From a (columns, rows) table."""
-        terms = columns.terms(table)
-        mean = (terms @ shares)[:, None]
-        variance = ((terms - mean) ** 2 @ shares)[:, None]
+    def __init__(self, columns: Columns, table: Array, shares: Array) -> None:
+        """From a (columns, rows) table, and each row's weight in a mean."""
+        self.columns, self.terms, self.shares = columns, columns.terms(table), shares
+        self.mean = mean = (self.terms @ shares)[:, None]
+        variance = ((self.terms - mean) ** 2 @ shares)[:, None]
         varies, nominal = variance > _RARE**1.5, columns.are("nominal")
-        spread = jnp.sqrt(
-            jnp.where(varies, jnp.where(nominal[columns.owner, None], mean, variance), jnp.inf)
-        )
+        variance = jnp.where(nominal[columns.owner, None], mean, variance)
+        self.spread = jnp.sqrt(jnp.where(varies, variance, jnp.inf))
+        scores = jnp.vstack([(self.terms - mean) / self.spread, jnp.ones_like(shares)])
+        self.scores = scores * (shares > 0)
+        # The linear predictor with no edges, and the factor that gives the loss unit curvature.
         inside = jnp.where(varies, mean, mean.clip(_RARE, 1 - _RARE))
-        stretch = jnp.where(varies, spread / columns.apply("slope", inside), 0)
-        scores = jnp.vstack([(terms - mean) / spread, jnp.ones_like(shares)]) * (shares > 0)
-        freedom = jnp.maximum(columns.members @ (varies[:, 0] * 1.0) - nominal, 1).astype(
-            mean.dtype
-        )
-        return cls(
-            columns,
-            terms,
-            shares,
-            mean,
-            spread,
-            columns.apply("link", inside),
-            stretch,
-            scores,
-            freedom,
-        )
+        self.baseline = columns.apply("link", inside)
+        self.stretch = jnp.where(varies, self.spread / columns.apply("slope", inside), 0)
+        self.freedom = jnp.maximum(columns.members @ varies[:, 0].astype(mean.dtype) - nominal, 1)
 
     def by_term(self, coefficients: Array) -> Array:
         """The coefficients with a row for each term."""
@@ -74,9 +52,8 @@ class Design(NamedTuple):
 
     def predictor(self, coefficients: Array) -> Array:
         """The linear predictor of each term."""
-        return (self.stretch * self.by_term(coefficients)).at[:, -1:].add(
-            self.baseline
-        ) @ self.scores
+        slopes = self.stretch * self.by_term(coefficients)
+        return slopes.at[:, -1:].add(self.baseline) @ self.scores
 
     def leftover(self, coefficients: Array) -> Array:
         """The loss's direction of descent."""
