@@ -47,8 +47,8 @@ def _launched(jitted: Any, donate: str | None) -> Any:
         if is_plain_call():
             leaves, structure = jax.tree.flatten(
                 (
-                    [Fixed(value=x) if i in static_places else x for i, x in enumerate(args)],
-                    {n: Fixed(value=x) if n in static_names else x for n, x in kwargs.items()},
+                    [_Fixed(value=x) if i in static_places else x for i, x in enumerate(args)],
+                    {n: _Fixed(value=x) if n in static_names else x for n, x in kwargs.items()},
                 )
             )
             if too_wide(leaves):
@@ -99,7 +99,7 @@ def is_at_top_level() -> bool:
 
 
 @record
-class Fixed:
+class _Fixed:
     """A static argument, as a part of the structure of a call."""
 
     value: Any = static()
@@ -161,9 +161,9 @@ class _Program:
         @functools.wraps(self.function)
         def on_leaves(*leaves: Any) -> Any:
             args, kwargs = jax.tree.map(
-                lambda x: x.value if isinstance(x, Fixed) else x,
+                lambda x: x.value if isinstance(x, _Fixed) else x,
                 structure.unflatten(leaves),
-                is_leaf=lambda x: isinstance(x, Fixed),
+                is_leaf=lambda x: isinstance(x, _Fixed),
             )
             return with_own_rules(self.function)(*args, **kwargs)
 

@@ -11,14 +11,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxgraph.backend.budget import FILLED
-from jaxgraph.backend.records import replace
+from jaxgraph.backend.records import record, replace, static
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array
 from jaxgraph.inputs.messages import warn
 from jaxgraph.launch import devices
 from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.program import Fixed, is_at_top_level, launched
+from jaxgraph.launch.program import is_at_top_level, launched
 from jaxgraph.launch.progress import progress
 from jaxgraph.launch.threads import side_by_side, threads_for_nodes
 from jaxgraph.status import SelectionWarning
@@ -101,17 +101,22 @@ def suitably(evaluate: Callable[..., Any], route: Route, *arguments: Any) -> Eva
     Down a path the answers fill up. Once sweeps are outclassed, or fail, products take over.
     Only a plain call can leave a method out of its program, so under a trace the sweeps go on.
     """
-    return Partial(_by_suitable_method, Fixed(value=evaluate), route, *arguments)
+    return Partial(_by_suitable_method, _Function(function=evaluate), route, *arguments)
 
 
-def _by_suitable_method(evaluate: Fixed, route: Route, *arguments: Any) -> Any:
+@record
+class _Function:
+    function: Callable[..., Any] = static()
+
+
+def _by_suitable_method(evaluate: _Function, route: Route, *arguments: Any) -> Any:
     if not is_at_top_level() or not devices.uses_cpu_methods():
-        return evaluate.value(*arguments, route)
+        return evaluate.function(*arguments, route)
     if not np.asarray(arguments[-1].outclassed).any():
-        outcome = evaluate.value(*arguments, route)
+        outcome = evaluate.function(*arguments, route)
         if not np.isnan(np.asarray(outcome[1])):
             return outcome
-    return evaluate.value(*arguments, replace(route, resumes=True))
+    return evaluate.function(*arguments, replace(route, resumes=True))
 
 
 def warn_at_grid_end(at_grid_end: Array | bool | None) -> None:
