@@ -60,6 +60,12 @@ ROWS = {
     ),
     "mpe": Row("MPE, microarray", jg.MPE().fit, _subtypes),
     "clime": Row("CLIME, microarray", jg.CLIME().fit, partial(files.small, "Microarray")),
+    "temporal": Row("TemporalGraph, stocks", jg.TemporalGraph().fit, files.stocks),
+    "mixed": Row(
+        "MixedGraph, signs of 100 stocks",
+        jg.MixedGraph(kinds="binary").fit,
+        lambda: files.stocks()[:, :100] > 0,
+    ),
     "replicates": Row("GraphicalLasso at 0.15, 20 × 100 stocks", _LASSOS, _blocks_of_stocks),
     "draws": Row("GraphicalLasso at 0.15, 200 × 100 stocks", _LASSOS, _draws_of_stocks),
 }

@@ -65,6 +65,13 @@ CASES = {
     "FusedGraphicalLasso, 8 × 200 × 1,000": case(jg.FusedGraphicalLasso(), (8, 200, 1000)),
     "LatentGraphicalLasso, 200 × 2,000": case(jg.LatentGraphicalLasso(), (200, 2000)),
     "MatrixGraphs, 2 × 10 × 50 × 1,000": case(jg.MatrixGraphs(), (2, 10, 50, 1000)),
+    "TemporalGraph, 1,000 × 1,000": case(jg.TemporalGraph(), (1000, 1000)),
+    "TemporalGraph, 3 lags, 20,000 × 200": case(jg.TemporalGraph(lags=3), (20_000, 200)),
+    "MixedGraph, binary, 2,000 × 500": case(jg.MixedGraph(kinds="binary"), (2000, 500)),
+    "MixedGraph, nominal, 2,000 × 200": case(jg.MixedGraph(kinds="nominal"), (2000, 200)),
+    "MixedGraph, one nominal, 500 × 500": case(
+        jg.MixedGraph(kinds=["nominal"] + ["continuous"] * 499, levels=30), (500, 500)
+    ),
     "CASE, 1,000 × 5,000": case(jg.CASE(), (1000, 5000), (1000,)),
     "ChangePoints, 1,000,000": case(jg.ChangePoints(), (10**6,)),
     "SaRa, 1,000,000": case(jg.SaRa(), (10**6,)),

@@ -15,7 +15,7 @@ from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import COUNT, POSITIVE, number, settings_code
-from jaxgraph.inputs.summarising.summary import Needs, Summary, keep_rows
+from jaxgraph.inputs.summarising.summary import Summary, keep_rows
 from jaxgraph.launch.padding import padded
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.derivatives import no_derivative
@@ -30,12 +30,11 @@ Fit = TypeVar("Fit", bound=WeightedResult)
 
 @dataclass(frozen=True, kw_only=True)
 class ByRows(GraphEstimator[Fit]):
-    """A subclass implements `_read`, `_regress` and `_misfit`.
+    """A subclass states its `_needs`, and implements `_read`, `_regress` and `_misfit`.
 
     Both of the last get a (columns, rows) table, and how much each row counts.
     """
 
-    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=40, copies=12)
     _reads_rows = True
     tol: Number = number(1e-4, POSITIVE)
     max_iter: Number = number(10_000, COUNT)

@@ -22,7 +22,7 @@ from jaxgraph.inputs.settings import (
     tuned,
 )
 from jaxgraph.inputs.summarising.kinds import read_mixed
-from jaxgraph.inputs.summarising.summary import Summary
+from jaxgraph.inputs.summarising.summary import Needs, Summary
 from jaxgraph.launch.placement import placed
 from jaxgraph.results.weighted import MixedResult
 from jaxgraph.sample import Kind
@@ -58,6 +58,7 @@ class MixedGraph(ByRows[MixedResult]):
     """
 
     _takes = ("sample_weight",)
+    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=24, copies=12)
     kinds: Any = static(default=None)
     penalty: Number | None = tuned(POSITIVE._replace(several=True))
     gamma: Number = number(0.25, NON_NEGATIVE)

@@ -23,7 +23,7 @@ from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings, size
 from jaxgraph.inputs.summarising.lags import read_lagged
-from jaxgraph.inputs.summarising.summary import Summary, summarise
+from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.fallbacks import quick_first
@@ -61,6 +61,7 @@ class TemporalGraph(ByRows[TemporalResult]):
 
     _takes = "subjects", "covariates", "time", "series"
     _usual_grid = USUAL_LEVELS
+    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=12, copies=12)
     lags: int = size(1, 1)
     alpha: Number = number(0.05, PROBABILITY)
     penalty: Number | None = number(None, POSITIVE)

@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 import jaxgraph as jg
+from jaxgraph.launch import devices
 from tests.data import mixed_model
 
 KINDS = ["continuous", "binary", "nominal", "count"] * 2
@@ -167,3 +168,10 @@ def test_selection_and_resampling():
     assert jg.select.ebic(ESTIMATOR, TABLE, values=[0.3, 0.04, 1e-3]).best == np.float32(0.04)
     draws = jg.select.bootstrap(ESTIMATOR, TABLE, resamples=10)
     assert draws.frequency[GRAPH].mean() > 0.9 > 0.3 > draws.frequency[~GRAPH].mean()
+
+
+def test_the_memory_guard_counts_every_level(monkeypatch):
+    monkeypatch.setattr(devices, "memory", lambda: 1e9)
+    rows = np.random.default_rng(0).integers(30, size=(200, 200))
+    with pytest.raises(jg.InputError, match="4 GB of memory"):
+        jg.MixedGraph(kinds="nominal").fit(rows)

@@ -12,6 +12,7 @@ from scipy import stats
 import jaxgraph as jg
 from benchmarks.tables.temporal import diary, least_squares, rates, unlinked, var
 from jaxgraph.backend.route import Route
+from jaxgraph.launch import devices
 from jaxgraph.solvers.nodewise.lagged import Lagged
 
 ESTIMATOR = jg.TemporalGraph()
@@ -184,3 +185,10 @@ def test_centralities_exports_and_arrows_follow_the_direction():
     ax = jg.plot.networks(fit)
     ax.figure.canvas.draw()
     assert sum(isinstance(x, FancyArrowPatch) for x in ax.patches) == fit.adjacency.sum()
+
+
+def test_the_memory_guard_counts_every_lag(monkeypatch):
+    monkeypatch.setattr(devices, "memory", lambda: 1e9)
+    rows = np.random.default_rng(0).normal(size=(60, 1000))
+    with pytest.raises(jg.InputError, match="5 GB of memory"):
+        jg.TemporalGraph(lags=8).fit(rows)

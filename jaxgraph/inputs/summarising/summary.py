@@ -105,9 +105,13 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
 def keep_rows(dataset: Dataset, needs: Needs) -> Summary:
     """For a method that reads its one group's rows as they are, beside what is held fixed."""
     dtype, (block,) = dtype_of(dataset), dataset.arrays
-    _check_memory(dataset, needs, Recipe(), dtype.itemsize)
+    # A lag or a level is a predictor too, and every column has room for the widest one's levels.
+    (n, p), levels = block.shape, [len(own.levels) or 1 for own in dataset.kinds] or [1]
+    terms = max(sum(levels), p + sum(x.shape[1] for x in dataset.held_fixed or ()))
+    entries = needs.arrays * max(terms, max(levels) * p) * terms + needs.copies * n * terms
+    memory.check_memory(dataset, 0, besides=entries * dtype.itemsize)
     xp, weights = namespace(block), dataset.weights and [x.astype(dtype) for x in dataset.weights]
-    n = weights[0].sum() if weights else dtype.type(len(block))
+    worth = weights[0].sum() if weights else dtype.type(n)
     scale = xp.nanstd(block, 0).astype(dtype)
     rows = Rows(
         scores=[xp.hstack([block, *(dataset.held_fixed or [])]).astype(dtype)],
@@ -116,7 +120,7 @@ def keep_rows(dataset: Dataset, needs: Needs) -> Summary:
         shortfall=np.ones(1, dtype),
         sampling=weights,
     )
-    sample = without_correlations([Part(None, None, scale, n)], dtype.type(1))
+    sample = without_correlations([Part(None, None, scale, worth)], dtype.type(1))
     return Summary(sample._replace(rows=rows), 0 * scale, dataset)
 
 
