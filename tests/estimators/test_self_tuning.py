@@ -91,6 +91,16 @@ def test_the_extended_bic_is_its_formula(refit):
         assert float(score) == pytest.approx(expected, abs=4 if refit else 0.2)
 
 
+@at_an_end
+def test_the_extended_bic_scores_the_graphs_that_a_fit_returns():
+    # With heavy tails, THP's edges differ from those that the correlations alone give.
+    groups = np.random.default_rng(0).standard_t(4, size=(2, 150, 12)).cumsum(2)
+    choice = jg.select.ebic(jg.THP(), groups)
+    edges = [fit.adjacency.sum() for fit in jg.select.path(jg.THP(), groups)]
+    changes = np.diff(edges) != 0
+    assert changes.any() and np.array_equal(abs(np.diff(choice.scores)) > 0.1, changes)
+
+
 def test_a_warm_started_path_is_the_separate_fits():
     rows = data.factor(60, 10) * np.logspace(-2, 2, 10)
     values = [0.3, 0.02, 0.6]
