@@ -23,6 +23,7 @@ at_an_end = pytest.mark.filterwarnings("ignore::jaxgraph.SelectionWarning")
 
 
 @pytest.mark.parametrize("estimator", [jg.GroupGraphicalLasso, jg.FusedGraphicalLasso])
+@pytest.mark.thorough("Group")
 def test_edges_too_weak_for_one_group_are_shared_by_many(estimator):
     groups = np.stack([data.chain(40, 10, seed, 0.4) for seed in range(20)])
     found = np.asarray(estimator().fit(groups).adjacency)

@@ -58,6 +58,7 @@ def visits(seed, change=0.0):
     return [rows[0][:80], rows[1][10:]], [np.arange(80), np.arange(10, 90)]
 
 
+@pytest.mark.thorough
 def test_paired_tests_keep_their_level_and_gain_power():
     fits = [jg.THP().fit(rows, subjects=ids) for rows, ids in map(visits, SEEDS)]
     assert_uniform([global_p(fit) for fit in fits])

@@ -84,6 +84,7 @@ def test_edges_that_differ_do_not_drag_their_neighbours_along(law):
 @pytest.mark.parametrize(
     ("name", "shares"), [("RNA-seq, luminal A, raw", (1, 4)), ("EEG, by subject", (1, 1))]
 )
+@pytest.mark.thorough("RNA-seq")
 def test_random_parts_of_one_population_do_not_differ(data_folder, name, shares):
     units = splits.populations()[name][..., :40]
     each = [splits.rates(splits.fit_thp(splits.split(units, shares, seed))) for seed in range(20)]

@@ -108,6 +108,7 @@ def test_the_weighted_graph_of_a_stratified_survey_is_the_populations():
     assert_allclose(np.diag(np.linalg.inv(refit.precision[0])), np.diag(expected), rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_tests_keep_their_level_where_ignoring_the_weights_does_not():
     weighted, plain = (
         np.mean([studies.survey_rates(seed, (1, 8), kind) for seed in range(40)], 0)

@@ -91,6 +91,7 @@ def test_patching_and_adaptation_beat_the_papers_error():
 
 
 @pytest.mark.parametrize("n", [30, 200, 5000])
+@pytest.mark.thorough("200")
 def test_pure_noise_has_no_changes(n):
     assert np.mean([not jg.ChangePoints().fit(y).jumps.any() for y in noise((100, n))]) >= 0.9
 
@@ -100,6 +101,7 @@ def test_a_clear_small_jump_survives_beside_large_ones():
     assert_allclose(jg.ChangePoints().fit(y).locations(), np.arange(500, 3500, 500), atol=25)
 
 
+@pytest.mark.thorough
 def test_float32_is_as_good_at_the_end_as_at_the_start():
     jumps, y = draw(1_000_000, 4000, 6)
     y = y + np.cumsum(np.append(0, abs(jumps) - jumps)).astype(

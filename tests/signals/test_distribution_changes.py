@@ -82,6 +82,7 @@ def test_a_rewired_graph_is_found():
 
 
 @pytest.mark.parametrize("law", ["t(3)", "AR(0.6)"])
+@pytest.mark.thorough("t(3)")
 def test_false_alarms_are_rare_and_follow_alpha(law):
     def draw(rng):
         if law == "t(3)":
