@@ -5,7 +5,7 @@ eigendecomposition, but needs no feasible start, and can prove that there is no 
 factors add a third block, and the steps hardly slow where it can stand in for the sparse one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -86,7 +86,8 @@ def by_admm(
         point = tilted.at(with_diagonal(admm.sparse, diagonal(admm.sparse) + admm.lift[:, None]))
         residual = tilted.residual(point, tol)
         ceiling = jnp.where(first, point.objective, state.ceiling)
-        if cap is None:  # never return worse than the start, which majorisation relies on
+        if cap is None or admm.multiplier is None:
+            # Never return worse than the start, which majorisation relies on.
             better = first | (point.objective <= ceiling + problem.rounding(point.precision))
         else:
             better = jnp.isfinite(point.objective)
@@ -155,9 +156,9 @@ def one_round(
 
 def _step(problem: Likelihood, cap: Number | None, state: Iterate, adapt: Array) -> Iterate:
     """Take one step. If `adapt`, then move ρ so that the primal and dual errors fall together."""
-    rho, weights = state.rho, problem.weights[:, None]
+    rho, weights, before = state.rho, problem.weights[:, None], state.whole
     values, vectors = split_over(
-        problem.mesh, eigh, rho * state.whole - state.dual - weights[..., None] * problem.covariance
+        problem.mesh, eigh, rho * before - state.dual - weights[..., None] * problem.covariance
     )
     root = jnp.sqrt(values**2 + 4 * rho * weights)
     # The positive root of ρx² − values·x − w, in the form that does not cancel.
@@ -169,30 +170,31 @@ def _step(problem: Likelihood, cap: Number | None, state: Iterate, adapt: Array)
         spectrum = jnp.minimum(spectrum, cap)
     dense = average_with_transpose(from_spectrum(spectrum, vectors))
 
-    moved = _RELAXATION * dense + (1 - _RELAXATION) * state.whole + state.dual / rho
+    moved = _RELAXATION * dense + (1 - _RELAXATION) * before + state.dual / rho
     if problem.trace is None or state.low_rank is None:
-        new = state._replace(sparse=problem.penalty.prox(moved, 1 / rho))
+        after = sparse = problem.penalty.prox(moved, 1 / rho)
+        low_rank = None
     else:
         sparse = problem.penalty.prox(moved + state.low_rank, 1 / rho)
         gains, directions = eigh(sparse - moved - jnp.diag(problem.trace) / rho)
         low_rank = average_with_transpose(from_spectrum(jnp.maximum(gains, 0), directions))
-        new = state._replace(sparse=sparse, low_rank=low_rank)
-    dual = rho * (moved - new.whole)
+        after = sparse - low_rank
+    dual = rho * (moved - after)
 
     def size(matrices: Array) -> Array:
         return jnp.sqrt(total_inner(matrices, matrices)) + 1e-12
 
-    primal_error = size(dense - new.whole) / size(on_real_pairs(new.whole, problem.size))
-    dual_error = rho * size(new.whole - state.whole) / size(dual)
+    primal_error = size(dense - after) / size(on_real_pairs(after, problem.size))
+    dual_error = rho * size(after - before) / size(dual)
     factor = jnp.clip(jnp.sqrt(primal_error / dual_error), 1 / _MOST_RHO_CHANGE, _MOST_RHO_CHANGE)
     balanced = jnp.clip(rho * factor, *_RHO_RANGE)
     weakest = vectors[:, None, :, 0]
-    lift = jnp.maximum(inner(weakest @ (dense - new.whole), weakest)[:, 0, 0], 0)
+    lift = jnp.maximum(inner(weakest @ (dense - after), weakest)[:, 0, 0], 0)
     linear = total_inner(weights[..., None] * problem.covariance, dense) + problem.penalty.value(
         dense
     )
     rho = jnp.where(adapt, balanced, rho)
-    return Iterate(new.sparse, dual, rho, lift, multiplier, linear, new.low_rank)
+    return Iterate(sparse, dual, rho, lift, multiplier, linear, low_rank)
 
 
 def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:
@@ -204,7 +206,7 @@ def _tilt(problem: Likelihood, multiplier: Array | None) -> Likelihood:
     )
 
 
-def _cap_violation(point: Point, multiplier: Any, cap: Number) -> Array:
+def _cap_violation(point: Point, multiplier: Array, cap: Number) -> Array:
     """The relative excess over the cap, or the failure of complementary slackness."""
     excess = eigenvalues(point.precision).max() / cap - 1
     return jnp.maximum(excess, jnp.abs(multiplier - multiplier @ point.precision / cap).max())
