@@ -31,7 +31,7 @@ from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.status import ConvergenceWarning, InputError, InputWarning, SelectionWarning, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _moved.keep_old_names()
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 from interface import describe
-from uses import ARGUMENTS, FRAME, GAPPY, GROUPS, SERIES, STUDY, readings
+from uses import ARGUMENTS, DATED, FRAME, GAPPY, GROUPS, SERIES, STUDY, readings
 
 import jaxgraph as jg
 
@@ -32,6 +32,8 @@ SETTINGS = {
     "SaRa": {"threshold": 2.0},
     "LatentGraphicalLasso": {"penalty": 0.1, "rank_penalty": 0.5},
     "DistributionChanges": {},
+    "TemporalGraph": {"lags": 2},
+    "MixedGraph": {},
 }
 
 
@@ -44,6 +46,12 @@ def objects():
     penalty = jg.solvers.SparseGroupPenalty(sparsity=0.2 * (1 - np.eye(10, dtype=np.float32)))
     regressions = jg.solvers.sqrt_lasso(correlation, 0.2)
     return made | {
+        "default estimator": jg.TIGER(),
+        "trait test": made["THP result"].trait_test(np.arange(160.0)),
+        "dated result": jg.ChangePoints().fit(DATED),
+        "lagged result with subjects": jg.TemporalGraph().fit(
+            STUDY.drop(columns="arm"), subjects="who", covariates="dose"
+        ),
         "self-tuned result": jg.GraphicalLasso().fit(FRAME),
         "batched result": jax.vmap(jg.THP().fit)(np.array([list(GROUPS.values())] * 2)),
         "result with no index": jg.ChangePoints().fit(SERIES.to_numpy()),

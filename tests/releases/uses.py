@@ -13,6 +13,7 @@ FRAME = pd.DataFrame(_ROWS[:80], columns=_NAMES)
 GROUPS = {"u": FRAME, "v": pd.DataFrame(_ROWS[80:160], columns=_NAMES)}
 SCANS = _ROWS[80:].reshape(2, 6, 30, 10)
 SERIES = pd.Series(np.repeat([0, 5, 1, -3], 50) + _ROWS[:200, 0], range(1800, 2000))
+DATED = SERIES.set_axis(pd.date_range("2020", periods=200))
 GAPPY = FRAME.mask(np.random.default_rng(1).random(FRAME.shape) < 0.1)
 STUDY = pd.DataFrame(_ROWS[:160], columns=_NAMES).assign(
     arm=np.repeat(["u", "v"], 80), who=np.arange(160) // 4, dose=_ROWS[160:320, 0]
@@ -25,6 +26,8 @@ ARGUMENTS = {
     **dict.fromkeys(["THP", "MPE", "GroupGraphicalLasso", "FusedGraphicalLasso"], (GROUPS,)),
     **dict.fromkeys(["ChangePoints", "SaRa"], (SERIES,)),
     "MatrixGraphs": (SCANS,),
+    "TemporalGraph": (FRAME + 0.8 * FRAME.shift(1, fill_value=0).to_numpy()[:, ::-1],),
+    "MixedGraph": (FRAME.assign(a=FRAME.a > 0, b=pd.cut(FRAME.b, 3, labels=[*"xyz"]).astype(str)),),
     "DistributionChanges": (pd.concat([FRAME, FRAME + 5], ignore_index=True),),
     "HGSL": (_DESIGNS, {name: rows.j for name, rows in GROUPS.items()}),
     "CASE": (_DESIGNS["u"], FRAME.j),
