@@ -1,6 +1,5 @@
 """The one-group estimators as scikit-learn covariance estimators. Needs the `sklearn` extra."""
 
-import math
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -110,16 +109,18 @@ class TIGER(_Adapter):
     """
 
     _wraps = tiger.TIGER
-    sparse: bool = False  # this and the next, for an adapter that was pickled without them
+    sparse: bool = False  # this and the next two, for an adapter that was pickled without them
     capacity: int | None = None
+    chance: float = 0.1
 
     def __init__(
         self,
         penalty: float | None = None,
         *,
-        zeta: float = math.sqrt(2) / math.pi,
+        zeta: float | None = None,
+        chance: float = 0.1,
         rule: Literal["and", "or"] = "and",
-        refit: bool = False,
+        refit: bool | None = None,
         tol: float = 1e-4,
         max_iter: int = 10_000,
         correlation: Correlation = "pearson",
@@ -127,7 +128,7 @@ class TIGER(_Adapter):
         sparse: bool = False,
         capacity: int | None = None,
     ) -> None:
-        self.sparse, self.capacity = sparse, capacity
+        self.sparse, self.capacity, self.chance = sparse, capacity, chance
         self.correlation, self.missing = correlation, missing
         self.penalty, self.zeta, self.rule, self.refit = penalty, zeta, rule, refit
         self.tol, self.max_iter = tol, max_iter

@@ -1,6 +1,7 @@
 """The path from data to result that every graph estimator follows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -120,6 +121,14 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
         """Give what `_solve` returned its names, and raise or warn if it failed."""
 
     # For `select`
+
+    def _settled(self, fit: Callable[[], Any], sample: Sample, keep: Sequence[str]) -> Self:
+        """With every self-tuned setting but those to `keep` fixed as in `fit()`."""
+        free = [x for x in tuned_names(self) if getattr(self, x) is None and x not in keep]
+        if not any(name.endswith("penalty") for name in free):
+            return self
+        fitted = fit()
+        return replace(self, **{name: getattr(fitted, name) for name in free})
 
     @abstractmethod
     def _held_out_loss(self, fitted: Any, fold: Fold, scale: Array) -> Array:

@@ -3,6 +3,7 @@
 These are functions so that an estimator's only public method stays `fit`.
 """
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,6 +81,13 @@ def roughly(estimator: AnyGraphEstimator) -> AnyGraphEstimator:
 def fit(estimator: GraphEstimator[Fit], summary: Summary, start: Array | None = None) -> Fit:
     """Finish a fit to prepared data, with its names, warnings and errors."""
     return estimator._report(tune_and_solve(estimator, summary.sample, start), summary)
+
+
+def settle(
+    estimator: AnyGraphEstimator, summary: Summary, keep: Sequence[str] = ()
+) -> AnyGraphEstimator:
+    """Fix every self-tuned penalty but those to `keep` at its value on all the data."""
+    return estimator._settled(lambda: fit(estimator, summary), summary.sample, keep)
 
 
 def best_score(estimator: DenseEstimator, data: Any) -> float:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,7 @@ from jaxgraph.status import Status, first_failure
 from jaxgraph.tuning.group_penalty import loss_weights
 
 Outcome = TypeVar("Outcome")
+Solution = SqrtLassoSolution | Listed
 
 # With the node itself, a list of this capacity fills whole vectors. Real data use 15 to 80 places.
 _FIRST_CAPACITY = 127
@@ -102,12 +103,19 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
         return self.sparse
 
     def _solve(self, sample: Sample, route: Route, start: None) -> Fit:
-        if self.sparse:
+        if self.sparse and is_traced(self, sample):
+            self, sample = no_derivative((self, sample), "a sparse fit")
+        self, solution = self._with_solution(sample, route)
+        if isinstance(solution, Listed):
             # The annotation of `fit` names the dense result, which has all of this one's methods.
-            return self._solve_sparsely(sample, route)  # type: ignore[return-value]
-        return self._from_solution(
-            sample, route, quick_first(partial(self._solve_all, sample, None), route)
-        )
+            return self._sparse_result(sample, route, solution)  # type: ignore[return-value]
+        return self._from_solution(sample, route, solution)
+
+    def _with_solution(self, sample: Sample, route: Route) -> tuple[Self, Solution]:
+        """The settings that were used, and the regressions."""
+        if self.sparse:
+            return self, self._solve_from_rows(sample, route)
+        return self, quick_first(partial(self._solve_all, sample, None), route)
 
     def _solve_nodes(
         self, sample: Sample, start: None, route: Route, nodes: Array | None
@@ -133,9 +141,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             outcome, crowded = attempt(capacity, outcome)
         return outcome
 
-    def _solve_sparsely(self, sample: Sample, route: Route) -> SparseResult:
-        if is_traced(self, sample):
-            self, sample = no_derivative((self, sample), "a sparse fit")
+    def _solve_from_rows(self, sample: Sample, route: Route) -> Listed:
         terms, p, threads = _terms(self, sample), sample.scale.shape[1], threads_of(sample, route)
 
         def attempt(capacity: int, last: Listed | None) -> tuple[Listed, Array]:
@@ -146,7 +152,10 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             status = _status(fit, terms)
             return fit, namespace(status).equal(status, Status.CAPACITY_EXCEEDED.value)
 
-        fit = self._with_room(attempt, sample, p - 1)
+        return self._with_room(attempt, sample, p - 1)
+
+    def _sparse_result(self, sample: Sample, route: Route, fit: Listed) -> SparseResult:
+        terms = _terms(self, sample)
         if not is_traced(status := _status(fit, terms)) and int(status) == Status.DUPLICATE_COLUMNS:
             return _given_up(fit, self.penalty, status)
         result = self._from_lists(sample, route, terms.columns, fit)

@@ -1,22 +1,25 @@
 """TIGER: one graph from square-root lassos, with no tuning."""
 
 import math
-from typing import Literal, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import own_parts
+from jaxgraph.backend.sharding import own_parts, replicate
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.by_nodes import assembled
-from jaxgraph.estimators.gaussian import AnyGraphResult, OneGroupEstimator
-from jaxgraph.estimators.sparse import Regressions, outcome_of
-from jaxgraph.inputs.checking.chance import warn_if_chance
-from jaxgraph.inputs.settings import POSITIVE, number, option, settings
-from jaxgraph.inputs.summarising.summary import Needs, Summary
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.program import compiled
+from jaxgraph.estimators.gaussian import OneGroupEstimator
+from jaxgraph.estimators.sparse import Regressions, Solution, outcome_of
+from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings
+from jaxgraph.inputs.summarising.summary import Needs
+from jaxgraph.launch.concrete import namespace
+from jaxgraph.launch.program import compiled, is_plain_call
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
     inner,
@@ -31,13 +34,12 @@ from jaxgraph.sample import Sample
 from jaxgraph.solvers.nodewise.from_rows import Listed
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
-from jaxgraph.stages.evidence import (
-    refit_supports,
-)
+from jaxgraph.stages.evidence import refit_supports
+from jaxgraph.tuning.chance import PAPER_ZETA, factor_for_chance
 
 
 @compiled()
-def _default_penalty(zeta: Number, n: Array, p: Array) -> Array:
+def _penalty_at(zeta: Number, n: Array, p: Array) -> Array:
     return jnp.sqrt(jnp.log(p) / (2 * n[0])) * math.pi * zeta
 
 
@@ -50,10 +52,13 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
 
     Args:
         penalty: By default `zeta·π·√(log p / 2n)`. It may be a matrix, as in `GraphicalLasso`.
-        zeta: Scales the default penalty. The paper advises values from √2/π to 1.
+        zeta: By default the least in the paper's range, √2/π to 1, at which few edges are chance.
+            The paper's own tables use √2/π.
+        chance: The largest share of chance edges that the default `zeta` allows.
         rule: `"and"` keeps an edge that both of its nodes select, at the smaller magnitude;
             `"or"` keeps one that either selects, at the average.
-        refit: Remove the shrinkage by least squares on each node's selected neighbours.
+        refit: Remove the shrinkage by least squares on each node's selected neighbours. By
+            default it does so unless `zeta` or `penalty` is given.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
         sparse: Work from the rows, in memory that grows linearly with p. The result is a
@@ -69,22 +74,59 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     """
 
     _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=5)
-    _usual_grid = "zeta", (1, 0.6, math.sqrt(2) / math.pi)  # the paper's section 3.4
-    zeta: Number = number(math.sqrt(2) / math.pi, POSITIVE)
+    _usual_grid = "zeta", (1, 0.6, PAPER_ZETA)  # the paper's section 3.4
+    zeta: Number | None = number(None, POSITIVE)
+    chance: Number = number(0.1, PROBABILITY)
     rule: Literal["and", "or"] = option("and")
-    refit: bool = option(False)
+    refit: Literal[True, False, None] = option(None)
 
     def _with_defaults(self, sample: Sample) -> Self:
-        if self.penalty is not None:
+        if self.refit is None:
+            self = replace(self, refit=self.penalty is None and self.zeta is None)
+        if self.penalty is not None or self.zeta is None:
             return self
-        return replace(self, penalty=_default_penalty(self.zeta, sample.n, sample.p))
+        return replace(self, penalty=_penalty_at(self.zeta, sample.n, sample.p))
 
-    def _report(self, result: AnyGraphResult, summary: Summary) -> AnyGraphResult:
-        result = super()._report(result, summary)
-        finished = not is_traced(result) and getattr(result, "_is_local", True) and result.converged
-        if finished and self.penalty is None:
-            warn_if_chance(summary.sample, float(result.penalty), lambda: result._entries()[1:3])
-        return result
+    def _settled(self, fit: Callable[[], Any], sample: Sample, keep: Sequence[str]) -> Self:
+        if (
+            self.penalty is not None
+            or self.zeta is not None
+            or {"zeta", "penalty", "chance"} & set(keep)
+        ):
+            return self
+        xp = namespace(chosen := fit().penalty)
+        zeta = xp.asarray(chosen) / xp.asarray(_penalty_at(1.0, sample.n, sample.p))
+        return replace(self._with_defaults(sample), zeta=zeta)
+
+    def _with_solution(self, sample: Sample, route: Route) -> tuple[Self, Solution]:
+        """Choose ζ from a fit at the paper's, and fit again if it is larger."""
+        if self.penalty is not None:
+            return super()._with_solution(sample, route)
+
+        def solve(penalty: Array) -> Solution:
+            return replace(self, penalty=penalty)._with_solution(sample, route)[1]
+
+        def choose(pilot: Solution) -> Array:
+            return _chosen(self, sample._replace(rows=None), route, pilot, lowest)
+
+        lowest = _penalty_at(PAPER_ZETA, sample.n, sample.p)
+        if is_plain_call():
+            penalty = choose(solution := solve(lowest))
+            if np.asarray(penalty) != np.asarray(lowest):
+                del solution  # before its successor needs the room
+                solution = solve(penalty)
+            return replace(self, penalty=penalty), solution
+
+        # Two turns of one loop, so that the solver is compiled once.
+        def turn(state: tuple[Array, Solution], first: Array) -> tuple[Any, None]:
+            penalty, last = state
+            found = lax.cond(first | (penalty != lowest), solve, lambda _: last, penalty)
+            return (lax.cond(first, choose, lambda _: penalty, found), found), None
+
+        solve = jax.jit(solve)  # traced once, for the shapes and for the loop
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, lowest))
+        (penalty, solution), _ = lax.scan(turn, (lowest, blank), np.array([True, False]))
+        return replace(self, penalty=penalty), solution
 
     @compiled()
     def _from_lists(
@@ -129,3 +171,14 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             iterations=solution.iterations,
             _code=solution.status,
         )
+
+
+@compiled()
+def _chosen(
+    estimator: TIGER, sample: Sample, route: Route, pilot: Solution, lowest: Array
+) -> Array:
+    pilot, p = lax.stop_gradient(replicate(route.mesh, pilot)), sample.scale.shape[1]
+    slopes = pilot.lists.at(slice(p)) if isinstance(pilot, Listed) else pilot.coefficients
+    fixed = lax.stop_gradient((lowest, sample.n, estimator.chance))
+    factor = factor_for_chance(slopes, pilot.variance[:, :p], *fixed, sample.size, estimator.rule)
+    return factor * lowest

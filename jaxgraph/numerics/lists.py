@@ -29,6 +29,17 @@ class Lists(NamedTuple):
         more = (0, 0), (0, 0), (0, width - self.members.shape[-1])
         return Lists(jnp.pad(self.members, more, "edge"), jnp.pad(self.values, more))
 
+    def mirrored(self) -> Array:
+        """For each member of each list, the values that its own list has for that list's node."""
+
+        def of_block(nodes: Array) -> Array:
+            members = self.members[0, nodes]
+            same = self.members[0, members] == nodes[:, None, None]
+            return jnp.where(same, self.values[:, members], 0).sum(-1)
+
+        k, m, width = self.values.shape
+        return in_blocks(of_block, jnp.arange(m), k * width * width)
+
 
 def gram_of(listed: Array) -> Array:
     """The correlations within each list, from its members' (k, m, width, n) columns."""

@@ -1,7 +1,6 @@
 """One estimator on one data set, with one or two settings to vary."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jaxgraph.backend.records import replace
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
-from jaxgraph.inputs.settings import matrices, numeric_names, tuned_names
+from jaxgraph.inputs.settings import matrices, numeric_names
 from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
@@ -37,17 +36,6 @@ def _widest_float() -> Any:
 
 def _typical(penalty: Any) -> Any:
     return launched(typical)(penalty) if np.ndim(penalty) else penalty
-
-
-def settle(
-    estimator: GraphEstimator[Fit], summary: Summary, keep: Sequence[str] = ()
-) -> GraphEstimator[Fit]:
-    """Fix every self-tuned penalty but those to `keep` at its value on all the data."""
-    free = [name for name in tuned_names(estimator) if getattr(estimator, name) is None]
-    if not any(name not in keep and name.endswith("penalty") for name in free):
-        return estimator
-    fit = interface.fit(estimator, summary)
-    return replace(estimator, **{name: getattr(fit, name) for name in free if name not in keep})
 
 
 def refuse_failures(scores: AnyArray) -> None:
@@ -129,7 +117,7 @@ class Grid(NamedTuple, Generic[Fit]):
         for name, own in zip(names, each, strict=True):
             own = _default_values(estimator, summary, name, factors) if own is None else own
             axes[name] = _checked(estimator, name, own)
-        return cls(settle(estimator, summary, names), summary, axes)
+        return cls(interface.settle(estimator, summary, names), summary, axes)
 
     @property
     def sample(self) -> Sample:

@@ -22,7 +22,6 @@ from jaxgraph.results.centrality import Measure
 from jaxgraph.results.network import explained_by, measures_for
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select import _resampling as resampling
-from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
 from jaxgraph.status import InputError
 from jaxgraph.tuning.draws import bootstraps_of, subsamples_of
@@ -84,7 +83,7 @@ def bootstrap(
     sample = summary.sample
     draw = partial(launched(bootstraps_of), key=key, count=int(resamples))
     rows_of(sample)  # refuses Moments before any fit
-    estimator = settle(estimator, summary)
+    estimator = interface.settle(estimator, summary)
     fit = interface.fit(estimator, summary)
     if intervals is None:
         intervals = resamples * sample.entries // 2 <= _KEPT_ENTRIES
@@ -148,7 +147,7 @@ def stability(
             f"Dropping {shares[-1]:.0%} of {min(sizes)} rows or subjects leaves too few. Pass "
             "smaller shares as dropped=."
         )
-    estimator = settle(estimator, summary)
+    estimator = interface.settle(estimator, summary)
     fit = interface.fit(estimator, summary)
     check_option("measure", measure, measures_for(fit))
     kept = [np.rint((1 - shares) * n).astype(np.int32).repeat(resamples) for n in sizes]

@@ -19,7 +19,6 @@ from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.linalg import average_with_transpose
 from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
 from jaxgraph.sample import Sample
-from jaxgraph.select._grid import settle
 from jaxgraph.select.outcomes import Tuning
 
 
@@ -111,7 +110,7 @@ def tune(
     estimator, summary = interface.prepare(
         estimator, training, groups, subjects, covariates, sample_weight
     )
-    estimator = settle(estimator, summary)
+    estimator = interface.settle(estimator, summary)
     first = interface.fit(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
     about = About(shared, validation_subjects, validation_covariates, validation_sample_weight)
