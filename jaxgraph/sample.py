@@ -82,11 +82,12 @@ class Rows:
             None if every row is a unit of its own.
         unit_counts: The number of units in each group; empty once the rows are padded.
         shortfall: (k,) the factor by which the spread of the rows understates their sampling
-            variance, because means or covariates were fitted to them.
+            variance, because means or covariates were fitted to them, or they follow each other.
         taken: For a resample or padded rows, how many times each unit is taken; otherwise None.
         recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
         links: If some subject is in several groups, each unit's subject, numbered over all groups.
         sampling: Each row's sampling weight, if they differ. A group's sum to its effective size.
+        block: If rows follow each other, (k,) how many in a run a resample takes together.
     """
 
     scores: Sequence[Scores]
@@ -98,6 +99,7 @@ class Rows:
     size: Size = None
     links: Sequence[PerUnit] | None = None
     sampling: Sequence[Annotated[AnyArray, Layout("n", fill=1)]] | None = None
+    block: AnyArray | None = None
 
     def with_sizes_as_arrays(self) -> "Rows":
         """The form to pad. It has a last unit that is never taken, for the extra rows to join."""
@@ -169,6 +171,7 @@ class Rows:
             shortfall=self.shortfall[t : t + 1],
             taken=self.taken and [self.taken[t]],
             links=None,
+            block=None,
             sampling=self.sampling and [self.sampling[t]],
         )
 

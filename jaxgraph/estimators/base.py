@@ -16,7 +16,8 @@ from jaxgraph.inputs.checking.penalties import check_size, check_symmetric
 from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import cast, matrices, tuned_names, validate
+from jaxgraph.inputs.settings import cast, matrices, numeric_names, tuned_names, validate
+from jaxgraph.inputs.summarising.serial import at_their_worth
 from jaxgraph.inputs.summarising.summary import Needs, Summary
 from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.padding import padded
@@ -66,6 +67,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     def _fit(self, data: Any, about: About) -> Fit:
         dataset = self._read(data, about)
         summary = self._summarise(dataset)
+        summary = at_their_worth(summary) if self._counts_rows else summary
         result = tune_and_solve(self._matched(dataset), summary.sample)
         return self._report(result, summary)
 
@@ -83,6 +85,11 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
     @abstractmethod
     def _summarise(self, dataset: Dataset) -> Summary:
         """Check the data, and reduce them to what the solvers read."""
+
+    @property
+    def _counts_rows(self) -> bool:
+        """Whether the answer depends on what the rows are worth, as a default penalty does."""
+        return any(getattr(self, x) is None for x in numeric_names(self) if x.endswith("penalty"))
 
     def _matched(self, dataset: Dataset) -> Self:
         """Put any setting that has labels into the data's order."""

@@ -57,7 +57,7 @@ class ByRows(GraphEstimator[Fit]):
         rows = rows_of(sample)
         whole = rows.sampling or [np.ones(len(rows.scores[0]), sample.n.dtype)]
         weights = whole[0] if rows.taken is None else rows.weights(0)
-        return _regress(self, rows.scores[0].T, weights, sample.code, route)
+        return _regress(self, rows.scores[0].T, weights / rows.shortfall, sample.code, route)
 
     def _report(self, fitted: Fit, /, summary: Summary) -> Fit:
         return report(replace(fitted, _labels=summary.dataset.labels), type(self).__name__)

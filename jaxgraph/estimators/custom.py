@@ -43,6 +43,7 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
     """
 
     _needs = Needs(distinct_columns=False, semidefinite=True, arrays=4)
+    _counts_rows = True
     penalty: Number = number(0.1, NON_NEGATIVE)
     tol: Number = number(1e-4, POSITIVE)
 

@@ -11,7 +11,6 @@ from jaxgraph.backend.route import Route
 from jaxgraph.backend.sharding import replicate
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.inputs.checking.dependence import SPOILS_PENALTIES, warn_if_dependent
 from jaxgraph.inputs.checking.faults import refuse_indefinite, why_unsolved
 from jaxgraph.inputs.checking.gaps import warn_if_repaired
 from jaxgraph.inputs.checking.subjects import warn_if_baselines_differ
@@ -73,8 +72,6 @@ class GaussianEstimator(GraphEstimator[Fit]):
 
     def _warn_if_unsuited(self, summary: Summary) -> None:
         """Warn of data that would mislead this method."""
-        if getattr(self, "penalty", 0) is None:
-            warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_PENALTIES)
 
     def _for_solvers(self) -> Self:
         return replace(self, correlation="pearson", missing="error", center="group", _mesh=None)

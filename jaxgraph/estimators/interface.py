@@ -23,6 +23,7 @@ from jaxgraph.estimators.gaussian import GaussianEstimator
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import ARGUMENTS, About
 from jaxgraph.inputs.settings import matrices
+from jaxgraph.inputs.summarising.serial import at_their_worth
 from jaxgraph.inputs.summarising.summary import Summary, summarise
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.padding import padded
@@ -64,7 +65,7 @@ def prepare(
     for name, value in zip(ARGUMENTS, about, strict=True):
         if value is not None and name not in estimator._takes:
             raise ValueError(f"{type(estimator).__name__} takes no {name}=.")
-    summary = estimator._summarise(estimator._read(data, about))
+    summary = at_their_worth(estimator._summarise(estimator._read(data, about)))
     return estimator._matched(summary.dataset), summary
 
 

@@ -1,6 +1,6 @@
 """THP: graphs for k groups, with a test for every edge."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,9 +14,11 @@ from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import listed
 from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import Correction
-from jaxgraph.inputs.checking.dependence import SPOILS_TESTS, warn_if_dependent
+from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
-from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.inputs.summarising.serial import whitened
+from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.program import compiled, launched
 from jaxgraph.numerics.pair_penalties import forbidden
 from jaxgraph.results.sparse import SparseResult
@@ -74,7 +76,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     """
 
     _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8, tested=True)
-    _reads_rows, _usual_grid = True, USUAL_LEVELS
+    _reads_rows, _counts_rows, _usual_grid = True, True, USUAL_LEVELS
     alpha: Number = number(0.05, PROBABILITY)
     correction: Correction = option("fdr")
     refit: bool = option(True)
@@ -82,8 +84,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     penalty_rule: PenaltyRule = option("quantile")
     robust: bool = option(True)
 
-    def _warn_if_unsuited(self, summary: Summary) -> None:
-        warn_if_dependent(summary.dataset, summary.sample.rows, SPOILS_TESTS)
+    def _read(self, data: Any, about: About) -> Dataset:
+        return whitened(super()._read(data, about))
 
     def _with_defaults(self, sample: Sample) -> Self:
         if self.penalty is not None:

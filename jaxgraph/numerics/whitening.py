@@ -1,4 +1,4 @@
-"""One autoregressive filter for all the columns of a series, by Burg's method."""
+"""Autoregressive filters for the columns of a series, by Burg's method."""
 
 import math
 from typing import Any
@@ -11,6 +11,8 @@ from jaxgraph.backend.types import Array
 from jaxgraph.numerics.linalg import total_inner, variance_floor
 
 _RUN_IN = 500
+# Filters for tests have this order, with at least the second number of rows for each coefficient.
+_OWN_ORDER, _ROWS_A_STAGE = 8, 10
 
 
 def highest_order(n: int) -> int:
@@ -18,7 +20,19 @@ def highest_order(n: int) -> int:
     return max(min(int(10 * math.log10(n)), n // 5), 1)
 
 
-def _lattice(scores: Array, order: Array | int, stages: int) -> tuple[Array, Array, Array]:
+def _own_reflections(common: Array, ahead: Array, behind: Array, rows: Array) -> Array:
+    """Each column's reflection, drawn towards the `common` one as far as chance explains it."""
+    own = 2 * (ahead * behind).sum(0) / ((ahead**2 + behind**2).sum(0) + 1e-30)
+    chance = (1 - common**2) / jnp.maximum(rows, 1)
+    spread = jnp.maximum(((own - common) ** 2 - chance).mean(), 0)
+    # A column far from the rest keeps its own, however alike the others are.
+    spread = jnp.maximum(spread, (own - common) ** 2 - 2 * math.log(len(own) + 1) * chance)
+    return common + (own - common) * spread / (spread + chance + 1e-30)
+
+
+def _lattice(
+    scores: Array, order: Array | int, stages: int, *, own: bool = False
+) -> tuple[Array, Array, Array]:
     """The errors in predicting each row from the `order` before it, and each stage's reflection.
 
     A value that is early, or soon after a gap, is predicted from the unbroken run before it, and
@@ -34,6 +48,8 @@ def _lattice(scores: Array, order: Array | int, stages: int) -> tuple[Array, Arr
         energy = total_inner(ahead, ahead) + total_inner(behind, behind)
         usable = (lag <= order) & (energy > variance_floor(scores.dtype) ** 2 * scores.size)
         reflection = jnp.where(usable, 2 * total_inner(ahead, behind) / (energy + 1e-30), 0)
+        if own:
+            reflection = usable * _own_reflections(reflection, ahead, behind, whole.sum(0))
         early = forward * jnp.sqrt(jnp.maximum(1 - reflection**2, 1e-12))
         forward = jnp.where(whole, ahead - reflection * behind, early)
         reached = whole.sum(dtype=scores.dtype) / ((len(scores) - lag) * scores.shape[1]).clip(1)
@@ -61,6 +77,13 @@ def innovations(scores: Array, order: int | None) -> tuple[Array, Array]:
     count = n * jnp.trace(gram) ** 2 / total_inner(gram, gram)
     steps = count * reached * jnp.log(jnp.maximum(1 - reflections**2, 1e-12)) + jnp.log(count)
     return _lattice(scores, jnp.cumsum(jnp.pad(steps, (1, 0))).argmin(), stages)[:2]
+
+
+@jit()
+def own_innovations(scores: Array) -> Array:
+    """What is new in each row, by a filter for each column. Columns that are alike share one."""
+    stages = min(_OWN_ORDER, len(scores) // _ROWS_A_STAGE)
+    return jnp.where(jnp.isnan(scores), jnp.nan, _lattice(scores, stages, stages, own=True)[0])
 
 
 @jit()

@@ -11,6 +11,7 @@ from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, matrices
+from jaxgraph.inputs.summarising.summary import Summary
 from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.placement import placed
@@ -29,10 +30,14 @@ _ZETAS = np.geomspace(1.3, 0.3, 31)
 _VARIABLES_SHUFFLED, _FEWEST, _MOST = 4_000, 1, 20
 
 
-def _half_shuffled(dataset: Dataset, half: HostArray, rng: np.random.Generator) -> Dataset:
-    """Move the rows of `half` the columns together. A subject's rows stay side by side."""
+def _half_shuffled(summary: Summary, half: HostArray, rng: np.random.Generator) -> Dataset:
+    """Move the rows of `half` the columns together, and keep dependent rows side by side."""
+    dataset, runs = summary.dataset, rows_of(summary.sample).block
     blocks = [np.array(block) for block in dataset.arrays]
     for t, block in enumerate(blocks):
+        if runs is not None and runs[t] > 1:  # far enough round to share nothing, and unbroken
+            block[:, half] = np.roll(block[:, half], int(len(block) * rng.uniform(0.25, 0.75)), 0)
+            continue
         unit = np.arange(len(block)) if dataset.units is None else dataset.units[t]
         here = np.argsort(unit, kind="stable")
         there = np.argsort(rng.permutation(unit.max() + 1)[unit], kind="stable")
@@ -105,9 +110,7 @@ def decoys(
         rng, across = np.random.default_rng(seed), 0  # every value meets the same shuffles
         for _ in range(int(shuffles) if real.size else 0):
             half = rng.permutation(p) < p // 2
-            shuffled = interface.with_rows(
-                estimator, summary, _half_shuffled(summary.dataset, half, rng)
-            )
+            shuffled = interface.with_rows(estimator, summary, _half_shuffled(summary, half, rng))
             if (ends := _edges(estimator, shuffled)) is None:
                 return np.inf
             across += int(np.sum(half[ends[0]] != half[ends[1]]))

@@ -5,7 +5,7 @@ That is possible because its random bits depend only on their flat position in t
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,33 @@ Counts = list[Array]
 _SORTS_BEYOND = 1, 1625, 2_642_245
 
 
-def _groups(key: Array | None, rows: Rows) -> Iterator[tuple[Array, Any, Array]]:
-    """Each group's key, its number of units, and the places that it has for units."""
+class _Blocks(NamedTuple):
+    """One group's units, in runs that are drawn together. As a rule each is a run of its own."""
+
+    units: Any
+    places: Array  # as many as there is room for units
+    length: Array | None
+
+    @classmethod
+    def of(cls, rows: Rows, group: int, fewest: int = 1) -> "_Blocks":
+        units, places = rows.sizes[group], jnp.arange(len(rows.multiplicity(group)))
+        length = None if rows.block is None else jnp.asarray(rows.block)[group]
+        return cls(units, places, length if length is None else length.clip(1, units // fewest))
+
+    def count(self, units: Any = None) -> Any:
+        """How many runs all the units make, or so many."""
+        units = self.units if units is None else units
+        return units if self.length is None else -(-units // self.length)
+
+    def by_unit(self, draws: Array) -> Array:
+        """From (resamples, places) values for the runs. Spare places get zeros."""
+        draws = draws if self.length is None else draws[:, self.places // self.length]
+        return draws * (self.places < self.units)
+
+
+def _groups(key: Array | None, rows: Rows, fewest: int = 1) -> Iterator[tuple[Array, _Blocks]]:
     keys = jax.random.split(as_key(key), len(rows.scores))
-    places = (jnp.arange(len(rows.multiplicity(t))) for t in range(len(keys)))
-    return zip(keys, rows.sizes, places, strict=True)
+    return ((own, _Blocks.of(rows, t, fewest)) for t, own in enumerate(keys))
 
 
 def _in_rows_of(n: Any, draw: Callable[[tuple[int]], Array], count: int, places: Array) -> Array:
@@ -51,8 +73,8 @@ def folds_of(rows: Rows, key: Array | None, folds: int) -> Counts:
     """The training part of each fold, with units dealt to folds at random."""
     fold = jnp.arange(folds)[:, None]
     return [
-        (_shuffles(own, n, places, 1) % folds != fold) & (places < n)
-        for own, n, places in _groups(key, rows)
+        runs.by_unit(_shuffles(own, runs.count(), runs.places, 1) % folds != fold)
+        for own, runs in _groups(key, rows, folds)
     ]
 
 
@@ -66,8 +88,8 @@ def fixed_folds_of(rows: Rows, folds: int) -> Counts:
 def subsamples_of(rows: Rows, key: Array | None, kept: Sequence[AnyArray]) -> Counts:
     """Draws without replacement. `kept` has, for each group, the size of each."""
     return [
-        _shuffles(own, n, places, len(limit)) < limit[:, None]
-        for (own, n, places), limit in zip(_groups(key, rows), kept, strict=True)
+        runs.by_unit(_shuffles(own, runs.count(), runs.places, len(x)) < runs.count(x)[:, None])
+        for (own, runs), x in zip(_groups(key, rows), kept, strict=True)
     ]
 
 
@@ -75,9 +97,10 @@ def subsamples_of(rows: Rows, key: Array | None, kept: Sequence[AnyArray]) -> Co
 def bootstraps_of(rows: Rows, key: Array | None, count: int) -> Counts:
     """Draws with replacement, within each group."""
 
-    def of_group(own: Array, n: Any, places: Array) -> Array:
+    def of_group(own: Array, runs: _Blocks) -> Array:
+        n, places = runs.count(), runs.places
         drawn = _in_rows_of(n, lambda shape: jax.random.randint(own, shape, 0, n), count, places)
         real = (places < n).astype(jnp.int32)
-        return jax.vmap(lambda row: jnp.bincount(row, real, length=len(places)))(drawn)
+        return runs.by_unit(jax.vmap(lambda x: jnp.bincount(x, real, length=len(places)))(drawn))
 
     return [of_group(*group) for group in _groups(key, rows)]
