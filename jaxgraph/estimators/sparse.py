@@ -159,7 +159,8 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
         if not is_traced(status := _status(fit, terms)) and int(status) == Status.DUPLICATE_COLUMNS:
             return _given_up(fit, self.penalty, status)
         result = self._from_lists(sample, route, terms.columns, fit)
-        return _seal(self, result, route, status, sample.code)
+        sealed = _seal(self, replace(result, _enlarged=None), route, status, sample.code)
+        return replace(sealed, _enlarged=result._enlarged)  # every device keeps all of those
 
     def _report(self, result: AnyGraphResult, summary: Summary) -> AnyGraphResult:
         if not isinstance(result, SparseResult):

@@ -14,6 +14,7 @@ from jaxgraph.estimators.sparse import Regressions, outcome_of
 from jaxgraph.inference import listed
 from jaxgraph.inference.edge_tests import Evidence
 from jaxgraph.inference.multiplicity import Correction
+from jaxgraph.inference.neighbourhoods import estimate_all
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
@@ -104,23 +105,20 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
 
         def attempt(width: int, _: object) -> tuple[listed.Tested, Array]:
             tested = launched(listed.examine_pairs)(
-                ready,
-                sample.scale,
-                self.alpha,
-                correction=self.correction,
-                width=width,
-                mesh=route.mesh,
+                ready, self.alpha, correction=self.correction, width=width, mesh=route.mesh
             )
             return tested, tested.crowded
 
         tested = self._with_room(attempt, sample, max(sample.scale.shape[1] // 2, 1))
+        found = launched(listed.estimate_edges)(ready, tested, sample.scale, mesh=route.mesh)
         return SparseResult(
             **outcome_of(fit),
             penalty=self.penalty,  # type: ignore[arg-type]
             _code=_if_crowded(tested.crowded),
-            _rows_of_precision=tested.precision,
-            _diagonal=tested.diagonal,
+            _rows_of_precision=found.precision,
+            _diagonal=found.diagonal,
             _statistic=tested.statistic,
+            _enlarged=found.enlarged,
             _rule="once",
             _correction=self.correction,
             _dimensions=sample.scale.shape,
@@ -136,7 +134,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
                 correlation, coefficients, n, mesh=route.mesh
             )
         if sample.rows is not None and (self.robust or not sample.rows.suit_the_paper):
-            evidence = robust_evidence(
+            evidence, measured, coefficients = robust_evidence(
                 sample.rows,
                 n,
                 coefficients,
@@ -145,9 +143,26 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
                 finite_sample=self.finite_sample,
                 mesh=route.mesh,
             )
+            # Those of other recipes can be indefinite, which a regression cannot bear.
+            correlation = measured if sample.rows.recipe.plain else correlation
         else:
             evidence = weigh_evidence(correlation, coefficients, variance, n, self.finite_sample)
-        return self._assemble(sample._replace(rows=None), route, solution, evidence, variance)
+        sample = sample._replace(rows=None)
+        tested = self._test(evidence, sample.size)
+        options = {"finite_sample": self.finite_sample, "mesh": route.mesh}
+        reported = launched(estimate_all)(
+            evidence, tested, correlation, coefficients, n, sample.size, **options
+        )
+        return self._assemble(sample, route, solution, evidence, reported, tested[1], variance)
+
+    @compiled()
+    def _test(self, evidence: Evidence, size: Array | None) -> tuple[Array, Array, Array]:
+        """The pairs' p-values, the edges, and the pairs that are forbidden."""
+        p_value, penalty = chi(lax.stop_gradient(evidence))[1], jnp.asarray(self.penalty)
+        ruled_out = forbidden(penalty) if penalty.ndim else jnp.array(False)
+        p_value = jnp.where(ruled_out, 1, p_value)
+        edges = rejections(p_value, lax.stop_gradient(self.alpha), self.correction, size)
+        return p_value, edges, ruled_out
 
     @compiled()
     def _assemble(
@@ -156,21 +171,21 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         route: Route,
         solution: SqrtLassoSolution,
         evidence: Evidence,
+        reported: Evidence,
+        edges: Array,
         variance: Array,
     ) -> THPResult:
-        p_value, penalty = chi(lax.stop_gradient(evidence))[1], jnp.asarray(self.penalty)
-        p_value = jnp.where(forbidden(penalty), 1, p_value) if penalty.ndim else p_value
-        edges = rejections(p_value, lax.stop_gradient(self.alpha), self.correction, sample.size)
         result = THPResult(
             precision=precision_on_edges(
-                evidence.estimate, 1 / (variance * sample.scale**2), edges
+                reported.estimate, 1 / (variance * sample.scale**2), edges
             ),
             coefficients=solution.coefficients,
-            penalty=penalty,
+            penalty=jnp.asarray(self.penalty),
             residual=solution.residual,
             iterations=solution.iterations,
             _code=solution.status,
             _evidence=evidence,
+            _reported=Evidence(*reported[:2]),
             _correlation=sample.correlation,
             _n=sample.n,
             _correction=self.correction,

@@ -12,6 +12,8 @@ from jaxgraph.backend.sharding import own_parts, replicate
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pair_scores import typical_overlap
 from jaxgraph.inference import tiles
+from jaxgraph.inference.distributions import chi_square_tail
+from jaxgraph.inference.neighbourhoods import enlarge_lists, estimate_listed
 from jaxgraph.inference.robust import reweight
 from jaxgraph.numerics.linalg import inner, variance_floor
 from jaxgraph.numerics.lists import Lists, residuals_of
@@ -26,6 +28,8 @@ class Regressed(NamedTuple):
     variance: Array  # (k, p) of the residuals of the unweighted rows
     residuals: tiles.Residuals
     robust: tiles.Robust | None
+    regressions: Lists  # those that left the residuals, and the columns that they were fitted to
+    columns: Array
 
 
 def _as_they_are(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
@@ -59,39 +63,66 @@ def prepare(
     lists, left = regress(lists, columns)
     variance = jnp.maximum(inner(left, left)[..., 0], variance_floor(left.dtype))
     if not robust:
-        return Regressed(nodes, variance, for_tests(lists, left), None)
+        return Regressed(nodes, variance, for_tests(lists, left), None, lists, columns)
     each = enumerate(zip(rows.from_columns(columns), rows.from_columns(left), strict=True))
     groups = [reweight(*own, variance[t], rows.shares(t)) for t, own in each]
     weighted, scales, feedback = zip(*groups, strict=True)
     scale = jnp.stack(scales)[:, lists.members[0]]
     lists = lists._replace(values=lists.values * scale / scale[..., :1])
-    fit = for_tests(*regress(lists, replace(rows, scores=weighted).as_columns()))
+    lists, left = regress(lists, columns := replace(rows, scores=weighted).as_columns())
+    fit = for_tests(lists, left)
     sums = own_parts(mesh, tiles.inflation_sums, nodes, fit, rows)
     pooling = tiles.pool(sums, fit, rows)
     shared = typical_overlap(rows, rows.from_columns(fit.unit)) if rows.links else None
-    return Regressed(nodes, variance, fit, tiles.Robust(rows, pooling, jnp.stack(feedback), shared))
+    added = tiles.Robust(rows, pooling, jnp.stack(feedback), shared)
+    return Regressed(nodes, variance, fit, added, lists, columns)
 
 
 class Tested(NamedTuple):
     """Each node's strongest pairs."""
 
-    precision: Lists  # zero where a pair is not rejected
-    diagonal: Array  # (k, m, 1)
-    statistic: Array  # (1, m, width)
+    estimates: Lists
+    statistic: Array  # (1, m, width), as is the next
+    rejected: Array
     crowded: Array
 
 
 @jit("correction", "width", "mesh")
 def examine_pairs(
-    ready: Regressed, scale: Array, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
+    ready: Regressed, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
 ) -> Tested:
-    """Test every pair, and estimate the precision on those that are rejected."""
+    """Test every pair."""
     of_own = partial(tiles.strongest_pairs, width=width)
     found = own_parts(mesh, of_own, ready.nodes, ready.residuals, ready.robust, alpha)
-    rejected, crowded = tiles.decide(found, scale.shape[1], alpha, correction)
-    members, estimate = found.estimates
+    decision = tiles.decide(found, ready.variance.shape[1], alpha, correction)
+    return Tested(found.estimates, jnp.sqrt(jnp.maximum(found.squared, 0)), *decision)
+
+
+class Estimated(NamedTuple):
+    """The precision on the pairs that were rejected, and the regressions that gave it."""
+
+    precision: Lists
+    diagonal: Array  # (k, m, 1)
+    enlarged: tiles.Residuals
+
+
+@jit("mesh")
+def estimate_edges(
+    ready: Regressed, tested: Tested, scale: Array, *, mesh: Mesh | None
+) -> Estimated:
+    """Estimate the precision on the edges, as a dense fit does."""
+    n, members = ready.residuals.n, tested.estimates.members
+    p_value = chi_square_tail(tested.statistic**2, len(n))
+    pairs = tested.estimates, jnp.where(tested.statistic > 0, p_value, jnp.inf), tested.rejected
+    enlarged = enlarge_lists(ready.regressions, pairs, ready.columns, n, mesh)
+    nodes = ready.nodes.clip(max=scale.shape[1] - 1)
+    estimate = own_parts(
+        mesh,
+        lambda own, fit: estimate_listed(fit, own[0][0], own[1][0]),
+        (nodes, members),
+        enlarged,
+    )
     inverse_variance = 1 / (ready.variance * scale**2)
-    own = inverse_variance.at[:, ready.nodes.T].get(mode="clip")
+    own = inverse_variance[:, nodes.T]
     entries = -estimate * jnp.sqrt(own) * jnp.sqrt(inverse_variance[:, members[0]])
-    precision = Lists(members, jnp.where(rejected, entries, 0))
-    return Tested(precision, own, jnp.sqrt(jnp.maximum(found.squared, 0)), crowded)
+    return Estimated(Lists(members, jnp.where(tested.rejected, entries, 0)), own, enlarged)

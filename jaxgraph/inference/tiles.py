@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.blocks import map_blocks
+from jaxgraph.backend.records import exportable
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pair_scores import variance_between
 from jaxgraph.inference.distributions import chi_square_tail
@@ -39,6 +40,7 @@ _BINS_A_HALVING, _BINS = 4, 64
 _SLACK = 1.001
 
 
+@exportable
 class Residuals(NamedTuple):
     """All p nodes' regressions, as the tests need them."""
 

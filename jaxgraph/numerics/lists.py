@@ -29,16 +29,17 @@ class Lists(NamedTuple):
         more = (0, 0), (0, 0), (0, width - self.members.shape[-1])
         return Lists(jnp.pad(self.members, more, "edge"), jnp.pad(self.values, more))
 
+    def lookup(self, nodes: Array, members: Array) -> Array:
+        """The (k, ...) values that some nodes' lists hold for as many members; zero if none."""
+        same = self.members[0, nodes] == members[..., None]
+        return jnp.where(same, self.values[:, nodes], 0).sum(-1)
+
     def mirrored(self) -> Array:
         """For each member of each list, the values that its own list has for that list's node."""
-
-        def of_block(nodes: Array) -> Array:
-            members = self.members[0, nodes]
-            same = self.members[0, members] == nodes[:, None, None]
-            return jnp.where(same, self.values[:, members], 0).sum(-1)
-
         k, m, width = self.values.shape
-        return in_blocks(of_block, jnp.arange(m), k * width * width)
+        return in_blocks(
+            lambda x: self.lookup(self.members[0, x], x[:, None]), jnp.arange(m), k * width**2
+        )
 
 
 def gram_of(listed: Array) -> Array:

@@ -126,7 +126,8 @@ class GraphResult(PrecisionResult):
     ) -> Array:
         """The mean Gaussian log-density of new rows, for each group.
 
-        It uses the means of the data that were fitted, and `positive_definite_precision()`. If the
+        It uses the means of the data that were fitted, and `positive_definite_precision()`, which
+        THP first adapts to the edges that it left out. If the
         fit had covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
         With `correlation=` or `missing=`, the new rows enter through their own correlations.
 
@@ -189,6 +190,13 @@ class GraphResult(PrecisionResult):
     def _factors(self) -> tuple[Array, Array] | None:
         """The low-rank part to subtract from the precision, and its rank, if there is one."""
         return None
+
+    def _predicting(self) -> Array:
+        """The positive definite inverse covariance by which it predicts new rows."""
+        factors = self._factors()
+        return (
+            self.positive_definite_precision() if factors is None else self.precision - factors[0]
+        )
 
     def _units(self, sample: Sample) -> Array:
         """The (k, p) standard deviations that the precision is expressed in."""
@@ -303,8 +311,7 @@ def factors_of(fit: GraphResult) -> tuple[Array, Array] | None:
 
 def model_precision(fit: GraphResult) -> Array:
     """The positive definite inverse covariance by which a fit predicts new rows."""
-    factors = fit._factors()
-    return fit.positive_definite_precision() if factors is None else fit.precision - factors[0]
+    return fit._predicting()
 
 
 def log_density(fit: GraphResult, second_moments: Array) -> Array:

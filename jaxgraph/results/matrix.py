@@ -65,7 +65,7 @@ def _evidence(rows: Rows, n: Array, variables: PerVariable) -> Evidence:
     rows = without_ranks(rows, len(variables))
     correlation = _correlations(rows, len(variables))
     chosen = quick_first(partial(_regress, correlation, n, rows.size), Route()).coefficients
-    return robust_evidence(rows, n, *refit_supports(correlation, chosen, n, mesh=None)[:2])
+    return robust_evidence(rows, n, *refit_supports(correlation, chosen, n, mesh=None)[:2])[0]
 
 
 @record

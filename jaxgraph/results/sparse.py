@@ -12,10 +12,12 @@ from jaxgraph.backend.sharding import on_host
 from jaxgraph.backend.types import Array, HostArray
 from jaxgraph.inference.distributions import chi_square_tail_on_host
 from jaxgraph.inference.multiplicity import Correction, q_values_among
+from jaxgraph.inference.neighbourhoods import estimate_listed
+from jaxgraph.inference.tiles import Residuals
 from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
 from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
+from jaxgraph.launch.program import compiled, launched
 from jaxgraph.numerics.lists import Lists
 from jaxgraph.results import tables
 from jaxgraph.results.base import require_one_fit
@@ -89,6 +91,7 @@ class SparseResult(PrecisionResult):
     _rows_of_precision: Lists  # off the diagonal, and not yet symmetric
     _diagonal: Array  # (k, m, 1)
     _statistic: Array | None = None  # (1, m, width) the chi statistic of each entry of those rows
+    _enlarged: Residuals | None = None  # the regressions that give THP's estimate of any pair
     _twins: Array | None = None  # only in a fit that gave up on repeated columns; see `Listed`
     _rows: Rows | None = None  # THP's, with the groups' effective sizes
     _n: Array | None = None
@@ -121,6 +124,10 @@ class SparseResult(PrecisionResult):
             raise ValueError("difference_test() needs a THP fit of at least two groups.")
         rows, n = testable(self._rows), np.asarray(self._n)
         found = listed_differences(rows, n, self._statistic.shape[-1])
+        if self._enlarged is not None and found.p_value.size:
+            source, target = found.ends.astype(np.int32)
+            estimate = launched(estimate_listed)(self._enlarged, source, target[:, None])
+            found = found._replace(estimate=np.asarray(estimate)[..., 0])
         return SparseDifferences(found, self._labels, self._shape[-1])
 
     @property

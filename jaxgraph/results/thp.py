@@ -1,8 +1,7 @@
 """THP's result, and its tests for edges."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +11,6 @@ from jaxgraph.backend.records import record, static
 from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.inference import edge_tests
 from jaxgraph.inference.edge_tests import Evidence
-from jaxgraph.inference.neighbourhoods import add_second_neighbours
-from jaxgraph.inputs.messages import warn
 from jaxgraph.inputs.reading.frames import by_variables
 from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
@@ -22,11 +19,10 @@ from jaxgraph.launch.padding import padded
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import outer, with_diagonal
+from jaxgraph.results.definite import for_prediction
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
-from jaxgraph.sample import Rows
 from jaxgraph.stages.evidence import (
     chi,
     difference,
@@ -34,29 +30,14 @@ from jaxgraph.stages.evidence import (
     linear,
     refit_supports,
     rejections,
-    robust_evidence,
     weigh_evidence,
 )
-from jaxgraph.status import InputWarning
-
-T = TypeVar("T")
 
 Alternative = Literal["two-sided", "greater", "less"]
 
 
-class _Refining(NamedTuple):
-    """How the regressions are enlarged for intervals."""
-
-    # The false discovery rates at which edges join two refits. The first is generous, since a
-    # missed neighbour hides others; with those in, the second can be stricter.
-    rates: tuple[Number, Number]
-    room: Number  # the share of its rows that a node may spend on further neighbours
-    room_for_all: Number  # and the share if that takes in every variable, which leaves no bias
-
-
-_USUAL = _Refining((0.1, 0.04), 1 / 8, 1 / 8)  # intervals widen by 7% at most
-# With fewer subjects than this the tests miss most edges, so far more are let in.
-_FEW_SUBJECTS, _GENEROUS = 50, _Refining((0.9, 0.6), 1 / 4, 2 / 3)
+# The paper's kind of difference test adds the edges found at this rate to its regressions.
+_JOINING_RATE = 0.1
 
 
 @padded
@@ -69,17 +50,6 @@ def precision_on_edges(
     return with_diagonal(jnp.where(edges[..., None, :, :], entries, 0), inverse_variance)
 
 
-def _edges_found(evidence: Evidence, rate: Number, size: Size) -> Array:
-    return rejections(chi(evidence)[1], rate, "fdr", size)
-
-
-def _refit_on(
-    support: Array, correlation: Array, coefficients: Array, n: Array
-) -> tuple[Array, Array]:
-    start = jnp.where(coefficients == 0, 1e-12, coefficients)  # any nonzero marks the support
-    return refit_supports(correlation, jnp.where(support, start, 0), n)[:2]
-
-
 @padded
 @compiled("finite_sample")
 def _gaussian_evidence(
@@ -89,57 +59,13 @@ def _gaussian_evidence(
     coefficients: Pairwise,
     n: Array,
     size: Size = None,
-) -> tuple[Evidence, Evidence]:
-    """Evidence for intervals and for differences, after a refit that adds the edges found.
-
-    The penalty misses weak neighbours, and leaving them out biases the estimates of true edges.
-    """
-    support = _edges_found(evidence, _USUAL.rates[0], size) | (coefficients != 0)
-    coefficients, variance = _refit_on(support, correlation, coefficients, n)
-    evidence = weigh_evidence(correlation, coefficients, variance, n, finite_sample)
-    return evidence, edge_tests.from_slopes(evidence, coefficients, variance)
-
-
-@compiled()
-def _refit_around_edges(
-    evidence: Evidence,
-    correlation: Array,
-    coefficients: Array,
-    n: Array,
-    rate: Number,
-    plan: _Refining,
-    size: Size,
-) -> tuple[Array, Array]:
-    """Refit each node on the neighbours found and on theirs, in place of the lasso's choice.
-
-    A neighbour chosen for a chance correlation takes up noise, and so inflates other estimates.
-    """
-    # With few subjects, the test's caution about its variances would leave out even strong edges.
-    found = _edges_found(evidence._replace(inflation_freedom=n[:, None, None]), rate, size)
-    weights = jnp.where(found, jnp.abs(evidence.estimate).mean(0), 0)
-    others = count_of(size, len(found), n.dtype) - 1
-    room = n.min() * jnp.where(others <= plan.room_for_all * n.min(), 1, plan.room)
-    support = add_second_neighbours(found, weights, room, size)
-    return _refit_on(support, correlation, coefficients, n)
-
-
-@padded
-def _robust_evidence(
-    plan: _Refining,
-    finite_sample: bool,
-    evidence: Evidence,
-    correlation: Definite,
-    coefficients: Pairwise,
-    n: Array,
-    rows: Rows,
 ) -> Evidence:
-    """Evidence for robust intervals."""
-    for rate in plan.rates:
-        regressions = _refit_around_edges(
-            evidence, correlation, coefficients, n, rate, plan, rows.size
-        )
-        evidence = robust_evidence(rows, n, *regressions, finite_sample=finite_sample)
-    return evidence
+    """Evidence for differences between Gaussian groups, after a refit that adds the edges found."""
+    found = rejections(chi(evidence)[1], _JOINING_RATE, "fdr", size)
+    start = jnp.where(coefficients == 0, 1e-12 * found, coefficients)  # any nonzero is a member
+    coefficients, variance, _ = refit_supports(correlation, start, n)
+    evidence = weigh_evidence(correlation, coefficients, variance, n, finite_sample)
+    return edge_tests.from_slopes(evidence, coefficients, variance)
 
 
 @record
@@ -147,6 +73,7 @@ class THPResult(NodewiseResult, TestedResult):
     """k graphs on the edges that the chi test finds, with the evidence for further tests."""
 
     _evidence: Evidence
+    _reported: Evidence | None = None  # the estimates; a stored result may have only its tests'
     _correlation: Definite
     _n: Array
     _correction: str = static()
@@ -182,16 +109,13 @@ class THPResult(NodewiseResult, TestedResult):
 
     @placed
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
-        """Lower and upper limits, each (k, p, p), for the partial correlation of every pair.
+        """Lower and upper limits, each (k, p, p), about the partial correlation of every pair.
 
         >>> lower, upper = jg.THP().fit(groups).confidence_interval(0.9)
         """
         check_number("level", level, PROBABILITY)
-        if self._evidence.inflation is None:
-            refined = self._refine(_gaussian_evidence)[0]
-        else:
-            refined = self._refine(partial(_robust_evidence, self._plan()), self._rows)
-        return interval(refined, level)
+        evidence = self._weigh()
+        return interval(Evidence(*self._estimates[:2], *evidence[2:]), level)
 
     def precision_on(self, edges: Array) -> Array:
         """The precision estimate on other (p, p) `edges`, such as another test's rejections.
@@ -207,26 +131,22 @@ class THPResult(NodewiseResult, TestedResult):
         own = namespace(self.precision).diagonal(
             namespace(self.precision).asarray(self.precision), 0, -2, -1
         )
-        return precision_on_edges(self._evidence.estimate, own, edges)
+        return precision_on_edges(self._estimates.estimate, own, edges)
 
-    def _plan(self) -> _Refining:
-        assert self._rows is not None
-        subjects, p = min(self._rows.unit_counts), self.precision.shape[-1]
-        if self._rows.units is None or subjects >= _FEW_SUBJECTS:
-            return _USUAL
-        if not is_traced(self._n) and p - 1 > _GENEROUS.room_for_all * np.min(self._n):
-            warn(
-                f"With {subjects} subjects in a group and {p} variables, these intervals can cover "
-                "the true edges less often than their level says, and lie too close to zero. "
-                f"Fit at most {int(_GENEROUS.room_for_all * np.min(self._n)) + 1} variables, or "
-                "more subjects. The tests keep their level.",
-                InputWarning,
-            )
-        return _GENEROUS
+    @property
+    def _estimates(self) -> Evidence:
+        return self._reported or self._evidence
 
-    def _refine(self, function: Callable[..., T], *more: Rows | None) -> T:
-        fitted = self._weigh(), self._correlation, self.coefficients, self._n
-        return self._each_replicate(partial(function, self._finite_sample), *fitted, *more)
+    def _edge_test(
+        self, estimate: Array, statistic: Array, p_value: Array, law: tuple[str, int]
+    ) -> EdgeTest:
+        estimate = estimate if self._reported is None else self._reported.estimate
+        return super()._edge_test(estimate, statistic, p_value, law)
+
+    def _predicting(self) -> Array:
+        if self._reported is None:
+            return super()._predicting()
+        return for_prediction(self.precision, self._correlation, self._scale, self._n)
 
     def _weigh(self) -> Evidence:
         return no_derivative(self._evidence, "a test") if is_traced(self) else self._evidence
@@ -237,7 +157,8 @@ class THPResult(NodewiseResult, TestedResult):
     def _compare(self) -> tuple[Array, Array, Array]:
         if self._evidence.inflation is not None:
             return super()._compare()
-        evidence = self._refine(_gaussian_evidence)[1]
+        fitted = self._weigh(), self._correlation, self.coefficients, self._n
+        evidence = self._each_replicate(partial(_gaussian_evidence, self._finite_sample), *fitted)
         return evidence.estimate, *difference(evidence)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:

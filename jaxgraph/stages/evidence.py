@@ -56,9 +56,10 @@ def robust_evidence(
     refit: bool = True,
     finite_sample: bool = True,
     mesh: Mesh | None = None,
-) -> Evidence:
+) -> tuple[Evidence, Array, Array]:
     """Weigh the evidence for each edge, given node-wise regressions on the unweighted rows.
 
+    It comes with the correlations and the regressions that it rests on.
     The stages are compiled apart, so that the refit serves every sample size.
     """
     p = coefficients.shape[-1]
@@ -74,4 +75,5 @@ def robust_evidence(
         measured, feedback = launched(measure)(rows, p, pooled=False), np.zeros(n.shape, n.dtype)
         variance = launched(residual_variances)(measured.correlation, coefficients, variance)
     evidence = weigh_evidence(measured.correlation, coefficients, variance, n, finite_sample)
-    return launched(measure_inflation)(evidence, measured, coefficients, variance, feedback, n)
+    evidence = launched(measure_inflation)(evidence, measured, coefficients, variance, feedback, n)
+    return evidence, measured.correlation, coefficients

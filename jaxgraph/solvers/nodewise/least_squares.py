@@ -85,7 +85,7 @@ def least_squares(
     return as_given(correlation, found, *found._fields)
 
 
-@jit("mesh")
+@jit("mesh", "usual")
 def refit_supports(
     correlation: Array,
     coefficients: Array,
@@ -93,15 +93,15 @@ def refit_supports(
     *,
     nodes: Array | None = None,
     mesh: Mesh | None = None,
+    usual: int = _WIDTH,
 ) -> LeastSquaresSolution:
-    """`least_squares`, for (k, p, p) correlations."""
+    """`least_squares`, for (k, p, p) correlations. Most rows have under the `usual` entries."""
     _, m, p = coefficients.shape
     nodes = jnp.arange(p) if nodes is None else nodes
 
     shared = lax.stop_gradient((correlation, coefficients, nodes, n))
-    refit, variance, refitted = split_over(
-        mesh, in_turn_on_cpu(_refit_share, coefficients.size), jnp.arange(m), *shared, axis=1
-    )
+    solve = in_turn_on_cpu(partial(_refit_share, usual), coefficients.size)
+    refit, variance, refitted = split_over(mesh, solve, jnp.arange(m), *shared, axis=1)
     refit, variance = differentiate_as(
         _on_support, (refit, variance), (correlation, coefficients, nodes, refitted)
     )
@@ -109,10 +109,10 @@ def refit_supports(
 
 
 def _refit_share(
-    rows: Array, correlation: Array, start: Array, nodes: Array, n: Array
+    usual: int, rows: Array, correlation: Array, start: Array, nodes: Array, n: Array
 ) -> tuple[Array, Array, Array]:
     def solve(block: Array) -> tuple[Array, Array, Array]:
-        return _refit_block(correlation, correlation[:, nodes[block]], start[:, block], n)
+        return _refit_block(correlation, correlation[:, nodes[block]], start[:, block], n, usual)
 
     return in_blocks(solve, rows, start[:, 0].size)
 
@@ -131,14 +131,14 @@ def _on_support(answer: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple
 
 
 def _refit_block(
-    correlation: Array, cross: Array, start: Array, n: Array
+    correlation: Array, cross: Array, start: Array, n: Array, usual: int
 ) -> tuple[Array, Array, Array]:
     p = start.shape[-1]
 
     def on_all_predictors(_: object) -> tuple[Array, Array, Array]:
         return _refit(lambda x: x @ correlation, cross, start, n)
 
-    if p <= 2 * _WIDTH:
+    if p <= 2 * usual:
         return on_all_predictors(None)
     size = group_norm(start)[0]
 
@@ -148,15 +148,17 @@ def _refit_block(
         values, *rest = _refit(chosen.apply, own_cross, own_start, n)
         return chosen.scatter(values, p), *rest  # type: ignore[return-value]
 
-    degrees, fit, widest = (size > 0).sum(-1), on_gram(_WIDTH, None, slice(None)), _WIDTH
+    degrees, fit, widest = (size > 0).sum(-1), on_gram(usual, None, slice(None)), usual
     if p > 4 * _WIDER:
         widest = _WIDER
-        wide = (degrees > _WIDTH) & (degrees.max() <= widest)
+        wide = (degrees > usual) & (degrees.max() <= widest)
         fit = update_some(partial(on_gram, widest), fit, wide, max(_FEW, len(wide) // _MOST_ROUNDS))
     return only_if(degrees.max() > widest, on_all_predictors, fit)
 
 
-def refit_with_residuals(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
+def refit_with_residuals(
+    lists: Lists, columns: Array, n: Array, usual: int = _WIDTH
+) -> tuple[Lists, Array]:
     """`least_squares` for lists whose members in use come first, from the (k, p, n) `columns`."""
     (k, m, width), length = lists.values.shape, columns.shape[-1]
 
@@ -168,10 +170,10 @@ def refit_with_residuals(lists: Lists, columns: Array, n: Array) -> tuple[Lists,
 
     def solve(block: Array) -> Array:
         some = lists.at(block)
-        if width <= 2 * _WIDTH:
+        if width <= 2 * usual:
             return on_first(width, some)
-        wide = (some.values[..., _WIDTH:] != 0).any()
-        return only_if(wide, lambda _: on_first(width, some), on_first(_WIDTH, some))
+        wide = (some.values[..., usual:] != 0).any()
+        return only_if(wide, lambda _: on_first(width, some), on_first(usual, some))
 
     refit = lists._replace(values=in_blocks(solve, jnp.arange(m), k * width * (width + length)))
     return refit, residuals_of(refit, columns)
