@@ -59,6 +59,14 @@ def refuse_text(samples: dict[str, Any], where: str, advice: str = "") -> None:
         raise InputError(f"These columns{where} are not numeric: {shown}. {advice}")
 
 
+def with_quiet_nans(values: HostArray) -> HostArray:
+    """`values` with `np.nan` for every NaN. R's NA is a signalling one, which derails `nanmin`."""
+    with np.errstate(invalid="ignore"):
+        if values.dtype.kind == "f" and np.isnan(values.max(initial=0)):
+            return np.where(np.isnan(values), np.nan, values)
+    return values
+
+
 def as_numbers(data: Any, where: str = "") -> AnyArray:
     """A real array: on the host if the values are known, otherwise still traced."""
     if is_traced(data):
@@ -66,7 +74,7 @@ def as_numbers(data: Any, where: str = "") -> AnyArray:
     elif hasattr(data, "toarray"):  # a SciPy sparse matrix; centring fills it in anyway
         values = data.toarray()
     elif isinstance(data, np.ma.MaskedArray):
-        values = np.ma.filled(data.astype(float), np.nan)
+        values = np.where(data.mask, np.nan, with_quiet_nans(data.data).astype(float))
     else:
         try:
             values = np.asarray(data)
@@ -82,7 +90,7 @@ def as_numbers(data: Any, where: str = "") -> AnyArray:
         found = {str(j): first_non_number(column) for j, column in enumerate(columns)}
         refuse_text({j: cell for j, cell in found.items() if cell is not None}, where)
         return cells_to_floats(cells)
-    return values
+    return with_quiet_nans(values) if isinstance(values, np.ndarray) else values
 
 
 def count_levels(rows: HostArray) -> HostArray:

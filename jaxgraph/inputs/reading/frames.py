@@ -14,6 +14,7 @@ from jaxgraph.inputs.reading.arrays import (
     first_non_number,
     is_missing,
     refuse_text,
+    with_quiet_nans,
 )
 from jaxgraph.inputs.reading.matching import is_unlabelled, order_for, positions
 from jaxgraph.inputs.reading.suspects import separator_advice, warn_if_misread
@@ -208,7 +209,8 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
         columns = [ranked.get(name) or frame.get_column(name).to_list() for name in names]
         values = np.array(columns, object).T
     else:
-        values = frame.to_numpy()
+        with np.errstate(invalid="ignore"):  # widening a signalling NaN raises that flag
+            values = frame.to_numpy()
     if values.dtype.kind == "O":
         try:
             values = values.astype(np.float64)
@@ -218,7 +220,7 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
         if schema[name].is_integer() and _ID_NAME.fullmatch(str(name)):
             _refuse_identifier(name, values[:, j], where)
     tidy = tuple(name.strip() if isinstance(name, str) else name for name in names)
-    return values, tidy if len(set(tidy)) == len(tidy) else names
+    return with_quiet_nans(values), tidy if len(set(tidy)) == len(tidy) else names
 
 
 def _refuse_nominal(name: Hashable, cells: list[Any], where: str) -> None:
