@@ -23,6 +23,7 @@ class Members:
     keys: AnyArray  # (members, 2) hashes of their labels, since a pytree's leaves are numbers
     named: bool = static()  # whether the labels mean the same in every group's table
     shared: bool = static()  # whether all groups came from this table
+    labelled: bool = static(default=True)  # an array's rows and series have only positions
 
 
 # For each group: its table's rows, and its subjects if there are any.
@@ -71,12 +72,19 @@ def origins_of(dataset: Dataset) -> Origins | None:
     origins: Origins = []
     for names, (keys, subjects) in zip(each, tables, strict=True):
         kept = np.arange(names.length) if names.positions is None else names.positions
-        rows = Members(kept=kept.astype(np.int32), keys=keys, named=shared, shared=shared)
+        rows = Members(
+            kept=kept.astype(np.int32),
+            keys=keys,
+            named=shared,
+            shared=shared,
+            labelled=names.labels is not None,
+        )
         own = subjects and Members(
             kept=subjects[1][kept].astype(np.int32),
             keys=subjects[0],
             named=shared or not numbered,
             shared=shared,
+            labelled=not numbered,
         )
         origins.append((rows, own))
     return origins
@@ -110,13 +118,15 @@ def _by_position(count: int, each: Sequence[Members]) -> list[Any] | None:
     return [own.kept for own in each] if {count} == set(sizes) else None
 
 
-def _places(count: int, index: Any, origins: Origins) -> list[Any]:
+def _places(count: int, index: Any, origins: Origins, keyed: bool) -> list[Any]:
+    """A dict is `keyed`: it may name positions, whereas a Series' index is only left over."""
     kinds = [each for each in zip(*origins, strict=True) if each[0] is not None]
     if index is not None and is_traced(origins):
         raise InputError("A traced fit cannot match labels. Pass the trait as an array.")
     # Subjects' numbers can pass for rows' labels, so a fitting length decides between the two.
     for each in sorted(kinds[::-1], key=lambda each: _by_position(count, each) is None):
-        if places := _by_label(index, each):
+        labelled = keyed or any(own.labelled for own in each)
+        if labelled and (places := _by_label(index, each)):
             return places
         bare = is_unlabelled(index) or np.array_equal(
             each[0].keys, _keys(np.arange(len(each[0].keys)))
@@ -136,7 +146,7 @@ def _places(count: int, index: Any, origins: Origins) -> list[Any]:
 def _read(values: Any, origins: Origins) -> list[AnyArray]:
     import pandas as pd
 
-    values = pd.Series(values) if isinstance(values, Mapping) else values
+    values = pd.Series(values) if (keyed := isinstance(values, Mapping)) else values
     index = values.index if hasattr(values, "iloc") else None
     numbers = as_numbers(values, " of the trait")
     if numbers.ndim not in (1, 2) or numbers.size != len(numbers):
@@ -145,7 +155,7 @@ def _read(values: Any, origins: Origins) -> list[AnyArray]:
             f"shape {numbers.shape}."
         )
     numbers = namespace(numbers, origins).asarray(numbers.ravel() * 1.0)
-    return [numbers[own] for own in _places(len(numbers), index, origins)]
+    return [numbers[own] for own in _places(len(numbers), index, origins, keyed)]
 
 
 def read_trait(values: Any, origins: Origins, groups: Sequence[Hashable]) -> list[AnyArray]:
