@@ -196,6 +196,14 @@ STAGES = ["early", "middle", "late", "after"]
             list(pd.date_range("2020", periods=4)),
         ),
         (pd.Categorical.from_codes(WAVES, STAGES, ordered=True), STAGES),
+        *(
+            (np.array(names)[WAVES], names)
+            for names in (
+                ["day -3", "day 0", "day 2", "day 10"],
+                ["w-1", "w-2", "w-3", "w-10"],
+                ["2019-12-31", "2020-01-05", "2020-02-01", "2021-01-01"],
+            )
+        ),
         (np.tile(STAGES, 20), STAGES),
         (np.repeat(STAGES, 20), STAGES),
     ],
@@ -207,7 +215,7 @@ def test_adjacent_groups_come_in_their_own_order(labels, order):
 
 
 def test_an_order_that_is_an_accident_is_questioned():
-    for labels in (np.array(STAGES)[WAVES], np.repeat(["day 1", "day 10", "day 2", "day 3"], 20)):
+    for labels in (np.array(STAGES)[WAVES], np.repeat(["1/1", "10/1", "2/1", "3/2"], 20)):
         with pytest.warns(jg.InputWarning, match="neighbours in the order"):
             read(ADJACENT, FRAME, labels)
     assert read(jg.FusedGraphicalLasso(), FRAME, WAVES).dataset.labels.groups == tuple(
