@@ -17,10 +17,12 @@ from jaxgraph.inputs.checking.memory import check_decomposable, check_memory
 from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.arrays import working_dtype
 from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.frames import is_frame, like_frame
+from jaxgraph.inputs.reading.frames import is_frame, like_frame, split_dates, with_columns_of
 from jaxgraph.inputs.reading.groups import Dataset, align, rank, read_one_group, refuse_groups
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.reading.series import as_given, read_table_in_time
 from jaxgraph.inputs.reading.study import read_unadjusted
+from jaxgraph.inputs.reading.suspects import leaves_out_totals, with_last_row_blank
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
 from jaxgraph.inputs.summarising.recipes import centred_ranks
@@ -54,7 +56,9 @@ _GAP_ADVICE = "Drop those rows, or give the rows themselves to a graph estimator
 
 def _rows(data: Any) -> tuple[AnyArray, Dataset]:
     """All the rows, for a transform that returns as many, and passes gaps through."""
-    return _only_block(read_one_group(data)._replace(recipe=Recipe(missing="pairwise")))
+    rows, dataset = _only_block(read_one_group(data))
+    rows = with_last_row_blank(rows) if leaves_out_totals(rows, "") else rows
+    return rows, dataset._replace(blocks=[rows], recipe=Recipe(missing="pairwise"))
 
 
 def _whole_rows(data: Any) -> tuple[AnyArray, Dataset]:
@@ -172,7 +176,7 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     of the k series gets its own filter. Gaps stay gaps, and do not spread.
 
     Args:
-        data: Rows at equal steps of time.
+        data: Rows at equal steps of time. With dates they may be in any order, which is kept.
         order: How many earlier rows predict each one. By default, chosen by the BIC.
 
     >>> jg.transforms.prewhiten(rows.cumsum(0), order=1).shape
@@ -182,8 +186,9 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
         check_number("order", order, COUNT)
     if rank(data) == 3 and hasattr(data, "shape"):
         return jnp.stack([prewhiten(series, order=order) for series in data])
-    rows, dataset = _rows(data)
-    refuse_unusable_rows(dataset)
+    dataset, index = read_table_in_time(data)
+    (rows,) = dataset.arrays
+    refuse_unusable_rows(dataset._replace(recipe=Recipe(missing="pairwise")))
     if order is not None and order >= len(rows) - 1:
         raise InputError(f"order={order} needs more than {order + 1} rows; got {len(rows)}.")
     xp, dtype = namespace(rows), working_dtype(rows)
@@ -197,9 +202,11 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     elif gaps.any():
         used = np.asarray(reflections)[: max(np.count_nonzero(reflections), 1)]
         whitened = launched(across_gaps)(scores, used)
-    if is_frame(data := unwrap(data)):
-        return like_frame(data, np.asarray(whitened) * np.asarray(scale))
-    return whitened * scale.astype(whitened.dtype)
+    if not is_frame(data := unwrap(data)):
+        return whitened * scale.astype(whitened.dtype)
+    values = as_given(index, np.asarray(whitened) * np.asarray(scale), 0)
+    table = like_frame(variables := split_dates(data)[0], values)
+    return table if variables is data else with_columns_of(data, table)
 
 
 @with_own_rules

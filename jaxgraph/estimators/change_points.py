@@ -13,8 +13,8 @@ from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import replace, static
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.reading.calendar import calendar_of
-from jaxgraph.inputs.reading.series import read_series
+from jaxgraph.inputs.reading.dates import calendar_of
+from jaxgraph.inputs.reading.series import as_given, in_time, read_series
 from jaxgraph.inputs.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -29,6 +29,7 @@ from jaxgraph.inputs.settings import (
     size,
 )
 from jaxgraph.launch.concrete import is_traced
+from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.padding import padded
 from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled, in_stages, is_plain_call
@@ -131,7 +132,7 @@ class ChangePoints(_OfSeries):
 
     @placed
     def fit(self, y: Any) -> ChangePointsResult:
-        """Fit a series of shape (n,)."""
+        """Fit a series of shape (n,). If it has dates, it may be in any order."""
         estimator, surcharge = self, 0.0
         if self.sparsity is not None and not is_traced(self.sparsity):
             surcharge = 2 * math.log(max(_LEAST_SPARSITY / float(self.sparsity), 1))
@@ -172,7 +173,7 @@ class SaRa(_OfSeries):
 
     @placed
     def fit(self, y: Any) -> SaRaResult:
-        """Fit a series of shape (n,)."""
+        """Fit a series of shape (n,). If it has dates, it may be in any order."""
         return _fit(self, y, 0.0)  # type: ignore[return-value]
 
     @property
@@ -186,7 +187,7 @@ Method = ChangePoints | SaRa
 
 def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
     centred, origin, index = read_series(y)
-    times, hints = calendar_of(index, len(centred))
+    times, hints = calendar_of(index and in_time(index, index.labels))
     periods, span = (
         estimator._plan.wanted.periods,
         len(centred) if times is None else times.max() + 1,
@@ -198,7 +199,8 @@ def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
     )
     result = _solve(cast(estimator, centred.dtype), centred, origin, surcharge, calendar)
     warn_if_trend(result)
-    return report(replace(result, _index=index), type(estimator).__name__)
+    mean = as_array(as_given(index, result.mean))
+    return report(replace(result, mean=mean, _index=index), type(estimator).__name__)
 
 
 @padded

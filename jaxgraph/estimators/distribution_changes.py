@@ -57,7 +57,7 @@ class DistributionChanges(Estimator):
 
     @placed
     def fit(self, data: Any) -> DistributionChangesResult:
-        """Fit a series, or an (n, p) array or table, in time order."""
+        """Fit a series, or an (n, p) array or table: in time order, or with dates."""
         dataset, index = read_table_in_time(data)
         (rows,) = dataset.arrays
         refuse_infinite(dataset)

@@ -82,12 +82,14 @@ class TemporalGraph(ByRows[TemporalResult]):
         Args:
             data: A table or a (T, p) array; or several series, as a list, a dict or a
                 (series, T, p) array.
-            time: A column name or one value a row: whole numbers of steps, or evenly spaced dates.
-                By default a table's dated index, or else the order of the rows.
+            time: A column name or one value a row: whole numbers of steps, or evenly spaced dates,
+                which may be text. By default a table's one column of dates, or its dated index, or
+                else the order of the rows.
             series: A column name or one label a row, such as the day. Rows are paired only within
                 one series, and only if their times differ by exactly the lag.
             subjects: A column name, one label a row, or one for each separate series. Each subject
-                has a baseline of its own. By default each separate series is a subject.
+                has a baseline of its own. By default each separate series is a subject, and so is
+                each person of a (person, date) index.
             covariates: Column names, a table or an array. They are regressed out, at every lag.
         """
         return self._fit(data, About(None, subjects, covariates, None, time, series))

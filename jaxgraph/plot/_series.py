@@ -5,19 +5,28 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxgraph.backend.types import HostArray
+from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.dates import read_dates
+from jaxgraph.inputs.reading.frames import split_dates
 from jaxgraph.inputs.reading.groups import align
 from jaxgraph.inputs.reading.regression import read_vector
-from jaxgraph.inputs.reading.series import read_table_in_time
+from jaxgraph.inputs.reading.series import as_given, read_table_in_time
 from jaxgraph.plot._style import BLUE, GREY, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.distribution import DistributionChangesResult
+from jaxgraph.results.distribution import DistributionChangesResult, rows_in_time
 from jaxgraph.results.segments import SegmentResult
 
 
-def _time_axis(index: Any, length: int) -> Any:
-    if index is None or index.nlevels > 1:
-        return np.arange(length)
-    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+def _time_axis(labels: Any, order: HostArray) -> Any:
+    """Where to draw each row, as given."""
+    if labels is None or labels.nlevels > 1:
+        return order.argsort()
+    if labels.dtype.kind == "O" and (dates := read_dates(labels)):  # periods, text and the like
+        import pandas as pd
+
+        return pd.Index(dates.local, name=labels.name)
+    return labels
 
 
 def changes(
@@ -41,13 +50,18 @@ def changes(
     shown = list(dict.fromkeys([*(x for own in found.variables for x in own), *fit.variables]))[
         :most
     ]
-    time = _time_axis(index and index.labels, len(rows))
+    order = rows_in_time(fit, len(rows))
+    rows, time = as_given(index, rows, 0)[order], _time_axis(index and index.labels, order)
     for place, name in enumerate(shown):
         values = np.asarray(rows[:, fit.variables.index(name)], float)
         low, high = np.nanpercentile(values, [1, 99])
         heights = ((values - (low + high) / 2) / (high - low or 1)).clip(-0.6, 0.6)
         ax.plot(
-            time, 0.8 * heights - place, color=GREY, linewidth=0.6, rasterized=len(rows) > 10_000
+            time[order],
+            0.8 * heights - place,
+            color=GREY,
+            linewidth=0.6,
+            rasterized=len(rows) > 10_000,
         )
     for change in found.itertuples():
         at, movers = (
@@ -65,7 +79,7 @@ def changes(
 def segments(
     fit: SegmentResult, y: Any, ax: Axes | None = None, *, level: float | None = 0.95
 ) -> Axes:
-    """The series `y` and its fitted mean, against its pandas index if it has one.
+    """The series `y` and its fitted mean, against its dates or its pandas index.
 
     Bands show each change's confidence interval at `level`; None leaves them out. Values that were
     set aside are crosses, drawn at the edge if they lie far outside the rest.
@@ -77,19 +91,19 @@ def segments(
     """
     require_one_fit(fit, "Plotting")
     ax = own_axes(ax, (9, 3))
+    y, labels = split_dates(unwrap(y))
     values, outliers = np.asarray(read_vector(y, "y"), float), fit.outliers()
-    index = _time_axis(y.index if hasattr(y, "iloc") else None, len(values))
+    order, mean = rows_in_time(fit, len(values)), np.asarray(fit.mean)
+    index = _time_axis(labels, order)
     kept = np.where(np.isin(np.arange(len(values)), outliers), np.nan, values)
-    ax.plot(index, kept, ".", color=GREY, markersize=3, alpha=0.6, rasterized=len(values) > 10_000)
+
+    def draw(heights: Any, *marks: str, **style: Any) -> None:
+        ax.plot(index[order], heights[order], *marks, **style)
+
+    draw(kept, ".", color=GREY, markersize=3, alpha=0.6, rasterized=len(values) > 10_000)
     if np.any(baseline := np.asarray(fit.baseline)):
-        ax.plot(
-            index,
-            np.asarray(fit.mean) + baseline,
-            color=BLUE,
-            linewidth=0.7,
-            label="with the baseline",
-        )
-    ax.plot(index, np.asarray(fit.mean), color=ORANGE, drawstyle="steps-post", label="fitted mean")
+        draw(mean + baseline, color=BLUE, linewidth=0.7, label="with the baseline")
+    draw(mean, color=ORANGE, drawstyle="steps-post", label="fitted mean")
     if len(outliers):
         low, high = np.nanmin(kept), np.nanmax(kept)
         shown = values[outliers].clip(low - (high - low) / 2, high + (high - low) / 2)

@@ -9,10 +9,10 @@ from jaxgraph.backend.axes import Layout, PerVariable
 from jaxgraph.backend.records import record, static
 from jaxgraph.backend.types import Array, HostArray
 from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.reading.series import Index
+from jaxgraph.inputs.reading.series import Index, as_given, given_positions
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.results.base import Result, require_one_fit
-from jaxgraph.results.segments import NaNUnlessCertified, segment_columns
+from jaxgraph.results.segments import NaNUnlessCertified, SegmentResult, segment_columns
 from jaxgraph.sample import Labels
 from jaxgraph.signals.distribution.change import KINDS
 from jaxgraph.signals.distribution.search import ByRow
@@ -30,6 +30,8 @@ _SMOOTH, _SHORT = 0.65, 50
 @record
 class DistributionChangesResult(Result):
     """Segments of rows, within each of which no change was found.
+
+    Positions refer to the rows as they were given, and are listed in time order.
 
     Attributes:
         autocorrelation: (p,) the dependence between neighbouring rows that was allowed for.
@@ -51,22 +53,27 @@ class DistributionChangesResult(Result):
 
     def locations(self) -> HostArray:
         """The 0-based position at which each new segment starts."""
+        return given_positions(self._index, self._places())
+
+    def _places(self) -> HostArray:
+        """The changes' places in time, which is the order of the private arrays."""
         require_one_fit(self, "locations()")
         return np.flatnonzero(np.asarray(self._surprise) > 0)
 
     def labels(self) -> Any:
         """Each row's segment, counted from 0, for use as `groups=`. It works under `jit` too."""
         xp = namespace(self._surprise)
-        return (xp.asarray(self._surprise) > 0).cumsum(-1)
+        return as_given(self._index, (xp.asarray(self._surprise) > 0).cumsum(-1))
 
     def segments(self) -> "pd.DataFrame":
         """One row a segment: `start`, `stop` (exclusive) and `length`.
 
-        For pandas data, `first` and `last` hold the index labels of its two ends.
+        For pandas data, `first` and `last` hold the index labels of its two ends. `stop` is
+        the next segment's `start`, or n, so the two make a slice only of rows in time order.
         """
         import pandas as pd
 
-        return pd.DataFrame(segment_columns(self.locations(), len(self._surprise), self._index))
+        return pd.DataFrame(segment_columns(self._places(), len(self._surprise), self._index))
 
     def changes(self) -> "pd.DataFrame":
         """One row a change: its `location`, `p_value`, `kind` and the `variables` that moved most.
@@ -76,10 +83,10 @@ class DistributionChangesResult(Result):
         """
         import pandas as pd
 
-        places = self.locations()
-        columns: dict[str, Any] = {"location": places}
+        places, given = self._places(), self.locations()
+        columns: dict[str, Any] = {"location": given}
         if self._index is not None:
-            columns["label"] = self._index.labels[places]
+            columns["label"] = self._index.labels[given]
         columns["p_value"] = np.exp(-np.asarray(self._surprise, float)[places])
         columns["kind"] = np.array(KINDS, object)[np.asarray(self._kind)[places]]
         movers = map(self._movers, np.asarray(self._moved)[places])
@@ -94,6 +101,11 @@ class DistributionChangesResult(Result):
         return (
             f"n={len(self._surprise)}, p={len(self.variables)}, changes={len(self.locations())}, "
         )
+
+
+def rows_in_time(fit: DistributionChangesResult | SegmentResult, length: int) -> HostArray:
+    """The positions of the rows that were fitted, in time order."""
+    return given_positions(fit._index, np.arange(length))
 
 
 def warn_if_too_smooth(fit: DistributionChangesResult) -> None:

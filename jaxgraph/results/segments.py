@@ -13,9 +13,10 @@ from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.types import AnyArray, Array, HostArray
 from jaxgraph.inference.locations import location_limits
 from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.reading.series import Index
+from jaxgraph.inputs.reading.series import Index, as_given, given_positions
 from jaxgraph.inputs.settings import PROBABILITY, check_number
 from jaxgraph.launch.concrete import is_traced
+from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.program import compiled
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.signals.series.assessment import Kind
@@ -48,21 +49,24 @@ def _first_intervals(fit: "SegmentResult", level: float, size: int) -> AnyArray:
 
 
 def segment_columns(changes: HostArray, length: int, index: Index | None) -> dict[str, Any]:
-    """The columns that say where each segment lies."""
+    """The columns that say where each segment lies, given the changes' places in time."""
     start, stop = np.append(0, changes), np.append(changes, length)
-    columns = {"start": start, "stop": stop, "length": stop - start}
+    first, last = given_positions(index, start), given_positions(index, stop - 1)
+    columns = {"start": first, "stop": np.append(first[1:], length), "length": stop - start}
     if index is None:
         return columns
-    return columns | {"first": index.labels[start], "last": index.labels[stop - 1]}
+    return columns | {"first": index.labels[first], "last": index.labels[last]}
 
 
 @record
 class SegmentResult(Result):
     """A piecewise constant mean, perhaps above a `baseline` of cycles and drift.
 
+    Positions refer to the rows as they were given, and are listed in time order.
+
     Attributes:
-        mean: (n,). Across a gap it keeps the level on the gap's left.
-        jumps: (n − 1,), `mean[i + 1] − mean[i]`.
+        mean: (n,), for the rows as given. Across a gap it keeps the level before the gap.
+        jumps: (n − 1,) the differences of `mean` in time order.
         noise: The noise's standard deviation, as given or estimated.
         autocorrelation: The noise's autocorrelation at lag 1.
         residual: 0 if the answer is `certified`, and otherwise NaN: nothing is claimed.
@@ -72,6 +76,7 @@ class SegmentResult(Result):
     jumps: InTime
     noise: Array
     autocorrelation: Array | None = None
+    # The private arrays are all in time order.
     _long_run_noise: Array | None = None
     _kind: Array | None = None
     _outliers: InTime | None = None
@@ -85,7 +90,9 @@ class SegmentResult(Result):
     @property
     def baseline(self) -> Array:
         """(n,) the fitted cycles and drift, or zeros. With `mean`, it makes the fitted values."""
-        return 0 * self.mean if self._baseline is None else self._baseline
+        if self._baseline is None:
+            return 0 * self.mean
+        return as_array(as_given(self._index, self._baseline))
 
     @property
     def periods(self) -> tuple[float, ...]:
@@ -109,10 +116,11 @@ class SegmentResult(Result):
     def outliers(self) -> HostArray:
         """The 0-based positions of the values that were set aside."""
         require_one_fit(self, "outliers()")
-        return np.flatnonzero([] if self._outliers is None else self._outliers)
+        places = np.flatnonzero([] if self._outliers is None else self._outliers)
+        return given_positions(self._index, places)
 
     def intervals(self, level: float = 0.95, *, size: int | None = None) -> AnyArray:
-        """(changes, 2) lower and upper confidence limits for `locations()`, both inclusive.
+        """(changes, 2) earlier and later confidence limits for `locations()`, both inclusive.
 
         Each assumes that its change is real, and that none beside it was missed.
 
@@ -125,11 +133,11 @@ class SegmentResult(Result):
         """
         check_number("level", level, PROBABILITY)
         if size is None:
-            return self._intervals(float(level), self.locations(), np)
+            return given_positions(self._index, self._intervals(float(level), self._places(), np))
         each = partial(_first_intervals, level=float(level), size=size)
         for _ in range(np.ndim(self._code)):
             each = jax.vmap(each)  # type: ignore[assignment]
-        return each(replace(self, _index=None))
+        return as_array(given_positions(self._index, each(replace(self, _index=None))))
 
     def _intervals(self, level: float, changes: Any, xp: Any) -> AnyArray:
         jumps, real = xp.asarray(self.jumps), changes > 0
@@ -160,7 +168,11 @@ class SegmentResult(Result):
         [50, 100, -1]
         """
         if size is not None:
-            return _first_changes(self.jumps, size)
+            return as_array(given_positions(self._index, _first_changes(self.jumps, size)))
+        return given_positions(self._index, self._places())
+
+    def _places(self) -> HostArray:
+        """The changes' places in time."""
         require_one_fit(self, "locations(), without size=,")
         return np.flatnonzero(np.abs(np.asarray(self.jumps)) > 0) + 1
 
@@ -168,17 +180,18 @@ class SegmentResult(Result):
         """One row a segment: `start`, `stop` (exclusive), `length`, `mean` and the `jump` into it.
 
         `start_lower` and `start_upper` are the confidence limits of `start` at this `level`.
-        For a pandas series, `first` and `last` hold the index labels of its two ends.
+        For a pandas series, `first` and `last` hold the index labels of its two ends. `stop` is
+        the next segment's `start`, or n, so the two make a slice only of rows in time order.
 
         >>> jg.ChangePoints().fit(series).segments().length.tolist()
         [50, 50, 50]
         """
         import pandas as pd
 
-        changes = np.asarray(self.locations())
+        changes = self._places()
         columns = segment_columns(changes, len(self.mean), self._index)
         jump = np.append(np.nan, np.asarray(self.jumps)[changes - 1])
-        lower, upper = np.vstack([[0, 0], self.intervals(level)]).T
+        lower, upper = np.vstack([columns["start"][[0, 0]], self.intervals(level)]).T
         columns |= {"mean": np.asarray(self.mean)[columns["start"]], "jump": jump}
         return pd.DataFrame({**columns, "start_lower": lower, "start_upper": upper})
 

@@ -134,9 +134,9 @@ def test_bad_input_is_named(data, roles, words):
         ESTIMATOR.fit(data, **roles)
 
 
-def test_times_in_other_units_draw_a_warning():
-    with pytest.warns(jg.InputWarning, match="one step after"), pytest.raises(jg.InputError):
-        ESTIMATOR.fit(TABLE, time=2 * STEP)
+def test_whole_numbers_may_count_in_any_unit():
+    expected = ESTIMATOR.fit(TABLE).statistic
+    np.testing.assert_array_equal(ESTIMATOR.fit(TABLE, time=60 * STEP + 7).statistic, expected)
 
 
 def test_a_batch_under_jit_equals_plain_fits():

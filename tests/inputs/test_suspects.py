@@ -29,8 +29,6 @@ def test_a_file_read_with_the_wrong_settings():
         read_groups(reread(sep="\t"))
     with pytest.raises(jg.InputError, match=r"not a column.*sep=';'"):
         jg.THP().fit(reread(sep=";"), "a")
-    with pytest.warns(jg.InputWarning, match="total of the rows"):
-        read_groups(pd.concat([FRAME, FRAME.sum().to_frame("Total").T]))
     with pytest.warns(jg.InputWarning, match="header=None"):
         read_groups(reread(header=False))
     read_groups(FRAME.set_axis([f"{400 + j / 2}" for j in range(10)], axis=1))  # wavelengths

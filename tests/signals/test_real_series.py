@@ -228,12 +228,6 @@ def test_intervals_in_the_table_and_the_figure(tmp_path):
     assert_allclose(jg.ChangePoints().fit(gapped).intervals(), [[481, 520]], atol=1)
 
 
-def test_dates_out_of_order_are_questioned():
-    y = pd.Series(noise(1000), pd.date_range("2020", periods=1000))
-    with pytest.warns(jg.InputWarning, match="sort_index"):
-        jg.ChangePoints().fit(y.sample(frac=1, random_state=0))
-
-
 @pytest.mark.thorough
 def test_every_kind_of_noise_under_one_vmap():
     rng = np.random.default_rng(0)

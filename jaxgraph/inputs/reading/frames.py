@@ -16,6 +16,7 @@ from jaxgraph.inputs.reading.arrays import (
     refuse_text,
     with_quiet_nans,
 )
+from jaxgraph.inputs.reading.dates import read_dates
 from jaxgraph.inputs.reading.matching import is_unlabelled, order_for, positions
 from jaxgraph.inputs.reading.suspects import separator_advice, warn_if_misread
 from jaxgraph.status import InputError
@@ -148,9 +149,28 @@ def has_categories(data: Any) -> bool:
     return any(x in (narwhals.Categorical, narwhals.Enum) for x in _open(data, "").schema.values())
 
 
-def date_columns(data: Any) -> list[Hashable]:
-    """The names of the columns that hold dates or times."""
-    return [name for name, kind in _open(data, "").schema.items() if kind.is_temporal()]
+def split_dates(data: Any) -> tuple[Any, Any]:
+    """The data, and the pandas index of their rows or None. A single column of dates becomes it."""
+    columns = _open(data, "").iter_columns() if is_frame(data) else ()
+    others = (column for column in columns if not column.dtype.is_numeric())
+    dated = [x for column in others if (x := _dated_index(column)) is not None]
+    if len(dated) == 1:
+        return split_column(data, dated[0].name, "")[0], dated[0]
+    return data, data.index if hasattr(data, "iloc") else None
+
+
+def _dated_index(column: Any) -> Any:
+    import pandas as pd
+
+    index = pd.Index(column.to_numpy(), name=column.name)
+    if zone := getattr(column.dtype, "time_zone", None):  # NumPy has the times in UTC
+        index = index.tz_localize("UTC").tz_convert(zone)
+    return index if column.dtype.is_temporal() or read_dates(index) else None
+
+
+def with_columns_of(data: Any, part: Any) -> Any:
+    """The table with the values that `part` has for some of its columns."""
+    return _open(data, "").with_columns(*_open(part, "").iter_columns()).to_native()
 
 
 def category_order(column: Any) -> list[Hashable] | None:

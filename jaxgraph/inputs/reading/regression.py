@@ -16,6 +16,7 @@ from jaxgraph.inputs.reading.groups import (
 )
 from jaxgraph.inputs.reading.labels import in_row_order
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.reading.suspects import leaves_out_totals
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
@@ -34,7 +35,7 @@ def read_vector(data: Any, name: str, advice: str = "") -> AnyArray:
 
 
 def join_responses(dataset: Dataset, designs: Any, responses: Any) -> Dataset:
-    """Append each group's response to its design, which was read from `designs`."""
+    """Append each group's response to its design, which was read from `designs`; drop totals."""
     group_names = dataset.labels.groups
     if isinstance(responses, Mapping) and group_names is not None:
         if set(responses) != set(group_names):
@@ -56,7 +57,7 @@ def join_responses(dataset: Dataset, designs: Any, responses: Any) -> Dataset:
                 f"The design{dataset.where(t)} has {len(design)} rows but its response has "
                 f"{len(response)}."
             )
-        xp = namespace(design, response)
-        blocks.append(xp.column_stack([design, response]))
+        rows = namespace(design, response).column_stack([design, response])
+        blocks.append(rows[:-1] if leaves_out_totals(design, dataset.where(t)) else rows)
     names = dataset.labels.variables or range(width(dataset.blocks[0]))
     return Dataset(blocks, Labels((*names, "response"), group_names))

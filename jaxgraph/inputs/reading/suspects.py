@@ -3,11 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxgraph.backend.types import HostArray
 from jaxgraph.inputs.messages import listing, name_of, warn
+from jaxgraph.launch.concrete import is_traced
 from jaxgraph.status import InputWarning
 
 Names = Sequence[Hashable] | None
@@ -75,23 +77,49 @@ def _look_like_data(names: Sequence[Hashable]) -> bool:
 def warn_if_not_measurements(
     rows: HostArray, names: Names, where: str, positions: HostArray | None = None
 ) -> None:
-    """Warn of row numbers and IDs among the variables, codes for missing values, and totals."""
+    """Warn of row numbers and IDs among the variables, and of codes for missing values."""
     if len(rows) < _FEWEST_ROWS or rows.dtype.kind == "b":
         return
+    rows = rows[:-1] if _ends_in_totals(rows) else rows
     with np.errstate(all="ignore"):
         _warn_if_identifiers(rows, names, where)
         _warn_if_codes(rows, names, where, np.arange(len(rows)) if positions is None else positions)
-        _warn_if_totals(rows, where)
 
 
-def _warn_if_totals(rows: HostArray, where: str) -> None:
+def leaves_out_totals(rows: Any, where: str) -> bool:
+    """Whether the last row sums the others. If so it warns, and the caller must leave it out."""
+    if is_traced(rows) or not _ends_in_totals(np.asarray(rows)):
+        return False
+    warn(f"The last row{where} is the total of the rows above it, and was left out.", InputWarning)
+    return True
+
+
+def with_last_row_blank(rows: Any) -> HostArray:
+    """A gap in place of the totals, for an answer that must have a value for every row."""
+    rows = np.asarray(rows) * 1.0
+    rows[-1] = np.nan
+    return rows
+
+
+def _ends_in_totals(rows: HostArray) -> bool:
+    if len(rows) < 3:
+        return False
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    last = rows[-1].astype(float)
+    filled = np.flatnonzero(np.isfinite(last))
+    if not last[filled].any():
+        return False
     # One column is tried first, to spare a pass over them all.
-    corner = float(rows[-1, 0])
-    if not corner or abs(corner - float(rows[:-1, 0].sum(dtype=float))) > _ROUNDED * abs(corner):
-        return
-    last, rest = rows[-1].astype(float), np.nansum(rows[:-1], 0, float)
-    if (np.abs(last - rest) <= _ROUNDED * np.abs(last)).all():
-        warn(f"The last row{where} is the total of the rows above it. Drop it.", InputWarning)
+    j = filled[np.abs(last[filled]).argmax()]
+    with np.errstate(all="ignore"):
+        if abs(last[j] - np.nansum(rows[:-1, j], dtype=float)) > _ROUNDED * abs(last[j]):
+            return False
+        above, totals = rows[:-1, filled].astype(float), last[filled]
+        error, largest = np.abs(totals - np.nansum(above, 0)), np.fmax.reduce(np.abs(above))
+    if not (error < np.inf).all() or (error > _ROUNDED * np.fmax(np.abs(totals), largest)).any():
+        return False
+    # A sum that is no larger than its terms, or has only a few, may match by chance.
+    return bool((np.abs(totals) > largest).any() and (np.abs(above) > 0).sum() >= _FEWEST_ROWS)
 
 
 def _warn_if_identifiers(rows: HostArray, names: Names, where: str) -> None:

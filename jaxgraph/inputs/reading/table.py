@@ -1,5 +1,6 @@
 """Take one table apart into its variables and what describes its rows."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,10 +16,12 @@ from jaxgraph.inputs.reading.frames import (
     read_frame,
     split_column,
     split_columns,
+    split_dates,
 )
 from jaxgraph.inputs.reading.groups import Names, RowNames, question, read_block
 from jaxgraph.inputs.reading.labels import checked, in_row_order, is_blank, label_cells
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.reading.suspects import leaves_out_totals
 from jaxgraph.launch.concrete import is_traced
 from jaxgraph.status import InputError, InputWarning
 
@@ -62,13 +65,28 @@ class Table(NamedTuple):
         return self._replace(rows=self.rows.at(index), **taken)
 
 
-def read_table(data: Any, about: About, covariates: Sequence[Hashable], where: str) -> Table:
-    """Read a table, less the rows that are wholly empty or have no weight."""
+def read_table(
+    data: Any,
+    about: About,
+    covariates: Sequence[Hashable],
+    where: str,
+    *,
+    dated: bool = False,
+    starts: Sequence[int] = (),
+) -> Table:
+    """Read a table, less the rows that are wholly empty, have no weight, or hold totals.
+
+    If it is `dated`, a single column of dates labels its rows. `starts` are the rows at which
+    further tables begin, if several were stacked.
+    """
     data, about = _set_aside(data, about, covariates)
+    data, index = (
+        split_dates(data) if dated else (data, data.index if hasattr(data, "iloc") else None)
+    )
     block, names = read_block(data, where)
     if isinstance(block, Moments):
         return Table(block, names, RowNames())
-    count, index = len(block), data.index if hasattr(data, "iloc") else None
+    count = len(block)
     given = {name: x for name in _LABELS if (x := getattr(about, name)) is not None}
     labels: Any = {name: label_cells(x, count, _LABELS[name]) for name, x in given.items()}
     weights = None if about.weights is None else _as_weights(about.weights, count, where)
@@ -76,6 +94,9 @@ def read_table(data: Any, about: About, covariates: Sequence[Hashable], where: s
     table = Table(block, names, rows, weights=weights, declared=about.groups, **labels)
     if (empty := _empty_rows(table)).size:
         table = table.at(np.delete(np.arange(count), empty))
+    if totals := _rows_of_totals(table, where, starts):
+        table = table.at(np.delete(np.arange(len(table.block)), totals))
+    if len(table.block) < count:
         table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
     if weights is not None and not (counted := has_weight(table.weights, table.rows, where)).all():
         if table.groups is not None:
@@ -160,8 +181,20 @@ def _empty_rows(table: Table) -> HostArray:
     return np.array(empty if len(empty) < len(block) else [], int)
 
 
+def _rows_of_totals(table: Table, where: str, starts: Sequence[int]) -> list[int]:
+    """The last row of each table that was stacked, if it sums the others."""
+    block, kept = table.block, table.rows.positions
+    edges = [0, *(starts if kept is None else kept.searchsorted(starts)), len(block)]
+    return [
+        stop - 1
+        for t, (start, stop) in enumerate(itertools.pairwise(edges))
+        if not is_traced(block)
+        and leaves_out_totals(np.asarray(block)[start:stop], f" of table {t}" if starts else where)
+    ]
+
+
 def _as_whole(labels: HostArray | None) -> HostArray | None:
-    """An empty row makes pandas read whole numbers as floats."""
+    """A blank label makes pandas read whole numbers as floats."""
     if labels is None or not all(isinstance(x, float) and x.is_integer() for x in labels):
         return labels
     return np.array([int(x) for x in labels], object)

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxgraph.backend.types import HostArray
 from jaxgraph.inputs.messages import listing, warn
-from jaxgraph.inputs.reading.calendar import ticks_of
 from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.dates import Dates, count_steps, date_level, read_dates
 from jaxgraph.inputs.reading.frames import is_frame, stacked
 from jaxgraph.inputs.reading.groups import holds_groups, read_groups, unpack
-from jaxgraph.inputs.reading.labels import codes_of
+from jaxgraph.inputs.reading.labels import checked, codes_of, label_cells
 from jaxgraph.inputs.reading.moments import Moments
 from jaxgraph.inputs.reading.study import named
 from jaxgraph.inputs.reading.table import About, Table, read_table
@@ -29,8 +29,8 @@ class Timeline(NamedTuple):
     step: HostArray
 
 
-def _joined(data: Any, about: About) -> tuple[Any, About]:
-    """Separate series as one table."""
+def _joined(data: Any, about: About) -> tuple[Any, About, list[int]]:
+    """Separate series as one table, and the rows at which all but the first begin."""
     members = unpack(data)[0]
     lengths = list(map(len, members))
 
@@ -48,59 +48,75 @@ def _joined(data: Any, about: About) -> tuple[Any, About]:
     )
     covariates = named(about.covariates, members) or in_a_run(about.covariates)
     about = About(None, subjects, covariates, None, in_a_run(about.time), series)
+    starts = np.cumsum(lengths)[:-1].tolist()
     if all(map(is_frame, members)):
-        return stacked(members), about
-    return namespace(members).concatenate(read_groups(members).blocks), about
+        return stacked(members), about, starts
+    return namespace(members).concatenate(read_groups(members).blocks), about, starts
+
+
+def _with_index(table: Table) -> Table:
+    """Take the times from a dated index, and the subjects from its other levels, unless given."""
+    labels, kept = table.rows.labels, table.rows.positions
+    if labels is None:
+        return table
+    labels = labels if kept is None else labels[kept]
+    if (level := date_level(labels)) is None:
+        return table
+
+    def read(values: Any, kind: str) -> HostArray:
+        return checked(label_cells(values, len(labels), kind), kind, kept)
+
+    # Levels after the date, such as the beep, tell subjects apart only in a (date, person) index.
+    if table.subjects is None and (level or (labels.nlevels > 1 and table.time is None)):
+        people = labels.droplevel(list(range(level, labels.nlevels)) if level else 0)
+        table = table._replace(subjects=read(people, "subject"))
+    if table.time is None:
+        table = table._replace(time=read(labels.get_level_values(level), "time"))
+    return table
 
 
 def _steps(times: HostArray, series: HostArray) -> HostArray:
-    """Whole numbers as they are, and dates in units of their commonest gap."""
+    """Each row's time, in steps."""
     import pandas as pd
 
-    index = pd.Index(list(times))
-    if dated := index.inferred_type in ("date", "datetime", "datetime64", "period"):
-        place, dates = pd.factorize(
-            pd.DatetimeIndex(index) if index.inferred_type == "date" else index, sort=True
-        )
-        if getattr(dates, "tz", None) and (dates.normalize() != dates).any():
-            dates = dates.tz_convert(None)  # hours run on when the clocks change
-        steps = ticks_of(dates)[0][place] if len(dates) > 1 else place
-    elif index.inferred_type in ("integer", "floating") and not (index % 1).any():
-        steps = index.to_numpy(np.int64)
+    index = pd.Index(list(times), tupleize_cols=False)
+    if dates := read_dates(index, any_text=True):
+        ticks = dates.instant.astype(np.int64)
+    elif index.dtype.kind in "iuf" and not (index % 1).any():
+        ticks = index.to_numpy(np.int64)
     else:
         raise InputError(
             f"time must hold whole numbers or dates, and has {listing(map(repr, times), 3)}. "
-            "Number the reports, or convert text with pandas.to_datetime."
+            "Number the reports."
         )
-    order = np.lexsort((steps, series))
-    same = np.diff(series[order]) == 0
-    gaps = np.diff(steps[order])[same]
-    if not gaps.all():
+    order = np.lexsort((ticks, series))
+    ticks, same = ticks[order], np.diff(series[order]) == 0
+    if not (gaps := np.diff(ticks)[same]).all():
         repeated = listing(dict.fromkeys(times[order][1:][same][gaps == 0]), 5)
         raise InputError(
             f"Times are repeated within a series: {repeated}. Say what tells those rows apart, by "
-            "series= or subjects=."
+            "time=, series= or subjects=."
         )
-    sizes, counts = np.unique(gaps, return_counts=True)
-    unit = sizes[counts.argmax()] if dated and gaps.size else 1
-    if (gaps == unit).sum() < _IN_STEP * gaps.size:
+    if dates and gaps.size:
+        steps = count_steps(Dates(*(x[order] for x in dates)), same)
+    else:
+        steps = (ticks - ticks.min()) / max(np.gcd.reduce(gaps), 1)
+    if (paired := np.isclose(np.diff(steps)[same], 1)).sum() < _IN_STEP * paired.size:
         warn(
-            f"Only {(gaps == unit).mean():.0%} of rows come one step after the one before, and no "
-            "others are paired. If times are irregular, or in other units, number the reports.",
+            f"Only {paired.mean():.0%} of rows come one step after the one before, and no others "
+            "are paired. If times are irregular, number the reports.",
             InputWarning,
         )
-    return np.asarray((steps - steps.min()) / unit)
+    return steps[order.argsort()]
 
 
 def read_in_time(data: Any, about: About) -> tuple[Table, Timeline]:
     """The rows in order, and where each stands."""
     if isinstance(data := unwrap(data, *about), Moments):
         raise InputError("TemporalGraph works from rows, and Moments has none.")
-    if holds_groups(data):
-        data, about = _joined(data, about)
-    dated = type(getattr(data, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex")
-    about = about._replace(time=data.index) if dated and about.time is None else about
-    table = read_table(data, about, named(about.covariates, [data]), "")
+    data, about, starts = _joined(data, about) if holds_groups(data) else (data, about, [])
+    covariates, dated = named(about.covariates, [data]), about.time is None
+    table = _with_index(read_table(data, about, covariates, "", dated=dated, starts=starts))
     count, kept, time, series = table.rows.length, table.rows.positions, table.time, table.series
     kept = np.arange(count) if kept is None else kept
     subject = np.zeros_like(kept) if table.subjects is None else codes_of(table.subjects)
