@@ -148,6 +148,11 @@ def test_the_other_level_of_an_index_gives_the_subjects():
         fit(TABLE.set_axis(pd.MultiIndex.from_product([range(4), DAYS[:12], range(5)])))
 
 
+def test_dates_that_only_name_the_series_leave_the_rows_in_order():
+    day = DAYS.date.repeat(6)[:N]
+    assert_array_equal(steps(TABLE.set_axis(day), series=day), np.arange(N) % 6)
+
+
 def test_time_order_leaves_alone_what_is_undated_blank_or_sorted():
     people = pd.MultiIndex.from_product([["b", "a"], DAYS[:3]])
     for index in (
@@ -163,6 +168,12 @@ def test_time_order_leaves_alone_what_is_undated_blank_or_sorted():
     ):
         assert time_order(index) is None
     assert time_order(people[::-1]).tolist() == [2, 1, 0, 5, 4, 3]
+    assert time_order(pd.Index(["2020-02", "", None, "2020-01"]), blanks=True).tolist() == [
+        3,
+        0,
+        1,
+        2,
+    ]
     assert time_order(DAYS[[1, 1, 0, 0]]).tolist() == [2, 3, 0, 1]
 
 

@@ -65,6 +65,13 @@ def test_its_labels_may_be_anything(label):
         )
 
 
+def test_a_word_among_the_totals_of_a_mixed_table():
+    table = TABLE.assign(job=np.array(list("xyz"))[(TABLE.a.rank() // 41).astype(int)])
+    fit = warned(lambda: jg.MixedGraph().fit(totalled(table, job="Total")))
+    assert fit.converged
+    assert_array_equal(fit.adjacency, jg.MixedGraph().fit(table).adjacency)
+
+
 def test_each_of_several_tables_with_blanks():
     parts = [GAPPY[:60], GAPPY[60:]]
     given = [totalled(parts[0]), totalled(parts[1], a=np.nan).round(6)]

@@ -61,15 +61,15 @@ def date_level(labels: Any) -> int | None:
 def _from_text(labels: Any, required: bool) -> Dates | None:
     import pandas as pd
 
-    text = labels.astype("string").str.strip()
-    if text.str.fullmatch(r"\d{4}-?Q[1-4]", na=False).all():
+    text = labels.astype("string").fillna("").str.strip()
+    if text.str.fullmatch(r"\d{4}-?Q[1-4]").all():
         return read_dates(pd.PeriodIndex(text, freq="Q"))
     both = text.append(text.str.replace(_WITH_OFFSET, r"\1", regex=True))
     parsed = pd.to_datetime(
         both, errors="coerce", format="mixed", dayfirst=_day_comes_first(text), utc=True
     )
     # The parser finds a date in words such as "May" and "T1", and puts it in the year 1.
-    unread = text[~(parsed.year > 1)[: len(text)] & text.notna()]
+    unread = text[~(parsed.year > 1)[: len(text)] & (text != "")]
     if required and len(unread):
         raise InputError(
             f"time must hold whole numbers or dates, and has {listing(map(repr, unread), 3)}. Mend "
@@ -79,7 +79,7 @@ def _from_text(labels: Any, required: bool) -> Dates | None:
 
 
 def _day_comes_first(text: Any) -> bool:
-    numbered = text[text.str.match(r"\d\d?[-/. ]\d\d?[-/. ]\d", na=False)]
+    numbered = text[text.str.match(r"\d\d?[-/. ]\d\d?[-/. ]\d")]
     first, second = numbered.str.extract(r"(\d+)\D(\d+)").to_numpy(int).T
     if (first != second).any() and (first > 12).any() == (second > 12).any():
         raise InputError(

@@ -116,10 +116,11 @@ def _ends_in_totals(rows: HostArray) -> bool:
             return False
         above, totals = rows[:-1, filled].astype(float), last[filled]
         error, largest = np.abs(totals - np.nansum(above, 0)), np.fmax.reduce(np.abs(above))
-    if not (error < np.inf).all() or (error > _ROUNDED * np.fmax(np.abs(totals), largest)).any():
-        return False
+    # Some cells may hold something else, such as a mean or the code of the word "Total".
+    summed = (error <= _ROUNDED * np.fmax(np.abs(totals), largest)) & (error < np.inf)
     # A sum that is no larger than its terms, or has only a few, may match by chance.
-    return bool((np.abs(totals) > largest).any() and (np.abs(above) > 0).sum() >= _FEWEST_ROWS)
+    terms = np.abs(above[:, summed & (np.abs(totals) > largest)]) > 0
+    return bool(summed.mean() > 0.5 and terms.sum() >= _FEWEST_ROWS)
 
 
 def _warn_if_identifiers(rows: HostArray, names: Names, where: str) -> None:

@@ -127,6 +127,9 @@ def read_in_time(data: Any, about: About) -> tuple[Table, Timeline]:
     series = np.unique(
         subject * np.int64(count) + (0 if series is None else series), return_inverse=True
     )[1]
+    if about.time is None and time is not None and table.series is not None:
+        # Dates that only name the series, as a diary's days do, leave the rows their own order.
+        time = time if len(set(zip(series, time, strict=True))) > series.max() + 1 else None
     if time is None:  # a row that was wholly empty keeps its place
         within = np.argsort(series, kind="stable")
         step = within.argsort() + kept - np.arange(len(kept))
