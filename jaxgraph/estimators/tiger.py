@@ -98,6 +98,12 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
         zeta = xp.asarray(chosen) / xp.asarray(_penalty_at(1.0, sample.n, sample.p))
         return replace(self._with_defaults(sample), zeta=zeta)
 
+    def _solve(self, sample: Sample, route: Route, start: None) -> NodewiseResult:
+        result = super()._solve(sample, route, start)
+        if self.sparse or self.penalty is not None:
+            return result
+        return replace(result, _moments=(sample.correlation, sample.n))
+
     def _with_solution(self, sample: Sample, route: Route) -> tuple[Self, Solution]:
         """Choose ζ from a fit at the paper's, and fit again if it is larger."""
         if self.penalty is not None:

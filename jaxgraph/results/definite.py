@@ -3,22 +3,18 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.axes import Definite, Pairwise, PerVariable, Size
+from jaxgraph.backend.axes import Definite, Pairwise, PerVariable
 from jaxgraph.backend.blocks import count_by_rows
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.launch.padding import padded
 from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.factor import log_determinant, smallest_eigenvalue
 from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
-from jaxgraph.tuning.criteria import gaussian_loss
 
 # At unit diagonal, an eigenvalue within this many roundings of zero could have either sign.
 _ROUNDINGS = 16
 # The smallest eigenvalue that a repair leaves, unless another is asked for.
 USUAL_FLOOR = 0.05
-# For prediction, so many factors on the partial correlations are tried, each with so many steps.
-_FACTORS, _DIAGONAL_STEPS = 11, 30
 
 
 def _raw_partial(precision: Array) -> Array:
@@ -92,39 +88,3 @@ def make_definite(precision: Definite, floor: Number, scale: PerVariable | None)
         return with_diagonal(jnp.where(definite[..., None, None], 1, kept) * precision, own)
 
     return lax.cond(definite.all(), lambda same: same, repair, precision)
-
-
-@padded
-@compiled()
-def for_prediction(
-    precision: Definite, correlation: Definite, scale: PerVariable, n: Array, size: Size = None
-) -> Definite:
-    """A tested graph's precision, made fit to predict new rows.
-
-    Its diagonal counts neighbours that the tests left out, and so promises more than its edges
-    explain. Unless Akaike's criterion prefers it as it is, its partial correlations are shrunk by
-    one factor, and its diagonal is fitted to those by likelihood. A factor of 0 is independence.
-    """
-    given = precision * outer(scale)
-    partial, first = with_diagonal(_raw_partial(given), 0), jnp.sqrt(diagonal(given))
-    edges, p = (partial != 0).sum((-2, -1)) / 2, count_of(size, first.shape[-1], n.dtype)
-
-    def shrunk(factor: Array) -> Array:
-        pull = factor[..., None, None] * partial * correlation
-
-        def improve(_: Array, roots: Array) -> Array:
-            half = (pull @ roots[..., None])[..., 0] / 2
-            return half + jnp.sqrt(1 + half**2)
-
-        roots = lax.fori_loop(0, _DIAGONAL_STEPS, improve, first)
-        return with_diagonal(-factor[..., None, None] * partial, 1) * outer(roots)
-
-    def criterion(factor: Array) -> Array:
-        loss = gaussian_loss(correlation, shrunk(factor + 0 * n))
-        return loss + 2 * (factor * edges + p * (factor > 0)) / n
-
-    factors = jnp.linspace(0, 1, _FACTORS, dtype=n.dtype)
-    scores = lax.stop_gradient(lax.map(criterion, factors))
-    as_it_is = gaussian_loss(correlation, given) + 2 * edges / n <= scores.min(0)
-    best = shrunk(factors[scores.argmin(0)]) / outer(scale)
-    return jnp.where(as_it_is[..., None, None], precision, best)

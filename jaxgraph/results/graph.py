@@ -31,7 +31,8 @@ from jaxgraph.numerics.linalg import outer
 from jaxgraph.results import definite, tables
 from jaxgraph.results.base import report, seal
 from jaxgraph.results.network import PrecisionResult
-from jaxgraph.sample import Recipe, Sample
+from jaxgraph.results.prediction import for_prediction, spread_of_new_rows
+from jaxgraph.sample import Recipe, Rows, Sample
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 from jaxgraph.status import InputError, InputWarning, Status, first_failure, flag
 from jaxgraph.tuning.criteria import gaussian_loss
@@ -126,9 +127,9 @@ class GraphResult(PrecisionResult):
     ) -> Array:
         """The mean Gaussian log-density of new rows, for each group.
 
-        It uses the means of the data that were fitted, and `positive_definite_precision()`, which
-        THP first adapts to the edges that it left out. If the
-        fit had covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
+        It uses the means of the data that were fitted, and `positive_definite_precision()`. THP and
+        the default TIGER refit their graph instead, where that predicts better. If the fit had
+        covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
         With `correlation=` or `missing=`, the new rows enter through their own correlations.
 
         >>> jg.THP().fit(groups).log_likelihood(groups).shape
@@ -191,12 +192,10 @@ class GraphResult(PrecisionResult):
         """The low-rank part to subtract from the precision, and its rank, if there is one."""
         return None
 
-    def _predicting(self) -> Array:
-        """The positive definite inverse covariance by which it predicts new rows."""
-        factors = self._factors()
-        return (
-            self.positive_definite_precision() if factors is None else self.precision - factors[0]
-        )
+    @property
+    def _pruned_from(self) -> tuple[Array, Array, Rows | None] | None:
+        """The correlations, sizes and rows, if the graph leaves out edges that its fit used."""
+        return None
 
     def _units(self, sample: Sample) -> Array:
         """The (k, p) standard deviations that the precision is expressed in."""
@@ -285,6 +284,11 @@ class NodewiseResult(GraphResult):
     """
 
     coefficients: Pairwise
+    _moments: tuple[Definite, Array] | None = None
+
+    @property
+    def _pruned_from(self) -> tuple[Array, Array, Rows | None] | None:
+        return self._moments and (*self._moments, None)
 
 
 def warn_if_impossible(fit: PrecisionResult, method: str) -> None:
@@ -311,7 +315,18 @@ def factors_of(fit: GraphResult) -> tuple[Array, Array] | None:
 
 def model_precision(fit: GraphResult) -> Array:
     """The positive definite inverse covariance by which a fit predicts new rows."""
-    return fit._predicting()
+    if (factors := fit._factors()) is not None:
+        return fit.precision - factors[0]
+    if fit._pruned_from is None:
+        return fit.positive_definite_precision()
+    (correlation, n, rows), xp = fit._pruned_from, namespace(fit)
+
+    def by_group(values: Any, axes: int) -> Any:
+        return xp.asarray(values).reshape(-1, *correlation.shape[correlation.ndim - axes :])
+
+    given = by_group(fit.precision, 2), by_group(correlation, 2), by_group(fit._scale, 1)
+    found = for_prediction(*given, by_group(n, 0), by_group(spread_of_new_rows(rows, n), 0))
+    return as_array(xp.asarray(found).reshape(fit.precision.shape))
 
 
 def log_density(fit: GraphResult, second_moments: Array) -> Array:

@@ -20,9 +20,9 @@ from jaxgraph.launch.placement import placed
 from jaxgraph.launch.program import compiled
 from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.numerics.linalg import outer, with_diagonal
-from jaxgraph.results.definite import for_prediction
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
+from jaxgraph.sample import Rows
 from jaxgraph.stages.evidence import (
     chi,
     difference,
@@ -137,16 +137,15 @@ class THPResult(NodewiseResult, TestedResult):
     def _estimates(self) -> Evidence:
         return self._reported or self._evidence
 
+    @property
+    def _pruned_from(self) -> tuple[Array, Array, Rows | None] | None:
+        return None if self._reported is None else (self._correlation, self._n, self._rows)
+
     def _edge_test(
         self, estimate: Array, statistic: Array, p_value: Array, law: tuple[str, int]
     ) -> EdgeTest:
         estimate = estimate if self._reported is None else self._reported.estimate
         return super()._edge_test(estimate, statistic, p_value, law)
-
-    def _predicting(self) -> Array:
-        if self._reported is None:
-            return super()._predicting()
-        return for_prediction(self.precision, self._correlation, self._scale, self._n)
 
     def _weigh(self) -> Evidence:
         return no_derivative(self._evidence, "a test") if is_traced(self) else self._evidence

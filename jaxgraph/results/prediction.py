@@ -1,0 +1,84 @@
+"""A precision for predicting new rows, on a graph from which doubtful edges were left out.
+
+The diagonal of such an estimate counts neighbours that the graph lacks, and its edges hold them
+fixed. It can then predict worse than no graph at all.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.backend.axes import Definite, PerVariable, Size
+from jaxgraph.backend.types import Array
+from jaxgraph.launch.concrete import namespace
+from jaxgraph.launch.padding import padded
+from jaxgraph.launch.program import compiled
+from jaxgraph.numerics.extent import count_of, on_real
+from jaxgraph.numerics.linalg import average_with_transpose, outer, with_diagonal
+from jaxgraph.sample import Rows
+from jaxgraph.solvers.nodewise.least_squares import refit_supports
+from jaxgraph.tuning.criteria import count_edges, gaussian_loss
+
+# The factors that are tried. Collinear columns need one close to 1.
+_FACTORS = 0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1
+_DIAGONAL_STEPS = 30
+# One cell may hold nearly all of its column's variance. The others are taken to hold this much.
+_LEAST_LEFT = 0.05
+
+
+def spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
+    """Each group's mean square of a row, in units of the others' variance. Wild cells raise it."""
+    xp = namespace(rows, n)
+    if rows is None or not rows.recipe.plain:
+        return xp.ones_like(xp.asarray(n))
+    shares = [xp.asarray(own) ** 2 / own.shape[-2] for own in rows.scores]
+    each = [(own / xp.maximum(1 - own, _LEAST_LEFT)).sum(-2).mean(-1) for own in shares]
+    return xp.stack(each, -1).clip(1)
+
+
+@padded
+@compiled()
+def for_prediction(
+    precision: Definite,
+    correlation: Definite,
+    scale: PerVariable,
+    n: Array,
+    spread: Array,
+    size: Size = None,
+) -> Definite:
+    """Each (k, p, p) `precision` as it is, unless Akaike's criterion prefers a refit on its graph.
+
+    The refit regresses each node on its edges. Its partial correlations are shrunk by one factor,
+    of which 0 is independence, and its diagonal is fitted to them by likelihood. `spread`
+    is the variance to be expected of a standardised column in new rows.
+    """
+    scale = scale * on_real(jnp.sqrt(spread)[:, None] + 0 * scale, size, 1)
+    correlation = with_diagonal(correlation / spread[:, None, None], 1)
+    given, edges = precision * outer(scale), count_edges(precision).astype(n.dtype)
+    marks = 1e-12 * with_diagonal(precision != 0, False).astype(n.dtype)
+    p = count_of(size, scale.shape[-1], n.dtype)
+    # A ridge of the share of the rows that a node spends keeps collinear neighbours in hand.
+    ridged = with_diagonal(correlation / (1 + (1 + 2 * edges / p) / n)[:, None, None], 1)
+    slopes, variance, _ = refit_supports(ridged, marks, n)
+    first = lax.rsqrt(variance)
+    partial = average_with_transpose(slopes * first[:, :, None] / first[:, None])
+
+    def shrunk(factor: Array) -> Array:
+        links = factor[:, None, None] * partial
+
+        def improve(_: Array, roots: Array) -> Array:
+            half = ((links * correlation) @ roots[..., None])[..., 0] / 2
+            return half + jnp.sqrt(1 + half**2)
+
+        return with_diagonal(-links, 1) * outer(lax.fori_loop(0, _DIAGONAL_STEPS, improve, first))
+
+    def criterion(factor: Array) -> Array:
+        return gaussian_loss(correlation, shrunk(factor + 0 * n)) + 2 * factor * edges / n
+
+    factors = jnp.array(_FACTORS, n.dtype)
+    scores = lax.stop_gradient(lax.map(criterion, factors))
+    # The estimate stands unless the refit gains more than its further parameters would by chance.
+    stands = gaussian_loss(correlation, given) + 2 * (edges - p) / n <= scores.min(0)
+    best = shrunk(factors[scores.argmin(0)]) / outer(scale)
+    return jnp.where(stands[:, None, None], precision, best)
