@@ -88,6 +88,7 @@ class Rows:
         links: If some subject is in several groups, each unit's subject, numbered over all groups.
         sampling: Each row's sampling weight, if they differ. A group's sum to its effective size.
         block: If rows follow each other, (k,) how many in a run a resample takes together.
+        covariates: One (q, n_t) array a group, standardised over all groups, for the tests.
     """
 
     scores: Sequence[Scores]
@@ -100,6 +101,7 @@ class Rows:
     links: Sequence[PerUnit] | None = None
     sampling: Sequence[Annotated[AnyArray, Layout("n", fill=1)]] | None = None
     block: AnyArray | None = None
+    covariates: Sequence[Annotated[AnyArray, Layout("n")]] | None = None
 
     def with_sizes_as_arrays(self) -> "Rows":
         """The form to pad. It has a last unit that is never taken, for the extra rows to join."""
@@ -172,6 +174,7 @@ class Rows:
             taken=self.taken and [self.taken[t]],
             links=None,
             block=None,
+            covariates=None,
             sampling=self.sampling and [self.sampling[t]],
         )
 

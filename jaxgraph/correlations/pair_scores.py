@@ -8,7 +8,7 @@ Pairs are taken p at a time: at offset d, column a meets column a + d, counted r
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,12 +59,26 @@ def row_scores(here: Array, there: Array, r: Array) -> Array:
     return here * there - r * (here**2 + there**2) / 2
 
 
+def summed_scores(weights: Array, here: Array, there: Array, r: Array) -> Array:
+    """The (q, m, m') sums, under (q, n) `weights`, of each column `here` with each one `there`."""
+    squares = (weights @ here**2)[:, :, None] + (weights @ there**2)[:, None]
+    return (here.T * weights[:, None]) @ there - r * squares / 2
+
+
+class Explained(NamedTuple):
+    """What covariates explain of one group's scores."""
+
+    basis: Array  # (n, q)
+    slopes: Array  # (q, m, m')
+
+
 class PairScores(NamedTuple):
     """One group's scores for all pairs of some columns, about correlations `r`."""
 
     columns: Array  # (n, p)
     r: Array
     listed: Array | None = None  # (offsets, n, p), where they do not follow from the columns
+    explained: Explained | None = None  # to be left out of them
 
     @classmethod
     def of(
@@ -97,8 +111,19 @@ class PairScores(NamedTuple):
     def at(self, offset: Array) -> Array:
         """The (n, p) scores of the pairs at one offset."""
         if self.listed is not None:
-            return self.listed[offset - 1]
-        return row_scores(self.columns, jnp.roll(self.columns, -offset, 1), along(self.r, offset))
+            scores = self.listed[offset - 1]
+        else:
+            partners = jnp.roll(self.columns, -offset, 1)
+            scores = row_scores(self.columns, partners, along(self.r, offset))
+        if self.explained is None:
+            return scores
+        return scores - self.explained.basis @ along(self.explained.slopes, offset)
+
+    def summed(self, weights: Array) -> Array:
+        """The (q, p, p) sums of the scores under (q, n) `weights`."""
+        if self.listed is None:
+            return summed_scores(weights, self.columns, self.columns, self.r)
+        return from_offsets(weights @ self.listed)
 
     def noise(self, own: Rows) -> Array | None:
         """(p,) factors by which gaps or coarse answers raise the variance of a column's pairs."""
@@ -109,7 +134,7 @@ class PairScores(NamedTuple):
 
     def variance(self, own: Rows) -> Array:
         """The (p, p) sampling variances of the mean scores."""
-        if own.units is None and self.listed is None:
+        if own.units is None and self.listed is None and self.explained is None:
             found = average_with_transpose(block_variance(own, self.columns, self.columns, self.r))
         else:
             offsets = offsets_for(len(self.r))
@@ -149,13 +174,20 @@ def block_variance(own: Rows, here: Array, there: Array, r: Array) -> Array:
     return _unbiased(own, (total - mean * centring) / own.weights(0).sum())
 
 
-def variance_between(own: Rows, here: Array, there: Array, r: Array) -> Array:
+def _scores_of(j: Array, here: Array, there: Array, r: Array, less: Explained | None) -> Array:
+    """The (n, m') scores of column j `here` with all those `there`."""
+    scores = row_scores(here[:, j, None], there, r[j])
+    return scores if less is None else scores - less.basis @ less.slopes[:, j]
+
+
+def variance_between(
+    own: Rows, here: Array, there: Array, r: Array, less: Explained | None
+) -> Array:
     """`unit_variance` for each pair of a column `here` and one `there`."""
-    if own.units is None:
+    if own.units is None and less is None:
         return block_variance(own, here, there, r)
-    return lax.map(
-        lambda x: unit_variance(own, row_scores(x[0][:, None], there, x[1])), (here.T, r)
-    )  # type: ignore[no-any-return]
+    columns = jnp.arange(len(r))
+    return lax.map(lambda j: unit_variance(own, _scores_of(j, here, there, r, less)), columns)  # type: ignore[no-any-return]
 
 
 def _subject_products(rows: Rows, scores: Sequence[Array]) -> Array:
@@ -183,12 +215,15 @@ def overlap(rows: Rows, scores: Sequence[Array]) -> Array:
     return _as_correlation(_subject_products(rows, scores))
 
 
-def overlap_between(rows: Rows, here: Sequence[Array], there: Sequence[Array], r: Array) -> Array:
+def overlap_between(
+    rows: Rows, here: Sequence[Array], there: Sequence[Array], r: Array, less: Sequence[Any]
+) -> Array:
     """(k, k, m, m') `overlap` for each pair of a column `here` and one `there`."""
 
     def of_column(j: Array) -> Array:
-        ends = enumerate(zip(here, there, strict=True))
-        return overlap(rows, [row_scores(a[:, j, None], b, r[t, j]) for t, (a, b) in ends])
+        return overlap(
+            rows, [_scores_of(j, *own) for own in zip(here, there, r, less, strict=True)]
+        )
 
     return jnp.moveaxis(lax.map(of_column, jnp.arange(r.shape[1])), 0, 2)
 

@@ -87,7 +87,8 @@ class MatrixGraphs(GaussianEstimator[MatrixResult]):
     (2, 6, 6)
     """
 
-    _needs, _splits = LIKELIHOOD_NEEDS._replace(arrays=62, effective_size=False), True
+    _needs = LIKELIHOOD_NEEDS._replace(arrays=62, effective_size=False, tested=True)
+    _splits = True
     penalty: PairPenalty = tuned(PENALTY)
     group_penalty: PairPenalty = tuned(PENALTY)
     shape: Shape = option("mcp")

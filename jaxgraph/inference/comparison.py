@@ -12,9 +12,16 @@ from jax import lax
 from jaxgraph.backend.axes import Pairwise
 from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.correlations.pair_scores import PairScores, from_offsets, offsets_for, overlap
+from jaxgraph.correlations.pair_scores import (
+    Explained,
+    PairScores,
+    from_offsets,
+    offsets_for,
+    overlap,
+)
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network, Pooled
+from jaxgraph.inference.confounders import Confounders
 from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.robust import mean_over_pairs
@@ -26,7 +33,6 @@ from jaxgraph.numerics.linalg import (
     variance_floor,
     with_diagonal,
 )
-from jaxgraph.sample import Rows
 
 # Later rounds free hardly any more pairs.
 MOST_ROUNDS = 4
@@ -64,15 +70,18 @@ class Residuals(NamedTuple):
         return cls(maps, Pairs.of(next(both), next(both), (slopes, slopes.mT), own, shares))
 
 
-def _test_pairs(data: Pooled, residuals: Residuals) -> Differences:
+def _test_pairs(data: Pooled, residuals: Residuals, held: Confounders | None) -> Differences:
     (rows, _, influences), (maps, pairs) = data.measured, residuals
-
-    def of_group(own: Rows, *arguments: Array) -> tuple[Array, Array | None, PairScores | None]:
-        scores = PairScores.of(own, *arguments)  # type: ignore[arg-type]
-        return scores.variance(own), scores.noise(own), scores if rows.links else None
-
-    variances, noises, scores = zip(
-        *rows.each_group(of_group, influences, maps, pairs.r), strict=True
+    scores = rows.each_group(PairScores.of, influences, maps, pairs.r)
+    if held is not None:
+        slopes = average_with_transpose(held.slopes(lambda t, weights: scores[t].summed(weights)))
+        pairs = pairs.adjusted(held, slopes)
+        scores = [
+            x._replace(explained=Explained(own, slopes))
+            for x, own in zip(scores, held.basis, strict=True)
+        ]
+    variances, noises = zip(
+        *rows.each_group(lambda own, x: (x.variance(own), x.noise(own)), scores), strict=True
     )
     noise = 1 if noises[0] is None else outer(jnp.stack(noises))
     variance, shared = pairs.on_compared_scale(jnp.stack(variances)), None
@@ -80,7 +89,7 @@ def _test_pairs(data: Pooled, residuals: Residuals) -> Differences:
         offsets = offsets_for(maps.shape[-1])
         shared = from_offsets(lax.map(lambda d: overlap(rows, [x.at(d) for x in scores]), offsets))
     level = mean_over_pairs(relative_variances(variance / noise, rows), rows.size)
-    statistic = with_diagonal(wald(pairs.compared, variance, rows, level, noise, shared), 0)
+    statistic = with_diagonal(wald(pairs.compared, variance, rows, level, noise, shared, held), 0)
     estimate = with_diagonal(pairs.estimate, 0)
     return Differences(estimate, statistic, chi_square_tail(statistic, len(maps) - 1))
 
@@ -97,11 +106,12 @@ class Compared(NamedTuple):
 def compare_in_rounds(data: Pooled, n: Array, rate: Number) -> Compared:
     """Test all pairs, free those that differ at this false discovery `rate`, and repeat."""
     State = tuple[Array, Array, Compared]
+    held = Confounders.between_units(data.measured.rows)
 
     def test_again(state: State) -> State:
         rounds, own, last = state
         network = common_network.refit(last.network, data.definite, data.used, own, n)
-        tested = _test_pairs(data, Residuals.of(data, network, own, n))
+        tested = _test_pairs(data, Residuals.of(data, network, own, n), held)
         found = own | rejections(tested.p_value, rate, "fdr", data.measured.rows.size) & (rate > 0)
         rounds = jnp.where((found == own).all(), MOST_ROUNDS, rounds + 1)
         return rounds, found, Compared(tested, network, own)

@@ -1,16 +1,17 @@
 """The test of `comparison`, with a short list for each node in place of every p × p array."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxgraph.backend.blocks import in_blocks
 from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.correlations.pair_scores import overlap_between
+from jaxgraph.correlations.pair_scores import Explained, overlap_between, summed_scores
 from jaxgraph.inference import common_network, tiles
 from jaxgraph.inference.common_network import Network, best_scales, standardising
+from jaxgraph.inference.confounders import Confounders
 from jaxgraph.inference.robust import mean_over_pairs
 from jaxgraph.inference.tiles import Strongest, Tile
 from jaxgraph.inference.wald import Covariances, Pairs, relative_variances, wald
@@ -89,11 +90,23 @@ def strongest_differences(
     slopes = Lists(members, network.coefficients * spread[members] / spread[:, None])
     freed, squares = Lists(members, jnp.asarray(graph.own, n.dtype)[None]), inner(left, left)
 
-    def measure(tile: Tile, own: Array, slopes: tuple[Array, Array]) -> tuple[Pairs, Array]:
+    confounders = Confounders.between_units(rows)
+
+    def measure(tile: Tile, own: Array, slopes: tuple[Array, Array]) -> tuple[Pairs, Array, Any]:
+        """The pairs, their variances, and their correlations between groups."""
         here, there = tile.ends(squares)
         covariances = Covariances(tile.products(left), here, there.mT)
         pairs = Pairs.of(covariances, covariances, slopes, own, shares)
-        return pairs, pairs.on_compared_scale(tile.variances(left, rows, pairs.r))
+        first, second = map(rows.from_columns, tile.ends(left))
+        less: list[Explained | None] = [None] * len(n)
+        if confounders is not None:
+            found = confounders.slopes(
+                lambda t, x: summed_scores(x, first[t], second[t], pairs.r[t])
+            )
+            pairs = pairs.adjusted(confounders, found)
+            less = [Explained(basis, found) for basis in confounders.basis]
+        shared = rows.links and overlap_between(rows, first, second, pairs.r, less)
+        return pairs, pairs.on_compared_scale(tile.variances(left, rows, pairs.r, less)), shared
 
     some, zero = jnp.arange(min(p, _PILOT)) * p // min(p, _PILOT), jnp.zeros((), n.dtype)
     pilot = measure(Tile(p, some, some), zero > 0, (zero, zero))[1]
@@ -101,11 +114,8 @@ def strongest_differences(
 
     def add(tile: Tile, held: Strongest) -> Strongest:
         own = jnp.minimum(*tile.entries(freed))[0] > 0
-        (pairs, variance), shared = measure(tile, own, tile.entries(slopes)), None
-        if rows.links is not None:
-            here, there = map(rows.from_columns, tile.ends(left))
-            shared = overlap_between(rows, here, there, pairs.r)
-        statistic = wald(pairs.compared, variance, rows, level, 1, shared)
+        pairs, variance, shared = measure(tile, own, tile.entries(slopes))
+        statistic = wald(pairs.compared, variance, rows, level, 1, shared, confounders)
         return tile.keep_best(held, pairs.estimate, jnp.where(tile.owned, statistic, -1)[None])
 
     nodes = jnp.arange(p, dtype=jnp.int32)[None]

@@ -15,6 +15,8 @@ from jax import lax
 from jaxgraph.backend.axes import PerUnit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for, row_scores
+from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
+from jaxgraph.numerics.factor import inverse
 from jaxgraph.numerics.linalg import inner, sum_groups, variance_floor
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.sample import Rows
@@ -98,6 +100,27 @@ class Shuffles(NamedTuple):
         return (within.mean(0) / within) ** (repeats / 2)  # type: ignore[no-any-return]
 
 
+class _Confounding(NamedTuple):
+    """The covariates, regressed out of the scores of all groups together."""
+
+    probe: Array  # (n, q) gives the slopes of the rows' scores
+    cells: Array  # (q, cells) sums
+    stretch: Array  # (draws,) restores the variance that a contrast loses to the regression
+
+    @classmethod
+    def of(cls, shuffles: Shuffles, held: Confounders, totals: Array) -> "_Confounding":
+        values = jnp.concatenate(held.basis) + held.gaps[shuffles.group]
+        weights, cells = jnp.concatenate(held.weights), shuffles.by_cell(values)
+        shares = jnp.stack([own.sum() for own in held.weights])
+        inverted = inverse(
+            jnp.eye(len(cells), dtype=cells.dtype) + (held.gaps.T * shares) @ held.gaps
+        )
+        sums = shuffles.by_group(cells)
+        lost = (sums * (inverted @ sums) / totals).sum((0, 1)) / totals.sum(0)[0]
+        stretch = lax.rsqrt(jnp.maximum(1 - lost / (len(sums) - 1), NEGLIGIBLE))
+        return cls(weights[:, None] * values @ inverted, cells, stretch)
+
+
 class Contrast(NamedTuple):
     """One set of columns whose correlations are compared."""
 
@@ -167,6 +190,8 @@ def over_pairs(
     excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
     is_true = jnp.arange(shuffles.members.shape[-1]) == 0
     shrink = jnp.where(is_true, lax.rsqrt(excess)[:, None, None], 1)
+    held = Confounders.between_units(rows)
+    confounding = held and _Confounding.of(shuffles, held, totals)
 
     def at(offset: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
         products, about = loose * jnp.roll(loose, -offset, 1), along(r, offset)
@@ -179,11 +204,18 @@ def over_pairs(
             plain = row_scores(columns, jnp.roll(columns, -offset, 1), about)
             both = stretch * jnp.roll(stretch, -offset, 1)
             products += both[group] * ((each - common) / unit[group] - plain)
-        cells, about = shuffles.by_cell(products), about[:, None]
+        cells = shuffles.by_cell(products)
+        if confounding:
+            scored = products - about * (loose**2 + jnp.roll(loose, -offset, 1) ** 2) / 2
+            cells -= (scored.T @ confounding.probe) @ confounding.cells
+        about = about[:, None]
         found = shuffles.by_group(cells) / totals * scales[:, :p] * _shifted(scales, offset)
         values = unit[..., None] * (found - about)
+        restored = confounding.stretch if confounding else 1
+        values *= restored
         if known is not None:
             which, estimate = (along(x, offset)[..., None] for x in known)
+            estimate /= restored
             values = jnp.where(which & is_true, estimate, values)
         precision = sizes / unit**2
         weights = (precision / precision.sum(0))[..., None]

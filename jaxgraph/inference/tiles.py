@@ -5,7 +5,7 @@ counted round in a circle. So no pair is tested twice, and all nodes have equall
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import lax
 from jaxgraph.backend.blocks import map_blocks
 from jaxgraph.backend.records import exportable
 from jaxgraph.backend.types import Array
-from jaxgraph.correlations.pair_scores import variance_between
+from jaxgraph.correlations.pair_scores import Explained, variance_between
 from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.edge_tests import (
     freedom_left,
@@ -117,10 +117,13 @@ class Tile(NamedTuple):
         here, there = self.ends(columns)
         return here @ there.mT
 
-    def variances(self, columns: Array, rows: Rows, r: Array) -> Array:
+    def variances(
+        self, columns: Array, rows: Rows, r: Array, less: Sequence[Explained | None] = ()
+    ) -> Array:
         """Of the groups' mean scores about `r`."""
-        ends = enumerate(zip(*map(rows.from_columns, self.ends(columns)), r, strict=True))
-        return jnp.stack([variance_between(rows.of_group(t), *own) for t, own in ends])
+        ends = *map(rows.from_columns, self.ends(columns)), r, less or [None] * len(r)
+        each = enumerate(zip(*ends, strict=True))
+        return jnp.stack([variance_between(rows.of_group(t), *own) for t, own in each])
 
     def keep_best(self, held: "Strongest", estimate: Array, squared: Array) -> "Strongest":
         """Let this tile's pairs take the places of weaker ones."""

@@ -19,6 +19,7 @@ from jaxgraph.correlations.pairwise import observed, standardized
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network, Pooled
 from jaxgraph.inference.comparison import Residuals
+from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
 from jaxgraph.inference.distributions import as_chi_square, chi_square_tail
 from jaxgraph.inference.robust import OWN_SHARE
 from jaxgraph.numerics.linalg import variance_floor, with_diagonal
@@ -39,6 +40,24 @@ class Trends(NamedTuple):
     slope: Pairwise
     statistic: Pairwise  # standard normal where there is no slope
     p_value: Pairwise
+
+
+@jit()
+def net_of_covariates(rows: Rows, trait: Trait) -> tuple[Trait, Confounders]:
+    """What the covariates leave of the trait. Any that is the trait itself is not among them."""
+    assert rows.covariates is not None
+    weights = [rows.weights(t) * jnp.isfinite(own) for t, own in enumerate(trait)]
+    known = [jnp.nan_to_num(own)[:, None] for own in trait]
+    given, alone = [jnp.asarray(own).T for own in rows.covariates], Confounders.of(known, weights)
+    centred = [z - w @ z / jnp.maximum(w.sum(), 1e-30) for z, w in zip(given, weights, strict=True)]
+    variance = sum(w @ z**2 for z, w in zip(centred, alone.weights, strict=True))
+    other = alone.slopes(lambda t, w: w @ centred[t])[0] ** 2 < (1 - NEGLIGIBLE) * variance
+    held = Confounders.of([z * other for z in given], weights)
+    slopes = held.slopes(lambda t, w: w @ known[t])[:, 0]
+    determined = slopes @ slopes > 1 - NEGLIGIBLE
+    return [
+        (own - z @ slopes) * ~determined for own, z in zip(trait, held.basis, strict=True)
+    ], held
 
 
 @jit()
@@ -74,8 +93,8 @@ def _by_subject(rows: Rows, each: Sequence[Array]) -> Array:
 
 
 @jit()
-def test_trends(data: Pooled, trait: Trait, n: Array) -> Trends:
-    """Regress each pair's scores on the trait, within groups."""
+def test_trends(data: Pooled, trait: Trait, n: Array, held: Confounders | None) -> Trends:
+    """Regress each pair's scores on the trait, within groups and given what is `held` fixed."""
     (rows, _, influences), zero = data.measured, jnp.zeros_like(data.definite)
     k, p, _ = zero.shape
     start, none = Network(zero, zero[:, 0] + 1), zero[0] > 0
@@ -95,6 +114,9 @@ def test_trends(data: Pooled, trait: Trait, n: Array) -> Trends:
 
     def at(offset: Array) -> Array:
         each = [centred(t, own.at(offset)) for t, own in enumerate(scores)]
+        if held is not None:
+            slopes = held.slopes(lambda t, weights: weights @ each[t])
+            each = [own - basis @ slopes for own, basis in zip(each, held.basis, strict=True)]
         sums, moments = (
             _by_subject(rows, [x * w[:, None] for x, w in zip(each, factors, strict=True)])
             for factors in (weights, pulls)
@@ -109,6 +131,12 @@ def test_trends(data: Pooled, trait: Trait, n: Array) -> Trends:
     squared = total**2 / (variance * rows.shortfall.mean() + floor**2)
     # The variance was measured about no slope. As for a correlation, that turns into Student's t.
     units, effective = (mass > 0).sum(dtype=n.dtype), mass.sum() ** 2 / (mass @ mass)
+    if held is not None:  # a covariate of rows costs a subject only a part of a degree of freedom
+        parts = [basis * own[:, None] for basis, own in zip(held.basis, weights, strict=True)]
+        spent = (_by_subject(rows, parts) ** 2).sum() / (mass @ mass)
+        units -= spent
+        squared *= jnp.maximum(units, 0) / (units + spent)
+        effective *= units / (units + spent)
     student = squared * jnp.maximum(units - fitted, 0) / jnp.maximum(units - squared, 1 / units)
     chi_square = with_diagonal(as_chi_square(student, 1, jnp.maximum(effective - fitted, 1)), 0)
     spread = sum(own @ weighted for own, weighted in zip(traits, pulls, strict=True))

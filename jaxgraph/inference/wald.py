@@ -1,11 +1,12 @@
 """From a block of pairs' residual correlations to the statistic that compares the groups."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.types import Array, Number
+from jaxgraph.inference.confounders import Confounders
 from jaxgraph.inference.distributions import as_chi_square
 from jaxgraph.inference.edge_tests import NEARLY_ONE
 from jaxgraph.inference.robust import OWN_SHARE
@@ -69,6 +70,11 @@ class Pairs(NamedTuple):
         found = jnp.where(self.own, self.slopes, self.r + 2 * self.slopes + self.shift)
         return jnp.clip(found, -NEARLY_ONE, NEARLY_ONE)
 
+    def adjusted(self, held: Confounders, slopes: Array) -> "Pairs":
+        """As they would be if all groups had the same covariates, given the scores' `slopes`."""
+        due = jnp.tensordot(held.gaps, slopes, 1)
+        return self._replace(shift=self.shift - due, slopes=self.slopes - self.own * due)
+
     @property
     def _room(self) -> Array:
         return jnp.maximum(1 - self.r**2, 1 - NEARLY_ONE)
@@ -98,7 +104,13 @@ def relative_variances(variance: Array, rows: Rows) -> Array:
 
 
 def wald(
-    estimate: Array, variance: Array, rows: Rows, level: Array, noise: Number, overlap: Array | None
+    estimate: Array,
+    variance: Array,
+    rows: Rows,
+    level: Array,
+    noise: Number,
+    overlap: Array | None,
+    held: Confounders | None,
 ) -> Array:
     """Welch's statistic for equal means, from variances that are partly pooled.
 
@@ -107,28 +119,36 @@ def wald(
         level: (k, 1, 1) the mean `relative_variances`, which is high in a group with heavy tails.
         noise: What else is known to scale each variance.
         overlap: (k, k, m, m') the estimates' correlations, if the groups share subjects.
+        held: The covariates that the estimates and their variances were adjusted for.
     """
     k, (units, degrees), floor = len(estimate), _units(rows), variance_floor(variance.dtype)
     per_unit, share = variance * units + floor**2, degrees / degrees.sum()
+    kept = 1 if held is None else jnp.maximum(1 - held.count / (sum(rows.sizes) - k), floor)
+    per_unit /= kept
     expected = noise * (level + floor) ** (units / (units + _UNITS_FOR_A_LEVEL))
     pooled = expected * (share * per_unit / expected).sum(0)
-    blend = pooled + OWN_SHARE * (per_unit - pooled)
+    blend, identity = pooled + OWN_SHARE * (per_unit - pooled), jnp.eye(k, dtype=share.dtype)
+    # The error of the covariates' slopes moves the groups in proportion to their gaps.
+    of_slopes: Any = 0
+    if held is not None:
+        shares = jnp.stack([own.sum() for own in held.weights])[:, None, None]
+        of_slopes = (held.gaps @ held.gaps.T)[..., None, None] * (shares**2 * blend / units).sum(0)
     if overlap is None:
         weight = units / blend
         leverage = weight / weight.sum(0)
         statistic = (weight * (estimate - (leverage * estimate).sum(0)) ** 2).sum(0)
-        return as_chi_square(statistic, k - 1, degrees.sum())
+        if held is not None:
+            statistic = _against_first(estimate, identity[..., None, None] / weight + of_slopes)
+        return as_chi_square(statistic, k - 1, jnp.maximum(kept * degrees.sum(), 1))
     # Differences within a subject have no skew to offset, so only the other units' part is pooled.
     alone, subjects = _unpaired(rows)
     spread = jnp.sqrt(per_unit * (blend / per_unit) ** alone / units)
-    covariance = (
-        (overlap + _RIDGE * jnp.eye(k, dtype=overlap.dtype)[..., None, None])
-        * spread[:, None]
-        * spread
-    )
+    covariance = (overlap + _RIDGE * identity[..., None, None]) * spread[
+        :, None
+    ] * spread + of_slopes
     statistic, paired = _against_first(estimate, covariance), 1 - (share * alone).sum()
     subjects *= (degrees + 1).sum() / sum(rows.sizes)
-    freedom = jnp.maximum(subjects - 1 - (k - 1) * (1 - paired), 1)
+    freedom = jnp.maximum(kept * (subjects - 1 - (k - 1) * (1 - paired)), 1)
     left = jnp.maximum(freedom - (k - 2) * paired, 1)  # as for Hotelling's T²
     return as_chi_square(statistic * left / freedom, k - 1, left)
 

@@ -24,7 +24,7 @@ from jaxgraph.tuning.criteria import count_edges, gaussian_loss
 _FACTORS = 0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1
 _DIAGONAL_STEPS = 30
 # One cell may hold nearly all of its column's variance. The others are taken to hold this much.
-_LEAST_LEFT = 0.05
+_LEAST_LEFT = 0.3
 
 
 def spread_of_new_rows(rows: Rows | None, n: Any) -> Any:

@@ -26,6 +26,7 @@ from jaxgraph.results.tables import Entries
 from jaxgraph.results.tests import testable
 from jaxgraph.results.thp import THPResult
 from jaxgraph.sample import Labels, Rows
+from jaxgraph.stages.comparison import warn_if_confounded
 from jaxgraph.stages.listed_comparison import SignificantPairs, listed_differences
 from jaxgraph.status import InputWarning
 
@@ -123,6 +124,7 @@ class SparseResult(PrecisionResult):
         if self._statistic is None or self._shape[0] < 2:
             raise ValueError("difference_test() needs a THP fit of at least two groups.")
         rows, n = testable(self._rows), np.asarray(self._n)
+        warn_if_confounded(rows)
         found = listed_differences(rows, n, self._statistic.shape[-1])
         if self._enlarged is not None and found.p_value.size:
             source, target = found.ends.astype(np.int32)

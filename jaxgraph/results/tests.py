@@ -192,8 +192,9 @@ class TestedResult(GraphResult, ABC):
     def trait_test(self, values: Any) -> EdgeTest:
         """Test that the partial correlation does not vary with a number, such as age or dose.
 
-        The groups share one slope, measured within each. The trait may move the variables' means
-        and spreads. The statistic is standard normal, and has the sign of the slope.
+        The groups share one slope, measured within each and with the fit's other covariates held
+        fixed. The trait may move the variables' means and spreads. The statistic is standard
+        normal, and has the sign of the slope.
 
         Args:
             values: One for each row of the data, or for each subject in order of first appearance.
@@ -211,6 +212,11 @@ class TestedResult(GraphResult, ABC):
         found = self._on_rows(partial(comparison.trends, trait=trait))
         test = self._edge_test(found.estimate, found.statistic, found.p_value, ("two-sided", 0))
         slope = namespace(found.slope, unit).asarray(found.slope) / unit
+        if not is_traced(slope) and np.isnan(slope).any():
+            raise InputError(
+                "The fit's covariates determine this trait, so with those held fixed it cannot "
+                "vary. Fit again without them."
+            )
         return replace(test, slope=as_array(slope.astype(found.slope.dtype)))
 
     @placed
@@ -297,6 +303,7 @@ class TestedResult(GraphResult, ABC):
     def _count_groups(self, action: str) -> int:
         if (k := self.precision.shape[-3]) < 2:
             raise ValueError(f"{action} needs at least two groups.")
+        comparison.warn_if_confounded(self._rows)
         return k
 
     def _each_replicate(self, function: Callable[..., T], *arguments: Any) -> T:

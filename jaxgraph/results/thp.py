@@ -154,7 +154,7 @@ class THPResult(NodewiseResult, TestedResult):
         return self._n
 
     def _compare(self) -> tuple[Array, Array, Array]:
-        if self._evidence.inflation is not None:
+        if self._evidence.inflation is not None or (self._rows and self._rows.covariates):
             return super()._compare()
         fitted = self._weigh(), self._correlation, self.coefficients, self._n
         evidence = self._each_replicate(partial(_gaussian_evidence, self._finite_sample), *fitted)

@@ -16,15 +16,18 @@ from jaxgraph.inference.common_network import (
     weigh,
 )
 from jaxgraph.inference.comparison import Differences, compare_in_rounds
+from jaxgraph.inference.confounders import can_be_held
 from jaxgraph.inference.measured import Measured, as_normal_scores, measure
-from jaxgraph.inference.trend import Trait, Trends, test_trends, without_trends
-from jaxgraph.launch.concrete import namespace
+from jaxgraph.inference.trend import Trait, Trends, net_of_covariates, test_trends, without_trends
+from jaxgraph.inputs.messages import warn
+from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.fallbacks import quick_first
 from jaxgraph.launch.padding import padded
 from jaxgraph.launch.program import in_stages, launched
 from jaxgraph.sample import Recipe, Rows
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 from jaxgraph.stages.evidence import without_ranks
+from jaxgraph.status import InputWarning
 
 # A shared slope that truly differs biases the tests of the pairs around it. So pairs that differ
 # even at this generous false discovery rate get slopes of their own, and are all tested again.
@@ -52,6 +55,19 @@ def prepare(rows: Rows, n: Array, p: int) -> Pooled:
     measured = launched(measure)(rows, p, pooled=True)
     definite, pooled = launched(pool_estimates)(measured, n)
     return Pooled(measured, definite, launched(neighbours)(choose(pooled)))
+
+
+def warn_if_confounded(rows: Rows | None) -> None:
+    """Warn if a comparison of these groups cannot hold all their covariates fixed."""
+    if rows is None or rows.covariates is None or is_traced(rows) or rows.shortfall.ndim > 1:
+        return
+    if not padded(launched(can_be_held))(rows):
+        warn(
+            "Some covariates determine the groups or the subjects, as a site with only one group "
+            "does. The data cannot tell their effect on an edge from a difference between the "
+            "groups, so this test does not hold them fixed.",
+            InputWarning,
+        )
 
 
 def freeing_rate(rows: Rows) -> Number:
@@ -83,5 +99,8 @@ def trends(rows: Rows, n: Array, variables: PerVariable, trait: Trait) -> Trends
     if rows.recipe.latent:
         scored = launched(as_normal_scores)(rows, len(variables))
         rows = replace(scored, recipe=Recipe(missing=rows.recipe.missing))
+    held = None
+    if rows.covariates is not None:
+        trait, held = launched(net_of_covariates)(rows, trait)
     rows = launched(without_trends)(launched(clip)(rows), trait)
-    return launched(test_trends)(prepare(rows, n, len(variables)), trait, n)
+    return launched(test_trends)(prepare(rows, n, len(variables)), trait, n, held)

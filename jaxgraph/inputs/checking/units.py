@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxgraph.inputs.messages import by_group, warn
 from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.status import InputWarning
+from jaxgraph.status import InputError, InputWarning
 
 
-def warn_if_one_row_decides(dataset: Dataset) -> None:
-    """Name any row that outweighs all the others of its group."""
+def check_weights(dataset: Dataset) -> None:
+    """Name any row that outweighs all the others of its group. Refuse weights that leave no fit."""
     assert dataset.weights is not None and dataset.row_names is not None
     shares = [np.asarray(own, float) / np.sum(own) for own in dataset.weights]
     parts = [
@@ -17,7 +17,7 @@ def warn_if_one_row_decides(dataset: Dataset) -> None:
         if own.max() > 0.5
     ]
     if parts:
-        warn(
-            f"One row decides the fit: {by_group(parts)}. Check sample_weight, or cap it.",
-            InputWarning,
-        )
+        message = f"One row decides the fit: {by_group(parts)}. Check sample_weight, or cap it."
+        if max(own @ own for own in shares) > 1 / 2:  # they are worth under two rows
+            raise InputError(message)
+        warn(message, InputWarning)

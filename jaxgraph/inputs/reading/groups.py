@@ -57,6 +57,7 @@ class RowNames(NamedTuple):
     positions: HostArray | None = None  # in that table, unless they are all of its rows
     series: Sequence[tuple[Hashable, int]] = ()  # each subject's name and length, if given apart
     subjects: HostArray | None = None  # the label of each of the table's rows
+    keyed: bool = False  # whether the series' names are a dict's keys, and not mere positions
 
     def at(self, index: HostArray) -> "RowNames":
         """For some of the rows."""
@@ -91,6 +92,7 @@ class Dataset(NamedTuple):
     recipe: Recipe = Recipe()
     # Covariates that the correlations must hold fixed, since regression would blur the levels.
     held_fixed: list[AnyArray] | None = None
+    designs: list[AnyArray] | None = None  # the covariates as they were given, for the tests
     categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
     one_table: bool = False  # whether `groups=` split the data
     interleaved: bool = False  # whether the groups' rows were mixed in one table

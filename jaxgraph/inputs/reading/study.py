@@ -8,6 +8,7 @@ import numpy as np
 from jaxgraph.backend.types import AnyArray, HostArray
 from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.containers import unwrap
+from jaxgraph.inputs.reading.design import Design, on_shared_terms
 from jaxgraph.inputs.reading.frames import category_order, find_column, is_frame
 from jaxgraph.inputs.reading.groups import Dataset, Names, Roles, align, holds_groups, rank, unpack
 from jaxgraph.inputs.reading.labels import codes_of, rows_by_label
@@ -21,11 +22,11 @@ _STRAY_SHARE = 0.08
 
 
 def read_unadjusted(
-    data: Any, about: About, prune: Callable[[Table, str], Table] = lambda table, _: table
+    data: Any, about: About, prune: Callable[[Table], Table] = lambda table: table
 ) -> tuple[Dataset, list[AnyArray] | None]:
     """The groups with their subjects and weights, and their design matrices if there are any.
 
-    `prune` gets each group, with the words that name it, and may drop some of its rows.
+    `prune` gets each group, and may drop or reorder its rows.
     """
     if isinstance(about.covariates, list | tuple) and not about.covariates:
         about = about._replace(covariates=None)
@@ -55,8 +56,7 @@ def read_unadjusted(
             one_table=True,
             interleaved=_in_no_order(list(rows.values())),
         )
-    dataset = dataset._replace(blocks=[table.block for table in tables])
-    tables = [prune(table, dataset.where(t)) for t, table in enumerate(tables)]
+    tables = list(map(prune, tables))
     dataset = dataset._replace(
         blocks=[table.block for table in tables],
         row_names=[table.rows for table in tables],
@@ -67,7 +67,9 @@ def read_unadjusted(
         dataset = dataset._replace(
             units=_number_subjects(labels, dataset), links=link_subjects(labels)
         )
-    return dataset, _each(tables, "design")
+    if about.covariates is None:
+        return dataset, None
+    return dataset, on_shared_terms([Design(table.design, table.terms) for table in tables])
 
 
 def _each(tables: list[Table], part: str) -> list[Any] | None:

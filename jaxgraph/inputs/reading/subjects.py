@@ -10,7 +10,7 @@ from jaxgraph.backend.types import AnyArray, HostArray
 from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.arrays import as_numbers
 from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.design import read_design
+from jaxgraph.inputs.reading.design import Design, on_shared_terms, read_design
 from jaxgraph.inputs.reading.frames import find_column, is_frame, split_column, split_columns
 from jaxgraph.inputs.reading.groups import (
     Dataset,
@@ -25,9 +25,9 @@ from jaxgraph.inputs.reading.groups import (
 from jaxgraph.inputs.reading.labels import in_row_order, read_labels, rows_by_label
 from jaxgraph.inputs.reading.matching import by_name
 from jaxgraph.inputs.reading.study import link_subjects, named, read_unadjusted, share_out
-from jaxgraph.inputs.reading.suspects import warn_if_not_measurements
+from jaxgraph.inputs.reading.suspects import leaves_out_totals, warn_if_not_measurements
 from jaxgraph.inputs.reading.table import About, has_weight
-from jaxgraph.launch.concrete import namespace
+from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputError
 
@@ -46,7 +46,9 @@ def read_uncentred(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | N
         orders[t] = orders[t][
             has_weight(weights, dataset.row_names[t], dataset.where(t))[orders[t]]
         ]
-    if not by_row and dataset.weights is None:
+    totals = [[] if by_row else _rows_of_totals(dataset, t) for t in range(len(orders))]
+    orders = [own[~np.isin(own, rows)] for own, rows in zip(orders, totals, strict=True)]
+    if not by_row and dataset.weights is None and not any(totals):
         return dataset, designs
 
     def sort(arrays: Any) -> Any:
@@ -63,6 +65,17 @@ def read_uncentred(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | N
         links=dataset.links and link_subjects(list(map(np.take, dataset.links, kept))),
     )
     return ordered, sort(designs)
+
+
+def _rows_of_totals(dataset: Dataset, group: int) -> list[int]:
+    """The last row of each of a group's series, if it sums the others."""
+    assert dataset.units is not None
+    stops = np.bincount(dataset.units[group]).cumsum().tolist()
+    if is_traced(rows := dataset.arrays[group]):
+        return []
+    each = enumerate(np.split(np.asarray(rows), stops[:-1]))
+    where = dataset.where(group)
+    return [stops[i] - 1 for i, own in each if leaves_out_totals(own, f" of subject {i}{where}")]
 
 
 def _read_series(data: Any, about: About) -> tuple[Dataset, list[AnyArray] | None]:
@@ -107,7 +120,10 @@ def _row_names(names: list[Any], lengths: list[Any], places: list[HostArray]) ->
     """Subjects that came together count as one table, with one series after another."""
     if not places:
         each = zip(names, lengths, strict=True)
-        return [RowNames(sum(x[1]), series=list(zip(*x, strict=True))) for x in each]
+        return [
+            RowNames(sum(x[1]), series=list(zip(*x, strict=True)), keyed=isinstance(x[0], list))
+            for x in each
+        ]
     sizes = np.concatenate(lengths)[np.argsort(np.concatenate(places))]
     (whole,), subject = _row_names(names, [sizes], []), np.repeat(np.arange(len(sizes)), sizes)
     return [whole.at(np.flatnonzero(np.isin(subject, own))) for own in places]
@@ -186,20 +202,25 @@ def _read_covariates(
     if is_frame(members[0][0]) and (columns := _column_names(covariates, members[0][0])):
         split = [[split_columns(one, columns, "covariates") for one in own] for own in members]
         designs = [_by_time([part for _, part in own]) for own in split]
-        return [[rest for rest, _ in own] for own in split], designs, Roles(None, columns)
+        return (
+            [[rest for rest, _ in own] for own in split],
+            on_shared_terms(designs),
+            Roles(None, columns),
+        )
     if groups is None:
         each = share_out(covariates, counts, names, "covariates", 3)
     else:
-        whole = covariates if rank(covariates) == 3 else read_design(covariates, sum(counts))
+        whole = covariates if rank(covariates) == 3 else read_design(covariates, sum(counts)).values
         each = [[whole[i] for i in index] for index in rows_by_label(groups, sum(counts)).values()]
     designs = []
     for subjects, own in zip(members, each, strict=True):
         lengths = [len(series) for series in subjects]
         if rank(own) == 3:
-            designs.append(read_design(_by_time(own), sum(lengths)))
+            designs.append(read_design(_by_time(own).values, sum(lengths)))
         else:
-            designs.append(read_design(own, len(lengths)).repeat(np.array(lengths), axis=0))
-    return members, designs, Roles()
+            values, terms = read_design(own, len(lengths))
+            designs.append(Design(values.repeat(np.array(lengths), axis=0), terms))
+    return members, on_shared_terms(designs), Roles()
 
 
 def _column_names(covariates: Any, table: Any) -> tuple[Hashable, ...]:
@@ -208,9 +229,10 @@ def _column_names(covariates: Any, table: Any) -> tuple[Hashable, ...]:
     return columns if isinstance(covariates, str) or known else ()
 
 
-def _by_time(series: Any) -> AnyArray:
+def _by_time(series: Any) -> Design:
     """Join the (times, q) numeric covariates of a group's subjects."""
-    return _read_group(list(series), " of the covariates")[0]
+    values, names, _ = _read_group(list(series), " of the covariates")
+    return Design(values, [(name, None) for name in names or range(values.shape[1])])
 
 
 def _sort_into_groups(data: Any, groups: Any) -> tuple[list[Any], Names, list[HostArray]]:

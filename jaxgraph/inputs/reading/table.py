@@ -9,7 +9,7 @@ import numpy as np
 from jaxgraph.backend.types import AnyArray, HostArray
 from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.reading.arrays import as_numbers
-from jaxgraph.inputs.reading.design import read_named_design
+from jaxgraph.inputs.reading.design import read_design
 from jaxgraph.inputs.reading.frames import (
     find_column,
     is_frame,
@@ -54,7 +54,7 @@ class Table(NamedTuple):
     design: Any = None
     weights: Any = None
     declared: Any = None  # the column of groups, whose type may put them in order
-    covariates: Sequence[Hashable] = ()  # the one behind each column of the design
+    terms: Sequence[tuple[Hashable, Hashable]] = ()  # of the design
     time: Any = None
     series: Any = None
 
@@ -108,8 +108,8 @@ def read_table(
         table = table._replace(**{name: own})
     if about.covariates is None:
         return table
-    design, covariates = read_named_design(about.covariates, count, table.rows.positions)
-    return table._replace(design=design, covariates=covariates)
+    design, terms = read_design(about.covariates, count, table.rows.positions)
+    return table._replace(design=design, terms=terms)
 
 
 def _set_aside(data: Any, about: About, covariates: Sequence[Hashable]) -> tuple[Any, About]:

@@ -84,7 +84,7 @@ def origins_of(dataset: Dataset) -> Origins | None:
             keys=subjects[0],
             named=shared or not numbered,
             shared=shared,
-            labelled=not numbered,
+            labelled=names.keyed or not numbered,
         )
         origins.append((rows, own))
     return origins

@@ -1,16 +1,16 @@
 """From the arguments of a fit to rows that are weighted, centred and free of covariates."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxgraph.inputs.checking.units import warn_if_one_row_decides
+from jaxgraph.inputs.checking.units import check_weights
+from jaxgraph.inputs.reading.dates import time_order
 from jaxgraph.inputs.reading.groups import Dataset, dtype_of
 from jaxgraph.inputs.reading.idle import without_idle_rows
 from jaxgraph.inputs.reading.study import read_unadjusted
 from jaxgraph.inputs.reading.subjects import read_uncentred
-from jaxgraph.inputs.reading.table import About
+from jaxgraph.inputs.reading.table import About, Table
 from jaxgraph.inputs.summarising.centring import Designs, centre_series, within_subjects
 from jaxgraph.inputs.summarising.covariates import regress_out
 from jaxgraph.launch.concrete import is_traced, namespace
@@ -35,7 +35,7 @@ def weighted(raw: Dataset, recipe: Recipe) -> Dataset:
         return raw
     if not is_traced(raw.weights):
         given = [np.asarray(own, np.float64) for own in raw.weights]
-        warn_if_one_row_decides(raw)
+        check_weights(raw)
         uneven = any(np.ptp(own) > 0 for own in given)
         return raw._replace(weights=[_as_worth(own) for own in given] if uneven else None)
     # The rows are traced along with their weights, and take on any fault in those.
@@ -53,15 +53,29 @@ def _adjusted(dataset: Dataset, designs: Designs) -> Dataset:
     return dataset if designs is None else regress_out(dataset, designs)
 
 
+def _in_time(table: Table) -> Table:
+    """Dated rows in order, so that any dependence between them shows."""
+    labels, kept = table.rows.labels, table.rows.positions
+    order = None if labels is None else time_order(labels if kept is None else labels[kept])
+    return table if order is None else table.at(order)
+
+
 def read_study(data: Any, about: About, recipe: Recipe, center: str) -> Dataset:
     """Read groups of rows."""
-    prune = partial(without_idle_rows, centred=center == "subject", gaps=recipe.missing != "error")
+
+    def prune(table: Table) -> Table:
+        table = without_idle_rows(
+            table, centred=center == "subject", gaps=recipe.missing != "error"
+        )
+        return table if table.subjects is not None else _in_time(table)
+
     raw, designs = read_unadjusted(data, about, prune)
-    raw = weighted(raw, recipe)
+    raw = weighted(raw, recipe)._replace(designs=designs)
     return _adjusted(*(within_subjects(raw, designs) if center == "subject" else (raw, designs)))
 
 
 def read_subjects(data: Any, about: About, recipe: Recipe, center: str, scale: bool) -> Dataset:
     """Read groups of subjects, each a (times, p) series."""
     raw, designs = read_uncentred(data, about)
-    return _adjusted(*centre_series(weighted(raw, recipe), designs, center, scale))
+    raw = weighted(raw, recipe)._replace(designs=designs)
+    return _adjusted(*centre_series(raw, designs, center, scale))

@@ -14,6 +14,7 @@ from jaxgraph.correlations.pair_scores import design_effects
 from jaxgraph.inputs.checking import faults, memory
 from jaxgraph.inputs.reading.groups import Block, Dataset, dtype_of, width
 from jaxgraph.inputs.reading.moments import Moments
+from jaxgraph.inputs.summarising.centring import sums_by, unit_scaled
 from jaxgraph.inputs.summarising.parts import Part, combine, correlations_of, without_correlations
 from jaxgraph.inputs.summarising.recipes import by_recipe, narrowed
 from jaxgraph.launch.concrete import is_traced, namespace
@@ -54,7 +55,9 @@ class Needs(NamedTuple):
     # For a method that works from the rows, the length of each node's list. It gets no
     # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
     listed: int = 0
-    tested: bool = False  # whether, under a recipe, it holds each row's score for every pair
+    # Whether tests follow. They need the covariates, and under a recipe each row's score for every
+    # pair.
+    tested: bool = False
     decomposes: bool = False  # whether it needs a full eigendecomposition
 
 
@@ -157,7 +160,14 @@ def _with_rows(
         left = lengths - xp.asarray(dataset.spent, dtype)
         # A subject's own mean leaves it independent of the others, so only covariates count here.
         taken = xp.asarray(dataset.leverage or [0], dtype).clip(max=_MOST_LEVERAGE)
-        n, shortfall = n * (left / lengths), shortfall * xp.maximum(within / left, 1 / (1 - taken))
+        lost = taken / (1 - taken)
+        if dataset.units is not None and dataset.leverage:
+            each = zip(scores, dataset.units, taken, strict=True)
+            lost = lost * namespace(scores, lost).stack([_due_to_means(*own) for own in each])
+        n, shortfall = (
+            n * (left / lengths),
+            shortfall * namespace(lost).maximum(within / left, 1 + lost),
+        )
     rows = Rows(
         scores=scores,
         units=dataset.units,
@@ -166,6 +176,7 @@ def _with_rows(
         recipe=recipe,
         links=dataset.links,
         sampling=dataset.weights and [own.astype(dtype) for own in dataset.weights],
+        covariates=_standardized_designs(dataset.designs, dtype) if needs.tested else None,
     )
     if not needs.effective_size:
         return sample._replace(rows=rows)
@@ -173,6 +184,26 @@ def _with_rows(
         effects = padded(launched(design_effects))(replace(rows, links=None), lengths / within)
         n = xp.maximum(n / xp.asarray(effects), 2)
     return sample._replace(rows=rows, n=n)
+
+
+def _due_to_means(scores: Any, units: HostArray, taken: Any) -> Any:
+    """The share of a correlation's variance that is due to the subjects' means.
+
+    Covariates that describe the subjects have `taken` some of those, and nothing else.
+    """
+    xp, lengths = namespace(scores, taken), np.bincount(units).astype(scores.dtype)
+    between = (sums_by(xp.nan_to_num(scores), units) ** 2 / lengths[:, None]).sum(0).mean()
+    between = (between / len(units)).astype(scores.dtype)
+    means, rest = (between / (1 - taken)) ** 2, (1 - between) ** 2 / (lengths.mean() - 1)
+    return means / (means + rest)
+
+
+def _standardized_designs(designs: list[AnyArray] | None, dtype: np.dtype[Any]) -> Any:
+    if designs is None:
+        return None
+    xp = namespace(designs)
+    whole = unit_scaled(xp.concatenate(designs) * 1.0).astype(dtype)
+    return xp.split(whole.T, np.cumsum(list(map(len, designs)))[:-1], 1)
 
 
 def _standardize_groups(
