@@ -79,12 +79,15 @@ def strength_sums(
 ) -> tuple[Array, Array]:
     """The (k, p) strengths, and their (k, draws, p) deviations from the groups' mean."""
     estimate, shares, rows = compared.differences.estimate, n / n.sum(), data.measured.rows
-    pooled = jnp.tensordot(shares, estimate, 1)
+    contrast = _of_residuals(data, compared, n)
+    # Weighted by precision, the mean that picks the pairs tells nothing of the groups' differences.
+    weights = shares[:, None, None] / (1 if contrast.noise is None else outer(contrast.noise))
+    pooled = (weights * estimate).sum(0) / weights.sum(0)
     present = rejections(chi_square_tail(n.sum() * pooled**2, 1), _STRENGTH_RATE, "fdr", rows.size)
     signs = jnp.where(pooled < 0, -1, 1) * (present & data.used | compared.own) * _among(chosen)
     # A pair with slopes of its own may have either sign in each group.
     estimate = jnp.where(compared.own, signs * jnp.abs(estimate), estimate)
-    contrast = _of_residuals(data, compared, n)._replace(known=(compared.own, estimate))
+    contrast = contrast._replace(known=(compared.own, estimate))
     sums = sums_by_variable(Shuffles.of(rows, relabelling), contrast, signs).mT
     # Shared slopes suit the test, but draw the groups together. So each is measured by its own.
     free = compared.own | (signs != 0)

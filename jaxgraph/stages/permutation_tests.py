@@ -128,8 +128,12 @@ def _combined(parts: list[tuple[Any, AnyArray]]) -> AnyArray:
 def _judged(draws: AnyArray, estimate: Any = None) -> Outcome:
     """The first of some (draws, ...) statistics, against all of them."""
     xp = namespace(draws)
-    beaten = xp.searchsorted(xp.sort(draws.ravel()), draws[0] - _TIE)
-    share = xp.where(xp.isnan(draws[0]), np.nan, (draws.size - beaten) / draws.size)
+    # A variable with no pair to compare has one value in every draw, which would dilute the rest.
+    varies = (draws != draws[0]).any(0)
+    pool = xp.sort(xp.where(varies, draws, -np.inf).ravel())
+    reached = draws.size - xp.searchsorted(pool, draws[0] - _TIE)
+    share = xp.where(varies, reached / xp.maximum(len(draws) * varies.sum(), 1), 1)
+    share = xp.where(xp.isnan(draws[0]), np.nan, share)
     statistic, p_value = (as_array(xp.asarray(x)) for x in (draws[0], share.astype(draws.dtype)))
     return Outcome(statistic, p_value, None if estimate is None else as_array(estimate))
 

@@ -166,6 +166,7 @@ def regress_nodes(
     nodes = jnp.arange(correlation.shape[-1]) if nodes is None else nodes
     weights = per_group(correlation, weights)  # they bound the loss's slopes
     penalty, wall = like(correlation, penalty), 2 * weights.sum()
+    wall *= 1 if scale is None else scale.max()
     finite = jnp.minimum(penalty, wall) if directed else walled(penalty, wall)
     terms = _Terms(correlation, weights, finite, scale)
     share = nodes, None if start is None else start.swapaxes(0, 1)
