@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +54,10 @@ def _ask() -> str:
         return _WORKS
     if getattr(sys, "frozen", False) or not sys.executable:  # it would start the application again
         return _UNSAFE
-    # It must find the packages that we found, and leave any accelerator to us.
-    path = os.pathsep.join(map(str, sys.path))
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path}
     try:
-        command = [sys.executable, "-c", _SCRIPT]
+        # It must leave any accelerator to us. Without -P, Python looks in the working folder first.
+        environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": _search_path()}
+        command = [sys.executable, "-P", "-c", _SCRIPT]
         said = subprocess.check_output(
             command, env=environment, stderr=subprocess.DEVNULL, text=True, timeout=_MOST_SECONDS
         )
@@ -67,6 +67,16 @@ def _ask() -> str:
     if found == _WORKS and place is not None:  # a failure may have been this machine's bad moment
         store.write(place, name, found.encode())
     return found if found in (_WORKS, _IGNORED) else _UNSAFE
+
+
+def _search_path() -> str:
+    """Where we find packages, but for the working folder and what is relative to it.
+
+    This package may have come from there, so its own folder goes last, where it hides nothing.
+    """
+    folders = [Path(entry).resolve() for entry in sys.path if os.path.isabs(entry)]
+    others = [folder for folder in folders if folder != Path.cwd()]
+    return os.pathsep.join(map(str, [*others, Path(__file__).parents[2]]))
 
 
 def verdict() -> str:

@@ -1,0 +1,28 @@
+"""What the probe's process can import."""
+
+import os
+import sys
+
+import pytest
+
+from jaxgraph.launch import probe
+
+
+@pytest.mark.parametrize("entry", [None, "", ".", "inner", "{folder}", "{folder}/inner/.."])
+def test_the_working_folder_hides_no_module(entry, monkeypatch, tmp_path):
+    (tmp_path / "inner").mkdir()
+    for folder in (tmp_path, tmp_path / "inner"):
+        (folder / "random.py").write_text("raise SystemExit(1)")
+    first = [] if entry is None else [entry.format(folder=tmp_path)]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(first))
+    monkeypatch.setattr(sys, "path", first + sys.path)
+    monkeypatch.setattr(probe, "_SCRIPT", "import random; print('works')")
+    assert probe._ask() == "works"
+
+
+def test_a_checkout_in_the_working_folder_is_still_found(monkeypatch):
+    root = os.path.dirname(os.path.dirname(os.path.dirname(probe.__file__)))
+    monkeypatch.chdir(root)
+    assert probe._search_path().split(os.pathsep)[-1] == root
