@@ -27,7 +27,7 @@ from jaxgraph.sample import Sample
 from jaxgraph.solvers.likelihood.on_graph import without_shrinkage
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
-from jaxgraph.solvers.likelihood.problem import usable_start
+from jaxgraph.solvers.likelihood.problem import above_every_slope, usable_start
 from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, Sketch, sketch, tolerance_at
 from jaxgraph.stages.search import search, suitably
 from jaxgraph.status import first_failure
@@ -82,8 +82,8 @@ class Scaled(NamedTuple):
         return cls(covariance, with_diagonal(1 / outer(common), 0), sample.scale / own * common)
 
     def rescale(self, penalty: Number | None) -> Array:
-        """A penalty in these units. No slope of the loss is above twice the largest variance."""
-        wall = 4 * len(self.covariance) * lax.stop_gradient(self.covariance).max()
+        """A penalty in these units."""
+        wall = above_every_slope(self.covariance, jnp.ones_like(self.scale[:, 0]))
         return walled(penalty, wall, self.per_unit)
 
     def slopes(self, weights: Array) -> Array:

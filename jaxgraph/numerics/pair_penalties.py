@@ -8,8 +8,13 @@ from jaxgraph.numerics.linalg import average_with_transpose, with_diagonal
 
 
 def forbidden(penalty: Array) -> Array:
-    """The pairs that a (p, p) matrix rules out."""
-    return with_diagonal(jnp.isinf(penalty) | jnp.isinf(penalty.T), False)
+    """The pairs that (p, p) matrices rule out."""
+    return with_diagonal(jnp.isinf(penalty) | jnp.isinf(penalty.mT), False)
+
+
+def finite_part(penalty: Array) -> Array:
+    """With zeros for its infinities."""
+    return jnp.where(jnp.isinf(penalty), 0, penalty)
 
 
 def walled(penalty: Number | None, wall: Number, units: Number = 1) -> Array:
@@ -19,8 +24,8 @@ def walled(penalty: Number | None, wall: Number, units: Number = 1) -> Array:
     """
     given = jnp.asarray(penalty)
     if not given.ndim:
-        return given * units
-    finite = average_with_transpose(jnp.where(jnp.isinf(given), 0, given))
+        return jnp.where(jnp.isinf(given), wall, finite_part(given) * units)
+    finite = average_with_transpose(finite_part(given))
     return jnp.where(forbidden(given), wall, finite * units)
 
 

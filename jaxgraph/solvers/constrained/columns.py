@@ -194,8 +194,12 @@ class Constraint(NamedTuple):
         reach = ratio / jnp.sqrt(self.weights.mean())
         bound = self.bound(columns)
         unit = jnp.where(bound > 0, bound, _UNIT_AT_ZERO) * reach
-        cost = ratio * jnp.where(bound == _WALL, _WALL, 1) if bound.ndim else ratio
-        return Columns(matrix, operator, target, cost, bound * reach, unit)
+        if not bound.ndim:
+            return Columns(matrix, operator, target, ratio, bound * reach, unit)
+        # A wall must be high whatever the units of its own variable.
+        wall, barred = _WALL * jnp.maximum(ratio, 1), bound == _WALL
+        cost, radius = (jnp.where(barred, wall, x) for x in (ratio, bound * reach))
+        return Columns(matrix, operator, target, cost, radius, unit)
 
     def bound(self, columns: Array) -> Array:
         """The penalty on each entry of these columns."""

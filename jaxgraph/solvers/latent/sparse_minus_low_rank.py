@@ -17,12 +17,14 @@ from jaxgraph.numerics.driver import Progress, iterate, pick
 from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.numerics.factor import eigh, inverse
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, total_inner, with_diagonal
+from jaxgraph.numerics.pair_penalties import walled
 from jaxgraph.solvers.latent.cpu.descent import descend
 from jaxgraph.solvers.latent.problem import Candidate, LatentLikelihood
 from jaxgraph.solvers.likelihood.admm import ROUND, Iterate, one_round
 from jaxgraph.solvers.likelihood.problem import (
     SPARE_ROUNDS,
     Limits,
+    above_every_slope,
     common_units,
     usable_start,
 )
@@ -67,7 +69,7 @@ def sparse_minus_low_rank(
 
     Args:
         covariance: S, (p, p), in any units.
-        penalty: One number, or one for each pair.
+        penalty: One number, or one for each pair, where `inf` forbids it.
         rank_penalty: One number, or one for each variable.
         start: An earlier solution. Zeros are a cold start.
         tol: The largest optimality violation accepted, on the correlation scale.
@@ -79,9 +81,10 @@ def sparse_minus_low_rank(
     """
     (matrix,) = matrices = as_groups(covariance)
     units = common_units(matrices)
+    wall = above_every_slope(matrices / units, jnp.ones(1, matrix.dtype))
     found = separate(
         matrix / units,
-        with_diagonal(like(matrix, penalty) / units, 0),
+        with_diagonal(walled(like(matrix, penalty), wall, 1 / units), 0),
         like(matrix, rank_penalty) / diagonal(units),
         usable_start(0 * matrix if start is None else start.sparse, matrices / units, units)[0],
         tol=tol,

@@ -22,10 +22,11 @@ from jaxgraph.numerics.linalg import (
     sum_groups,
     with_diagonal,
 )
+from jaxgraph.numerics.pair_penalties import finite_part, forbidden
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
-from jaxgraph.solvers.likelihood.problem import common_units, usable_start
+from jaxgraph.solvers.likelihood.problem import above_every_slope, common_units, usable_start
 from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from jaxgraph.status import first_failure, judge
 
@@ -46,6 +47,7 @@ class Levels(NamedTuple):
     concavity: Array
     weights: Array  # (k,)
     units: Array | float = 1.0  # the covariance has been divided by these
+    wall: Array | float = math.inf  # stands in for an infinite slope, on that scale
 
 
 @exportable
@@ -92,7 +94,8 @@ def concave_likelihood(
     Args:
         covariance: S, (p, p) or (k, p, p), in any units.
         penalty: The first P's slope at zero: one number, or one for each group.
-        group_penalty: The second P's slope at zero.
+        group_penalty: The second P's slope at zero: one number, or one for each pair, where `inf`
+            forbids it.
         shape: P is `"mcp"`, `"scad"`, `"tlp"` (truncated ℓ1) or `"l1"`.
         concavity: P is flat from this multiple of its slope on. By default as in `MatrixGraphs`.
         weights: One for each group; 1 by default.
@@ -111,12 +114,15 @@ def concave_likelihood(
     units = units if max_eigenvalue is None else diagonal(units).mean()
     concavity = CONCAVITY[shape] if concavity is None else concavity
     shared, concavity = like(matrices, (group_penalty, concavity))
-    own = per_group(matrices, penalty)[:, None, None]
+    own, weights = per_group(matrices, penalty)[:, None, None], per_group(matrices, weights)
+    shared = jnp.where(forbidden(shared), jnp.inf, shared) if shared.ndim == 2 else shared
+    cap = None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units
+    wall = above_every_slope(matrices / units, weights, cap)
     found = majorize_minimize(
         matrices / units,
         shape,
-        Levels(own, shared, concavity, per_group(matrices, weights), units),
-        max_eigenvalue=None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units,
+        Levels(own, shared, concavity, weights, units, wall),
+        max_eigenvalue=cap,
         start=None if start is None else usable_start(start.precision, matrices / units, units),
         tol=tol,
         max_iter=max_iter,
@@ -204,14 +210,18 @@ def sketch_concave(
 
 def _tangent(shape: str, precision: Array, levels: Levels) -> SparseGroupPenalty:
     """The convex penalty that touches the concave one at `precision` and lies above it."""
-    penalty, group_penalty, concavity, weights, units = levels
+    penalty, group_penalty, concavity, weights, units, wall = levels
     precision /= units
     squares = sum_groups(precision**2)[0]
     size = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+    def scaled(slopes: Array, factor: Array) -> Array:
+        return with_diagonal(jnp.where(jnp.isinf(slopes), wall, finite_part(slopes) * factor), 0)
+
     entries = slope(shape, jnp.abs(precision), penalty, concavity)
     return SparseGroupPenalty(
-        sparsity=with_diagonal(weights[:, None, None] * entries / units, 0),
-        group=with_diagonal(slope(shape, size, group_penalty, concavity) / units, 0),
+        sparsity=scaled(entries, weights[:, None, None] / units),
+        group=scaled(slope(shape, size, group_penalty, concavity), 1 / jnp.asarray(units)),
     )
 
 

@@ -19,14 +19,16 @@ from jaxgraph.numerics.derivatives import differentiate_as, no_derivative
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.factor import inverse, log_determinant
 from jaxgraph.numerics.linalg import average_with_transpose, diagonal, inner, with_diagonal
+from jaxgraph.numerics.pair_penalties import finite_part
 from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
 from jaxgraph.solvers.likelihood.admm import by_admm
 from jaxgraph.solvers.likelihood.cpu.by_columns import by_columns
-from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Divided, Penalty
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Divided, Penalty, capped
 from jaxgraph.solvers.likelihood.problem import (
     Likelihood,
     LikelihoodSolution,
     Limits,
+    above_every_slope,
     common_units,
     usable_start,
 )
@@ -64,7 +66,8 @@ def penalized_likelihood(
 
     Args:
         covariance: S, (p, p) or (k, p, p), in any units.
-        penalty: A `SparseGroupPenalty`, a `FusedPenalty` or your own `Penalty`.
+        penalty: A `SparseGroupPenalty`, a `FusedPenalty` or your own `Penalty`. In the first two, a
+            weight of `inf` forbids a pair; as `fusion`, it makes the pair equal in all groups.
         weights: One for each group; 1 by default.
         max_eigenvalue: A cap on the eigenvalues of each Ω_t.
         start: An earlier solution, or a positive definite precision. Zeros are a cold start.
@@ -82,25 +85,33 @@ def penalized_likelihood(
     limits = Limits(tol, tol / EXTRA_ACCURACY if aim is None else aim, max_iter)
     matrices = as_groups(covariance)
     weights = per_group(matrices, weights)
-    if built_in := isinstance(penalty, BuiltInPenalty):
-        penalty = like(matrices, penalty)
+    variances = matrices
     # A penalty on the diagonal adds to the variances. Only the built-in ones can be rescaled entry
     # by entry, and a cap cannot.
-    ridge = penalty.slope(with_diagonal(0 * matrices, 1)) if built_in else 0  # type: ignore[attr-defined]
-    units = common_units(matrices + ridge / weights[:, None, None])
-    if not built_in or max_eigenvalue is not None:
+    if isinstance(penalty, BuiltInPenalty):
+        penalty = like(matrices, penalty)
+        ridge = jax.tree.map(finite_part, penalty).slope(with_diagonal(0 * matrices, 1))
+        variances += ridge / weights[:, None, None]
+    units = common_units(variances)
+    if not isinstance(penalty, BuiltInPenalty) or max_eigenvalue is not None:
         units = diagonal(units).mean()
+    cap = None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units
+    by_pair = jnp.broadcast_to(units, matrices.shape[1:])
+    if isinstance(penalty, BuiltInPenalty):
+        penalty = capped(penalty, by_pair, above_every_slope(variances / units, weights, cap))
+    else:
+        penalty = Divided(penalty, units)
     start = start.precision if isinstance(start, LikelihoodSolution) else start
     found = minimize(
         matrices / units,
-        jax.tree.map(lambda x: x / units, penalty) if built_in else Divided(penalty, units),
+        penalty,
         weights,
         None if start is None else usable_start(start, matrices / units, units),
         limits,
-        cap=None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units,
+        cap=cap,
         route=Route(mesh=mesh),
     )
-    shift = jnp.log(diagonal(jnp.broadcast_to(units, matrices.shape[1:]))).sum()
+    shift = jnp.log(diagonal(by_pair)).sum()
     found = found._replace(
         precision=found.precision / units,
         losses=found.losses + shift,

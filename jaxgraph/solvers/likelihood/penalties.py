@@ -1,13 +1,15 @@
 """Convex penalties on (k, p, p) arrays, for `penalized_likelihood`.
 
-Weights are used as given, so a free diagonal needs zeros there.
+Weights are used as given, so a free diagonal needs zeros there. An infinite weight holds its term at
+zero: it forbids a pair, or makes it equal in the groups. The diagonal cannot be forbidden.
 """
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.records import record, static
+from jaxgraph.backend.records import record, replace, static
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.fusion import (
     fuse_all_pairs,
@@ -17,6 +19,7 @@ from jaxgraph.numerics.fusion import (
     positions,
 )
 from jaxgraph.numerics.linalg import group_norm, total_inner
+from jaxgraph.numerics.pair_penalties import walled
 from jaxgraph.numerics.prox import group_violation, shrink, shrink_groups, shrink_groups_unevenly
 
 
@@ -31,6 +34,11 @@ class Penalty(Protocol):
 
     def violation(self, matrices: Array, descent: Array) -> Array:
         """Entry by entry, the distance from `descent` to the subdifferential at `matrices`."""
+
+
+def _weighted_sum(weights: Array, sizes: Array) -> Array:
+    """An infinite weight on a size of zero costs nothing."""
+    return total_inner(jnp.where(jnp.isinf(weights) & (sizes == 0), 0, weights), sizes)
 
 
 class Divided(NamedTuple):
@@ -65,10 +73,10 @@ class SparseGroupPenalty:
     group: Array | None = None
 
     def value(self, matrices: Array) -> Array:
-        total = total_inner(self.sparsity, jnp.abs(matrices))
-        return (
-            total if self.group is None else total + total_inner(self.group, group_norm(matrices))
-        )
+        total = _weighted_sum(self.sparsity, jnp.abs(matrices))
+        if self.group is None:
+            return total
+        return total + _weighted_sum(self.group, group_norm(matrices))
 
     def prox(self, matrices: Array, step: Array) -> Array:
         sparse = shrink(matrices, step * self.sparsity)
@@ -115,15 +123,15 @@ class FusedPenalty:
     adjacent: bool = static(default=False)
 
     def value(self, matrices: Array) -> Array:
-        total = total_inner(self.sparsity, jnp.abs(matrices))
+        total = _weighted_sum(self.sparsity, jnp.abs(matrices))
         if self.adjacent:
-            return total + total_inner(self.fusion, jnp.abs(jnp.diff(matrices, axis=0)))
+            return total + _weighted_sum(self.fusion, jnp.abs(jnp.diff(matrices, axis=0)))
         gaps = over_groups(
             len(matrices),
             lambda t, x: x + jnp.abs(matrices - matrices[t]),
             jnp.zeros_like(matrices),
         )
-        return total + total_inner(self.fusion, gaps) / 2
+        return total + _weighted_sum(self.fusion, gaps) / 2
 
     def prox(self, matrices: Array, step: Array) -> Array:
         if jnp.ndim(step) == 3:  # one for each group, which needs a chain
@@ -163,3 +171,16 @@ class FusedPenalty:
 
 
 BuiltInPenalty = SparseGroupPenalty | FusedPenalty
+
+
+def capped(penalty: BuiltInPenalty, units: Array, wall: Array) -> BuiltInPenalty:
+    """The penalty over (p, p) `units`, with `wall` for each infinite weight."""
+
+    def cap(weights: Array) -> Array:
+        return walled(weights + jnp.zeros_like(units), wall, 1 / units)
+
+    found: BuiltInPenalty = jax.tree.map(cap, penalty)
+    if isinstance(penalty, SparseGroupPenalty):
+        return found
+    tied = jnp.isinf(penalty.fusion)  # unlike a zero, a tie can hold on the diagonal
+    return replace(found, fusion=jnp.where(tied, wall, cap(penalty.fusion)))

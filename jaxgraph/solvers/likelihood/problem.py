@@ -135,6 +135,15 @@ def common_units(covariance: Array) -> Array:
     return outer(jnp.where(scale > 0, scale, 1))
 
 
+def above_every_slope(covariance: Array, weights: Array, cap: Number | None = None) -> Array:
+    """A penalty that holds its term at zero, since the loss is never so steep at an optimum.
+
+    The fitted variances are the sample's, plus a cap's multiplier, whose trace is below p / cap.
+    """
+    largest = covariance.max() + (0 if cap is None else covariance.shape[-1] / cap)
+    return lax.stop_gradient(4 * weights.sum() * largest)
+
+
 def usable_start(precision: Array, covariance: Array, units: Array) -> Array:
     """A start for `covariance`, which was divided by `units`; the empty graph if zero or failed."""
     start = like(covariance, precision).reshape(covariance.shape) * units
