@@ -3,6 +3,7 @@
 import os
 import sys
 
+import jax
 import pytest
 
 from jaxgraph.launch import probe
@@ -15,14 +16,18 @@ def test_the_working_folder_hides_no_module(entry, monkeypatch, tmp_path):
         (folder / "random.py").write_text("raise SystemExit(1)")
     first = [] if entry is None else [entry.format(folder=tmp_path)]
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
     monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(first))
     monkeypatch.setattr(sys, "path", first + sys.path)
     monkeypatch.setattr(probe, "_SCRIPT", "import random; print('works')")
-    assert probe._ask() == "works"
+    assert probe.marks_are_safe.__wrapped__()
 
 
 def test_a_checkout_in_the_working_folder_is_still_found(monkeypatch):
     root = os.path.dirname(os.path.dirname(os.path.dirname(probe.__file__)))
     monkeypatch.chdir(root)
-    assert probe._search_path().split(os.pathsep)[-1] == root
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
+    monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")
+    monkeypatch.setattr(probe, "_SCRIPT", f"import sys; sys.path.index({root!r}); print('works')")
+    assert probe.marks_are_safe.__wrapped__()

@@ -1,7 +1,7 @@
 """Convex penalties on (k, p, p) arrays, for `penalized_likelihood`.
 
-Weights are used as given, so a free diagonal needs zeros there. An infinite weight holds its term at
-zero: it forbids a pair, or makes it equal in the groups. The diagonal cannot be forbidden.
+Weights are used as given, so a free diagonal needs zeros there. An infinite weight holds its term
+at zero: it forbids a pair, or makes it equal in the groups. The diagonal cannot be forbidden.
 """
 
 from typing import NamedTuple, Protocol
