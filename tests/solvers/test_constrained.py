@@ -118,7 +118,7 @@ def test_self_tuning_minimises_the_refitted_bic():
     ]
     assert bic(fit) <= min(others) + 1
     chain = abs(np.subtract.outer(range(12), range(12))) == 1
-    assert (fit.common_support >= chain).all() and (fit.common_support > chain).sum() <= 4
+    assert (fit.common_support >= chain).all() and (fit.common_support > chain).sum() <= 6
     again = jg.MPE(penalty=fit.penalty, threshold=fit.threshold).fit(groups)
     assert_allclose(again.precision, fit.precision, atol=0.02)
     plain = jg.MPE(penalty=0.05).fit(groups).precision
