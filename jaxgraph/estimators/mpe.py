@@ -164,7 +164,8 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
     """Joint estimation of multiple precision matrices (Cai, Li, Liu and Xie 2016).
 
     Column j minimises `max_t ||β_t||_1` subject to `√Σ_t (n_t/Σn)·(S_t β_t − e_j)_i² ≤ penalty`
-    for every i. Of entries (i, j) and (j, i), the smaller is kept.
+    for every i. Ties go to small norms in every group. Of entries (i, j) and (j, i), the smaller
+    is kept.
 
     Args:
         penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit. A matrix

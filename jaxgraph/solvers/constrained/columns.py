@@ -3,6 +3,9 @@
 Arrays are (k groups, m columns, p entries). With A_t = √w_t·S_t and b_t = √w_t·e_j, column j is
 
     minimise max_t Σ_i ratio_i·|x_ti|  subject to  ||(Ax − b)[:, i]||_2 ≤ penalty·ratio_i.
+
+That leaves a group whose norm is below the largest with many optima, among which each method would
+take its own. So a small share of the objective is the groups' mean norm, which picks the least.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,12 @@ from jaxgraph.numerics.linalg import diagonal, group_norm, inner, sum_groups, wi
 from jaxgraph.numerics.pair_penalties import typical, walled
 from jaxgraph.numerics.prox import shrink
 
+# The mean norm's share of the objective. It costs the largest norm a share of about its square.
+_TIE_BREAK = 0.02
+# Copied or discrete columns can tie two vertices of one group. So each entry but a column's own
+# costs one to three times this share more. How much is scattered by the variable's summed squared
+# correlations, which depend on neither the method nor the order of the columns.
+_SURCHARGE, _SCATTER = 1e-4, 10
 # Eigenvalues within this many roundings of zero, relative to the largest, are taken as zero.
 _NULL_ROUNDINGS = 30
 # A proof of infeasibility must hold by this relative margin, well above float32's rounding.
@@ -114,7 +123,8 @@ class Columns(NamedTuple):
         """One Newton step for the thresholds in the proximal map of `step` times the objective.
 
         That map is a soft threshold in each group. The thresholds sum to `step`, and level the
-        norms of the groups in which they are positive. `shares` are thresholds over `step`.
+        norms of the groups in which they are above the tie-break's. `shares` are thresholds over
+        `step`.
         """
         if len(values) == 1:
             return shares
@@ -123,11 +133,15 @@ class Columns(NamedTuple):
         mass, slope = inner(active, size), inner(active, self.cost)
         # A group with nothing left is treated as if its own diagonal entry were about to return.
         mass, slope = jnp.where(slope > 0, mass, step * shares), jnp.where(slope > 0, slope, 1)
+        least = _TIE_BREAK / len(values)
+        mass -= step * least * slope
         # The groups that share the level are those of most mass, as many as raise it highest.
         sharing = jnp.where(mass[:, None] >= mass, 1 / slope[:, None], 0)
-        norms = (sum_groups(sharing * mass[:, None]) - step) / sum_groups(sharing)
+        norms = (sum_groups(sharing * mass[:, None]) - (1 - _TIE_BREAK) * step) / sum_groups(
+            sharing
+        )
         thresholds = jnp.maximum(mass - norms.max(1), 0) / slope + 1e-30
-        return thresholds / sum_groups(thresholds)
+        return least + (1 - _TIE_BREAK) * thresholds / sum_groups(thresholds)
 
     def threshold(self, values: Array, step: Array, shares: Array) -> Array:
         """The proximal map of `step` times the objective, once `shares` have settled."""
@@ -135,9 +149,9 @@ class Columns(NamedTuple):
 
     def certify(self, x: Array, y: Array) -> Certificate:
         """Judge `x` by the multipliers `y`. Any y gives a valid bound, however it was found."""
-        objective = inner(jnp.abs(x), self.cost + 0 * x).max(0, keepdims=True)
+        objective = _norm(inner(jnp.abs(x), self.cost + 0 * x))
         excess = jnp.maximum(group_norm(self.times(x, self.matrix) - self.target) - self.radius, 0)
-        dual_norm = sum_groups(
+        dual_norm = _dual_norm(
             (jnp.abs(self.times(y, self.matrix)) / self.cost).max(2, keepdims=True)
         )
         y_unit = y / (dual_norm + 1e-30)
@@ -156,6 +170,21 @@ class Columns(NamedTuple):
 
     def _dual_value(self, y: Array) -> Array:
         return -sum_groups(inner(y, self.target)) - inner(group_norm(y), self.radius)
+
+
+def _norm(norms: Array) -> Array:
+    """The objective, from each group's ℓ1 norm."""
+    largest = norms.max(0, keepdims=True)
+    return largest + _TIE_BREAK * (sum_groups(norms) / len(norms) - largest)
+
+
+def _dual_norm(slopes: Array) -> Array:
+    """The least c for which shares that sum to 1, none below the tie-break's, cover slopes / c."""
+    if len(slopes) == 1:
+        return slopes
+    steeper = (slopes[:, None] >= slopes).astype(slopes.dtype)
+    left = 1 - _TIE_BREAK * sum_groups(1 - steeper) / len(slopes)
+    return (sum_groups(steeper * slopes[:, None]) / left).max(1)
 
 
 def as_bounds(penalty: Array) -> Array:
@@ -190,15 +219,19 @@ class Constraint(NamedTuple):
     def pose(self, columns: Array, matrix: Array, operator: Operator | None) -> Columns:
         """The problem of these columns."""
         ratio = (self.scale[columns, None] / self.scale)[None]
-        target = self.stretch * (columns[:, None] == jnp.arange(len(self.scale)))
+        own = columns[:, None] == jnp.arange(len(self.scale))
+        target, cost = self.stretch * own, ratio
+        if len(matrix) == 1:
+            scatter = jnp.sin(_SCATTER * inner(matrix, matrix).mT)
+            cost *= jnp.where(own, 1, 1 + _SURCHARGE * (2 + scatter))
         reach = ratio / jnp.sqrt(self.weights.mean())
         bound = self.bound(columns)
         unit = jnp.where(bound > 0, bound, _UNIT_AT_ZERO) * reach
         if not bound.ndim:
-            return Columns(matrix, operator, target, ratio, bound * reach, unit)
+            return Columns(matrix, operator, target, cost, bound * reach, unit)
         # A wall must be high whatever the units of its own variable.
         wall, barred = _WALL * jnp.maximum(ratio, 1), bound == _WALL
-        cost, radius = (jnp.where(barred, wall, x) for x in (ratio, bound * reach))
+        cost, radius = (jnp.where(barred, wall, x) for x in (cost, bound * reach))
         return Columns(matrix, operator, target, cost, radius, unit)
 
     def bound(self, columns: Array) -> Array:

@@ -31,7 +31,7 @@ from jaxgraph.solvers.constrained.columns import (
     Pair,
     as_bounds,
 )
-from jaxgraph.solvers.constrained.cpu.simplex import pivot_columns
+from jaxgraph.solvers.constrained.cpu.simplex import RATIO_SLACK, pivot_columns
 from jaxgraph.solvers.constrained.cpu.working_set import ASTRAY, solve_in_turn
 from jaxgraph.solvers.constrained.splitting import STEPS_PER_CHECK, Iterate, advance, fresh
 from jaxgraph.status import Status, first_failure, flag, judge
@@ -101,8 +101,9 @@ def constrained_l1(
     """For each node j, minimise `max_t ||β_t||_1` subject to, for every i,
     `√Σ_t weights[t]·(S_t β_t − e_j)_i² ≤ penalty`.
 
-    This is the solver of `MPE` and `CLIME`. One column that is proved infeasible ends the work on
-    its block.
+    This is the solver of `MPE` and `CLIME`. To break ties alike on every device, 2% of the
+    objective is the groups' mean norm; for one group, the entries' costs differ by up to 0.03%.
+    One column that is proved infeasible ends the work on its block.
 
     One group is solved by the simplex method, and several by a splitting that takes the columns
     together. A CPU first takes the columns of several large groups in turn, on working sets. The
@@ -247,14 +248,16 @@ def _solve_share(
         x, y, pivots = method(posed, *limits)
         finite = jnp.isfinite(inner(x, x) + inner(y, y))
         x, y = jnp.where(finite, x, 0), jnp.where(finite, y, 0)
-        certificate = problem.excuse_padding(columns, posed.certify(x, y))
+        # At a degenerate vertex, rounding alone would decide whether an entry is an edge.
+        solution = jnp.where(jnp.abs(x) > RATIO_SLACK * jnp.finfo(x.dtype).eps, x, 0)
+        certificate = problem.excuse_padding(columns, posed.certify(solution, y))
         # Short of the optimum a vertex can be wild, and is a worse start than the one given.
         point, shares, step = answer.warm
         vertex = x - step * (y @ matrix), x @ matrix - posed.target + step * y
         if together:  # it resumes from this, so no rounding may change which entries are zero
             vertex = posed.point_at(Pair(x, y, shares, step))
         near = certificate.error < _NEAR
-        return _Answer(x, certificate, pivots, (pick(near, vertex, point), shares, step))
+        return _Answer(solution, certificate, pivots, (pick(near, vertex, point), shares, step))
 
     def in_lockstep(answer: _Answer) -> _Answer:
         """Pivots gather rounding, so an uncertified column resumes once from a fresh inverse."""
