@@ -37,17 +37,19 @@ from jaxgraph.tuning.criteria import (
     count_edges,
     information,
     refit_problem,
+    shrinkage_kept,
 )
 from jaxgraph.tuning.draws import folds_of
 from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
-from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride
+from jaxgraph.tuning.search import Choice, Modelled, PenaltyPaths, Stride
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24)
 Penalties = tuple[Array, ...]
+_Warm = Modelled[Sketch]
 # Five steps halve the penalty: the extended BIC is flat enough that finer ones gain little. It is
 # also jagged, since edges enter in bunches, so one or two rises prove nothing. Under a common
 # factor it has a long plateau, where some edges leave as others enter.
-_BY_EBIC = Stride(ratio=0.87, patience=4, margin=TIE, plateau=0.005)
+_BY_EBIC = Stride(ratio=0.87, patience=4, margin=TIE, plateau=0.005, least_fall=0.005)
 # A held-out loss is smooth and each point costs a fit a fold, so the steps are long.
 _CV_RATIO, _CV_PATIENCE, _FOLDS = 0.7, 2, 5
 # Held-out losses within this much for each variable differ only by float32's rounding.
@@ -130,9 +132,10 @@ class PenalizedLikelihood(GaussianEstimator[Fit]):
         return replace(self, tol=jnp.maximum(self.tol, rough))
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
-        paths, cold = _set_out(self, sample)
+        paths, rises_below, cold = _set_out(self, sample)
         evaluate = suitably(_extended_bic, route, self, sample, paths)
-        return search(evaluate, cold, _BY_EBIC, paths=paths.paths, ahead=_BY_EBIC.patience)
+        stride = _BY_EBIC._replace(rises_below=rises_below)
+        return search(evaluate, cold, stride, paths=paths.paths, ahead=stride.patience)
 
     def _solve(self, sample: Sample, route: Route, start: Array | None) -> Fit:
         return quick_first(partial(_estimate, self, sample, start), route)
@@ -180,9 +183,26 @@ def _at(estimator: PenalizedLikelihood[Fit], values: Penalties) -> dict[str, Arr
 
 
 @compiled()
-def _set_out(estimator: PenalizedLikelihood[Fit], sample: Sample) -> tuple[PenaltyPaths, Sketch]:
+def _set_out(
+    estimator: PenalizedLikelihood[Fit], sample: Sample
+) -> tuple[PenaltyPaths, Array, _Warm]:
+    """The paths, the level below which a rise of the score counts, and the first start.
+
+    A penalty above the variance that one column leaves in another joins their neighbours too, and
+    they part again lower down. That rise is no overfitting, until edges begin to enter by chance.
+    """
+    strongest = jnp.abs(with_diagonal(sample.correlation, 0)).max()
+    chance = 2 * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
+    rises_below = jnp.maximum(chance, 1 - strongest**2) / strongest
     slopes = Scaled.of(sample, estimator.standardize).slopes(estimator._weights(sample))
-    return estimator._paths(slopes), Sketch.empty(sample.correlation)
+    empty = Sketch.empty(sample.correlation)
+    model = _model(estimator, empty.precision, jnp.zeros((), slopes.dtype))
+    return estimator._paths(slopes), rises_below, Modelled(empty, model)
+
+
+def _model(estimator: PenalizedLikelihood[Fit], precision: Array, kept: Array) -> tuple[Array, ...]:
+    """What decides a refit's score: the signs, the free values, and the penalty that it keeps."""
+    return jnp.sign(precision).astype(jnp.int8), estimator._parameters(precision), kept
 
 
 @compiled()
@@ -192,9 +212,9 @@ def _extended_bic(
     paths: PenaltyPaths,
     path: Array,
     level: Array,
-    start: Sketch,
+    previous: _Warm,
     route: Route,
-) -> tuple[Chosen, Array, Sketch]:
+) -> tuple[Chosen, Array, _Warm]:
     """Fit roughly at one point of a path, refit that graph, and score it."""
     chosen = _at(estimator, paths.at(path, level))
     scaled, penalty = replace(estimator, **chosen)._pose(sample)
@@ -212,12 +232,18 @@ def _extended_bic(
             target, terms, weights, warm, tol=tol, max_iter=steps, route=route, size=sample.size
         )
 
-    fit, refit = lax.fori_loop(0, 2, solve, (start, start))
+    fit, refit = lax.fori_loop(0, 2, solve, (previous.start, previous.start))
     empty = 2 * jnp.log(ratio).sum(1) + ratio.shape[1]  # so that the empty graph scores zero
     losses, parameters = refit.losses(covariance) - empty, estimator._parameters(fit.precision)
     score = information(losses, fit.precision, sample.n, USUAL_GAMMA, parameters, sample.size)
     fit = fit._replace(outclassed=fit.outclassed | refit.outclassed)
-    return Chosen(chosen), jnp.where(fit.solved & refit.solved, score, jnp.nan), fit
+    slope = penalty.slope(fit.precision) / weights[:, None, None]
+    model = _model(estimator, fit.precision, shrinkage_kept(slope, fit.precision, sample)[1])
+    return (
+        Chosen(chosen),
+        jnp.where(fit.solved & refit.solved, score, jnp.nan),
+        Modelled(fit, model),
+    )
 
 
 def held_out_stride(p: Number) -> Stride:
@@ -233,7 +259,7 @@ def cross_validate(estimator: PenalizedLikelihood[Fit], sample: Sample) -> Choic
     folds = launched(split)(
         sample, launched(folds_of)(rows, None, int(min(*rows.sizes, _FOLDS))), hold_out=True
     )
-    paths, _ = _set_out(estimator, sample._replace(rows=None, repair=None, settled=None))
+    paths, *_ = _set_out(estimator, sample._replace(rows=None, repair=None, settled=None))
     evaluate = Partial(_held_out_loss, estimator, sample.scale, folds, paths)
     cold = np.zeros(folds.training.correlation.shape, sample.n.dtype)
     return search(evaluate, cold, held_out_stride(sample.p), paths=paths.paths)

@@ -26,6 +26,7 @@ from jaxgraph.tuning.search import (
     Choice,
     Evaluate,
     Fit,
+    Modelled,
     Search,
     Stride,
     Warm,
@@ -112,7 +113,8 @@ class _Function:
 def _by_suitable_method(evaluate: _Function, route: Route, *arguments: Any) -> Any:
     if not is_at_top_level() or not devices.uses_cpu_methods():
         return evaluate.function(*arguments, route)
-    if not np.asarray(arguments[-1].outclassed).any():
+    warm = arguments[-1].start if isinstance(arguments[-1], Modelled) else arguments[-1]
+    if not np.asarray(warm.outclassed).any():
         outcome = evaluate.function(*arguments, route)
         if not np.isnan(np.asarray(outcome[1])):
             return outcome

@@ -51,14 +51,20 @@ def refit_problem(
     at zero and fused entries together. It then subtracts the doubled penalty's slope at
     the fit, a linear term, which cancels the shrinkage of the other entries.
     """
-    precision = fit.precision
-    slope = penalty.slope(precision) / weights[:, None, None]
-    typical = inner(slope, jnp.sign(slope)).sum() / (2 * count_edges(precision).sum())
-    wanted = _SHRINKAGE_KEPT * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
-    kept = jnp.where(wanted < _MOST_KEPT * typical, wanted / typical, _MOST_KEPT)
+    slope = penalty.slope(fit.precision) / weights[:, None, None]
+    kept, _ = shrinkage_kept(slope, fit.precision, sample)
     # The fit's covariance is feasible for the refit once its shrinkage is cut by the same share.
     start = fit._replace(covariance=covariance + kept * (fit.covariance - covariance))
     return covariance - (2 - kept) * slope, jax.tree.map(lambda weight: 2 * weight, penalty), start
+
+
+def shrinkage_kept(slope: Array, precision: Array, sample: Sample) -> tuple[Array, Array]:
+    """What a refit keeps of a penalty with this slope: as a share, and as a penalty."""
+    edges = jnp.maximum(count_edges(precision).sum(), 1)
+    typical = inner(slope, jnp.sign(slope)).sum() / (2 * edges)
+    wanted = _SHRINKAGE_KEPT * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
+    share = jnp.where(wanted < _MOST_KEPT * typical, wanted / typical, _MOST_KEPT)
+    return share, jnp.minimum(wanted, _MOST_KEPT * typical)
 
 
 def count_edges(precision: Array) -> Array:

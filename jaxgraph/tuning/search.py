@@ -29,6 +29,17 @@ class Choice(NamedTuple, Generic[Fit]):
     at_grid_end: Array  # or failures have left part of the grid unseen
 
 
+class Modelled(NamedTuple, Generic[Warm]):
+    """A warm start, with arrays that identify the model that was scored.
+
+    Rough fits of one model score differently, by an error that depends on the method. So a level
+    with the same model as the last is neither a gain nor a rise.
+    """
+
+    start: Warm
+    model: tuple[Array, ...]
+
+
 class PenaltyPaths(NamedTuple):
     """The paths to search for a method's one or two penalties. One that is given stays fixed.
 
@@ -66,6 +77,8 @@ class Stride(NamedTuple):
     margin: Number  # scores this close are tied, and the larger penalty wins
     smallest: float = 1e-3  # the lowest level to try
     plateau: float = 0.0  # a rise does not count while within this share of the best score
+    least_fall: float = 0.0  # beyond the plateau, a fall of less than this share counts as a rise
+    rises_below: Number = 1.0  # above this level, a rise does not count
     # If set, neighbouring paths are taken to be alike. Each starts this many steps above the best
     # point so far, and wins a tie with those before. One that loses ends the search.
     lead: int | None = None
@@ -186,10 +199,19 @@ def take_level(
     """Take in one level's fit, score and warm start. On the host, `xp` is NumPy."""
     (path, old, choice, chosen_step, cut_short), (fit, score, warm) = state, outcome
     score, margin = xp.asarray(score), xp.asarray(stride.margin, score.dtype)
-    failed, better = xp.isnan(score), score < old.score - margin
+    same: Any = np.False_
+    if isinstance(warm, Modelled) and isinstance(old.warm, Modelled):
+        same = xp.stack(list(map(xp.array_equal, warm.model, old.warm.model))).all()
+        same &= xp.isfinite(score + old.last_score)
+        # The error drifts along a path, so the next model is compared with the latest score.
+        old = old._replace(score=xp.where(same & (old.score == old.last_score), score, old.score))
+    failed, better = xp.isnan(score), (score < old.score - margin) & ~same
     clear = score > old.score + stride.plateau * xp.abs(old.score)
     noise = xp.maximum(margin, _ROUNDING * xp.abs(score))
-    rose = (score > old.last_score + noise) & clear | xp.isinf(score)
+    level = level_at(stride, old.step, xp)
+    counts = clear & ~same & (level <= xp.asarray(stride.rises_below))
+    held = score > old.last_score + noise - stride.least_fall * xp.abs(score)
+    rose = held & counts | xp.isinf(score)
     closes = ~failed & (old.step == old.after_best)
     step = _next_step(stride, old.step, xp)
     walk = _Walk(
