@@ -1,6 +1,6 @@
 """Each variable's place in a graph: its centralities and its community."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -50,7 +50,11 @@ def for_each_variable(values: Any, variables: Sequence[Hashable], name: str) -> 
     import pandas as pd
 
     ordered = by_name(values, variables, f"The labels of {name}", "the variables")
-    if np.ndim(ordered) == 0 or len(ordered) != len(variables):
+    if (
+        isinstance(ordered, str)
+        or not isinstance(ordered, Collection)
+        or len(ordered) != len(variables)
+    ):
         raise InputError(f"{name} needs one value for each of {len(variables)} variables.")
     return np.asarray(ordered if hasattr(ordered, "dtype") else pd.Series(list(ordered)))
 
@@ -145,12 +149,52 @@ def measures(
 
 
 def find_communities(each: "Sequence[csr_array]") -> HostArray:
-    """Louvain's communities for the groups' summed |weights|, numbered from the largest."""
+    """The communities of the groups' summed |weights|, numbered from the largest.
+
+    Louvain's method splits even noise, so a connected piece stays whole unless its split is clear.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    sizes: Any = sum(map(abs, each)).astype(float)  # type: ignore[union-attr]
+    sizes = (sizes + sizes.T) / 2
+    membership, piece = _louvain(sizes), connected_components(sizes)[1]
+    pieces_of_parts = np.unique([piece, membership], axis=1)[0]
+    for label in np.flatnonzero(np.bincount(pieces_of_parts) > 1):
+        nodes = np.flatnonzero(piece == label)
+        if not _beats_chance(sizes[nodes][:, nodes], membership[nodes]):
+            membership[nodes] = len(membership) + label
+    _, first, part, count = np.unique(
+        membership, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.asarray(np.lexsort((first, -count)).argsort()[part])
+
+
+def _beats_chance(sizes: "csr_array", membership: HostArray) -> bool:
+    """Whether a split's likelihood ratio exceeds the number of splits with parts of those sizes.
+
+    With no communities, a pair's weight is in proportion to the product of its ends' strengths. A
+    split has one factor within its parts and another between. The likelihood is quasi-Poisson, with
+    the dispersion that the graph shows about the first model.
+    """
+    from scipy.special import gammaln, rel_entr
+
+    p, edges = len(membership), (sizes / sizes.sum()).tocoo()
+    _, part, count = np.unique(membership, return_inverse=True, return_counts=True)
+    strength = edges.sum(1)
+    total, own = np.bincount(part, strength), strength @ strength
+    within = edges.data[part[edges.row] == part[edges.col]].sum()
+    expected = (total @ total - own) / (1 - own)
+    gain = rel_entr([within, 1 - within], [expected, 1 - expected]).sum()
+    pearson = (edges.data**2 / (strength[edges.row] * strength[edges.col])).sum() - 1 / (1 - own)
+    log_splits = gammaln(p + 1) - gammaln(count + 1).sum() - gammaln(len(count) + 1)
+    return bool(gain * (p * (p - 1) / 2 - p) > pearson * log_splits)
+
+
+def _louvain(sizes: "csr_array") -> HostArray:
     import networkx as nx
     from scipy import sparse
 
-    sizes: Any = sum(map(abs, each))
-    edges = sparse.triu(sizes + sizes.T).tocoo() / 2
+    edges = sparse.triu(sizes).tocoo()
     graph = nx.empty_graph(edges.shape[0])
     graph.add_weighted_edges_from(
         zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)
@@ -160,6 +204,6 @@ def find_communities(each: "Sequence[csr_array]") -> HostArray:
     if edges.nnz and tries > 1:
         found.sort(key=lambda parts: -nx.community.modularity(graph, parts))
     membership = np.zeros(len(graph), int)
-    for number, members in enumerate(sorted(found[0], key=lambda own: (-len(own), min(own)))):
+    for number, members in enumerate(found[0]):
         membership[list(members)] = number
     return membership

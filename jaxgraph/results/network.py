@@ -124,9 +124,10 @@ class NetworkResult(Result, ABC):
         """Each variable's community, numbered from the largest. Every call gives the same.
 
         They maximise modularity by Louvain's method, on the sizes of the partial correlations
-        summed over the groups. A variable with no edge is a community of its own.
+        summed over the groups. A connected piece is split only if chance would not split it as
+        well, so the items of one factor are one community. A variable with no edge is its own.
 
-        >>> jg.GraphicalLasso().fit(rows).communities().nunique()
+        >>> jg.GraphicalLasso().fit(np.hstack([rows, rows[::-1]])).communities().nunique()
         2
         """
         import pandas as pd
