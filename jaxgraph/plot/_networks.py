@@ -1,15 +1,14 @@
 """Figures of networks."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import is_color_like, to_rgba_array
 from matplotlib.lines import Line2D
 from scipy import sparse
 
@@ -18,6 +17,7 @@ from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.inputs.reading.matching import chosen_variables
 from jaxgraph.inputs.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph.plot import _layout
+from jaxgraph.plot._graphs import Fits, Graphs
 from jaxgraph.plot._labels import Arrow
 from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
 from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
@@ -27,12 +27,11 @@ from jaxgraph.results.centrality import find_communities, for_each_variable
 from jaxgraph.results.network import (
     NetworkResult,
     group_index,
-    measures_for,
     weight_name,
     weights_of,
 )
 from jaxgraph.results.tests import EdgeTest, TestedResult
-from jaxgraph.results.weighted import DenseResult, MixedResult, links_of
+from jaxgraph.results.weighted import DenseResult, links_of
 
 Positions = Mapping[Hashable, tuple[float, float]] | None
 
@@ -102,22 +101,31 @@ def _arrange(
     )
 
 
-def _values(fit: NetworkResult, given: Any, name: str, shown: HostArray) -> HostArray:
-    """(groups or 1, shown) from a measure's name, or from a value for each variable."""
+def _values(graphs: Graphs, given: Any, name: str, shown: HostArray) -> HostArray:
+    """(panels or 1, shown) from a measure's name, or from a value for each variable."""
     if isinstance(given, str):
-        check_option(name, given, measures_for(fit))
-        paths = given in ("closeness", "betweenness")
-        communities = fit.communities() if given == "bridge_strength" else None
-        table = fit.centrality(communities, sources=None if paths else 2)
-        return np.asarray(table[given], float).reshape(-1, len(fit.variables))[:, shown]
+        return graphs.measure(given, name)[:, shown]
+    if getattr(given, "ndim", 1) == 2:  # a colour in each row
+        rows = list(map(tuple, np.asarray(given)))
+        given = dict(zip(given.index, rows, strict=True)) if hasattr(given, "iloc") else rows
     by_label = isinstance(given, Mapping) or hasattr(given, "iloc")
-    if by_label or np.size(given) == len(shown):
-        return for_each_variable(given, [fit.variables[j] for j in shown], name)[None]
-    return for_each_variable(given, fit.variables, name)[None, shown]
+    if by_label or (isinstance(given, Sized) and len(given) == len(shown)):
+        return for_each_variable(given, [graphs.variables[j] for j in shown], name)[None]
+    return for_each_variable(given, graphs.variables, name)[None, shown]
+
+
+def _colouring(graphs: Graphs, colors: Any, shown: HostArray) -> Colouring:
+    """As in matplotlib, three or four numbers are one colour unless there are so many variables."""
+    p, sequence = len(shown), isinstance(colors, tuple | list | np.ndarray)
+    for_each = sequence and len(colors) in (p, len(graphs.variables))
+    if (sequence or isinstance(colors, str)) and not for_each and is_color_like(colors):
+        return Colouring(to_rgba_array(colors).repeat(p, 0))
+    values = _values(graphs, colors, "colors", shown)
+    return Colouring.of(np.nanmean(values, 0) if len(values) > 1 else values[0], p)
 
 
 def networks(
-    fit: NetworkResult,
+    fit: Fits,
     axes: Any = None,
     *,
     positions: Positions = None,
@@ -137,10 +145,13 @@ def networks(
     their hubs are named. Above 200, each community has a region of its own.
 
     Args:
-        axes: The matplotlib axes for each group. By default a new figure.
+        fit: A graph result, or a list or dict of them. Their variables are matched by name, and
+            each panel shows those that its own fit has.
+        axes: The matplotlib axes for each graph. By default a new figure.
         layout: `"spring"` draws strong edges short; or `"circle"`.
-        colors: For each variable a group, a colour, or a float to show on a scale; or
-            `"communities"`; or the name of a centrality. A Series or a dict is matched by name.
+        colors: For each variable a group, a colour, or a float to show on a scale; or one colour
+            for all; or `"communities"`; or the name of a centrality. A colour is anything that
+            matplotlib reads as one. A Series or a dict is matched by name.
         sizes: A number for each variable, or the name of a centrality.
         threshold: The least size of partial correlation that is drawn.
         variables: Names or positions, to draw only these.
@@ -148,31 +159,32 @@ def networks(
     >>> len(jg.plot.networks(jg.THP().fit(groups), colors="communities", sizes="strength"))
     2
     """
-    require_one_fit(fit, "Plotting")
     check_option("layout", layout, Layout)
     check_number("threshold", threshold, NON_NEGATIVE)
+    graphs = Graphs.of(fit)
     chosen = (
-        np.ones(len(fit.variables))
+        np.ones(len(graphs.variables))
         if variables is None
-        else chosen_variables(variables, fit.variables)
+        else chosen_variables(variables, graphs.variables)
     )
     shown = np.flatnonzero(chosen)
-    each, names = [x[shown][:, shown] for x in weights_of(fit)], [fit.variables[j] for j in shown]
+    each = [panel.weights[shown][:, shown] for panel in graphs.panels]
+    names = [graphs.variables[j] for j in shown]
     k, p, strength = len(each), len(names), sum(abs(x) + abs(x).T for x in each) / 2
     if axes is not None and np.size(axes) != k:
-        raise ValueError(f"There are {k} groups but {np.size(axes)} axes.")
+        raise ValueError(f"There are {k} graphs but {np.size(axes)} axes.")
     places, membership, named = _arrange(strength, names, positions, layout, labels)
     if isinstance(colors, str) and colors == "communities":
         colors = None
         if membership is None or variables is not None:  # those of a part are not the fit's
-            membership = fit.communities().to_numpy()[shown]
-    if colors is None:
-        colouring = Colouring.of(membership, p, "community ")
-    else:
-        values = _values(fit, colors, "colors", shown)
-        colouring = Colouring.of(values.mean(0) if len(values) > 1 else values[0], p)
+            membership = find_communities([panel.weights for panel in graphs.panels])[shown]
+    colouring = (
+        Colouring.of(membership, p, "community ")
+        if colors is None
+        else _colouring(graphs, colors, shown)
+    )
     sizes = "degree" if sizes is None and p > MOST_ON_SPRINGS else sizes
-    factors = np.ones(p) if sizes is None else factors_for(_values(fit, sizes, "sizes", shown))
+    factors = np.ones(p) if sizes is None else factors_for(_values(graphs, sizes, "sizes", shown))
     nodes = Nodes.of(names, places, strength, colouring, named, room_for_key=axes is None)
 
     if own_figure := axes is None:
@@ -180,34 +192,29 @@ def networks(
         rows, side = math.ceil(k / columns), _side(p)
         figure = plt.figure(figsize=(side * columns, side * rows + 0.5), layout="constrained")
         axes = [figure.add_subplot(rows, columns, t + 1) for t in range(k)]
-    panels, having = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
+    axes, having = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
     largest = max(np.abs(own.data).max(initial=0) for own in each) or 1
-    present = set()
-    for t, (ax, own) in enumerate(zip(panels, each, strict=True)):
-        edges = (own if fit.directed else sparse.triu(own)).tocoo()
+    present: set[int] = set()
+    for t, (ax, own, panel) in enumerate(zip(axes, each, graphs.panels, strict=True)):
+        edges = (own if panel.directed else sparse.triu(own)).tocoo()
         drawn = np.abs(edges.data) >= threshold
         ends, partial = (edges.row[drawn], edges.col[drawn]), edges.data[drawn]
         shared = having[ends] == k if drawn.any() else []
         dashes = ["-" if x or p > MOST_IN_KEY else _DASHED for x in shared]
-        signs = (
-            np.asarray(fit.signs)[*shown[np.array(ends)]]
-            if isinstance(fit, MixedResult)
-            else np.sign(partial)
-        )
+        signs = panel.signs[*shown[np.array(ends)]] if drawn.any() else []
         present.update(signs)
         colours = [_SIGNS[sign][1] for sign in signs]
         _draw_edges(
-            ax, places, ends, np.abs(partial) / largest, colours, None if fit.directed else dashes
+            ax, places, ends, np.abs(partial) / largest, colours, None if panel.directed else dashes
         )
-        nodes.draw(ax, np.broadcast_to(factors, (k, p))[t])
-        if fit.groups not in (None, (0,)):
-            name = (fit.groups or ())[t]
-            ax.set_title(f"group {name}" if isinstance(name, Real) else str(name), parse_math=False)
+        nodes.draw(ax, np.broadcast_to(factors, (k, p))[t] * panel.has[shown])
+        if panel.title:
+            ax.set_title(panel.title, parse_math=False)
     keys = {word: _line(colour) for sign, (word, colour) in _SIGNS.items() if sign in present}
     if p <= MOST_IN_KEY and (having.data < k).any():
-        keys["not in all groups"] = _line(GREY, _DASHED)
-    nodes.explain(list(panels), keys, own_figure=own_figure)
-    return panels if fit.groups else panels[0]
+        keys[f"not in all {'groups' if len(graphs.fits) == 1 else 'fits'}"] = _line(GREY, _DASHED)
+    nodes.explain(list(axes), keys, own_figure=own_figure)
+    return axes[0] if isinstance(fit, NetworkResult) and not fit.groups else axes
 
 
 def differences(

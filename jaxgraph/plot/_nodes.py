@@ -38,15 +38,15 @@ class Colouring(NamedTuple):
 
     @classmethod
     def of(cls, values: HostArray | None, p: int, prefix: str = "") -> "Colouring":
-        """Floats get a scale, names of colours are used as they are, and the rest are groups."""
+        """Floats get a scale, colours are used as they are, and the rest are groups."""
         if values is None:
             return cls(to_rgba_array([_PLAIN] * p))
         if values.dtype.kind == "f":
             scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)), "YlGnBu")
             return cls(scale.to_rgba(values), scale=scale)
-        if all(
-            isinstance(x, str) and x[1:2].isalnum() and x[2:] and is_color_like(x) for x in values
-        ):
+        # matplotlib reads "0" and "1" as greys, but they are likelier to name groups.
+        numerals = all(isinstance(x, str) and x.replace(".", "").isdigit() for x in values)
+        if all(map(is_color_like, values)) and not numerals:
             return cls(to_rgba_array(list(values)))
         counts = pd.Series(values).value_counts(sort=False)
         if prefix:  # a community of one is none
@@ -113,11 +113,12 @@ class Nodes(NamedTuple):
         codes = dict(zip(key, codes_for(list(key.values())), strict=True))
         return cls(places, outwards, colouring, codes, True, key)
 
-    def draw(self, ax: Axes, sizes: HostArray | float = 1) -> None:
-        """Draw them over the edges, and give the axes room and no frame."""
+    def draw(self, ax: Axes, sizes: HostArray) -> None:
+        """Draw those that have a size over the edges, and give the axes room and no frame."""
+        labels = {node: text for node, text in self.labels.items() if sizes[node]}
         p, (low, high) = len(self.places), (self.places.min(0), self.places.max(0))
         reach, many = (high - low).max() / 2 or 1, p > _layout.MOST_ON_SPRINGS
-        marked = many & np.isin(np.arange(p), list(self.labels))
+        marked = many & np.isin(np.arange(p), list(labels))
         drawn = ax.scatter(
             self.places[:, 0],
             self.places[:, 1],
@@ -130,7 +131,7 @@ class Nodes(NamedTuple):
         nearest = np.sort(np.hypot(*(self.places[:MOST_IN_KEY, None] - self.places).T), 0)[1:2]
         room = min(room, max(0.95 * np.median(nearest), room / 2)) if nearest.size else room
         sizes = np.where(marked, np.maximum(sizes, _NAMED_HUB * reach / room), sizes)
-        Labeller(ax, drawn, room, sizes, self.labels, self.outwards, inside=self.inside)
+        Labeller(ax, drawn, room, sizes, labels, self.outwards, inside=self.inside)
         margin = 0.8 * room + (0.02 if self.inside or many else 0.1) * reach
         across, upwards = np.column_stack([low - margin, high + margin])
         ax.set(xlim=across, ylim=upwards, aspect="equal", anchor="N")
