@@ -149,7 +149,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             evidence = weigh_evidence(correlation, coefficients, variance, n, self.finite_sample)
         sample = sample._replace(rows=None)
         tested = self._test(evidence, sample.size)
-        options = {"finite_sample": self.finite_sample, "mesh": route.mesh}
+        options: Any = {"finite_sample": self.finite_sample, "mesh": route.mesh}
         reported = launched(estimate_all)(
             evidence, tested, correlation, coefficients, n, sample.size, **options
         )

@@ -131,7 +131,7 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
 
         solve = jax.jit(solve)  # traced once, for the shapes and for the loop
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, lowest))
-        (penalty, solution), _ = lax.scan(turn, (lowest, blank), np.array([True, False]))
+        (penalty, solution), _ = lax.scan(turn, (lowest, blank), jnp.array([True, False]))
         return replace(self, penalty=penalty), solution
 
     @compiled()

@@ -51,7 +51,8 @@ class Confounders(NamedTuple):
             [w @ z / jnp.maximum(w.sum(), 1e-30) for z, w in zip(covariates, weights, strict=True)]
         )
         centred = [z - mean for z, mean in zip(covariates, means, strict=True)]
-        values, vectors = eigh(sum((z.T * w) @ z for z, w in zip(centred, weights, strict=True)))
+        whole = jnp.vstack(centred)
+        values, vectors = eigh((whole.T * jnp.concatenate(weights)) @ whole)
         mix = vectors * jnp.where(values > NEGLIGIBLE, lax.rsqrt(values), 0)
         return cls(
             [z @ mix for z in centred], weights, (means - totals @ means / totals.sum()) @ mix
@@ -63,11 +64,11 @@ class Confounders(NamedTuple):
         if rows.covariates is None:
             return None
         held = cls.of(*_unit_means(rows))
-        usable = sum(rows.sizes) - len(rows.scores) - held.count >= FEWEST_LEFT
+        usable = sum(rows.sizes) - len(rows.scores) - held.rank >= FEWEST_LEFT
         return cls([usable * own for own in held.basis], held.weights, usable * held.gaps)
 
     @property
-    def count(self) -> Array:
+    def rank(self) -> Array:
         """How many of the columns are in use."""
         return jnp.round(self.slopes(lambda t, weights: weights @ self.basis[t]).trace())
 
@@ -82,4 +83,4 @@ def can_be_held(rows: Rows) -> Array:
     """Whether every way in which the covariates vary between units also varies within groups."""
     held, (means, weights) = Confounders.between_units(rows), _unit_means(rows)
     assert held is not None
-    return held.count == Confounders.of([jnp.vstack(means)], [jnp.concatenate(weights)]).count
+    return held.rank == Confounders.of([jnp.vstack(means)], [jnp.concatenate(weights)]).rank

@@ -123,7 +123,7 @@ def wald(
     """
     k, (units, degrees), floor = len(estimate), _units(rows), variance_floor(variance.dtype)
     per_unit, share = variance * units + floor**2, degrees / degrees.sum()
-    kept = 1 if held is None else jnp.maximum(1 - held.count / (sum(rows.sizes) - k), floor)
+    kept = 1 if held is None else jnp.maximum(1 - held.rank / (sum(rows.sizes) - k), floor)
     per_unit /= kept
     expected = noise * (level + floor) ** (units / (units + _UNITS_FOR_A_LEVEL))
     pooled = expected * (share * per_unit / expected).sum(0)

@@ -142,7 +142,7 @@ def at_their_worth(summary: Summary) -> Summary:
     return summary._replace(sample=sample._replace(n=n / effect, rows=rows))
 
 
-_normal_scores = compiled()(scores_of_ranks)
+_normal_scores: Any = compiled()(scores_of_ranks)
 
 
 def _whitened(latent: bool, rows: Any) -> Any:
