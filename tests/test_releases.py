@@ -34,6 +34,12 @@ def slack(name, path):
     return 5e-3 if ".difference_test().statistic" in path or ".global_test()" in path else 1e-4
 
 
+def upgraded(name, parameters):
+    """With the defaults whose change has an upgrade step in the changelog."""
+    chosen = ("zeta", "refit") if name.endswith(".TIGER") else ()
+    return [[*own[:2], "None"] if own[0] in chosen else own for own in parameters]
+
+
 def accepts_every_old_call(old, new):
     """Old parameters keep their names, defaults and places, and new ones are optional."""
     positional = [parameter for parameter in old if parameter[1] != "KEYWORD_ONLY"]
@@ -54,7 +60,7 @@ def test_every_released_name_and_argument_is_still_there(release):
     changed = [
         name
         for name, old in promised.items()
-        if old is not None and not accepts_every_old_call(old, current[name])
+        if old is not None and not accepts_every_old_call(upgraded(name, old), current[name])
     ]
     assert changed == []
 
@@ -75,10 +81,10 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
     assert type(again) is type(stored) and "traced" not in repr(again)
     found = uses.readings(again, only=STORED[release][name][1])
     for path, expected in STORED[release][name][1].items():
-        # In the first two, few subjects' intervals were biased. In all three, the global test
-        # missed its level, and uneven weights were given too many degrees of freedom.
+        # Intervals are now about a result's own estimates. In the first three releases the global
+        # test missed its level, and uneven weights were given too many degrees of freedom.
         early = release in ("7b4b31c", "02d88df")
-        biased = early and "subjects" in name and ".confidence_interval()" in path
+        biased = ".confidence_interval()" in path
         rtol = 0.02 if "weights" in name and "_test()" in path else 2e-3
         mended = (early or release == "57d332d") and ".global_test()" in path
         if (biased or mended) and expected.dtype.kind == "f":
@@ -87,6 +93,19 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
             assert_allclose(found[path], expected, rtol=rtol, atol=slack(name, path), err_msg=path)
         else:
             assert_array_equal(found[path], expected, err_msg=path)
+
+
+@pytest.mark.parametrize("release", STORED)
+def test_a_stored_estimate_lies_inside_its_interval(release):
+    fit = load(release, "THP result")
+    (lower, upper), edges = fit.confidence_interval(), fit.adjacency
+    inside = (lower < fit.partial_correlation) & (fit.partial_correlation < upper)
+    assert edges.any() and inside[edges].all()
+
+
+def test_a_stored_tiger_keeps_the_papers_penalty():
+    fit = load("fc5819d", "default estimator").fit(uses.FRAME)
+    assert_allclose(fit.penalty, np.sqrt(np.log(10) / 80), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("release", "name"), [x for x in OBJECTS if x[1] in uses.ARGUMENTS])
