@@ -2,6 +2,8 @@
 
 import numpy as np
 
+PAPER_ZETA = np.sqrt(2) / np.pi  # at which the penalty is √(log p / n)
+
 
 def chain(n, p, seed=0, strength=0.6):
     """Rows of a Markov chain across the columns."""

@@ -9,6 +9,7 @@ import pyhuge
 import jaxgraph as jg
 from benchmarks import real_files
 from benchmarks.harness import band_data, duration, measure, ratio, table
+from tests.data import PAPER_ZETA
 from tests.oracles import nodewise
 
 
@@ -18,7 +19,7 @@ def pyhuge_tiger(data: np.ndarray) -> pyhuge.HugeResult:
 
 
 def tiger_row(title: str, data: np.ndarray) -> list[str]:
-    ours = measure(lambda: jg.TIGER().fit(data))
+    ours = measure(lambda: jg.TIGER(zeta=PAPER_ZETA).fit(data))
     violation = nodewise.violation([data], ours.value.coefficients, ours.value.penalty)
     row = [f"{title}, {len(data)} × {data.shape[1]}", duration(ours.seconds)]
     row += [duration(ours.compilation), f"{violation:.0e}"]
@@ -26,7 +27,7 @@ def tiger_row(title: str, data: np.ndarray) -> list[str]:
         theirs = measure(lambda: pyhuge_tiger(data))
     except pyhuge.PyHugeError:
         return [*row, "refuses", "", ""]
-    graph = np.asarray(jg.TIGER(rule="or").fit(data).adjacency)
+    graph = np.asarray(jg.TIGER(zeta=PAPER_ZETA, rule="or").fit(data).adjacency)
     differing = (graph != (theirs.value.path[0].toarray() != 0)).sum() // 2
     agreement = f"{differing} of {graph.sum() // 2}"
     return [*row, duration(theirs.seconds), ratio(theirs.seconds, ours.seconds), agreement]

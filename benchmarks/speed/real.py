@@ -22,6 +22,7 @@ import pyhuge
 import jaxgraph as jg
 from benchmarks import real_files as files
 from benchmarks.harness import band_data, duration, once, ratio, table
+from tests.data import PAPER_ZETA
 from tests.oracles import likelihood
 
 ROOT = Path(__file__).parents[2]
@@ -69,7 +70,7 @@ def tiger(data: Callable[[], np.ndarray]) -> Case:
     def peer(rows: np.ndarray) -> Any:
         return pyhuge.huge_mb(rows, lambda_=[usual_penalty(rows)], verbose=False).sparsity
 
-    return Case(data, jg.TIGER().fit, peer)
+    return Case(data, jg.TIGER(zeta=PAPER_ZETA).fit, peer)
 
 
 def standard_band() -> np.ndarray:
@@ -95,9 +96,9 @@ DEFAULTS = {
         lambda rows: jg.select.stars(jg.GraphicalLasso(), rows).fit,
         partial(huge_selection, "stars", None),
     ),
-    "`TIGER()`, stocks": tiger(files.stocks),
-    "`TIGER()`, 2,000 probes": tiger(partial(files.leukaemia, 2000)),
-    "`TIGER()`, 6,000 probes": tiger(partial(files.leukaemia, 6000)),
+    "TIGER at the paper's ζ, stocks": tiger(files.stocks),
+    "TIGER at the paper's ζ, 2,000 probes": tiger(partial(files.leukaemia, 2000)),
+    "TIGER at the paper's ζ, 6,000 probes": tiger(partial(files.leukaemia, 6000)),
     "`GroupGraphicalLasso()`, RNA-seq": Case(RNA, jg.GroupGraphicalLasso().fit),
     "`FusedGraphicalLasso()`, RNA-seq": Case(RNA, jg.FusedGraphicalLasso().fit),
     "`MatrixGraphs`, fMRI": Case(

@@ -1,15 +1,17 @@
 """THP's tests on rows that are not Gaussian or not independent, and where some edges differ."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
-import pandas as pd
 from scipy.signal import lfilter
+from scipy.stats import norm
 
 import jaxgraph as jg
 from benchmarks.harness import data_file, table
+from benchmarks.tables import same_model
 
 REPLICATES = 100
 Draw = Callable[[np.random.Generator, np.ndarray, int], np.ndarray]
@@ -108,22 +110,28 @@ def difference_rates(law: str, sizes: tuple[int, ...], factor: float, seed: int)
 
 
 def held_out_rows() -> Iterator[list[str]]:
-    tables = {
-        name: pd.read_csv(data_file(f"tcga_brca_{file}.csv"), index_col="subtype").groupby(level=0)
-        for name, file in [("RNA-seq", "rnaseq"), ("Microarray", "microarray")]
-    }
-    data = {name: [rows.to_numpy() for _, rows in groups] for name, groups in tables.items()}
-    for name, groups in (data | {"Stocks": [np.load(data_file("stocks.npz"))["X"]]}).items():
-        rng = np.random.default_rng(0)
-        scores = [rng.permutation(np.asarray(jg.transforms.normal_scores(x))) for x in groups]
-        new, old = zip(*(np.split(x, [len(x) // 4]) for x in scores), strict=True)
+    """Every fourth row of each real file is held out."""
+    sets = [(name, [rows]) for name, rows in same_model.one_group()]
+    sets += [(f"{name}, by group", groups) for name, groups in same_model.many_groups()]
+    sets += [("Stocks, raw", [np.load(data_file("stocks.npz"))["X"]])]
+    for name, groups in sets:
+        if re.search(r"(subject|pair) (?!1\b)", name):
+            continue
+        new = [np.asarray(x, float)[::4] for x in groups]
+        old = [np.delete(np.asarray(x, float), np.s_[::4], 0) for x in groups]
         fit = jg.THP().fit(old)
-        fits = (
-            jg.GroupGraphicalLasso(penalty=1, group_penalty=0).fit(old),
-            fit,
-            fit.maximum_likelihood(old),
-        )
-        yield [name, *(f"{each.log_likelihood(new).mean():.1f}" for each in fits)]
+        (lower, upper), value = fit.confidence_interval(), fit.partial_correlation
+        outside = ((value < lower) | (value > upper))[fit.adjacency]
+        alone = [
+            norm(a.mean(0), a.std(0)).logpdf(b).sum(1).mean() for a, b in zip(old, new, strict=True)
+        ]
+        gains = fit.log_likelihood(new) - np.array(alone)
+        yield [
+            name,
+            f"{outside.sum()} of {outside.size:,}",
+            f"{gains.mean():.1f}",
+            f"{gains.min():.1f}",
+        ]
 
 
 def run() -> None:
@@ -162,5 +170,9 @@ def run() -> None:
         ),
     )
     if data_file(""):
-        header = ["Data", "Independence", "THP", "Maximum likelihood on THP's graph"]
-        table("Held-out log-density of a row", header, held_out_rows())
+        header = ["Data", "Estimates outside their intervals", "Gain", "In the worst group"]
+        table(
+            "THP on real files: held-out log-density of a row, over that with no graph",
+            header,
+            held_out_rows(),
+        )

@@ -17,7 +17,7 @@ from benchmarks.harness import data_file, table
 from jaxgraph.backend.target import as_accelerator
 from jaxgraph.estimators.interface import best_score
 from jaxgraph.inputs.settings import tuned_names
-from tests.oracles import constrained, latent, likelihood
+from tests.oracles import constrained, latent, likelihood, nodewise
 
 Sets = Iterator[tuple[str, Any]]
 
@@ -94,6 +94,13 @@ def _constrained(fit: Any, data: Any) -> float:
     return constrained.violation(correlation, sizes, columns, fit.penalty).max()
 
 
+def _nodewise(fit: Any, data: Any) -> float:
+    """THP's is that of the rows that it fitted, which for a series are its innovations."""
+    rows = getattr(fit, "_rows", None)
+    groups = _groups(fit, data) if rows is None else [np.asarray(x, float) for x in rows.scores]
+    return nodewise.violation(groups, fit.coefficients, fit.penalty)
+
+
 def _matrix(fit: Any, groups: Any) -> float:
     """Stationarity under MCP, with the subjects centred and scaled."""
     scaled = [
@@ -126,6 +133,8 @@ class Method(NamedTuple):
 
 
 METHODS = {
+    "TIGER": Method(jg.TIGER(), one_group, _nodewise),
+    "THP": Method(jg.THP(), many_groups, _nodewise),
     "GraphicalLasso": Method(jg.GraphicalLasso(), one_group, _lasso),
     "GroupGraphicalLasso": Method(jg.GroupGraphicalLasso(), many_groups, _group),
     "FusedGraphicalLasso": Method(jg.FusedGraphicalLasso(), many_groups, _fused),
@@ -159,8 +168,9 @@ def compare(method: Method, data: Any) -> Comparison:
     estimator, apart = method.estimator, 0.0
     fits = both(lambda: estimator.fit(data))
     names = [name for name in tuned_names(estimator) if name.endswith("penalty")]
+    searched, names = bool(names), names or ["penalty"]
     penalties = [[float(getattr(fit, name)) for name in names] for fit in fits]
-    if not np.allclose(*penalties, rtol=1e-3, atol=0):
+    if searched and not np.allclose(*penalties, rtol=1e-3, atol=0):
         scores = both(lambda: best_score(estimator, data))
         apart = (scores[1] - scores[0]) / abs(scores[0])
     edges = [int(np.sum(fit.adjacency)) // 2 for fit in fits]

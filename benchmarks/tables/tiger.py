@@ -4,6 +4,7 @@ import jax
 
 import jaxgraph as jg
 from benchmarks.harness import replicate, table
+from tests.data import PAPER_ZETA
 
 # (Frobenius, spectral) errors at p = 100 and p = 200.
 PAPER = {
@@ -20,7 +21,7 @@ def row(graph: str, p: int, paper: tuple[float, float]) -> list[object]:
     def trial(key: jax.Array) -> tuple[jax.Array, ...]:
         model_key, data_key = jax.random.split(key)
         truth = jg.simulate.tiger_model(model_key, graph, p)
-        fit = jg.TIGER().fit(jg.simulate.gaussian(data_key, truth, 200))
+        fit = jg.TIGER(zeta=PAPER_ZETA).fit(jg.simulate.gaussian(data_key, truth, 200))
         errors = jg.metrics.frobenius_error, jg.metrics.spectral_error
         return fit.converged, *(error(fit.precision, truth) for error in errors)
 

@@ -129,7 +129,7 @@ class GraphEstimator(Estimator, ABC, Generic[Fit]):
 
     # For `select`
 
-    def _settled(self, fit: Callable[[], Any], sample: Sample, keep: Sequence[str]) -> Self:
+    def _settled(self, fit: Callable[[], Fit], sample: Sample, keep: Sequence[str]) -> Self:
         """With every self-tuned setting but those to `keep` fixed as in `fit()`."""
         free = [x for x in tuned_names(self) if getattr(self, x) is None and x not in keep]
         if not any(name.endswith("penalty") for name in free):

@@ -59,9 +59,10 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         refit: Refit each node by least squares before testing. Without it, tests lose power.
         finite_sample: Subtract the fitted coefficients from each test's sample size.
         penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
-        robust: Make the tests and intervals valid for skewed and heavy-tailed rows. `False` gives
-            the paper's statistics, which assume Gaussian rows; so do `Moments`, having no rows.
-            It has no effect on paired or weighted rows, or with `correlation` or `missing`.
+        robust: Make the tests and intervals valid for skewed and heavy-tailed rows, and the
+            estimates for missed neighbours. `False` gives the paper's statistics and estimates,
+            which assume Gaussian rows; so do the tests of `Moments`, having no rows. It has no
+            effect on paired or weighted rows, or with `correlation` or `missing`.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any node.
         sparse: Work from the rows, in memory that grows linearly with p. The result is a
@@ -93,11 +94,14 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             return self
         return replace(self, penalty=default_penalty(sample.n, sample.p, self.penalty_rule))
 
+    def _follows_the_paper(self, sample: Sample) -> bool:
+        return not self.robust and (sample.rows is None or sample.rows.suit_the_paper)
+
     def _from_lists(
         self, sample: Sample, route: Route, columns: Array, fit: Listed
     ) -> SparseResult:
         assert sample.rows is not None
-        robust = self.robust or not sample.rows.suit_the_paper
+        robust = not self._follows_the_paper(sample)
         options = {"refit": self.refit, "robust": robust, "finite_sample": self.finite_sample}
         ready = launched(listed.prepare)(
             fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
@@ -110,7 +114,9 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             return tested, tested.crowded
 
         tested = self._with_room(attempt, sample, max(sample.scale.shape[1] // 2, 1))
-        found = launched(listed.estimate_edges)(ready, tested, sample.scale, mesh=route.mesh)
+        found = launched(listed.estimate_edges)(
+            ready, tested, sample.scale, enlarge=robust, mesh=route.mesh
+        )
         return SparseResult(
             **outcome_of(fit),
             penalty=self.penalty,  # type: ignore[arg-type]
@@ -133,7 +139,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             coefficients, variance, _ = refit_supports(
                 correlation, coefficients, n, mesh=route.mesh
             )
-        if sample.rows is not None and (self.robust or not sample.rows.suit_the_paper):
+        paper = self._follows_the_paper(sample)
+        if sample.rows is not None and not paper:
             evidence, measured, coefficients = robust_evidence(
                 sample.rows,
                 n,
@@ -149,10 +156,12 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             evidence = weigh_evidence(correlation, coefficients, variance, n, self.finite_sample)
         sample = sample._replace(rows=None)
         tested = self._test(evidence, sample.size)
-        options: Any = {"finite_sample": self.finite_sample, "mesh": route.mesh}
-        reported = launched(estimate_all)(
-            evidence, tested, correlation, coefficients, n, sample.size, **options
-        )
+        reported = evidence
+        if not paper:
+            given = evidence, tested, correlation, coefficients, n, sample.size
+            reported = launched(estimate_all)(
+                *given, finite_sample=self.finite_sample, mesh=route.mesh
+            )
         return self._assemble(sample, route, solution, evidence, reported, tested[1], variance)
 
     @compiled()

@@ -19,6 +19,7 @@ from jaxgraph.estimators.sparse import Regressions, Solution, outcome_of
 from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings
 from jaxgraph.inputs.summarising.summary import Needs
 from jaxgraph.launch.concrete import namespace
+from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.program import compiled, is_plain_call
 from jaxgraph.numerics.linalg import (
     average_with_transpose,
@@ -87,7 +88,9 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             return self
         return replace(self, penalty=_penalty_at(self.zeta, sample.n, sample.p))
 
-    def _settled(self, fit: Callable[[], Any], sample: Sample, keep: Sequence[str]) -> Self:
+    def _settled(
+        self, fit: Callable[[], NodewiseResult], sample: Sample, keep: Sequence[str]
+    ) -> Self:
         if (
             self.penalty is not None
             or self.zeta is not None
@@ -102,7 +105,7 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
         result = super()._solve(sample, route, start)
         if self.sparse or self.penalty is not None:
             return result
-        return replace(result, _moments=(sample.correlation, sample.n))
+        return replace(result, _moments=(as_array(sample.correlation), as_array(sample.n)))
 
     def _with_solution(self, sample: Sample, route: Route) -> tuple[Self, Solution]:
         """Choose ζ from a fit at the paper's, and fit again if it is larger."""

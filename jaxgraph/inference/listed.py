@@ -103,25 +103,23 @@ class Estimated(NamedTuple):
 
     precision: Lists
     diagonal: Array  # (k, m, 1)
-    enlarged: tiles.Residuals
+    enlarged: tiles.Residuals | None
 
 
-@jit("mesh")
+@jit("enlarge", "mesh")
 def estimate_edges(
-    ready: Regressed, tested: Tested, scale: Array, *, mesh: Mesh | None
+    ready: Regressed, tested: Tested, scale: Array, *, enlarge: bool, mesh: Mesh | None
 ) -> Estimated:
     """Estimate the precision on the edges, as a dense fit does."""
-    n, members = ready.residuals.n, tested.estimates.members
-    p_value = chi_square_tail(tested.statistic**2, len(n))
-    pairs = tested.estimates, jnp.where(tested.statistic > 0, p_value, jnp.inf), tested.rejected
-    enlarged = enlarge_lists(ready.regressions, pairs, ready.columns, n, mesh)
+    n, (members, estimate), enlarged = ready.residuals.n, tested.estimates, None
     nodes = ready.nodes.clip(max=scale.shape[1] - 1)
-    estimate = own_parts(
-        mesh,
-        lambda own, fit: estimate_listed(fit, own[0][0], own[1][0]),
-        (nodes, members),
-        enlarged,
-    )
+    if enlarge:
+        p_value = chi_square_tail(tested.statistic**2, len(n))
+        pairs = tested.estimates, jnp.where(tested.statistic > 0, p_value, jnp.inf), tested.rejected
+        enlarged = enlarge_lists(ready.regressions, pairs, ready.columns, n, mesh)
+        estimate = own_parts(
+            mesh, lambda x, fit: estimate_listed(fit, x[0][0], x[1][0]), (nodes, members), enlarged
+        )
     inverse_variance = 1 / (ready.variance * scale**2)
     own = inverse_variance[:, nodes.T]
     entries = -estimate * jnp.sqrt(own) * jnp.sqrt(inverse_variance[:, members[0]])

@@ -23,6 +23,8 @@ from jaxgraph.tuning.criteria import count_edges, gaussian_loss
 # The factors that are tried. Collinear columns need one close to 1.
 _FACTORS = 0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1
 _DIAGONAL_STEPS = 30
+# The estimate stands if it has all but this share of the refit's gain over independence.
+_NEARLY = 0.05
 # One cell may hold nearly all of its column's variance. The others are taken to hold this much.
 _LEAST_LEFT = 0.3
 
@@ -47,7 +49,7 @@ def for_prediction(
     spread: Array,
     size: Size = None,
 ) -> Definite:
-    """Each (k, p, p) `precision` as it is, unless Akaike's criterion prefers a refit on its graph.
+    """Each (k, p, p) `precision` as it is, unless a refit on its graph should predict better.
 
     The refit regresses each node on its edges. Its partial correlations are shrunk by one factor,
     of which 0 is independence, and its diagonal is fitted to them by likelihood. `spread`
@@ -64,6 +66,9 @@ def for_prediction(
     first = lax.rsqrt(variance)
     partial = average_with_transpose(slopes * first[:, :, None] / first[:, None])
 
+    # An edge was kept because it stood out among many, so it promises more than a free parameter.
+    optimism = (2 + jnp.log(p)) * edges / n
+
     def shrunk(factor: Array) -> Array:
         links = factor[:, None, None] * partial
 
@@ -74,11 +79,11 @@ def for_prediction(
         return with_diagonal(-links, 1) * outer(lax.fori_loop(0, _DIAGONAL_STEPS, improve, first))
 
     def criterion(factor: Array) -> Array:
-        return gaussian_loss(correlation, shrunk(factor + 0 * n)) + 2 * factor * edges / n
+        return gaussian_loss(correlation, shrunk(factor + 0 * n)) + factor * optimism
 
     factors = jnp.array(_FACTORS, n.dtype)
     scores = lax.stop_gradient(lax.map(criterion, factors))
-    # The estimate stands unless the refit gains more than its further parameters would by chance.
-    stands = gaussian_loss(correlation, given) + 2 * (edges - p) / n <= scores.min(0)
+    own = gaussian_loss(correlation, given) + optimism
+    stands = own - scores.min(0) <= _NEARLY * (scores[0] - scores.min(0))
     best = shrunk(factors[scores.argmin(0)]) / outer(scale)
     return jnp.where(stands[:, None, None], precision, best)

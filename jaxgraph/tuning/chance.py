@@ -22,7 +22,7 @@ PAPER_ZETA = math.sqrt(2) / math.pi
 # the choice, so devices agree.
 _FACTORS = np.geomspace(1, 1 / PAPER_ZETA, 81)
 # Points of the two quadratures: over the nodes, and over the angle of a pair's correlations.
-_LEVELS, _ANGLES = 16, 32
+_LEVELS, _ANGLES = 17, 32
 # The share of a predictor's variance that the others in its regression typically leave.
 _UNEXPLAINED = 0.85
 # Shrinkage also joins variables that only share a neighbour. Such edges are weak, and in the

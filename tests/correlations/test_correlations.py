@@ -139,8 +139,7 @@ def test_an_indefinite_matrix_is_repaired_aloud_and_wide_data_are_fitted():
     assert_allclose(fit.repair, abs(sample.correlation[0] - raw).max(), atol=1e-4)
     clipped = jg.transforms.nearest_semidefinite(jg.Moments(raw, 30), 0.05).covariance
     assert np.linalg.norm(sample.correlation[0] - raw) < np.linalg.norm(clipped - raw)
-    with pytest.warns(jg.InputWarning, match="may all be chance"):  # at 30 rows with gaps
-        assert jg.TIGER(missing="em").fit(rows).converged
+    assert jg.TIGER(missing="em").fit(rows).converged
 
 
 @pytest.mark.parametrize(

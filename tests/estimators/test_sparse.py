@@ -170,7 +170,7 @@ def test_batched_equals_the_loop_and_isolates_faults(estimator, caplog):
     alone = estimator(sparse=True).fit(replicates[3])
     assert_same_tables(jax.tree.map(lambda x: x[3], batch).edges(), alone.edges())
     with jax.log_compiles():
-        estimator(sparse=True, penalty=0.3, tol=1e-3).fit(replicates[0])
+        estimator(sparse=True, penalty=0.3, tol=1e-3, refit=True).fit(replicates[0])
     assert "Compiling" not in caplog.text
     with pytest.raises(jg.InputError, match=r"3 and 30.*Drop \[30\]"):
         estimator(sparse=True).fit(replicates[2])

@@ -92,14 +92,10 @@ def test_random_parts_of_one_population_do_not_differ(data_folder, name, shares)
     assert 0.03 <= level <= 0.065 and discoveries <= 0.15
 
 
-def test_intervals_with_ten_subjects_cover_or_say_that_they_will_not():
+@pytest.mark.parametrize(("p", "draws", "least"), [(10, 60, 0.92), (48, 20, 0.9)])
+def test_intervals_with_ten_subjects_cover(p, draws, least):
     law = "AR(2), 10 subjects of 20 rows"
-    assert np.mean([robustness.chi_rates(law, 10, seed)[3] for seed in range(60)]) >= 0.92
-    rng = np.random.default_rng(0)
-    wide = [robustness.LAWS[law][0](rng, truth, 200) for truth in robustness.model(0, 2, 48)]
-    fit = jg.THP().fit(wide, subjects=np.arange(400) // 20)
-    with pytest.warns(jg.InputWarning, match="10 subjects in a group and 48 variables"):
-        fit.confidence_interval()
+    assert np.mean([robustness.chi_rates(law, p, seed)[3] for seed in range(draws)]) >= least
 
 
 def test_real_subtypes_do_differ(read_csv):

@@ -25,13 +25,19 @@ def test_gaps_within_subjects_make_no_edge_of_a_covariate():
     assert not method.fit(rows, subjects=np.arange(600) // 3, covariates=visit).adjacency.any()
 
 
-def test_a_covariate_that_centring_removes_is_named():
+def test_a_covariate_that_centring_removes_leaves_the_graph_as_it_is():
     who = np.arange(120) // 4
     about = pd.DataFrame(
         {"age": 20 + who, "visit": np.arange(120) % 4, "sex": np.where(who % 2, "f", "m")}
     )
-    with pytest.warns(jg.InputWarning, match="Covariates 'age', 'sex' never change"):
-        jg.TIGER(center="subject").fit(ROWS, subjects=who, covariates=about)
+    within = jg.TIGER(center="subject")
+    fits = (within.fit(ROWS, subjects=who, covariates=x) for x in (about, about.visit))
+    assert np.allclose(next(fits).precision, next(fits).precision, atol=1e-4)
+
+
+def test_weights_that_are_worth_under_two_rows_are_refused_by_name():
+    with pytest.raises(jg.InputError, match=r"row 0 has 89% of the weight.*sample_weight"):
+        jg.TIGER().fit(ROWS, sample_weight=np.r_[1000, np.ones(119)])
 
 
 def test_a_group_with_no_weight_and_a_row_with_most_are_named():
@@ -59,15 +65,6 @@ def test_numbered_categories_are_quantities_only_if_ordered():
         table.assign(job=pd.Categorical(job, ordered=True), sex=pd.Categorical(job % 2))
     )
     assert fit.variables[-2:] == ("job", "sex")
-
-
-@pytest.mark.parametrize("sparse", [False, True])
-def test_tiger_says_when_its_edges_are_chance(sparse):
-    rows = np.random.default_rng(0).normal(size=(100, 60))
-    with pytest.warns(jg.InputWarning, match="may all be chance"):
-        jg.TIGER(sparse=sparse).fit(rows)
-    rows[:, -1] += rows[:, -2]
-    jg.TIGER(sparse=sparse).fit(rows)
 
 
 def test_a_row_far_out_in_three_of_thirty_columns_is_named():

@@ -105,7 +105,7 @@ def test_traced_covariates_give_the_same_fit():
     rows, design = ROWS.reshape(2, 80, 10), np.column_stack([DESIGN, 2 * AGE]).reshape(2, 80, 4)
 
     def fit(rows, design):
-        return jg.TIGER().fit(rows, subjects=ID[:80], covariates=design)
+        return jg.TIGER(zeta=data.PAPER_ZETA).fit(rows, subjects=ID[:80], covariates=design)
 
     batch = jax.jit(jax.vmap(fit))(rows, design)
     assert_allclose(batch.precision[1], fit(rows[1], design[1]).precision, atol=2e-3)
@@ -210,16 +210,14 @@ def test_moments_take_no_subjects():
 
 
 @pytest.mark.parametrize("poles", [[1, -0.7], [1, -0.5, -0.3], [1, 0, -0.7], [1, 0.7]])
-def test_prewhiten_recovers_the_innovations_and_quiets_the_warning(poles):
+def test_prewhiten_recovers_the_innovations(poles):
     shocks = data.chain(400, 10)
     series = pd.DataFrame(1e6 + lfilter([1], poles, shocks, axis=0), range(7, 407), NAMES)
-    for method in (jg.THP, jg.TIGER):
-        with pytest.warns(jg.InputWarning, match="subjects=.*prewhiten"):
-            method().fit(series)
     white = jg.transforms.prewhiten(series)
     assert white.index.equals(series.index) and list(white) == NAMES
     assert (white.to_numpy() - shocks + shocks.mean(0))[2:].std() < 0.08 * shocks.std()
-    assert jg.THP().fit(white).converged
+    penalties = [float(jg.TIGER(zeta=1).fit(rows).penalty) for rows in (shocks, white, series)]
+    assert penalties[0] == penalties[1] < penalties[2] / 1.3
 
 
 def test_prewhiten_leaves_independent_rows_alone_and_can_be_traced():

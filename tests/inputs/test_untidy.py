@@ -110,7 +110,8 @@ def test_ten_thousand_subjects_need_no_dummies():
     within = jg.TIGER(center="subject")
     fit = within.fit(rows, subjects=who)
     assert_allclose(np.diagonal(fit.partial_correlation, 1), 0.35, atol=0.03)
-    assert fit.penalty == pytest.approx(float(jg.TIGER().fit(data.chain(20_001, 10)).penalty))
+    penalty = jg.TIGER(center="subject", zeta=1).fit(rows, subjects=who).penalty
+    assert penalty == pytest.approx(float(jg.TIGER(zeta=1).fit(data.chain(20_001, 10)).penalty))
     assert np.isfinite(fit.log_likelihood(rows[:300], subjects=who[:300]))
     traced = jax.jit(lambda x: within.fit(x, subjects=who))(rows)
     assert_allclose(traced.precision, fit.precision, atol=2e-3)

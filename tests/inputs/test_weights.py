@@ -29,7 +29,7 @@ def test_weighted_moments_are_numpys_and_the_size_is_kishs():
     assert_allclose(sample.covariance[0], np.cov(ROWS.T, aweights=weights, ddof=0), atol=1e-5)
     assert_allclose(mean[0] - 1e6, np.average(ROWS, 0, weights), atol=1e-7)
     assert_allclose(sample.n, weights.sum() ** 2 / (weights**2).sum(), rtol=1e-6)
-    penalties = (jg.TIGER().fit(ROWS, sample_weight=w).penalty for w in (weights, None))
+    penalties = (jg.TIGER(zeta=1).fit(ROWS, sample_weight=w).penalty for w in (weights, None))
     assert float(next(penalties) / next(penalties)) == pytest.approx(
         (80 / float(sample.n[0])) ** 0.5, rel=1e-5
     )
@@ -48,9 +48,11 @@ def test_weighted_moments_are_numpys_and_the_size_is_kishs():
     ids=["covariates", "pairwise", "em", "spearman", "kendall", "polychoric"],
 )
 def test_whole_weights_give_the_correlations_of_repeated_rows(rows, covariates, settings):
-    copies = None if covariates is None else covariates.repeat(TIMES)
+    # Copies side by side would be taken for rows that follow each other.
+    copied = np.random.default_rng(0).permutation(np.arange(80).repeat(TIMES))
+    copies = None if covariates is None else covariates[copied]
     found = summary(rows, TIMES, covariates, **settings).sample
-    repeated = summary(rows.repeat(TIMES, 0), None, copies, penalty=1, **settings).sample
+    repeated = summary(rows[copied], None, copies, penalty=1, **settings).sample
     assert_allclose(found.covariance, repeated.covariance, atol=2e-3)
     assert found.n < 80 < repeated.n
 

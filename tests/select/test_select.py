@@ -107,9 +107,8 @@ def test_bootstrap_frequencies_are_those_of_plain_fits():
         [np.repeat(x, c[b], 0) for x, c in zip(groups.values(), counts, strict=True)]
         for b in range(7)
     ]
-    assert_allclose(
-        result.frequency, np.mean([jg.THP().fit(d).adjacency for d in draws], 0), atol=1e-6
-    )
+    fits = [jg.THP().fit(d, subjects=np.arange(150)) for d in draws]  # the copies are no series
+    assert_allclose(result.frequency, np.mean([fit.adjacency for fit in fits], 0), atol=1e-6)
     table = result.edges()
     assert len(table) == (result.frequency > 0.5).sum() // 2 and set(table.group) == {"u", "v"}
 

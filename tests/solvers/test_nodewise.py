@@ -14,7 +14,7 @@ pytestmark = pytest.mark.optimised
 @pytest.mark.quick
 def test_tiger_agrees_with_cvxpy():
     array = data.chain(50, 70)
-    fit = jg.TIGER().fit(array)
+    fit = jg.TIGER(zeta=data.PAPER_ZETA).fit(array)
     assert fit.penalty == pytest.approx(np.sqrt(np.log(70) / 50))
     for node in (0, 33, 69):
         expected = nodewise.solve_node([array], node, float(fit.penalty))
@@ -58,7 +58,7 @@ def test_hard_problems_reach_the_optimum(array, penalty, degree):
 def test_edge_counts_on_real_data(read_csv, name, both, either):
     frame = read_csv(name).select_dtypes("number")
     for rule, count in [("and", both), ("or", either)]:
-        fit = jg.TIGER(rule=rule).fit(frame)
+        fit = jg.TIGER(zeta=data.PAPER_ZETA, rule=rule).fit(frame)
         assert abs(len(fit.edges()) - count) <= 2
         assert nodewise.violation([frame.to_numpy()], fit.coefficients, fit.penalty) < 2e-4
 
@@ -66,7 +66,7 @@ def test_edge_counts_on_real_data(read_csv, name, both, either):
 @pytest.mark.parametrize("rule", ["and", "or"])
 def test_the_precision_follows_from_the_regressions(rule):
     array = data.chain(80, 10) * np.logspace(-1, 1, 10)
-    fit = jg.TIGER(rule=rule).fit(array)
+    fit = jg.TIGER(zeta=data.PAPER_ZETA, rule=rule).fit(array)
     scores, rows = nodewise.scores(array), np.asarray(fit.coefficients, float)
     rows = (np.eye(10) - rows) / (scores - scores @ rows.T).var(0)[:, None]
     rows /= np.outer(array.std(0), array.std(0))
