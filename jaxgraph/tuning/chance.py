@@ -25,9 +25,10 @@ _FACTORS = np.geomspace(1, 1 / PAPER_ZETA, 81)
 _LEVELS, _ANGLES = 17, 32
 # The share of a predictor's variance that the others in its regression typically leave.
 _UNEXPLAINED = 0.85
-# Shrinkage also joins variables that only share a neighbour. Such edges are weak, and in the
-# paper's models they are as many as chance gives among this many further variables.
-_INDIRECT = 90
+# Shrinkage also joins variables that only share a neighbour. Such edges are weak. In the paper's
+# models they are as many as chance gives among so many further variables for each neighbour that a
+# variable has, up to the second number.
+_INDIRECT, _MOST_NEIGHBOURS = 30, 3
 # So chance is judged against the weak edges too, which may be this share of all at no cost. The
 # allowance for indirect edges is limited, since a prediction far from the fit is poor.
 _WEAK_SHARE, _LEAST_COUNTED = 2 / 3, 0.3
@@ -81,7 +82,8 @@ def factor_for_chance(
     edges = lax.cumsum(ends, reverse=True).astype(n.dtype) / 2
 
     p, factors = count_of(size, values.shape[1], n.dtype), jnp.asarray(_FACTORS, n.dtype)
-    counted = jnp.minimum(edges, (edges - edges[-1]) / _WEAK_SHARE) * p / (p + _INDIRECT)
+    further = _INDIRECT * jnp.minimum(2 * edges / p, _MOST_NEIGHBOURS)
+    counted = jnp.minimum(edges, (edges - edges[-1]) / _WEAK_SHARE) * p / (p + further)
     allowed = share * jnp.maximum(counted, _LEAST_COUNTED * edges)
     clean = chance_edges(penalty * factors, n[0], own.ravel().clip(0, 1), size, rule) <= allowed
     return factors[clean.at[-1].set(True).argmax()]

@@ -12,6 +12,8 @@ from jaxgraph.status import InputWarning
 
 # A column with under this share of the median column's values is named in a warning.
 _SCANT = 0.1
+# A repair matters if it moves a correlation by this many standard errors.
+_NOTABLE_ERRORS = 0.5
 
 
 def has_gaps(dataset: Dataset) -> bool:
@@ -48,12 +50,11 @@ def warn_if_scant(rows: HostArray, dataset: Dataset, group: int) -> None:
 
 
 def warn_if_repaired(dataset: Dataset, sample: Sample) -> None:
-    """Say so if concrete correlations had to be made positive definite."""
-    if (
-        sample.repair is None
-        or is_traced(sample)
-        or not (repair := np.asarray(sample.repair)).any()
-    ):
+    """Say so if making concrete correlations positive definite moved one by more than noise does."""
+    if sample.repair is None or is_traced(sample):
+        return
+    repair = np.asarray(sample.repair)
+    if not (repair := repair * (repair * np.sqrt(sample.n) > _NOTABLE_ERRORS)).any():
         return
     where = dataset.where(int(repair.argmax())) if np.count_nonzero(repair) == 1 else ""
     warn(
