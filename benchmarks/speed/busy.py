@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import jaxgraph as jg
 from benchmarks import real_files as files
 from benchmarks.harness import duration, measure, median_time, ratio, table
+from tests.data import PAPER_ZETA
 
 
 def rows() -> Iterator[list[str]]:
@@ -19,7 +20,7 @@ def rows() -> Iterator[list[str]]:
         "`GroupGraphicalLasso()`, microarray": lambda: jg.GroupGraphicalLasso().fit(groups),
         "`FusedGraphicalLasso()`, microarray": lambda: jg.FusedGraphicalLasso().fit(groups),
         "`MatrixGraphs()`, EEG": lambda: jg.MatrixGraphs().fit(eeg),
-        "`TIGER()`, stocks": lambda: jg.TIGER().fit(stocks),
+        "TIGER, stocks": lambda: jg.TIGER(zeta=PAPER_ZETA).fit(stocks),
         "`THP()`, microarray": lambda: jg.THP().fit(groups),
         "`CLIME()`, microarray": lambda: jg.CLIME().fit(genes),
         "`MPE()`, microarray": lambda: jg.MPE().fit(groups),

@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxgraph as jg
 from benchmarks.harness import duration, measure, table
+from tests.data import PAPER_ZETA
 
 
 def moving_band(*shape: int) -> np.ndarray:
@@ -39,8 +40,8 @@ def farima() -> Callable[[], Any]:
 
 
 CASES: dict[str, Callable[[], Callable[[], Any]]] = {
-    "TIGER, 500 × 2,000": lambda: partial(jg.TIGER().fit, moving_band(500, 2000)),
-    "TIGER, 500 × 20,000": lambda: partial(jg.TIGER().fit, moving_band(500, 20_000)),
+    "TIGER, 500 × 2,000": lambda: partial(jg.TIGER(zeta=PAPER_ZETA).fit, moving_band(500, 2000)),
+    "TIGER, 500 × 20,000": lambda: partial(jg.TIGER(zeta=PAPER_ZETA).fit, moving_band(500, 20_000)),
     "THP, k = 10, 200 × 2,000": lambda: partial(jg.THP().fit, moving_band(10, 200, 2000)),
     "GraphicalLasso, 400 × 2,000": lambda: partial(
         jg.GraphicalLasso(penalty=0.15).fit, moving_band(400, 2000)

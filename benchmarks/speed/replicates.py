@@ -10,6 +10,7 @@ import numpy as np
 import jaxgraph as jg
 from benchmarks import real_files
 from benchmarks.harness import duration, in_turns, table
+from tests.data import PAPER_ZETA
 
 ROWS = 250
 
@@ -26,7 +27,7 @@ def with_steps(rows: jax.Array) -> jax.Array:
 CALLS: dict[str, tuple[Callable[[jax.Array], Any], int, tuple[int, ...]]] = {
     "Lasso at 0.2": (lambda x: jg.GraphicalLasso(penalty=0.2).fit(x).precision, 200, (25, 100)),
     "Lasso": (lambda x: jg.GraphicalLasso().fit(x).precision, 50, (50,)),
-    "TIGER": (lambda x: jg.TIGER().fit(x).precision, 200, (25, 100)),
+    "TIGER": (lambda x: jg.TIGER(zeta=PAPER_ZETA).fit(x).precision, 200, (25, 100)),
     "THP": (lambda x: jg.THP().fit(halves(x)).precision, 200, (25, 100)),
     "MPE": (lambda x: jg.MPE().fit(halves(x)).precision, 20, (25,)),
     "CASE": (lambda x: jg.CASE().fit(x[:, 1:], x[:, 0]).coefficients, 50, (100,)),

@@ -19,6 +19,7 @@ import jaxgraph as jg
 from benchmarks import real_files as files
 from benchmarks.harness import data_file, duration, once, table
 from benchmarks.speed.device import moving_band
+from tests.data import PAPER_ZETA
 
 SIZES = 10_000, 30_000, 100_000
 ROWS, BLOCK = 200, 500
@@ -29,8 +30,9 @@ def lineages(probes: int | None) -> list[np.ndarray]:
     return [study["X"][study["lineage"] == x, :probes] for x in np.unique(study["lineage"])]
 
 
+PAPERS_TIGER = partial(jg.TIGER, zeta=PAPER_ZETA)
 REAL: dict[str, tuple[Any, Callable[[], Any]]] = {
-    "TIGER, 12,625 probes": (jg.TIGER, lambda: np.load(data_file("all_leukaemia.npz"))["X"]),
+    "TIGER, 12,625 probes": (PAPERS_TIGER, lambda: np.load(data_file("all_leukaemia.npz"))["X"]),
     "THP, two lineages, 3,000 probes": (jg.THP, partial(lineages, 3000)),
     "THP, two lineages, 12,625 probes": (jg.THP, partial(lineages, None)),
 }
@@ -57,7 +59,7 @@ def one_pass(columns: jax.Array) -> jax.Array:
 
 
 def report(name: str, kind: str, edges: str = "") -> None:
-    estimator, data = REAL.get(name) or (jg.TIGER, partial(moving_band, ROWS, int(name)))
+    estimator, data = REAL.get(name) or (PAPERS_TIGER, partial(moving_band, ROWS, int(name)))
     if kind == "pass":
         print(json.dumps([seconds_without_compilation(partial(one_pass, jnp.array(data().T)))[1]]))
         return

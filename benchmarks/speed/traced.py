@@ -11,7 +11,7 @@ from benchmarks.harness import duration, table
 
 # Each call, and the shape of one of its eight replicates.
 CALLS = {
-    "TIGER": (jg.TIGER().fit, (200, 50)),
+    "`TIGER()`": (jg.TIGER().fit, (200, 50)),
     "THP": (jg.THP().fit, (2, 100, 50)),
     "GraphicalLasso": (jg.GraphicalLasso().fit, (200, 50)),
     "MPE": (jg.MPE().fit, (2, 100, 30)),

@@ -31,13 +31,18 @@ def sources() -> Iterator[tuple[str, list[np.ndarray]]]:
         yield "Stocks, 1,257 × 139", [files.stocks()[:, :139]] * 3
 
 
+def tiger(penalty: float | None = None, **recipe: str) -> jg.TIGER:
+    """The paper's, which is not refitted, so that its two columns differ in the penalty alone."""
+    return jg.TIGER(penalty=penalty, zeta=data.PAPER_ZETA, **recipe)
+
+
 def biases() -> Iterator[list[str]]:
     for source, replicates in sources():
         for name, (damage, recipe) in DAMAGE.items():
             found = []
             for seed, rows in enumerate(replicates):
                 given = damage(rows, seed=seed) if "missing" in recipe else damage(rows)
-                for method in (jg.GraphicalLasso, jg.TIGER):
+                for method in (jg.GraphicalLasso, tiger):
                     clean = method().fit(rows)
                     whole, chain = np.asarray(clean.partial_correlation), source.startswith("Chain")
                     edges = np.eye(len(whole), k=1) > 0 if chain else np.asarray(clean.adjacency)
@@ -78,7 +83,7 @@ def stocks() -> Iterator[list[object]]:
 def run() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jg.InputWarning)  # of the repairs
-        header = ["Graphical lasso, same penalty", "Self-tuned", "TIGER, same penalty", "Default"]
+        header = ["Graphical lasso, same penalty", "Self-tuned", "TIGER, same penalty", "Same ζ"]
         table("Mean bias of the true edges", ["Data", "Damage", *header], biases())
     table(f"Planted ranks found, of {REPLICATES}", ["Data", "Rank 0", "1", "3", "5"], ranks())
     if files.available():
