@@ -34,10 +34,12 @@ PAPER_ERRORS = {
 }
 
 
-def simulate(key: jax.Array, draw: str, model: str, k: int, p: int) -> tuple[Any, ...]:
+def simulate(
+    key: jax.Array, draw: str, model: str, k: int, p: int, **settings: Any
+) -> tuple[Any, ...]:
     model_key, data_key, spare_key = jax.random.split(key, 3)
     truth = jg.simulate.thp_model(model_key, k, p, model)
-    fit = jg.THP().fit(getattr(jg.simulate, draw)(data_key, truth, SIZES[model]))
+    fit = jg.THP(**settings).fit(getattr(jg.simulate, draw)(data_key, truth, SIZES[model]))
     # The paper's linear test is one-sided; every entry of these models is positive.
     tests = {"linear": fit.linear_test(alternative="greater"), "chi": fit.chi_test()}
     return truth, fit, tests, spare_key
@@ -62,7 +64,7 @@ def rates(key: jax.Array, *design: Any) -> dict[str, jax.Array]:
 
 def errors(key: jax.Array, draw: str, model: str, k: int, p: int) -> dict[str, jax.Array]:
     """Errors at the level, out of ten, that maximises (41) on a validation sample."""
-    truth, fit, tests, spare_key = simulate(key, draw, model, k, p)
+    truth, fit, tests, spare_key = simulate(key, draw, model, k, p, robust=False)
     held_out = jg.simulate.gaussian(spare_key, truth, SIZES[model])
     covariance = held_out.mT @ held_out / SIZES[model]
 

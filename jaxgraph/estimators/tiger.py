@@ -74,7 +74,7 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     ('CONVERGED', (40, 40))
     """
 
-    _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=5)
+    _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=7)
     _usual_grid = "zeta", (1, 0.6, PAPER_ZETA)  # the paper's section 3.4
     zeta: Number | None = number(None, POSITIVE)
     chance: Number = number(0.1, PROBABILITY)

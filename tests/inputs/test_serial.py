@@ -73,6 +73,19 @@ def test_thp_finds_the_path_among_random_walks_that_thinning_loses(settings):
     assert jg.THP().fit([thinned]).adjacency[0].diagonal(1).sum() < P / 2
 
 
+def test_a_slow_drift_counts_under_as_much_noise():
+    for seed in range(6):
+        drift, noise = np.random.default_rng(seed).normal(size=(2, 300, 30))
+        assert worth(following(drift, 0.95) * np.sqrt(1 - 0.95**2) + noise) < 150
+
+
+def test_sorting_by_eight_distant_classes_changes_nothing():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(400, 30)) + 2 * rng.normal(size=(8, 30)).repeat(50, 0)
+        assert_allclose(worth(rows), 400, rtol=1e-4)
+
+
 @pytest.mark.parametrize("make", [data.chain, data.factor, data.collinear])
 def test_sorting_independent_rows_changes_nothing(make):
     rows = make(N, P)

@@ -72,10 +72,18 @@ def _likeness(rows: AnyArray) -> tuple[Any, Any]:
     varies = total > variance_floor(np.float32)
     excess = (far - near) * (varies / xp.where(varies, total, 1))
     by_row, by_column = excess.sum(1), excess.sum(0)
-    plain = abs(by_row.mean()) * len(by_row) ** 0.5 > _PLAIN * by_row.std()
+    # A step from one class to the next shows in a run of comparisons, and is to count once.
+    runs = sum(xp.roll(by_row, lag) for lag in range(_APART))
+    error = xp.maximum(by_row.std(), runs.std() / _APART**0.5) / len(by_row) ** 0.5
+    plain = abs(by_row.mean()) > _PLAIN * error
     # It takes two dependent columns to make a false edge, so the most dependent is not counted.
     others = varies & ((xp.arange(len(total)) != by_column.argmax()) | (varies.sum() == 1))
-    plain &= abs((by_column * others).sum()) > _LEAST_SHARE * others.sum()
+    # Under noise, a slow movement hardly parts rows a few steps apart. The correlation of
+    # neighbours shows it better, and adds twice its square to the variance of any other.
+    spread = xp.where(varies, (whole * (left[first] ** 2 + left[last] ** 2)).sum(0), 1)
+    shares = xp.stack([by_column, 1 - near.sum(0) / spread])
+    parted, alike = (shares * others).sum(1) / xp.maximum(others.sum(), 1)
+    plain &= xp.maximum(abs(parted), 2 * alike**2) > _LEAST_SHARE
     return plain, (by_column * others).max() * (_APART + 1) / (2 * _APART - 2)
 
 
