@@ -20,7 +20,9 @@ def autoregression(*memories: float) -> Filter:
 
 
 def in_noise(noise: np.ndarray) -> np.ndarray:
-    return autoregression(0.95)(noise) * np.sqrt(1 - 0.95**2) + noise[::-1]
+    """The added noise is seeded by the first row, so that each table has its own."""
+    added = np.random.default_rng(noise[0].view(np.uint64)).normal(size=noise.shape)
+    return autoregression(0.95)(noise) * np.sqrt(1 - 0.95**2) + added
 
 
 KINDS: dict[str, Filter] = {
