@@ -97,8 +97,10 @@ def _constrained(fit: Any, data: Any) -> float:
 def _nodewise(fit: Any, data: Any) -> float:
     """THP's is that of the rows that it fitted, which for a series are its innovations."""
     rows = getattr(fit, "_rows", None)
-    groups = _groups(fit, data) if rows is None else [np.asarray(x, float) for x in rows.scores]
-    return nodewise.violation(groups, fit.coefficients, fit.penalty)
+    if rows is None:
+        return nodewise.violation(_groups(fit, data), fit.coefficients, fit.penalty)
+    groups = [np.asarray(x, float) for x in rows.scores]
+    return nodewise.violation(groups, fit.coefficients, fit.penalty, rows.shortfall)
 
 
 def _matrix(fit: Any, groups: Any) -> float:

@@ -8,14 +8,18 @@ def scores(data):
     return (data - data.mean(0)) / data.std(0)
 
 
-def violation(groups, coefficients, penalty):
-    """The largest distance of any node from its optimality conditions."""
+def violation(groups, coefficients, penalty, shortfall=1):
+    """The largest distance of any node from its optimality conditions.
+
+    In each group, `shortfall` rows are worth one.
+    """
     coefficients = np.asarray(coefficients, float).reshape(len(groups), *coefficients.shape[-2:])
-    least = min(map(len, groups))
+    worth = np.array([len(x) for x in groups]) / np.asarray(shortfall, float)
     descent = []
-    for data, rows in zip(map(scores, groups), coefficients, strict=True):
+    for data, rows, n in zip(map(scores, groups), coefficients, worth, strict=True):
         residuals = data - data @ rows.T
-        descent.append((residuals / np.linalg.norm(residuals, axis=0)).T @ data / np.sqrt(least))
+        weight = np.sqrt(n / worth.min() / len(data))
+        descent.append((residuals / np.linalg.norm(residuals, axis=0)).T @ data * weight)
     return distance(np.array(descent), coefficients, float(penalty))
 
 

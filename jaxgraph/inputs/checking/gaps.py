@@ -50,7 +50,7 @@ def warn_if_scant(rows: HostArray, dataset: Dataset, group: int) -> None:
 
 
 def warn_if_repaired(dataset: Dataset, sample: Sample) -> None:
-    """Say so if making concrete correlations positive definite moved one by more than noise does."""
+    """Say so if making concrete correlations positive definite moved one more than noise does."""
     if sample.repair is None or is_traced(sample):
         return
     repair = np.asarray(sample.repair)

@@ -73,7 +73,7 @@ def _likeness(rows: AnyArray) -> tuple[Any, Any]:
     excess = (far - near) * (varies / xp.where(varies, total, 1))
     by_row, by_column = excess.sum(1), excess.sum(0)
     # A step from one class to the next shows in a run of comparisons, and is to count once.
-    runs = sum(xp.roll(by_row, lag) for lag in range(_APART))
+    runs = xp.stack([xp.roll(by_row, lag) for lag in range(_APART)]).sum(0)
     error = xp.maximum(by_row.std(), runs.std() / _APART**0.5) / len(by_row) ** 0.5
     plain = abs(by_row.mean()) > _PLAIN * error
     # It takes two dependent columns to make a false edge, so the most dependent is not counted.
