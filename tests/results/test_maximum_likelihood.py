@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 
 import jaxgraph as jg
-from benchmarks.tables.robustness import held_out_rows
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_invariance import every_graph
@@ -98,9 +97,18 @@ def test_batched_equals_looped():
     assert_allclose(batch.precision[2], refit(replicates[2]).precision, atol=1e-3)
 
 
-def test_on_thps_graph_it_beats_independence_on_real_rows(data_folder):
-    for _, independence, _, refitted in held_out_rows():
-        assert float(refitted) > float(independence)
+@pytest.mark.parametrize("name", ["tcga_brca_rnaseq", "tcga_brca_microarray", "stocks"])
+def test_on_thps_graph_it_beats_independence_on_real_rows(name, read_csv, data_folder):
+    if name == "stocks":
+        groups = [np.load(data_folder / "stocks.npz")["X"]]
+    else:
+        groups = [x.to_numpy() for _, x in read_csv(name).set_index("subtype").groupby(level=0)]
+    rng = np.random.default_rng(0)
+    scores = [rng.permutation(np.asarray(jg.transforms.normal_scores(x))) for x in groups]
+    new, old = zip(*(np.split(x, [len(x) // 4]) for x in scores), strict=True)
+    independence = jg.GroupGraphicalLasso(penalty=1, group_penalty=0).fit(old)
+    refitted = jg.THP().fit(old).maximum_likelihood(old)
+    assert refitted.log_likelihood(new).mean() > independence.log_likelihood(new).mean()
 
 
 def test_thp_keeps_partial_correlations_possible_and_the_papers_form_warns():
