@@ -67,7 +67,7 @@ def for_prediction(
     partial = average_with_transpose(slopes * first[:, :, None] / first[:, None])
 
     # An edge was kept because it stood out among many, so it promises more than a free parameter.
-    optimism = 2 * (1 + jnp.log(p)) * edges / n
+    optimism = (2 + jnp.log(p)) * edges / n
 
     def shrunk(factor: Array) -> Array:
         links = factor[:, None, None] * partial
