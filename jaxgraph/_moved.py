@@ -22,6 +22,7 @@ _MOVED = (
     ("inputs.moments", "inputs.reading.moments", "Moments"),
     ("inputs.regression", "inputs.reading.series", "Index"),
     ("inputs.series", "inputs.reading.series", "Index"),
+    ("results.weighted", "results.temporal", "TemporalResult"),
     ("select._choose", "select.outcomes", "Bootstrap"),
     ("select._grid", "select.outcomes", "Selection"),
     ("select._tune", "select.outcomes", "Tuning"),

@@ -218,6 +218,7 @@ class Sample(NamedTuple):
     repair: Array | None = None  # (k,) the largest change that made the correlations definite
     settled: Array | None = None  # whether EM did, in every group
     size: Size = None
+    subjects: Any = None  # for a multilevel graph over time, each one's moments
 
     @property
     def p(self) -> Array:

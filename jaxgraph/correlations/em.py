@@ -39,12 +39,17 @@ class Completed(NamedTuple):
     covariance: Array
     mean: Array
     settled: Array
+    rows: Array  # with their gaps at the conditional means
+    uncertainty: Array  # their mean covariance about those
 
 
 def expected_moments(
-    values: Array, weights: Array, n: Array, size: Array | None = None
+    values: Array, weights: Array, n: Array, size: Array | None = None, least: float = 0
 ) -> Completed:
-    """Maximise the likelihood of the values observed. A typical pair shares `n` rows."""
+    """Maximise the likelihood of the values observed. A typical pair shares `n` rows.
+
+    The prior has at `least` this share.
+    """
     scores, scale, centre = standardized(values, weights)
     gaps, p, shares = (
         jnp.isnan(values),
@@ -52,13 +57,13 @@ def expected_moments(
         weights / weights.sum(),
     )
     prior = _PRIOR_ROWS * jnp.maximum(p - n / _AMPLE_ROWS, 0)
-    prior = jnp.clip(prior / (prior + n), variance_floor(n.dtype), _MOST_PRIOR)
+    prior = jnp.clip(prior / (prior + n), max(variance_floor(n.dtype), least), _MOST_PRIOR)
     counts = jnp.where(weights > 0, gaps.sum(1), 0)
     places = jnp.where(gaps, gaps.cumsum(1) - 1, gaps.shape[1])
     layout = _Layout(jnp.argsort(counts), counts, jnp.argsort(~gaps, axis=1), places, shares)
 
-    def advance(old: tuple[Array, Array], _: Array) -> Progress[tuple[Array, Array]]:
-        covariance, mean = old
+    def advance(old: tuple[Array, ...], _: Array) -> Progress[tuple[Array, ...]]:
+        covariance, mean = old[:2]
         model = with_diagonal(
             (1 - prior) * covariance, jnp.where(scale > 0, diagonal(covariance), 1)
         )
@@ -67,13 +72,15 @@ def expected_moments(
         shift = shares @ rows
         new = average_with_transpose((rows.T * shares) @ rows + uncertainty) - outer(shift)
         change = jnp.maximum(jnp.abs(new - covariance).max(), jnp.abs(shift).max())
-        return Progress((new, mean + shift), change, jnp.int32(1))
+        return Progress((new, mean + shift, rows + mean, uncertainty), change, jnp.int32(1))
 
-    start = with_diagonal((scores.T * shares) @ scores, 1), jnp.zeros_like(centre)
+    first = with_diagonal((scores.T * shares) @ scores, 1)
+    start: tuple[Array, ...] = first, jnp.zeros_like(centre), scores, first
     tol = _TOL[values.dtype.itemsize]
     end = iterate(advance, begin(start, jnp.ones_like(n)), tol=tol, max_iter=_MOST_STEPS)
-    covariance, mean = end.state
-    return Completed(covariance * outer(scale), centre + mean * scale, end.residual <= tol)
+    (covariance, mean, rows, uncertainty), both = end.state, outer(scale)
+    mean, rows = (centre + x * scale for x in (mean, rows))
+    return Completed(covariance * both, mean, end.residual <= tol, rows, uncertainty * both)
 
 
 class _Layout(NamedTuple):

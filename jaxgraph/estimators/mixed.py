@@ -4,11 +4,15 @@ from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxgraph.backend.axes import PerRow
+from jaxgraph.backend.blocks import in_turn_on_cpu
 from jaxgraph.backend.records import replace, static
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.by_rows import ByRows
+from jaxgraph.estimators.by_rows import ByRows, row_weights
+from jaxgraph.inputs.checking.faults import refuse_twins
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import (
@@ -18,17 +22,24 @@ from jaxgraph.inputs.settings import (
     number,
     option,
     settings,
+    settings_code,
     size,
-    tuned,
 )
-from jaxgraph.inputs.summarising.kinds import read_mixed
-from jaxgraph.inputs.summarising.summary import Needs, Summary
+from jaxgraph.inputs.summarising.kinds import copies_among, read_mixed
+from jaxgraph.inputs.summarising.summary import Needs, Summary, keep_rows
+from jaxgraph.launch.concrete import is_traced
+from jaxgraph.launch.padding import padded
 from jaxgraph.launch.placement import placed
+from jaxgraph.launch.program import compiled, is_plain_call
+from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.results.base import seal
 from jaxgraph.results.weighted import MixedResult
-from jaxgraph.sample import Kind
+from jaxgraph.sample import Kind, Sample
 from jaxgraph.solvers.nodewise.families import Columns
-from jaxgraph.solvers.nodewise.mixed import Design, mixed_lasso
-from jaxgraph.status import judge
+from jaxgraph.solvers.nodewise.mixed import MixedLasso, Search, by_term, sizes_of
+from jaxgraph.solvers.nodewise.mixed_design import Design
+from jaxgraph.status import Status, first_failure, flag, judge
+from jaxgraph.tuning.folds import rows_of
 
 
 @settings
@@ -40,11 +51,13 @@ class MixedGraph(ByRows[MixedResult]):
 
     Args:
         kinds: `"continuous"`, `"binary"`, `"nominal"` or `"count"`: one for all columns, a list, or
-            a dict by name. Otherwise text and unordered categories are nominal, a column of two
-            values is binary, and integers from 0 up are counts. Under `jit`, give them all.
+            a dict by name. Otherwise a column of two values is binary, other text and unordered
+            categories are nominal, and numbers are continuous. Under `jit`, give them all.
         penalty: One number, or one for each column; for a binary column it is glmnet's λ. By
-            default each column's own is chosen by the extended BIC.
-        gamma: The extended BIC's weight on the search among graphs.
+            default each column's own is chosen, and the edges are refitted without it.
+        gamma: The weight of the prior odds against an edge, in that choice. At 0.25 they count as
+            they are, and a larger value gives fewer edges.
+        missing: `"em"` accepts blanks, and `"error"` refuses them.
         rule: `"and"` keeps an edge that both of its columns select, and `"or"` one that
             either does.
         levels: The most levels of a nominal column under `jit` or `vmap`.
@@ -57,14 +70,16 @@ class MixedGraph(ByRows[MixedResult]):
     ('continuous', 'binary', 'nominal')
     """
 
-    _takes = ("sample_weight",)
+    _takes = "sample_weight", "covariates"
     _needs = Needs(distinct_columns=False, semidefinite=False, arrays=24, copies=12)
     kinds: Any = static(default=None)
-    penalty: Number | None = tuned(POSITIVE._replace(several=True))
+    penalty: Number | None = number(None, POSITIVE._replace(several=True))
     gamma: Number = number(0.25, NON_NEGATIVE)
     rule: Literal["and", "or"] = option("and")
+    missing: Literal["error", "em"] = option("error")
     levels: int = size(8, 2)
     _columns: Columns = static(default=Columns((), ()), init=False, repr=False)
+    _covariates: int = static(default=0, init=False, repr=False)  # the last of those columns
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,61 +91,121 @@ class MixedGraph(ByRows[MixedResult]):
             check_option("kinds", kind[1] if isinstance(kind, tuple) else kind, Kind)
 
     @placed
-    def fit(self, data: Any, *, sample_weight: Any = None) -> MixedResult:
+    def fit(self, data: Any, *, covariates: Any = None, sample_weight: Any = None) -> MixedResult:
         """Fit one table.
 
         Args:
-            data: A table, a dict of columns, or an (n, p) array, with no blanks.
+            data: A table, a dict of columns, or an (n, p) array.
+            covariates: Column names, a table or an array. They enter every regression with no
+                penalty, and are not in the graph. Text and categories become dummies.
             sample_weight: A column name or one sampling weight a row.
         """
-        return self._fit(data, About(weights=sample_weight))
+        return self._fit(data, About(covariates=covariates, weights=sample_weight))
 
     def _read(self, data: Any, about: About) -> Dataset:
-        return read_mixed(data, about, self.kinds, self.levels)
+        return read_mixed(data, about, self.kinds, self.levels, self.missing)
+
+    def _summarise(self, dataset: Dataset) -> Summary:
+        summary = keep_rows(dataset, self._needs)
+        twins = copies_among(dataset.arrays[0])
+        copied = (twins < np.arange(len(twins))).any()
+        if not is_traced(twins):
+            if copied:
+                refuse_twins(dataset, twins[None])
+            return summary
+        blank = jnp.isnan(dataset.arrays[0]).any() & (self.missing == "error")
+        faults = flag(blank, Status.NON_FINITE_INPUT), flag(copied, Status.DUPLICATE_COLUMNS)
+        code = first_failure(summary.sample.code, *faults)
+        return summary._replace(sample=summary.sample._replace(code=code))
 
     def _matched(self, dataset: Dataset) -> Self:
         if np.shape(self.penalty) not in ((), (len(dataset.kinds),)):  # type: ignore[arg-type]
             raise ValueError(
                 f"penalty must be one number, or one for each of {len(dataset.kinds)} columns."
             )
-        each = [(kind, len(levels) or 1) for kind, levels in dataset.kinds]
-        return replace(self, _columns=Columns(*zip(*each, strict=True)))
+        held = dataset.held_fixed[0].shape[1] if dataset.held_fixed else 0
+        each = [(own.kind, len(own.terms)) for own in dataset.kinds] + [("continuous", 1)] * held
+        whole = not is_traced(dataset.blocks) and not np.isnan(dataset.arrays[0]).any()
+        missing = "error" if whole else self.missing  # which spares compiling EM
+        return replace(
+            self, _columns=Columns(*zip(*each, strict=True)), _covariates=held, missing=missing
+        )
 
     def _for_solvers(self) -> Self:
         return replace(self, kinds=None, levels=0)
 
-    def _regress(self, table: Array, weights: Array, route: Route) -> MixedResult:
-        design = Design(self._columns, table, weights / weights.sum())
-        found = mixed_lasso(
-            design,
-            weights.sum(),
-            self.penalty,
-            gamma=self.gamma,
-            tol=self.tol,
-            max_iter=self.max_iter,
-        )
-        order, sizes = np.argsort(self._columns.owner, kind="stable"), found.sizes
-        kept = (sizes > 0) & (sizes.T > 0) | (self.rule == "or")
-        nominal = self._columns.are("nominal")
-        term = self._columns.members.argmax(1)
-        signed = sizes * jnp.sign(found.coefficients[term][:, term])
-        return MixedResult(
-            coefficients=found.coefficients[order][:, order],
-            intercepts=found.intercepts[order],
-            weights=jnp.where(kept, (sizes + sizes.T) / 2, 0),
-            penalty=found.penalty,
-            residual=found.residual,
-            iterations=found.iterations,
-            signs=jnp.sign(signed + signed.T).astype(int) * (kept & ~(nominal | nominal[:, None])),
-            _share_explained=found.explained,
-            _code=judge(found.residual, self.tol),
-        )
+    def _solve(self, sample: Sample, route: Route, start: None) -> MixedResult:
+        return _regress(self, rows_of(sample).scores[0].T, row_weights(sample), sample.code)
 
-    def _misfit(self, fit: MixedResult, table: Array, weights: Array) -> Array:
-        design = Design(self._columns, table, jnp.full_like(weights, 1 / len(weights)))
-        place = np.argsort(self._columns.owner, kind="stable").argsort()
-        predictor = fit.coefficients[place][:, place] @ design.terms + fit.intercepts[place, None]
-        return design.misfit(predictor, weights / weights.sum()).sum()
+    def _misfit(self, fit: MixedResult, sample: Sample, weights: Array) -> Array:
+        table = jnp.asarray(rows_of(sample).scores[0]).T
+        design = Design.of(self._columns, table, jnp.ones_like(weights), self.missing == "em")
+        slopes = design.standardised(jnp.asarray(fit._regressions))
+        own, null = (
+            design.deviance(slopes, weights / weights.sum()),
+            design.deviance(0 * slopes, design.shares),
+        )
+        return design.misfit(own, null)[: len(fit.weights)].sum()
 
     def _report(self, fitted: MixedResult, /, summary: Summary) -> MixedResult:
         return super()._report(replace(fitted, _codings=summary.dataset.kinds), summary)
+
+
+@compiled()
+def _begin(
+    estimator: MixedGraph, table: Array, weights: Array
+) -> tuple[MixedLasso, Search, Array, Array]:
+    problem = MixedLasso(
+        design=Design.of(estimator._columns, table, weights, estimator.missing == "em"),
+        p=len(table) - estimator._covariates,
+        **{x: getattr(estimator, x) for x in ("rule", "penalty", "gamma", "tol", "max_iter")},
+    )
+    return problem, *problem.begin()
+
+
+_turn = compiled()(MixedLasso.turn)
+
+
+@compiled()
+def _finish(
+    estimator: MixedGraph, problem: MixedLasso, end: Search, null: Array, code: Array
+) -> MixedResult:
+    columns, p = problem.design.columns, problem.p
+    natural = problem.design.natural(by_term(columns, end.fit))
+    order = np.argsort(columns.owner, kind="stable")[: sum(columns.widths[:p])]
+    sizes, term = sizes_of(columns, end.fit)[:p, :p], columns.members.argmax(1)[:p]
+    kept, nominal = (sizes > 0) & (sizes.T > 0) | (problem.rule == "or"), columns.are("nominal")[:p]
+    signed = sizes * jnp.sign(natural[term][:, term])
+    penalty = (end.chosen * problem.units)[:p] if problem.penalty is None else problem.penalty
+    result = MixedResult(
+        coefficients=natural[order][:, order],
+        intercepts=natural[order, -1],
+        weights=jnp.where(kept, (sizes + sizes.T) / 2, 0),
+        penalty=jnp.broadcast_to(penalty, p),
+        residual=end.residual,
+        iterations=end.iterations,
+        signs=jnp.sign(signed + signed.T).astype(int) * (kept & ~(nominal | nominal[:, None])),
+        _regressions=natural,
+        _share_explained=(1 - end.deviance / null)[:p],
+        _code=judge(end.residual, problem.tol),
+    )
+    return seal(result, result.coefficients, first_failure(code, settings_code(estimator)))
+
+
+def _in_turns(estimator: MixedGraph, table: Array, weights: Array, code: Array) -> MixedResult:
+    problem, state, path, null = _begin(estimator, table, weights)
+    if is_plain_call():  # Python sees Ctrl-C between two programs
+        while (state := _turn(problem, state, path, null)).going:
+            pass
+    else:
+        state = lax.while_loop(lambda x: x.going, lambda x: _turn(problem, x, path, null), state)
+    return _finish(estimator, problem, state, null, code)
+
+
+@padded
+def _regress(estimator: MixedGraph, table: PerRow, weights: PerRow, code: Array) -> MixedResult:
+    if is_plain_call():
+        return _in_turns(estimator, table, weights, code)
+    return in_turn_on_cpu(_in_turns)(
+        *no_derivative((estimator, table, weights, code), "MixedGraph")
+    )

@@ -1,56 +1,88 @@
 """A graph over time: what predicts what, some steps later."""
 
+import contextlib
 import math
 from functools import partial
-from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxgraph.backend.records import replace
+from jaxgraph.backend.records import replace, static
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import USUAL_LEVELS
-from jaxgraph.estimators.by_rows import ByRows
+from jaxgraph.estimators.by_rows import ByRows, row_weights
+from jaxgraph.estimators.lagged_fits import Settings, fit_series, fit_subjects
+from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
-from jaxgraph.inference.lagged import lagged_statistic
-from jaxgraph.inference.multiplicity import step_up
 from jaxgraph.inputs.messages import listing, name_of
 from jaxgraph.inputs.reading.groups import Dataset
+from jaxgraph.inputs.reading.series import Index
 from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings, size
-from jaxgraph.inputs.summarising.lags import read_lagged
-from jaxgraph.inputs.summarising.summary import Needs, Summary, summarise
+from jaxgraph.inputs.reading.times import row_labels
+from jaxgraph.inputs.reading.trait import origins_of
+from jaxgraph.inputs.settings import (
+    PENALTY,
+    POSITIVE,
+    PROBABILITY,
+    check_number,
+    number,
+    option,
+    settings,
+    settings_code,
+    size,
+    validate,
+)
+from jaxgraph.inputs.summarising.summary import Needs, Summary, keep_rows, summarise
 from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.fallbacks import quick_first
 from jaxgraph.launch.placement import placed
-from jaxgraph.results.weighted import TemporalResult
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.temporal import TemporalResult
 from jaxgraph.sample import Recipe, Sample
-from jaxgraph.solvers.nodewise.lagged import Lagged
+from jaxgraph.stages.lags import NOTHING, read_lagged
+from jaxgraph.stages.multilevel import innovations, summarise_subjects
 from jaxgraph.status import InputError
+from jaxgraph.tuning.folds import rows_of
 
-# What is left beyond this share of a variance is rounding.
-_ALL = 1 - 1e-7
+# Fewer subjects than this have no graph of their means.
+_FEWEST_BETWEEN = 10
+# With fewer rows than this for each source, lassos choose which of them to hold fixed.
+_ROWS_A_SOURCE = 4
+
+
+def _undirected(dataset: Dataset, estimator: TIGER | None = None) -> GraphResult:
+    """THP's graphs for several groups. For one, TIGER's, by default at the universal penalty."""
+    gaps = is_traced(dataset.blocks) or any(np.isnan(x).any() for x in dataset.arrays)
+    dataset = dataset._replace(recipe=Recipe(missing="pairwise" if gaps else "error"))
+    if dataset.labels.groups is not None:
+        return interface.fit(THP(), summarise(dataset, THP()._needs))
+    summary = summarise(dataset, TIGER()._needs)
+    xp, (values,) = namespace(summary.sample.n, dataset.blocks), dataset.arrays
+    n = xp.asarray(summary.sample.n)[0]
+    universal = TIGER(penalty=xp.sqrt(2 * math.log(max(values.shape[1], 2)) / n), refit=True)
+    return interface.fit(estimator or universal, summary)
 
 
 @settings
 class TemporalGraph(ByRows[TemporalResult]):
-    """A sparse vector autoregression, with a test of every lagged link and nothing to tune.
+    """A vector autoregression, with a test of every lagged link and nothing to tune.
 
-    Square-root lassos choose what to hold fixed, for each target and for each source. An edge is a
-    link whose test is a discovery. It says that the source helps to predict the target, and not
-    that it causes it.
+    Several subjects each have links of their own, about an average, and are the units of every
+    test. In one series, square-root lassos choose what to hold fixed. An edge is a link whose test
+    is a discovery. It says that the source helps to predict the target, and not that it causes it.
 
     Args:
         lags: How many steps back to look.
         alpha: The false discovery rate among the edges.
         penalty: The square-root lasso's. By default Φ⁻¹(1 − 1 / (4·lags·p)) / √n, at which noise
-            enters about every other regression.
-        trend: Remove a straight line over time, within the series and from each to the next.
+            enters about every other regression. It may be a (source, target) or (lag, source,
+            target) matrix, in which `inf` forbids a link.
+        trend: Remove straight trends, and any cycles or shifts of level that stand out. In a panel,
+            remove the mean of each wave.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for any regression.
 
@@ -59,13 +91,22 @@ class TemporalGraph(ByRows[TemporalResult]):
     True
     """
 
-    _takes = "subjects", "covariates", "time", "series"
-    _usual_grid = USUAL_LEVELS
+    _takes = "groups", "subjects", "covariates", "time", "series"
+    _usual_grid, _counts_rows = USUAL_LEVELS, False
     _needs = Needs(distinct_columns=False, semidefinite=False, arrays=12, copies=12)
     lags: int = size(1, 1)
     alpha: Number = number(0.05, PROBABILITY)
-    penalty: Number | None = number(None, POSITIVE)
+    penalty: Number | None = number(None, PENALTY)
     trend: bool = option(True)
+    _grouped: bool = static(default=False, init=False, repr=False)
+    _wide: bool = static(default=False, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        validate(self)
+        if self.penalty is not None and np.ndim(self.penalty) == 0:
+            check_number("penalty", self.penalty, POSITIVE)
+        elif self.penalty is not None and np.shape(self.penalty)[:-2] not in ((), (self.lags,)):
+            raise ValueError(f"penalty must be a number, (p, p) or ({self.lags}, p, p).")
 
     @placed
     def fit(
@@ -75,9 +116,10 @@ class TemporalGraph(ByRows[TemporalResult]):
         time: Any = None,
         series: Any = None,
         subjects: Any = None,
+        groups: Any = None,
         covariates: Any = None,
     ) -> TemporalResult:
-        """Fit one graph to all the series. Blanks are NaN.
+        """Fit one series, or many subjects'. Blanks are NaN.
 
         Args:
             data: A table or a (T, p) array; or several series, as a list, a dict or a
@@ -87,71 +129,100 @@ class TemporalGraph(ByRows[TemporalResult]):
                 else the order of the rows.
             series: A column name or one label a row, such as the day. Rows are paired only within
                 one series, and only if their times differ by exactly the lag.
-            subjects: A column name, one label a row, or one for each separate series. Each subject
-                has a baseline of its own. By default each separate series is a subject, and so is
-                each person of a (person, date) index.
+            subjects: A column name, one label a row, or one for each separate series. By default
+                each separate series is a subject, and so is each person of a (person, date) index.
+            groups: In the same forms. Each group has an average of its own. A subject may be in
+                several, as before and after a treatment, and tests are then paired.
             covariates: Column names, a table or an array. They are regressed out, at every lag.
+                Tests of groups and traits hold fixed those that describe the subjects.
         """
-        return self._fit(data, About(None, subjects, covariates, None, time, series))
+        return self._fit(data, About(groups, subjects, covariates, None, time, series))
 
     def _read(self, data: Any, about: About) -> Dataset:
         return read_lagged(data, about, self.lags, self.trend)
 
+    def _summarise(self, dataset: Dataset) -> Summary:
+        if dataset.lagged.model == "series":
+            return keep_rows(dataset, self._needs)
+        return summarise_subjects(dataset, self.trend)
+
+    def _matched(self, dataset: Dataset) -> Self:
+        paired = getattr(dataset.lagged, "paired", dataset.lagged)
+        rows = np.bincount(paired.line.group[paired.rows]).min()
+        wide = (
+            paired.model == "multilevel"
+            and rows < _ROWS_A_SOURCE * self.lags * paired.table.block.shape[1]
+        )
+        grouped = dataset.labels.groups is not None
+        return replace(super()._matched(dataset), _grouped=grouped, _wide=bool(wide))
+
     def _solve(self, sample: Sample, route: Route, start: None) -> TemporalResult:
-        return quick_first(partial(super()._solve, sample, start=start), route)
+        rows, weights = rows_of(sample), row_weights(sample)
+        given = Settings(self.penalty, self.alpha, self.tol, self.max_iter, sample.code)
+        if is_traced(self):
+            given = given._replace(code=jnp.where(sample.code, sample.code, settings_code(self)))
+        if sample.subjects is None:
+            solve = partial(fit_series, given, rows.scores[0].T, weights, self.lags)
+        else:
+            sizes = tuple(map(len, rows.scores))
+            shape = self.lags, sizes, self._grouped, self._wide
+            solve = partial(fit_subjects, given, sample.subjects, weights, *shape)
+        return quick_first(solve, route) if sample.subjects is None or self._wide else solve(route)
 
-    def _regress(self, table: Array, weights: Array, route: Route) -> TemporalResult:
-        lags, p = self.lags, (len(table) - 2) // (self.lags + 2)
-        weights *= ~jnp.isnan(table[:p]).all(0)
-        rows, past = Lagged.of(table[:-2], weights, p), slice(p, -p)
-        usual = -NormalDist().inv_cdf(1 / (4 * lags * p)) * lax.rsqrt(weights.sum())
-        penalty = usual if self.penalty is None else self.penalty
-        lasso, refit = rows.select(penalty, self.tol, self.max_iter, route)
-        slopes, left, counted = rows.regress(refit[:p], refit[:p] != 0)
-        sources = rows.values[past]
-        new = sources - refit[p:] @ rows.values
-        statistic = lagged_statistic(
-            sources, new, rows.seen[past], left, counted, slopes[:, past].T, *table[-2:]
-        )
-        statistic, own = statistic.reshape(lags, p, p), np.tile(np.eye(p, dtype=bool), (lags, 1, 1))
-        p_value = lax.erfc(jnp.abs(statistic) * 0.5**0.5)
-        q_value = jnp.where(own, step_up(p_value, own), step_up(p_value, ~own))
-        edges = q_value <= self.alpha
-        # The coefficients are those of the model that was asked for, without the further lag. Each
-        # source brings its neighbours, whose absence would bias it.
-        found = edges.reshape(-1, p).T
-        used = found | (slopes[:, past] != 0) | (found @ jnp.abs(refit[p:, past]) > 0)
-        slopes, left, counted = rows.regress(slopes, jnp.pad(used, ((0, 0), (p, p))))
-        return TemporalResult(
-            coefficients=slopes[:, past].T.reshape(lags, p, p) * edges,
-            statistic=statistic,
-            p_value=p_value,
-            q_value=q_value,
-            innovations=jnp.where(rows.seen[:p], left, jnp.nan),
-            penalty=jnp.asarray(penalty),
-            residual=lasso.residual,
-            iterations=lasso.iterations,
-            _code=lasso.status,
-            _share_explained=1 - (left**2 * counted).sum(1) / counted.sum(1),
-        )
-
-    def _misfit(self, fit: TemporalResult, table: Array, weights: Array) -> Array:
-        p, values = len(fit.variables), jnp.nan_to_num(table)
-        left = values[:p] - fit.coefficients.reshape(-1, p).T @ values[p : -p - 2]
-        counted = weights * ~jnp.isnan(table[:p])
-        return jnp.log((left**2 * counted).sum(1) / counted.sum(1)).sum()
+    def _misfit(self, fit: TemporalResult, sample: Sample, weights: Array) -> Array:
+        rows, p = rows_of(sample), sample.scale.shape[1]
+        slopes = jnp.reshape(fit._on_edges(), (len(rows.scores), -1, p))
+        # These combinations of the present and the past are the residuals.
+        mixes = jnp.concatenate([jnp.tile(jnp.eye(p), (len(slopes), 1, 1)), -slopes], 1)
+        if sample.subjects is None:
+            table = jnp.asarray(rows.scores[0])
+            counted = weights[:, None] * ~jnp.isnan(table[:, :p])
+            squares = (jnp.nan_to_num(table[:, :-p]) @ mixes[0]) ** 2
+            return jnp.log((squares * counted).sum(0) / counted.sum(0)).sum()
+        own = mixes[np.repeat(np.arange(len(mixes)), list(map(len, rows.scores)))]
+        squares = weights @ (own * (sample.subjects.gram @ own)).sum(1)
+        return jnp.log(squares / (weights @ sample.subjects.freedom)).sum()
 
     def _report(self, fitted: TemporalResult, /, summary: Summary) -> TemporalResult:
-        if not is_traced(fitted) and (exact := np.asarray(fitted._share_explained) > _ALL).any():
-            names = listing(
-                name_of(summary.dataset.labels.variables, j) for j in np.flatnonzero(exact)
-            )
+        dataset, p = summary.dataset, summary.sample.scale.shape[1]
+        xp, paired = namespace(fitted), getattr(dataset.lagged, "paired", dataset.lagged)
+        exact = (xp.asarray(fitted._share_explained) > 1 - NOTHING).reshape(-1, p).any(0)
+        if xp is np and exact.any():
+            names = listing(name_of(dataset.labels.variables, j) for j in np.flatnonzero(exact))
             raise InputError(f"The past determines these columns exactly: {names}. Drop them.")
-        xp = namespace(fitted)
-        left = xp.asarray(fitted.innovations).T
-        n, p = (~xp.isnan(left)).any(1).sum(), left.shape[1]
-        tiger = TIGER(penalty=xp.sqrt(2 * math.log(p) / n), refit=True)
-        recipe = Recipe(missing="pairwise" if is_traced(left) or np.isnan(left).any() else "error")
-        rest = summarise(Dataset([left], summary.dataset.labels, recipe=recipe), tiger._needs)
-        fitted = replace(fitted, innovations=as_array(left), same_time=interface.fit(tiger, rest))
+        if paired.model == "series":
+            left = xp.asarray(fitted.innovations).T
+            same_time = _undirected(Dataset([left], dataset.labels))
+        else:
+            own = xp.asarray(fitted.subject_coefficients).reshape(-1, self.lags * p, p)
+            edges = xp.asarray(fitted._edges).reshape(-1, self.lags * p, p).any(0)
+            left, line = innovations(dataset.lagged, own, edges), paired.line.at(paired.rows)
+            ends = np.bincount(line.group).cumsum()[:-1]
+            units = [np.unique(x, return_inverse=True)[1] for x in np.split(line.subject, ends)]
+            same_time = _undirected(Dataset(xp.split(left, ends), dataset.labels, units))
+            fitted = self._with_subjects(fitted, summary)
+        index = Index(row_labels(paired.table, paired.line, paired.rows), None)
+        fitted = replace(
+            fitted,
+            innovations=as_array(left),
+            same_time=same_time,
+            model=paired.model,
+            _index=index,
+        )
         return super()._report(fitted, summary)
+
+    def _with_subjects(self, fitted: TemporalResult, summary: Summary) -> TemporalResult:
+        dataset, between = summary.dataset, None
+        table, line = dataset.lagged.paired[1:3]
+        if min(dataset.unit_counts) >= _FEWEST_BETWEEN:
+            with contextlib.suppress(InputError):  # the means are equal, as in data already centred
+                means = Dataset(dataset.blocks, dataset.labels, links=dataset.links)
+                between = _undirected(means)
+        return replace(
+            fitted,
+            between=between,
+            subjects=tuple(table.subjects[np.unique(line.subject, return_index=True)[1]]),
+            _rows=summary.sample.rows,
+            _origins=origins_of(dataset),
+            _owners=line.subject.astype(np.int32),
+        )

@@ -10,9 +10,12 @@ from jax import lax
 
 from jaxgraph.backend.types import Array
 from jaxgraph.inference.distributions import as_chi_square
+from jaxgraph.numerics.linalg import inner
 
 # Residuals are clipped at so many standard deviations, or one wild row would make a discovery.
 _SOURCE_CLIP, _TARGET_CLIP = 3, 2.5
+# A size that so many rows reach is not wild, though it may be rare, as an alarm is.
+_REPEATED = 5
 # Memory that the lags miss is underestimated, and misleads the lassos too, so it counts this often.
 _MARGIN = 3
 
@@ -23,67 +26,72 @@ def _mean(values: Array, weights: Array) -> Array:
 
 def _clipped(values: Array, weights: Array, at: float) -> tuple[Array, Array]:
     """Clipped and centred, with zeros for blanks; and which were within the limit."""
-    limit = at * jnp.sqrt(_mean(values**2, weights))
+    repeated = lax.top_k(jnp.abs(values) * (weights > 0), _REPEATED)[0][:, -1:]
+    limit = jnp.maximum(at * jnp.sqrt(_mean(values**2, weights)), repeated)
     inside = values.clip(-limit, limit)
     return (inside - _mean(inside, weights)) * (weights > 0), inside == values
 
 
-def _later(values: Array, steps: Array | int, subject: Array) -> Array:
+def _later(values: Array, steps: Array | int) -> Array:
     n = values.shape[1]
-    same = (jnp.arange(n) < n - steps) & (jnp.roll(subject, -steps) == subject)
-    return jnp.where(same, jnp.roll(values, -steps, 1), 0)
+    return jnp.where(jnp.arange(n) < n - steps, jnp.roll(values, -steps, 1), 0)
 
 
-def _memory(new: Array, left: Array, subject: Array, n: Array, share: Array) -> Array:
+def _memory(new: Array, left: Array, n: Array) -> Array:
     """Bartlett's factor on the variance, for the autocorrelation that the lags have not removed."""
     lags = jnp.arange(1, math.isqrt(new.shape[1]) + 1)
 
     def autocorrelations(lag: Array) -> list[Array]:
-        return [
-            (x * _later(x, lag, subject)).sum(1) / ((x * x).sum(1) + 1e-30) for x in (new, left)
-        ]
+        return [inner(x, _later(x, lag))[:, 0] / (inner(x, x)[:, 0] + 1e-30) for x in (new, left)]
 
     sources, targets = lax.map(autocorrelations, lags)
     # Centring alone gives some, which the degrees of freedom allow for.
-    targets += (share * jnp.maximum(1 - lags * share, 0) / (1 - share))[:, None]
+    targets += (jnp.maximum(1 - lags / n, 0) / (n - 1))[:, None]
     return jnp.maximum(1 + 2 * _MARGIN * (sources.T * (lags**2 <= n)) @ targets, 1)
 
 
+def _kurtosis(values: Array, weights: Array) -> Array:
+    return (_mean(values**4, weights) / (_mean(values**2, weights) ** 2 + 1e-30) - 3).clip(0)
+
+
+def _as_poisson(squared: Array, skewness: Array) -> Array:
+    """The likelihood ratio of a Poisson count with this squared score and skewness (Bennett 1962)."""
+    excess = jnp.maximum(skewness * jnp.sqrt(squared), 0.01)
+    return squared * 2 * ((1 + excess) * jnp.log1p(excess) - excess) / excess**2
+
+
 def lagged_statistic(
-    sources: Array,
-    new: Array,
-    seen: Array,
-    left: Array,
-    weights: Array,
-    coefficients: Array,
-    subject: Array,
-    centring: Array,
-) -> Array:
+    sources: Array, new: Array, seen: Array, left: Array, weights: Array, coefficients: Array
+) -> tuple[Array, Array, Array]:
     """(sources, targets) statistics, standard normal where there is no link.
+
+    The links' estimates and standard errors follow.
 
     Args:
         sources: Their values, `seen` where they are not blank.
         new: What the rest of the past leaves of them.
         left: What the `coefficients` leave of the targets, on rows with these `weights`.
-        centring: Each row's share in the mean of its `subject`, which was taken from it.
     """
-    new = _clipped(new, seen * weights.max(0), _SOURCE_CLIP)[0]
+    known, n = seen * weights.max(0), weights.sum(1)
+    new = _clipped(new, known, _SOURCE_CLIP)[0]
     left, within = _clipped(left, weights, _TARGET_CLIP)
-    # A subject's mean holds its later values, so centring ties a residual to the sources after it
+    # The mean holds later values, so centring ties a residual to the sources after it
     # (Nickell 1981). Adding those back cancels the bias.
-    steps = range(1, len(new) // len(left) + 2)
-    probe = new + centring * sum(_later(new, step, subject) for step in steps)
-    total = probe @ (left * weights).T + coefficients * ((probe * sources) @ (weights * within).T)
+    probe = new + sum(_later(new, step) for step in range(1, len(new) // len(left) + 2)) / n.max()
+    gain = (probe * sources) @ (weights * within).T
+    total = probe @ (left * weights).T + coefficients * gain
     usual = (new**2 @ weights.T) * _mean(left**2, weights).T + 1e-30
     # Sources and targets may be volatile together. One pair says too little of that, so each
     # borrows from its row and its column.
     excess = new**2 @ (left**2 * weights).T / usual
     excess = jnp.fmax(excess.mean(0) * excess.mean(1, keepdims=True) / excess.mean(), 1)
-    n = weights.sum(1)
-    freedom = jnp.maximum(n - weights @ centring - (coefficients != 0).sum(0), 1e-30)
-    share = (weights @ centring).sum() / n.sum()
-    variance = usual * excess * _memory(new, left, subject, n.max(), share) * n / freedom
+    freedom = jnp.maximum(n - 1 - (coefficients != 0).sum(0), 1e-30)
+    variance = usual * excess * _memory(new, left, n.max()) * n / freedom
     student = total**2 / variance
     # Where the link was fitted, its part is gone from the residual, and the statistic is Student's.
     squared = jnp.where(coefficients != 0, as_chi_square(student, 1, freedom), student)
-    return jnp.where((variance > 0) & (freedom > 1), jnp.sign(total) * jnp.sqrt(squared), 0)
+    # Coincidences of rare events are few, and their count has a longer tail than a normal's.
+    skewness = jnp.sqrt(_kurtosis(new, known) * _kurtosis(left, weights).T / (n * excess))
+    statistic = jnp.sign(total) * jnp.sqrt(_as_poisson(squared, skewness))
+    sound, gain = (variance > 0) & (freedom > 1), jnp.maximum(gain, 1e-15)
+    return jnp.where(sound, statistic, 0), total / gain, jnp.sqrt(variance) / gain

@@ -67,11 +67,14 @@ def rejections(p_value: PValues, alpha: Number, correction: str, size: Size = No
     )
 
 
-def step_up(p_value: Array, counted: HostArray) -> Array:
-    """Benjamini and Hochberg's q-values among those that are `counted`; any values elsewhere."""
-    ordered = jnp.sort(jnp.append(p_value[counted], 1))
-    rates = lax.cummin(ordered * (len(ordered) - 1) / np.arange(1, len(ordered) + 1), reverse=True)
-    return jnp.maximum(rates[jnp.searchsorted(ordered, p_value)], p_value).astype(p_value.dtype)
+def step_up(p_value: Array, counted: Array) -> Array:
+    """Benjamini and Hochberg's q-values among those that are `counted`, and 1 elsewhere."""
+    ordered = jnp.sort(jnp.where(counted, p_value, jnp.inf).ravel())
+    ranks = jnp.arange(1, len(ordered) + 1, dtype=ordered.dtype)
+    rates = lax.cummin(
+        ordered * jnp.maximum(counted.sum(dtype=ranks.dtype), 1) / ranks, reverse=True
+    )
+    return jnp.where(counted, jnp.maximum(rates[jnp.searchsorted(ordered, p_value)], p_value), 1)
 
 
 def q_values(listed: HostArray, p_value: HostArray, correction: str) -> HostArray:

@@ -40,7 +40,7 @@ class Range(NamedTuple):
     def holds(self, value: Any) -> Any:
         """Whether every entry of `value`, which may be traced, is in range."""
         above = value >= self.low if self.closed else value > self.low
-        endless = self.infinite or (self.pairwise and np.ndim(value) == 2)
+        endless = self.infinite or (self.pairwise and np.ndim(value) >= 2)
         inside = above & ((value < self.high) | endless)
         return inside if isinstance(inside, bool) else inside.all()
 

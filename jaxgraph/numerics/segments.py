@@ -26,10 +26,8 @@ def segment_sums(values: Array, segment: AnyArray, count: int, *, ordered: bool 
     return by_platform(values, segment, cpu=by_scatter, default=by_scan)
 
 
-def _by_scan(count: int, ordered: bool, values: Array, segment: Array) -> Array:
-    if not ordered:
-        order = jnp.argsort(segment)
-        values, segment = values[order], segment[order]
+def running_sums(values: Array, segment: Array) -> Array:
+    """Cumulative sums along the leading axis, which restart wherever `segment` changes."""
     place = jnp.arange(len(values))
 
     # After each step, every value holds the sum of twice as long a stretch of its segment.
@@ -38,7 +36,14 @@ def _by_scan(count: int, ordered: bool, values: Array, segment: Array) -> Array:
         same = (earlier >= 0) & (segment[earlier.clip(0)] == segment)
         return sums + jnp.where(same, sums[earlier.clip(0)].T, 0).T
 
-    sums = lax.fori_loop(0, (len(values) - 1).bit_length(), double, values)
+    return lax.fori_loop(0, (len(values) - 1).bit_length(), double, values)  # type: ignore[no-any-return]
+
+
+def _by_scan(count: int, ordered: bool, values: Array, segment: Array) -> Array:
+    if not ordered:
+        order = jnp.argsort(segment)
+        values, segment = values[order], segment[order]
+    sums = running_sums(values, segment)
     last = jnp.append(segment[1:] != segment[:-1], True)
     totals = jnp.zeros_like(values, shape=(count, *values.shape[1:]))
     return totals.at[jnp.where(last, segment, count)].set(sums, mode="drop")

@@ -10,9 +10,10 @@ from jaxgraph.results.penalized import ConstrainedResult, FusedResult, GroupResu
 from jaxgraph.results.regression import CASEResult, HGSLResult
 from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult
 from jaxgraph.results.sparse import SparseDifferences, SparseResult
+from jaxgraph.results.temporal import LaggedTest, TemporalResult
 from jaxgraph.results.tests import EdgeTest, GlobalTest, TestedResult
 from jaxgraph.results.thp import THPResult
-from jaxgraph.results.weighted import MixedResult, TemporalResult
+from jaxgraph.results.weighted import MixedResult
 
 __all__ = [
     "CASEResult",
@@ -25,6 +26,7 @@ __all__ = [
     "GraphResult",
     "GroupResult",
     "HGSLResult",
+    "LaggedTest",
     "LatentResult",
     "MPEResult",
     "MatrixResult",

@@ -80,21 +80,23 @@ def ranked(
     """One row for each `marked` (..., source, target), in falling order of the size of `by`."""
     *groups, source, target = np.nonzero(marked)
     columns = {name: np.asarray(x)[marked] for name, x in values.items()}
-    return _pair_table([source, target] + groups * grouped, columns, labels, -abs(by[marked]))
+    return _pair_table([source, target] + groups[:grouped], columns, labels, -abs(by[marked]))
 
 
 def by_sharing(edges: "pd.DataFrame", k: int, *, shared: bool) -> "pd.DataFrame":
     """The rows whose pair is, or is not, in all k groups."""
-    everywhere = edges.groupby(["source", "target"], sort=False).source.transform("size") == k
+    link = [x for x in ("source", "target", "lag") if x in edges]
+    everywhere = edges.groupby(link, sort=False).source.transform("size") == k
     return edges[everywhere == shared].reset_index(drop=True)
 
 
 def hub_table(edges: "pd.DataFrame", weight: str, count: int) -> "pd.DataFrame":
     """The variables with the most edges."""
     keys = ["group"] if "group" in edges else []
-    ends = edges.assign(size=edges[weight].abs())[edges.source != edges.target].melt(
-        [*keys, "size"], ["source", "target"], "end", "variable"
-    )
+    # Of the lags at which a pair is joined, the strongest counts.
+    pairs = edges.assign(size=edges[weight].abs())[edges.source != edges.target]
+    pairs = pairs.groupby([*keys, "source", "target"], sort=False, as_index=False)["size"].max()
+    ends = pairs.melt([*keys, "size"], ["source", "target"], "end", "variable")
     table = ends.groupby([*keys, "variable"], sort=False, as_index=False)["size"].agg(
         degree="size", strength="sum"
     )
@@ -151,11 +153,15 @@ def to_networkx(
         if groups is None:
             graph.add_edge(*ends, **row | {"weight": weight})
             continue
-        graph.add_edge(*ends)
-        own, group = graph.edges[ends], row.pop("group")
-        own[f"partial_correlation_{group}"] = row.pop("partial_correlation")
-        del row["precision"]
+        link = (*ends, row["lag"]) if lagged else ends
+        graph.add_edge(*link)
+        own, group = graph.edges[link], row.pop("group")
+        own[f"{weight_name}_{group}"] = row.pop(weight_name)
+        row.pop("precision", None)
+        row = {
+            f"{name}_{group}" if lagged and name != "lag" else name: x for name, x in row.items()
+        }
         own.update(row, weight=max(weight, own.get("weight", 0)))
-        present = [str(name) for name in groups if f"partial_correlation_{name}" in own]
+        present = [str(name) for name in groups if f"{weight_name}_{name}" in own]
         own.update(groups=", ".join(present), shared=len(present) == len(groups))
     return graph

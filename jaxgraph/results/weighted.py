@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxgraph.backend.axes import PerRow
 from jaxgraph.backend.records import record, static
 from jaxgraph.backend.types import Array
 from jaxgraph.inputs.reading.groups import Coding
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 
 @record
 class WeightedResult(NetworkResult):
-    """One graph. A subclass says what weight each pair has."""
+    """A subclass says what weight each pair has."""
 
     coefficients: Array
     penalty: Array
@@ -32,6 +31,10 @@ class WeightedResult(NetworkResult):
     @abstractmethod
     def _links(self) -> Any:
         """(p, p) signed weights, with zeros on the diagonal."""
+
+    def _on_edges(self) -> Any:
+        """The coefficients of the model that the edges stand for."""
+        return self.coefficients
 
     @property
     def adjacency(self) -> Array:
@@ -45,24 +48,25 @@ class WeightedResult(NetworkResult):
         return as_array(sizes.sum(-1) + self.directed * sizes.sum(-2))
 
     def to_scipy(self) -> Any:
-        """The signed weight of each pair's strongest edge, as a SciPy CSR array."""
-        from scipy.sparse import csr_array
-
+        """The signed weight of each pair's strongest edge, as a CSR array; a list for k groups."""
         require_one_fit(self, "to_scipy()")
-        return csr_array(np.nan_to_num(self._links().astype(float)))
+        return self._weights() if self.groups else self._weights()[0]
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return self._share_explained.shape[-1:]
 
     def _weights(self) -> list[Any]:
-        return [self.to_scipy()]
+        from scipy.sparse import csr_array
+
+        links, p = np.nan_to_num(self._links().astype(float)), self._shape[-1]
+        return [csr_array(own) for own in links.reshape(-1, p, p)]
 
     def _explained(self) -> Any:
-        return namespace(self).asarray(self._share_explained).clip(0)[None]
+        return namespace(self).asarray(self._share_explained).clip(0).reshape(-1, self._shape[-1])
 
     def _describe(self) -> str:
-        return f"p={self._shape[0]}, edges={len(self.edges())}, "
+        return f"p={self._shape[-1]}, edges={len(self.edges())}, "
 
 
 @record
@@ -72,9 +76,9 @@ class MixedResult(WeightedResult):
     Attributes:
         weights: (p, p) the size of each edge: the mean of its two standardised regressions' norms.
         signs: (p, p) 1 or −1; 0 where there is no edge, or an end is nominal.
-        coefficients: Row i predicts `terms[i]` from all the terms, on the scale of its link. They
-            are shrunken. Continuous columns are standardised, and binary ones are 0 and 1.
-        intercepts: One for each term.
+        coefficients: Row i predicts `terms[i]` from all the terms, on the scale of its link. Only
+            a given `penalty` shrinks them. Continuous columns are standardised, and binary ones are 0 and 1.
+        intercepts: One for each term, at the mean of any covariates.
         penalty: That of each column's regression.
     """
 
@@ -82,6 +86,7 @@ class MixedResult(WeightedResult):
     weights: Array
     signs: Array
     intercepts: Array
+    _regressions: Array | None = None  # in the order of the solver, with covariates and intercepts
     _codings: tuple[Coding, ...] = static(default=())
 
     @property
@@ -93,9 +98,13 @@ class MixedResult(WeightedResult):
     def terms(self) -> tuple[Hashable, ...]:
         """The columns' names, with a (name, level) for each level of a nominal one."""
         each = zip(self.variables, self._codings, strict=True)
-        return tuple(
-            name if x is None else (name, x) for name, own in each for x in own.levels or [None]
-        )
+        return tuple(name if x is None else (name, x) for name, own in each for x in own.terms)
+
+    @property
+    def levels(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """The levels of each nominal column, and the words for 0 and 1 in a binary one."""
+        each = zip(self.variables, self._codings, strict=True)
+        return {name: own.levels for name, own in each if own.levels}
 
     def _links(self) -> Any:
         xp = namespace(self)
@@ -108,47 +117,6 @@ class MixedResult(WeightedResult):
         require_one_fit(self, "edges()")
         size = np.asarray(self.weights, float)
         return ranked(np.triu(size > 0), {"weight": size, "sign": self.signs}, size, self._labels)
-
-
-@record
-class TemporalResult(WeightedResult):
-    """What predicts what, some steps later. Arrays are (lag, source, target), from lag 1.
-
-    Attributes:
-        coefficients: Standardised, by least squares, and zero where there is no edge.
-        statistic: Standard normal where there is no link.
-        p_value: Two-sided, for every pair.
-        q_value: The least false discovery rate at which it is an edge. A variable's links to itself
-            are one family of tests, and all the others another.
-        same_time: The graph of the innovations.
-        innovations: (rows paired, p) what the past leaves unexplained, in standard deviations.
-        penalty: The square-root lasso's.
-    """
-
-    _weight_name = "coefficient"
-    statistic: Array
-    p_value: Array
-    q_value: Array
-    innovations: PerRow
-    same_time: GraphResult = None  # type: ignore[assignment]
-
-    @property
-    def directed(self) -> bool:
-        """Whether edges run from a source to a target."""
-        return True
-
-    def _links(self) -> Any:
-        xp = namespace(self)
-        high, low = xp.asarray(self.coefficients).max(-3), xp.asarray(self.coefficients).min(-3)
-        return xp.where(np.eye(self._shape[0]), 0, xp.where(high > -low, high, low))
-
-    def edges(self) -> "pd.DataFrame":
-        """A table of the edges at each lag, a variable's own included, most significant first."""
-        require_one_fit(self, "edges()")
-        values = np.asarray(self.coefficients, float)
-        columns = {"lag": np.indices(values.shape)[0] + 1, "coefficient": values}
-        columns |= {x: np.asarray(getattr(self, x), float) for x in ("p_value", "q_value")}
-        return ranked(abs(values) > 0, columns, np.asarray(self.statistic), self._labels)
 
 
 DenseResult: TypeAlias = GraphResult | WeightedResult

@@ -3,6 +3,7 @@
 from jaxgraph.simulate._draws import gaussian, laplace
 from jaxgraph.simulate._matrix import matrix_model, matrix_normal
 from jaxgraph.simulate._mpe import mpe_model
+from jaxgraph.simulate._regressions import ising, lagged_series
 from jaxgraph.simulate._signals import (
     change_point_series,
     farima_gram,
@@ -16,6 +17,8 @@ __all__ = [
     "change_point_series",
     "farima_gram",
     "gaussian",
+    "ising",
+    "lagged_series",
     "laplace",
     "matrix_model",
     "matrix_normal",

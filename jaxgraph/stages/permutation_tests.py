@@ -118,14 +118,14 @@ def _minus_log_p(draws: AnyArray) -> AnyArray:
     return (draws - middle) * (math.log(5) / step) + math.log(2)  # type: ignore[no-any-return]
 
 
-def _combined(parts: list[tuple[Any, AnyArray]]) -> AnyArray:
+def combined(parts: list[tuple[Any, AnyArray]]) -> AnyArray:
     """−log of the weighted harmonic mean of some statistics' rough p-values."""
     xp = namespace(parts)
     each = xp.stack([_minus_log_p(x) + xp.log(xp.asarray(weight, x.dtype)) for weight, x in parts])
     return each.max(0) + xp.log(xp.exp(each - each.max(0)).sum(0))  # type: ignore[no-any-return]
 
 
-def _judged(draws: AnyArray, estimate: Any = None) -> Outcome:
+def judged(draws: AnyArray, estimate: Any = None) -> Outcome:
     """The first of some (draws, ...) statistics, against all of them."""
     xp = namespace(draws)
     # A variable with no pair to compare has one value in every draw, which would dilute the rest.
@@ -153,7 +153,7 @@ def compare_networks(
     xp = namespace(arguments)
     if statistic == "strength":
         strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return _judged(
+        return judged(
             _minus_log_p(_strength_differences(sums.sum(2), arguments[1])), strengths.sum(1) / 2
         )
 
@@ -164,11 +164,11 @@ def compare_networks(
 
     if not chosen.all():
         weights = _FEW_WEIGHTS if chosen.sum() <= _FEW_VARIABLES else _MANY_WEIGHTS
-        return _judged(_combined(summaries(_partial_draws(*arguments), weights)))
+        return judged(combined(summaries(_partial_draws(*arguments), weights)))
     marginal, partial = _whole_draws(*arguments)
     whole, *parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(partial, _PARTIAL_WEIGHTS)
     trust = xp.minimum(xp.asarray(arguments[1]).sum() / _ROWS_FOR_ONE_PAIR, 1) ** 2
-    return _judged(_combined([whole, *((trust * weight, draws) for weight, draws in parts)]))
+    return judged(combined([whole, *((trust * weight, draws) for weight, draws in parts)]))
 
 
 def compare_variables(
@@ -183,6 +183,6 @@ def compare_variables(
     xp = namespace(arguments)
     if statistic == "strength":
         strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return _judged(_minus_log_p(_strength_differences(sums, arguments[1])), strengths)
+        return judged(_minus_log_p(_strength_differences(sums, arguments[1])), strengths)
     total, largest, _ = xp.asarray(_partial_draws(*arguments))
-    return _judged(_combined([(0.5, total), (0.5, largest)]))
+    return judged(combined([(0.5, total), (0.5, largest)]))

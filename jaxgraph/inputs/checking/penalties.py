@@ -19,5 +19,5 @@ def check_symmetric(name: str, given: Any) -> None:
 
 def check_size(name: str, given: Any, p: int) -> None:
     """Raise unless a matrix has a row for each variable."""
-    if np.shape(given) != (p, p):
+    if np.shape(given)[-2:] != (p, p):
         raise ValueError(f"{name} must be a number or {(p, p)}; got {np.shape(given)}.")

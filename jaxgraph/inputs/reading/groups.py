@@ -46,7 +46,12 @@ class Coding(NamedTuple):
     """How one column of a mixed table was read."""
 
     kind: Kind
-    levels: tuple[Hashable, ...] = ()  # of a nominal one, which holds their positions
+    levels: tuple[Hashable, ...] = ()  # if it has words or is nominal; it holds their positions
+
+    @property
+    def terms(self) -> tuple[Hashable, ...]:
+        """A nominal column has one for each level, and any other has one."""
+        return self.levels if self.kind == "nominal" else (None,)
 
 
 class RowNames(NamedTuple):
@@ -103,6 +108,7 @@ class Dataset(NamedTuple):
     strata: list[HostArray] | None = None  # codes for the rows that were centred together
     gap_advice: str = "Drop those rows, or fill in the values."  # what the caller can do about NaN
     kinds: tuple[Coding, ...] = ()  # where columns are of several kinds
+    lagged: Any = None  # for a graph over time, the rows beside their past
 
     @property
     def arrays(self) -> list[AnyArray]:

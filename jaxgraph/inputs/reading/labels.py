@@ -56,14 +56,16 @@ def label_cells(labels: Any, count: int, kind: str) -> HostArray:
 
 def checked(labels: HostArray, kind: str, positions: HostArray | None = None) -> HostArray:
     """The labels without spaces around them. None may be blank."""
-    if blank := [i for i, label in enumerate(labels) if is_blank(label)]:
+    distinct = set(labels)
+    if any(map(is_blank, distinct)):
+        blank = [i for i, label in enumerate(labels) if is_blank(label)]
         shown = listing(blank if positions is None else positions[blank], 10)
         raise InputError(
             f"The {kind} label is missing in {len(blank)} rows (positions {shown}). "
             "Label or drop them."
         )
-    plain = (trimmed(x.item() if isinstance(x, np.generic) else x) for x in labels)
-    return np.fromiter(plain, object, len(labels))
+    plain = {x: trimmed(x.item() if isinstance(x, np.generic) else x) for x in distinct}
+    return np.fromiter(map(plain.get, labels), object, len(labels))
 
 
 def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
@@ -98,8 +100,22 @@ def is_blank(label: Hashable) -> bool:
 
 def codes_of(labels: Iterable[Hashable]) -> HostArray:
     """Number the labels from 0, in order of first appearance."""
-    seen: dict[Hashable, int] = {}
-    return np.array([seen.setdefault(label, len(seen)) for label in labels], np.int32)
+    labels = list(labels)
+    codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+    return np.fromiter(map(codes.get, labels), np.int32, len(labels))
+
+
+def warn_if_alike(labels: Iterable[Hashable], fate: str) -> None:
+    """Name the distinct labels that may be one, spelled in several ways."""
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings["".join(str(label).casefold().split())].append(repr(label))
+    if alike := [" and ".join(same) for same in spellings.values() if len(same) > 1]:
+        warn(
+            f"These labels differ only by case or inner spaces, and are fitted as {fate}: "
+            f"{listing(alike)}.",
+            InputWarning,
+        )
 
 
 def rows_by_label(
@@ -109,14 +125,5 @@ def rows_by_label(
     rows = defaultdict(list)
     for i, label in enumerate(checked(label_cells(groups, count, "group"), "group", positions)):
         rows[label].append(i)
-    spellings = defaultdict(list)
-    for label in rows:
-        spellings["".join(str(label).casefold().split())].append(repr(label))
-    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
-    if alike:
-        warn(
-            f"These labels differ only by case or inner spaces, and are fitted as separate groups: "
-            f"{listing(alike)}.",
-            InputWarning,
-        )
+    warn_if_alike(rows, "separate groups")
     return {label: np.array(index) for label, index in rows.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxgraph.backend.types import AnyArray, HostArray
 from jaxgraph.inputs.messages import listing, warn
 from jaxgraph.inputs.reading.arrays import as_numbers
+from jaxgraph.inputs.reading.dates import date_level
 from jaxgraph.inputs.reading.design import read_design
 from jaxgraph.inputs.reading.frames import (
     find_column,
@@ -92,7 +93,11 @@ def read_table(
     weights = None if about.weights is None else _as_weights(about.weights, count, where)
     rows = RowNames(count, index, subjects=labels.get("subjects"))
     table = Table(block, names, rows, weights=weights, declared=about.groups, **labels)
-    if (empty := _empty_rows(table)).size:
+    # A report that was missed holds nothing, whatever its labels, if times mark the others' places.
+    timed = about.time is not None or (
+        dated and about.series is None and index is not None and date_level(index) is not None
+    )
+    if (empty := _empty_rows(table, [] if timed else [table.groups, table.subjects])).size:
         table = table.at(np.delete(np.arange(count), empty))
     if totals := _rows_of_totals(table, where, starts):
         table = table.at(np.delete(np.arange(len(table.block)), totals))
@@ -169,9 +174,9 @@ def _warn_if_weightless(groups: HostArray, counted: HostArray) -> None:
         )
 
 
-def _empty_rows(table: Table) -> HostArray:
-    """The rows with neither a value nor a label, as a spreadsheet leaves them."""
-    block, labels = table.block, [x for x in (table.groups, table.subjects) if x is not None]
+def _empty_rows(table: Table, labels: list[Any]) -> HostArray:
+    """The rows with neither a value nor one of these labels, as a spreadsheet leaves them."""
+    block, labels = table.block, [x for x in labels if x is not None]
     if not isinstance(block, np.ndarray) or block.dtype.kind != "f" or block.shape[1] == 1:
         return np.zeros(0, int)
     if not (rows := np.isnan(block[:, 0]).nonzero()[0]).size:

@@ -17,10 +17,10 @@ from jaxgraph.status import InputError
 Designs = list[AnyArray] | None
 
 
-def sums_by(terms: Any, codes: HostArray) -> Any:
+def sums_by(terms: Any, codes: Any, count: int | None = None) -> Any:
     """For each code, the sum of its rows' (n, p) terms. No dummies are formed."""
-    if is_traced(terms):
-        return segment_sums(terms, codes, int(codes.max()) + 1, ordered=False)
+    if is_traced(terms, codes):
+        return segment_sums(terms, codes, count or int(codes.max()) + 1, ordered=False)
     from scipy.sparse import csc_array
 
     return csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1))) @ terms

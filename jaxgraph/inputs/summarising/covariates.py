@@ -42,14 +42,8 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
     bases: list[AnyArray] = []
     spent: list[Number] = []
     for t, (rows, design) in enumerate(zip(dataset.arrays, designs, strict=True)):
-        basis: AnyArray
-        used: Number
         before: Any = dataset.spent[t] if dataset.spent else 0
-        if is_traced(rows, design):
-            dtype = working_dtype(rows)
-            basis, used = _traced_basis(_near_zero(design, dtype), shares[t].astype(dtype))
-        else:
-            basis, used = _basis(np.asarray(design), shares[t], before, dataset.where(t))
+        basis, used = basis_of(design, rows, shares[t], before, dataset.where(t))
         bases.append(basis)
         spent.append(before + used)
     units: Any = dataset.units or [None] * len(bases)
@@ -58,6 +52,17 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
         return dataset._replace(spent=spent, held_fixed=bases)
     blocks = [_residuals(dataset, t, basis, shares[t]) for t, basis in enumerate(bases)]
     return dataset._replace(blocks=blocks, spent=spent, as_read=dataset.as_read or dataset.arrays)
+
+
+def basis_of(
+    design: Any, rows: Any, shares: Any, spent: int, where: str
+) -> tuple[AnyArray, Number]:
+    """`_basis`, or `_traced_basis` if the design or the rows that it is for are traced."""
+    if not is_traced(rows, design):
+        return _basis(np.asarray(design), shares, spent, where)
+    return _traced_basis(
+        _near_zero(design, working_dtype(rows)), shares.astype(working_dtype(rows))
+    )
 
 
 def _leverage(basis: Any, shares: Any, units: HostArray | None) -> Any:

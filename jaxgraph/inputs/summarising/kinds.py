@@ -1,5 +1,6 @@
 """Read a table whose columns are of several kinds."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -12,18 +13,23 @@ from jaxgraph.inputs.reading import frames
 from jaxgraph.inputs.reading.arrays import first_non_number, working_dtype
 from jaxgraph.inputs.reading.containers import unwrap
 from jaxgraph.inputs.reading.groups import Coding, Dataset, refuse_groups
-from jaxgraph.inputs.reading.labels import codes_of, is_blank
+from jaxgraph.inputs.reading.labels import codes_of, is_blank, warn_if_alike
 from jaxgraph.inputs.reading.matching import trimmed
-from jaxgraph.inputs.reading.study import read_unadjusted
+from jaxgraph.inputs.reading.study import named, read_unadjusted
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.summarising.adjusting import weighted
 from jaxgraph.inputs.summarising.centring import unit_scaled
+from jaxgraph.inputs.summarising.covariates import basis_of, regress_out
 from jaxgraph.launch.concrete import is_traced, namespace
+from jaxgraph.numerics.linalg import variance_floor
 from jaxgraph.sample import Recipe
 from jaxgraph.status import InputError, InputWarning
 
 # Undeclared text with more levels than this is more likely misread numbers, or free text.
 _USUAL_LEVELS = 30
+# Of two words, one like these stands for 0. Otherwise the first in the alphabet does, as in R.
+_DENIAL = re.compile(r"no|nein|nee|nie|never|dis|un|in[ac]|low|without", re.IGNORECASE)
+_GAP_ADVICE = "To accept blanks, set missing='em'. Or drop those rows."
 
 
 def _declared(kinds: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
@@ -44,7 +50,10 @@ def _declared(kinds: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
 def _levels(
     data: Any, name: Hashable, kind: str | None, dtype: Any
 ) -> tuple[Any, tuple[Hashable, ...]]:
-    """The table with this column's levels numbered, and those levels, if it is nominal."""
+    """The table with this column's levels numbered, and those levels, if it is nominal.
+
+    Two levels come in the order of 0 and 1.
+    """
     numeric = kind in ("continuous", "count") or dtype.is_numeric() or dtype.is_temporal()
     if numeric and kind != "nominal":
         return data, ()
@@ -55,7 +64,10 @@ def _levels(
     seen = np.array([not is_blank(cell) for cell in cells])
     labels = [trimmed(cell) for cell, there in zip(cells, seen, strict=True) if there]
     levels, codes = tuple(dict.fromkeys(labels)), np.full(len(cells), np.nan)
-    codes[seen] = codes_of(labels)
+    if len(levels) == 2 and kind != "nominal":
+        levels = tuple(sorted(levels, key=lambda x: (not _DENIAL.match(str(x)), str(x).casefold())))
+    codes[seen] = codes_of([*levels, *labels])[len(levels) :]
+    warn_if_alike(levels, f"separate levels of {name!r}")
     found = f"Column {name!r} has {len(levels)} levels ({listing(map(repr, levels), 3)})"
     if len(levels) > max(len(cells) / 2, 2):
         raise InputError(
@@ -69,18 +81,17 @@ def _levels(
     return frames.with_column(data, name, codes), levels
 
 
-def _coded(column: Any, name: Hashable, kind: Any, whole: bool, levels: Any) -> tuple[Any, Coding]:
-    """One column as the solver reads it. If it is traced, what is not of its kind becomes NaN."""
+def _coded(column: Any, name: Hashable, kind: Any, levels: Any) -> tuple[Any, Coding]:
+    """One column as the solver reads it. If it is traced, one not of its kind becomes infinite."""
     xp = namespace(column)
-    low, high = column.min(), column.max()
-    two = ((column == low) | (column == high)).all()
+    low, high, blank = xp.nanmin(column), xp.nanmax(column), xp.isnan(column)
+    two = ((column == low) | (column == high) | blank).all()
     if kind is None and is_traced(column):
         raise InputError(
             f"Traced values cannot show their kind, so give that of column {name!r} in kinds=."
         )
-    numeric = "count" if whole and low >= 0 else "continuous"
-    kind = kind or ("nominal" if levels else "binary" if two else numeric)
-    sound = xp.isfinite(column).all() & {"binary": two, "count": low >= 0}.get(kind, True)
+    kind = kind or ("binary" if two else "nominal" if levels else "continuous")
+    sound = xp.isfinite(high - low) & {"binary": two, "count": low >= 0}.get(kind, True)
     if not is_traced(sound) and not sound:
         fault = "more than two values" if kind == "binary" else "negative values"
         raise InputError(f"Column {name!r} is declared {kind!r}, but has {fault}.")
@@ -89,40 +100,66 @@ def _coded(column: Any, name: Hashable, kind: Any, whole: bool, levels: Any) -> 
         sound &= column.max() < len(levels)
     elif kind in ("binary", "continuous"):
         column = column == high if kind == "binary" else unit_scaled(column)
-    # Words have no order, so two of them give no sign.
-    coding = Coding("nominal", levels) if levels else Coding(kind)
-    return xp.where(sound, column, np.nan), coding
+    return xp.where(sound, xp.where(blank, np.nan, column), np.inf), Coding(kind, levels)
 
 
-def read_mixed(data: Any, about: About, kinds: Any, most_levels: int) -> Dataset:
-    """Continuous columns are standardised, binary ones 0 and 1, and nominal ones numbered."""
+def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: str) -> Dataset:
+    """Continuous columns are standardised, binary ones 0 and 1, and nominal ones numbered.
+
+    Any covariates are `held_fixed`, as uncorrelated columns.
+    """
     import pandas as pd
 
     refuse_groups(data := unwrap(data, about.weights))
-    if not (named := frames.is_frame(data)) and not is_traced(data) and np.ndim(data) == 2:
+    if not (has_names := frames.is_frame(data)) and not is_traced(data) and np.ndim(data) == 2:
         data = pd.DataFrame(
             np.asarray(data, object if isinstance(data, list) else None)
         ).infer_objects()
     types = frames.types_by_column(data) if frames.is_frame(data) else {}
-    if types and isinstance(about.weights, str | int):
-        types.pop(frames.find_column(data, about.weights), None)
+    weights = [about.weights] if isinstance(about.weights, str | int) else []
+    for name in [*weights, *named(about.covariates, [data])] if types else []:
+        types.pop(frames.find_column(data, name), None)
     given, levels = _declared(kinds, list(map(trimmed, types))) if types else {}, []
     for name, dtype in types.items():
         data, own = _levels(data, name, given.get(trimmed(name)), dtype)
         levels.append(own)
-    dataset = weighted(read_unadjusted(data, about)[0], Recipe())
+    dataset, designs = read_unadjusted(data, about)
+    dataset = weighted(dataset, Recipe(missing=missing))._replace(gap_advice=_GAP_ADVICE)
     if not dataset.arrays:
         raise InputError("MixedGraph works from rows, and Moments has none.")
-    refuse_unusable_rows(dataset._replace(gap_advice="Drop those rows, or fill in the values."))
+    refuse_unusable_rows(dataset)
     (block,), xp = dataset.arrays, namespace(dataset.blocks)
     names = dataset.labels.variables or range(block.shape[1])
     given = _declared(kinds, list(map(trimmed, names)))
     each = [given.get(trimmed(name)) for name in names]
     levels = levels or [tuple(range(most_levels)) * (kind == "nominal") for kind in each]
-    whole = [x.is_integer() for x in types.values()] or [False] * len(each)
-    columns, codings = zip(*map(_coded, (block * 1.0).T, names, each, whole, levels), strict=True)
+    columns, codings = zip(*map(_coded, (block * 1.0).T, names, each, levels), strict=True)
+    coded, held = xp.stack(columns, 1).astype(working_dtype(block)), None
+    if designs is not None:
+        if xp is np and not is_traced(designs):
+            regress_out(dataset, designs)  # refuses a column that they determine
+        weights = dataset.weights[0] if dataset.weights else np.ones(len(block))
+        held = [basis_of(designs[0], coded, weights / weights.sum(), 0, "")[0]]
     return dataset._replace(
-        blocks=[xp.stack(columns, 1).astype(working_dtype(block))],
-        labels=dataset.labels if named or not types else dataset.labels._replace(variables=None),
+        blocks=[coded],
+        held_fixed=held,
+        labels=dataset.labels
+        if has_names or not types
+        else dataset.labels._replace(variables=None),
         kinds=codings,
     )
+
+
+def copies_among(coded: Any) -> Any:
+    """For each column, the first that it repeats in the rows that have both; perhaps itself."""
+    xp = namespace(coded)
+    values = xp.asarray(coded, coded.dtype if xp is not np else float)
+    seen, values = xp.isfinite(values).astype(values.dtype), xp.nan_to_num(unit_scaled(values))
+    shared = seen.T @ seen
+    means = values.T @ seen / xp.maximum(shared, 1)
+    variances = (values**2).T @ seen - shared * means**2
+    covariances = values.T @ values - shared * means * means.T
+    same = covariances**2 > (1 - variance_floor(np.float32)) * variances * variances.T + 1e-6
+    # Two answers that few rows share may agree by chance.
+    same &= 2 * shared > xp.maximum(xp.diagonal(shared), xp.diagonal(shared)[:, None])
+    return (same | np.eye(len(same), dtype=bool)).argmax(1)

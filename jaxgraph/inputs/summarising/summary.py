@@ -109,7 +109,7 @@ def keep_rows(dataset: Dataset, needs: Needs) -> Summary:
     """For a method that reads its one group's rows as they are, beside what is held fixed."""
     dtype, (block,) = dtype_of(dataset), dataset.arrays
     # A lag or a level is a predictor too, and every column has room for the widest one's levels.
-    (n, p), levels = block.shape, [len(own.levels) or 1 for own in dataset.kinds] or [1]
+    (n, p), levels = block.shape, [len(own.terms) for own in dataset.kinds] or [1]
     terms = max(sum(levels), p + sum(x.shape[1] for x in dataset.held_fixed or ()))
     entries = needs.arrays * max(terms, max(levels) * p) * terms + needs.copies * n * terms
     memory.check_memory(dataset, 0, besides=entries * dtype.itemsize)

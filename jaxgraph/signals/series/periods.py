@@ -22,7 +22,7 @@ _CLEAR, _NARROWEST, _WIDEST = 2, 6, 48
 # second number, and each that it predicts costs the third.
 _MOST_MULTIPLE, _LINE_GAIN, _LINE_COST = 32, 20, 4
 # A peak counts at log n plus this, times its background. Noise passes in about one series of 100.
-_MARGIN = 8
+MARGIN = 8
 
 
 class Calendar(NamedTuple):
@@ -39,7 +39,7 @@ class Peak(NamedTuple):
     period: Array
 
 
-def _heights(values: Array, span: Array) -> tuple[Array, Array]:
+def peak_heights(values: Array, span: Array) -> tuple[Array, Array]:
     """The periodogram over its background, and how many of its places one cycle more moves on."""
     size = _FINER * max(1 << (len(values) - 1).bit_length(), _SHORTEST)
     power, step = jnp.abs(jnp.fft.rfft(values, size)) ** 2, size / span.astype(values.dtype)
@@ -71,7 +71,7 @@ def strongest_peak(values: Array, span: Array, times: Any) -> Peak:
         places = (times / width).round().astype(jnp.int32)
         values = segment_sums(values, places, _FINER * len(values), ordered=False)
         span = places.max() + 1
-    heights, step = _heights(values, span)
+    heights, step = peak_heights(values, span)
     top, last = heights.argmax(), len(heights) - 1
     multiple, harmonic = (
         np.arange(1, _MOST_MULTIPLE + 1)[:, None],
@@ -84,4 +84,4 @@ def strongest_peak(values: Array, span: Array, times: Any) -> Peak:
     merit = jnp.where((harmonic <= 2.5 * multiple) & (lines <= last + step), found, 0).sum(1)
     best = jnp.where(lines[:, 0] >= _FEWEST_CYCLES * step, merit, -jnp.inf).argmax()
     period = 2 * last * width / lines[best, 0].clip(1)
-    return Peak(heights.max() / (jnp.log(span.astype(values.dtype)) + _MARGIN), period)
+    return Peak(heights.max() / (jnp.log(span.astype(values.dtype)) + MARGIN), period)

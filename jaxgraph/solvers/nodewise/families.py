@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logit, xlogy
+from jax.scipy.special import logit
 
 from jaxgraph.backend.types import Array, HostArray
 from jaxgraph.sample import Kind
@@ -29,6 +29,12 @@ def _logistic(x: Array) -> Array:
     return 0.5 + 0.5 * jnp.tanh(x / 2)
 
 
+def _poisson(y: Array, x: Array) -> Array:
+    """In a form whose terms do not cancel where a large count is near its mean."""
+    ratio = x - jnp.log(y)
+    return jnp.where(y > 0, y * (jnp.expm1(ratio) - ratio), jnp.exp(x) - y * x)
+
+
 _FAMILIES = {
     "continuous": _Family(jnp.asarray, jnp.asarray, jnp.ones_like, lambda y, x: (y - x) ** 2 / 2),
     "binary": _Family(
@@ -40,9 +46,7 @@ _FAMILIES = {
         jnp.asarray,
         lambda y, x: -y * jax.nn.log_softmax(x, 1),
     ),
-    "count": _Family(
-        jnp.log, jnp.exp, jnp.asarray, lambda y, x: jnp.exp(x) - y - y * x + xlogy(y, y)
-    ),
+    "count": _Family(jnp.log, jnp.exp, jnp.asarray, _poisson),
 }
 
 
@@ -75,7 +79,7 @@ class Columns(NamedTuple):
     def terms(self, table: Array) -> Array:
         """From a (columns, rows) table whose nominal columns count their levels from 0."""
         values, nominal = table[self.owner], self.are("nominal")[self.owner, None]
-        return jnp.where(nominal, values == self.level[:, None], values)
+        return jnp.where(nominal & ~jnp.isnan(values), values == self.level[:, None], values)
 
     def apply(self, function: str, *arrays: Array) -> Array:
         """Each family's `function`, on its own terms."""
@@ -86,7 +90,3 @@ class Columns(NamedTuple):
             parts.append(getattr(_FAMILIES[kind], function)(*own).reshape(count * width, -1))
             first += count * width
         return jnp.concatenate(parts)
-
-    def deviance(self, terms: Array, predictor: Array, shares: Array) -> Array:
-        """Each column's mean deviance."""
-        return 2 * (self.members @ (self.apply("loss", terms, predictor) @ shares))

@@ -7,7 +7,6 @@ then at one lag more, which is held fixed and never tested.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
@@ -18,6 +17,26 @@ from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_node
 
 # Conjugate gradients on a node's few neighbours settle long before this.
 _MOST_STEPS = 200
+
+
+def select_sources(
+    gram: Array, n: Array, p: int, penalty: Array, tol: Number, max_iter: Number, route: Route
+) -> tuple[SqrtLassoSolution, Array]:
+    """The square-root lassos and their refit, with a row of `penalty` for each column regressed."""
+    nodes, d = jnp.arange(len(penalty)), len(gram)
+    spread = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
+    correlation = with_diagonal(gram / spread / spread[:, None], 1)[None]
+    found = regress_nodes(
+        correlation,
+        jnp.pad(penalty, ((0, d - len(penalty)), (p, 0)), constant_values=jnp.inf),
+        nodes=nodes,
+        tol=tol,
+        max_iter=max_iter,
+        route=route,
+        directed=True,
+    )
+    refit = refit_supports(correlation, found.coefficients, n[None], nodes=nodes).coefficients
+    return found, refit[0] * spread[: len(penalty), None] / spread
 
 
 class Lagged(NamedTuple):
@@ -34,26 +53,12 @@ class Lagged(NamedTuple):
         return cls(standardized(table.T, weights)[0].T, ~jnp.isnan(table), weights, p)
 
     def select(
-        self, penalty: Number, tol: Number, max_iter: Number, route: Route
+        self, penalty: Array, tol: Number, max_iter: Number, route: Route
     ) -> tuple[SqrtLassoSolution, Array]:
-        """The square-root lassos, and their refit."""
-        d, p, n = len(self.values), self.p, self.weights.sum()
+        """`select_sources` for these rows."""
+        n = self.weights.sum()
         gram = (self.values * self.weights) @ self.values.T / n
-        spread = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
-        correlation = with_diagonal(gram / spread / spread[:, None], 1)[None]
-        penalties = jnp.broadcast_to(jnp.where(np.arange(d) < p, jnp.inf, penalty), (d, d))
-        nodes = jnp.arange(d - p)
-        found = regress_nodes(
-            correlation,
-            penalties,
-            nodes=nodes,
-            tol=tol,
-            max_iter=max_iter,
-            route=route,
-            directed=True,
-        )
-        refit = refit_supports(correlation, found.coefficients, n[None], nodes=nodes).coefficients
-        return found, refit[0] * spread[: d - p, None] / spread
+        return select_sources(gram, n, self.p, penalty, tol, max_iter, route)
 
     def regress(self, start: Array, used: Array) -> tuple[Array, Array, Array]:
         """Least squares of each present variable, on the rows where it and what it uses are seen.

@@ -1,7 +1,8 @@
 """The group lasso of each column on all the others, under the loss of its own kind.
 
-Terms and linear predictors are scaled so that, with no edges, every loss has unit curvature and its
-gradient is the terms' correlations. So one step and one penalty mean the same for every kind.
+With no penalty given, a fit is a run of such problems: a path of lassos, each followed by a refit on
+its graph; a refit on the best graph; a pruning; and a refit on the edges. They are solved in turns
+of bounded work, so that one solver is compiled, and a plain call can be interrupted.
 """
 
 from typing import NamedTuple
@@ -10,74 +11,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.driver import Progress, iterate, pick
+from jaxgraph.backend.records import record, static
+from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.numerics.linalg import outer, sum_groups, worst
 from jaxgraph.solvers.nodewise._thresholding import threshold
 from jaxgraph.solvers.nodewise.families import Columns
+from jaxgraph.solvers.nodewise.mixed_design import Design
 
-# The path has so many penalties, down to this multiple of √(log n / n). The BIC takes an edge only
+# The path has so many penalties, down to this multiple of √(log n / n). An edge pays for itself only
 # beyond about 1, but related predictors hide each other until the penalty is lower.
 _POINTS, _LOWEST = 12, 0.4
-# Fits on the path need only find the graph: to this share of the penalty, in so many steps.
+# Fits before the last need only find the graph: to this share of the penalty, in so many steps.
 _ROUGHNESS, _ROUGH_STEPS = 0.1, 40
 # A refit keeps this share of the lowest penalty, so that it exists under separation.
-_KEPT = 0.1
-# Stands for the mean of a level that a resample lacks.
-_RARE = 1e-6
+_KEPT = 0.03
+# A turn takes about so many multiplications.
+_TURN = 2**34
+# The prior's density and size of effect are estimated in so many rounds. It counts so many more
+# pairs with no edge, which matters only in a tiny table.
+_PRIOR_ROUNDS, _EMPTY_PAIRS = 8, 8
 
-
-class Design:
-    """The rows. Coefficients are (level, column, term), with the intercept as a last term."""
-
-    def __init__(self, columns: Columns, table: Array, shares: Array) -> None:
-        """From a (columns, rows) table, and each row's weight in a mean."""
-        self.columns, self.terms, self.shares = columns, columns.terms(table), shares
-        self.mean = mean = (self.terms @ shares)[:, None]
-        variance = ((self.terms - mean) ** 2 @ shares)[:, None]
-        varies, nominal = variance > _RARE**1.5, columns.are("nominal")
-        variance = jnp.where(nominal[columns.owner, None], mean, variance)
-        self.spread = jnp.sqrt(jnp.where(varies, variance, jnp.inf))
-        scores = jnp.vstack([(self.terms - mean) / self.spread, jnp.ones_like(shares)])
-        self.scores = scores * (shares > 0)
-        # The linear predictor with no edges, and the factor that gives the loss unit curvature.
-        inside = jnp.where(varies, mean, mean.clip(_RARE, 1 - _RARE))
-        self.baseline = columns.apply("link", inside)
-        self.stretch = jnp.where(varies, self.spread / columns.apply("slope", inside), 0)
-        self.freedom = jnp.maximum(columns.members @ varies[:, 0].astype(mean.dtype) - nominal, 1)
-
-    def by_term(self, coefficients: Array) -> Array:
-        """The coefficients with a row for each term."""
-        return coefficients[self.columns.level, self.columns.owner]
-
-    def predictor(self, coefficients: Array) -> Array:
-        """The linear predictor of each term."""
-        slopes = self.stretch * self.by_term(coefficients)
-        return slopes.at[:, -1:].add(self.baseline) @ self.scores
-
-    def leftover(self, coefficients: Array) -> Array:
-        """The loss's direction of descent."""
-        left = (self.terms - self.columns.apply("mean", self.predictor(coefficients))) * self.shares
-        found = left @ self.scores.T / self.spread
-        return jnp.zeros_like(coefficients).at[self.columns.level, self.columns.owner].set(found)
-
-    def misfit(self, predictor: Array, shares: Array) -> Array:
-        """Each column's −2 log-likelihood of a row, up to a constant.
-
-        Continuous columns and counts have a dispersion of their own, which is profiled out.
-        """
-        columns = self.columns
-        deviance = columns.deviance(self.terms, predictor, shares)
-        null = columns.deviance(self.terms, self.baseline + 0 * shares, self.shares)
-        precision = (
-            columns.members @ jnp.where(self.stretch > 0, 1 / (self.spread * self.stretch), 0)[:, 0]
-        )
-        profiled = null * precision * jnp.log(jnp.maximum(deviance, _RARE * null + _RARE**2))
-        return jnp.where(columns.are("continuous", "count"), profiled, deviance)
+_LASSO, _REFIT, _CHOICE, _PRUNING, _EDGES, _ONWARDS = range(6)
+_PLAN = np.array([_REFIT, *[_LASSO, _REFIT] * _POINTS, _CHOICE, _PRUNING, _EDGES, _ONWARDS])
 
 
 class _GroupLasso(NamedTuple):
-    """The `Problem` with one penalty group for each pair of columns."""
+    """The `Problem` with one penalty group for each pair of columns.
+
+    Coefficients are (level, column, term), with the intercept as a last term.
+    """
 
     columns: Columns
     penalty: Array  # (columns, columns), infinite where a predictor is ruled out
@@ -86,109 +48,206 @@ class _GroupLasso(NamedTuple):
     def gain(self, coefficients: Array, leftover: Array) -> Array:
         return jnp.ones_like(leftover[:1, :, :1])
 
-    def sizes(self, values: Array) -> Array:
-        return jnp.sqrt(sum_groups(values**2)[0, :, :-1] @ self.columns.members.T)
-
-    def on_terms(self, values: Array, intercept: float) -> Array:
-        return jnp.pad(values[:, self.columns.owner], ((0, 0), (0, 1)), constant_values=intercept)
-
     def shrink(self, values: Array, step: Number) -> Array:
-        size, cut = self.sizes(values), jnp.reshape(step, (-1, 1)) * self.penalty
-        return values * self.on_terms(jnp.where(size > cut, 1 - cut / size, 0), 1)
+        size, cut = sizes_of(self.columns, values), jnp.reshape(step, (-1, 1)) * self.penalty
+        return values * _on_terms(self.columns, jnp.where(size > cut, 1 - cut / size, 0), 1)
 
     def unsolved(self, coefficients: Array, leftover: Array) -> Array:
-        size = self.sizes(coefficients)
-        gap = leftover - coefficients * self.on_terms(
-            jnp.where(size > 0, self.penalty / size, 0), 0
-        )
-        slopes = (self.sizes(gap) - jnp.where(size > 0, 0, self.penalty)).max(1)
+        size = sizes_of(self.columns, coefficients)
+        pull = _on_terms(self.columns, jnp.where(size > 0, self.penalty / size, 0), 0)
+        gap = leftover - coefficients * pull
+        slopes = (sizes_of(self.columns, gap) - jnp.where(size > 0, 0, self.penalty)).max(1)
         return jnp.maximum(slopes, jnp.abs(gap[..., -1]).max(0))[None, :, None]
 
 
-class MixedSolution(NamedTuple):
-    """Each column's regression. A row is a response, and a column a predictor."""
+def sizes_of(columns: Columns, coefficients: Array) -> Array:
+    """(columns, columns) the norm of each group. A row is a response."""
+    return jnp.sqrt(sum_groups(coefficients**2)[0, :, :-1] @ columns.members.T)
 
-    coefficients: Array  # (terms, terms), of the terms as they were given
-    intercepts: Array
-    sizes: Array  # (columns, columns) the norm of each group, standardised
-    penalty: Array
-    explained: Array
+
+def by_term(columns: Columns, coefficients: Array) -> Array:
+    """The coefficients with a row for each term."""
+    return coefficients[columns.level, columns.owner]
+
+
+def _on_terms(columns: Columns, values: Array, intercept: float) -> Array:
+    return jnp.pad(values[:, columns.owner], ((0, 0), (0, 1)), constant_values=intercept)
+
+
+class Search(NamedTuple):
+    """Where a fit stands between two turns."""
+
+    going: Array
+    stage: Array  # the place in the plan of the next turn
+    fit: Array  # the last solution
+    other: Array  # on the path, the one before it
+    penalties: Array  # (columns, columns) of the last problem
+    deviance: Array  # of the last solution
+    graphs: Array  # (points, columns, columns) along the path
+    misfits: Array  # (points, columns) of their refits
+    chosen: Array  # each column's penalty
     residual: Array
     iterations: Array
 
 
-def _by_extended_bic(
-    design: Design, groups: Array, n: Array, gamma: Number, zero: Array
-) -> tuple[Array, ...]:
-    """Each column's best penalty, by a refit on each graph along its path, and its fit there."""
-    everything, p = _GroupLasso(design.columns, groups), len(groups)
-    cost = outer(design.freedom) * jnp.log(n) + 2 * gamma * np.log(max(p - 1, 1))
-    lowest, first = _LOWEST * jnp.sqrt(jnp.log(n) / n), design.leftover(zero)
-    highest = jnp.maximum(1.001 * (everything.sizes(first) / groups).max(1), lowest)
+@record
+class MixedLasso:
+    """The regressions of p columns. Any further columns are covariates, with no penalty."""
 
-    def solve(penalty: Array, start: Array, tol: Array) -> Array:
-        problem, left = _GroupLasso(design.columns, penalty), design.leftover(start)
-        return threshold(problem, design.leftover, start, left, tol=tol, max_iter=_ROUGH_STEPS)[0]
+    design: Design
+    p: int = static()
+    rule: str = static()
+    penalty: Array | None
+    gamma: Number
+    tol: Number
+    max_iter: Number
 
-    def step(state: tuple[Array, ...], along: Array) -> tuple[tuple[Array, ...], None]:
-        fit, refit, least, chosen, best = state
-        penalty = highest * (lowest / highest) ** along
-        fit = solve(penalty[:, None] * groups, fit, _ROUGHNESS * penalty[:, None])
-        graph = everything.sizes(fit) > 0
-        refit = refit * everything.on_terms(graph, 1)
-        refit = solve(jnp.where(graph, _KEPT * lowest * groups, jnp.inf), refit, lowest)
-        score = n * design.misfit(design.predictor(refit), design.shares) + (graph * cost).sum(1)
-        # For the same graph, the lower penalty shrinks less.
-        better = (score < least) | (graph == (everything.sizes(best) > 0)).all(1)
-        least, chosen = pick(better, (jnp.minimum(score, least), penalty), (least, chosen))
-        return (fit, refit, least, chosen, pick(better[:, None], fit, best)), None
+    @property
+    def _pairs(self) -> HostArray:
+        nodes = np.arange(len(self.design.freedom)) < self.p
+        return np.outer(nodes, nodes) & ~np.eye(len(nodes), dtype=bool)
 
-    # Any of p columns may find a neighbour by chance, so to have any it must beat the best of p.
-    empty = n * design.misfit(design.predictor(zero), design.shares) - 2 * np.log(p)
-    points = jnp.arange(1, _POINTS + 1, dtype=zero.dtype) / _POINTS
-    start: tuple[Array, ...] = zero, zero, empty, highest, zero
-    return lax.scan(step, start, points)[0][3:]
+    @property
+    def _lowest(self) -> Array:
+        return _LOWEST * jnp.sqrt(jnp.log(self.design.n) / self.design.n)
 
+    @property
+    def _weights(self) -> Array:
+        """A group's gradient by chance is about this, over √n."""
+        return jnp.sqrt(outer(self.design.freedom) * self.design.thinned)
 
-def mixed_lasso(
-    design: Design,
-    n: Array,
-    penalty: Number | None,
-    *,
-    gamma: Number,
-    tol: Number,
-    max_iter: Number,
-) -> MixedSolution:
-    """Regress every column at its `penalty`, or else at the one with the best extended BIC."""
-    columns, dtype = design.columns, design.scores.dtype
-    groups = jnp.where(np.eye(len(columns.kinds)), jnp.inf, jnp.sqrt(outer(design.freedom)))
-    start = jnp.zeros((max(columns.widths), len(groups), len(design.scores)), dtype)
-    # In these units a binary column's penalty is that of the usual logistic lasso.
-    variance = (
-        columns.members @ (design.mean * (1 - design.mean))[:, 0] / (1 + columns.are("nominal"))
-    )
-    units = jnp.sqrt(jnp.where(columns.are("binary", "nominal") & (variance > 0), variance, 1))
-    if penalty is None:
-        chosen, start = _by_extended_bic(design, groups, n, gamma, start)
-        penalty = chosen * units
-    penalty = jnp.broadcast_to(penalty, units.shape)
-    problem = _GroupLasso(
-        columns, jnp.where(jnp.isinf(groups), jnp.inf, (penalty / units)[:, None] * groups)
-    )
+    @property
+    def units(self) -> Array:
+        """In these a binary column's penalty is that of the usual logistic lasso."""
+        columns, mean = self.design.columns, self.design.mean
+        variance = columns.members @ (mean * (1 - mean))[:, 0] / (1 + columns.are("nominal"))
+        return jnp.sqrt(jnp.where(columns.are("binary", "nominal") & (variance > 0), variance, 1))
 
-    def advance(state: tuple[Array, Array], budget: Array) -> Progress[tuple[Array, Array]]:
-        fit, steps = threshold(problem, design.leftover, *state, tol=tol / 2, max_iter=budget)
-        state = fit, design.leftover(fit)
-        return Progress(state, worst(problem.unsolved(*state)), steps)
+    def _with_covariates(self, penalties: Array) -> Array:
+        nodes = np.arange(len(penalties)) < self.p
+        return jnp.where(self._pairs, penalties, jnp.where(np.outer(nodes, ~nodes), 0, jnp.inf))
 
-    begun = Progress((start, design.leftover(start)), jnp.array(jnp.inf, dtype), jnp.int32(0))
-    (fit, _), residual, steps = iterate(advance, begun, tol=tol, max_iter=max_iter)
-    natural = design.stretch * design.by_term(fit)
-    slopes = natural[:, :-1] / design.spread.T
-    intercepts = (design.baseline + natural[:, -1:] - slopes @ design.mean)[:, 0]
-    left, null = (
-        columns.deviance(design.terms, design.predictor(x), design.shares) for x in (fit, 0 * fit)
-    )
-    return MixedSolution(
-        slopes, intercepts, problem.sizes(fit), penalty, 1 - left / null, residual, steps
-    )
+    def _descent(self, coefficients: Array) -> Array:
+        columns = self.design.columns
+        found = self.design.descent(by_term(columns, coefficients))
+        return jnp.zeros_like(coefficients).at[columns.level, columns.owner].set(found)
+
+    def begin(self) -> tuple[Search, Array, Array]:
+        """The search before its first turn, the penalties of its path, and the null deviances."""
+        design, count = self.design, len(self.design.freedom)
+        zero = jnp.zeros_like(
+            design.n, shape=(max(design.columns.widths), count, len(design.scores))
+        )
+        first = sizes_of(design.columns, self._descent(zero)) / self._weights * self._pairs
+        highest = jnp.maximum(1.001 * first.max(1), self._lowest)
+        along = jnp.linspace(0, 1, _POINTS + 1, dtype=zero.dtype)[:, None]
+        path = highest * (self._lowest / highest) ** along
+        null = design.deviance(by_term(design.columns, zero), design.shares)
+        stage, chosen = 0, highest
+        if self.penalty is not None:
+            given = jnp.pad(jnp.broadcast_to(self.penalty, self.p), (0, count - self.p))
+            stage, chosen = len(_PLAN) - 1, given / self.units
+        steps = jnp.zeros_like(design.n, jnp.int32)
+        penalties = self._with_covariates(chosen[:, None] * self._weights)
+        graphs = jnp.zeros_like(first, bool, shape=(len(path), count, count))
+        state = steps == 0, steps + stage, zero, zero, penalties, null, graphs, 0 * path, chosen
+        return Search(*state, jnp.inf + design.n, steps), path, null
+
+    def _choose(self, state: Search) -> tuple[Array, Array]:
+        """Each column's best point, and what an edge must pay for the prior odds against it.
+
+        It is a BIC whose prior is estimated from all the columns (George and Foster 2000), so an
+        edge costs less where edges are many and small.
+        """
+        design, pairs = self.design, self.p * (self.p - 1)
+        edges, terms = ((state.graphs * x).sum(2) for x in (design.thinned, self._weights**2))
+        gains = design.n * (state.misfits[0] - state.misfits)
+
+        def improve(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, odds, effect = last
+            costs = (1 + 1 / effect) * (jnp.log1p(effect) * terms + odds * edges)
+            best = (costs - gains).argmin(0)
+            gain, size, count = (
+                jnp.take_along_axis(x, best[None], 0).sum()
+                for x in (gains, terms, state.graphs.sum(2, dtype=gains.dtype))
+            )
+            density = (count + 1) / (pairs + 2 * _EMPTY_PAIRS)
+            odds = 8 * self.gamma * jnp.log(1 / density - 1).clip(0)
+            return best, odds, jnp.maximum(gain / jnp.maximum(size, 1) - 1, 1)
+
+        start = gains.argmax(0), 0 * design.n, 0 * design.n + 3
+        return lax.fori_loop(0, _PRIOR_ROUNDS, improve, start)[:2]  # type: ignore[no-any-return]
+
+    def turn(self, state: Search, path: Array, null: Array) -> Search:
+        """Set up the next problem, and work at it."""
+        design, columns, lowest = self.design, self.design.columns, self._lowest
+        kind, point = jnp.asarray(_PLAN)[state.stage], (state.stage + 1) // 2
+        sizes = sizes_of(columns, state.fit)
+        graph, rough = (sizes > 0) & self._pairs, jnp.full_like(null, 3 * _ROUGHNESS * lowest)
+
+        def refit(graph: Array) -> Array:
+            return jnp.where(graph, _KEPT * lowest * self._weights, jnp.inf)
+
+        # Each gives the penalties, the start, the tolerances and the columns' own penalties.
+        def lasso() -> tuple[Array, ...]:
+            own = path[point]
+            return own[:, None] * self._weights, state.other, _ROUGHNESS * own, state.chosen
+
+        def choice() -> tuple[Array, ...]:
+            (best, odds), nodes = self._choose(state), jnp.arange(len(null))
+            # The garrote drops a group just if its Wald statistic is under the bar (Breiman 1995).
+            dispersion = jnp.where(columns.are("continuous", "count"), state.deviance / null, 1)
+            bar = (odds + outer(design.freedom) - 1) * design.thinned * dispersion[:, None]
+            garrote = jnp.maximum(bar / (design.n * sizes + 1e-30), refit(graph))
+            penalties = jnp.where(kind == _CHOICE, refit(state.graphs[best, nodes]), garrote)
+            return penalties, state.fit, rough / 3, path[best, nodes]
+
+        def edges() -> tuple[Array, ...]:
+            kept = graph | graph.T if self.rule == "or" else graph & graph.T
+            return refit(kept), state.fit, 0 * rough + self.tol / 2, state.chosen
+
+        def onwards() -> tuple[Array, ...]:
+            return state.penalties, state.fit, 0 * rough + self.tol / 2, state.chosen
+
+        ways = [
+            lasso,
+            lambda: (refit(graph), state.other, rough, state.chosen),
+            choice,
+            edges,
+            onwards,
+        ]
+        way = jnp.asarray([0, 1, 2, 2, 3, 4])[kind]
+        penalties, start, tol, chosen = lax.switch(way, ways) if self.penalty is None else onwards()
+        problem, last = _GroupLasso(columns, self._with_covariates(penalties)), kind >= _EDGES
+        start *= _on_terms(columns, jnp.isfinite(problem.penalty), 1)
+        most = max(_TURN // (2 * design.scores.size * len(design.scores)), _ROUGH_STEPS)
+        budget = jnp.where(
+            last, jnp.minimum(self.max_iter - state.iterations, min(most, 2**30)), _ROUGH_STEPS
+        )
+        fit, steps = threshold(
+            problem, self._descent, start, self._descent(start), tol=tol[:, None], max_iter=budget
+        )
+        deviance, residual = lax.cond(
+            kind == _LASSO,
+            lambda: (state.deviance, state.residual),
+            lambda: (design.deviance(by_term(columns, fit), design.shares), state.residual),
+        )
+        residual = lax.cond(
+            last, lambda: worst(problem.unsolved(fit, self._descent(fit))), lambda: residual
+        )
+        place = jnp.where(kind == _REFIT, point, len(path))
+        iterations = state.iterations + last * jnp.maximum(steps, 1)
+        return Search(
+            going=~last
+            | ((residual > self.tol) & (iterations < self.max_iter) & jnp.isfinite(residual)),
+            stage=jnp.minimum(state.stage + 1, len(_PLAN) - 1),
+            fit=fit,
+            other=state.fit,
+            penalties=problem.penalty,
+            deviance=deviance,
+            graphs=state.graphs.at[place].set(graph, mode="drop"),
+            misfits=state.misfits.at[place].set(design.misfit(deviance, null), mode="drop"),
+            chosen=chosen,
+            residual=residual,
+            iterations=iterations,
+        )

@@ -1,0 +1,294 @@
+"""A graph over time, and the tests of what its links depend on."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxgraph.backend.axes import PerRow
+from jaxgraph.backend.records import record, static
+from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph.inference.distributions import chi_square_tail_on_host, student_quantile
+from jaxgraph.inference.moderation import Values
+from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.inputs.reading.series import Index
+from jaxgraph.inputs.reading.trait import Origins, read_trait, standardized_trait
+from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph.inputs.summarising.centring import sums_by
+from jaxgraph.launch.concrete import is_traced, namespace
+from jaxgraph.launch.devices import as_array
+from jaxgraph.launch.placement import placed
+from jaxgraph.launch.program import compiled
+from jaxgraph.results.base import require_one_fit
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.tables import ranked
+from jaxgraph.results.tests import GlobalTest
+from jaxgraph.results.weighted import WeightedResult
+from jaxgraph.sample import Labels, Rows
+from jaxgraph.stages import moderation
+from jaxgraph.stages.comparison import warn_if_confounded
+from jaxgraph.status import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _lags(shape: tuple[int, ...]) -> Any:
+    return np.broadcast_to(np.arange(1, shape[-3] + 1)[:, None, None], shape)
+
+
+@compiled()
+def _limits(estimate: Array, error: Array, freedom: Array, level: Number) -> tuple[Array, Array]:
+    margin = error * student_quantile(ndtri((1 + level) / 2), freedom)
+    return estimate - margin, estimate + margin
+
+
+@record
+class LaggedTest:
+    """One test for each link. Arrays are (lag, source, target).
+
+    Attributes:
+        statistic: χ²(k − 1) for k groups, or standard normal with the sign of a trait's slope.
+        p_value: One where a link is forbidden.
+        estimate: The average links, with a leading axis of groups.
+        slope: From `trait_test`: a link's change for one unit of the trait.
+    """
+
+    statistic: Array
+    p_value: Array
+    estimate: Array
+    slope: Array | None = None
+    _labels: Labels = static(default=Labels())
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The variables' names, or else their positions."""
+        return self._labels.variables or tuple(range(self.statistic.shape[-1]))
+
+    @property
+    def groups(self) -> tuple[Hashable, ...]:
+        """The names of the groups in `estimate`, or else their positions."""
+        return self._labels.groups or tuple(range(self.estimate.shape[-4]))
+
+    def _rates(self, correction: str) -> tuple[Any, Any]:
+        """P-values and q-values, in float64."""
+        check_option("correction", correction, ("fdr", "by", "holm", "none"))
+        if is_traced(self) or self.statistic.ndim > 3:
+            raise TypeError(
+                "This needs one finished test. Call it outside jit, and pick a replicate with "
+                "jax.tree.map(lambda x: x[i], tests)."
+            )
+        statistic = np.asarray(self.statistic, float)
+        squared, degrees = (
+            (statistic, len(self.groups) - 1) if self.slope is None else (statistic**2, 1)
+        )
+        p_value = chi_square_tail_on_host(squared, degrees)
+        tested = np.append(p_value[statistic != 0], 1)
+        q_value = q_values_among(p_value, tested, max(len(tested) - 1, 1), correction)
+        return p_value, np.maximum(q_value, p_value)
+
+    def reject(self, alpha: float = 0.05, correction: str = "none") -> Array:
+        """The links that are rejected."""
+        check_number("alpha", alpha, PROBABILITY)
+        return as_array(self._rates(correction)[correction != "none"] <= alpha)
+
+    def edges(self, alpha: float = 0.05, correction: str = "fdr") -> "pd.DataFrame":
+        """A table of the rejected links, most significant first.
+
+        It has the `lag`, each group's `coefficient_<group>`, any `slope`, and then `statistic`,
+        `p_value` and `q_value`.
+        """
+        found, statistic = (
+            np.asarray(self.reject(alpha, correction)),
+            np.asarray(self.statistic, float),
+        )
+        each = zip(self.groups, np.asarray(self.estimate, float), strict=True)
+        columns = {"lag": _lags(found.shape)} | {f"coefficient_{name}": x for name, x in each}
+        columns |= {} if self.slope is None else {"slope": np.asarray(self.slope, float)}
+        columns |= dict(
+            zip(
+                ("statistic", "p_value", "q_value"),
+                (statistic, *self._rates(correction)),
+                strict=True,
+            )
+        )
+        return ranked(found, columns, statistic, self._labels)
+
+    def __repr__(self) -> str:
+        return f"LaggedTest(shape={np.shape(self.statistic)})"
+
+
+@record
+class TemporalResult(WeightedResult):
+    """What predicts what, some steps later.
+
+    Arrays are (lag, source, target), from lag 1. With `groups=` they have a leading axis of groups.
+    What concerns subjects is None for one series.
+
+    Attributes:
+        coefficients: Standardised and not shrunk. With several subjects they are the average
+            subject's, for every link. For one series they are zero where there is no edge.
+        standard_error: Of every link.
+        statistic: Standard normal where there is no link.
+        p_value: Two-sided, for every link.
+        q_value: The least false discovery rate at which it is an edge. A variable's links to itself
+            are one family of tests, and all the others another.
+        spread: The standard deviation of a link between subjects.
+        subject_coefficients: (subject, lag, source, target) each one's own links, drawn towards
+            their group's average, in the order of `subjects`.
+        subjects: Their labels, group by group. One who is in several groups is listed in each.
+        same_time: The graph of the innovations.
+        between: The graph of the subjects' means, if each group has ten or more and they differ.
+        innovations: (rows paired, p) what the past leaves unexplained, in standard deviations.
+        model: `"series"`, `"multilevel"`, `"panel"`, or `"cross-lagged"` for two waves.
+        penalty: The square-root lasso's.
+    """
+
+    _weight_name = "coefficient"
+    statistic: Array
+    p_value: Array
+    q_value: Array
+    innovations: PerRow
+    same_time: GraphResult = None  # type: ignore[assignment]
+    between: GraphResult | None = None
+    standard_error: Array | None = None
+    spread: Array | None = None
+    subject_coefficients: Array | None = None
+    subjects: tuple[Hashable, ...] | None = static(default=None)
+    model: str = static(default="series")
+    _edges: Array | None = None  # unless they are the coefficients that are not zero
+    _estimate: Array | None = None  # of every link
+    _freedom: Array | None = None
+    _index: Index | None = static(default=None)  # of the innovations
+    # For the tests: the subjects' values in their own groups, and in a fit to all groups together.
+    _values: Values | None = None
+    _pooled: Values | None = None
+    _rows: Rows | None = None
+    _origins: Origins | None = None
+    _owners: AnyArray | None = None  # the subject of each row that the origins have kept
+
+    @property
+    def directed(self) -> bool:
+        """Whether edges run from a source to a target."""
+        return True
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._share_explained.shape[np.ndim(self._code) :]
+
+    def _on_edges(self) -> Any:
+        values = namespace(self).asarray(self.coefficients)
+        return values if self._edges is None else values * namespace(self).asarray(self._edges)
+
+    def _links(self) -> Any:
+        xp, values = namespace(self), self._on_edges()
+        high, low = values.max(-3), values.min(-3)
+        return xp.where(np.eye(self._shape[-1]), 0, xp.where(high > -low, high, low))
+
+    def _describe(self) -> str:
+        return f"{self.model}, {super()._describe()}"
+
+    def edges(self) -> "pd.DataFrame":
+        """A table of the edges at each lag, a variable's own included, most significant first."""
+        require_one_fit(self, "edges()")
+        values = self._on_edges().astype(float)
+        columns = {"lag": _lags(values.shape), "coefficient": values}
+        names = ["p_value", "q_value"] + ["standard_error", "spread"] * (self.spread is not None)
+        columns |= {x: np.asarray(getattr(self, x), float) for x in names}
+        by, grouped = np.asarray(self.statistic), self.groups is not None
+        return ranked(abs(values) > 0, columns, by, self._labels, grouped)
+
+    @placed
+    def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
+        """Lower and upper limits for every link, shaped like `coefficients`.
+
+        >>> lower, upper = jg.TemporalGraph().fit(rows).confidence_interval(0.9)
+        """
+        check_number("level", level, PROBABILITY)
+        if self._estimate is None:
+            raise InputError("This fit was stored by an earlier release. Fit the rows again.")
+        return _limits(self._estimate, self.standard_error, self._freedom, level)  # type: ignore[arg-type]
+
+    def innovation_table(self) -> "pd.DataFrame":
+        """The `innovations` under their names, indexed by any group, subject, series and time.
+
+        >>> jg.TemporalGraph().fit(rows).innovation_table().index.names
+        FrozenList(['time'])
+        """
+        import pandas as pd
+
+        require_one_fit(self, "innovation_table()")
+        index = None if self._index is None else self._index.labels
+        return pd.DataFrame(np.asarray(self.innovations), index, list(self.variables))
+
+    @placed
+    def difference_test(self) -> LaggedTest:
+        """Test that each link's average is equal in all groups, against χ²(k − 1)."""
+        rows = self._compared("difference_test()")
+        return self._test(*moderation.differences(self._values, rows))  # type: ignore[arg-type]
+
+    @placed
+    def global_test(self, permutations: int = 999, key: Array | None = None) -> GlobalTest:
+        """Test that the groups have the same average links, by relabelling their subjects.
+
+        Args:
+            key: Fixes the draws. By default they are the same in every call.
+        """
+        check_number("permutations", permutations, COUNT)
+        rows = self._compared("global_test()")
+        found = moderation.compare_all(self._pooled, rows, key, int(permutations))  # type: ignore[arg-type]
+        return GlobalTest(**found._asdict())
+
+    @placed
+    def trait_test(self, values: Any) -> LaggedTest:
+        """Test that each link does not vary with a number that describes the subjects.
+
+        The groups share one slope, measured within each and with the fit's other covariates held
+        fixed.
+
+        Args:
+            values: One for each subject in order of first appearance, or for each row of the data.
+                A Series or a dict is matched by label. Subjects with NaN are left out.
+        """
+        rows = self._of_subjects("trait_test()")
+        by_row = read_trait(values, self._origins or [], self.groups or (0,))
+        xp, count = namespace(by_row, self._owners), sum(rows.unit_counts)
+        by_row = xp.concatenate(by_row)
+        parts = xp.stack([xp.where(xp.isnan(by_row), 0, by_row), 1.0 * ~xp.isnan(by_row)], 1)
+        sums, known = sums_by(parts, xp.asarray(self._owners), count).T
+        means = xp.split(
+            sums / xp.where(known > 0, known, np.nan), np.cumsum(rows.unit_counts)[:-1]
+        )
+        trait, unit = standardized_trait(means)
+        dtype = self.statistic.dtype
+        slope, *found = moderation.trends(self._values, rows, [x.astype(dtype) for x in trait])  # type: ignore[arg-type]
+        slope = namespace(slope, unit).asarray(slope) / unit
+        if not is_traced(slope) and np.isnan(slope).any():
+            raise InputError(
+                "The fit's covariates determine this trait, so with those held fixed it cannot "
+                "vary. Fit again without them."
+            )
+        return self._test(*found, slope.astype(dtype))
+
+    def _of_subjects(self, action: str) -> Rows:
+        if self._rows is None:
+            raise InputError(f"{action} needs a fit to several subjects.")
+        if np.ndim(self._code):
+            raise TypeError(f"For a batch of fits, call {action} inside jax.vmap.")
+        return self._rows
+
+    def _compared(self, action: str) -> Rows:
+        if len((rows := self._of_subjects(action)).scores) < 2:
+            raise ValueError(f"{action} needs at least two groups.")
+        warn_if_confounded(rows)
+        return rows
+
+    def _test(self, *arrays: Any) -> LaggedTest:
+        xp, shape = namespace(self, arrays), self.coefficients.shape[-3:]
+        shaped = (as_array(xp.asarray(x).reshape(shape)) for x in arrays)
+        return LaggedTest(
+            **dict(zip(("statistic", "p_value", "slope"), shaped, strict=False)),
+            estimate=as_array(xp.asarray(self.coefficients).reshape(-1, *shape)),
+            _labels=self._labels,
+        )

@@ -1,0 +1,137 @@
+"""The rows of a mixed table, as the regressions of each column on all the others read them.
+
+Terms and linear predictors are scaled so that, with no edges, every loss has unit curvature and its
+gradient is the terms' correlations. So one step and one penalty mean the same for every kind.
+"""
+
+import jax.numpy as jnp
+
+from jaxgraph.backend.records import record, static
+from jaxgraph.backend.types import Array
+from jaxgraph.correlations.em import expected_moments
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.linalg import diagonal, inner, outer
+from jaxgraph.solvers.nodewise.families import Columns
+
+# Stands for the mean of a level that a resample lacks.
+_RARE = 1e-6
+# A nominal column's terms sum to one, so EM needs this much of a prior to invert their covariance.
+_LEAST_PRIOR = 0.01
+
+
+@record
+class Design:
+    """Slopes are (terms, terms + 1), with the intercept last.
+
+    Blanks hold their expectations under a Gaussian model of the terms, and the losses allow for
+    their variance about those. That is EM exactly for a continuous column, and to second order for
+    the others.
+    """
+
+    columns: Columns = static()
+    terms: Array  # (terms, rows)
+    scores: Array  # the same standardised, and a row of ones
+    shares: Array  # each row's weight in a mean
+    n: Array
+    # These are (terms, 1).
+    unit: Array  # by which the terms were divided
+    mean: Array
+    spread: Array
+    baseline: Array  # the linear predictor with no edges
+    stretch: Array  # the factor that gives the loss unit curvature
+    freedom: Array  # of each column
+    hidden: Array | None  # the mean covariance of the scores about their expectations
+    thinned: Array  # (columns, columns) the rows, over those that have both
+
+    @classmethod
+    def of(cls, columns: Columns, table: Array, weights: Array, blanks: bool) -> "Design":
+        """From a (columns, rows) table, which may have NaN if there are `blanks`."""
+        n, shares, seen = weights.sum(), weights / weights.sum(), ~jnp.isnan(table)
+        terms, hidden, thinned = columns.terms(table), None, jnp.ones_like(table[:, :1])
+        # Counts are divided by their mean, or their logarithms would round away their variation.
+        unit = (jnp.nan_to_num(terms) @ shares)[:, None]
+        unit = jnp.where(columns.are("count")[columns.owner, None] & (unit > 0), unit, 1)
+        terms /= unit
+        if blanks:
+            thinned = 1 / jnp.maximum((seen * shares) @ seen.T.astype(n.dtype), 1 / n)
+
+            def fill(given: tuple[Array, Array]) -> tuple[Array, Array]:
+                em = expected_moments(given[0].T, weights, n / thinned.mean(), least=_LEAST_PRIOR)
+                return em.rows.T, em.uncertainty
+
+            terms, hidden = only_if(~seen.all(), fill, (terms, 0 * outer(unit[:, 0])))
+        mean = (terms @ shares)[:, None]
+        variance = ((terms - mean) ** 2 @ shares + (0 if hidden is None else diagonal(hidden)))[
+            :, None
+        ]
+        varies, nominal = variance > _RARE**2, columns.are("nominal")
+        variance = jnp.where(nominal[columns.owner, None], mean, variance)
+        spread = jnp.sqrt(jnp.where(varies, variance, jnp.inf))
+        inside = jnp.where(varies, mean, mean.clip(_RARE, 1 - _RARE))
+        return cls(
+            columns=columns,
+            terms=terms,
+            scores=jnp.vstack([(terms - mean) / spread, jnp.ones_like(shares)]) * (shares > 0),
+            shares=shares,
+            n=n,
+            unit=unit,
+            mean=mean,
+            spread=spread,
+            baseline=columns.apply("link", inside),
+            stretch=jnp.where(varies, spread / columns.apply("slope", inside), 0),
+            freedom=jnp.maximum(columns.members @ varies[:, 0].astype(n.dtype) - nominal, 1),
+            hidden=None
+            if hidden is None
+            else jnp.pad(hidden / outer(spread[:, 0]), ((0, 0), (0, 1))),
+            thinned=thinned,
+        )
+
+    def _predictor(self, slopes: Array) -> Array:
+        return (self.stretch * slopes).at[:, -1:].add(self.baseline) @ self.scores
+
+    def _blur(self, slopes: Array, fitted: Array) -> Array:
+        """The gradient that the variance of the blank predictors adds to the loss."""
+        assert self.hidden is not None
+        levels = self.columns.are("binary", "nominal")[self.columns.owner, None]
+        curvature = 1 - levels * ((fitted - self.mean) ** 2 @ self.shares)[:, None] / self.spread**2
+        return curvature.clip(0) * (slopes[:, :-1] @ self.hidden)
+
+    def descent(self, slopes: Array) -> Array:
+        """The negative gradient of each loss."""
+        fitted = self.columns.apply("mean", self._predictor(slopes))
+        found = (self.terms - fitted) * self.shares @ self.scores.T / self.spread
+        return found if self.hidden is None else found + self.hidden - self._blur(slopes, fitted)
+
+    def deviance(self, slopes: Array, shares: Array) -> Array:
+        """Each column's mean deviance, in rows with these weights."""
+        predictor = self._predictor(slopes)
+        each = 2 * self.columns.apply("loss", self.terms, predictor) @ shares
+        if self.hidden is not None:
+            blur = self._blur(slopes, self.columns.apply("mean", predictor))
+            extra = inner(slopes, blur - 2 * self.hidden)[:, 0] + diagonal(self.hidden)
+            each += extra * jnp.where(self.stretch > 0, self.spread * self.stretch, 0)[:, 0]
+        return self.columns.members @ each  # type: ignore[no-any-return]
+
+    def misfit(self, deviance: Array, null: Array) -> Array:
+        """Each column's −2 log-likelihood of a row, up to a constant.
+
+        Continuous columns and counts have a dispersion of their own, which is profiled out.
+        """
+        precision = jnp.where(self.stretch > 0, 1 / (self.spread * self.stretch), 0)[:, 0]
+        profiled = jnp.log(jnp.maximum(deviance / (null + 1e-30), _RARE))
+        profiled *= null * (self.columns.members @ precision)
+        return jnp.where(self.columns.are("continuous", "count"), profiled, deviance)
+
+    def natural(self, slopes: Array) -> Array:
+        """The slopes and intercepts for the terms as they were given."""
+        on_link = self.stretch * slopes
+        own = on_link[:, :-1] / self.spread.T
+        intercepts = self.baseline + on_link[:, -1:] - own @ self.mean + jnp.log(self.unit)
+        return jnp.hstack([own / self.unit.T, intercepts])
+
+    def standardised(self, natural: Array) -> Array:
+        """The inverse of `natural`."""
+        own = natural[:, :-1] * self.unit.T
+        intercepts = natural[:, -1:] - self.baseline + own @ self.mean - jnp.log(self.unit)
+        slopes = jnp.hstack([own * jnp.where(self.stretch > 0, self.spread, 0).T, intercepts])
+        return jnp.where(self.stretch > 0, slopes / self.stretch, 0)

@@ -1,0 +1,130 @@
+"""Reduce a diary to each subject's cross-products, which are all that a multilevel fit reads.
+
+A row holds p present values and then their past. Rows lie in blocks of one length, each of which
+belongs to one subject, so time and memory are linear in the rows however unequal the subjects are.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph.backend.rules import jit
+from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph.numerics.driver import only_if
+from jaxgraph.numerics.linalg import conjugate_gradients, variance_floor
+from jaxgraph.numerics.segments import running_sums, segment_sums
+
+# Blanks are filled in to this accuracy, in at most so many steps.
+_FILL_TOL, _FILL_STEPS = 1e-3, 30
+
+
+class Diary(NamedTuple):
+    """The paired rows, in order of subject and time."""
+
+    values: AnyArray  # (blocks, length, columns), with NaN for blanks and spare places
+    subject: AnyArray  # (blocks,)
+    trends: AnyArray  # (blocks, length, terms) on which each subject has slopes of their own
+    clock: AnyArray  # (blocks · length,) each row's step, with long gaps shortened
+    row_at: AnyArray  # the row at each step, or one that is spare
+
+
+class SubjectMoments(NamedTuple):
+    """For each of m subjects."""
+
+    gram: Array  # (m, columns, columns), about their baseline and trends
+    freedom: Array  # (m,) the rows that those leave
+    # (m, horizon) sums along the diagonals of the hat matrix of those terms, from the first above
+    # the main one. They say how much of a shock leaks into the centred past (Nickell 1981).
+    leak: Array
+    instrumented: Array | None = None  # (m, past, columns) products of instruments with the rows
+
+
+def _filled(values: Array, seen: Array, p: int) -> Array:
+    """Rows without blanks, whose regression has the same slopes as the complete rows'.
+
+    A blank source becomes its expectation given the other sources. A target becomes its prediction,
+    plus its residual over the chance of being seen.
+    """
+    counted = seen.astype(values.dtype)
+    covariance = values.T @ values / jnp.maximum(counted.T @ counted, 1)
+    now, past, answered, known = values[:, :p], values[:, p:], counted[:, :p], counted[:, p:]
+    limits = {"tol": _FILL_TOL, "max_iter": _FILL_STEPS}
+    loadings = conjugate_gradients(lambda x: known * (x @ covariance[p:, p:]), past, **limits)  # type: ignore[arg-type]
+    past = jnp.where(seen[:, p:], past, loadings @ covariance[p:, p:])
+    slopes = conjugate_gradients(lambda x: (x @ past.T * answered.T) @ past, now.T @ past, **limits)  # type: ignore[arg-type]
+    predicted, chance = past @ slopes.T, answered.sum(0) / seen.any(1).sum()
+    return jnp.hstack([predicted + answered * (now - predicted) / chance, past])
+
+
+def _instruments(past: Array, paired: Array, subject: Array, ratio: Array) -> Array:
+    """For each row, a function of its subject's earlier rows that predicts its change from them.
+
+    It is each earlier source's distance from the baseline as it was then known, weighted as forward
+    orthogonal deviations are (Arellano and Bover 1995). `ratio` is the variance within subjects
+    over that between them.
+    """
+    count = running_sums(paired, subject)
+    distance = paired * (past - running_sums(past, subject) / (count + ratio))
+    ahead = jnp.maximum(running_sums(paired[::-1], subject[::-1])[::-1], 1)
+    return ahead * (running_sums(distance / ahead, subject) - distance / ahead)
+
+
+@jit("p", "subjects", "horizon", "model")
+def subject_moments(
+    diary: Diary, p: int, subjects: int, horizon: int, model: str
+) -> tuple[SubjectMoments, Array]:
+    """The moments, and the rows that they were made of, in blocks."""
+    blocks, length, width = diary.values.shape
+    given = jnp.reshape(diary.values, (-1, width))
+    seen, subject = ~jnp.isnan(given), jnp.repeat(diary.subject, length)
+    levels = jnp.where(seen, given, 0)
+    paired = seen.any(1, keepdims=True).astype(levels.dtype)
+
+    def products(left: Array, right: Array) -> Array:
+        each = left.reshape(blocks, length, -1).mT @ right.reshape(blocks, length, -1)
+        return segment_sums(each, diary.subject, subjects)
+
+    def less(values: Array, term: Array) -> Array:
+        return values - term * products(term, values)[subject, 0]
+
+    def normalised(term: Array) -> Array:
+        size = products(term, term)[subject, 0]
+        return term * jnp.where(size > _FILL_TOL, lax.rsqrt(size), 0)
+
+    rows = only_if((seen != paired).any(), lambda x: _filled(x, seen, p), levels)
+    if model == "cross-lagged":
+        gram, freedom = products(rows, rows), products(paired, paired)[:, 0, 0]
+        moments = SubjectMoments(gram, freedom, 0 * freedom[:, None], gram[:, p:])
+        return moments, rows.reshape(blocks, length, width)
+
+    terms = [normalised(paired)]
+    for trend in jnp.reshape(diary.trends, (len(rows), -1)).T:
+        own = paired * trend[:, None]
+        for term in terms:
+            own = less(own, term)
+        terms.append(normalised(own))
+    for term in terms:
+        rows = less(rows, term)
+    basis = jnp.hstack(terms)
+
+    def leak(steps: Array) -> Array:
+        later = basis[jnp.asarray(diary.row_at)[diary.clock + steps]]
+        return products((basis * later).sum(1), paired)[:, 0, 0]
+
+    freedom = jnp.round(products(paired - (basis**2).sum(1, keepdims=True), paired)[:, 0, 0])
+    moments = SubjectMoments(
+        products(rows, rows), freedom, lax.map(leak, jnp.arange(1, horizon + 1)).T
+    )
+    if model == "panel":
+        within = jnp.diagonal(moments.gram.sum(0))[p:] / freedom.sum()
+        between = (products(terms[0] ** 2, levels[:, p:]) ** 2).mean((0, 1))
+        ratio = within / jnp.maximum(between, variance_floor(within.dtype))
+        instruments = _instruments(levels[:, p:], paired, subject, ratio)
+        follows = jnp.roll(seen, 1, 0) & (jnp.roll(subject, 1) == subject)[:, None]
+        changes = jnp.where(seen & follows, levels - jnp.roll(levels, 1, 0), 0)
+        # Blanks thin out each product by its own share.
+        shared = follows[:, p:].T.astype(levels.dtype) @ (seen & follows)
+        thinned = jnp.maximum(shared, 1) / shared.max()
+        moments = moments._replace(instrumented=-products(instruments, changes) / thinned)
+    return moments, rows.reshape(blocks, length, width)
