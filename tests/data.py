@@ -59,9 +59,10 @@ def as_answers(rows, shares=(0.3, 0.7)):
     return sum(1.0 * (rows > np.quantile(rows, q, axis=-2, keepdims=True)) for q in shares)
 
 
-def mixed_model(kinds, n, seed=0):
+def mixed_model(kinds, n, seed=0, scale=0, signs=(-1, 1)):
     """Rows of a pairwise Markov field by Gibbs sampling, and its graph: a ring with chords.
 
+    With a `scale`, the graph is instead complete within each run of so many columns, and weaker.
     Nominal columns have three levels. Counts stop at 15, so that their edges may have either sign.
     """
     rng, p = np.random.default_rng(seed), len(kinds)
@@ -82,18 +83,20 @@ def mixed_model(kinds, n, seed=0):
         *zip(ring, np.roll(ring, 1), strict=True),
         *zip(ring[::4], np.roll(ring, 5)[::4], strict=True),
     ]
+    if scale:
+        pairs = [(i, j) for i in range(p) for j in range(i) if i // scale == j // scale]
     graph, pulls = np.zeros((p, p), bool), [[] for _ in kinds]
     for i, j in ((i, j) for i, j in pairs if i != j and not graph[i, j]):
         energy = (
-            rng.choice([-1, 1])
-            * rng.uniform(0.15, 0.35)
+            rng.choice(signs)
+            * (rng.uniform(0.075, 0.15) if scale else rng.uniform(0.15, 0.35))
             * np.outer(feature(kinds[i]), feature(kinds[j]))
         )
         graph[i, j] = graph[j, i] = True
         pulls[i].append((j, energy.T))
         pulls[j].append((i, energy))
     state = np.tile([np.abs(grids[kind]).argmin() for kind in kinds], (n, 1))
-    for j in np.tile(np.arange(p), 25):
+    for j in np.tile(np.arange(p), 60 if scale else 25):
         odds = np.exp(alone[kinds[j]] + sum(energy[state[:, i]] for i, energy in pulls[j])).cumsum(
             1
         )

@@ -56,6 +56,13 @@ MODELS = {
     "Mixed, p = 20, n = 1,000": (MIXTURE * 5, 1000),
     "Mixed, p = 40, n = 500": (MIXTURE * 10, 500),
     "Nominal, p = 12, n = 500": (["nominal"] * 12, 500),
+    "Ising, 2 scales of 10, n = 300": (["binary"] * 20, 300, 10, [1]),
+    "Ising, 2 scales of 10, n = 800": (["binary"] * 20, 800, 10, [1]),
+    "Ising, 2 scales of 10, n = 3,000": (["binary"] * 20, 3000, 10, [1]),
+    "Ising, 1 scale of 8, n = 500": (["binary"] * 8, 500, 8, [1]),
+    "Ising, 3 scales of 10, either sign, n = 800": (["binary"] * 30, 800, 10),
+    "Mixed, 3 scales of 8, n = 800": (MIXTURE * 6, 800, 8, [1]),
+    "Mixed, 2 scales of 8, either sign, n = 2,000": (MIXTURE * 4, 2000, 8),
 }
 
 
@@ -78,8 +85,10 @@ def scores(found: np.ndarray, truth: np.ndarray) -> list[str]:
 
 
 def recovery(draws: int = 20) -> Iterator[list[str]]:
-    for name, (kinds, n) in MODELS.items():
-        tables, truth = zip(*(mixed_model(kinds, n, seed) for seed in range(draws)), strict=True)
+    for name, (kinds, n, *dense) in MODELS.items():
+        tables, truth = zip(
+            *(mixed_model(kinds, n, seed, *dense) for seed in range(draws)), strict=True
+        )
         ours = np.array([jg.MixedGraph(kinds=kinds).fit(x).adjacency for x in tables])
         yield [
             name,

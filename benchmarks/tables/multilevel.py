@@ -51,15 +51,17 @@ def study(rng: Generator, subjects: int, reports: int, spread: float, shift: Any
     """Each variable carries 0.3 of itself forward, and three have a parent at ±0.2.
 
     Shocks are correlated in pairs, and baselines vary as much as they do. Each subject's `shift` is
-    added to the link from 0 to 3. A subject whose series would explode is drawn again.
+    added to the link from 0 to 3. A subject is drawn again if their series would explode, or would
+    with the opposite deviations, which keeps the average exact.
     """
     average = 0.3 * np.eye(P)
     average[[0, 2, 4], [2, 4, 1]] = 0.2, -0.2, 0.2
     own, wild = np.zeros((subjects, P, P)), np.ones(subjects, bool)
+    centre = own + average
+    centre[:, 0, 3] += shift
     while wild.any():
-        own[wild] = average + spread * rng.normal(size=(wild.sum(), P, P))
-        own[wild, 0, 3] += np.broadcast_to(shift, subjects)[wild]
-        wild = abs(np.linalg.eigvals(own)).max(1) > 0.98
+        own[wild] = centre[wild] + spread * rng.normal(size=(wild.sum(), P, P))
+        wild = abs(np.linalg.eigvals([own, 2 * centre - own])).max((0, 2)) > 0.98
     x = rng.normal(size=(subjects, reports + 50, P))
     x[..., 1::2] = 0.5 * x[..., ::2] + 0.75**0.5 * x[..., 1::2]
     for t in range(1, reports + 50):
@@ -98,7 +100,7 @@ def _shown(values: Any, form: str) -> list[str]:
 
 def calibration(draws: int = 100) -> Iterator[list[Any]]:
     for subjects in (10, 40, 200):
-        for reports in (3, 5, 8, 20, 200):
+        for reports in (3, 6, 8, 14, 40, 200):
             for spread in (0, 0.1, 0.2):
                 seeds = map(np.random.default_rng, range(draws))
                 found = np.mean([judged(study(x, subjects, reports, spread)) for x in seeds], 0)

@@ -23,7 +23,7 @@ from jaxgraph.numerics.derivatives import no_derivative
 from jaxgraph.results.base import seal
 from jaxgraph.results.temporal import TemporalResult
 from jaxgraph.solvers.nodewise.lagged import Lagged, select_sources
-from jaxgraph.solvers.nodewise.random_slopes import Selected, random_slopes
+from jaxgraph.solvers.nodewise.random_slopes import Selected, instrumented_slopes, random_slopes
 from jaxgraph.solvers.nodewise.subject_moments import SubjectMoments
 from jaxgraph.status import first_failure, judge
 
@@ -118,7 +118,12 @@ def _group(
         used = allowed & ((refit[:p, p:] != 0) | np.tile(np.eye(p, dtype=bool), lags))
         selected = Selected(used, jnp.eye(lags * p, dtype=n.dtype) - refit[p:, p:])
         code, residual = lasso.status, lasso.residual
-    fit = random_slopes(moments, counts, allowed, selected, tol=given.tol, max_iter=given.max_iter)
+    if moments.instrumented is None:
+        fit = random_slopes(
+            moments, counts, allowed, selected, tol=given.tol, max_iter=given.max_iter
+        )
+    else:
+        fit = instrumented_slopes(moments, counts, allowed)
 
     def links(slopes: Array) -> Array:
         return slopes.mT.reshape(*slopes.shape[:-2], lags, p, p)

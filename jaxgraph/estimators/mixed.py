@@ -12,7 +12,7 @@ from jaxgraph.backend.records import replace, static
 from jaxgraph.backend.route import Route
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.by_rows import ByRows, row_weights
-from jaxgraph.inputs.checking.faults import refuse_twins
+from jaxgraph.inputs.checking.faults import refuse_copies
 from jaxgraph.inputs.reading.groups import Dataset
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.settings import (
@@ -25,7 +25,8 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
-from jaxgraph.inputs.summarising.kinds import copies_among, read_mixed
+from jaxgraph.inputs.summarising.centring import unit_scaled
+from jaxgraph.inputs.summarising.kinds import read_mixed
 from jaxgraph.inputs.summarising.summary import Needs, Summary, keep_rows
 from jaxgraph.launch.concrete import is_traced
 from jaxgraph.launch.padding import padded
@@ -107,11 +108,7 @@ class MixedGraph(ByRows[MixedResult]):
 
     def _summarise(self, dataset: Dataset) -> Summary:
         summary = keep_rows(dataset, self._needs)
-        twins = copies_among(dataset.arrays[0])
-        copied = (twins < np.arange(len(twins))).any()
-        if not is_traced(twins):
-            if copied:
-                refuse_twins(dataset, twins[None])
+        if not is_traced(copied := refuse_copies(dataset, unit_scaled(dataset.arrays[0]))):
             return summary
         blank = jnp.isnan(dataset.arrays[0]).any() & (self.missing == "error")
         faults = flag(blank, Status.NON_FINITE_INPUT), flag(copied, Status.DUPLICATE_COLUMNS)

@@ -54,17 +54,25 @@ _FEWEST_BETWEEN = 10
 _ROWS_A_SOURCE = 4
 
 
-def _undirected(dataset: Dataset, estimator: TIGER | None = None) -> GraphResult:
-    """THP's graphs for several groups. For one, TIGER's, by default at the universal penalty."""
+def _undirected(dataset: Dataset, blur: Any = None) -> GraphResult:
+    """THP's graphs for several groups, and for one TIGER's at the universal penalty.
+
+    `blur` is a variance that each correlation has beyond that of its rows.
+    """
     gaps = is_traced(dataset.blocks) or any(np.isnan(x).any() for x in dataset.arrays)
     dataset = dataset._replace(recipe=Recipe(missing="pairwise" if gaps else "error"))
-    if dataset.labels.groups is not None:
-        return interface.fit(THP(), summarise(dataset, THP()._needs))
-    summary = summarise(dataset, TIGER()._needs)
-    xp, (values,) = namespace(summary.sample.n, dataset.blocks), dataset.arrays
-    n = xp.asarray(summary.sample.n)[0]
-    universal = TIGER(penalty=xp.sqrt(2 * math.log(max(values.shape[1], 2)) / n), refit=True)
-    return interface.fit(estimator or universal, summary)
+    estimator: TIGER | THP = TIGER(refit=True) if dataset.labels.groups is None else THP()
+    summary = summarise(dataset, estimator._needs._replace(distinct_columns=blur is None))
+    xp, rows = namespace(summary.sample.n, blur), rows_of(summary.sample)
+    n = xp.asarray(summary.sample.n)
+    if blur is not None:
+        effect = xp.minimum(1 + n * blur, n / 2).astype(n.dtype)
+        n, rows = n / effect, replace(rows, shortfall=rows.shortfall * effect)
+        summary = summary._replace(sample=summary.sample._replace(n=n, rows=rows))
+    if dataset.labels.groups is None:
+        p = summary.sample.scale.shape[1]
+        estimator = replace(estimator, penalty=xp.sqrt(2 * math.log(max(p, 2)) / n[0]))
+    return interface.fit(estimator, summary)
 
 
 @settings
@@ -199,7 +207,10 @@ class TemporalGraph(ByRows[TemporalResult]):
             left, line = innovations(dataset.lagged, own, edges), paired.line.at(paired.rows)
             ends = np.bincount(line.group).cumsum()[:-1]
             units = [np.unique(x, return_inverse=True)[1] for x in np.split(line.subject, ends)]
-            same_time = _undirected(Dataset(xp.split(left, ends), dataset.labels, units))
+            # In a short series, the errors of the links pass into the innovations' correlations.
+            errors = (xp.asarray(fitted.standard_error) ** 2).reshape(len(units), -1).mean(1)
+            blur = 2 * errors * (len(own) / len(left)) ** 2 + self.lags * p * errors**2
+            same_time = _undirected(Dataset(xp.split(left, ends), dataset.labels, units), blur)
             fitted = self._with_subjects(fitted, summary)
         index = Index(row_labels(paired.table, paired.line, paired.rows), None)
         fitted = replace(

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxgraph.backend.types import HostArray
-from jaxgraph.inputs.checking.faults import refuse_unusable_rows
+from jaxgraph.inputs.checking.faults import refuse_copies, refuse_unusable_rows
 from jaxgraph.inputs.checking.memory import check_memory
 from jaxgraph.inputs.messages import listing, name_of, warn
 from jaxgraph.inputs.reading.arrays import working_dtype
@@ -182,6 +182,8 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
     values = values / xp.nanmax(abs(values), 0)
     within = _adjusted(values, line.subject * (model != "cross-lagged"), [], dataset)
     values = (values - xp.nanmean(values, 0)) / xp.maximum(xp.nanstd(within, 0), 1e-30)
+    if model != "series" and xp is np:
+        refuse_copies(dataset, within / np.nanstd(within, 0))
     whole, parts = Paired(model, table, line, rows, values), []
     names = None if table.groups is None else tuple(dict.fromkeys(table.groups))
     for t in range(line.group.max() + 1):

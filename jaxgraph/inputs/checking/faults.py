@@ -9,7 +9,7 @@ from jaxgraph.backend.types import Array, HostArray
 from jaxgraph.inputs.messages import by_group, listing, name_of, warn
 from jaxgraph.inputs.reading.groups import Block, Dataset, width
 from jaxgraph.inputs.reading.moments import Moments
-from jaxgraph.launch.concrete import is_traced
+from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.numerics.linalg import variance_floor
 from jaxgraph.sample import EIGENVALUE_SLACK, duplicated
 from jaxgraph.status import InputError, InputWarning, Status
@@ -181,6 +181,27 @@ def refuse_twins(dataset: Dataset, twins: HostArray) -> None:
         f"exists. Drop [{listing((name_of(names, j) for j in sorted(copies)), _MOST_TO_DROP)}]."
     )
     raise _to_drop(message, dataset, copies)
+
+
+def refuse_copies(dataset: Dataset, values: Any) -> Any:
+    """Raise for centred columns that repeat each other in the rows that have both.
+
+    If they are traced, it returns whether there are any.
+    """
+    xp = namespace(values)
+    values = xp.asarray(values, float if xp is np else None)
+    seen, values = xp.isfinite(values).astype(values.dtype), xp.nan_to_num(values)
+    shared = seen.T @ seen
+    means = values.T @ seen / xp.maximum(shared, 1)
+    variances = (values**2).T @ seen - shared * means**2
+    covariances = values.T @ values - shared * means * means.T
+    same = covariances**2 > (1 - variance_floor(np.float32)) * variances * variances.T + 1e-6
+    # Two answers that few rows share may agree by chance.
+    same &= 2 * shared > xp.maximum(xp.diagonal(shared), xp.diagonal(shared)[:, None])
+    copied = xp.tril(same, -1).any()
+    if xp is np and copied:
+        refuse_twins(dataset, (same | np.eye(len(same), dtype=bool)).argmax(1)[None])
+    return copied
 
 
 def warn_if_determined(dataset: Dataset, correlation: Array, n: Array, harm: str) -> None:

@@ -21,7 +21,6 @@ from jaxgraph.inputs.summarising.adjusting import weighted
 from jaxgraph.inputs.summarising.centring import unit_scaled
 from jaxgraph.inputs.summarising.covariates import basis_of, regress_out
 from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.numerics.linalg import variance_floor
 from jaxgraph.sample import Recipe
 from jaxgraph.status import InputError, InputWarning
 
@@ -148,18 +147,3 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
         else dataset.labels._replace(variables=None),
         kinds=codings,
     )
-
-
-def copies_among(coded: Any) -> Any:
-    """For each column, the first that it repeats in the rows that have both; perhaps itself."""
-    xp = namespace(coded)
-    values = xp.asarray(coded, coded.dtype if xp is not np else float)
-    seen, values = xp.isfinite(values).astype(values.dtype), xp.nan_to_num(unit_scaled(values))
-    shared = seen.T @ seen
-    means = values.T @ seen / xp.maximum(shared, 1)
-    variances = (values**2).T @ seen - shared * means**2
-    covariances = values.T @ values - shared * means * means.T
-    same = covariances**2 > (1 - variance_floor(np.float32)) * variances * variances.T + 1e-6
-    # Two answers that few rows share may agree by chance.
-    same &= 2 * shared > xp.maximum(xp.diagonal(shared), xp.diagonal(shared)[:, None])
-    return (same | np.eye(len(same), dtype=bool)).argmax(1)

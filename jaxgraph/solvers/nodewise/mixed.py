@@ -27,9 +27,13 @@ _ROUGHNESS, _ROUGH_STEPS = 0.1, 40
 _KEPT = 0.03
 # A turn takes about so many multiplications.
 _TURN = 2**34
-# The prior's density and size of effect are estimated in so many rounds. It counts so many more
-# pairs with no edge, which matters only in a tiny table.
-_PRIOR_ROUNDS, _EMPTY_PAIRS = 8, 8
+# The density of the graph is estimated in so many rounds. It counts so many more pairs with no edge,
+# which matters only in a tiny table.
+_PRIOR_ROUNDS, _EMPTY_PAIRS = 4, 16
+# Each coefficient of an edge beyond its first costs this much, as in Akaike's criterion.
+_LEVEL_COST = 2
+# In standard errors: pruning begins where the mean edge has the first size, and is full at the second.
+_FAINT, _PLAIN = 3.5, 5.5
 
 _LASSO, _REFIT, _CHOICE, _PRUNING, _EDGES, _ONWARDS = range(6)
 _PLAN = np.array([_REFIT, *[_LASSO, _REFIT] * _POINTS, _CHOICE, _PRUNING, _EDGES, _ONWARDS])
@@ -84,7 +88,7 @@ class Search(NamedTuple):
     penalties: Array  # (columns, columns) of the last problem
     deviance: Array  # of the last solution
     graphs: Array  # (points, columns, columns) along the path
-    misfits: Array  # (points, columns) of their refits
+    misfits: Array  # (2, points, columns) of the lassos and of their refits
     chosen: Array  # each column's penalty
     residual: Array
     iterations: Array
@@ -150,33 +154,55 @@ class MixedLasso:
         steps = jnp.zeros_like(design.n, jnp.int32)
         penalties = self._with_covariates(chosen[:, None] * self._weights)
         graphs = jnp.zeros_like(first, bool, shape=(len(path), count, count))
-        state = steps == 0, steps + stage, zero, zero, penalties, null, graphs, 0 * path, chosen
+        state = (
+            steps == 0,
+            steps + stage,
+            zero,
+            zero,
+            penalties,
+            null,
+            graphs,
+            jnp.stack([0 * path] * 2),
+            chosen,
+        )
         return Search(*state, jnp.inf + design.n, steps), path, null
 
     def _choose(self, state: Search) -> tuple[Array, Array]:
-        """Each column's best point, and what an edge must pay for the prior odds against it.
+        """Each column's best point by the extended BIC, and the cost of an edge there.
 
-        It is a BIC whose prior is estimated from all the columns (George and Foster 2000), so an
-        edge costs less where edges are many and small.
+        The refits' score finds edges of either sign that stand alone. The lassos' own finds the many
+        small ones of a scale, which only tell together. Of the two points, the denser is taken.
         """
-        design, pairs = self.design, self.p * (self.p - 1)
+        design, n = self.design, self.design.n
         edges, terms = ((state.graphs * x).sum(2) for x in (design.thinned, self._weights**2))
-        gains = design.n * (state.misfits[0] - state.misfits)
+        # Any of p columns may find a neighbour by chance, so to have any it must beat the best of p.
+        misfits = state.misfits.at[0, 0].set(state.misfits[1, 0])
+        scores = (n * misfits + _LEVEL_COST * (terms - edges)).at[:, 0].add(-2 * np.log(self.p))
+        usual = jnp.log(n) + 2 * self.gamma * np.log(max(self.p - 1, 1))
 
-        def improve(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            _, odds, effect = last
-            costs = (1 + 1 / effect) * (jnp.log1p(effect) * terms + odds * edges)
-            best = (costs - gains).argmin(0)
-            gain, size, count = (
-                jnp.take_along_axis(x, best[None], 0).sum()
-                for x in (gains, terms, state.graphs.sum(2, dtype=gains.dtype))
-            )
-            density = (count + 1) / (pairs + 2 * _EMPTY_PAIRS)
-            odds = 8 * self.gamma * jnp.log(1 / density - 1).clip(0)
-            return best, odds, jnp.maximum(gain / jnp.maximum(size, 1) - 1, 1)
+        def improve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            best = (scores + last[1] * edges).argmin(1).max(0)
+            # Where edges are common, the odds against one are shorter than the usual prior's.
+            count = state.graphs[best, np.arange(len(best))].sum(dtype=n.dtype)
+            odds = jnp.log((self.p * (self.p - 1) + _EMPTY_PAIRS) / (count + 1) - 1)
+            return best, jnp.minimum(jnp.log(n) + 2 * odds, usual).clip(_LEVEL_COST)
 
-        start = gains.argmax(0), 0 * design.n, 0 * design.n + 3
-        return lax.fori_loop(0, _PRIOR_ROUNDS, improve, start)[:2]  # type: ignore[no-any-return]
+        start = scores[0].argmin(0), usual
+        return lax.fori_loop(0, _PRIOR_ROUNDS, improve, start)  # type: ignore[no-any-return]
+
+    def _garrote(self, sizes: Array, left: Array, cost: Array) -> Array:
+        """Penalties that drop a refit's group just if its Wald statistic is under a bar (Breiman 1995).
+
+        A lasso joins two effects of a cause that it shrinks, and the refit shows that. But where the
+        typical edge is barely detectable, a weak refit says little, and the bar is lower.
+        """
+        design, graph = self.design, (sizes > 0) & self._pairs
+        levels = design.columns.are("binary", "nominal")
+        information = design.n / design.thinned * left * jnp.where(levels, left, 1 / left)[:, None]
+        typical = (graph * sizes * jnp.sqrt(information)).sum() / jnp.maximum(graph.sum(), 1)
+        bar = ((typical - _FAINT) / (_PLAIN - _FAINT)).clip(0, 1)
+        bar *= (cost + _LEVEL_COST * (outer(design.freedom) - 1)) * design.thinned
+        return bar * jnp.where(levels, 1, left)[:, None] / (design.n * sizes + 1e-30)
 
     def turn(self, state: Search, path: Array, null: Array) -> Search:
         """Set up the next problem, and work at it."""
@@ -194,11 +220,8 @@ class MixedLasso:
             return own[:, None] * self._weights, state.other, _ROUGHNESS * own, state.chosen
 
         def choice() -> tuple[Array, ...]:
-            (best, odds), nodes = self._choose(state), jnp.arange(len(null))
-            # The garrote drops a group just if its Wald statistic is under the bar (Breiman 1995).
-            dispersion = jnp.where(columns.are("continuous", "count"), state.deviance / null, 1)
-            bar = (odds + outer(design.freedom) - 1) * design.thinned * dispersion[:, None]
-            garrote = jnp.maximum(bar / (design.n * sizes + 1e-30), refit(graph))
+            (best, cost), nodes = self._choose(state), jnp.arange(len(null))
+            garrote = jnp.maximum(self._garrote(sizes, state.deviance / null, cost), refit(graph))
             penalties = jnp.where(kind == _CHOICE, refit(state.graphs[best, nodes]), garrote)
             return penalties, state.fit, rough / 3, path[best, nodes]
 
@@ -227,15 +250,11 @@ class MixedLasso:
         fit, steps = threshold(
             problem, self._descent, start, self._descent(start), tol=tol[:, None], max_iter=budget
         )
-        deviance, residual = lax.cond(
-            kind == _LASSO,
-            lambda: (state.deviance, state.residual),
-            lambda: (design.deviance(by_term(columns, fit), design.shares), state.residual),
-        )
+        deviance = design.deviance(by_term(columns, fit), design.shares)
         residual = lax.cond(
-            last, lambda: worst(problem.unsolved(fit, self._descent(fit))), lambda: residual
+            last, lambda: worst(problem.unsolved(fit, self._descent(fit))), lambda: state.residual
         )
-        place = jnp.where(kind == _REFIT, point, len(path))
+        place = jnp.where(kind <= _REFIT, point, len(path))
         iterations = state.iterations + last * jnp.maximum(steps, 1)
         return Search(
             going=~last
@@ -246,7 +265,7 @@ class MixedLasso:
             penalties=problem.penalty,
             deviance=deviance,
             graphs=state.graphs.at[place].set(graph, mode="drop"),
-            misfits=state.misfits.at[place].set(design.misfit(deviance, null), mode="drop"),
+            misfits=state.misfits.at[kind, place].set(design.misfit(deviance, null), mode="drop"),
             chosen=chosen,
             residual=residual,
             iterations=iterations,

@@ -6,6 +6,7 @@ Slopes are (target, source), where the sources are the variables at each lag.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,10 +29,14 @@ from jaxgraph.numerics.linalg import (
 from jaxgraph.solvers.nodewise.subject_moments import SubjectMoments
 
 # Rounds of Fisher scoring for the variances, from a spread that is usual in diaries.
-_ROUNDS, _FIRST_RATIO = 4, 0.01
+_ROUNDS, _FIRST_RATIO = 5, 0.01
 # While p·(lags·p)² is within this, each target weighs the subjects by its own ratios. Beyond it
 # they share the mean ratios, which spares a factor of p.
 _MOST_ENTRIES = 8_000
+# By chance, a subject's residuals may have so many times the variance of their values.
+_SLACK = 1.5
+# The correlation of two targets' slopes is halved if its squared error is one over this.
+_PRIOR_ERRORS = 8
 # Steps towards the variances that are not negative.
 _PROJECTED_STEPS = 100
 # The series for an influence ends at a term of this relative size, or after so many.
@@ -61,6 +66,23 @@ class Selected(NamedTuple):
     innovations: Array  # (source, source) each source less its regression on the others
 
 
+class _Round(NamedTuple):
+    """A fit at the last round's ratios, and the better ones that follow from it."""
+
+    average: Array
+    ratio: Array
+    noise: Array  # (m, p, p) each subject's covariance of shocks
+    iterations: Array
+    residual: Array
+    variance: Array  # (p, 1) of the shocks
+    fisher: Array  # the ratios solve `fisher @ ratio = target`
+    target: Array
+    deviations: Array
+    scores: Array
+    information: Array
+    damping: Array
+
+
 def _times(matrices: Array, slopes: Array) -> Array:
     """Multiply each target's slopes by its own (..., target, d, d) matrix, or by a shared one."""
     if matrices.shape[-3] == 1:
@@ -68,30 +90,53 @@ def _times(matrices: Array, slopes: Array) -> Array:
     return jnp.einsum("...kjl,...kl->...kj", matrices, slopes)
 
 
-def _information(gram: Array, ratio: Array) -> Array:
-    """(m, targets, d, d), by Woodbury's identity, since a subject's G may be singular."""
-    root = jnp.sqrt(ratio)[..., None]
-    half = root * gram[:, None]
-    core = half * root.mT + jnp.eye(gram.shape[-1], dtype=gram.dtype)
+def _damping(gram: Array, ratio: Array) -> Array:
+    """(m, targets, d, d) (1 + G·ratio)⁻¹, by way of a symmetric matrix. Its product with G is W."""
+    root = jnp.sqrt(jnp.maximum(ratio, 1e-10))[..., None]
+    core = root * gram[:, None] * root.mT + jnp.eye(gram.shape[-1], dtype=gram.dtype)
     inverted = inverse_and_log_determinant(core.reshape(-1, *gram.shape[1:]))[0]
-    return gram[:, None] - half.mT @ inverted.reshape(core.shape) @ half
+    return inverted.reshape(core.shape) * root.mT / root
 
 
-def _nickell(slopes: Array, leak: Array, noise: Array) -> Array:
-    """What centring takes from the products of the shocks with the sources, in expectation.
+def _responses(slopes: Array, horizon: int) -> Array:
+    """(horizon, shock, source) the impulse responses, from one step after a shock.
 
-    It follows from the impulse responses (Breitung, Kripfganz and Hayakawa 2022). Those of
-    standardised variables are bounded by 1, so that a correction always exists.
+    Each variable's are held to a length of 1, so that they stay finite for slopes that would explode.
     """
     p, d = slopes.shape
 
     def step(response: Array, _: None) -> tuple[Array, Array]:
         later = response @ slopes.T
-        later += lax.stop_gradient(later.clip(-1, 1) - later)
+        later *= lax.stop_gradient(lax.rsqrt(jnp.maximum((later**2).sum(0), 1)))
         return jnp.hstack([later, response[:, : d - p]]), response
 
-    first = jnp.eye(p, d, dtype=slopes.dtype) + 0 * slopes
-    return noise @ jnp.tensordot(leak, lax.scan(step, first, length=leak.shape[-1])[1], 1)
+    return lax.scan(step, jnp.eye(p, d, dtype=slopes.dtype) + 0 * slopes, length=horizon)[1]
+
+
+def _nickell(slopes: Array, leak: Array, noise: Array) -> Array:
+    """What centring takes from the products of the shocks with the sources, in expectation.
+
+    See Breitung, Kripfganz and Hayakawa (2022).
+    """
+    return noise @ jnp.tensordot(leak, _responses(slopes, leak.shape[-1]), 1)
+
+
+def _between_targets(moments: SubjectMoments, counts: Array, last: _Round, damping: Array) -> Array:
+    """What fitting each target alone takes from the same products.
+
+    A subject's weight depends on their later values, and so on the other targets' shocks. By Stein's
+    lemma that biases the average, as far as the shocks are more correlated than the slopes are.
+    """
+    p, scale = len(last.average), outer(jnp.sqrt(last.variance[:, 0]))
+    noise = jnp.tensordot(counts * moments.freedom, last.noise, 1) / (counts @ moments.freedom)
+    chance = counts @ (last.information * last.damping).sum((2, 3)).mean(1)
+    fisher, ratio = last.fisher.sum((1, 2)).mean(), last.ratio.mean()
+    alike = jnp.tensordot(counts, last.scores @ last.scores.mT, 1) - chance * noise
+    alike = (alike * ratio / (fisher * ratio**2 + _PRIOR_ERRORS)).clip(-scale, scale)
+    responses = _responses(last.average, moments.leak.shape[1] + 1)
+    fitted = 1 - diagonal(damping).mean(1)[:, :p]
+    leak = fitted @ diagonal(responses[1:]).T * moments.leak.clip(0, 1)
+    return with_diagonal(noise - alike, 0) @ jnp.tensordot(leak, responses[:-1], 1)
 
 
 def _moderated(ratio: Array, variance: Array, allowed: Array) -> Array:
@@ -129,6 +174,7 @@ def _series_sum(apply: Callable[[Array], Array], first: Array) -> Array:
 
     def add(state: tuple[Array, Array], _: Array) -> Progress[tuple[Array, Array]]:
         term = apply(state[1])
+        term *= jnp.sqrt(jnp.minimum((state[1] ** 2).sum() / ((term**2).sum() + 1e-30), 1))
         size = jnp.sqrt(((term**2).sum(0) / ((first**2).sum(0) + 1e-30)).max())
         return Progress((state[0] + term, term), size, jnp.int32(1))
 
@@ -136,18 +182,43 @@ def _series_sum(apply: Callable[[Array], Array], first: Array) -> Array:
     return iterate(add, start, tol=_SMALL_TERM, max_iter=_MOST_TERMS).state[0]
 
 
-class _Round(NamedTuple):
-    average: Array
-    ratio: Array  # for the next round
-    noise: Array  # (m, p, p) each subject's covariance of shocks
-    variance: Array  # (p, 1) of the shocks
-    spread: Array
-    deviations: Array
-    scores: Array
-    information: Array
-    used_ratio: Array
-    residual: Array
-    iterations: Array
+def _products_left(moments: SubjectMoments, slopes: Array) -> Array:
+    """(m, p, p) of each subject's residuals."""
+    p = slopes.shape[-2]
+    gram, cross = moments.gram[:, p:, p:], moments.gram[:, :p, p:]
+    return moments.gram[:, :p, :p] - (cross - slopes @ gram) @ slopes.mT - slopes @ cross.mT
+
+
+def _explained(moments: SubjectMoments, counts: Array, slopes: Array) -> Array:
+    left = counts @ diagonal(_products_left(moments, slopes))
+    return 1 - left / (counts @ diagonal(moments.gram))[: len(slopes)]
+
+
+def _share_left(used: Array, n: Array) -> Array:
+    """Of the residuals' variance, once the other sources have been fitted."""
+    return jnp.maximum(1 - (used.sum(1, keepdims=True) - 1).astype(n.dtype) / n, 1 / n)
+
+
+def instrumented_slopes(moments: SubjectMoments, counts: Array, allowed: Array) -> RandomSlopes:
+    """The average of a panel, whose few waves cannot tell a spread of slopes from noise."""
+    assert moments.instrumented is not None
+    p, n = moments.gram.shape[1] - allowed.shape[1], counts @ moments.freedom
+    now, past = moments.instrumented[..., :p].mT, moments.instrumented[..., p:]
+    inverted = _on_allowed(jnp.tensordot(counts, past, 1)[None], allowed)
+    average = _times(inverted, jnp.tensordot(counts, now, 1))
+    errors = allowed * (now - average @ past.mT)
+    return RandomSlopes(
+        average=average,
+        spread=average * jnp.nan,
+        deviations=0 * errors,
+        influence=_times(inverted, errors) * lax.rsqrt(_share_left(allowed, n)),
+        share=jnp.broadcast_to((moments.freedom / n)[:, None, None], errors.shape),
+        expected=0 * average,
+        explained=_explained(moments, counts, average),
+        residual=worst(jnp.abs(jnp.tensordot(counts, errors, 1)))
+        / (n + n * jnp.abs(average).max()),
+        iterations=jnp.int32(1),
+    )
 
 
 def random_slopes(
@@ -161,49 +232,42 @@ def random_slopes(
 ) -> RandomSlopes:
     """Fit the subjects, each taken so many times. `allowed` is (1 or targets, sources).
 
-    The average is by generalised least squares without Nickell's bias, or by the instruments if
-    there are any. The variances are by restricted maximum likelihood.
+    The average is by generalised least squares without Nickell's bias, and the variances are by
+    restricted maximum likelihood.
     """
     (m, width, _), d = moments.gram.shape, allowed.shape[1]
-    p, instrumented = width - d, moments.instrumented
-    gram, cross, n = moments.gram[:, p:, p:], moments.gram[:, :p, p:], counts @ moments.freedom
-    apart = p * d * d <= _MOST_ENTRIES and instrumented is None
-    used = allowed if selected is None else selected.used
-    left = jnp.maximum(1 - (used.sum(1, keepdims=True) - 1).astype(n.dtype) / n, 1 / n)
-
-    def total(values: Array) -> Array:
-        return jnp.tensordot(counts, values, 1)
-
-    def products_left(slopes: Array) -> Array:
-        """(m, p, p) of each subject's residuals."""
-        return moments.gram[:, :p, :p] - (cross - slopes @ gram) @ slopes.mT - slopes @ cross.mT
+    p, n = width - d, counts @ moments.freedom
+    gram, cross = moments.gram[:, p:, p:], moments.gram[:, :p, p:]
+    apart, used = p * d * d <= _MOST_ENTRIES, allowed if selected is None else selected.used
+    left, total = _share_left(used, n), partial(jnp.tensordot, counts, axes=1)
 
     def one_round(_: Array, last: _Round) -> _Round:
         ratio = last.ratio if apart else last.ratio.mean(0, keepdims=True)
-        information = _information(gram, ratio)
-        summed = total(information)
+        damping = _damping(gram, ratio)
+        corrected = cross + _between_targets(moments, counts, last, damping)
+        summed = total(information := damping @ gram[:, None])
+        if selected is None:
+            solve = partial(_times, _on_allowed(summed, used))
+        else:
+            solve = partial(
+                conjugate_gradients, lambda x: used * _times(summed, x), tol=tol, max_iter=d
+            )
 
         def gradients(average: Array) -> tuple[Array, Array]:
-            alone = cross - average @ gram + _nickell(average, moments.leak, last.noise)
-            return alone, alone - _times(information, ratio * alone)
-
-        inverted = _on_allowed(summed, used) if selected is None else None
+            """Of each subject's own least squares, and of their marginal likelihood."""
+            own = corrected - average @ gram + _nickell(average, moments.leak, last.noise)
+            return own, _times(damping, own)
 
         def newton(average: Array, _: Array) -> Progress[Array]:
-            gradient = used * total(gradients(average)[1])
-            if inverted is None:
-                step = conjugate_gradients(
-                    lambda x: used * _times(summed, x), gradient, tol=tol, max_iter=d
-                )
-            else:
-                step = _times(inverted, gradient)
-            return Progress(average + step, worst(jnp.abs(step)), jnp.int32(1))
+            step = solve(used * total(gradients(average)[1]))
+            return Progress(average + step, jnp.abs(step).max(), jnp.int32(1))
 
-        end = Progress(last.average, last.residual, jnp.int32(0))
-        if instrumented is None:
-            end = iterate(newton, end._replace(residual=jnp.inf + n), tol=tol, max_iter=max_iter)
-        alone, scores = gradients(end.state)
-        squares = diagonal(products_left(end.state)) - (ratio * alone * scores).sum(-1)
+        start = begin(last.average, jnp.inf + n)
+        average, residual, steps = iterate(newton, start, tol=tol, max_iter=max_iter)
+        own, scores = gradients(average)
+        squares = (
+            diagonal(_products_left(moments, average)) - (ratio * own * scores).sum(-1)
+        ).clip(0)
         variance = jnp.maximum(total(squares)[:, None] / (n * left), variance_floor(n.dtype) ** 2)
 
         # The squared scores are linear in the true ratios, in expectation (Rao's MINQUE).
@@ -212,69 +276,57 @@ def random_slopes(
         target = observed - diagonal(summed) + _times(fisher, ratio)
         unmixed = _on_allowed(fisher, allowed if apart else np.ones((1, d), bool))
         error = 2 * diagonal(unmixed).clip(1e-12) + 0 * target
-        better = _moderated(_times(unmixed, target), error, allowed)
-        spread = jnp.sqrt(_not_negative(fisher, target, better, allowed) * variance)
+        better = _moderated(_times(unmixed, target), error, allowed).clip(max=1 / variance)
 
-        deviations = last.ratio * scores
-        fitted = (ratio * diagonal(information)).sum(-1).mean(-1)
-        rows = jnp.maximum(moments.freedom - fitted, 1)[:, None, None]
-        noise = products_left(end.state + deviations) / rows
-        steps = last.iterations + end.iterations
-        return _Round(
-            end.state, better, noise, variance, spread, deviations, scores, information, ratio,
-            end.residual, steps,
-        )  # fmt: skip
+        deviations, fitted = last.ratio * scores, (ratio * diagonal(information)).sum(-1).mean(-1)
+        noise = _products_left(moments, average + deviations)
+        noise /= jnp.maximum(moments.freedom - fitted, 1)[:, None, None]
+        # Shocks vary no more than the values do. A correction that said so would feed on itself.
+        most = diagonal(within)
+        noise *= outer(
+            jnp.sqrt(jnp.minimum(_SLACK * most / diagonal(noise).clip(1e-20), 1).clip(0))
+        )
+        state = average, better, noise, last.iterations + steps, residual, variance
+        return _Round(*state, fisher, target, deviations, scores, information, damping)
 
-    zero = jnp.zeros_like(cross[0]) * n
-    average, residual = zero, 0 * n
-    if instrumented is not None:
-        probe = _on_allowed(total(instrumented)[None, :, p:], allowed)
-        average = _times(probe, total(instrumented)[:, :p].T)
-        errors = instrumented[..., :p].mT - average @ instrumented[..., p:].mT
-        residual = worst(jnp.abs(allowed * total(errors))) / n
-    noise = products_left(average) / jnp.maximum(moments.freedom, 1)[:, None, None]
-    ratio = zero + _FIRST_RATIO * allowed
-    shared = ratio if apart else ratio[:1]
-    each, blank = zero + 0 * cross, shared[..., None] * gram[:, None]
-    start = _Round(
-        average, ratio, noise, zero[:, :1], zero, each, each, blank, shared, residual, jnp.int32(0)
+    zero, each = 0 * cross[0] * n, 0 * cross * n
+    within = (
+        0 * each[..., :p] + moments.gram[:, :p, :p] / jnp.maximum(moments.freedom, 1)[:, None, None]
     )
+    ratio = zero + _FIRST_RATIO * allowed
+    blank = 0 * (ratio if apart else ratio[:1])[..., None] * gram[:, None]
+    state = zero, ratio, within, jnp.int32(0), n, zero[:, :1]
+    start = _Round(*state, blank[0], zero, each, each, blank, blank)
     end: _Round = lax.fori_loop(0, _ROUNDS, one_round, start)
-    explained = 1 - diagonal(total(products_left(end.average))) / diagonal(total(moments.gram))[:p]
 
-    if instrumented is not None:
-        average, influence, expected = end.average, _times(probe, errors), zero
-        share = jnp.broadcast_to((moments.freedom / n)[:, None, None], influence.shape)
+    summed = total(end.information)
+    if selected is None:
+        probe = _on_allowed(summed, allowed)
     else:
-        summed = total(end.information)
-        if selected is None:
-            probe = _on_allowed(summed, allowed)
-        else:
-            probe = selected.innovations / (selected.innovations * summed).sum(-1, keepdims=True)
-        own = (probe @ end.information * probe).sum(-1)
-        expected, share = total(own) * end.variance, own / (total(own) + 1e-30)
+        probe = selected.innovations / (selected.innovations * summed).sum(-1, keepdims=True)
+    own = (probe @ end.information * probe).sum(-1)
+    share = jnp.broadcast_to(own / (total(own) + 1e-30), (m, p, d))
 
-        # The correction moves with the average, which spreads every subject's influence further.
-        weights = counts * moments.leak[:, 0] / (counts @ moments.leak[:, 0] + 1e-30)
-        information, noise = (jnp.tensordot(weights, x, 1) for x in (end.information, end.noise))
-        moved = jax.linearize(lambda x: _nickell(x, total(moments.leak), noise), end.average)[1]
+    # The correction moves with the average, which spreads every subject's influence further.
+    weights = counts * moments.leak[:, 0] / (counts @ moments.leak[:, 0] + 1e-30)
+    damping, noise = (jnp.tensordot(weights, x, 1) for x in (end.damping, end.noise))
+    moved = jax.linearize(lambda x: _nickell(x, total(moments.leak), noise), end.average)[1]
 
-        def feedback(change: Array) -> Array:
-            pull = jax.vmap(moved)(change)
-            return _times(probe, pull - _times(information, end.used_ratio * pull))
+    def feedback(change: Array) -> Array:
+        return _times(probe, _times(damping, jax.vmap(moved)(change)))
 
-        influence = _series_sum(feedback, _times(probe, end.scores))
-        # This takes the place of zero for a source that the lasso left out.
-        error = total(influence) * ~used
-        average, influence = end.average + error, influence - share * error
+    # So does its noise, by about this factor.
+    gain = 1 + 2 * (counts @ moments.leak[:, 0] / n) ** 2
+    influence = gain * _series_sum(feedback, _times(probe, end.scores))
+    debiased = total(influence) * ~used  # for the sources that the lasso left out
     return RandomSlopes(
-        allowed * average,
-        end.spread,
-        end.deviations,
-        allowed * influence * lax.rsqrt(left),
-        jnp.broadcast_to(share, (m, p, d)),
-        expected,
-        explained,
-        end.residual,
-        end.iterations,
+        average=allowed * (end.average + debiased),
+        spread=jnp.sqrt(_not_negative(end.fisher, end.target, end.ratio, allowed) * end.variance),
+        deviations=end.deviations,
+        influence=allowed * (influence - share * debiased) * lax.rsqrt(left),
+        share=share,
+        expected=total(own) * end.variance,
+        explained=_explained(moments, counts, end.average),
+        residual=worst(end.residual),
+        iterations=end.iterations,
     )
