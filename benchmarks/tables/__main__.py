@@ -23,6 +23,7 @@ main(
         "series",
         "distribution",
         "temporal",
+        "multilevel",
         "mixed",
     ],
 )

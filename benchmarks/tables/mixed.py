@@ -7,6 +7,7 @@ ends select. The peer has glmnet's defaults, and its time leaves out starting R 
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,7 @@ for (file in arguments[-1]) {
   cat(seconds, 1 * found, "\\n")
 }
 """
+BLANK = 0.2
 MIXTURE = ["continuous", "binary", "nominal", "count"]
 MODELS = {
     "Ising, p = 20, n = 250": (["binary"] * 20, 250),
@@ -84,15 +86,31 @@ def scores(found: np.ndarray, truth: np.ndarray) -> list[str]:
     return [f"{x.mean():.3f}" for x in each]
 
 
+def complete_rows(kinds: list[str], rows: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """The graph of the rows with no blank; empty if they are too few to fit."""
+    try:
+        return np.asarray(jg.MixedGraph(kinds=kinds).fit(rows[~blank.any(1)]).adjacency)
+    except jg.InputError:
+        return np.zeros((len(kinds),) * 2, bool)
+
+
 def recovery(draws: int = 20) -> Iterator[list[str]]:
     for name, (kinds, n, *dense) in MODELS.items():
         tables, truth = zip(
             *(mixed_model(kinds, n, seed, *dense) for seed in range(draws)), strict=True
         )
-        ours = np.array([jg.MixedGraph(kinds=kinds).fit(x).adjacency for x in tables])
+        truth, blank = np.array(truth), np.random.default_rng(0).random(np.shape(tables)) < BLANK
+        ours, gappy = (
+            np.array([jg.MixedGraph(kinds=kinds, missing="em").fit(x).adjacency for x in each])
+            for each in (tables, np.where(blank, np.nan, tables))
+        )
+        dropped = np.array([*map(partial(complete_rows, kinds), tables, blank)])
+        peer = glmnet(tables, kinds)[1]
         yield [
             name,
-            *(x for y in (ours, glmnet(tables, kinds)[1]) for x in scores(y, np.array(truth))),
+            *scores(ours, truth),
+            *scores(peer, truth),
+            *(scores(x, truth)[0] for x in (gappy, dropped)),
         ]
 
 
@@ -107,7 +125,8 @@ def survey(path: Path) -> Iterator[list[Any]]:
 
 def run() -> None:
     measures = ["F1", "recall", "false share"]
-    table("Recovery", ["Model", *measures, *(f"glmnet: {x}" for x in measures)], recovery())
+    header = ["Model", *measures, *(f"glmnet: {x}" for x in measures)]
+    table("Recovery", [*header, "With blanks: F1", "Their rows dropped: F1"], recovery())
     if path := data_file("autism_survey.csv"):
         header = ["First call", "Compiled", "glmnet", "Ratio", "Edges", "glmnet's", "Both"]
         table("The autism survey", header, survey(path))

@@ -98,7 +98,7 @@ def _shown(values: Any, form: str) -> list[str]:
     return ["–" if np.isnan(x) else format(x, form) for x in values]
 
 
-def calibration(draws: int = 100) -> Iterator[list[Any]]:
+def calibration(draws: int = 60) -> Iterator[list[Any]]:
     for subjects in (10, 40, 200):
         for reports in (3, 6, 8, 14, 40, 200):
             for spread in (0, 0.1, 0.2):
@@ -124,16 +124,9 @@ def moderators(rng: Generator, subjects: int, reports: int, spread: float) -> li
     return [*found, float(same.global_test(199).p_value) <= 0.05]
 
 
-def moderation(draws: int = 300) -> Iterator[list[Any]]:
-    for subjects, reports in (
-        (10, 20),
-        (10, 200),
-        (40, 5),
-        (40, 50),
-        (200, 3),
-        (200, 12),
-        (200, 200),
-    ):
+def moderation(draws: int = 200) -> Iterator[list[Any]]:
+    sizes = (10, 20), (10, 200), (40, 5), (40, 50), (200, 3), (200, 12), (200, 200)
+    for subjects, reports in sizes:
         for spread in (0, 0.2):
             seeds = map(np.random.default_rng, range(draws))
             found = np.mean([moderators(x, subjects, reports, spread) for x in seeds], 0)

@@ -198,6 +198,8 @@ class TemporalGraph(ByRows[TemporalResult]):
         if xp is np and exact.any():
             names = listing(name_of(dataset.labels.variables, j) for j in np.flatnonzero(exact))
             raise InputError(f"The past determines these columns exactly: {names}. Drop them.")
+        if xp is np and np.isnan(fitted.coefficients).any():
+            return super()._report(replace(fitted, model=paired.model), summary)
         if paired.model == "series":
             left = xp.asarray(fitted.innovations).T
             same_time = _undirected(Dataset([left], dataset.labels))

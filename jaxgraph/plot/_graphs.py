@@ -12,6 +12,7 @@ from jaxgraph.inputs.reading.matching import is_unlabelled
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.network import NetworkResult, measures_for, weights_of
+from jaxgraph.results.temporal import TemporalResult
 from jaxgraph.results.weighted import MixedResult
 
 Fits = NetworkResult | Sequence[NetworkResult] | Mapping[Any, NetworkResult]
@@ -24,7 +25,7 @@ class Panel(NamedTuple):
     weights: Any
     signs: Any  # zero for an edge that has none
     has: HostArray  # whether each variable is in this fit
-    directed: bool
+    loops: HostArray | None  # each variable's link to itself, in a directed graph
 
 
 class Graphs(NamedTuple):
@@ -73,6 +74,9 @@ def _panels(fit: NetworkResult, title: str, places: HostArray, p: int) -> list[P
         own = sparse.coo_array(matrix)
         return sparse.csr_array((own.data, (places[own.row], places[own.col])), (p, p))
 
+    loops: Any = np.zeros((len(fit.groups or [0]), p))
+    if isinstance(fit, TemporalResult):
+        loops[:, places] = np.diagonal(fit._strongest(), 0, -2, -1)
     groups = [""] if fit.groups is None or fit.groups == (0,) else fit.groups
     return [
         Panel(
@@ -80,7 +84,7 @@ def _panels(fit: NetworkResult, title: str, places: HostArray, p: int) -> list[P
             spread(weights),
             spread(np.asarray(fit.signs) if isinstance(fit, MixedResult) else weights.sign()),
             np.isin(np.arange(p), places),
-            fit.directed,
+            own if fit.directed else None,
         )
-        for x, weights in zip(groups, weights_of(fit), strict=True)
+        for x, weights, own in zip(groups, weights_of(fit), loops, strict=True)
     ]

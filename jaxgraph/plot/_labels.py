@@ -9,11 +9,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_rgba_array
-from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
 from jaxgraph.backend.types import HostArray
+from jaxgraph.plot._arrows import Arrow
 from jaxgraph.plot._style import GREY
 
 LONGEST_CODE = 4
@@ -46,16 +46,6 @@ def codes_for(names: Sequence[str]) -> list[str]:
 def _overlaps(centres: HostArray, half: HostArray, others: HostArray, halves: HostArray) -> Any:
     """For boxes of one size at several centres, how many of the other boxes each meets."""
     return (np.abs(centres[:, None] - others) < half + halves).all(2).sum(1)
-
-
-class Arrow(FancyArrowPatch):
-    """Bends a little, to leave room for its opposite. A `Labeller` stops it at its target's rim."""
-
-    def __init__(self, places: HostArray, ends: HostArray, colour: Any, width: float) -> None:
-        head = f"-|>,head_length={3.5 + 0.6 * width},head_width={1.5 + 0.4 * width}"
-        super().__init__(*places[ends], arrowstyle=head, connectionstyle="arc3,rad=0.12")
-        self.set(color=colour, linewidth=width, joinstyle="miter", zorder=1, in_layout=False)
-        self.target = ends[1]
 
 
 class Labeller(Artist):
@@ -93,21 +83,27 @@ class Labeller(Artist):
         width = np.ptp(to_pixels(np.diag([self.room, 0]))[:, 0]) / point
         widths = min(width, _WIDEST_NAMED if self.inside else _WIDEST_BARE) * self.sizes
         self.nodes.set_sizes(widths**2)
-        for arrow in (x for x in self.ax.patches if isinstance(x, Arrow)):
-            arrow.shrinkB = widths[arrow.target] / 2 + 1
+        nodes, arrows = to_pixels(self.places), [x for x in self.ax.patches if isinstance(x, Arrow)]
+        routes = [x.route(nodes, widths / 2 * point, self.outwards, point) for x in arrows]
+        taken = np.vstack([np.zeros((0, 2)), *routes])
         for size in _TYPE_SIZES:
             for text in self.texts:
                 text.set(fontsize=size, visible=True)
             boxes = [text.get_window_extent(renderer).size for text in self.texts]
             halves = np.reshape(boxes, (-1, 2)) / 2 + 0.75 * point
-            centres, crowded = self._place(halves, widths / 2 * point, point)
+            centres, crowded = self._place(halves, widths / 2 * point, taken, point)
             snug = not self.inside or halves[:, 0].max(initial=0) < np.median(widths) / 2 * point
             if snug and not crowded:
                 break
         self._show(centres, halves, widths / 2 * point, point)
 
-    def _place(self, halves: HostArray, radii: HostArray, point: float) -> tuple[HostArray, bool]:
-        """Each label's centre in pixels, or NaN; and whether they take too much of the room."""
+    def _place(
+        self, halves: HostArray, radii: HostArray, arrows: HostArray, point: float
+    ) -> tuple[HostArray, bool]:
+        """Each label's centre in pixels, or NaN; and whether they take too much of the room.
+
+        `arrows` are points along those.
+        """
         nodes = self.ax.transData.transform(self.places)
         figure: Any = self.ax.figure
         allotted = self.ax.get_position(original=True).transformed(figure.transSubfigure)
@@ -125,6 +121,8 @@ class Labeller(Artist):
             cost += np.r_[
                 -np.inf if self.inside else 4 * _RINGS, ring - towards @ self.outwards[node] / 2
             ]
+            near = arrows[(abs(arrows - nodes[node]) < abs(around).max(0) + half).all(1)]
+            cost += 8 * _RINGS * (_overlaps(tried, half, near, np.full(2, 2 * point)) > 0)
             free = (tried - half > bounds[0]).all(1) & (tried + half < bounds[1]).all(1)
             free &= _overlaps(tried, half, centres, halves) == 0
             if free.any():

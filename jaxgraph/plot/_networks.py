@@ -18,7 +18,7 @@ from jaxgraph.inputs.reading.matching import chosen_variables
 from jaxgraph.inputs.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph.plot import _layout
 from jaxgraph.plot._graphs import Fits, Graphs
-from jaxgraph.plot._labels import Arrow
+from jaxgraph.plot._arrows import Arrow
 from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
 from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
@@ -40,6 +40,7 @@ _SIGNS = {1: ("positive", BLUE), -1: ("negative", ORANGE), 0: ("no sign", GREY)}
 _NOT_SIGNS = GROUP_COLOURS[2:] + GROUP_COLOURS[:2]  # blue and orange come last
 # Beyond this many, edges are drawn as a picture, to keep a PDF small.
 _MOST_AS_VECTORS = 5_000
+_MOST_ON_CIRCLE = 20
 
 
 def _side(p: int) -> float:
@@ -62,7 +63,7 @@ def _draw_edges(
     widths = (0.5 + 4.5 * relative[order]) * np.clip(7 / math.sqrt(p), 0.15, 1)
     if dashes is None:
         for pair, colour, width in zip(np.transpose(ends)[order], rgba, 0.7 * widths, strict=True):
-            ax.add_artist(Arrow(places, pair, colour, width))
+            ax.add_artist(Arrow(pair, colour, width))
         return
     lines = LineCollection(
         list(places[np.transpose(ends)[order]]),
@@ -130,7 +131,7 @@ def networks(
     *,
     positions: Positions = None,
     labels: int = 40,
-    layout: Layout = "spring",
+    layout: Layout | None = None,
     colors: Any = None,
     sizes: Any = None,
     threshold: float = 0,
@@ -139,16 +140,17 @@ def networks(
     """Each group's network, side by side on one layout. Returns one axes, or an array of k.
 
     Positive edges are blue, negative ones orange, and those with no sign grey. Lagged ones are
-    arrows. Width and saturation show their size, on one scale.
-    An edge that some group lacks is dashed. Long names are abbreviated,
-    with a key, unless the axes are given. Above 80 variables, colours show the communities and
-    their hubs are named. Above 200, each community has a region of its own.
+    arrows, with loops for self-links. Width and saturation show their size, on one scale. An
+    undirected edge that some group lacks is dashed. Long names are abbreviated, with a key, unless
+    the axes are given. Above 80 variables, colours show the communities and their hubs are named.
+    Above 200, each community has a region of its own.
 
     Args:
         fit: A graph result, or a list or dict of them. Their variables are matched by name, and
             each panel shows those that its own fit has.
         axes: The matplotlib axes for each graph. By default a new figure.
-        layout: `"spring"` draws strong edges short; or `"circle"`.
+        layout: `"spring"` draws strong edges short; or `"circle"`. By default springs, but a
+            circle for a lagged graph of up to 20 variables.
         colors: For each variable a group, a colour, or a float to show on a scale; or one colour
             for all; or `"communities"`; or the name of a centrality. A colour is anything that
             matplotlib reads as one. A Series or a dict is matched by name.
@@ -159,7 +161,6 @@ def networks(
     >>> len(jg.plot.networks(jg.THP().fit(groups), colors="communities", sizes="strength"))
     2
     """
-    check_option("layout", layout, Layout)
     check_number("threshold", threshold, NON_NEGATIVE)
     graphs = Graphs.of(fit)
     chosen = (
@@ -173,6 +174,9 @@ def networks(
     k, p, strength = len(each), len(names), sum(abs(x) + abs(x).T for x in each) / 2
     if axes is not None and np.size(axes) != k:
         raise ValueError(f"There are {k} graphs but {np.size(axes)} axes.")
+    lagged = any(panel.loops is not None for panel in graphs.panels)
+    layout = layout or ("circle" if lagged and p <= _MOST_ON_CIRCLE else "spring")
+    check_option("layout", layout, Layout)
     places, membership, named = _arrange(strength, names, positions, layout, labels)
     if isinstance(colors, str) and colors == "communities":
         colors = None
@@ -185,33 +189,50 @@ def networks(
     )
     sizes = "degree" if sizes is None and p > MOST_ON_SPRINGS else sizes
     factors = np.ones(p) if sizes is None else factors_for(_values(graphs, sizes, "sizes", shown))
-    nodes = Nodes.of(names, places, strength, colouring, named, room_for_key=axes is None)
+    nodes = Nodes.of(
+        names, places, strength, colouring, named, room_for_key=axes is None, lagged=lagged
+    )
 
     if own_figure := axes is None:
         columns = k if k <= 3 else math.ceil(math.sqrt(k))
-        rows, side = math.ceil(k / columns), _side(p)
-        figure = plt.figure(figsize=(side * columns, side * rows + 0.5), layout="constrained")
+        rows, side = math.ceil(k / columns), _side(p) + lagged
+        figure = plt.figure(
+            figsize=(side * columns, side * rows + 0.5 * (not lagged)), layout="constrained"
+        )
         axes = [figure.add_subplot(rows, columns, t + 1) for t in range(k)]
     axes, having = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
     largest = max(np.abs(own.data).max(initial=0) for own in each) or 1
+    # Self-links have a scale of their own, or they would bleach the links between variables.
+    longest = max((abs(x.loops).max() for x in graphs.panels if x.loops is not None), default=0)
     present: set[int] = set()
     for t, (ax, own, panel) in enumerate(zip(axes, each, graphs.panels, strict=True)):
-        edges = (own if panel.directed else sparse.triu(own)).tocoo()
+        edges = (sparse.triu(own) if panel.loops is None else own).tocoo()
         drawn = np.abs(edges.data) >= threshold
         ends, partial = (edges.row[drawn], edges.col[drawn]), edges.data[drawn]
         shared = having[ends] == k if drawn.any() else []
-        dashes = ["-" if x or p > MOST_IN_KEY else _DASHED for x in shared]
+        dashes = ["-" if x or lagged or p > MOST_IN_KEY else _DASHED for x in shared]
         signs = panel.signs[*shown[np.array(ends)]] if drawn.any() else []
         present.update(signs)
         colours = [_SIGNS[sign][1] for sign in signs]
         _draw_edges(
-            ax, places, ends, np.abs(partial) / largest, colours, None if panel.directed else dashes
+            ax,
+            places,
+            ends,
+            np.abs(partial) / largest,
+            colours,
+            dashes if panel.loops is None else None,
         )
+        if panel.loops is not None:
+            loops = panel.loops[shown]
+            for node in np.flatnonzero(abs(loops) > threshold):
+                present.add(sign := np.sign(loops[node]))
+                width = 0.5 + 1.3 * abs(loops[node]) / longest
+                ax.add_artist(Arrow(np.array([node, node]), _SIGNS[sign][1], width))
         nodes.draw(ax, np.broadcast_to(factors, (k, p))[t] * panel.has[shown])
         if panel.title:
             ax.set_title(panel.title, parse_math=False)
     keys = {word: _line(colour) for sign, (word, colour) in _SIGNS.items() if sign in present}
-    if p <= MOST_IN_KEY and (having.data < k).any():
+    if p <= MOST_IN_KEY and not lagged and (having.data < k).any():
         keys[f"not in all {'groups' if len(graphs.fits) == 1 else 'fits'}"] = _line(GREY, _DASHED)
     nodes.explain(list(axes), keys, own_figure=own_figure)
     return axes[0] if isinstance(fit, NetworkResult) and not fit.groups else axes

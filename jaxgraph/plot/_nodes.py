@@ -89,6 +89,7 @@ class Nodes(NamedTuple):
     labels: dict[int, str]
     inside: bool
     key: dict[int, str]  # the full names, if the labels are codes
+    lagged: bool = False
 
     @classmethod
     def of(
@@ -100,18 +101,22 @@ class Nodes(NamedTuple):
         named: HostArray,
         *,
         room_for_key: bool,
+        lagged: bool = False,
     ) -> "Nodes":
         """Short names go inside the nodes, and long ones into a key if there is room."""
         outwards = strength.sum(1)[:, None] * places - strength @ places
+        if lagged:  # a node with no edges still has a loop, and on a circle all point straight out
+            radial = places - places.mean(0)
+            outwards = radial if np.ptp(np.hypot(*radial.T)) < 1e-6 else outwards + 1e-3 * radial
         outwards /= np.hypot(*outwards.T)[:, None] + 1e-12
         labels = {int(node): str(names[node]) for node in named}
         longest, few = max(map(len, labels.values()), default=0), len(names) <= MOST_IN_KEY
         if not (few and room_for_key and longest > _LONGEST_BESIDE):
             inside = few and 0 < longest <= LONGEST_CODE
-            return cls(places, outwards, colouring, labels, inside, {})
+            return cls(places, outwards, colouring, labels, inside, {}, lagged)
         key = dict(sorted(labels.items()))
         codes = dict(zip(key, codes_for(list(key.values())), strict=True))
-        return cls(places, outwards, colouring, codes, True, key)
+        return cls(places, outwards, colouring, codes, True, key, lagged)
 
     def draw(self, ax: Axes, sizes: HostArray) -> None:
         """Draw those that have a size over the edges, and give the axes room and no frame."""
@@ -133,6 +138,8 @@ class Nodes(NamedTuple):
         sizes = np.where(marked, np.maximum(sizes, _NAMED_HUB * reach / room), sizes)
         Labeller(ax, drawn, room, sizes, labels, self.outwards, inside=self.inside)
         margin = 0.8 * room + (0.02 if self.inside or many else 0.1) * reach
+        if self.lagged:  # for the loops, and for names beyond them
+            margin = margin + 0.4 * room + np.array([0.17 * reach * (not self.inside), 0])
         across, upwards = np.column_stack([low - margin, high + margin])
         ax.set(xlim=across, ylim=upwards, aspect="equal", anchor="N")
         ax.set_axis_off()

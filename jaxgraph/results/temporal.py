@@ -181,10 +181,13 @@ class TemporalResult(WeightedResult):
         values = namespace(self).asarray(self.coefficients)
         return values if self._edges is None else values * namespace(self).asarray(self._edges)
 
+    def _strongest(self) -> Any:
+        """Each pair's edge at the lag where it is largest."""
+        high, low = self._on_edges().max(-3), self._on_edges().min(-3)
+        return namespace(self).where(high > -low, high, low)
+
     def _links(self) -> Any:
-        xp, values = namespace(self), self._on_edges()
-        high, low = values.max(-3), values.min(-3)
-        return xp.where(np.eye(self._shape[-1]), 0, xp.where(high > -low, high, low))
+        return namespace(self).where(np.eye(self._shape[-1], dtype=bool), 0, self._strongest())
 
     def _describe(self) -> str:
         return f"{self.model}, {super()._describe()}"

@@ -38,7 +38,7 @@ def _network(
 ) -> tuple[AboveDiagonal, PerVariable]:
     links = links_of(fit)
     above = links[(..., *jnp.triu_indices(scale.shape[1], 1))]
-    return links.ravel() if fit.directed else above, explained_by(fit)
+    return links.reshape(*links.shape[:-2], -1) if fit.directed else above, explained_by(fit)
 
 
 def _strengths(

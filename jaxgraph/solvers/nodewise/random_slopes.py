@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.driver import Progress, begin, iterate
-from jaxgraph.numerics.factor import for_each_matrix
+from jaxgraph.numerics.factor import eigh, for_each_matrix, from_spectrum, inverse_factor
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
 from jaxgraph.numerics.linalg import (
     conjugate_gradients,
@@ -28,19 +28,17 @@ from jaxgraph.numerics.linalg import (
 )
 from jaxgraph.solvers.nodewise.subject_moments import SubjectMoments
 
-# Rounds of Fisher scoring for the variances, from a spread that is usual in diaries.
-_ROUNDS, _FIRST_RATIO = 5, 0.01
+# Rounds of Fisher scoring for the variances, from zero.
+_ROUNDS = 5
 # While p·(lags·p)² is within this, each target weighs the subjects by its own ratios. Beyond it
 # they share the mean ratios, which spares a factor of p.
 _MOST_ENTRIES = 8_000
-# By chance, a subject's residuals may have so many times the variance of their values.
-_SLACK = 1.5
 # The correlation of two targets' slopes is halved if its squared error is one over this.
 _PRIOR_ERRORS = 8
 # Steps towards the variances that are not negative.
 _PROJECTED_STEPS = 100
 # The series for an influence ends at a term of this relative size, or after so many.
-_SMALL_TERM, _MOST_TERMS = 0.01, 10
+_SMALL_TERM, _MOST_TERMS = 0.01, 20
 
 _inverse = for_each_matrix(jnp.linalg.inv)
 
@@ -119,6 +117,28 @@ def _nickell(slopes: Array, leak: Array, noise: Array) -> Array:
     See Breitung, Kripfganz and Hayakawa (2022).
     """
     return noise @ jnp.tensordot(leak, _responses(slopes, leak.shape[-1]), 1)
+
+
+def _limiter(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array], Array]:
+    """From a summed correction, the (p, p) factor that holds it to a stationary series' largest bias.
+
+    Near a unit root, which noise in many links can mimic, the corrected equations have no solution.
+    """
+    gram, n = jnp.tensordot(counts, moments.gram, 1)[p:, p:], counts @ moments.freedom
+    carry = np.linspace(0, 0.99, 34, dtype=gram.dtype)
+    leaked = counts @ moments.leak @ carry ** jnp.arange(moments.leak.shape[1])[:, None]
+    most = ((1 - carry**2) * leaked / jnp.maximum(n - 2 * carry * leaked, 1)).max()
+    gram = with_diagonal(gram, diagonal(gram) * (1 + len(gram) / n) + 1e-10)
+    whitener = inverse_factor(gram)
+    back = gram[:p, :p] @ whitener[:p, :p].T
+
+    def factor(correction: Array) -> Array:
+        bias = whitener[:p, :p] @ correction @ whitener.T
+        squares, axes = eigh(bias @ bias.T)
+        kept = jnp.minimum(most * lax.rsqrt(squares.clip(1e-20)), 1)
+        return back @ from_spectrum(kept, axes) @ whitener[:p, :p]
+
+    return factor
 
 
 def _between_targets(moments: SubjectMoments, counts: Array, last: _Round, damping: Array) -> Array:
@@ -240,6 +260,7 @@ def random_slopes(
     gram, cross = moments.gram[:, p:, p:], moments.gram[:, :p, p:]
     apart, used = p * d * d <= _MOST_ENTRIES, allowed if selected is None else selected.used
     left, total = _share_left(used, n), partial(jnp.tensordot, counts, axes=1)
+    limit = _limiter(moments, counts, p)
 
     def one_round(_: Array, last: _Round) -> _Round:
         ratio = last.ratio if apart else last.ratio.mean(0, keepdims=True)
@@ -255,7 +276,8 @@ def random_slopes(
 
         def gradients(average: Array) -> tuple[Array, Array]:
             """Of each subject's own least squares, and of their marginal likelihood."""
-            own = corrected - average @ gram + _nickell(average, moments.leak, last.noise)
+            leaked = _nickell(average, moments.leak, last.noise)
+            own = corrected - average @ gram + limit(total(leaked)) @ leaked
             return own, _times(damping, own)
 
         def newton(average: Array, _: Array) -> Progress[Array]:
@@ -272,7 +294,7 @@ def random_slopes(
 
         # The squared scores are linear in the true ratios, in expectation (Rao's MINQUE).
         fisher, share = total(information**2), diagonal(information) / (diagonal(summed) + 1e-30)
-        observed = total(scores**2 / jnp.maximum(1 - share, 1 / n)) / (left * variance)
+        observed = total(scores**2 / jnp.maximum(1 - used * share, 1 / n)) / (left * variance)
         target = observed - diagonal(summed) + _times(fisher, ratio)
         unmixed = _on_allowed(fisher, allowed if apart else np.ones((1, d), bool))
         error = 2 * diagonal(unmixed).clip(1e-12) + 0 * target
@@ -281,11 +303,6 @@ def random_slopes(
         deviations, fitted = last.ratio * scores, (ratio * diagonal(information)).sum(-1).mean(-1)
         noise = _products_left(moments, average + deviations)
         noise /= jnp.maximum(moments.freedom - fitted, 1)[:, None, None]
-        # Shocks vary no more than the values do. A correction that said so would feed on itself.
-        most = diagonal(within)
-        noise *= outer(
-            jnp.sqrt(jnp.minimum(_SLACK * most / diagonal(noise).clip(1e-20), 1).clip(0))
-        )
         state = average, better, noise, last.iterations + steps, residual, variance
         return _Round(*state, fisher, target, deviations, scores, information, damping)
 
@@ -293,9 +310,8 @@ def random_slopes(
     within = (
         0 * each[..., :p] + moments.gram[:, :p, :p] / jnp.maximum(moments.freedom, 1)[:, None, None]
     )
-    ratio = zero + _FIRST_RATIO * allowed
-    blank = 0 * (ratio if apart else ratio[:1])[..., None] * gram[:, None]
-    state = zero, ratio, within, jnp.int32(0), n, zero[:, :1]
+    blank = 0 * (zero if apart else zero[:1])[..., None] * gram[:, None]
+    state = zero, zero, within, jnp.int32(0), n, zero[:, :1]
     start = _Round(*state, blank[0], zero, each, each, blank, blank)
     end: _Round = lax.fori_loop(0, _ROUNDS, one_round, start)
 
@@ -307,17 +323,20 @@ def random_slopes(
     own = (probe @ end.information * probe).sum(-1)
     share = jnp.broadcast_to(own / (total(own) + 1e-30), (m, p, d))
 
-    # The correction moves with the average, which spreads every subject's influence further.
+    # The correction moves with the average, by way of the responses and of the shocks' covariance.
+    # That spreads every subject's influence further.
     weights = counts * moments.leak[:, 0] / (counts @ moments.leak[:, 0] + 1e-30)
     damping, noise = (jnp.tensordot(weights, x, 1) for x in (end.damping, end.noise))
-    moved = jax.linearize(lambda x: _nickell(x, total(moments.leak), noise), end.average)[1]
+    leak = total(moments.leak)
+    leaked, moved = jax.linearize(lambda x: _nickell(x, leak, noise), end.average)
+    reach, held = _nickell(end.average, leak, jnp.eye(p, dtype=n.dtype)), limit(leaked)
 
     def feedback(change: Array) -> Array:
-        return _times(probe, _times(damping, jax.vmap(moved)(change)))
+        shocks = change @ leaked.T / n
+        moves = jax.vmap(moved)(change) + (shocks + shocks.mT) @ reach
+        return _times(probe, _times(damping, held @ moves))
 
-    # So does its noise, by about this factor.
-    gain = 1 + 2 * (counts @ moments.leak[:, 0] / n) ** 2
-    influence = gain * _series_sum(feedback, _times(probe, end.scores))
+    influence = _series_sum(feedback, _times(probe, end.scores))
     debiased = total(influence) * ~used  # for the sources that the lasso left out
     return RandomSlopes(
         average=allowed * (end.average + debiased),
