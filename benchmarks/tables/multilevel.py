@@ -109,7 +109,7 @@ def calibration(draws: int = 60) -> Iterator[list[Any]]:
 
 
 def moderators(rng: Generator, subjects: int, reports: int, spread: float) -> list[float]:
-    """For groups and for a trait: the level, the power and the baseline's. Then the global level."""
+    """For groups and for a trait: level, power and the baseline's. Then the global level."""
     arm, trait = np.arange(subjects) % 2, rng.normal(size=subjects)
     size, others = 2.5 * ((spread**2 + 1.3 / reports) / subjects) ** 0.5, np.ones((P, P), bool)
     others[0, 3], found = False, []

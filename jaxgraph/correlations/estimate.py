@@ -73,7 +73,8 @@ def estimator_of(
         settled = jnp.array(True)
         if recipe.missing == "em":
             scores = values if order is None else ranks.normal_scores(order, values, weights)
-            covariance, mean, settled = expected_moments(scores, weights, _typical(shared, 1), size)
+            found = expected_moments(scores, weights, _typical(shared, 1), size)
+            covariance, mean, settled = found[:3]
             scale = jnp.sqrt(diagonal(covariance))
             completed = covariance * outer(jnp.where(scale > 0, 1 / scale, 0))
             if recipe.latent:  # EM knows only the scores, so it lends its correction of their pairs

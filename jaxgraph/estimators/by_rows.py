@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.inputs.settings import COUNT, POSITIVE, number
 from jaxgraph.inputs.summarising.summary import Summary
@@ -21,7 +21,7 @@ from jaxgraph.tuning.folds import Fold, rows_of
 Fit = TypeVar("Fit", bound=WeightedResult)
 
 
-def row_weights(sample: Sample) -> AnyArray:
+def row_weights(sample: Sample) -> Any:
     """How much each row counts, through all the groups."""
     rows = rows_of(sample)
     if rows.taken is not None:

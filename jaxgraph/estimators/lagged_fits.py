@@ -109,7 +109,7 @@ def _group(
     """The fit to the subjects that count, with their own links and their values for tests."""
     m, p, n = len(counts), moments.gram.shape[1] // (lags + 1), counts @ moments.freedom
     penalty, each = _penalties(given.penalty, lags, p, n)
-    allowed = jnp.isfinite(each[:p]) if jnp.ndim(penalty) else np.ones((1, lags * p), bool)
+    allowed = jnp.isfinite(each[:p]) if jnp.ndim(penalty) else jnp.ones((1, lags * p), bool)
     selected, code, residual = None, jnp.int32(0), 0 * n
     if wide:
         gram = jnp.tensordot(counts, moments.gram, 1)

@@ -55,7 +55,7 @@ def _kurtosis(values: Array, weights: Array) -> Array:
 
 
 def _as_poisson(squared: Array, skewness: Array) -> Array:
-    """The likelihood ratio of a Poisson count with this squared score and skewness (Bennett 1962)."""
+    """A Poisson count's likelihood ratio, from its squared score and skewness (Bennett 1962)."""
     excess = jnp.maximum(skewness * jnp.sqrt(squared), 0.01)
     return squared * 2 * ((1 + excess) * jnp.log1p(excess) - excess) / excess**2
 

@@ -12,7 +12,7 @@ from jaxgraph.inputs.reading.matching import is_unlabelled
 from jaxgraph.inputs.settings import check_option
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.network import NetworkResult, measures_for, weights_of
-from jaxgraph.results.temporal import TemporalResult
+from jaxgraph.results.temporal import TemporalResult, self_links
 from jaxgraph.results.weighted import MixedResult
 
 Fits = NetworkResult | Sequence[NetworkResult] | Mapping[Any, NetworkResult]
@@ -76,7 +76,7 @@ def _panels(fit: NetworkResult, title: str, places: HostArray, p: int) -> list[P
 
     loops: Any = np.zeros((len(fit.groups or [0]), p))
     if isinstance(fit, TemporalResult):
-        loops[:, places] = np.diagonal(fit._strongest(), 0, -2, -1)
+        loops[:, places] = self_links(fit)
     groups = [""] if fit.groups is None or fit.groups == (0,) else fit.groups
     return [
         Panel(

@@ -17,8 +17,8 @@ from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.inputs.reading.matching import chosen_variables
 from jaxgraph.inputs.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph.plot import _layout
-from jaxgraph.plot._graphs import Fits, Graphs
 from jaxgraph.plot._arrows import Arrow
+from jaxgraph.plot._graphs import Fits, Graphs
 from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
 from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
@@ -30,6 +30,7 @@ from jaxgraph.results.network import (
     weight_name,
     weights_of,
 )
+from jaxgraph.results.temporal import LaggedTest, TemporalResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.results.weighted import DenseResult, links_of
 
@@ -239,7 +240,7 @@ def networks(
 
 
 def differences(
-    test: EdgeTest | TestedResult,
+    test: EdgeTest | LaggedTest | TestedResult | TemporalResult,
     ax: Axes | None = None,
     *,
     alpha: float = 0.05,
@@ -251,42 +252,48 @@ def differences(
 
     An edge has the colour of the group where its partial correlation is highest, and its width
     shows the range over the groups. For a trait, they show the slope's sign and size. Only
-    the ends of such edges are named. A fit of up to 80 variables keeps the layout of `networks`.
+    the ends of such edges are named. An undirected fit of up to 80 variables keeps the layout of
+    `networks`. Lagged links are arrows.
 
     Args:
         test: A fit with tests, its `difference_test()`, or its `trait_test`.
 
     >>> ax = jg.plot.differences(jg.THP().fit(groups))
     """
-    fit, test = (None, test) if isinstance(test, EdgeTest) else (test, test.difference_test())
+    fit, test = (test, test.difference_test()) if isinstance(test, NetworkResult) else (None, test)
     count = len(test.edges(alpha, correction))  # refuses a batch
     if test.estimate is None:
         raise ValueError("This stored test has no estimates. Call difference_test() again.")
-    found = np.asarray(test.reject(alpha, correction))
-    shown = np.flatnonzero(found.any(0))
-    if fit and positions is None and len(found) <= MOST_IN_KEY:
-        layout = _layout.springs(sum(map(abs, weights_of(fit))))
-        shown, positions = np.arange(len(found)), dict(zip(test.variables, layout, strict=True))
+    found, values = np.asarray(test.reject(alpha, correction)), np.asarray(test.estimate)
+    meanings = [f"highest in {name}" for name in test.groups]
+    if test.slope is not None:
+        values, meanings = np.stack([test.slope, 0 * found]), ["rises with the trait", "falls"]
+    if lagged := isinstance(test, LaggedTest):  # each pair at its most significant lag
+        lag = np.abs(test.statistic).argmax(0)[None, None]
+        found, values = found.max(0), np.take_along_axis(values, lag, 1)[:, 0]
+    shown = np.flatnonzero((found | found.T).any(0))
+    layout: Layout = "circle" if lagged and len(shown) <= _MOST_ON_CIRCLE else "spring"
+    if fit and not lagged and positions is None and len(found) <= MOST_IN_KEY:
+        springs = _layout.springs(sum(map(abs, weights_of(fit))))
+        shown, positions = np.arange(len(found)), dict(zip(test.variables, springs, strict=True))
     own_figure, ax = ax is None, own_axes(ax, (_side(len(shown)), _side(len(shown)) + 0.5))
     verbs = ("differs", "differ") if test.slope is None else ("varies", "vary")
     ax.set_title(f"1 edge {verbs[0]}" if count == 1 else f"{count} edges {verbs[1]}")
     if not count:
         ax.set_axis_off()
         return ax
-    values, meanings = np.asarray(test.estimate), [f"highest in {name}" for name in test.groups]
-    if test.slope is not None:
-        values, meanings = np.stack([test.slope, 0 * found]), ["rises with the trait", "falls"]
     values, names = values[:, shown][:, :, shown], [test.variables[node] for node in shown]
     gap = np.where(found[np.ix_(shown, shown)], np.ptp(values, axis=0) + 1e-12, 0)
-    strength, involved = sparse.csr_array(gap), gap.sum(0) > 0
-    places, _, named = _arrange(strength, names, positions, "spring", labels)
-    ends = np.nonzero(np.triu(gap))
+    either = np.maximum(gap, gap.T)
+    strength, involved = sparse.csr_array(either - np.diag(either.diagonal())), either.any(0)
+    places, _, named = _arrange(strength, names, positions, layout, labels)
+    ends = np.nonzero(gap if lagged else np.triu(gap))
     highest = values[:, ends[0], ends[1]].argmax(0)
     styles = [(x, line) for line in ("-", "--", ":") for x in _NOT_SIGNS] * len(values)
     colours, dashes = zip(*(styles[t] for t in highest), strict=True)
-    _draw_edges(ax, places, ends, gap[ends] / gap.max(), list(colours), dashes)
+    _draw_edges(ax, places, ends, gap[ends] / gap.max(), list(colours), None if lagged else dashes)
     plain, named = Colouring.of(None, len(names)), named[involved[named]]
-    nodes = Nodes.of(names, places, strength, plain, named, room_for_key=own_figure)
+    nodes = Nodes.of(names, places, strength, plain, named, room_for_key=own_figure, lagged=lagged)
     nodes.draw(ax, np.where(involved, 1, 0.4))
     keys = {meanings[t]: _line(*styles[t]) for t in np.unique(highest)}
     nodes.explain([ax], keys, own_figure=own_figure)

@@ -80,7 +80,7 @@ def ranked(
     """One row for each `marked` (..., source, target), in falling order of the size of `by`."""
     *groups, source, target = np.nonzero(marked)
     columns = {name: np.asarray(x)[marked] for name, x in values.items()}
-    return _pair_table([source, target] + groups[:grouped], columns, labels, -abs(by[marked]))
+    return _pair_table([source, target, *groups[:grouped]], columns, labels, -abs(by[marked]))
 
 
 def by_sharing(edges: "pd.DataFrame", k: int, *, shared: bool) -> "pd.DataFrame":

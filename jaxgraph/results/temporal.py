@@ -295,3 +295,8 @@ class TemporalResult(WeightedResult):
             estimate=as_array(xp.asarray(self.coefficients).reshape(-1, *shape)),
             _labels=self._labels,
         )
+
+
+def self_links(fit: TemporalResult) -> Any:
+    """Each variable's strongest edge to itself."""
+    return np.diagonal(fit._strongest(), 0, -2, -1)

@@ -77,7 +77,8 @@ class MixedResult(WeightedResult):
         weights: (p, p) the size of each edge: the mean of its two standardised regressions' norms.
         signs: (p, p) 1 or −1; 0 where there is no edge, or an end is nominal.
         coefficients: Row i predicts `terms[i]` from all the terms, on the scale of its link. Only
-            a given `penalty` shrinks them. Continuous columns are standardised, and binary ones are 0 and 1.
+            a given `penalty` shrinks them. Continuous columns are standardised, and binary ones
+            are 0 and 1.
         intercepts: One for each term, at the mean of any covariates.
         penalty: That of each column's regression.
     """

@@ -62,7 +62,7 @@ def _codes(labels: HostArray) -> HostArray:
 
 
 def _clock(line: Timeline) -> HostArray:
-    """Each row's time in steps, through all the series. Where times are sparse, it is their rank."""
+    """Each row's time in steps, through all the series; or its rank, where times are sparse."""
     step = np.rint(line.step - line.step.min()).astype(int)
     clock = line.day * (step.max() + 1) + step
     return clock - clock.min() if np.ptp(clock) < 4 * len(clock) else _codes(clock)
@@ -152,8 +152,8 @@ def _model_for(line: Timeline, rows: HostArray, lags: int, p: int) -> Model:
         )
     if model == "cross-lagged":
         warn(
-            f"With {lags + 1} waves, a subject's baseline cannot be told from carry-over. This is the "
-            "ordinary cross-lagged regression, whose links mix the two. One more wave parts them.",
+            f"With {lags + 1} waves, a subject's baseline cannot be told from carry-over. This is "
+            "the ordinary cross-lagged regression, whose links mix the two. Add a wave.",
             InputWarning,
         )
     return model

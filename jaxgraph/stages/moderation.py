@@ -1,5 +1,6 @@
 """Tests of whether lagged links differ between groups of subjects, or vary with a trait."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ def differences(values: Values, rows: Rows) -> tuple[Array, Array]:
 
 
 @compiled()
-def trends(values: Values, rows: Rows, trait: list[AnyArray]) -> tuple[Array, Array, Array]:
+def trends(values: Values, rows: Rows, trait: Sequence[AnyArray]) -> tuple[Array, Array, Array]:
     """For each link, its slope on the trait within groups, a normal statistic and a p-value."""
     (dummies, covariates, person), known = _design(rows), jnp.isfinite(jnp.concatenate(trait))
     if rows.covariates is not None:

@@ -102,12 +102,13 @@ def summarise_subjects(dataset: Dataset, trend: bool) -> Summary:
     counts = np.bincount(line.group[first])
     ends, covariates = counts.cumsum()[:-1], _of_subjects(table.design, line.subject)
     means = _means(table.block * 1.0, line.subject)
+    links = link_subjects(np.split(table.subjects[first], ends))
     rows = Rows(
         scores=namespace(means).split(unit_scaled(means).astype(dtype), ends),
         units=None,
         unit_counts=tuple(counts.tolist()),
         shortfall=np.ones(len(counts), dtype),
-        links=link_subjects(np.split(table.subjects[first], ends)),
+        links=links,
         covariates=None
         if covariates is None
         else namespace(covariates).split(covariates.astype(dtype), ends, 1),
@@ -119,7 +120,7 @@ def summarise_subjects(dataset: Dataset, trend: bool) -> Summary:
         blocks=namespace(means).split(means, ends),
         row_names=[table.rows.at(np.flatnonzero(line.group == t)) for t in range(len(counts))],
         one_table=True,
-        links=rows.links,
+        links=links,
         lagged=Blocked(paired, values, diary.subject, place),  # type: ignore[arg-type]
     )
     return Summary(sample._replace(rows=rows, subjects=moments), 0 * scale, dataset)

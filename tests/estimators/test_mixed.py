@@ -19,7 +19,8 @@ KINDS = ["continuous", "binary", "nominal", "count"] * 2
 ROWS, GRAPH = mixed_model(KINDS, 1000)
 TABLE = pd.DataFrame(ROWS, columns=list("abcdefgh")).astype({"d": int, "h": int})
 TABLE = TABLE.assign(c=TABLE.c.map(dict(enumerate("xyz"))), g=TABLE.g.astype("category"))
-ESTIMATOR = jg.MixedGraph()
+COUNTS = {"d": "count", "h": "count"}
+ESTIMATOR = jg.MixedGraph(kinds=COUNTS)
 
 
 def blocks(rows):
@@ -35,7 +36,7 @@ def blocks(rows):
 @pytest.mark.parametrize("node", range(4))
 def test_each_kind_agrees_with_cvxpy(node):
     rows, kind = ROWS[:900], KINDS[node]
-    fit = jg.MixedGraph(penalty=0.02, tol=1e-5).fit(TABLE[:900])
+    fit = jg.MixedGraph(kinds=COUNTS, penalty=0.02, tol=1e-5).fit(TABLE[:900])
     each, y = list(blocks(rows)), rows[:, node]
     own, freedom = each.pop(node)
     slopes = [cp.Variable((x.shape[1], own.shape[1])) for x, _ in each]
@@ -106,8 +107,58 @@ def test_names_and_order_of_levels_units_and_containers_change_nothing():
         b=TABLE.b == 0,
     )
     text = TABLE.astype({"g": str})
-    for same in (renamed, TABLE[::-1], pl.DataFrame(text.to_dict("list")), text.to_numpy()):
+    for same in (renamed, TABLE[::-1], pl.DataFrame(text.to_dict("list"))):
         np.testing.assert_allclose(ESTIMATOR.fit(same).weights, weights, atol=2e-4)
+    unnamed = jg.MixedGraph(kinds={3: "count", 7: "count"}).fit(text.to_numpy())
+    np.testing.assert_allclose(unnamed.weights, weights, atol=2e-4)
+
+
+def test_whole_numbers_are_not_counts_and_two_words_keep_their_sign():
+    fit = jg.MixedGraph().fit(TABLE)
+    words = jg.MixedGraph().fit(TABLE.assign(b=np.where(TABLE.b, "ja", "nein"), d=TABLE.d + 1990))
+    assert "count" not in words.kinds and words.levels["b"] == ("nein", "ja")
+    np.testing.assert_array_equal(words.signs, fit.signs)
+    np.testing.assert_allclose(words.weights, fit.weights, atol=2e-4)
+
+
+def test_levels_that_look_alike_are_named():
+    with pytest.warns(jg.InputWarning, match="'x'.*'X'|'X'.*'x'"):
+        ESTIMATOR.fit(TABLE.assign(c=TABLE.c.replace("z", "X")))
+
+
+def test_a_dense_scale_keeps_its_edges_at_their_size():
+    couplings = 0.5 * np.kron(np.eye(2), 1 - np.eye(8))
+    fit = jg.MixedGraph().fit(np.asarray(jg.simulate.ising(jax.random.key(0), couplings, 3000)))
+    true = couplings > 0
+    assert fit.adjacency[true].mean() > 0.95 and fit.adjacency[~true].mean() < 0.03
+    assert abs(fit.coefficients[true].mean() - 0.5) < 0.03
+
+
+def test_the_ising_sampler_draws_the_exact_distribution():
+    couplings, intercepts = np.array([[0, 1, -1], [1, 0, 0], [-1, 0, 0]]), np.array([0, -1, 0.5])
+    states = np.indices((2, 2, 2)).reshape(3, -1).T
+    odds = np.exp((states @ couplings * states).sum(1) / 2 + states @ intercepts)
+    rows = np.asarray(jg.simulate.ising(jax.random.key(0), couplings, 5000, intercepts), int)
+    assert stats.chisquare(np.bincount(rows @ [4, 2, 1]), 5000 * odds / odds.sum()).pvalue > 0.01
+
+
+def test_with_blanks_it_beats_dropping_their_rows():
+    gappy = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.2)
+    fit, whole = jg.MixedGraph(kinds=COUNTS, missing="em").fit(gappy), ESTIMATOR.fit(TABLE)
+    assert (fit.adjacency != GRAPH).sum() < (ESTIMATOR.fit(gappy.dropna()).adjacency != GRAPH).sum()
+    assert 0.9 < fit.weights.sum() / whole.weights[fit.adjacency].sum() < 1.1
+
+
+def test_covariates_are_held_fixed_and_stay_out_of_the_graph():
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=1000)
+    table = {"a": age + rng.normal(size=1000), "b": 2 * age + rng.logistic(size=1000) > 0}
+    table = pd.DataFrame(table).assign(c=lambda x: x.b + rng.normal(size=1000))
+    fit = jg.MixedGraph().fit(table.assign(age=age), covariates=["age"])
+    assert fit.variables == tuple("abc") and np.argwhere(np.triu(fit.adjacency)).tolist() == [
+        [1, 2]
+    ]
+    assert jg.MixedGraph().fit(table).adjacency[0, 1]
 
 
 def test_a_zero_weight_drops_its_row():
@@ -134,6 +185,7 @@ def test_separation_rare_levels_and_huge_counts_have_finite_answers(change):
     [
         (None, {"k": [f"p{i}" for i in range(1000)]}, "'k' has 1000 levels.*IDs"),
         (None, {"c": TABLE.c.where(TABLE.index > 0)}, "NaN values: 1, in columns 'c'"),
+        (None, {"k": 1 - TABLE.b}, "Duplicated.*'b' and 'k'"),
         (None, {"k": "same"}, "Constant columns: 'k'"),
         ({"a": "count"}, {}, "'a' is declared 'count'"),
         ({"c": "binary"}, {}, "'c' is declared 'binary'"),

@@ -85,6 +85,7 @@ def test_only_rows_one_step_apart_in_one_series_are_paired():
     assert len(ESTIMATOR.fit(LONG, **ROLES).innovations) == 900
     missed = LONG.drop([15, 40])
     blank = LONG.assign(**TABLE.drop([15, 40]))
+    blank.loc[[15, 40], "beep"] = 4, np.nan  # unanswered prompts often have such times
     fits = [ESTIMATOR.fit(x, **ROLES) for x in (missed, blank)]
     apart = ESTIMATOR.fit(missed.groupby("who"), time="beep", series="day")
     for fit in (*fits, apart):
@@ -101,6 +102,44 @@ def test_blanks_do_not_shrink_the_coefficients():
     whole, found = (np.asarray(ESTIMATOR.fit(x).coefficients) for x in (ROWS, gappy))
     both = (whole != 0) & (found != 0)
     assert both.sum() >= 8 and abs(found[both]).sum() / abs(whole[both]).sum() > 0.93
+
+
+def test_blanks_do_not_shrink_the_same_time_graph():
+    gappy = np.where(np.random.default_rng(0).random(ROWS.shape) < 0.2, np.nan, ROWS)
+    whole, found = (ESTIMATOR.fit(x).same_time.partial_correlation for x in (ROWS, gappy))
+    np.testing.assert_allclose(np.diag(found, 1)[::2], np.diag(whole, 1)[::2], atol=0.06)
+
+
+@pytest.mark.parametrize("pattern", [np.sin(STEP * np.pi / 6), STEP > 400], ids=["season", "shift"])
+def test_a_common_pattern_makes_no_link(pattern):
+    rows = np.random.default_rng(0).normal(size=ROWS.shape) + 2 * pattern[:, None]
+    assert len(ESTIMATOR.fit(rows).edges()) == 0
+    assert len(jg.TemporalGraph(trend=False).fit(rows).edges()) > 5
+
+
+def test_rare_events_have_links():
+    rng = np.random.default_rng(0)
+    events = rng.random(ROWS.shape) < 0.02
+    events[1:, 1] |= events[:-1, 0] & (rng.random(999) < 0.5)
+    assert np.argwhere(ESTIMATOR.fit(1.0 * events).adjacency).tolist() == [[0, 1]]
+
+
+def test_a_forbidden_link_is_neither_fitted_nor_tested():
+    source, target = np.argwhere((LINKS[0] != 0) & BETWEEN)[0]
+    penalty = np.full((6, 6), 0.05)
+    penalty[source, target] = np.inf
+    for data in (ROWS, ROWS.reshape(10, 100, 6), ROWS.reshape(250, 4, 6)):
+        fit = jg.TemporalGraph(penalty=penalty).fit(data)
+        assert fit.coefficients[0, source, target] == 0 and fit.p_value[0, source, target] == 1
+        assert np.count_nonzero(fit.p_value < 1) == 35
+
+
+def test_innovations_keep_their_names_times_and_subjects():
+    table = ESTIMATOR.fit(LONG[::-1], **ROLES).innovation_table()
+    both = table.join(
+        LONG.set_index(["who", "day", "beep"]).rename_axis(table.index.names), rsuffix="_"
+    )
+    assert list(table) == list(TABLE) and len(both) == 900 and both.a.corr(both.a_) > 0.8
 
 
 @pytest.mark.parametrize("trend", [False, True])
@@ -124,7 +163,7 @@ def test_the_mood_diary_agrees_with_least_squares(read_csv, trend):
     [
         (LONG.drop(columns="who"), {"time": "beep", "series": "day"}, "Times are repeated"),
         (TABLE, {"time": STEP * 0.72}, "whole numbers or dates"),
-        (ROWS.reshape(500, 2, 6), {}, "Too few rows can be paired"),
+        (ROWS[:9], {}, "Too few rows can be paired"),
         (TABLE.assign(f=TABLE.a.shift(1)), {}, "past determines these columns exactly: 'f'"),
         (TABLE.assign(f=1.0), {}, "Constant columns: 'f'"),
     ],
@@ -184,7 +223,7 @@ def test_centralities_exports_and_arrows_follow_the_direction():
     )
     ax = jg.plot.networks(fit)
     ax.figure.canvas.draw()
-    assert sum(isinstance(x, FancyArrowPatch) for x in ax.patches) == fit.adjacency.sum()
+    assert sum(isinstance(x, FancyArrowPatch) for x in ax.patches) == len(fit.edges())
 
 
 def test_the_memory_guard_counts_every_lag(monkeypatch):

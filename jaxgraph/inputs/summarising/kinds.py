@@ -137,8 +137,8 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
     if designs is not None:
         if xp is np and not is_traced(designs):
             regress_out(dataset, designs)  # refuses a column that they determine
-        weights = dataset.weights[0] if dataset.weights else np.ones(len(block))
-        held = [basis_of(designs[0], coded, weights / weights.sum(), 0, "")[0]]
+        shares = dataset.weights[0] if dataset.weights else np.ones(len(block))
+        held = [basis_of(designs[0], coded, shares / shares.sum(), 0, "")[0]]
     return dataset._replace(
         blocks=[coded],
         held_fixed=held,

@@ -60,7 +60,7 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
     (p, size), dtype = sums.shape, sums.dtype
     span = jnp.asarray(size if length is None else length)
     root, time = jnp.sqrt(jnp.max(counts, 0)), jnp.arange(size, dtype=dtype)
-    values, seen = sums / jnp.maximum(root, 1), counts / jnp.maximum(root, 1) ** 2
+    values, seen = jnp.divide(sums, jnp.maximum(root, 1)), counts / jnp.maximum(root, 1) ** 2
     n, line = (root > 0).sum(dtype=dtype), time / span.astype(dtype) - 0.5
     threshold = jnp.log(n * p) + MARGIN
 

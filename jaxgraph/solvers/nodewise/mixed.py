@@ -1,8 +1,8 @@
 """The group lasso of each column on all the others, under the loss of its own kind.
 
-With no penalty given, a fit is a run of such problems: a path of lassos, each followed by a refit on
-its graph; a refit on the best graph; a pruning; and a refit on the edges. They are solved in turns
-of bounded work, so that one solver is compiled, and a plain call can be interrupted.
+With no penalty given, a fit is a run of such problems: a path of lassos, each followed by a refit
+on its graph; a refit on the best graph; a pruning; and a refit on the edges. They are solved in
+turns of bounded work, so that one solver is compiled, and a plain call can be interrupted.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from jaxgraph.solvers.nodewise._thresholding import threshold
 from jaxgraph.solvers.nodewise.families import Columns
 from jaxgraph.solvers.nodewise.mixed_design import Design
 
-# The path has so many penalties, down to this multiple of √(log n / n). An edge pays for itself only
-# beyond about 1, but related predictors hide each other until the penalty is lower.
+# The path has so many penalties, down to this multiple of √(log n / n). An edge pays for itself
+# only beyond about 1, but related predictors hide each other until the penalty is lower.
 _POINTS, _LOWEST = 12, 0.4
 # Fits before the last need only find the graph: to this share of the penalty, in so many steps.
 _ROUGHNESS, _ROUGH_STEPS = 0.1, 40
@@ -27,12 +27,12 @@ _ROUGHNESS, _ROUGH_STEPS = 0.1, 40
 _KEPT = 0.03
 # A turn takes about so many multiplications.
 _TURN = 2**34
-# The density of the graph is estimated in so many rounds. It counts so many more pairs with no edge,
-# which matters only in a tiny table.
+# The density of the graph is estimated in so many rounds. It counts so many more pairs with no
+# edge, which matters only in a tiny table.
 _PRIOR_ROUNDS, _EMPTY_PAIRS = 4, 16
 # Each coefficient of an edge beyond its first costs this much, as in Akaike's criterion.
 _LEVEL_COST = 2
-# In standard errors: pruning begins where the mean edge has the first size, and is full at the second.
+# The mean edge's size, in standard errors, at which pruning begins and at which it is full.
 _FAINT, _PLAIN = 3.5, 5.5
 
 _LASSO, _REFIT, _CHOICE, _PRUNING, _EDGES, _ONWARDS = range(6)
@@ -170,12 +170,12 @@ class MixedLasso:
     def _choose(self, state: Search) -> tuple[Array, Array]:
         """Each column's best point by the extended BIC, and the cost of an edge there.
 
-        The refits' score finds edges of either sign that stand alone. The lassos' own finds the many
-        small ones of a scale, which only tell together. Of the two points, the denser is taken.
+        The refits' score finds edges of either sign that stand alone. The lassos' own finds the
+        many small ones of a scale, which only tell together. The denser of the two is taken.
         """
         design, n = self.design, self.design.n
         edges, terms = ((state.graphs * x).sum(2) for x in (design.thinned, self._weights**2))
-        # Any of p columns may find a neighbour by chance, so to have any it must beat the best of p.
+        # Any of p columns may find a neighbour by chance, so the first must beat the best of p.
         misfits = state.misfits.at[0, 0].set(state.misfits[1, 0])
         scores = (n * misfits + _LEVEL_COST * (terms - edges)).at[:, 0].add(-2 * np.log(self.p))
         usual = jnp.log(n) + 2 * self.gamma * np.log(max(self.p - 1, 1))
@@ -191,10 +191,10 @@ class MixedLasso:
         return lax.fori_loop(0, _PRIOR_ROUNDS, improve, start)  # type: ignore[no-any-return]
 
     def _garrote(self, sizes: Array, left: Array, cost: Array) -> Array:
-        """Penalties that drop a refit's group just if its Wald statistic is under a bar (Breiman 1995).
+        """Penalties that drop a group just if its Wald statistic is under a bar (Breiman 1995).
 
-        A lasso joins two effects of a cause that it shrinks, and the refit shows that. But where the
-        typical edge is barely detectable, a weak refit says little, and the bar is lower.
+        A lasso joins two effects of a cause that it shrinks, and the refit shows that. But where
+        the typical edge is barely detectable, a weak refit says little, and the bar is lower.
         """
         design, graph = self.design, (sizes > 0) & self._pairs
         levels = design.columns.are("binary", "nominal")

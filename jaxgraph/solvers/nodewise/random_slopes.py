@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.types import Array, Number
+from jaxgraph.backend.types import AnyArray, Array, Number
 from jaxgraph.numerics.driver import Progress, begin, iterate
 from jaxgraph.numerics.factor import eigh, for_each_matrix, from_spectrum, inverse_factor
 from jaxgraph.numerics.inversion import inverse_and_log_determinant
@@ -99,7 +99,7 @@ def _damping(gram: Array, ratio: Array) -> Array:
 def _responses(slopes: Array, horizon: int) -> Array:
     """(horizon, shock, source) the impulse responses, from one step after a shock.
 
-    Each variable's are held to a length of 1, so that they stay finite for slopes that would explode.
+    Each variable's are held to a length of 1, so that they are finite for explosive slopes.
     """
     p, d = slopes.shape
 
@@ -120,7 +120,7 @@ def _nickell(slopes: Array, leak: Array, noise: Array) -> Array:
 
 
 def _limiter(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array], Array]:
-    """From a summed correction, the (p, p) factor that holds it to a stationary series' largest bias.
+    """From a summed correction, the (p, p) factor that holds it to a stationary series' bias.
 
     Near a unit root, which noise in many links can mimic, the corrected equations have no solution.
     """
@@ -144,8 +144,8 @@ def _limiter(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array]
 def _between_targets(moments: SubjectMoments, counts: Array, last: _Round, damping: Array) -> Array:
     """What fitting each target alone takes from the same products.
 
-    A subject's weight depends on their later values, and so on the other targets' shocks. By Stein's
-    lemma that biases the average, as far as the shocks are more correlated than the slopes are.
+    A subject's weight depends on their later values, and so on the other targets' shocks. By
+    Stein's lemma that biases the average, as far as shocks are more correlated than slopes are.
     """
     p, scale = len(last.average), outer(jnp.sqrt(last.variance[:, 0]))
     noise = jnp.tensordot(counts * moments.freedom, last.noise, 1) / (counts @ moments.freedom)
@@ -181,7 +181,7 @@ def _not_negative(fisher: Array, target: Array, start: Array, allowed: Array) ->
     return lax.fori_loop(0, _PROJECTED_STEPS, step, start)  # type: ignore[no-any-return]
 
 
-def _on_allowed(matrices: Array, allowed: Array) -> Array:
+def _on_allowed(matrices: Array, allowed: AnyArray) -> Array:
     """The inverse of each target's block of the sources that it may use, and zeros elsewhere."""
     kept = outer(allowed)
     ridge = variance_floor(matrices.dtype) * jnp.abs(diagonal(matrices)) + 1e-20
@@ -190,7 +190,7 @@ def _on_allowed(matrices: Array, allowed: Array) -> Array:
 
 
 def _series_sum(apply: Callable[[Array], Array], first: Array) -> Array:
-    """(1 − apply)⁻¹ of `first`. Where that does not exist it is large, which errs on the safe side."""
+    """(1 − apply)⁻¹ of `first`. Where that does not exist it is large, which is the safe side."""
 
     def add(state: tuple[Array, Array], _: Array) -> Progress[tuple[Array, Array]]:
         term = apply(state[1])
@@ -224,9 +224,14 @@ def instrumented_slopes(moments: SubjectMoments, counts: Array, allowed: Array) 
     assert moments.instrumented is not None
     p, n = moments.gram.shape[1] - allowed.shape[1], counts @ moments.freedom
     now, past = moments.instrumented[..., :p].mT, moments.instrumented[..., p:]
-    inverted = _on_allowed(jnp.tensordot(counts, past, 1)[None], allowed)
+    jacobian = outer(allowed) * jnp.tensordot(counts, past, 1)
+    # Weak instruments would give wild answers. A ridge of the size of their noise keeps those
+    # finite, at a bias of order 1 / subjects, as in Fuller (1977).
+    ridge = jnp.tensordot(counts, past.mT @ past, 1) / past.shape[-1]
+    inverted = _on_allowed(jacobian.mT @ jacobian + ridge, allowed) @ jacobian.mT
     average = _times(inverted, jnp.tensordot(counts, now, 1))
     errors = allowed * (now - average @ past.mT)
+    unsolved = allowed * (_times(jacobian.mT, jnp.tensordot(counts, errors, 1)) - average @ ridge)
     return RandomSlopes(
         average=average,
         spread=average * jnp.nan,
@@ -235,8 +240,7 @@ def instrumented_slopes(moments: SubjectMoments, counts: Array, allowed: Array) 
         share=jnp.broadcast_to((moments.freedom / n)[:, None, None], errors.shape),
         expected=0 * average,
         explained=_explained(moments, counts, average),
-        residual=worst(jnp.abs(jnp.tensordot(counts, errors, 1)))
-        / (n + n * jnp.abs(average).max()),
+        residual=worst(jnp.abs(unsolved)) / jnp.abs(jacobian.mT @ jacobian + ridge).max(),
         iterations=jnp.int32(1),
     )
 
