@@ -14,8 +14,10 @@ from jaxgraph.numerics.linalg import inner
 
 # Residuals are clipped at so many standard deviations, or one wild row would make a discovery.
 _SOURCE_CLIP, _TARGET_CLIP = 3, 2.5
-# A size that so many rows reach is not wild, though it may be rare, as an alarm is.
+# If most of the variance lies beyond, as an alarm's does, a size that so many rows reach is kept.
 _REPEATED = 5
+# Clipped heavy tails have a kurtosis under this. More than it comes from rare events.
+_TAME = 5
 # Memory that the lags miss is underestimated, and misleads the lassos too, so it counts this often.
 _MARGIN = 3
 
@@ -26,8 +28,10 @@ def _mean(values: Array, weights: Array) -> Array:
 
 def _clipped(values: Array, weights: Array, at: float) -> tuple[Array, Array]:
     """Clipped and centred, with zeros for blanks; and which were within the limit."""
-    repeated = lax.top_k(jnp.abs(values) * (weights > 0), _REPEATED)[0][:, -1:]
-    limit = jnp.maximum(at * jnp.sqrt(_mean(values**2, weights)), repeated)
+    variance = _mean(values**2, weights)
+    limit, repeated = at * jnp.sqrt(variance), lax.top_k(jnp.abs(values) * (weights > 0), _REPEATED)
+    rare = _mean(values**2 * (jnp.abs(values) > limit), weights) > variance / 2
+    limit = jnp.maximum(limit, rare * repeated[0][:, -1:])
     inside = values.clip(-limit, limit)
     return (inside - _mean(inside, weights)) * (weights > 0), inside == values
 
@@ -51,7 +55,7 @@ def _memory(new: Array, left: Array, n: Array) -> Array:
 
 
 def _kurtosis(values: Array, weights: Array) -> Array:
-    return (_mean(values**4, weights) / (_mean(values**2, weights) ** 2 + 1e-30) - 3).clip(0)
+    return (_mean(values**4, weights) / (_mean(values**2, weights) ** 2 + 1e-30) - _TAME).clip(0)
 
 
 def _as_poisson(squared: Array, skewness: Array) -> Array:

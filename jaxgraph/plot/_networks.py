@@ -270,7 +270,7 @@ def differences(
         values, meanings = np.stack([test.slope, 0 * found]), ["rises with the trait", "falls"]
     if lagged := isinstance(test, LaggedTest):  # each pair at its most significant lag
         lag = np.abs(test.statistic).argmax(0)[None, None]
-        found, values = found.max(0), np.take_along_axis(values, lag, 1)[:, 0]
+        found, values = np.asarray(found.any(0)), np.take_along_axis(values, lag, 1)[:, 0]
     shown = np.flatnonzero((found | found.T).any(0))
     layout: Layout = "circle" if lagged and len(shown) <= _MOST_ON_CIRCLE else "spring"
     if fit and not lagged and positions is None and len(found) <= MOST_IN_KEY:

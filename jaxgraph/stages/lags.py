@@ -179,7 +179,7 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
     # One scale serves a variable at every lag and in every group: its spread within subjects.
     xp = namespace(table.block)
     values = xp.asarray(table.block, dtype if xp is not np else float)
-    values = values / xp.nanmax(abs(values), 0)
+    values = values / xp.maximum(xp.nanmax(abs(values), 0), np.finfo(values.dtype).tiny)
     within = _adjusted(values, line.subject * (model != "cross-lagged"), [], dataset)
     values = (values - xp.nanmean(values, 0)) / xp.maximum(xp.nanstd(within, 0), 1e-30)
     if model != "series" and xp is np:

@@ -211,7 +211,7 @@ def test_a_batch_under_jit_equals_the_plain_fit():
     assert fits.converged.tolist() == [True, True, False]
     np.testing.assert_allclose(fits.weights[:2], [ESTIMATOR.fit(TABLE).weights] * 2, atol=2e-4)
     with pytest.raises(jg.InputError, match="kinds="):
-        jax.jit(ESTIMATOR.fit)(ROWS)
+        jax.jit(jg.MixedGraph().fit)(ROWS)
 
 
 def test_selection_and_resampling():

@@ -29,7 +29,8 @@ def test_the_lassos_agree_with_cvxpy():
 
     @jax.jit
     def solve(table):
-        return Lagged.of(table, 1 + 0 * table[0], 6).select(0.06, 1e-5, 999, Route(quick=True))[0]
+        rows = Lagged.of(table, 1 + 0 * table[0], 6)
+        return rows.select(np.full((12, 12), 0.06), 1e-5, 999, Route(quick=True))[0]
 
     found = np.asarray(solve(wide.T).coefficients[0])
     assert not found[:, :6].any()
@@ -75,7 +76,8 @@ def test_level_and_false_discovery_rate_hold(model):
 def test_baselines_trends_covariates_units_and_order_change_nothing():
     dose = np.random.default_rng(1).normal(size=1000)
     fit = ESTIMATOR.fit(LONG.assign(dose=dose), **ROLES, covariates="dose")
-    moved = 1e-6 * (TABLE.add(3 * dose + LONG.who**2 + LONG.beep + LONG.day, axis=0) + 1e4)
+    baselines = 30 * ROWS[LONG.who]
+    moved = 1e-6 * (TABLE.add(3 * dose + LONG.beep + LONG.day, axis=0) + baselines + 1e4)
     other = LONG.assign(dose=dose, **moved).sample(frac=1, random_state=0).iloc[:, ::-1]
     again = ESTIMATOR.fit(other, **ROLES, covariates="dose")
     np.testing.assert_allclose(again.statistic[0, ::-1, ::-1], fit.statistic[0], atol=1e-3)
@@ -84,7 +86,7 @@ def test_baselines_trends_covariates_units_and_order_change_nothing():
 def test_only_rows_one_step_apart_in_one_series_are_paired():
     assert len(ESTIMATOR.fit(LONG, **ROLES).innovations) == 900
     missed = LONG.drop([15, 40])
-    blank = LONG.assign(**TABLE.drop([15, 40]))
+    blank = LONG.assign(**TABLE.drop([15, 40]), beep=1.0 * LONG.beep)
     blank.loc[[15, 40], "beep"] = 4, np.nan  # unanswered prompts often have such times
     fits = [ESTIMATOR.fit(x, **ROLES) for x in (missed, blank)]
     apart = ESTIMATOR.fit(missed.groupby("who"), time="beep", series="day")
@@ -136,10 +138,10 @@ def test_a_forbidden_link_is_neither_fitted_nor_tested():
 
 def test_innovations_keep_their_names_times_and_subjects():
     table = ESTIMATOR.fit(LONG[::-1], **ROLES).innovation_table()
-    both = table.join(
-        LONG.set_index(["who", "day", "beep"]).rename_axis(table.index.names), rsuffix="_"
+    given = LONG.set_index(["who", "day", "beep"]).a.loc[table.index]
+    assert (
+        list(table) == list(TABLE) and len(table) == 900 and np.corrcoef(table.a, given)[0, 1] > 0.8
     )
-    assert list(table) == list(TABLE) and len(both) == 900 and both.a.corr(both.a_) > 0.8
 
 
 @pytest.mark.parametrize("trend", [False, True])

@@ -21,6 +21,8 @@ Grid = Annotated[AnyArray, Layout("s")]
 
 # The search takes at most so many turns. Each adds a sine wave, in four terms, or one shift.
 _MOST_TURNS, _TERMS = 16, 4
+# It also ends once its terms are this share of the times.
+_MOST_SHARE = 0.25
 # One shift of several may not pay for itself alone, so the search tries so many beyond the best.
 _PATIENCE = 3
 # Cycles are sought in about so many of the series.
@@ -67,8 +69,8 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
     def with_terms(state: _Search, terms: Array) -> _Search:
         def add(j: Array, basis: Array) -> Array:
             flat, term = basis.reshape(-1, size), terms[j] * root
-            new = term - (flat @ term) @ flat
-            new *= jnp.where(new @ new > 1e-6 * (term @ term), lax.rsqrt(new @ new), 0)
+            new = lax.fori_loop(0, 2, lambda _, x: x - (flat @ x) @ flat, term)  # for rounding
+            new *= jnp.where(new @ new > 1e-4 * (term @ term), lax.rsqrt(new @ new), 0)
             return basis.at[state.turn, j].set(new)
 
         basis = lax.fori_loop(0, _TERMS, add, state.basis)
@@ -119,5 +121,9 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
     zero, count = 0 * values, jnp.zeros_like(n, jnp.int32)
     basis = jnp.zeros_like(values, shape=(_MOST_TURNS, _TERMS, size))
     start = _Search(basis, zero, count, count == 0, zero, zero[:, 0], count)
-    end = iterate(turn, begin(start, count + _PATIENCE), tol=0, max_iter=_MOST_TURNS)
+
+    def full(state: _Search) -> Array:
+        return (state.basis**2).sum() > _MOST_SHARE * n
+
+    end = iterate(turn, begin(start, count + _PATIENCE), tol=0, max_iter=_MOST_TURNS, halt=full)
     return end.state.best / jnp.maximum(root, 1)

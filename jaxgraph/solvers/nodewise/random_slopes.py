@@ -183,7 +183,7 @@ def _not_negative(fisher: Array, target: Array, start: Array, allowed: Array) ->
 
 def _on_allowed(matrices: Array, allowed: AnyArray) -> Array:
     """The inverse of each target's block of the sources that it may use, and zeros elsewhere."""
-    kept = outer(allowed)
+    kept = outer(jnp.asarray(allowed))
     ridge = variance_floor(matrices.dtype) * jnp.abs(diagonal(matrices)) + 1e-20
     blocks = with_diagonal(kept * matrices, jnp.where(allowed, diagonal(matrices) + ridge, 1))
     return kept * _inverse(blocks)
@@ -230,13 +230,14 @@ def instrumented_slopes(moments: SubjectMoments, counts: Array, allowed: Array) 
     ridge = jnp.tensordot(counts, past.mT @ past, 1) / past.shape[-1]
     inverted = _on_allowed(jacobian.mT @ jacobian + ridge, allowed) @ jacobian.mT
     average = _times(inverted, jnp.tensordot(counts, now, 1))
+    shrinkage = jnp.where(allowed, diagonal(inverted @ jacobian), 1)
     errors = allowed * (now - average @ past.mT)
     unsolved = allowed * (_times(jacobian.mT, jnp.tensordot(counts, errors, 1)) - average @ ridge)
     return RandomSlopes(
         average=average,
         spread=average * jnp.nan,
         deviations=0 * errors,
-        influence=_times(inverted, errors) * lax.rsqrt(_share_left(allowed, n)),
+        influence=_times(inverted, errors) * lax.rsqrt(_share_left(allowed, n)) / shrinkage,
         share=jnp.broadcast_to((moments.freedom / n)[:, None, None], errors.shape),
         expected=0 * average,
         explained=_explained(moments, counts, average),
