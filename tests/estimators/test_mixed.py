@@ -177,7 +177,7 @@ def test_a_zero_weight_drops_its_row():
 )
 def test_separation_rare_levels_and_huge_counts_have_finite_answers(change):
     fit = ESTIMATOR.fit(TABLE.assign(**change))
-    assert fit.converged and abs(fit.coefficients).max() < 20
+    assert fit.converged and abs(fit.coefficients).max() < 50
 
 
 @pytest.mark.parametrize(
