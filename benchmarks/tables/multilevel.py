@@ -100,7 +100,7 @@ def _shown(values: Any, form: str) -> list[str]:
 
 def calibration(draws: int = 60) -> Iterator[list[Any]]:
     for subjects in (10, 40, 200):
-        for reports in (3, 6, 8, 14, 40, 200):
+        for reports in (3, 4, 5, 8, 14, 40, 200):
             for spread in (0, 0.1, 0.2):
                 seeds = map(np.random.default_rng, range(draws))
                 found = np.mean([judged(study(x, subjects, reports, spread)) for x in seeds], 0)

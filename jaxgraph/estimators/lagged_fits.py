@@ -165,21 +165,19 @@ def _subjects(
     route: Route,
 ) -> TemporalResult:
     k, group = len(sizes), np.repeat(np.arange(len(sizes)), sizes)
-    # Relabelling needs a last fit, to all the groups together.
+    # Tests read a last fit, to all the groups together, which knows of no labels.
     members = np.vstack([np.arange(k)[:, None] == group, np.ones((int(k > 1), len(group)), bool)])
     fits, own, values = lax.map(
         lambda x: _group(given, moments, x, lags, wide, route), counts * members
     )
-    place = group, np.arange(len(group))
     return replace(
         jax.tree.map(lambda x: x[:k] if grouped else x[0], fits),
-        subject_coefficients=own[place],
+        subject_coefficients=own[group, np.arange(len(group))],
         penalty=fits.penalty[0],
         residual=fits.residual[:k].max(),
         iterations=fits.iterations[:k].max(),
         _code=fits._code[:k].max(),
-        _values=Values(*(x[place] for x in values)),
-        _pooled=Values(*(x[-1] for x in values)) if k > 1 else None,
+        _values=Values(*(x[-1] for x in values)),
     )
 
 

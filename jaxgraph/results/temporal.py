@@ -161,9 +161,8 @@ class TemporalResult(WeightedResult):
     _estimate: Array | None = None  # of every link
     _freedom: Array | None = None
     _index: Index | None = static(default=None)  # of the innovations
-    # For the tests: the subjects' values in their own groups, and in a fit to all groups together.
+    # For the tests: the subjects' values in a fit to all groups together.
     _values: Values | None = None
-    _pooled: Values | None = None
     _rows: Rows | None = None
     _origins: Origins | None = None
     _owners: AnyArray | None = None  # the subject of each row that the origins have kept
@@ -240,7 +239,7 @@ class TemporalResult(WeightedResult):
         """
         check_number("permutations", permutations, COUNT)
         rows = self._compared("global_test()")
-        found = moderation.compare_all(self._pooled, rows, key, int(permutations))  # type: ignore[arg-type]
+        found = moderation.compare_all(self._values, rows, key, int(permutations))  # type: ignore[arg-type]
         return GlobalTest(**found._asdict())
 
     @placed

@@ -26,9 +26,9 @@ Model = Literal["series", "multilevel", "panel", "cross-lagged"]
 
 # Rows with a past, beyond one for each baseline and for each of a variable's own lags.
 _FEWEST_LEFT = 8
-# A subject's baseline and trends each need so many paired rows, on average. With fewer, the
-# correction for Nickell's bias is unstable.
-ROWS_A_TERM = 6
+# A subject's trends need so many paired rows for each term, on average, and links of their own so
+# many in all. With fewer, the correction for Nickell's bias is unstable.
+ROWS_A_TERM, _FEWEST_OWN = 6, 4
 # A panel needs a second pair of reports from this share of its subjects.
 _THIRD_WAVE = 0.1
 # Fewer steps than this show no cycle or shift.
@@ -140,7 +140,7 @@ def _model_for(line: Timeline, rows: HostArray, lags: int, p: int) -> Model:
             "Pass subjects=; for one person's phases, the days can serve as those."
         )
     model: Model = "series" if len(lengths) == 1 else "multilevel"
-    if len(lengths) > 1 and n.sum() < ROWS_A_TERM * subjects.sum():
+    if len(lengths) > 1 and n.sum() < _FEWEST_OWN * subjects.sum():
         model = "panel" if (lengths > 1).sum() > _THIRD_WAVE * subjects.sum() else "cross-lagged"
     baselines = np.ones_like(n) if model == "cross-lagged" else subjects
     needed = _FEWEST_LEFT + lags if model in ("series", "multilevel") else lags * p + 2

@@ -60,7 +60,7 @@ def _levels(
     ordered = frames.category_order(frames.split_column(data, name, "")[1])
     if kind != "nominal" and (ordered or not (categories or first_non_number(cells) is not None)):
         return data, ()
-    seen = np.array([not is_blank(cell) for cell in cells])
+    seen = np.array([not is_blank(cell) for cell in cells], bool)
     labels = [trimmed(cell) for cell, there in zip(cells, seen, strict=True) if there]
     levels, codes = tuple(dict.fromkeys(labels)), np.full(len(cells), np.nan)
     if len(levels) == 2 and kind != "nominal":

@@ -35,6 +35,8 @@ _ROUNDS = 5
 _MOST_ENTRIES = 8_000
 # The correlation of two targets' slopes is halved if its squared error is one over this.
 _PRIOR_ERRORS = 8
+# An average that has not settled after so many steps is circling, and takes shorter ones.
+_FULL_STEPS = 30
 # Steps towards the variances that are not negative.
 _PROJECTED_STEPS = 100
 # The series for an influence ends at a term of this relative size, or after so many.
@@ -285,9 +287,10 @@ def random_slopes(
             own = corrected - average @ gram + limit(total(leaked)) @ leaked
             return own, _times(damping, own)
 
-        def newton(average: Array, _: Array) -> Progress[Array]:
+        def newton(average: Array, budget: Array) -> Progress[Array]:
             step = solve(used * total(gradients(average)[1]))
-            return Progress(average + step, jnp.abs(step).max(), jnp.int32(1))
+            rate = jnp.where(max_iter - budget < _FULL_STEPS, 1, 0.25).astype(step.dtype)
+            return Progress(average + rate * step, jnp.abs(step).max(), jnp.int32(1))
 
         start = begin(last.average, jnp.inf + n)
         average, residual, steps = iterate(newton, start, tol=tol, max_iter=max_iter)
