@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.backend.axes import Definite, Layout, PerUnit, PerVariable, Scores, Size
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import record, replace, static
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
 from jaxgraph.numerics.factor import log_determinant
@@ -194,9 +194,10 @@ class Rows:
     def each_group(self, function: Callable[..., T], *stacks: Any) -> list[T]:
         """`function(rows, *arrays)` of each group's own rows and its part of the `stacks`."""
         groups = [(self.of_group(t), *(x[t] for x in stacks)) for t in range(len(self.scores))]
-        if self.size is None or len(groups) == 1:
+        kinds = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in groups}
+        if len(kinds) > 1 or len(groups) == 1:
             return [function(*group) for group in groups]
-        # Padded groups have one shape, so a loop serves, and the function is compiled once.
+        # For groups of one shape, as padded ones are, a loop serves. It is compiled once.
         found = lax.map(lambda x: function(*x), jax.tree.map(lambda *x: jnp.stack(x), *groups))
         return [jax.tree.map(lambda x, t=t: x[t], found) for t in range(len(groups))]
 

@@ -5,9 +5,9 @@ import runpy
 from pathlib import Path
 
 import matplotlib
-import nbclient
-import nbformat
 import pytest
+
+from tests.optional import nbclient, nbformat
 
 matplotlib.use("Agg")
 

@@ -3,13 +3,13 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from nilearn.connectome import ConnectivityMeasure
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxgraph as jg
 from tests import data
+from tests.optional import connectome
 
 NAMES = ["TIGER", "CLIME", "GraphicalLasso"]
 
@@ -47,7 +47,7 @@ def test_grid_search_and_score():
 
 def test_as_nilearns_cov_estimator():
     subjects = [data.chain(90, 8, seed) for seed in range(2)]
-    measure = ConnectivityMeasure(jg.sklearn.TIGER(), kind="partial correlation")
+    measure = connectome.ConnectivityMeasure(jg.sklearn.TIGER(), kind="partial correlation")
     assert_allclose(
         measure.fit_transform(subjects)[1],
         jg.TIGER().fit(subjects[1]).partial_correlation,

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -10,6 +9,7 @@ from scipy.signal import lfilter
 import jaxgraph as jg
 from benchmarks.tables import studies
 from tests import data
+from tests.optional import pl
 
 TIED = pd.DataFrame(data.chain(40, 5).round(), columns=list("abcde"), index=range(5, 45))
 

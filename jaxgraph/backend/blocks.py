@@ -11,6 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxgraph.backend.budget import ACCELERATOR, CPU, Budget, within_budget
+from jaxgraph.backend.deferred import TINY, deferred
 from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.target import by_platform, for_one_cpu, never_batched
 from jaxgraph.backend.types import Array
@@ -19,8 +20,6 @@ Output = TypeVar("Output")
 
 # With fewer rows than this, a matrix product is limited by memory and not by arithmetic.
 _FEWEST_NODES = 64
-# Below this many entries, starting each kernel costs more than running it, so lockstep wins.
-_TINY = 1000
 # On an accelerator, a product of this many multiplications takes about as long as its launch.
 FREE_PRODUCT = 2**28
 
@@ -36,15 +35,16 @@ def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]
 
     In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
     """
-    return never_batched(solve) if entries >= _TINY else solve
+    return never_batched(solve) if entries >= TINY else solve
 
 
-def in_turn_on_cpu(solve: Callable[..., Output], entries: int = _TINY) -> Callable[..., Output]:
+def in_turn_on_cpu(solve: Callable[..., Output], entries: int = TINY) -> Callable[..., Output]:
     """`in_turn` for a solver that serves every device. An accelerator keeps to lockstep."""
-    if entries < _TINY or for_one_cpu.value:
+    if for_one_cpu():
         return solve
     solve = jax.jit(solve)  # traced once for both
-    return partial(by_platform, cpu=in_turn(solve, entries), default=solve)
+    either = partial(by_platform, cpu=never_batched(solve), default=solve)
+    return deferred(solve) if entries < TINY else deferred(either, in_turn=True)
 
 
 def in_batches(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
@@ -67,8 +67,9 @@ def in_batches(solve: Callable[..., Output], entries: int) -> Callable[..., Outp
 
 def in_turn_with_derivative(function: Callable[..., Output], entries: int) -> Callable[..., Output]:
     """`in_turn_on_cpu` for plain arithmetic, which stays differentiable."""
-    looped = in_turn_on_cpu(function, entries)
-    return function if looped is function else with_derivative_of(function, looped)
+    if entries < TINY or for_one_cpu():
+        return function
+    return with_derivative_of(function, in_turn_on_cpu(function, entries))
 
 
 def with_derivative_of(
@@ -138,7 +139,7 @@ def count_by_rows(test: Callable[[Array, Array], Array], matrices: Array) -> Arr
     """
     p = matrices.shape[-2]
     size = CPU.how_many_fit(max(matrices.size // p, 1))
-    if not for_one_cpu.value or size >= p:
+    if not for_one_cpu() or size >= p:
         return test(matrices, jnp.arange(p)).sum(dtype=jnp.int32)
 
     def add(index: Array, count: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxgraph.backend import unstable
 from jaxgraph.backend.rules import with_own_rules
-from jaxgraph.backend.target import for_one_cpu
+from jaxgraph.backend.target import Target, target
 from jaxgraph.backend.types import Array
 
 Output = TypeVar("Output")
@@ -81,7 +81,7 @@ def small_call(function: Callable[[], Output]) -> Output:
         # spare output uses them all, and the barrier keeps constants from being folded in.
         inputs = lax.optimization_barrier(inputs)
         run = unstable.jaxpr_as_fun(unstable.ClosedJaxpr(program.jaxpr, inputs))
-        unknown = mesh.empty and not for_one_cpu.value
+        unknown = mesh.empty and target.value is not Target.OWN_CPU
         return _marked(_small_on_one_device if unknown else _small, run, inputs)
 
     def whole(tree: Any) -> Any:

@@ -5,6 +5,7 @@ import pickle
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.export
 
 T = TypeVar("T")
 

@@ -6,6 +6,11 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+try:
+    from jax import enable_x64 as enable_x64
+except ImportError:  # before JAX 0.8
+    from jax.experimental import enable_x64 as enable_x64  # type: ignore
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -25,14 +30,3 @@ def with_own_rules(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return cast(Function, wrapped)
-
-
-def jit(*static_names: str) -> Callable[[Function], Function]:
-    """Decorator: `jax.jit` under those rules, once for each value of the named arguments."""
-
-    def decorate(function: Function) -> Function:
-        jitted: Any = jax.jit(with_own_rules(function), static_argnames=static_names)
-        jitted.function, jitted.static_names = function, static_names
-        return cast(Function, jitted)
-
-    return decorate

@@ -1,10 +1,11 @@
 """Choices between a CPU's method and an accelerator's, made while a program is traced.
 
-The caller's `jit` may lower a trace for any device, or batch it, so every way is traced there. A
-program that we compile ourselves for one CPU needs only its own.
+Our own programs know their device, and so does a caller's once `deferred` has told it. Under a mesh
+or a derivative it is unknown, and every way is traced.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,10 +18,42 @@ from jaxgraph.backend.rules import with_own_rules
 
 Output = TypeVar("Output")
 
-# Whether the trace is for one CPU and will not be batched. JAX's caches keep such traces apart.
-for_one_cpu = jax.make_user_context(False)
+
+class Target(Enum):
+    """What a trace is for."""
+
+    UNKNOWN = auto()
+    ACCELERATOR = auto()
+    CPU_BATCH = auto()  # a CPU, under `vmap`
+    CPU = auto()  # a caller's program, which may yet be split over several
+    OWN_CPU = auto()  # a program that we compile ourselves
+
+
+# JAX's caches keep the traces for each apart.
+target = jax.make_user_context(Target.UNKNOWN)
 # Whether a CPU must take an accelerator's methods, so that they can be checked without one.
 as_accelerator = jax.make_user_context(False)
+
+
+def current_device() -> Any:
+    """The device on which new arrays are made. During a fit it is that of the data."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+
+
+def traced_for(device: Target, function: Callable[..., Output]) -> Callable[..., Output]:
+    """`function`, with that target whenever it is called."""
+
+    def call(*arguments: Any) -> Output:
+        with target(device):
+            return function(*arguments)
+
+    return call
+
+
+def for_one_cpu() -> bool:
+    """Whether the trace is for a CPU, and will not be batched."""
+    return target.value in (Target.CPU, Target.OWN_CPU)
 
 
 def by_platform(
@@ -39,7 +72,9 @@ def by_hardware(
 
     It ignores `as_accelerator`, so it is for a `default` that would be unsafe on a CPU.
     """
-    if for_one_cpu.value:
+    if target.value is Target.ACCELERATOR:
+        return default(*jax.tree.map(jnp.asarray, arguments))
+    if target.value is not Target.UNKNOWN:
         return cpu(*arguments)
     return lax.platform_dependent(*arguments, cpu=cpu, default=default)  # type: ignore[no-any-return]
 
@@ -48,14 +83,16 @@ def never_batched(function: Callable[..., Output]) -> Callable[..., Output]:
     """Make `vmap` run `function` on one replicate after another."""
 
     def call(*arguments: Any) -> Output:
-        if for_one_cpu.value:
+        if for_one_cpu():
             return function(*arguments)
+        within = Target.CPU if target.value is Target.CPU_BATCH else target.value
         # A batch calls the function again, later. It then finds its trace in the cache.
-        return sequential_vmap(with_own_rules(jax.jit(partial(function))))(*arguments)  # type: ignore[no-any-return]
+        jitted = with_own_rules(jax.jit(partial(function)))
+        return sequential_vmap(traced_for(within, jitted))(*arguments)  # type: ignore[no-any-return]
 
     return call
 
 
 def map_replicates(function: Callable[[Any], Output], replicates: Any) -> Output:
     """`jax.vmap` for a function that holds a solver. A CPU is quicker with one at a time."""
-    return (partial(lax.map, function) if for_one_cpu.value else jax.vmap(function))(replicates)  # type: ignore[no-any-return]
+    return (partial(lax.map, function) if for_one_cpu() else jax.vmap(function))(replicates)  # type: ignore[no-any-return]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.backend.budget import within_budget
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.influence import Influence
 from jaxgraph.numerics.extent import count_of, on_real

@@ -49,7 +49,7 @@ def _penalties(given: Any, lags: int, p: int, n: Array) -> tuple[Array, Array]:
 
 def _tested(statistic: Array, allowed: Array) -> dict[str, Any]:
     """The result's fields for (lag, source, target) statistics."""
-    statistic, own = jnp.where(allowed, statistic, 0), np.eye(statistic.shape[-1], dtype=bool)
+    statistic, own = jnp.where(allowed, statistic, 0), jnp.eye(statistic.shape[-1], dtype=bool)
     p_value = lax.erfc(jnp.abs(statistic) * 0.5**0.5)
     q_value = jax.vmap(step_up, (None, 0))(p_value, jnp.stack([allowed & own, allowed & ~own]))
     return {"statistic": statistic, "p_value": p_value, "q_value": q_value.min(0)}
@@ -115,7 +115,7 @@ def _group(
         gram = jnp.tensordot(counts, moments.gram, 1)
         lasso, refit = select_sources(gram, n, p, each, given.tol, given.max_iter, route)
         # A variable's own past is always held fixed, since Nickell's bias can hide it from a lasso.
-        used = allowed & ((refit[:p, p:] != 0) | np.tile(np.eye(p, dtype=bool), lags))
+        used = allowed & ((refit[:p, p:] != 0) | jnp.tile(jnp.eye(p, dtype=bool), lags))
         selected = Selected(used, jnp.eye(lags * p, dtype=n.dtype) - refit[p:, p:])
         code, residual = lasso.status, lasso.residual
     if moments.instrumented is None:

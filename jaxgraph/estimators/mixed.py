@@ -170,7 +170,10 @@ def _finish(
     columns, p = problem.design.columns, problem.p
     natural = problem.design.natural(by_term(columns, end.fit))
     order = np.argsort(columns.owner, kind="stable")[: sum(columns.widths[:p])]
-    sizes, term = sizes_of(columns, end.fit)[:p, :p], columns.members.argmax(1)[:p]
+    sizes, term = (
+        sizes_of(columns, end.fit)[:p, :p],
+        np.unique(columns.owner, return_index=True)[1][:p],
+    )
     kept, nominal = (sizes > 0) & (sizes.T > 0) | (problem.rule == "or"), columns.are("nominal")[:p]
     signed = sizes * jnp.sign(natural[term][:, term])
     penalty = (end.chosen * problem.units)[:p] if problem.penalty is None else problem.penalty
@@ -181,7 +184,7 @@ def _finish(
         penalty=jnp.broadcast_to(penalty, p),
         residual=end.residual,
         iterations=end.iterations,
-        signs=jnp.sign(signed + signed.T).astype(int) * (kept & ~(nominal | nominal[:, None])),
+        signs=jnp.sign(signed + signed.T).astype(int) * (kept & ~nominal & ~nominal[:, None]),
         _regressions=natural,
         _share_explained=(1 - end.deviance / null)[:p],
         _code=judge(end.residual, problem.tol),

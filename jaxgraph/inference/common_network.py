@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.correlations.pairwise import observed
 from jaxgraph.inference.measured import Measured, correlations_of

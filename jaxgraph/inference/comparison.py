@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.axes import Pairwise
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.correlations.pair_scores import (
     Explained,

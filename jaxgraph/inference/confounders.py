@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.factor import eigh
 from jaxgraph.sample import Rows

@@ -11,8 +11,8 @@ from jax import lax
 from jax.scipy.special import erfc, ndtri
 
 from jaxgraph.backend.axes import Layout, Pairwise, PerVariable
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.inference.distributions import as_chi_square, chi_square_tail, student_quantile
 from jaxgraph.numerics.arguments import (

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.sharding import own_parts, replicate
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pair_scores import typical_overlap

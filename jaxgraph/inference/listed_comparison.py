@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxgraph.backend.blocks import in_blocks
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.pair_scores import Explained, overlap_between, summed_scores
 from jaxgraph.inference import common_network, tiles

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations import ranks
 from jaxgraph.correlations.estimate import estimator_of

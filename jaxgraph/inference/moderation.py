@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.inference.distributions import as_chi_square
 from jaxgraph.numerics.factor import inverse

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.backend.axes import Layout, Pairwise, Size
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array, HostArray, Number
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.numerics.linalg import with_diagonal

@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.backend.blocks import in_blocks, map_blocks
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.sharding import own_parts, replicate
 from jaxgraph.backend.types import Array
 from jaxgraph.inference.edge_tests import (

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pair_scores import PairScores
 from jaxgraph.inference import common_network

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pair_scores import PairScores, typical_overlap
 from jaxgraph.inference.edge_tests import (

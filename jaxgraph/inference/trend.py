@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.axes import Layout, Pairwise
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.pair_scores import PairScores, from_offsets, offsets_for
 from jaxgraph.correlations.pairwise import observed, standardized

@@ -9,18 +9,14 @@ import jax
 
 from jaxgraph.backend import unstable
 from jaxgraph.backend.budget import ACCELERATOR, CPU, Budget
+from jaxgraph.backend.rules import enable_x64
 from jaxgraph.backend.target import as_accelerator
+from jaxgraph.backend.target import current_device as current
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.launch import machine
 from jaxgraph.launch.concrete import is_traced, type_of
 
 T = TypeVar("T")
-
-
-def current() -> Any:
-    """The device on which new arrays are made. During a fit it is that of the data."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
 def is_cpu(device: Any) -> bool:
@@ -87,7 +83,7 @@ def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:
     forced = as_accelerator.value
 
     def call(*arguments: Any) -> T:
-        with jax.enable_x64(wide), jax.default_device(device), as_accelerator(forced):
+        with enable_x64(wide), jax.default_device(device), as_accelerator(forced):
             return function(*arguments)
 
     return call

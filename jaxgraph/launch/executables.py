@@ -16,7 +16,7 @@ import jax
 from jax import lax
 
 from jaxgraph.backend import unstable
-from jaxgraph.backend.target import for_one_cpu
+from jaxgraph.backend.target import Target, target
 from jaxgraph.launch import devices, keys, machine, probe, store
 
 Shapes = Sequence[jax.ShapeDtypeStruct]
@@ -37,6 +37,7 @@ class Executable(NamedTuple):
     shapes: Shapes  # of its leaves
     ready: "Future[Any]"
     unprepared_lapack: bool = False
+    loaded: bool = False
 
     def failed(self) -> bool:
         """Wait for the program, and say whether it could not be had."""
@@ -59,7 +60,8 @@ class Address(NamedTuple):
             return None
         assert folder is not None
         # A program made while the marks were in doubt is slow, and must not outlive the doubt.
-        return cls(folder, keys.name_for(f"{description} {probe.marks_are_safe()}", device))
+        marked = devices.is_cpu(device) and probe.marks_are_safe()
+        return cls(folder, keys.name_for(f"{description} {marked}", device))
 
 
 def _in_background(work: Callable[[], Any]) -> "Future[Any]":
@@ -81,7 +83,7 @@ def start_loading(address: Address | None, device: Any) -> Executable | None:
         _log.info("A stored program could not be read: %s", error)
         return None
     load = functools.partial(unstable.deserialize_and_load, *serialized, device.client, [device])
-    return Executable(structure, shapes, _in_background(load), b"lapack_" in content)
+    return Executable(structure, shapes, _in_background(load), b"lapack_" in content, True)
 
 
 @functools.cache
@@ -112,8 +114,10 @@ def start_compiling(
     # it is run. So a program for the store gets a name that is not in that cache, and stays out.
     apart = address is not None and bool(jax.config.values.get("jax_compilation_cache_dir"))
     flat.__name__ = function.__name__ + (f"_{secrets.token_hex(8)}" if apart else "")
+    kind = Target.CPU_BATCH if devices.is_cpu(device) else Target.ACCELERATOR
+    kind = Target.OWN_CPU if devices.uses_cpu_methods(device) else kind
     # Tracebacks take time to record, and would put the names of the user's files into the store.
-    with for_one_cpu(devices.uses_cpu_methods(device)), unstable.traceback_limit(0):
+    with target(kind), unstable.traceback_limit(0):
         lowered = jax.jit(flat, donate_argnums=donated).lower(*inputs)
     structure, outputs = traced[0]
     largest = max((x.size for x in (*inputs, *outputs)), default=0)

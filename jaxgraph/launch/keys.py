@@ -80,6 +80,13 @@ def name_for(what: str, device: Any) -> str:
     """A digest of `what`, and of all else that decides how it is compiled for `device`."""
     versions = SOURCE, sys.version, jax.__version__, jaxlib.__version__, np.__version__
     flags = _FLAGS_ON_IMPORT, [os.environ.get(name) for name in _FLAGS]
-    hardware = device.client.platform_version, device.device_kind, device.id, machine.processor()
+    hardware: Any = (
+        device.client.platform_version,
+        device.device_kind,
+        device.id,
+        machine.processor(),
+    )
+    if device.platform != "cpu":
+        hardware += getattr(device, "compute_capability", None), machine.gpu_software()
     everything = what, versions, flags, hardware, _SETTINGS, settings()
     return hashlib.sha256(repr(everything).encode()).hexdigest()

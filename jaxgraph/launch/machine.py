@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use, and the CPU that it runs on.
+"""The cores and the memory that this process may use, and the hardware that it runs on.
 
 A container or a cluster job gets only a part of its machine, which its control group states.
 """
@@ -14,6 +14,8 @@ from pathlib import Path
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _CPU_INFO = Path("/proc/cpuinfo")
+_DRIVERS = Path("/proc/driver/nvidia/version"), Path("/sys/module/amdgpu/version")
+_PLUGINS = "jax-cuda", "jax_cuda", "jax-rocm", "jax_rocm", "nvidia"
 _MAC_MODEL = "/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"
 # The lines of that file which say what code a processor can run, on x86, Arm, POWER and RISC-V.
 _CPU_FIELDS = "vendor_id", "model", "flags", "features", "cpu part", "cpu\t", "isa"
@@ -77,3 +79,12 @@ def processor() -> str:
             lines = [subprocess.check_output(_MAC_MODEL, text=True)]
     # Where the features are not listed, only this very machine is known to have them.
     return "\n".join([platform.system(), platform.machine(), *(lines or [platform.node()])])
+
+
+@functools.cache
+def gpu_software() -> list[str]:
+    """The versions of the GPU's driver, of JAX's plugins, and of their libraries."""
+    from importlib.metadata import distributions
+
+    packages = (f"{x.name} {x.version}" for x in distributions())
+    return [*map(_text, _DRIVERS), *sorted(x for x in packages if x.lower().startswith(_PLUGINS))]

@@ -7,9 +7,9 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxgraph.backend.rules import with_own_rules
+from jaxgraph.backend.rules import enable_x64, with_own_rules
 from jaxgraph.backend.sharding import automatic, mesh_set, on_host
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import Array, refuse_symbolic
 from jaxgraph.launch import devices
 from jaxgraph.launch.concrete import is_traced, too_wide
 from jaxgraph.launch.manual import as_plain, as_varying, varying_axes
@@ -45,8 +45,9 @@ def placed(function: Function) -> Function:
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         arrays: list[Array] = []
         _map_arrays(lambda x: arrays.append(x) or x, (args, kwargs))  # type: ignore[func-returns-value]
+        refuse_symbolic(*arrays)
         if args and hasattr(args[0], "_code") and too_wide(arrays):  # a method of a result
-            with jax.enable_x64():
+            with enable_x64():
                 return wrapped(*args, **kwargs)
         mesh, traced = jax.sharding.get_abstract_mesh(), is_traced(arrays)
         if mesh.empty and not arrays:

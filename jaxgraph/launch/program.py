@@ -15,8 +15,9 @@ import jax
 import numpy as np
 
 from jaxgraph.backend import unstable
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import record, static
-from jaxgraph.backend.rules import jit, with_own_rules
+from jaxgraph.backend.rules import enable_x64, with_own_rules
 from jaxgraph.launch import devices, executables, keys
 from jaxgraph.launch.concrete import too_wide, type_of
 from jaxgraph.launch.executables import Address, Executable
@@ -31,7 +32,7 @@ _ON_HOST = np.ndarray, np.generic, bool, int, float
 
 
 def compiled(*static_names: str, donate: str | None = None) -> Callable[[Function], Function]:
-    """Decorator: `backend.rules.jit`, and then `launched`."""
+    """Decorator: `backend.deferred.jit`, and then `launched`."""
     return lambda function: launched(jit(*static_names)(function), donate)
 
 
@@ -52,10 +53,15 @@ def _launched(jitted: Any, donate: str | None) -> Any:
                 )
             )
             if too_wide(leaves):
-                with jax.enable_x64():
+                with enable_x64():
                     return call(*args, **kwargs)
             if (executable := program.executable_for(structure, leaves)) is not None:
-                return _run(executable, leaves)
+                try:
+                    return _run(executable, leaves)
+                except jax.errors.JaxRuntimeError:
+                    if not executable.loaded:
+                        raise
+                    return _run(program.executable_for(structure, leaves, anew=True), leaves)  # type: ignore[arg-type]
             if rehearsing():
                 raise RuntimeError("A program that is left to jax.jit cannot be rehearsed.")
         return jitted(*args, **kwargs)
@@ -64,7 +70,7 @@ def _launched(jitted: Any, donate: str | None) -> Any:
 
 
 def launched(jitted: Function, donate: str | None = None) -> Function:
-    """A function under `backend.rules.jit`, whose plain calls use the store.
+    """A function under `backend.deferred.jit`, whose plain calls use the store.
 
     They may reuse the memory of the positional argument `donate`.
     """
@@ -125,7 +131,9 @@ class _Program:
     function: Callable[..., Any]
     donated: int | None
 
-    def executable_for(self, structure: Any, leaves: list[Any]) -> Executable | None:
+    def executable_for(
+        self, structure: Any, leaves: list[Any], anew: bool = False
+    ) -> Executable | None:
         device = devices.current()
         if not all(isinstance(x, _ON_HOST) or devices.can_use(device, x) for x in leaves):
             return None
@@ -136,7 +144,7 @@ class _Program:
             with _memory.lock:
                 rehearse()
                 found = _memory[key] if key in _memory else self._obtain(key, device, may_load=True)
-        if found is not None and not rehearsing() and found.failed():
+        if found is not None and not rehearsing() and (anew or found.failed()):
             with _memory.lock:
                 found = self._obtain(key, device, may_load=False)
         return found  # type: ignore[no-any-return]

@@ -29,7 +29,7 @@ _log = logging.getLogger("jaxgraph")
 def folder(platform: str) -> Path | None:
     """Where programs for this kind of device are kept; None if they are not."""
     chosen = os.environ.get(_VARIABLE)
-    if chosen is None and platform == "cpu":  # the only back end on which the store has been run
+    if chosen is None and platform in ("cpu", "gpu"):
         chosen = platformdirs.user_cache_dir("jaxgraph", appauthor=False)
     return Path(os.path.expanduser(chosen), "programs") if chosen else None
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgraph.backend.types import Array
+from jaxgraph.backend.types import Array, refuse_symbolic
 from jaxgraph.numerics.linalg import diagonal, outer, with_diagonal
 
 T = TypeVar("T")
@@ -14,7 +14,9 @@ T = TypeVar("T")
 
 def as_floats(values: ArrayLike) -> Array:
     """Half precision and integers become float32."""
-    return jnp.asarray(values, jnp.promote_types(jnp.result_type(values), jnp.float32))
+    values = jnp.asarray(values, jnp.promote_types(jnp.result_type(values), jnp.float32))
+    refuse_symbolic(values)
+    return values
 
 
 def as_groups(matrices: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 from jaxgraph.backend.axes import Layout
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.numerics.linalg import variance_floor
 

@@ -13,9 +13,13 @@ from jaxgraph.backend.types import Array
 from jaxgraph.numerics.linalg import conjugate_gradients
 
 T = TypeVar("T")
+Linear = Callable[[Array], Array]
+Dot = Callable[[Array, Array], Array]
 
 # Only a guard against a singular Hessian: conjugate gradients need tens of steps as a rule.
 _MOST_STEPS = 10_000
+# Normal equations lose half the digits, which so many rounds of refinement win back.
+_REFINEMENTS = 3
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -26,8 +30,8 @@ def _guard(tree: Any, what: str) -> Any:
 @_guard.defjvp
 def _refuse(what: str, primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        f"jaxgraph has no derivative for {what}. First derivatives exist for the estimates of "
-        "TIGER, THP and HGSL, and of the graphical lassos and MatrixGraphs at given penalties. "
+        f"jaxgraph has no derivative for {what}. Derivatives exist for the estimates of TIGER, THP "
+        "and HGSL, and of the graphical lassos, MatrixGraphs, MPE and CLIME at given penalties. "
         "To treat a fit as a constant, apply jax.lax.stop_gradient to its inputs."
     )
 
@@ -51,7 +55,7 @@ def differentiate_as(formula: Callable[[Any, Any], Any], value: Any, inputs: Any
 @with_own_rules
 def _by_formula(formula: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> Any:
     value = differentiate_as(formula, *primals)
-    fixed = no_derivative(value, "a derivative")
+    fixed = lax.stop_gradient(value)  # the formula holds nearby too, so it has every derivative
     return value, jax.jvp(partial(formula, fixed), (primals[1],), (tangents[1],))[1]
 
 
@@ -59,11 +63,12 @@ def follow(
     condition: Callable[..., Array],
     solution: Array,
     inputs: tuple[Any, ...],
-    free: Array | Callable[[Array], Array],
+    free: Array | Linear,
     trusted: Array,
-    dot: Callable[[Array, Array], Array],
+    dot: Dot,
+    precondition: Linear = lambda remainder: remainder,
 ) -> Array:
-    """Return `solution` with the derivative that the implicit function theorem gives it.
+    """Return `solution` with the derivatives that the implicit function theorem gives it.
 
     `condition(solution, *inputs)` is the gradient of an objective, and is zero on the `free`
     entries. As the inputs change, those entries move to keep it zero and the others stay put.
@@ -71,21 +76,57 @@ def follow(
     The derivative is NaN unless the solution is `trusted` and the Hessian can be inverted.
     """
     project = free if callable(free) else lambda x: jnp.where(free, x, 0)
-    value = project(condition(solution, *inputs))
-    _, hessian = jax.linearize(lambda x: condition(x, *lax.stop_gradient(inputs)), solution)
 
-    def apply(direction: Array) -> Array:
-        return project(hessian(project(direction))) + (direction - project(direction))
+    def on_free(function: Linear, x: Array) -> Array:
+        return project(function(project(x))) + (x - project(x))
 
-    def solve(_: Any, target: Array) -> Array:
-        eps = jnp.finfo(target.dtype).eps
+    def equations(x: Array) -> Array:
+        return on_free(lambda move: condition(solution + move, *inputs), x - solution)
+
+    def solve(hessian: Linear, target: Array, tol: float) -> Array:
+        roughly = partial(on_free, precondition)
+        return conjugate_gradients(
+            hessian, target, tol=tol, max_iter=_MOST_STEPS, dot=dot, precondition=roughly
+        )
+
+    return _root(equations, solution, trusted, dot, solve)
+
+
+def follow_saddle(equations: Linear, solution: Array, trusted: Array, dot: Dot) -> Array:
+    """`follow`, for equations whose Jacobian is neither symmetric nor definite."""
+
+    def solve(jacobian: Linear, target: Array, tol: float) -> Array:
+        def back(x: Array) -> Array:
+            return jax.linear_transpose(jacobian, target)(x)[0]  # type: ignore[no-any-return]
+
+        def refine(_: Array, x: Array) -> Array:
+            left = back(target - jacobian(x))
+            return x + conjugate_gradients(
+                lambda y: back(jacobian(y)), left, tol=tol / 10, max_iter=_MOST_STEPS, dot=dot
+            )
+
+        return lax.fori_loop(0, _REFINEMENTS, refine, 0 * target)  # type: ignore[no-any-return]
+
+    return _root(equations, solution, trusted, dot, solve)
+
+
+def _root(
+    equations: Linear,
+    solution: Array,
+    trusted: Array,
+    dot: Dot,
+    solve: Callable[[Linear, Array, float], Array],
+) -> Array:
+    eps = float(jnp.finfo(solution.dtype).eps)
+
+    def checked(apply: Linear, target: Array) -> Array:
         size = jnp.sqrt(dot(target, target))
         unit = target / jnp.where(size > 0, size, 1)
-        answer = conjugate_gradients(apply, unit, tol=10 * eps, max_iter=_MOST_STEPS, dot=dot)
+        answer = solve(apply, unit, eps**0.75)
         error = apply(answer) - unit
         # A failed fit that the loss does not use must not spoil the gradient of the others.
         sound = trusted & (dot(error, error) < eps**0.5)
         return jnp.where(size == 0, 0, jnp.where(sound, answer * size, jnp.nan))
 
-    drift = value - lax.stop_gradient(value)  # zero, with the derivative of the condition
-    return solution - lax.custom_linear_solve(apply, drift, solve, symmetric=True)
+    linear = partial(lax.custom_linear_solve, solve=checked, transpose_solve=checked)
+    return lax.custom_root(equations, solution, lambda _, x: x, linear)  # type: ignore[no-any-return]

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.linalg import average_with_transpose, with_diagonal
 

@@ -186,7 +186,8 @@ class TemporalResult(WeightedResult):
         return namespace(self).where(high > -low, high, low)
 
     def _links(self) -> Any:
-        return namespace(self).where(np.eye(self._shape[-1], dtype=bool), 0, self._strongest())
+        xp = namespace(self)
+        return xp.where(xp.eye(self._shape[-1], dtype=bool), 0, self._strongest())
 
     def _describe(self) -> str:
         return f"{self.model}, {super()._describe()}"

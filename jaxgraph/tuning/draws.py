@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import AnyArray, Array, as_key
 from jaxgraph.sample import Rows
 

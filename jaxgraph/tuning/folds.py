@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.budget import FILLED
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.estimate import Estimate, estimator_of

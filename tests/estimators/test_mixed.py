@@ -2,11 +2,9 @@
 
 import pickle
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
@@ -14,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 import jaxgraph as jg
 from jaxgraph.launch import devices
 from tests.data import mixed_model
+from tests.optional import cp, pl
 
 KINDS = ["continuous", "binary", "nominal", "count"] * 2
 ROWS, GRAPH = mixed_model(KINDS, 1000)

@@ -1,6 +1,5 @@
 """Matrices of penalties, in which 0 frees a pair and infinity forbids it; and refits."""
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from tests.data import chain, chains, with_factors
+from tests.optional import cp
 from tests.oracles import likelihood, nodewise
 
 P = 7

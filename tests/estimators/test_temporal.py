@@ -2,7 +2,6 @@
 
 import pickle
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from benchmarks.tables.temporal import diary, least_squares, rates, unlinked, va
 from jaxgraph.backend.route import Route
 from jaxgraph.launch import devices
 from jaxgraph.solvers.nodewise.lagged import Lagged
+from tests.optional import cp
 
 ESTIMATOR = jg.TemporalGraph()
 (ROWS,), LINKS = var(np.random.default_rng(0), 6, 1000)

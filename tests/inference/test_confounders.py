@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgraph as jg
+from tests.optional import sm
 
 SUBJECTS, TIMES, P = 40, 50, 6
 CASE = np.arange(SUBJECTS) % 2

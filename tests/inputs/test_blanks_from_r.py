@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -10,6 +9,7 @@ import jaxgraph as jg
 from jaxgraph.inputs.reading.arrays import as_numbers
 from jaxgraph.inputs.reading.groups import read_block
 from tests import data
+from tests.optional import pl
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,8 +10,6 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -19,6 +17,7 @@ import jaxgraph as jg
 from jaxgraph.inputs.reading.dates import time_order
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.reading.times import read_in_time
+from tests.optional import pa, pl
 
 pytestmark = pytest.mark.filterwarnings("error")
 

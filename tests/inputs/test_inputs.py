@@ -2,13 +2,12 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from tests import data
+from tests.optional import pa, pl
 
 pytestmark = pytest.mark.quick
 

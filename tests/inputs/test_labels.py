@@ -5,8 +5,6 @@ import datetime
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
@@ -14,6 +12,7 @@ from scipy.sparse import csr_array
 import jaxgraph as jg
 from jaxgraph.estimators import interface
 from tests import data
+from tests.optional import pa, pl
 
 pytestmark = pytest.mark.quick
 

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
@@ -12,6 +11,7 @@ import jaxgraph as jg
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_invariance import GRAPHS
+from tests.optional import pl
 
 RNG = np.random.default_rng(0)
 NAMES = list("abcdefghij")

@@ -5,7 +5,6 @@ import io
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -15,6 +14,7 @@ from jaxgraph.estimators import interface
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_invariance import GRAPHS
+from tests.optional import pl
 
 RNG = np.random.default_rng(0)
 

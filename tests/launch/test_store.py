@@ -6,6 +6,7 @@ import stat
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -90,10 +91,37 @@ def test_the_suite_has_a_store_of_its_own():
     assert store.folder("cpu").is_relative_to(ROOT)
 
 
-def test_it_is_on_by_default_only_where_it_has_been_run(monkeypatch):
-    assert store.folder("gpu") is not None
+def test_it_is_on_by_default_for_cpus_and_gpus(monkeypatch):
+    assert store.folder("tpu") is not None
     monkeypatch.delenv("JAXGRAPH_CACHE_DIR")
-    assert store.folder("gpu") is None is store.folder("tpu") and store.folder("cpu")
+    assert store.folder("tpu") is None and store.folder("gpu") == store.folder("cpu") is not None
+
+
+def test_a_gpus_programs_are_named_by_its_card_and_software(monkeypatch):
+    def name(card, *software):
+        monkeypatch.setattr(machine, "gpu_software", lambda: software)
+        client = SimpleNamespace(platform_version="cuda 12090")
+        return keys.name_for(
+            "", SimpleNamespace(platform="gpu", client=client, device_kind=card, id=0)
+        )
+
+    names = name("H100", "570"), name("A100", "570"), name("H100", "580"), name("H100", "570")
+    assert len(set(names)) == 3
+
+
+def test_the_driver_is_read_from_its_file(monkeypatch, tmp_path):
+    (tmp_path / "version").write_text("NVRM version: 570.86")
+    monkeypatch.setattr(machine, "_DRIVERS", [tmp_path / "version", tmp_path / "absent"])
+    assert "NVRM version: 570.86" in machine.gpu_software.__wrapped__()
+
+
+def test_an_entry_that_loads_but_will_not_run_is_replaced(folder, compiles, monkeypatch):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError("no kernel image is available")
+
+    compiles()
+    monkeypatch.setattr(unstable, "deserialize_and_load", lambda *_: fail)
+    assert compiles()
 
 
 @pytest.mark.thorough

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
@@ -13,6 +12,7 @@ import jaxgraph as jg
 from benchmarks.tables import distribution as study
 from tests import data
 from tests.estimators.test_lowering import products
+from tests.optional import pl
 
 FIND = jg.DistributionChanges().fit
 

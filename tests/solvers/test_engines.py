@@ -13,7 +13,7 @@ from jaxgraph.backend import kernel
 from jaxgraph.backend.blocks import count_by_rows
 from jaxgraph.backend.kernel import as_one_kernel, finish_reads, repeat
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import as_accelerator, for_one_cpu
+from jaxgraph.backend.target import Target, as_accelerator, target
 from jaxgraph.launch import machine
 from jaxgraph.numerics.coordinates import WorkingSet
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
@@ -213,7 +213,7 @@ def test_a_count_by_rows_takes_each_entry_once():
     def above_diagonal(rows, places):
         return (rows > 1) & (places[:, None] < jnp.arange(700))
 
-    with for_one_cpu(True):
+    with target(Target.OWN_CPU):
         count = jax.jit(lambda x: count_by_rows(above_diagonal, x))(matrix)
     assert count == np.triu(matrix > 1, 1).sum()
 

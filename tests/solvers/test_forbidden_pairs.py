@@ -1,6 +1,5 @@
 """An infinite penalty in a plain solver."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxgraph import solvers
 from jaxgraph.backend.target import as_accelerator
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty, penalized_likelihood
 from tests import data
+from tests.optional import cp
 from tests.oracles import likelihood
 
 P = 6

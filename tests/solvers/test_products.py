@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood, Limits
 from jaxgraph.solvers.likelihood.products import by_products
 from tests import data
+from tests.optional import cp
 from tests.oracles import latent, likelihood
 
 P = 40

@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import chex
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from jaxgraph import solvers
 from tests import data
+from tests.optional import cp
 from tests.oracles import constrained, latent, likelihood
 
 P, N = 8, 60

@@ -57,9 +57,10 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
 def basis_of(
     design: Any, rows: Any, shares: Any, spent: int, where: str
 ) -> tuple[AnyArray, Number]:
-    """`_basis`, or `_traced_basis` if the design or the rows that it is for are traced."""
-    if not is_traced(rows, design):
-        return _basis(np.asarray(design), shares, spent, where)
+    """`_basis`, or `_traced_basis` if the design or the weights are traced."""
+    if not is_traced(design, shares):
+        basis, used = _basis(np.asarray(design), shares, spent, where)
+        return basis.astype(working_dtype(rows)) if is_traced(rows) else basis, used
     return _traced_basis(
         _near_zero(design, working_dtype(rows)), shares.astype(working_dtype(rows))
     )

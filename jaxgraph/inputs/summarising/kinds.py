@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -80,26 +82,36 @@ def _levels(
     return frames.with_column(data, name, codes), levels
 
 
-def _coded(column: Any, name: Hashable, kind: Any, levels: Any) -> tuple[Any, Coding]:
-    """One column as the solver reads it. If it is traced, one not of its kind becomes infinite."""
-    xp = namespace(column)
-    low, high, blank = xp.nanmin(column), xp.nanmax(column), xp.isnan(column)
-    two = ((column == low) | (column == high) | blank).all()
-    if kind is None and is_traced(column):
+def _coded(block: Any, names: Sequence[Hashable], given: list[Any], levels: list[Any]) -> Any:
+    """The columns as the solver reads them, and their kinds.
+
+    If they are traced, one that is not of its kind becomes infinite.
+    """
+    xp = namespace(block)
+    low, high, blank = xp.nanmin(block, 0), xp.nanmax(block, 0), xp.isnan(block)
+    two = ((block == low) | (block == high) | blank).all(0)
+    if None in given and is_traced(block):
         raise InputError(
-            f"Traced values cannot show their kind, so give that of column {name!r} in kinds=."
+            "Traced values cannot show their kind, so give that of column "
+            f"{names[given.index(None)]!r} in kinds=."
         )
-    kind = kind or ("binary" if two else "nominal" if levels else "continuous")
-    sound = xp.isfinite(high - low) & {"binary": two, "count": low >= 0}.get(kind, True)
-    if not is_traced(sound) and not sound:
-        fault = "more than two values" if kind == "binary" else "negative values"
-        raise InputError(f"Column {name!r} is declared {kind!r}, but has {fault}.")
-    if kind == "nominal" and is_traced(column):
-        column = (column[:, None] > jnp.unique(column, size=len(levels), fill_value=jnp.inf)).sum(1)
-        sound &= column.max() < len(levels)
-    elif kind in ("binary", "continuous"):
-        column = column == high if kind == "binary" else unit_scaled(column)
-    return xp.where(sound, xp.where(blank, np.nan, column), np.inf), Coding(kind, levels)
+    kinds = [
+        kind or ("binary" if two[j] else "nominal" if levels[j] else "continuous")
+        for j, kind in enumerate(given)
+    ]
+    binary, count, nominal = (np.array(kinds) == x for x in ("binary", "count", "nominal"))
+    sound = xp.isfinite(high - low) & (two | ~binary) & ((low >= 0) | ~count)
+    if not is_traced(sound) and not sound.all():
+        j = sound.argmin()
+        fault = "more than two values" if binary[j] else "negative values"
+        raise InputError(f"Column {names[j]!r} is declared {kinds[j]!r}, but has {fault}.")
+    coded = xp.where(binary, block == high, xp.where(count | nominal, block, unit_scaled(block)))
+    if nominal.any() and is_traced(block):
+        own, most = block[:, nominal], len(levels[nominal.argmax()])
+        values = jax.vmap(partial(jnp.unique, size=most, fill_value=jnp.inf), 1)(own)
+        numbers = (own[..., None] > values).sum(-1, dtype=block.dtype)
+        coded = coded.at[:, nominal].set(jnp.where(numbers < most, numbers, jnp.inf))
+    return xp.where(sound, xp.where(blank, np.nan, coded), np.inf), kinds
 
 
 def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: str) -> Dataset:
@@ -132,8 +144,8 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
     given = _declared(kinds, list(map(trimmed, names)))
     each = [given.get(trimmed(name)) for name in names]
     levels = levels or [tuple(range(most_levels)) * (kind == "nominal") for kind in each]
-    columns, codings = zip(*map(_coded, (block * 1.0).T, names, each, levels), strict=True)
-    coded, held = xp.stack(columns, 1).astype(working_dtype(block)), None
+    coded, each = _coded(block * 1.0, names, each, levels)
+    coded, held = coded.astype(working_dtype(block)), None
     if designs is not None:
         if xp is np and not is_traced(designs):
             regress_out(dataset, designs)  # refuses a column that they determine
@@ -145,5 +157,5 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
         labels=dataset.labels
         if has_names or not types
         else dataset.labels._replace(variables=None),
-        kinds=codings,
+        kinds=tuple(map(Coding, each, levels)),
     )

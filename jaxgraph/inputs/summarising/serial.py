@@ -1,5 +1,6 @@
 """Rows that resemble the rows before them: what they are worth, and what is new in each."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -127,6 +128,13 @@ def _rows_to_one(rows: AnyArray, dtype: np.dtype[Any]) -> Any:
     return _serial_effect(rows, likeness).astype(dtype) if plain else one
 
 
+def _for_each(function: Callable[[Any], Any], groups: Sequence[Any]) -> list[Any]:
+    """Traced groups of one shape pass through one loop body, which is compiled once."""
+    if is_traced(groups) and len(groups) > 1 and len({x.shape for x in groups}) == 1:
+        return list(lax.map(function, jnp.stack(groups)))
+    return list(map(function, groups))
+
+
 def _may_follow(dataset: Dataset) -> bool:
     """Subjects declare what is independent, and moments have no order."""
     named = any(own.subjects is not None for own in dataset.row_names or ())
@@ -139,7 +147,7 @@ def at_their_worth(summary: Summary) -> Summary:
     if sample.rows is None or not _may_follow(summary.dataset):
         return summary
     rows, p = sample.rows, sample.scale.shape[1]
-    each = [_rows_to_one(own[:, :p], sample.n.dtype) for own in rows.scores]
+    each = _for_each(lambda own: _rows_to_one(own[:, :p], sample.n.dtype), rows.scores)
     if not is_traced(each) and max(each) == 1:
         return summary
     xp, lengths = namespace(each, sample.n), np.array(rows.unit_counts)
@@ -180,4 +188,4 @@ def whitened(dataset: Dataset) -> Dataset:
 
     if not _may_follow(dataset):
         return dataset
-    return dataset._replace(blocks=list(map(of_group, dataset.arrays)))
+    return dataset._replace(blocks=_for_each(of_group, dataset.arrays))

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_floats, like
 from jaxgraph.numerics.derivatives import no_derivative

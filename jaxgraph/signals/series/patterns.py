@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.axes import Layout, Length
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.numerics.driver import Progress, begin, iterate, only_if, pick
 from jaxgraph.numerics.linalg import inner

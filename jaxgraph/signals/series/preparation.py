@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.driver import pick
 from jaxgraph.numerics.linalg import inner

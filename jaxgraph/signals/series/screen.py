@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.signals.indexing import common_count, shift
 from jaxgraph.signals.series.pieces import Series

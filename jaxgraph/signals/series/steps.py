@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxgraph.backend.blocks import in_turn_on_cpu
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
-from jaxgraph.backend.rules import jit, with_own_rules
+from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_floats, like
 from jaxgraph.numerics.derivatives import no_derivative

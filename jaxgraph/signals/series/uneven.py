@@ -8,7 +8,7 @@ it.
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.signals.indexing import shift
 from jaxgraph.signals.series.exact import optimal_partition

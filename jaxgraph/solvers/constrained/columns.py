@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxgraph.backend.kernel import add_rows, finish_reads
 from jaxgraph.backend.types import Array
+from jaxgraph.numerics.derivatives import follow_saddle
 from jaxgraph.numerics.factor import eigh, from_spectrum
 from jaxgraph.numerics.linalg import diagonal, group_norm, inner, sum_groups, with_diagonal
 from jaxgraph.numerics.pair_penalties import typical, walled
@@ -160,6 +161,28 @@ class Columns(NamedTuple):
         bought = inner(group_norm(y_unit), excess)
         gap = jnp.maximum(jnp.abs(objective - bound), bought) / jnp.maximum(objective, 1e-12)
         return Certificate((excess / self.unit).max(2, keepdims=True), gap, self.rules_out(y))
+
+    def follow_optimum(self, pair: Pair, trusted: Array) -> Array:
+        """The pair's x, with the derivative that keeps the same entries and constraints active."""
+        sign, tight, p = jnp.sign(pair.x), group_norm(pair.y) > 0, pair.x.shape[-1]
+        least = _TIE_BREAK / len(sign)
+        largest = (pair.shares > least / _JUST_INSIDE).astype(sign.dtype)
+
+        def equations(unknowns: Array) -> Array:
+            x, y, shares = jnp.split(unknowns, [p, 2 * p], -1)
+            reached, norms = x @ self.matrix - self.target, inner(x, sign * self.cost)
+            beyond = jnp.where(tight, reached + y, 1)
+            uneven = norms - sum_groups(largest * norms) / sum_groups(largest)
+            parts = (
+                jnp.where(sign != 0, y @ self.matrix + shares * self.cost * sign, x),
+                jnp.where(tight, reached - self.radius * beyond / group_norm(beyond), y),
+                jnp.where(largest > 0, uneven + sum_groups(shares) - 1, shares - least),
+            )
+            return jnp.concatenate(parts, -1)
+
+        unknowns = jnp.concatenate(pair[:3], -1)
+        found = follow_saddle(equations, unknowns, trusted, lambda a, b: sum_groups(inner(a, b)))
+        return jnp.where(sign != 0, found[..., :p], 0)
 
     def rules_out(self, y: Array) -> Array:
         """Farkas: a positive value along a direction that A annihilates rules out every x."""

@@ -11,14 +11,14 @@ from jax.sharding import Mesh
 
 from jaxgraph.backend.blocks import FREE_PRODUCT, block_size, in_turn_on_cpu, map_blocks
 from jaxgraph.backend.budget import CPU, Budget, within_budget
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.sharding import split_over
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
-from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.numerics.derivatives import differentiate_as
 from jaxgraph.numerics.driver import Progress, iterate, only_if, pick
 from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
 from jaxgraph.numerics.prox import shrink
@@ -157,19 +157,13 @@ def solve_columns(
     Columns past `size` are padding, and count as solved.
     """
     k, p, _ = covariance.shape
-    covariance, penalty, weights = no_derivative((covariance, penalty, weights), "constrained ℓ1")
     dtype = covariance.dtype
     nodes = jnp.arange(p) if nodes is None else nodes
     weights = per_group(covariance, weights, 1 / k)
     penalty = jnp.asarray(penalty, dtype)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
-    shared = (
-        Constraint(covariance / outer(scale), scale, weights, as_bounds(penalty), size),
-        nodes,
-        start,
-        tol,
-        max_iter,
-    )
+    problem = Constraint(covariance / outer(scale), scale, weights, as_bounds(penalty), size)
+    shared = lax.stop_gradient((problem, nodes, start, tol, max_iter))
     solve = in_turn_on_cpu(partial(_solve_share, route), covariance.size)
     coefficients, certificate, iterations, warm = split_over(
         route.mesh, solve, jnp.arange(len(nodes)), *shared, axis=1
@@ -179,9 +173,18 @@ def solve_columns(
     status = first_failure(
         flag(certificate.infeasible.any(), Status.INFEASIBLE), judge(residual, tol)
     )
+    coefficients = differentiate_as(_at_optimum, coefficients, (problem, nodes, warm, status))
     return ConstrainedSolution(
         coefficients, violation, gap, residual, iterations.max(), status, warm
     )
+
+
+def _at_optimum(coefficients: Array, inputs: tuple[Constraint, Array, Warm, Array]) -> Array:
+    problem, nodes, warm, status = inputs
+    posed = problem.pose(nodes, problem.stretch * problem.covariance, None)
+    units = problem.scale[nodes, None] * problem.scale
+    pair = lax.stop_gradient(posed.pair_at(*warm)._replace(x=coefficients * units))
+    return posed.follow_optimum(pair, status == 0) / units
 
 
 class _Answer(NamedTuple):

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxgraph.backend.blocks import in_turn_on_cpu
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_groups, like
@@ -141,9 +141,7 @@ def first_directions(like: Array, size: Array | None) -> Array:
     """As many random directions as are followed for a (p, p) matrix."""
     p = len(like)
     shape = p, (p + -p % _STEP) // _VARIABLES_A_DIRECTION + _SPARE_DIRECTIONS
-    return on_real(
-        jnp.asarray(np.random.default_rng(0).standard_normal(shape), like.dtype).T, size
-    ).T
+    return on_real(jax.random.normal(jax.random.key(0), shape, like.dtype).T, size).T
 
 
 def _solve(

@@ -43,4 +43,10 @@ def follow_optimum(
 
     free = partial(penalty_at(precision, lax.stop_gradient(parameters)).keeping_kinks, precision)
     inputs = covariance, weights, parameters
-    return average_with_transpose(follow(condition, precision, inputs, free, trusted, total_inner))
+
+    def precondition(values: Array) -> Array:
+        """The inverse of the Hessian if every entry were free."""
+        return precision @ values @ precision / lax.stop_gradient(weights)[:, None, None]
+
+    found = follow(condition, precision, inputs, free, trusted, total_inner, precondition)
+    return average_with_transpose(found)

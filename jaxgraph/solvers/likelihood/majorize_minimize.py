@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
 from jaxgraph.numerics.derivatives import differentiate_as

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.derivatives import differentiate_as
 from jaxgraph.numerics.driver import Progress, begin, iterate, pick

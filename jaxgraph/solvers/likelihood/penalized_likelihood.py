@@ -10,9 +10,9 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.backend.blocks import in_turn, in_turn_on_cpu
+from jaxgraph.backend.deferred import deferred, jit
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.rules import jit
-from jaxgraph.backend.target import by_platform, for_one_cpu
+from jaxgraph.backend.target import Target, by_platform, target
 from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
 from jaxgraph.numerics.derivatives import differentiate_as, no_derivative
@@ -144,9 +144,9 @@ def minimize(
         solution = in_turn_on_cpu(densely, covariance.size)(*inputs)
     else:
         # A caller's program must hold every fallback, and each takes seconds to compile.
-        methods = [by_columns, by_products] if for_one_cpu.value else [by_columns]
+        methods = [by_columns, by_products] if target.value is Target.OWN_CPU else [by_columns]
         on_cpu = in_turn(partial(_in_succession, methods, route), covariance.size)
-        solution = by_platform(*inputs, cpu=on_cpu, default=densely)
+        solution = deferred(partial(by_platform, cpu=on_cpu, default=densely))(*inputs)
     if not isinstance(penalty, BuiltInPenalty):
         terms = no_derivative(terms, "a penalty of your own")
     trusted = (solution.status == 0) & below_cap(solution.precision, cap)

@@ -68,9 +68,9 @@ class Columns(NamedTuple):
         return np.concatenate([np.arange(width) for _, width in sorted(zip(*self, strict=True))])
 
     @property
-    def members(self) -> HostArray:
+    def members(self) -> Array:
         """(columns, terms) true where the term is the column's."""
-        return np.asarray(np.arange(len(self.widths))[:, None] == self.owner)
+        return jnp.arange(len(self.widths))[:, None] == self.owner
 
     def are(self, *kinds: Kind) -> HostArray:
         """Which columns are of these kinds."""

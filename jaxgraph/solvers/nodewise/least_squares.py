@@ -9,8 +9,8 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph.backend.blocks import in_blocks, in_turn_on_cpu, update_some
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import exportable
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.sharding import split_over
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.arguments import (

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import Array, HostArray, Number
+from jaxgraph.backend.types import Array, Number
 from jaxgraph.numerics.linalg import outer, sum_groups, worst
 from jaxgraph.solvers.nodewise._thresholding import threshold
 from jaxgraph.solvers.nodewise.families import Columns
@@ -107,9 +107,9 @@ class MixedLasso:
     max_iter: Number
 
     @property
-    def _pairs(self) -> HostArray:
+    def _pairs(self) -> Array:
         nodes = np.arange(len(self.design.freedom)) < self.p
-        return np.outer(nodes, nodes) & ~np.eye(len(nodes), dtype=bool)
+        return jnp.outer(nodes, nodes) & ~jnp.eye(len(nodes), dtype=bool)
 
     @property
     def _lowest(self) -> Array:
@@ -129,7 +129,7 @@ class MixedLasso:
 
     def _with_covariates(self, penalties: Array) -> Array:
         nodes = np.arange(len(penalties)) < self.p
-        return jnp.where(self._pairs, penalties, jnp.where(np.outer(nodes, ~nodes), 0, jnp.inf))
+        return jnp.where(self._pairs, penalties, jnp.where(jnp.outer(nodes, ~nodes), 0, jnp.inf))
 
     def _descent(self, coefficients: Array) -> Array:
         columns = self.design.columns
@@ -194,13 +194,14 @@ class MixedLasso:
         """Penalties that drop a group just if its Wald statistic is under a bar (Breiman 1995).
 
         A lasso joins two effects of a cause that it shrinks, and the refit shows that. But where
-        the typical edge is barely detectable, a weak refit says little, and the bar is lower.
+        the typical edge is barely detectable, or most pairs have one, the bar is lower.
         """
         design, graph = self.design, (sizes > 0) & self._pairs
         levels = design.columns.are("binary", "nominal")
         information = design.n / design.thinned * left * jnp.where(levels, left, 1 / left)[:, None]
         typical = (graph * sizes * jnp.sqrt(information)).sum() / jnp.maximum(graph.sum(), 1)
         bar = ((typical - _FAINT) / (_PLAIN - _FAINT)).clip(0, 1)
+        bar *= 1 - graph.sum(dtype=bar.dtype) / max(self.p * (self.p - 1), 1)
         bar *= (cost + _LEVEL_COST * (outer(design.freedom) - 1)) * design.thinned
         return bar * jnp.where(levels, 1, left)[:, None] / (design.n * sizes + 1e-30)
 

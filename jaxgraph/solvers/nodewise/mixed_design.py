@@ -110,7 +110,7 @@ class Design:
             blur = self._blur(slopes, self.columns.apply("mean", predictor))
             extra = inner(slopes, blur - 2 * self.hidden)[:, 0] + diagonal(self.hidden)
             each += extra * jnp.where(self.stretch > 0, self.spread * self.stretch, 0)[:, 0]
-        return jnp.matmul(self.columns.members, each)
+        return self.columns.members @ each
 
     def misfit(self, deviance: Array, null: Array) -> Array:
         """Each column's −2 log-likelihood of a row, up to a constant.

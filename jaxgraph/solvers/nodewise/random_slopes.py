@@ -164,7 +164,7 @@ def _between_targets(moments: SubjectMoments, counts: Array, last: _Round, dampi
 def _moderated(ratio: Array, variance: Array, allowed: Array) -> Array:
     """Noisy ratios, drawn towards the mean of the self-links' or of the other links'."""
     p, d = ratio.shape
-    own, found = np.tile(np.eye(p, dtype=bool), d // p), jnp.zeros_like(ratio)
+    own, found = jnp.tile(jnp.eye(p, dtype=bool), d // p), jnp.zeros_like(ratio)
     for kind in (own & allowed, ~own & allowed):
         weights = kind / variance
         mean = (weights * ratio).sum() / (weights.sum() + 1e-30)

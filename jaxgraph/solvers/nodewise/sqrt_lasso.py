@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 
 from jaxgraph.backend.blocks import FREE_PRODUCT, block_size, in_turn, map_blocks, update_some
 from jaxgraph.backend.budget import ACCELERATOR, CPU
+from jaxgraph.backend.deferred import deferred, jit
 from jaxgraph.backend.records import exportable
 from jaxgraph.backend.route import Route
-from jaxgraph.backend.rules import jit
 from jaxgraph.backend.sharding import split_over
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array, Number
@@ -196,7 +196,8 @@ def _solve_share(
     start = None if share[1] is None else share[1].swapaxes(0, 1)
     if terms.scale is None:
         on_cpu = in_turn(partial(_one_by_one, quick), k * p * len(nodes))
-        return by_platform(nodes, start, terms, tol, max_iter, cpu=on_cpu, default=_by_blocks)
+        solve = deferred(partial(by_platform, cpu=on_cpu, default=_by_blocks))
+        return solve(nodes, start, terms, tol, max_iter)
     # The quick methods need one penalty for all predictors, and so one scale.
     unit = terms.scale.mean()
     even = jnp.abs(terms.scale / unit - 1).max() < tol / 10

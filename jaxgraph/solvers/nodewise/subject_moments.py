@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.rules import jit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.numerics.driver import only_if
 from jaxgraph.numerics.linalg import conjugate_gradients, variance_floor
