@@ -6,10 +6,23 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --
 # Packages are installed without bytecode, which halves the wait. What gets imported must keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all optimised-suite hasty-suite quick quick-suite lint docs speed tables gpu-check
+.PHONY: demo demo-oldest demo-newest test test-all optimised-suite hasty-suite quick quick-suite lint docs speed tables gpu-check
 
 demo: $(VENV)/with-core
 	$(BIN)/python -m jaxgraph
+
+# Installing jaxgraph must keep the JAX that is there.
+OLDEST = 0.7.2
+demo-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet --no-compile jax==$(OLDEST)
+	$(VENV)-oldest/bin/python -m pip install --quiet --no-compile --editable .
+	$(VENV)-oldest/bin/python -c 'import jax; assert jax.__version__ == "$(OLDEST)"'
+	$(VENV)-oldest/bin/python -m jaxgraph
+
+# The newest JAX needs Python 3.12. Under pyenv, its shims must be told of that one.
+demo-newest:
+	PYENV_VERSION=3.12 $(MAKE) PYTHON=python3.12 demo
 
 # Side by side, since each alone would leave a core idle at its end.
 test: $(VENV)/with-test

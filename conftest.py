@@ -6,6 +6,8 @@ import jax
 import pandas as pd
 import pytest
 
+from tests.optional import is_absent
+
 # Most of the suite's time is compilation. Workers, subprocesses and later runs share it on disk,
 # in the checkout and never in the user's own store.
 ROOT = Path(__file__).parent
@@ -49,6 +51,9 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("brief"):
         config.hook.pytest_deselected(items=[test for test in items if is_thorough(test)])
         items[:] = [test for test in items if not is_thorough(test)]
+    for test in items:
+        if is_absent(tuple(getattr(getattr(test, "callspec", None), "params", {}).values())):
+            test.add_marker(pytest.mark.skip("needs a package that is absent"))
     items.sort(key=lambda test: -test.path.stat().st_size * ("tests" in test.path.parts))
 
 

@@ -1,10 +1,12 @@
-"""Compile every estimator for an A100, with no GPU, and print XLA's memory plan.
+"""Compile every estimator for an H100, with no GPU, and print XLA's plan and compile time.
 
-Nothing runs, so this gives no time. It fails if a plan is larger than the memory guard allows for.
+Nothing runs, so that time leaves out autotuning.
+It fails if a plan needs more memory than the guard allows for.
 """
 
 import argparse
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,25 +17,25 @@ import jaxgraph as jg
 from benchmarks.harness import table
 from jaxgraph.inputs.checking import memory
 
-# From NVIDIA's specification of the A100-SXM4-80GB.
-A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+# From NVIDIA's specification of the H100 SXM5.
+H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
     "registers_per_block_limit": 2**16,
     "registers_per_core_limit": 2**16,
     "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
-    "l2_cache_size": 40 * 2**20,
+    "l2_cache_size": 50 * 2**20,
     "device_memory_size": 80 * 2**30,
-    "memory_bandwidth": 2039 * 10**9,
+    "memory_bandwidth": 3352 * 10**9,
 }
 
 
@@ -78,11 +80,11 @@ CASES = {
 }
 
 
-def compile_for_a100(fit: Callable[..., Any], shapes: list[tuple[int, ...]]) -> tuple[Any, float]:
-    """The program, and the bytes that the guard asked for while it was traced."""
-    fields = " ".join(f"{name}: {value}" for name, value in A100.items())
+def compile_for_h100(fit: Callable[..., Any], shapes: list[tuple[int, ...]]) -> tuple[Any, ...]:
+    """The program, the bytes that the guard asked for, and the CPU seconds to compile it."""
+    fields = " ".join(f"{name}: {value}" for name, value in H100.items())
     target = f"""
-        gpu_device_info {{ {fields} cuda_compute_capability {{ major: 8 }} }}
+        gpu_device_info {{ {fields} cuda_compute_capability {{ major: 9 }} }}
         platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 8 }}
     """
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
@@ -95,7 +97,8 @@ def compile_for_a100(fit: Callable[..., Any], shapes: list[tuple[int, ...]]) -> 
         )
     finally:
         memory.fits_in_memory = guard
-    return lowered.compile(), max(asked)
+    start = time.process_time()
+    return lowered.compile(), max(asked), time.process_time() - start
 
 
 def planned_bytes(program: Any) -> int:
@@ -111,14 +114,14 @@ def main() -> None:
     names, too_large = tuple(parser.parse_args().names) or ("",), []
 
     def row(name: str) -> list[str]:
-        program, allowed = compile_for_a100(*CASES[name])
+        program, allowed, seconds = compile_for_h100(*CASES[name])
         planned = planned_bytes(program)
         too_large.extend([name] * (0 < allowed < planned))
         sizes = f"{planned / 1e9:.2f} GB", f"{allowed / 1e9:.2f} GB" if allowed else "no guard"
-        return [name, *sizes]
+        return [name, *sizes, f"{seconds:.0f} s"]
 
-    header = ["Default call", "XLA's plan", "The guard's allowance"]
-    table(f"A100, JAX {jax.__version__}", header, (row(x) for x in CASES if x.startswith(names)))
+    header = ["Default call", "XLA's plan", "The guard's allowance", "Compiling, CPU time"]
+    table(f"H100, JAX {jax.__version__}", header, (row(x) for x in CASES if x.startswith(names)))
     if too_large:
         sys.exit(f"The guard allows too little for: {'; '.join(too_large)}")
 

@@ -7,7 +7,10 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from tests.optional import nbclient, nbformat
+from tests.optional import optional
+
+nbclient = optional("nbclient")
+nbformat = optional("nbformat")
 
 matplotlib.use("Agg")
 
@@ -26,7 +29,6 @@ def test_page(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-@pytest.mark.thorough
 def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without outputs"

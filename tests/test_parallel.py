@@ -14,12 +14,10 @@ PROGRAM = [sys.executable, "-m", "tests.parallel_program"]
 
 
 @pytest.mark.parametrize("part", ["devices", "meshes", "manual"])
-@pytest.mark.thorough("devices")
 def test_four_devices_give_the_one_device_results(part):
     subprocess.run([*PROGRAM, part], cwd=ROOT, check=True, timeout=600)
 
 
-@pytest.mark.thorough
 def test_two_processes_give_the_one_device_results():
     # JAX cannot tell gloo which address to use, so run where only loopback exists.
     isolate = ["unshare", "--net", "--uts", "--map-root-user"]

@@ -9,7 +9,9 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jaxgraph as jg
 from tests import data
-from tests.optional import connectome
+from tests.optional import optional
+
+connectome = optional("nilearn.connectome")
 
 NAMES = ["TIGER", "CLIME", "GraphicalLasso"]
 

@@ -9,7 +9,9 @@ from scipy.signal import lfilter
 import jaxgraph as jg
 from benchmarks.tables import studies
 from tests import data
-from tests.optional import pl
+from tests.optional import optional
+
+pl = optional("polars")
 
 TIED = pd.DataFrame(data.chain(40, 5).round(), columns=list("abcde"), index=range(5, 45))
 

@@ -1,13 +1,14 @@
 """Keep in a caller's trace only the method that its device will run.
 
-A trace does not know its device. So a call is traced for the default one, and left in the program as
-one operation. If that is lowered for another, as by `jax.export`, the call is then traced again.
+A trace does not know its device. So a call is traced for the default one, and left in the program
+as one operation. If that is lowered for another, as by `jax.export`, the call is then traced again.
 """
 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from typing import Any, TypeVar, cast
 
 import jax
@@ -95,8 +96,9 @@ def _batch(arrays: Any, axes: Any, *, jaxpr: ClosedJaxpr, source: _Source) -> An
 
 
 def _differentiate(arrays: Any, tangents: Any, *, jaxpr: ClosedJaxpr, source: _Source) -> Any:
-    """The call is opened up. The solvers within have no tangents, and are deferred in their turn."""
-    places, moved = [j for j, x in enumerate(tangents) if type(x) is not ad.Zero], []
+    """The call is opened up. Its solvers have no tangents, and are deferred in their turn."""
+    places = [j for j, x in enumerate(tangents) if type(x) is not ad.Zero]
+    moved: list[bool] = []
 
     def opened(moving: dict[int, Array]) -> Sequence[Array]:
         found = source.function(*(moving.get(j, x) for j, x in enumerate(arrays)))
@@ -104,8 +106,8 @@ def _differentiate(arrays: Any, tangents: Any, *, jaxpr: ClosedJaxpr, source: _S
         moved.extend(type(x) is ad.JVPTracer and type(x.tangent) is not ad.Zero for x in outputs)
         return outputs
 
-    given = [({j: x[j] for j in places},) for x in (arrays, tangents)]
-    outputs, changes = jax.jvp(with_own_rules(opened), *given)
+    at, along = ({j: x[j] for j in places} for x in (arrays, tangents))
+    outputs, changes = jax.jvp(with_own_rules(opened), (at,), (along,))
     each = zip(changes, jaxpr.out_avals, moved, strict=True)
     return outputs, [x if own else ad.Zero(kind.to_tangent_aval()) for x, kind, own in each]
 
@@ -134,13 +136,13 @@ def deferred(function: Function, in_turn: bool = False) -> Function:
 
         def flat(*arrays: Array) -> list[Array]:
             given = dict(zip(places, arrays, strict=True))
-            args, kwargs = structure.unflatten(given.get(j, x) for j, x in enumerate(fixed))
+            args, kwargs = jax.tree.unflatten(structure, map(given.get, count(), fixed))
             outputs, answer = jax.tree.flatten(function(*args, **kwargs))
             answers.append(answer)
             return outputs
 
         outputs = _bind(flat, [leaves[j] for j in places], in_turn)
-        return answers[0].unflatten(outputs)
+        return jax.tree.unflatten(answers[0], outputs)
 
     return cast(Function, call)
 

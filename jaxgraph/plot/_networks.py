@@ -285,7 +285,7 @@ def differences(
     values, names = values[:, shown][:, :, shown], [test.variables[node] for node in shown]
     gap = np.where(found[np.ix_(shown, shown)], np.ptp(values, axis=0) + 1e-12, 0)
     either = np.maximum(gap, gap.T)
-    strength, involved = sparse.csr_array(either - np.diag(either.diagonal())), either.any(0)
+    strength, involved = sparse.csr_array(either - np.diag(either.diagonal())), either.sum(0) > 0
     places, _, named = _arrange(strength, names, positions, layout, labels)
     ends = np.nonzero(gap if lagged else np.triu(gap))
     highest = values[:, ends[0], ends[1]].argmax(0)

@@ -25,6 +25,8 @@ SMOOTH = {
     "Fused": (CASES["Fused"], {"penalty": 0.05, "fusion_penalty": 0.04}, {}),
     "Latent": (CASES["Latent"], {"penalty": 0.1, "rank_penalty": 0.3}, {}),
     "THP": (CASES["THP"], {"penalty": 0.2}, {}),
+    "CLIME": (CASES["CLIME"], {"penalty": 0.15}, {}),
+    "MPE": (CASES["MPE"], {"penalty": 0.15}, {"max_iter": 10**6}),
     "MatrixGraphs": (
         CASES["MatrixGraphs"],
         {"penalty": 0.5, "group_penalty": 0.5},
@@ -60,6 +62,38 @@ def test_gradients_match_finite_differences(x64, case, penalties, fixed):
 
 
 @every_case
+@pytest.mark.thorough("TIGER refit", "Group", "Latent", "MatrixGraphs", "CLIME")
+def test_hessians_match_finite_differences(x64, case, penalties, fixed):
+    array, loss = case.make(0), loss_of(case, tol=1e-11, **fixed)
+    direction = np.random.default_rng(1).normal(size=array.shape) / 3
+
+    @jax.jit
+    def slope_and_hessian(at):
+        def moved(at):
+            return loss(
+                array + at[0] * direction, {k: x * (1 + at[1]) for k, x in penalties.items()}
+            )
+
+        return jax.jacfwd(lambda at: (jax.grad(moved)(at),) * 2, has_aux=True)(at)[::-1]
+
+    changes = [slope_and_hessian(x)[0] - slope_and_hessian(-x)[0] for x in 1e-6 * np.eye(2)]
+    hessian = slope_and_hessian(np.zeros(2))[1]
+    assert abs(hessian).min() > 1e-3
+    assert_allclose(hessian, np.array(changes) / 2e-6, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["CLIME", "MPE"])
+def test_float32_gives_a_constrained_fits_gradient_at_the_default_tolerance(name):
+    def slope(**settings):
+        loss = loss_of(CASES[name], **settings)
+        return float(jax.jit(jax.grad(loss, 1))(CASES[name].make(0), {"penalty": 0.15})["penalty"])
+
+    with jax.enable_x64():
+        exact = slope(tol=1e-9, max_iter=10**6)
+    assert slope() == pytest.approx(exact, rel=0.03)
+
+
+@every_case
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_gradients_lower_at_full_precision(case, penalties, fixed, platform):
     gradient = jax.grad(loss_of(case, **fixed), (0, 1))
@@ -68,7 +102,6 @@ def test_gradients_lower_at_full_precision(case, penalties, fixed, platform):
 
 
 @pytest.mark.parametrize("name", ["TIGER", "Group", "MatrixGraphs"])
-@pytest.mark.thorough
 def test_gradients_under_vmap_and_at_a_diagonal_solution(name):
     case, penalties, fixed = SMOOTH[name]
     gradient = jax.jit(jax.grad(loss_of(case, **fixed), (0, 1)))
@@ -97,8 +130,7 @@ def test_no_derivative_is_silently_wrong():
 
     assert np.isnan(jax.grad(total)(0.1, max_iter=3)) and np.isfinite(jax.grad(total)(0.1))
     assert jax.jvp(total, (0.1,), (1.0,))[1] == pytest.approx(float(jax.grad(total)(0.1)), rel=1e-3)
-    with pytest.raises(TypeError, match="no derivative"):
-        jax.grad(jax.grad(total))(0.1)
+    assert np.isnan(jax.grad(jax.grad(total))(0.1, max_iter=3))
 
 
 def test_a_failed_replicate_spoils_the_gradient_only_if_it_is_used():

@@ -11,9 +11,7 @@ every_case = pytest.mark.parametrize("case", (CASES | RECIPES).values(), ids=CAS
 
 @pytest.mark.optimised
 @every_case
-@pytest.mark.thorough(
-    "CASE", "MPE", "GraphicalLasso", "Group", "Latent", "TIGER", "THP", "HGSL", "em"
-)
+@pytest.mark.thorough(*CASES, "em")
 def test_batched_default_fit_equals_the_loop_and_isolates_a_bad_replicate(case):
     replicates = case.replicates(4)
     # A series may have gaps, as may some recipes, so only infinity is a fault there.

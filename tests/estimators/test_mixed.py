@@ -12,7 +12,10 @@ from sklearn.linear_model import LogisticRegression
 import jaxgraph as jg
 from jaxgraph.launch import devices
 from tests.data import mixed_model
-from tests.optional import cp, pl
+from tests.optional import optional
+
+cp = optional("cvxpy")
+pl = optional("polars")
 
 KINDS = ["continuous", "binary", "nominal", "count"] * 2
 ROWS, GRAPH = mixed_model(KINDS, 1000)

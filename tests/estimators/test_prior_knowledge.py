@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from tests.data import chain, chains, with_factors
-from tests.optional import cp
+from tests.optional import optional
 from tests.oracles import likelihood, nodewise
+
+cp = optional("cvxpy")
 
 P = 7
 GROUPS = chains([80, 110], P)

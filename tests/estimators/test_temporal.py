@@ -13,7 +13,9 @@ from benchmarks.tables.temporal import diary, least_squares, rates, unlinked, va
 from jaxgraph.backend.route import Route
 from jaxgraph.launch import devices
 from jaxgraph.solvers.nodewise.lagged import Lagged
-from tests.optional import cp
+from tests.optional import optional
+
+cp = optional("cvxpy")
 
 ESTIMATOR = jg.TemporalGraph()
 (ROWS,), LINKS = var(np.random.default_rng(0), 6, 1000)

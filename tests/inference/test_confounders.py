@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgraph as jg
-from tests.optional import sm
+from tests.optional import optional
+
+sm = optional("statsmodels.api")
 
 SUBJECTS, TIMES, P = 40, 50, 6
 CASE = np.arange(SUBJECTS) % 2

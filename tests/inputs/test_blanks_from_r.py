@@ -9,7 +9,9 @@ import jaxgraph as jg
 from jaxgraph.inputs.reading.arrays import as_numbers
 from jaxgraph.inputs.reading.groups import read_block
 from tests import data
-from tests.optional import pl
+from tests.optional import optional
+
+pl = optional("polars")
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -17,7 +17,10 @@ import jaxgraph as jg
 from jaxgraph.inputs.reading.dates import time_order
 from jaxgraph.inputs.reading.table import About
 from jaxgraph.inputs.reading.times import read_in_time
-from tests.optional import pa, pl
+from tests.optional import optional
+
+pl = optional("polars")
+pa = pytest.importorskip("pyarrow")
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from tests import data
-from tests.optional import pa, pl
+from tests.optional import optional
+
+pl = optional("polars")
+pa = pytest.importorskip("pyarrow")
 
 pytestmark = pytest.mark.quick
 

@@ -12,7 +12,10 @@ from scipy.sparse import csr_array
 import jaxgraph as jg
 from jaxgraph.estimators import interface
 from tests import data
-from tests.optional import pa, pl
+from tests.optional import optional
+
+pl = optional("polars")
+pa = pytest.importorskip("pyarrow")
 
 pytestmark = pytest.mark.quick
 

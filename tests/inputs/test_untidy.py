@@ -14,7 +14,9 @@ from jaxgraph.estimators import interface
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_invariance import GRAPHS
-from tests.optional import pl
+from tests.optional import optional
+
+pl = optional("polars")
 
 RNG = np.random.default_rng(0)
 

@@ -12,7 +12,9 @@ import jaxgraph as jg
 from benchmarks.tables import distribution as study
 from tests import data
 from tests.estimators.test_lowering import products
-from tests.optional import pl
+from tests.optional import optional
+
+pl = optional("polars")
 
 FIND = jg.DistributionChanges().fit
 

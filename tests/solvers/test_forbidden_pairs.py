@@ -10,8 +10,10 @@ from jaxgraph import solvers
 from jaxgraph.backend.target import as_accelerator
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty, penalized_likelihood
 from tests import data
-from tests.optional import cp
+from tests.optional import optional
 from tests.oracles import likelihood
+
+cp = optional("cvxpy")
 
 P = 6
 S = likelihood.correlations(data.chains((200, 200), P))

@@ -15,8 +15,10 @@ from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood, Limits
 from jaxgraph.solvers.likelihood.products import by_products
 from tests import data
-from tests.optional import cp
+from tests.optional import optional
 from tests.oracles import latent, likelihood
+
+cp = optional("cvxpy")
 
 P = 40
 OFF = 1 - np.eye(P, dtype=np.float32)

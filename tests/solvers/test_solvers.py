@@ -15,8 +15,10 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from jaxgraph import solvers
 from tests import data
-from tests.optional import cp
+from tests.optional import optional
 from tests.oracles import constrained, latent, likelihood
+
+cp = optional("cvxpy")
 
 P, N = 8, 60
 OFF = 1 - np.eye(P, dtype=np.float32)

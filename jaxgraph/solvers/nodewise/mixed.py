@@ -108,7 +108,7 @@ class MixedLasso:
 
     @property
     def _pairs(self) -> Array:
-        nodes = np.arange(len(self.design.freedom)) < self.p
+        nodes = jnp.arange(len(self.design.freedom)) < self.p
         return jnp.outer(nodes, nodes) & ~jnp.eye(len(nodes), dtype=bool)
 
     @property
@@ -128,7 +128,7 @@ class MixedLasso:
         return jnp.sqrt(jnp.where(columns.are("binary", "nominal") & (variance > 0), variance, 1))
 
     def _with_covariates(self, penalties: Array) -> Array:
-        nodes = np.arange(len(penalties)) < self.p
+        nodes = jnp.arange(len(penalties)) < self.p
         return jnp.where(self._pairs, penalties, jnp.where(jnp.outer(nodes, ~nodes), 0, jnp.inf))
 
     def _descent(self, coefficients: Array) -> Array:
