@@ -11,6 +11,7 @@ from jax import lax
 from jaxgraph.backend.records import replace
 from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph.correlations import kendall as taus
 from jaxgraph.correlations import ranks as rank_correlations
 from jaxgraph.inputs.checking.faults import refuse_non_finite, refuse_unusable_rows
 from jaxgraph.inputs.checking.memory import check_decomposable, check_memory
@@ -231,13 +232,13 @@ def spearman(data: Any, *, latent: bool = True) -> Moments:
 
 @compiled()
 def _tau(ranks: Array) -> Array:
-    tau = rank_correlations.kendall(ranks, jnp.ones_like(ranks[:, 0]), gaps=False)
+    tau = taus.kendall(ranks, jnp.ones_like(ranks[:, 0]), gaps=False)
     return jnp.where(outer(ranks.std(0) > 0), tau, jnp.nan)
 
 
 @placed
 def kendall(data: Any, *, latent: bool = True) -> Moments:
-    """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n²p².
+    """Kendall's τ-b; if `latent`, sin(πτ/2). The time grows as n log n·p², or n²p² on a GPU.
 
     Args:
         data: Rows by variables, in an array or a table.
@@ -249,7 +250,7 @@ def kendall(data: Any, *, latent: bool = True) -> Moments:
     rows, dataset = _whole_rows(data)
     ranks = _ranks(rows, dataset)
     check_memory(dataset, _BYTES_PER_PAIR)
-    correlation = rank_correlations.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
+    correlation = taus.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
+from jaxgraph.backend.records import replace
 from jaxgraph._check import check
 from jaxgraph.backend.target import as_accelerator
 from tests import data
@@ -60,7 +61,8 @@ def check_sparse(mesh=None):
     groups = data.chains([100] * 2, 45)
     for estimator, given in (jg.TIGER(sparse=True), groups[0]), (jg.THP(sparse=True), groups):
         fit = jg.parallel.shard(estimator, mesh).fit(given)
-        lists = (x for x in jax.tree.leaves(fit) if x.ndim == 3)  # THP also keeps the rows, whole
+        # THP also keeps the rows and its enlarged regressions, whole.
+        lists = (x for x in jax.tree.leaves(replace(fit, _enlarged=None)) if x.ndim == 3)
         held = {x.addressable_shards[0].data.shape[1] for x in lists}
         assert fit.converged and held == {-(-45 // jax.device_count())}
         pd.testing.assert_frame_equal(fit.edges(), estimator.fit(given).edges(), rtol=1e-3)

@@ -36,7 +36,7 @@ def slack(name, path):
 
 def upgraded(name, parameters):
     """With the defaults whose change has an upgrade step in the changelog."""
-    chosen = ("zeta", "refit") if name.endswith(".TIGER") else ()
+    chosen = {"TIGER": ("zeta", "refit"), "networks": ("layout",)}.get(name.split(".")[-1], ())
     return [[*own[:2], "None"] if own[0] in chosen else own for own in parameters]
 
 

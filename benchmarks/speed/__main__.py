@@ -3,6 +3,7 @@ from benchmarks.harness import main
 main(
     "benchmarks.speed",
     [
+        "features",
         "first",
         "real",
         "glassofast",

@@ -4,6 +4,7 @@ The peer is tigramite's PCMCI, with partial correlations and `pc_alpha=0.05`.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -153,16 +154,17 @@ def pcmci(x: np.ndarray, lags: int) -> np.ndarray:
 
 
 def known(file: Any) -> Iterator[list[str]]:
-    for name in ("var", "lorenz10", "lorenz40", "netsim", "dream"):
+    sets = [(name, False) for name in ("var", "lorenz10", "lorenz40", "netsim", "dream")]
+    for name, pooled in [*sets, ("dream", True)]:
         x, lags = file[name], 3 if name == "var" else 1
         between = ~np.eye(x.shape[-1], dtype=bool)
         true, estimator = file[f"{name}_truth"][between] != 0, jg.TemporalGraph(lags=lags)
-        timing = measure(lambda: estimator.fit(x))  # noqa: B023
-        ours = np.abs(estimator.fit(x).statistic).max(0)
+        timing = measure(partial(estimator.fit, x, subjects=[0] * len(x) if pooled else None))
+        ours = np.abs(timing.value.statistic).max(0)
         theirs, seconds = once(lambda: pcmci(x, lags))  # noqa: B023
         scores = (f"{average_precision_score(true, own[between]):.3f}" for own in (ours, -theirs))
         times = map(duration, (timing.first, timing.seconds, seconds))
-        yield [name, *scores, *times, ratio(seconds, timing.seconds)]
+        yield [name + ", as one subject" * pooled, *scores, *times, ratio(seconds, timing.seconds)]
 
 
 def run() -> None:

@@ -14,21 +14,18 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
 
-from jaxgraph.backend.rules import enable_x64, with_own_rules
+from jaxgraph.backend import unstable
+from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.target import Target, as_accelerator, current_device, target, traced_for
 from jaxgraph.backend.types import Array
+from jaxgraph.backend.unstable import JVPTracer, Zero
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Flat = Callable[..., Sequence[Array]]
 
 # Below this many entries, starting each kernel costs a CPU more than running it, so lockstep wins.
 TINY = 1000
-
-_call = Primitive("for_its_device")
-_call.multiple_results = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +40,15 @@ class _Source:
     def __repr__(self) -> str:
         return self.first.name
 
-    def trace(self, device: Target, types: Sequence[Any]) -> ClosedJaxpr:
-        with enable_x64(self.x64):
+    def trace(self, device: Target, types: Sequence[Any]) -> Any:
+        with unstable.enable_x64(self.x64):
             return jax.make_jaxpr(with_own_rules(traced_for(device, self.function)))(*types)
 
 
 def _bind(function: Flat, arrays: Sequence[Array], in_turn: bool) -> Sequence[Array]:
     types = list(map(jax.typeof, arrays))
     meshes = [jax.sharding.get_abstract_mesh(), *(x.sharding.mesh for x in types)]
-    if not all(mesh.empty for mesh in meshes):
+    if _call is None or not all(mesh.empty for mesh in meshes):
         return function(*arrays)
     first = Target.CPU if current_device().platform == "cpu" else Target.ACCELERATOR
     source = _Source(function, first, jax.config.jax_enable_x64, in_turn)  # type: ignore[attr-defined]
@@ -62,25 +59,27 @@ def _bind(function: Flat, arrays: Sequence[Array], in_turn: bool) -> Sequence[Ar
     return _call.bind(*arrays, jaxpr=jaxpr, source=source)  # type: ignore[no-any-return]
 
 
-def _lower(device: Target, context: Any, *values: Any, jaxpr: ClosedJaxpr, source: _Source) -> Any:
+def _lower(device: Target, context: Any, *values: Any, jaxpr: Any, source: _Source) -> Any:
     own = jaxpr if device is source.first else source.trace(device, jaxpr.in_avals)
 
     def run(*arrays: Array) -> Any:
         # XLA would otherwise compute, slowly and while it compiles, with data that are constants.
         held = (lax.optimization_barrier(x) if x.ndim > 1 else x for x in arrays)
-        return jaxpr_as_fun(own)(*held)
+        return unstable.jaxpr_as_fun(own)(*held)
 
-    return mlir.lower_fun(run)(context, *values)
+    return unstable.lower_fun(run)(context, *values)
 
 
-def _batch(arrays: Any, axes: Any, *, jaxpr: ClosedJaxpr, source: _Source) -> Any:
+def _batch(arrays: Any, axes: Any, *, jaxpr: Any, source: _Source) -> Any:
     """A CPU takes all but tiny replicates one at a time, so its trace serves as it is."""
     own = {j: jnp.moveaxis(arrays[j], x, 0) for j, x in enumerate(axes) if x is not None}
     in_turn = source.in_turn or max(jaxpr.in_avals[j].size for j in own) >= TINY
 
     def batched(*arrays: Array) -> Sequence[Array]:
         def one(replicate: dict[int, Array]) -> Sequence[Array]:
-            function = jaxpr_as_fun(jaxpr) if target.value is source.first else source.function
+            function = (
+                unstable.jaxpr_as_fun(jaxpr) if target.value is source.first else source.function
+            )
             return function(*(replicate.get(j, x) for j, x in enumerate(arrays)))
 
         replicates = {j: arrays[j] for j in places}
@@ -95,29 +94,25 @@ def _batch(arrays: Any, axes: Any, *, jaxpr: ClosedJaxpr, source: _Source) -> An
     return outputs, [0] * len(outputs)
 
 
-def _differentiate(arrays: Any, tangents: Any, *, jaxpr: ClosedJaxpr, source: _Source) -> Any:
+def _differentiate(arrays: Any, tangents: Any, *, jaxpr: Any, source: _Source) -> Any:
     """The call is opened up. Its solvers have no tangents, and are deferred in their turn."""
-    places = [j for j, x in enumerate(tangents) if type(x) is not ad.Zero]
+    places = [j for j, x in enumerate(tangents) if type(x) is not Zero]
     moved: list[bool] = []
 
     def opened(moving: dict[int, Array]) -> Sequence[Array]:
         found = source.function(*(moving.get(j, x) for j, x in enumerate(arrays)))
         outputs = list(map(jnp.asarray, found))
-        moved.extend(type(x) is ad.JVPTracer and type(x.tangent) is not ad.Zero for x in outputs)
+        moved.extend(type(x) is JVPTracer and type(x.tangent) is not Zero for x in outputs)
         return outputs
 
     at, along = ({j: x[j] for j in places} for x in (arrays, tangents))
     outputs, changes = jax.jvp(with_own_rules(opened), (at,), (along,))
     each = zip(changes, jaxpr.out_avals, moved, strict=True)
-    return outputs, [x if own else ad.Zero(kind.to_tangent_aval()) for x, kind, own in each]
+    return outputs, [x if own else Zero(kind.to_tangent_aval()) for x, kind, own in each]
 
 
-_call.def_impl(lambda *arrays, **settings: jax.jit(partial(_call.bind, **settings))(*arrays))
-_call.def_abstract_eval(lambda *_, jaxpr, source: jaxpr.out_avals)
-mlir.register_lowering(_call, partial(_lower, Target.ACCELERATOR))
-mlir.register_lowering(_call, partial(_lower, Target.CPU), platform="cpu")
-batching.primitive_batchers[_call] = _batch
-ad.primitive_jvps[_call] = _differentiate
+_LOWERINGS = {None: partial(_lower, Target.ACCELERATOR), "cpu": partial(_lower, Target.CPU)}
+_call = unstable.call_primitive("for_its_device", _LOWERINGS, _batch, _differentiate)
 
 
 def deferred(function: Function, in_turn: bool = False) -> Function:

@@ -6,11 +6,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-try:
-    from jax import enable_x64 as enable_x64
-except ImportError:  # before JAX 0.8
-    from jax.experimental import enable_x64 as enable_x64  # type: ignore
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations import ranks
 from jaxgraph.correlations.em import expected_moments
+from jaxgraph.correlations.kendall import gaussian_from_kendall, kendall
 from jaxgraph.correlations.ordinal import Levels, polychoric
 from jaxgraph.correlations.pairwise import pearson, shared_rows, standardized
 from jaxgraph.correlations.repair import repaired
@@ -57,8 +58,8 @@ def estimator_of(
             return pearson(values, weights), jnp.ones((), values.dtype)
         efficiency = jnp.asarray(ranks.EFFICIENCY, values.dtype)
         if kind == "kendall":
-            return ranks.gaussian_from_kendall(
-                ranks.kendall(values, weights, gaps=gaps, rows=None if size is None else real.sum())
+            return gaussian_from_kendall(
+                kendall(values, weights, gaps=gaps, rows=None if size is None else real.sum())
             ), efficiency
         assert order is not None
         rho = ranks.spearman(order, values, weights, gaps=gaps)

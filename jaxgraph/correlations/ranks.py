@@ -1,4 +1,4 @@
-"""Spearman's ρ and Kendall's τ-b, on the rows that each pair of columns shares."""
+"""Ranks, and Spearman's ρ on the rows that each pair of columns shares."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 
 from jaxgraph.backend.types import Array
 from jaxgraph.correlations.pairwise import normalized, observed, shared_rows
-from jaxgraph.numerics.linalg import diagonal, outer
+from jaxgraph.numerics.linalg import diagonal
 
 # Either coefficient, turned into a Gaussian correlation near zero, varies as Pearson's would on
 # this share of the rows.
@@ -71,35 +71,6 @@ def spearman(order: Order, values: Array, weights: Array, *, gaps: bool) -> Arra
     return normalized(products, squares, shared_rows(values, weights))
 
 
-def kendall(values: Array, weights: Array, *, gaps: bool, rows: Array | None = None) -> Array:
-    """The time grows as n²p². Each row meets the one `lag` further on, counted round a circle.
-
-    The circle leaves out any padding, which follows the first `rows`.
-    """
-    room, n = len(values), len(values) if rows is None else rows
-    twice, weights_twice = (x[jnp.arange(2 * room) % n] for x in (values, weights))
-
-    def add_lag(lag: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        difference = values - lax.dynamic_slice_in_dim(twice, lag, room)
-        # Half way round, every pair is met from both of its rows.
-        both = weights * lax.dynamic_slice_in_dim(weights_twice, lag, room) / (1 + (2 * lag == n))
-        signs = jnp.nan_to_num(jnp.sign(difference))
-        products = (signs.T * both) @ signs
-        squares = (
-            (signs.T**2 * both) @ observed(difference) if gaps else diagonal(products)[:, None]
-        )
-        return sums[0] + products, sums[1] + squares
-
-    zero = outer(jnp.zeros_like(values[0]))
-    products, squares = lax.fori_loop(1, n // 2 + 1, add_lag, (zero, zero))
-    return normalized(products, squares, shared_rows(values, weights))
-
-
 def gaussian_from_spearman(rho: Array) -> Array:
     """The correlation of a Gaussian pair that has this ρ."""
     return 2 * jnp.sin(jnp.pi / 6 * rho)
-
-
-def gaussian_from_kendall(tau: Array) -> Array:
-    """The correlation of a Gaussian pair that has this τ."""
-    return jnp.sin(jnp.pi / 2 * tau)

@@ -38,6 +38,7 @@ from jaxgraph.tuning.criteria import (
     information,
     refit_problem,
     shrinkage_kept,
+    steep_rise,
 )
 from jaxgraph.tuning.draws import folds_of
 from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
@@ -134,7 +135,7 @@ class PenalizedLikelihood(GaussianEstimator[Fit]):
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         paths, rises_below, cold = _set_out(self, sample)
         evaluate = suitably(_extended_bic, route, self, sample, paths)
-        stride = _BY_EBIC._replace(rises_below=rises_below)
+        stride = _BY_EBIC._replace(rises_below=rises_below, steep=steep_rise(sample))
         return search(evaluate, cold, stride, paths=paths.paths, ahead=stride.patience)
 
     def _solve(self, sample: Sample, route: Route, start: Array | None) -> Fit:

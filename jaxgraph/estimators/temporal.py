@@ -52,6 +52,9 @@ from jaxgraph.tuning.folds import rows_of
 _FEWEST_BETWEEN = 10
 # With fewer rows than this for each source, lassos choose which of them to hold fixed.
 _ROWS_A_SOURCE = 4
+# Among so many sources it takes the second number over the series' length, since the noise in all
+# their links would unsettle the correction for Nickell's bias.
+_MANY_SOURCES, _SHORT_SERIES = 20, 400
 
 
 def _undirected(dataset: Dataset, blur: Any = None) -> GraphResult:
@@ -157,10 +160,9 @@ class TemporalGraph(ByRows[TemporalResult]):
     def _matched(self, dataset: Dataset) -> Self:
         paired = getattr(dataset.lagged, "paired", dataset.lagged)
         rows = np.bincount(paired.line.group[paired.rows]).min()
-        wide = (
-            paired.model == "multilevel"
-            and rows < _ROWS_A_SOURCE * self.lags * paired.table.block.shape[1]
-        )
+        sources, length = self.lags * paired.table.block.shape[1], rows / min(dataset.unit_counts)
+        needed = max(_ROWS_A_SOURCE, (sources >= _MANY_SOURCES) * _SHORT_SERIES / length)
+        wide = paired.model == "multilevel" and rows < needed * sources
         grouped = dataset.labels.groups is not None
         return replace(super()._matched(dataset), _grouped=grouped, _wide=bool(wide))
 

@@ -9,7 +9,6 @@ import jax
 
 from jaxgraph.backend import unstable
 from jaxgraph.backend.budget import ACCELERATOR, CPU, Budget
-from jaxgraph.backend.rules import enable_x64
 from jaxgraph.backend.target import as_accelerator
 from jaxgraph.backend.target import current_device as current
 from jaxgraph.backend.types import AnyArray, Array
@@ -83,7 +82,7 @@ def with_own_settings(function: Callable[..., T]) -> Callable[..., T]:
     forced = as_accelerator.value
 
     def call(*arguments: Any) -> T:
-        with enable_x64(wide), jax.default_device(device), as_accelerator(forced):
+        with unstable.enable_x64(wide), jax.default_device(device), as_accelerator(forced):
             return function(*arguments)
 
     return call

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxgraph.backend import unstable
 from jaxgraph.backend.axes import Layout, TrueSize
 from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import enable_x64
 from jaxgraph.launch import devices
 from jaxgraph.launch.concrete import PLAIN_TYPES, too_wide
 from jaxgraph.launch.keys import is_ours
@@ -202,7 +202,7 @@ def _padded(function: Any) -> Any:
             bound.apply_defaults()
             args = tuple(bound.arguments.values())
         if too_wide(jax.tree.leaves(args)):
-            with enable_x64():
+            with unstable.enable_x64():
                 return call(*args)
         given, returned = annotations()
         padding = Padding.of(args, given)

@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxgraph.backend.rules import enable_x64, with_own_rules
+from jaxgraph.backend import unstable
+from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.sharding import automatic, mesh_set, on_host
 from jaxgraph.backend.types import Array, refuse_symbolic
 from jaxgraph.launch import devices
@@ -47,7 +48,7 @@ def placed(function: Function) -> Function:
         _map_arrays(lambda x: arrays.append(x) or x, (args, kwargs))  # type: ignore[func-returns-value]
         refuse_symbolic(*arrays)
         if args and hasattr(args[0], "_code") and too_wide(arrays):  # a method of a result
-            with enable_x64():
+            with unstable.enable_x64():
                 return wrapped(*args, **kwargs)
         mesh, traced = jax.sharding.get_abstract_mesh(), is_traced(arrays)
         if mesh.empty and not arrays:
@@ -116,13 +117,18 @@ def _on_automatic_axes(mesh: AbstractMesh, function: Callable[..., T], given: An
     return _handed_back(mesh, outcome)
 
 
+def _is_split(array: Array, mesh: Mesh | AbstractMesh) -> bool:
+    """Arrays by node were padded so that the devices could share them."""
+    return array.ndim > 1 and array.shape[1] % mesh.size == 0
+
+
 def _handed_back(mesh: Mesh | AbstractMesh, outcome: T) -> T:
     """On the caller's mesh. An outcome that is `_apart` keeps its nodes apart, on axis 1."""
     apart = getattr(outcome, "_apart", False)
 
     def move(array: Array) -> Any:
         axes = mesh.axis_names if isinstance(mesh, Mesh) else mesh.explicit_axes
-        spec = PartitionSpec(None, axes) if apart and array.ndim else PartitionSpec()
+        spec = PartitionSpec(None, axes) if apart and _is_split(array, mesh) else PartitionSpec()
         if isinstance(mesh, AbstractMesh):
             return jax.sharding.reshard(array, NamedSharding(mesh, spec))
         if is_traced(array) or not array.committed:

@@ -17,7 +17,7 @@ import numpy as np
 from jaxgraph.backend import unstable
 from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.records import record, static
-from jaxgraph.backend.rules import enable_x64, with_own_rules
+from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.launch import devices, executables, keys
 from jaxgraph.launch.concrete import too_wide, type_of
 from jaxgraph.launch.executables import Address, Executable
@@ -53,7 +53,7 @@ def _launched(jitted: Any, donate: str | None) -> Any:
                 )
             )
             if too_wide(leaves):
-                with enable_x64():
+                with unstable.enable_x64():
                     return call(*args, **kwargs)
             if (executable := program.executable_for(structure, leaves)) is not None:
                 try:

@@ -83,19 +83,23 @@ def follow(
     def equations(x: Array) -> Array:
         return on_free(lambda move: condition(solution + move, *inputs), x - solution)
 
-    def solve(hessian: Linear, target: Array, tol: float) -> Array:
+    def solve(hessian: Linear, target: Array, tol: float) -> tuple[Array, Array]:
         roughly = partial(on_free, precondition)
-        return conjugate_gradients(
+        answer = conjugate_gradients(
             hessian, target, tol=tol, max_iter=_MOST_STEPS, dot=dot, precondition=roughly
         )
+        return answer, hessian(answer) - target
 
     return _root(equations, solution, trusted, dot, solve)
 
 
 def follow_saddle(equations: Linear, solution: Array, trusted: Array, dot: Dot) -> Array:
-    """`follow`, for equations whose Jacobian is neither symmetric nor definite."""
+    """`follow`, for equations whose Jacobian is neither symmetric nor definite.
 
-    def solve(jacobian: Linear, target: Array, tol: float) -> Array:
+    If it is singular, the solution makes the least move that keeps them true.
+    """
+
+    def solve(jacobian: Linear, target: Array, tol: float) -> tuple[Array, Array]:
         def back(x: Array) -> Array:
             return jax.linear_transpose(jacobian, target)(x)[0]  # type: ignore[no-any-return]
 
@@ -105,7 +109,8 @@ def follow_saddle(equations: Linear, solution: Array, trusted: Array, dot: Dot) 
                 lambda y: back(jacobian(y)), left, tol=tol / 10, max_iter=_MOST_STEPS, dot=dot
             )
 
-        return lax.fori_loop(0, _REFINEMENTS, refine, 0 * target)  # type: ignore[no-any-return]
+        answer = lax.fori_loop(0, _REFINEMENTS, refine, 0 * target)
+        return answer, back(jacobian(answer) - target)
 
     return _root(equations, solution, trusted, dot, solve)
 
@@ -115,15 +120,14 @@ def _root(
     solution: Array,
     trusted: Array,
     dot: Dot,
-    solve: Callable[[Linear, Array, float], Array],
+    solve: Callable[[Linear, Array, float], tuple[Array, Array]],
 ) -> Array:
     eps = float(jnp.finfo(solution.dtype).eps)
 
     def checked(apply: Linear, target: Array) -> Array:
         size = jnp.sqrt(dot(target, target))
         unit = target / jnp.where(size > 0, size, 1)
-        answer = solve(apply, unit, eps**0.75)
-        error = apply(answer) - unit
+        answer, error = solve(apply, unit, eps**0.75)
         # A failed fit that the loss does not use must not spoil the gradient of the others.
         sound = trusted & (dot(error, error) < eps**0.5)
         return jnp.where(size == 0, 0, jnp.where(sound, answer * size, jnp.nan))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.blocks import with_derivative_of
+from jaxgraph.backend.deferred import deferred
 from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.target import by_hardware, map_replicates, never_batched
 from jaxgraph.backend.types import Array
@@ -34,7 +35,9 @@ def for_each_matrix(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         return map_replicates(partial(stacked, single), matrices)
 
     together, in_turn = partial(stacked, function), partial(stacked, never_batched(function))
-    return with_derivative_of(together, partial(by_hardware, cpu=in_turn, default=together))
+    return with_derivative_of(
+        together, deferred(partial(by_hardware, cpu=in_turn, default=together))
+    )
 
 
 def _cholesky(matrix: Array) -> Array:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.backend.deferred import deferred
 from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import AnyArray, Array
 
@@ -23,7 +24,7 @@ def segment_sums(values: Array, segment: AnyArray, count: int, *, ordered: bool 
     if not jnp.issubdtype(values.dtype, jnp.floating):
         return by_scatter(values, segment)
     by_scan = partial(_by_scan, count, ordered)
-    return by_platform(values, segment, cpu=by_scatter, default=by_scan)
+    return deferred(partial(by_platform, cpu=by_scatter, default=by_scan))(values, segment)
 
 
 def running_sums(values: Array, segment: Array) -> Array:

@@ -23,7 +23,8 @@ from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
 from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.centrality import find_communities, for_each_variable
+from jaxgraph.results.centrality import for_each_variable
+from jaxgraph.results.communities import find_communities
 from jaxgraph.results.network import (
     NetworkResult,
     group_index,

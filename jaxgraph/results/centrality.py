@@ -30,8 +30,6 @@ Measure = Literal[
 _VISITS, _FEWEST_SOURCES = 4e7, 100
 # The distances that are held at once.
 _BLOCK = 2**21
-# Louvain's method is a local search, so a small graph gets several tries.
-_MOST_TRIES, _EDGES_TRIED = 10, 20_000
 
 
 def weight_matrices(entries: Entries) -> "list[csr_array]":
@@ -146,64 +144,3 @@ def measures(
     edges = sizes.tocoo()
     across = edges.data * (membership[edges.row] != membership[edges.col])
     return found | {"bridge_strength": np.bincount(edges.row, across, len(membership))}
-
-
-def find_communities(each: "Sequence[csr_array]") -> HostArray:
-    """The communities of the groups' summed |weights|, numbered from the largest.
-
-    Louvain's method splits even noise, so a connected piece stays whole unless its split is clear.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    sizes: Any = sum(map(abs, each)).astype(float)  # type: ignore[union-attr]
-    sizes = (sizes + sizes.T) / 2
-    membership, piece = _louvain(sizes), connected_components(sizes)[1]
-    pieces_of_parts = np.unique([piece, membership], axis=1)[0]
-    for label in np.flatnonzero(np.bincount(pieces_of_parts) > 1):
-        nodes = np.flatnonzero(piece == label)
-        if not _beats_chance(sizes[nodes][:, nodes], membership[nodes]):
-            membership[nodes] = len(membership) + label
-    _, first, part, count = np.unique(
-        membership, return_index=True, return_inverse=True, return_counts=True
-    )
-    return np.asarray(np.lexsort((first, -count)).argsort()[part])
-
-
-def _beats_chance(sizes: "csr_array", membership: HostArray) -> bool:
-    """Whether a split's likelihood ratio exceeds the number of splits with parts of those sizes.
-
-    With no communities, a pair's weight is in proportion to the product of its ends' strengths. A
-    split has one factor within its parts and another between. The likelihood is quasi-Poisson, with
-    the dispersion that the graph shows about the first model.
-    """
-    from scipy.special import gammaln, rel_entr
-
-    p, edges = len(membership), (sizes / sizes.sum()).tocoo()
-    _, part, count = np.unique(membership, return_inverse=True, return_counts=True)
-    strength = edges.sum(1)
-    total, own = np.bincount(part, strength), strength @ strength
-    within = edges.data[part[edges.row] == part[edges.col]].sum()
-    expected = (total @ total - own) / (1 - own)
-    gain = rel_entr([within, 1 - within], [expected, 1 - expected]).sum()
-    pearson = (edges.data**2 / (strength[edges.row] * strength[edges.col])).sum() - 1 / (1 - own)
-    log_splits = gammaln(p + 1) - gammaln(count + 1).sum() - gammaln(len(count) + 1)
-    return bool(gain * (p * (p - 1) / 2 - p) > pearson * log_splits)
-
-
-def _louvain(sizes: "csr_array") -> HostArray:
-    import networkx as nx
-    from scipy import sparse
-
-    edges = sparse.triu(sizes).tocoo()
-    graph = nx.empty_graph(edges.shape[0])
-    graph.add_weighted_edges_from(
-        zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)
-    )
-    tries = np.clip(_EDGES_TRIED // max(edges.nnz, 1), 1, _MOST_TRIES)
-    found = [nx.community.louvain_communities(graph, seed=seed) for seed in range(tries)]
-    if edges.nnz and tries > 1:
-        found.sort(key=lambda parts: -nx.community.modularity(graph, parts))
-    membership = np.zeros(len(graph), int)
-    for number, members in enumerate(found[0]):
-        membership[list(members)] = number
-    return membership

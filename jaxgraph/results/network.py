@@ -13,6 +13,7 @@ from jaxgraph.inputs.reading.matching import trimmed
 from jaxgraph.inputs.settings import COUNT, check_number, check_option
 from jaxgraph.results import centrality, tables
 from jaxgraph.results.base import Result, require_one_fit
+from jaxgraph.results.communities import find_communities
 from jaxgraph.sample import Labels
 from jaxgraph.status import InputWarning
 
@@ -133,7 +134,7 @@ class NetworkResult(Result, ABC):
         import pandas as pd
 
         require_one_fit(self, "communities()")
-        found = centrality.find_communities(self._weights())
+        found = find_communities(self._weights())
         index = pd.Index(self.variables, name="variable", tupleize_cols=False)
         return pd.Series(found, index, name="community")
 

@@ -15,11 +15,11 @@ from jaxgraph.launch.concrete import is_traced, namespace
 from jaxgraph.launch.devices import as_array
 from jaxgraph.results.centrality import (
     Measure,
-    find_communities,
     measures,
     membership_of,
     sources_needed,
 )
+from jaxgraph.results.communities import communities_of_blocks
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import weight_name
 from jaxgraph.results.tables import ranked
@@ -145,13 +145,21 @@ class Bootstrap(Generic[Fit]):
 
         A resample's community stands for the one of `fit` from which it has most members.
         """
+        from scipy.sparse import coo_array
+
         (draws, solved), whole = self._kept(), self.fit.communities()
-        own, stayed = whole.to_numpy(), []
-        for draw in np.asarray(draws)[np.asarray(solved)]:
-            found = find_communities(_sparse(draw, len(own)))
-            overlap = np.zeros((found.max() + 1, own.max() + 1))
-            np.add.at(overlap, (found, own), 1)
-            stayed.append(overlap.argmax(1)[found] == own)
+        own, p, draws = whole.to_numpy(), len(whole), np.asarray(draws)[np.asarray(solved)]
+        sizes = abs(draws).reshape(len(draws), -1, draws.shape[-1]).sum(1)
+        draw, pair = np.nonzero(sizes)
+        ends = np.indices((p, p)).reshape(2, -1) if self.fit.directed else np.triu_indices(p, 1)
+        places = tuple(p * draw + x[pair] for x in ends)
+        found = communities_of_blocks(
+            coo_array((sizes[draw, pair], places), [p * len(draws)] * 2), p
+        )
+        parts = found + p * np.arange(len(draws))[:, None]
+        overlap = np.zeros((found.size, own.max() + 1), np.int32)
+        np.add.at(overlap, (parts, own), 1)
+        stayed = overlap.argmax(1)[parts] == own
         return whole.reset_index().assign(frequency=np.mean(stayed, 0))
 
     def edges(self, threshold: float = 0.5, *, level: float | None = None) -> "pd.DataFrame":

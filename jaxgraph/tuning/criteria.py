@@ -35,6 +35,11 @@ _ON_EDGES, _OFF_EDGES = 0.2, 5
 _ALTERNATIONS = 3
 
 
+def steep_rise(sample: Sample) -> Number:
+    """A rise of an information criterion that no bunch of edges explains."""
+    return 100.0 + (sample.scale.shape[1] if sample.size is None else sample.size)
+
+
 def gaussian_loss(covariance: Array, precision: Array) -> Array:
     """tr SΩ − log det Ω for each group; infinite where Ω is not positive definite."""
     loss = inner(covariance, precision).sum((-2, -1)) - log_determinant(precision)

@@ -19,6 +19,8 @@ Warm = TypeVar("Warm")
 
 # In float32 one graph's score varies by up to this share between fits, which is no rise.
 _ROUNDING = 1e-4
+# No path has been seen to come back from rises of several times this share of its gain.
+_STEEP_SHARE = 0.05
 
 
 class Choice(NamedTuple, Generic[Fit]):
@@ -83,6 +85,8 @@ class Stride(NamedTuple):
     # point so far, and wins a tie with those before. One that loses ends the search.
     lead: int | None = None
     long_above: Number = 1.0  # above this level, every other step is left out
+    # A rise counts once more for each multiple of this, plus a share of the best score's size.
+    steep: Number = np.inf
     failures: int = 2  # so many in a row end a path, and the choice then comes with a warning
 
 
@@ -212,6 +216,8 @@ def take_level(
     counts = clear & ~same & (level <= xp.asarray(stride.rises_below))
     held = score > old.last_score + noise - stride.least_fall * xp.abs(score)
     rose = held & counts | xp.isinf(score)
+    steepness = (score - old.score) / (xp.asarray(stride.steep) + _STEEP_SHARE * xp.abs(old.score))
+    further = xp.where(rose & (steepness >= 1), xp.minimum(steepness, stride.patience), 0)
     closes = ~failed & (old.step == old.after_best)
     step = _next_step(stride, old.step, xp)
     walk = _Walk(
@@ -224,7 +230,7 @@ def take_level(
         xp.where(better, step, old.after_best),
         better | old.open_ended & ~closes,
         xp.where(failed, old.last_score, score),
-        xp.where(better, 0, old.misses + rose),
+        xp.where(better, 0, old.misses + rose + further.astype(np.int32)),
         xp.where(failed, old.failures + 1, 0),
     )
     given_up, lowest = (

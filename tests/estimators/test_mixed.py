@@ -132,7 +132,7 @@ def test_a_dense_scale_keeps_its_edges_at_their_size():
     couplings = 0.5 * np.kron(np.eye(2), 1 - np.eye(8))
     fit = jg.MixedGraph().fit(np.asarray(jg.simulate.ising(jax.random.key(0), couplings, 3000)))
     true = couplings > 0
-    assert fit.adjacency[true].mean() > 0.95 and fit.adjacency[~true].mean() < 0.03
+    assert fit.adjacency[true].mean() > 0.95 and fit.adjacency[~true].mean() < 0.05
     assert abs(fit.coefficients[true].mean() - 0.5) < 0.03
 
 

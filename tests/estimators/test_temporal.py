@@ -121,6 +121,11 @@ def test_a_common_pattern_makes_no_link(pattern):
     assert len(jg.TemporalGraph(trend=False).fit(rows).edges()) > 5
 
 
+def test_the_edge_of_a_filters_band_is_no_cycle(data_folder):
+    scans = np.load(data_folder / "cni_adhd_fmri.npz")["X"]
+    assert sum(ESTIMATOR.fit(scans[:, :, region].T).adjacency.sum() for region in range(8)) == 0
+
+
 def test_rare_events_have_links():
     rng = np.random.default_rng(0)
     events = rng.random(ROWS.shape) < 0.02

@@ -41,7 +41,7 @@ def test_a_trace_holds_one_method_and_an_export_gets_its_own(shape):
 def test_no_program_chooses_a_platform_or_holds_a_large_constant(name):
     call, shape = CALLS[name]
     batch = jax.ShapeDtypeStruct((2, *shape), np.float32)
-    assert "platform_index" not in str(jax.make_jaxpr(jax.vmap(call))(batch))
+    assert str(jax.make_jaxpr(jax.vmap(call))(batch)).count("platforms=(('cpu',)") == 0
     assert len(exported(call, (*shape[:-1], 2000), "cuda").mlir_module_serialized) < 1e6
 
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import jaxgraph as jg
-from jaxgraph.results.centrality import find_communities
+from jaxgraph.results.communities import find_communities
 
 FITS = {
     "lasso": lambda rows: jg.GraphicalLasso().fit(rows),

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgraph.backend.axes import Layout, Length
@@ -27,6 +28,8 @@ _MOST_SHARE = 0.25
 _PATIENCE = 3
 # Cycles are sought in about so many of the series.
 _MOST_SEARCHED = 32
+# A cycle is compared with those that come round so many times more or less.
+_BESIDE = np.arange(2, 8)
 # Projections that make up for the blanks.
 _SWEEPS = 5
 
@@ -96,11 +99,15 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
         def best_cycle(_: tuple[Array, Array]) -> tuple[Array, Array]:
             some = left[:: -(-p // _MOST_SEARCHED)]
             heights = jax.vmap(lambda x: peak_heights(x, span)[0])(some)
-            stands_out = heights.max() > threshold
             top = jnp.where(heights > threshold, heights, 0).sum(0).argmax()
-            # The terms that grow with time make up for a frequency that lies between two places.
             period = 2 * (heights.shape[1] - 1)
             angle = 2 * jnp.pi / period * (top * jnp.arange(size) % period).astype(dtype)
+            # The edge of a filter's band stands out from the frequencies on one side only.
+            angles = angle + 2 * jnp.pi * line * np.array([0, *_BESIDE, *-_BESIDE], dtype)[:, None]
+            power = (jnp.cos(angles) @ some.T) ** 2 + (jnp.sin(angles) @ some.T) ** 2
+            sides = power[1:].reshape(2, -1, len(some)).mean(1).max(0)
+            stands_out = ((heights[:, top] > threshold) & (power[0] > threshold * sides)).any()
+            # The terms that grow with time make up for a frequency that lies between two places.
             waves = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
             return stands_out, jnp.vstack([waves, waves * line])
 

@@ -25,6 +25,8 @@ _POINTS, _LOWEST = 12, 0.4
 _ROUGHNESS, _ROUGH_STEPS = 0.1, 40
 # A refit keeps this share of the lowest penalty, so that it exists under separation.
 _KEPT = 0.03
+# The last also has a ridge worth so many rows, without which separation makes it slow.
+_PRIOR_ROWS = 4
 # A turn takes about so many multiplications.
 _TURN = 2**34
 # The density of the graph is estimated in so many rounds. It counts so many more pairs with no
@@ -228,10 +230,10 @@ class MixedLasso:
 
         def edges() -> tuple[Array, ...]:
             kept = graph | graph.T if self.rule == "or" else graph & graph.T
-            return refit(kept), state.fit, 0 * rough + self.tol / 2, state.chosen
+            return refit(kept), state.fit, 0 * rough + 0.9 * self.tol, state.chosen
 
         def onwards() -> tuple[Array, ...]:
-            return state.penalties, state.fit, 0 * rough + self.tol / 2, state.chosen
+            return state.penalties, state.fit, 0 * rough + 0.9 * self.tol, state.chosen
 
         ways = [
             lasso,
@@ -248,12 +250,18 @@ class MixedLasso:
         budget = jnp.where(
             last, jnp.minimum(self.max_iter - state.iterations, min(most, 2**30)), _ROUGH_STEPS
         )
+        ridge = last * (self.penalty is None) * _PRIOR_ROWS / design.n
+        ridge *= _on_terms(columns, self._pairs.astype(ridge.dtype), 0)
+
+        def descent(coefficients: Array) -> Array:
+            return self._descent(coefficients) - ridge * coefficients
+
         fit, steps = threshold(
-            problem, self._descent, start, self._descent(start), tol=tol[:, None], max_iter=budget
+            problem, descent, start, descent(start), tol=tol[:, None], max_iter=budget
         )
         deviance = design.deviance(by_term(columns, fit), design.shares)
         residual = lax.cond(
-            last, lambda: worst(problem.unsolved(fit, self._descent(fit))), lambda: state.residual
+            last, lambda: worst(problem.unsolved(fit, descent(fit))), lambda: state.residual
         )
         place = jnp.where(kind <= _REFIT, point, len(path))
         iterations = state.iterations + last * jnp.maximum(steps, 1)

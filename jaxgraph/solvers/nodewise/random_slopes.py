@@ -113,12 +113,18 @@ def _responses(slopes: Array, horizon: int) -> Array:
     return lax.scan(step, jnp.eye(p, d, dtype=slopes.dtype) + 0 * slopes, length=horizon)[1]
 
 
-def _nickell(slopes: Array, leak: Array, noise: Array) -> Array:
+def _nickell(answered: Array, slopes: Array, leak: Array, noise: Array) -> Array:
     """What centring takes from the products of the shocks with the sources, in expectation.
 
     See Breitung, Kripfganz and Hayakawa (2022).
     """
-    return noise @ jnp.tensordot(leak, _responses(slopes, leak.shape[-1]), 1)
+    # Blanks have inflated the residuals' variances. A source that is blank holds none of a shock,
+    # but a target that was answered is known as the next row's source.
+    (p, d), variances = slopes.shape, diagonal(noise) * answered[: len(slopes)]
+    responses = jnp.tensordot(leak, _responses(slopes, leak.shape[-1]) * answered[p:], 1)
+    certain = leak[..., :1] * variances * (1 - answered[:p])
+    own = certain[..., None] * jnp.eye(p, d, dtype=slopes.dtype)
+    return with_diagonal(noise, variances) @ responses + own
 
 
 def _limiter(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array], Array]:
@@ -267,7 +273,7 @@ def random_slopes(
     gram, cross = moments.gram[:, p:, p:], moments.gram[:, :p, p:]
     apart, used = p * d * d <= _MOST_ENTRIES, allowed if selected is None else selected.used
     left, total = _share_left(used, n), partial(jnp.tensordot, counts, axes=1)
-    limit = _limiter(moments, counts, p)
+    limit, nickell = _limiter(moments, counts, p), partial(_nickell, moments.answered)
 
     def one_round(_: Array, last: _Round) -> _Round:
         ratio = last.ratio if apart else last.ratio.mean(0, keepdims=True)
@@ -283,7 +289,7 @@ def random_slopes(
 
         def gradients(average: Array) -> tuple[Array, Array]:
             """Of each subject's own least squares, and of their marginal likelihood."""
-            leaked = _nickell(average, moments.leak, last.noise)
+            leaked = nickell(average, moments.leak, last.noise)
             own = corrected - average @ gram + limit(total(leaked)) @ leaked
             return own, _times(damping, own)
 
@@ -336,8 +342,8 @@ def random_slopes(
     weights = counts * moments.leak[:, 0] / (counts @ moments.leak[:, 0] + 1e-30)
     damping, noise = (jnp.tensordot(weights, x, 1) for x in (end.damping, end.noise))
     leak = total(moments.leak)
-    leaked, moved = jax.linearize(lambda x: _nickell(x, leak, noise), end.average)
-    reach, held = _nickell(end.average, leak, jnp.eye(p, dtype=n.dtype)), limit(leaked)
+    leaked, moved = jax.linearize(lambda x: nickell(x, leak, noise), end.average)
+    reach, held = jnp.tensordot(leak, _responses(end.average, len(leak)), 1), limit(leaked)
 
     def feedback(change: Array) -> Array:
         shocks = change @ leaked.T / n

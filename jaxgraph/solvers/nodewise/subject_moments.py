@@ -37,6 +37,7 @@ class SubjectMoments(NamedTuple):
     # (m, horizon) sums along the diagonals of the hat matrix of those terms, from the first above
     # the main one. They say how much of a shock leaks into the centred past (Nickell 1981).
     leak: Array
+    answered: Array  # (columns,) the share that is not blank
     instrumented: Array | None = None  # (m, past, columns) products of instruments with the rows
 
 
@@ -80,6 +81,7 @@ def subject_moments(
     seen, subject = ~jnp.isnan(given), jnp.repeat(diary.subject, length)
     levels = jnp.where(seen, given, 0)
     paired = seen.any(1, keepdims=True).astype(levels.dtype)
+    answered = seen.sum(0, dtype=levels.dtype) / paired.sum()
 
     def products(left: Array, right: Array) -> Array:
         each = left.reshape(blocks, length, -1).mT @ right.reshape(blocks, length, -1)
@@ -95,7 +97,7 @@ def subject_moments(
     rows = only_if((seen != paired).any(), lambda x: _filled(x, seen, p), levels)
     if model == "cross-lagged":
         gram, freedom = products(rows, rows), products(paired, paired)[:, 0, 0]
-        moments = SubjectMoments(gram, freedom, 0 * freedom[:, None], gram[:, p:])
+        moments = SubjectMoments(gram, freedom, 0 * freedom[:, None], answered, gram[:, p:])
         return moments, rows.reshape(blocks, length, width)
 
     terms = [normalised(paired)]
@@ -114,7 +116,7 @@ def subject_moments(
 
     freedom = jnp.round(products(paired - (basis**2).sum(1, keepdims=True), paired)[:, 0, 0])
     moments = SubjectMoments(
-        products(rows, rows), freedom, lax.map(leak, jnp.arange(1, horizon + 1)).T
+        products(rows, rows), freedom, lax.map(leak, jnp.arange(1, horizon + 1)).T, answered
     )
     if model == "panel":
         within = jnp.diagonal(moments.gram.sum(0))[p:] / freedom.sum()
