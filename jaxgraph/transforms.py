@@ -269,12 +269,14 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
     (6, 6)
     """
     check_decomposable(given.covariance.shape[-1])
-    covariance = jnp.asarray(given.covariance) * 1.0
+    return replace(given, covariance=_raised(given.covariance * 1.0, floor))
+
+
+@compiled()
+def _raised(covariance: Array, floor: float) -> Array:
     values, vectors = eigh(unit_diagonal(average_with_transpose(covariance)))
     repaired = unit_diagonal(from_spectrum(jnp.maximum(values, floor), vectors))
-    return replace(
-        given, covariance=average_with_transpose(repaired) * outer(jnp.sqrt(diagonal(covariance)))
-    )
+    return average_with_transpose(repaired) * outer(jnp.sqrt(diagonal(covariance)))
 
 
 @with_own_rules

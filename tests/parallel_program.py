@@ -9,8 +9,8 @@ import pandas as pd
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
-from jaxgraph.backend.records import replace
 from jaxgraph._check import check
+from jaxgraph.backend.records import replace
 from jaxgraph.backend.target import as_accelerator
 from tests import data
 from tests.oracles import likelihood

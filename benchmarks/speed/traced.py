@@ -57,6 +57,7 @@ def in_new_processes(name: str, package: str) -> list[float]:
     """`readiness`, and then the whole wait in a later process."""
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"PYTHONPATH": package, "JAX_COMPILATION_CACHE_DIR": cache}
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         command = [sys.executable, __file__, name]
         first, later = (json.loads(subprocess.check_output(command, env=settings)) for _ in "12")
     return [*first, later[0] + later[1]]

@@ -127,6 +127,8 @@ def deferred(function: Function, in_turn: bool = False) -> Function:
             return function(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
         places = [j for j, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)]
+        if not places:
+            return function(*args, **kwargs)
         fixed, answers = [None if j in places else x for j, x in enumerate(leaves)], []
 
         def flat(*arrays: Array) -> list[Array]:

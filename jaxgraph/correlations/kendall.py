@@ -86,11 +86,9 @@ def _concordance(first: Array, second: Array, weights: Array) -> Array:
 
     def enter(row: Array, tree: Array) -> Array:
         leaf, weight = read(leaves, row), read(weights, row)
-
-        def add(level: Array, tree: Array) -> Array:
-            return write(tree, read(tree, leaf >> level) + weight, leaf >> level)
-
-        return repeat(depth, add, tree)
+        for level in range(depth):
+            tree = write(tree, read(tree, leaf >> level) + weight, leaf >> level)
+        return tree
 
     def visit(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         entered, tree, found = state

@@ -62,7 +62,7 @@ from jaxgraph.stages.evidence import (
 )
 from jaxgraph.stages.search import search
 from jaxgraph.status import Status
-from jaxgraph.tuning.criteria import TIE, gaussian_loss, information, steep_rise
+from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
 from jaxgraph.tuning.search import Choice, Stride
 
 _IF_DETERMINED = (
@@ -156,7 +156,6 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
         largest, far, cold = _set_out(self, sample)
         # A level fails in MPE for want of steps, and the next would need more.
         stride = _STRIDE._replace(long_above=far, failures=1) if len(sample.n) > 1 else _STRIDE
-        stride = stride._replace(steep=steep_rise(sample))
         return search(Partial(_bic, self, sample, route, largest), (cold, np.False_), stride)
 
 

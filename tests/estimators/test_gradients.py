@@ -82,15 +82,19 @@ def test_hessians_match_finite_differences(x64, case, penalties, fixed):
     assert_allclose(hessian, np.array(changes) / 2e-6, rtol=2e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["CLIME", "MPE"])
-def test_float32_gives_a_constrained_fits_gradient_at_the_default_tolerance(name):
-    def slope(**settings):
-        loss = loss_of(CASES[name], **settings)
-        return float(jax.jit(jax.grad(loss, 1))(CASES[name].make(0), {"penalty": 0.15})["penalty"])
+@pytest.mark.parametrize(("name", "share"), [("CLIME", 1), ("MPE", 0.9)])
+def test_float32_gives_a_constrained_fits_derivative_at_the_default_tolerance(name, share):
+    """A column of MPE that is nearly tied may still hold an entry that its optimum lacks."""
+
+    def slopes(**settings):
+        def columns(penalty):
+            return CASES[name].fit(CASES[name].make(0), penalty=penalty, **settings).coefficients
+
+        return np.asarray(jax.jit(jax.jacfwd(columns))(0.15)).reshape(-1, 10, 10)
 
     with jax.enable_x64():
-        exact = slope(tol=1e-9, max_iter=10**6)
-    assert slope() == pytest.approx(exact, rel=0.03)
+        exact = slopes(tol=1e-9, max_iter=10**6)
+    assert np.mean(abs(slopes() - exact).max((0, 2)) < 0.02 * abs(exact).max((0, 2))) >= share
 
 
 @every_case

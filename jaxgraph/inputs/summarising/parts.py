@@ -23,6 +23,8 @@ from jaxgraph.status import Status, flag
 # NumPy makes correlations that take up to so many multiplications, the second number at a time.
 # More at once would wake its BLAS's threads, which then spin for 0.1 s beside the solver.
 _MOST_ON_HOST, _ONE_THREAD = 2**22, 200_000
+# It also makes those of any table this narrow, which would take longer to copy to a device.
+_NARROW = 64
 
 
 class Part(NamedTuple):
@@ -74,11 +76,11 @@ def _scales_and_sizes(parts: list[Part]) -> tuple[Array, Array]:
 
 
 def _on_host(parts: list[Part], unit_size: Any, distinct: bool) -> Sample | None:
-    """The sample of a few sound rows, which NumPy finishes before a program could have started."""
+    """The sample of sound rows, if NumPy finishes it before a program could have started."""
     each: list[Any] = [part.scores for part in parts]
     if not is_plain_call() or not all(isinstance(x, np.ndarray) for x in each):
         return None
-    if sum(x.size * x.shape[1] for x in each) > _MOST_ON_HOST:
+    if sum(x.size * x.shape[1] for x in each) > _MOST_ON_HOST and each[0].shape[1] > _NARROW:
         return None
     scale, n = np.array([x.scale for x in parts]), np.array([x.n for x in parts])
     correlation, p = np.array([_products(x) / x.n for x in parts]), scale.shape[1]
@@ -97,7 +99,7 @@ def _products(part: Part) -> HostArray:
         scores = np.sqrt(part.weights)[:, None] * scores
     step = max(_ONE_THREAD // scores.shape[1] ** 2, 1)
     blocks = (scores[first : first + step] for first in range(0, len(scores), step))
-    return sum(block.T @ block for block in blocks)  # type: ignore[return-value]
+    return np.asarray(sum((block.T @ block for block in blocks), np.zeros(1)), scores.dtype)
 
 
 @padded

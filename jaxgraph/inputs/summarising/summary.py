@@ -263,8 +263,7 @@ def standardize_rows(
     scale = np.sqrt(np.einsum("ij,ij->j", counted, centred) / len(data))
     scale[scale <= faults.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
-    centred *= 1 / scale
-    return centred.astype(dtype), scale, mean
+    return np.multiply(centred, 1 / scale, out=np.empty_like(centred, dtype)), scale, mean
 
 
 def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:

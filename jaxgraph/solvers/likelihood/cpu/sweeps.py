@@ -40,7 +40,8 @@ _LEAST_KEPT = 0.2
 # The first sweep is as if an error this large had gone before.
 _FIRST_ERROR = 0.1
 # A sweep of this effort costs about four rounds of products, which gain more. The first sweeps,
-# which choose the edges, are no guide to that. Products also win where so many sweeps are needed.
+# which choose the edges, are no guide to that. Products also win where so many sweeps are needed,
+# of which one on a sparse graph counts only as its effort.
 _MOST_EFFORT, _MOST_SWEEPS = 15, 100
 # With fewer variables, the slowest sweeps are over before the products could be compiled.
 _FEWEST_OUTCLASSED = 48
@@ -177,7 +178,7 @@ def _sweep(
             (order, due),
         )
         dear = (new.effort > _MOST_EFFORT) & (new.done > _SHUFFLED_SWEEPS)
-        dear |= new.done > _MOST_SWEEPS
+        dear |= new.done * jnp.minimum(new.effort, 1) > _MOST_SWEEPS
         return new._replace(outclassed=dear & (count >= _FEWEST_OUTCLASSED)), order, due
 
     def unfinished(carry: tuple[Sweeps, Array, Array]) -> Array:
