@@ -223,7 +223,7 @@ def _solve(
     if is_plain_call():
         return stages(estimator, y, origin, surcharge, calendar)
     estimator, y = no_derivative((estimator, y), "change points")
-    return in_turn_on_cpu(stages, len(y))(estimator, y, origin, surcharge, calendar)
+    return in_turn_on_cpu(stages)(estimator, y, origin, surcharge, calendar)
 
 
 @compiled()

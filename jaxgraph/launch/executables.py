@@ -7,8 +7,10 @@ import math
 import os
 import pickle
 import secrets
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -95,6 +97,14 @@ def _initialize_lapack() -> None:
         jax.jit(lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
+@contextlib.contextmanager
+def _donating() -> Iterator[None]:
+    """A buffer that JAX cannot reuse costs only memory, which is no news for the user."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some donated buffers")
+        yield
+
+
 def start_compiling(
     function: Callable[..., Any],
     inputs: Shapes,
@@ -117,14 +127,14 @@ def start_compiling(
     kind = Target.CPU_BATCH if devices.is_cpu(device) else Target.ACCELERATOR
     kind = Target.OWN_CPU if devices.uses_cpu_methods(device) else kind
     # Tracebacks take time to record, and would put the names of the user's files into the store.
-    with target(kind), unstable.traceback_limit(0):
+    with target(kind), unstable.traceback_limit(0), _donating() if donated else nullcontext():
         lowered = jax.jit(flat, donate_argnums=donated).lower(*inputs)
     structure, outputs = traced[0]
     largest = max((x.size for x in (*inputs, *outputs)), default=0)
     choices = _light_options(largest) if devices.is_cpu(device) else []
 
     def finish() -> Any:
-        with unstable.cache_only_above(math.inf) if apart else contextlib.nullcontext():
+        with unstable.cache_only_above(math.inf) if apart else nullcontext():
             program = _compile(lowered, choices)
         if address is not None:
             _save(address, structure, outputs, program)
