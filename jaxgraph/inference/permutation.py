@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph.backend.axes import PerUnit
+from jaxgraph.backend.kernel import computed_once
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for, row_scores
 from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
@@ -259,6 +260,7 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> 
     # The partners' sums move on by one place at each offset, so that they stay beside their pairs.
     def add(state: State, offset: Array, apart: Apart) -> State:
         squared = sum_groups(apart.weights * apart.deviations**2)[0] * _counted(pairs, offset)
+        squared = computed_once(squared)
         mean = inner(squared, jnp.ones_like(squared)) / squared.shape[1]
         # Two rare answers that never meet hardly vary between draws, which is no sign of precision.
         scaled = squared / (jnp.maximum(mean, apart.expected) + variance_floor(mean.dtype) ** 2)
