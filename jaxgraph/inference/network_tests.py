@@ -49,14 +49,18 @@ def _among(chosen: Array) -> Array:
     return with_diagonal(outer(chosen), 0)
 
 
-@jit()
+@jit("summed")
 def partial_spread(
-    data: Pooled, compared: Compared, n: Array, chosen: Any, relabelling: Relabelling
+    data: Pooled, compared: Compared, n: Array, chosen: Any, relabelling: Relabelling, summed: bool
 ) -> Array:
-    """How far the groups' partial correlations lie apart, for each draw and variable."""
+    """How far the groups' partial correlations lie apart, for each draw and variable.
+
+    Unless they are to be `summed`, the largest stands for all three, which spares the sums.
+    """
     shuffles = Shuffles.of(data.measured.rows, relabelling)
     contrast = _of_residuals(data, compared, n)
-    return jnp.stack(spread_by_variable(shuffles, contrast, _among(chosen))).mT
+    spread = spread_by_variable(shuffles, contrast, _among(chosen))
+    return jnp.stack(spread if summed else [spread.largest] * 3).mT
 
 
 @jit()

@@ -74,7 +74,11 @@ class Shuffles(NamedTuple):
     def by_group(self, cells: Array) -> Array:
         """Each relabelled group's (k, m, draws) sums of the (m, cells) values."""
         sums = jnp.tensordot(cells, self.members, 1).swapaxes(0, 1)
-        return jnp.concatenate([sums, inner(cells, jnp.ones_like(cells)) - sum_groups(sums)])
+        # Unlike a concatenation, a choice fuses with what follows.
+        found = computed_once(inner(cells, jnp.ones_like(cells))) - sum_groups(sums)
+        for t, own in enumerate(sums):
+            found = jnp.where(jnp.arange(len(sums) + 1)[:, None, None] == t, own, found)
+        return found
 
     def uncentred(self, columns: Array) -> Array:
         """Reflect each group's cell means so that its pivot's is zero. Its products stay the same.
@@ -143,6 +147,11 @@ class Apart(NamedTuple):
 def _shifted(values: Array, offset: Array) -> Array:
     """Along the variables, of values that are written out twice, each one's partner."""
     return lax.dynamic_slice_in_dim(values, offset, values.shape[-2] // 2, -2)
+
+
+def _into_partners(combine: Callable[..., Array], twice: Array, new: Array, offset: Array) -> Array:
+    """Combine each variable's `new` values with its partner's, which are written out twice."""
+    return lax.dynamic_update_slice_in_dim(twice, combine(_shifted(twice, offset), new), offset, -2)
 
 
 def _counted(pairs: Array, offset: Array) -> Array:
@@ -249,7 +258,7 @@ class Spread(NamedTuple):
 
     total: Array  # each in units of its own variance
     largest: Array
-    raw: Array  # as they are, and for only half of the pairs: only its sum means anything
+    raw: Array  # the sum over all pairs as they are, which is the same for each variable
 
 
 def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> Spread:
@@ -257,10 +266,9 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> 
     State = tuple[Array, ...]
     zero = jnp.zeros_like(shuffles.weights, shape=(len(pairs), shuffles.members.shape[-1]))
 
-    # The partners' sums move on by one place at each offset, so that they stay beside their pairs.
     def add(state: State, offset: Array, apart: Apart) -> State:
         squared = sum_groups(apart.weights * apart.deviations**2)[0] * _counted(pairs, offset)
-        squared = computed_once(squared)
+        squared = computed_once(squared)  # or XLA would compute it for each of its uses
         mean = inner(squared, jnp.ones_like(squared)) / squared.shape[1]
         # Two rare answers that never meet hardly vary between draws, which is no sign of precision.
         scaled = squared / (jnp.maximum(mean, apart.expected) + variance_floor(mean.dtype) ** 2)
@@ -268,16 +276,16 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> 
         return (
             total + scaled,
             jnp.maximum(largest, scaled),
-            raw + squared,
-            jnp.roll(their_total, -1, 0) + scaled,
-            jnp.maximum(jnp.roll(their_largest, -1, 0), scaled),
+            raw + jnp.ones(len(pairs), raw.dtype) @ squared,
+            _into_partners(jnp.add, their_total, scaled, offset),
+            _into_partners(jnp.maximum, their_largest, scaled, offset),
         )
 
-    start: State = (zero,) * 5
+    start: State = zero, zero, zero[0], *[jnp.tile(zero, (2, 1))] * 2
     (total, largest, raw, *theirs), factor = over_pairs(shuffles, contrast, pairs, add, start)
-    their_total, their_largest = (jnp.roll(x, len(offsets_for(len(pairs))), 0) for x in theirs)
-    total, largest = total + their_total, jnp.maximum(largest, their_largest)
-    return Spread(factor * total, factor * largest, factor * raw)
+    their_total, their_largest = (x.reshape(2, *zero.shape) for x in theirs)
+    total, largest = total + their_total.sum(0), jnp.maximum(largest, their_largest.max(0))
+    return Spread(factor * total, factor * largest, factor * raw + zero)
 
 
 def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Array:
@@ -286,9 +294,11 @@ def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Ar
     shape = len(contrast.scores), len(signs), shuffles.members.shape[-1]
 
     def add(state: State, offset: Array, apart: Apart) -> State:
-        signed = apart.deviations * _counted(signs, offset)
-        return state[0] + signed, jnp.roll(state[1], -1, 1) + signed
+        signed = computed_once(apart.deviations * _counted(signs, offset))
+        return state[0] + signed, _into_partners(jnp.add, state[1], signed, offset)
 
     zero = jnp.zeros_like(shuffles.weights, shape=shape)
-    (own, theirs), factor = over_pairs(shuffles, contrast, signs, add, (zero, zero))
-    return jnp.sqrt(factor) * (own + jnp.roll(theirs, len(offsets_for(len(signs))), 1))
+    (own, theirs), factor = over_pairs(
+        shuffles, contrast, signs, add, (zero, jnp.tile(zero, (2, 1)))
+    )
+    return jnp.sqrt(factor) * (own + sum(jnp.split(theirs, 2, 1)))

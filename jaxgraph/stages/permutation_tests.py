@@ -72,7 +72,7 @@ def _whole_draws(
     rows, data, compared = _compare(rows, n, len(chosen), 0)
     rest = n, chosen, relabelling
     return launched(marginal_spread)(data, rows, *rest), launched(partial_spread)(
-        data, compared, *rest
+        data, compared, *rest, False
     )
 
 
@@ -82,7 +82,7 @@ def _partial_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> ByVariable:
     _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return launched(partial_spread)(data, compared, n, chosen, relabelling)
+    return launched(partial_spread)(data, compared, n, chosen, relabelling, True)
 
 
 @padded
@@ -159,7 +159,7 @@ def compare_networks(
 
     def summaries(spread: AnyArray, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
         total, largest, raw = xp.asarray(spread)[..., chosen]
-        each = raw.sum(1), total.sum(1), _minus_log_p(total).max(1), largest.max(1)
+        each = raw[:, 0], total.sum(1), _minus_log_p(total).max(1), largest.max(1)
         return [pair for pair in zip(weights, each, strict=True) if pair[0]]
 
     if not chosen.all():
