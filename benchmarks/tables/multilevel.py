@@ -24,13 +24,13 @@ ROLES = {"time": "beep", "series": "day", "subjects": "id"}
 PEER = """
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1])
-moods <- arguments[-1]
-past <- paste0(moods, "_before", collapse = "+")
+moods <- arguments[-(1:2)]
+past <- paste(paste0(moods, "_before", collapse = "+"), arguments[2])
 for (mood in moods) {
   model <- as.formula(sprintf("%s ~ %s + (%s || id)", mood, past, past))
   seconds <- system.time(fit <- suppressMessages(lme4::lmer(model, data)))[["elapsed"]]
   spread <- as.data.frame(lme4::VarCorr(fit))$sdcor[1 + seq_along(moods)]
-  cat(seconds, lme4::fixef(fit)[-1], spread, "\\n")
+  cat(seconds, lme4::fixef(fit)[1 + seq_along(moods)], spread, "\\n")
 }
 """
 
@@ -133,18 +133,23 @@ def moderation(draws: int = 200) -> Iterator[list[Any]]:
             yield [subjects, reports, spread, *_shown(found, ".1%")]
 
 
-def lme4(diary: pd.DataFrame) -> tuple[float, np.ndarray, np.ndarray]:
-    """Its seconds, and its (source, target) averages and spreads, with no trends."""
+def lme4(diary: pd.DataFrame, trends: bool) -> tuple[float, np.ndarray, np.ndarray]:
+    """Its seconds, and its (source, target) averages and spreads. Any `trends` are random too."""
     moods, diary = list(diary.columns.drop(list(ROLES.values()))), diary.dropna()
     centred = diary[moods] - diary.groupby("id")[moods].transform("mean")
     diary = diary.assign(**centred / centred.std())
     pairs = diary.merge(
         diary.assign(beep=diary.beep + 1), on=list(ROLES.values()), suffixes=("", "_before")
     )
+    times = pairs[["day", "beep"]]
+    pairs, terms = (
+        pairs.assign(**(times - times.mean()) / times.std()),
+        "+day+beep" if trends else " ",
+    )
     with tempfile.TemporaryDirectory() as folder:
         pairs.to_csv(file := Path(folder, "pairs.csv"), index=False)
         (script := Path(folder, "peer.R")).write_text(PEER)
-        printed = subprocess.check_output(["Rscript", script, file, *moods], text=True)
+        printed = subprocess.check_output(["Rscript", script, file, terms, *moods], text=True)
     found = np.loadtxt(printed.splitlines())
     return found[:, 0].sum(), *np.split(found[:, 1:].T, 2)
 
@@ -158,13 +163,14 @@ def has_lme4() -> bool:
 
 
 def beside_lme4(diary: pd.DataFrame) -> Iterator[list[str]]:
-    seconds, average, spread = lme4(diary)
-    for trend in (False, True):
+    peers = {trends: lme4(diary, trends) for trends in (False, True)}
+    for trend, theirs in (True, True), (False, False), (True, False):
+        seconds, average, spread = peers[theirs]
         timing = measure(lambda: jg.TemporalGraph(trend=trend).fit(diary, **ROLES))  # noqa: B023
         gaps = abs(timing.value.coefficients[0] - average), abs(timing.value.spread[0] - spread)
         times = map(duration, (timing.first, timing.seconds, seconds))
         yield [
-            str(trend),
+            *("yes" if x else "no" for x in (trend, theirs)),
             *(f"{x.max():.3f}" for x in gaps),
             *times,
             ratio(seconds, timing.seconds),
@@ -206,6 +212,7 @@ def run() -> None:
     if path := data_file("mindfulness_diaries.csv"):
         diary = pd.read_csv(path).drop(columns="group")
         if has_lme4():
-            header = ["trend", "Averages", "Spreads", "First call", "Compiled", "lme4", "Ratio"]
+            header = ["Our trends", "Theirs", "Averages", "Spreads"]
+            header += ["First call", "Compiled", "lme4", "Ratio"]
             table("The mindfulness diaries: largest gaps to lme4", header, beside_lme4(diary))
         table("Scaling", ["Diaries", "Rows", "Compiled", "Ratio"], scaling(diary))
