@@ -105,8 +105,13 @@ def follow_saddle(equations: Linear, solution: Array, trusted: Array, dot: Dot) 
 
         def refine(_: Array, x: Array) -> Array:
             left = back(target - jacobian(x))
-            return x + conjugate_gradients(
-                lambda y: back(jacobian(y)), left, tol=tol / 10, max_iter=_MOST_STEPS, dot=dot
+            size = jnp.sqrt(dot(left, left))
+            return x + size * conjugate_gradients(
+                lambda y: back(jacobian(y)),
+                jnp.where(size > tol, left / size, 0),
+                tol=tol ** (1 / _REFINEMENTS),
+                max_iter=_MOST_STEPS,
+                dot=dot,
             )
 
         answer = lax.fori_loop(0, _REFINEMENTS, refine, 0 * target)
