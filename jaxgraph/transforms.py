@@ -273,7 +273,7 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
 
 
 @compiled()
-def _raised(covariance: Array, floor: float) -> Array:
+def _raised(covariance: Any, floor: float) -> Array:
     values, vectors = eigh(unit_diagonal(average_with_transpose(covariance)))
     repaired = unit_diagonal(from_spectrum(jnp.maximum(values, floor), vectors))
     return average_with_transpose(repaired) * outer(jnp.sqrt(diagonal(covariance)))

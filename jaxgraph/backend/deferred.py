@@ -101,7 +101,7 @@ def _differentiate(arrays: Any, tangents: Any, *, jaxpr: Any, source: _Source) -
 
     def opened(moving: dict[int, Array]) -> Sequence[Array]:
         found = source.function(*(moving.get(j, x) for j, x in enumerate(arrays)))
-        outputs = list(map(jnp.asarray, found))
+        outputs: list[Any] = list(map(jnp.asarray, found))
         moved.extend(type(x) is JVPTracer and type(x.tangent) is not Zero for x in outputs)
         return outputs
 

@@ -12,7 +12,7 @@
 """
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -66,7 +66,7 @@ def identity_primitive(
 
 def call_primitive(
     name: str,
-    lowerings: dict[str | None, Callable[..., Any]],
+    lowerings: Mapping[str | None, Callable[..., Any]],
     batched: Callable[..., Any],
     differentiated: Callable[..., Any],
 ) -> Any:

@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import jaxgraph as jg
-from jaxgraph.results.communities import find_communities
+from jaxgraph.results.communities import communities_of_blocks, find_communities
 
 FITS = {
     "lasso": lambda rows: jg.GraphicalLasso().fit(rows),
@@ -53,3 +53,14 @@ def test_linked_hubs_a_piece_of_noise_and_a_lone_variable():
 def test_a_large_random_graph_is_one_community():
     upper = sparse.triu(sparse.random_array((500, 500), density=0.02, rng=0), 1)
     assert np.bincount(find_communities([sparse.csr_array(upper + upper.T)]))[0] >= 499
+
+
+def test_graphs_that_are_split_together_get_the_communities_that_they_would_alone():
+    rng, graphs = np.random.default_rng(0), []
+    for parts, unit in (3, 1), (1, 1e3), (2, 1e-3), (4, 0):
+        member = rng.permutation(24) % parts
+        sizes = np.triu(rng.random((24, 24)) * (0.1 + (member == member[:, None])), 1)
+        graphs.append(sparse.csr_array(unit * (sizes + sizes.T)))
+    together = communities_of_blocks(sparse.block_diag(graphs, "coo"), 24)
+    np.testing.assert_array_equal(together, [find_communities([x]) for x in graphs])
+    assert (together.max(1) + 1).tolist() == [3, 1, 2, 24]
