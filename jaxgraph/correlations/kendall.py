@@ -50,10 +50,10 @@ def _by_products(gaps: bool, n: Array | int, values: Array, weights: Array) -> t
 def _by_counting(gaps: bool, values: Array, weights: Array) -> tuple[Array, Array]:
     """In time n log n·p² (Knight 1966). Each column meets the one `offset` further on."""
     p, (rows, below, _) = values.shape[1], (x.T for x in Order.of(values))
-    counted, columns = (weights[:, None] * observed(values)).T, jnp.arange(p)
+    seen, columns = observed(values).T, jnp.arange(p)
 
     def of_pair(first: Array, second: Array) -> Array:
-        both = counted[first] * counted[second]
+        both = weights * seen[first] * seen[second]
 
         def untied(column: Array) -> Array:
             if not gaps:
