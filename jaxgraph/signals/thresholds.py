@@ -8,9 +8,9 @@ from jax import lax
 
 from jaxgraph.backend.types import Array, Number
 
-# The scale of this many values has a standard error of about 1%, and sorting them is quick.
-_MEDIAN_SAMPLE = 8192
-# Enough where only the order of size matters.
+# The scale of this many values has a standard error of about 1%.
+_SCALE_SAMPLE = 8192
+# Enough for a median that only says which values are wild.
 _ROUGH_SAMPLE = 1024
 # With no minimum signal, u² alone lets noise through. This much more keeps a series of pure noise
 # free of changes nine times in ten.
@@ -64,24 +64,26 @@ def _median_size(values: Array) -> Array:
     return jnp.nan_to_num(ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2)
 
 
+def _sizes(values: Array, count: Array | int, most: int) -> Array:
+    """Up to `most` magnitudes from all along the first `count` values, and NaN for any others."""
+    place, stride = jnp.arange(min(len(values), most)), -(-count // most)
+    place = place * stride + place % stride  # uneven steps, which no cycle keeps pace with
+    return jnp.where(place < count, jnp.abs(values[place]), jnp.nan)
+
+
 def typical_size(values: Array, count: Array) -> Array:
     """The median magnitude among the first `count` values, bar zeros and NaN; 0 if none is seen."""
-    place = jnp.arange(min(len(values), _ROUGH_SAMPLE)) * -(-count // _ROUGH_SAMPLE)
-    sizes = jnp.where(place < count, jnp.abs(values[place]), 0)
+    sizes = _sizes(values, count, _ROUGH_SAMPLE)
     return _median_size(jnp.where(sizes > 0, sizes, jnp.nan))
 
 
 def robust_scale(values: Array, count: Array | int) -> Array:
     """The standard deviation of the first `count` values, which are centred but for outliers."""
-    size = min(len(values), _MEDIAN_SAMPLE)
-    stride = jnp.maximum(count // size, 1)
-    place = jnp.arange(size) * stride
-    sample = jnp.where(place < count, jnp.abs(values[place]), jnp.nan)
-    rough = _median_size(sample) / NORMAL_MEDIAN
+    sample = _sizes(values, count, _SCALE_SAMPLE)
+    rough = _median_size(_sizes(values, count, _ROUGH_SAMPLE)) / NORMAL_MEDIAN
     # Coarsely rounded noise is mostly zero too, but unlike a few clean jumps it is common.
-    coarse = (rough == 0) & (
-        (sample > 0).sum() > jnp.maximum(_COARSE_SHARE * jnp.minimum(count, size), _COARSE_COUNT)
-    )
+    common = jnp.maximum(_COARSE_SHARE * (sample >= 0).sum(), _COARSE_COUNT)
+    coarse = (rough == 0) & ((sample > 0).sum() > common)
     kept = (sample <= _TRIM * rough) | (coarse & ~jnp.isnan(sample))
     unit = jnp.where(kept, sample, 0).max() + 1e-30
     mean_square = jnp.where(kept, (sample / unit) ** 2, 0).sum() / jnp.maximum(kept.sum(), 1)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import only_if, pick
-from jaxgraph.signals.indexing import compact
+from jaxgraph.signals.indexing import compact, shift
 from jaxgraph.signals.series.baseline_fit import (
     CHANGE_PRICE,
     Baseline,
@@ -24,6 +24,8 @@ from jaxgraph.signals.series.pieces import Series
 # so in uneven noise it pays in full.
 _DRIFT_PRICE = 2
 MOST_FOUND = 2
+# The attempts, in order. A cycle comes first, since a strong one spares its rivals most turns.
+_CYCLE, _LEAST, _DRIFT, _FURTHER_CYCLE, _NO_DRIFT = range(5)
 
 
 class Wanted(NamedTuple):
@@ -61,26 +63,22 @@ def find_baseline(
     least = none._replace(drifts=jnp.array(wanted.slope is True))
     if wanted.periods:
         least = least._replace(periods=jnp.array(wanted.periods, fitted.dtype))
-    searches = MOST_FOUND * (wanted.periods is None)
+    searches, free_slope = wanted.periods is None, wanted.slope is None
+    known = (fitted != shift(fitted, -1)).at[0].set(False) & series.valid
 
-    # In turn: what must be fitted; that with a drift; with each further cycle; those with no drift.
     def attempt(turn: Array, state: tuple[Fit, Baseline, Array]) -> tuple[Fit, Baseline, Array]:
         best, last, left = state
-        seeking, slot = (turn >= 2) & (turn < 2 + searches), (last.periods > 0).sum()
-        parts = last._replace(
-            drifts=jnp.where(
-                (turn == 0) | (turn == 2 + searches), least.drifts, wanted.slope is not False
-            )
-        )
-        needed = (turn == 0) | (wanted.slope is None) & (
-            (turn == 1) | (slot > (least.periods > 0).sum())
-        )
+        seeking = searches & ((turn == _CYCLE) | (turn == _FURTHER_CYCLE))
+        slot, plain = (last.periods > 0).sum(), (turn == _LEAST) | (turn == _NO_DRIFT)
+        parts = last._replace(drifts=jnp.where(plain, least.drifts, wanted.slope is not False))
+        cycles = slot > (least.periods > 0).sum()
+        needed = (turn == _LEAST) | free_slope & ((turn == _DRIFT) | (turn == _NO_DRIFT) & cycles)
 
         def highest(_: Peak) -> Peak:
             rest = series.less_line(series.values - problem.observed(last.values))
             peaks = lax.map(problem.peak, jnp.stack([rest, left]))
             # If the higher one has failed, as that of regular steps does, the other gets its turn.
-            failed = slot < turn - 2
+            failed = (turn == _FURTHER_CYCLE) & ~cycles
             height, period = (x[peaks.height.argmax() ^ failed] for x in peaks)
             apart = jnp.ptp(1 / peaks.period) * problem.extent > 1
             return Peak(height * (apart | ~failed), period)
@@ -91,12 +89,12 @@ def find_baseline(
             parts = parts._replace(
                 periods=jnp.where(seeking, parts.periods.at[slot].set(peak.period), parts.periods)
             )
-        new = only_if(needed, lambda _: problem.fit(parts), best)
-        improves = needed & seeking & (new.score < best.score)
-        return pick(new.score < best.score, new, best), *pick(
-            improves, (new.baseline, new.left), (last, left)
-        )
+        tries = ~seeking & best.baseline.periods.any() & searches
+        new = only_if(needed, lambda _: problem.fit(parts, best, known, tries), best)
+        best = pick(new.score < best.score, new, best)
+        gained = (turn >= _DRIFT) & ((best.baseline.periods > 0).sum() > slot)
+        return best, *pick(gained, (best.baseline, best.left), (last, left))
 
     start: Any = problem.blank(none), least, jnp.where(series.valid, series.values - fitted, 0)
-    found = lax.fori_loop(0, 3 + searches, attempt, start)[0].baseline
+    found = lax.fori_loop(0, _NO_DRIFT + 1, attempt, start)[0].baseline
     return found._replace(values=found.values * series.unit)  # type: ignore[no-any-return]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.types import Array
-from jaxgraph.numerics.driver import pick
+from jaxgraph.numerics.driver import only_if, pick
 from jaxgraph.numerics.linalg import conjugate_gradients, inner
 from jaxgraph.numerics.segments import segment_sums
 from jaxgraph.signals.indexing import ahead, shift
@@ -29,7 +29,8 @@ _HARMONIC_PRICE, CHANGE_PRICE, _CYCLE_SURCHARGE = 5, 3, 5
 # share of the sharpest one's gain that a sharp one needs.
 # A cycle must take shape before any step is sought. A low price then finds a step that the baseline
 # has partly taken up. Blunt steps follow a baseline's error, and would keep it uncorrected.
-_TURNS = (1e12, 0), (1e12, 0), (1.5, 0.05), (1.5, 1e-9), (3, 0), (3, 1e-9), (3, 0), (3, 0)
+_NO_STEPS = 1e12
+_TURNS = *[(_NO_STEPS, 0)] * 2, (1.5, 0.05), (1.5, 1e-9), (3, 0), (3, 1e-9), (3, 0), (3, 0)
 # A step is sharp if it repays its price within this share of the series on either side.
 _NEAR, _NEAREST, _FURTHEST = 1 / 24, 6, 64
 # Sharp steps this far apart are changes even if they come regularly, so they cost less.
@@ -46,6 +47,8 @@ _TURNS_TO_SLIDE, _SLIDE_PRICE = 5, 9
 # About a line, a random walk has n(1 − φ) below this nine times in ten.
 _LEAST_RETURN, _STEADY_PHI = 18, 0.7
 _CLIP = 4
+# A drift that wastes this share of its price has taken up no step.
+_IDLE_SHARE = 0.75
 
 
 class Baseline(NamedTuple):
@@ -246,7 +249,11 @@ class BaselineModel(NamedTuple):
         long_run = jnp.where(price < CHANGE_PRICE, short_run, variance / (1 - phi) ** 2)
         blocks = Pieces.of(values, series.valid, self.grid, len(fit.segments.size))
         penalty = price * jnp.log(n) * jnp.maximum(long_run, series.floor**2)
-        starts = optimal_partition(blocks.size, blocks.mean, penalty, _BUFFER)[0]
+        starts = only_if(
+            price < _NO_STEPS,
+            lambda _: optimal_partition(blocks.size, blocks.mean, penalty, _BUFFER)[0],
+            blocks.size < 0,
+        )
         width, block = (_NEAR * n).astype(jnp.int32).clip(_NEAREST, _FURTHEST), _spacing(series)
         gains = _local_gains(blocks, -(-width // block) + (block > 1))
         sharp = gains > jnp.maximum(penalty * (CHANGE_PRICE / price), share * gains.max())
@@ -278,13 +285,32 @@ class BaselineModel(NamedTuple):
             baseline._replace(values=0 * values), spectra, whole, left, self.series.unit + jnp.inf
         )
 
-    def fit(self, baseline: Baseline) -> Fit:
-        """The best fit of these parts that turns up."""
+    def fit(self, baseline: Baseline, rival: Fit, known: Array, tries: Array) -> Fit:
+        """The best fit of these parts that turns up.
+
+        If it `tries`, it first takes one turn from the `rival`'s steps and the `known` ones. That is
+        enough if it shows the rival's drift to be idle, or its cycles to be indispensable.
+        """
         start, turns = self.blank(baseline), jnp.array(_TURNS, self.series.unit.dtype)
+        log_n = jnp.log(self.series.length.astype(turns.dtype))
 
-        def advance(turn: Array, state: tuple[Fit, Fit]) -> tuple[Fit, Fit]:
-            last, best = state
-            new = self.resegment(self.refit(last, turn >= _TURNS_TO_SLIDE), *turns[turn])
-            return new, pick(new.score < best.score, new, best)
+        def advance(state: tuple[Array, Fit, Fit]) -> tuple[Array, Fit, Fit]:
+            turn, last, best = state
+            late = (turn >= _TURNS_TO_SLIDE) | (turn < 0)
+            new = self.resegment(self.refit(last, late), *turns[turn])
+            # It loses if it would even with its steps for nothing.
+            steps = jnp.maximum(new.segments.changes, rival.segments.changes) + 1
+            loses = new.score - CHANGE_PRICE * log_n * steps > rival.score
+            idle = new.score < rival.score - _IDLE_SHARE * self.drift_price * log_n
+            settled = (turn < 0) & jnp.where(baseline.periods.any(), idle, loses)
+            new = pick((turn < 0) & ~settled, start, new)
+            best = pick(new.score < best.score, new, best)
+            return jnp.where(settled, len(turns), turn + 1), new, best
 
-        return lax.fori_loop(0, len(turns), advance, (start, start))[1]  # type: ignore[no-any-return]
+        valid, room = self.series.valid, len(start.segments.size)
+        both = Pieces.of(rival.left, valid, rival.segments.starts | known, room)
+        left = jnp.where(valid, rival.left - both.fitted, 0)
+        parts = baseline._replace(values=rival.baseline.values)
+        trial = rival._replace(baseline=parts, segments=both, left=left)
+        first = -tries.astype(jnp.int32), pick(tries, trial, start), start
+        return lax.while_loop(lambda state: state[0] < len(turns), advance, first)[2]

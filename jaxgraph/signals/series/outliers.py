@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph.backend.deferred import jit
+from jaxgraph.backend.kernel import computed_once
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.extent import count_of
 from jaxgraph.signals.indexing import shift
@@ -80,7 +81,7 @@ def _median(window: list[Array]) -> Array:
 def _running_medians(series: Series) -> tuple[Array, ...]:
     """The medians of the values around each place, of those before it, and of those after."""
     place, last = jnp.arange(-_REACH, len(series.values) + _REACH), series.length - 1
-    mirrored = series.values[jnp.maximum(last - jnp.abs(last - jnp.abs(place)), 0)]
+    mirrored = computed_once(series.values[jnp.maximum(last - jnp.abs(last - jnp.abs(place)), 0)])
     window = [mirrored[i : i + len(series.values)] for i in range(2 * _REACH + 1)]
     parts = window[:], window[:_REACH], window[_REACH + 1 :]
     return tuple(jnp.where(series.valid, _median(part), 0) for part in parts)

@@ -13,8 +13,9 @@ from jaxgraph.backend.axes import Layout
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.numerics.segments import segment_sums
 
-# The periodogram is taken at least this many times as finely as the series resolves.
-_FINER, _SHORTEST = 4, 1024
+# The periodogram is taken at least this many times as finely as the series resolves; past the last
+# length, half as finely.
+_FINER, _SHORTEST, _LONG = 4, 1024, 2**15
 _FEWEST_CYCLES = 1.9
 # The background starts this many resolved frequencies away, and has a width within these limits.
 _CLEAR, _NARROWEST, _WIDEST = 2, 6, 48
@@ -41,7 +42,7 @@ class Peak(NamedTuple):
 
 def peak_heights(values: Array, span: Array) -> tuple[Array, Array]:
     """The periodogram over its background, and how many of its places one cycle more moves on."""
-    size = _FINER * max(1 << (len(values) - 1).bit_length(), _SHORTEST)
+    size = _FINER * max(1 << (len(values) - 1).bit_length(), _SHORTEST) >> (len(values) > _LONG)
     power, step = jnp.abs(jnp.fft.rfft(values, size)) ** 2, size / span.astype(values.dtype)
     power = power / (power.mean() + 1e-30) + 1e-9
     place = jnp.arange(len(power)).astype(values.dtype)

@@ -93,48 +93,45 @@ def _steps_are_sharp(assessment: Assessment) -> Array:
 
 
 def _has_peak(series: Series, assessment: Assessment, left: Array, times: Any) -> Array:
-    """Whether the series shows a cycle, or its residuals do."""
-
-    def shows(series: Series, left: Array, times: Any) -> Array:
-        both = jnp.stack([series.less_line(series.values), left], 1)
-        views = jnp.where(series.observed, series.spread_out(both).T, 0)
-        return lax.map(lambda x: strongest_peak(x, series.span, times).height, views) > 1  # type: ignore[no-any-return]
-
-    if (n := len(left)) <= _GLANCE:
-        return shows(series, left, times).any()
+    """Whether the residuals show a cycle, or the series shows one that the steps have taken up."""
+    n, dtype = len(left), left.dtype
     width = 1 << (-(-n // _GLANCE) - 1).bit_length()
+    extent = series.span.astype(dtype) if times is None else times.max() + 1
 
     def means(values: Array) -> Array:
-        return jnp.pad(values, (0, width * _GLANCE - n)).reshape(-1, width) @ jnp.full(
-            width, 1 / width, left.dtype
-        )
+        tiles = jnp.pad(values, (0, width * _GLANCE - n)).reshape(-1, width)
+        return tiles @ jnp.full(width, 1 / width, dtype)
 
-    def view(values: Array, observed: Array, span: Array) -> Series:
+    def view(values: Array, observed: Array, span: Array, times: Any, step: int) -> Any:
         count = observed.sum(dtype=jnp.int32)
-        return series._replace(
-            values=values * (jnp.arange(_GLANCE) < count),
-            length=count,
-            observed=observed,
-            span=span,
-        )
+        values *= jnp.arange(len(values)) < count
+        part = series._replace(values=values, length=count, observed=observed, span=span)
+        return part, times, jnp.array(step, dtype)
 
-    whole = series.length // width
-    views = (
-        (
-            view(series.values[:_GLANCE], series.observed[:_GLANCE], series.span.clip(max=_GLANCE)),
-            left[:_GLANCE],
-            jax.tree.map(lambda x: x[:_GLANCE], times),
-        ),
-        (
-            view(means(series.values), jnp.arange(_GLANCE) < whole, whole),
-            means(left),
-            jax.tree.map(lambda x: means(x) / width, times),
-        ),
-    )
-    stacked = jax.tree.map(lambda *x: jnp.stack(x), *views)
-    own, remains = lax.map(lambda x: shows(*x), stacked).any(0)
+    def strongest(residuals: Array) -> tuple[Array, Array]:
+        def peak(part: Series, times: Any, step: Array) -> tuple[Array, Array]:
+            values = jnp.where(residuals, part.values, part.less_line(part.values))
+            placed = jnp.where(part.observed, part.spread_out(values), 0)
+            height, period = strongest_peak(placed, part.span, times)
+            return height, period * step
+
+        values, whole = jnp.where(residuals, left, series.values), series.length // width
+        first, early = jax.tree.map(lambda x: x[:_GLANCE], ((values, series.observed), times))
+        views = [view(*first, series.span.clip(max=_GLANCE), early, 1)]
+        if width > 1:
+            later = jax.tree.map(lambda x: means(x) / width, times)
+            views.append(view(means(values), jnp.arange(_GLANCE) < whole, whole, later, width))
+        return lax.map(lambda x: peak(*x), jax.tree.map(lambda *x: jnp.stack(x), *views))  # type: ignore[no-any-return]
+
+    def look(turn: Array, shows: Array) -> Array:
+        height, period = strongest(turn == 0)
+        # Steps and outliers can only take up a cycle that comes round less often than they do.
+        slow = period * (assessment.found.segments.changes + assessment.outliers.sum() + 1) > extent
+        return shows | ((height > 1) & (slow | (turn == 0))).any()
+
     # Sharp steps would stay changes however regular, and a long series takes long to fit again.
-    return remains | own & ~_steps_are_sharp(assessment)  # type: ignore[no-any-return]
+    turns = 2 - _steps_are_sharp(assessment).astype(jnp.int32) if width > 1 else 2
+    return lax.fori_loop(0, turns, look, jnp.array(False))  # type: ignore[no-any-return]
 
 
 def _may_drift(given: Series, assessment: Assessment, left: Array) -> Array:
