@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxgraph.backend.rules import with_own_rules
 from jaxgraph.backend.types import Array
+from jaxgraph.numerics.driver import Progress, begin, iterate
 from jaxgraph.numerics.linalg import conjugate_gradients
 
 T = TypeVar("T")
@@ -93,29 +94,40 @@ def follow(
     return _root(equations, solution, trusted, dot, solve)
 
 
-def follow_saddle(equations: Linear, solution: Array, trusted: Array, dot: Dot) -> Array:
+def follow_saddle(
+    equations: Linear, solution: Array, trusted: Array, dot: Dot, guess: Linear = jnp.zeros_like
+) -> Array:
     """`follow`, for equations whose Jacobian is neither symmetric nor definite.
 
-    If it is singular, the solution makes the least move that keeps them true.
+    If it is singular, the solution makes the least move that keeps them true. `guess` applies its
+    inverse wherever that is known and symmetric, and is zero elsewhere.
     """
 
     def solve(jacobian: Linear, target: Array, tol: float) -> tuple[Array, Array]:
         def back(x: Array) -> Array:
             return jax.linear_transpose(jacobian, target)(x)[0]  # type: ignore[no-any-return]
 
-        def refine(_: Array, x: Array) -> Array:
+        first = lax.fori_loop(0, 2, lambda _, x: x + guess(target - jacobian(x)), 0 * target)
+        unknown = dot(first, first) == 0
+
+        def judged(x: Array) -> Progress[tuple[Array, Array]]:
             left = back(target - jacobian(x))
+            return begin((x, left), jnp.sqrt((unknown * dot(left, left)).max()))
+
+        def refine(state: tuple[Array, Array], _: Array) -> Progress[tuple[Array, Array]]:
+            x, left = state
             size = jnp.sqrt(dot(left, left))
-            return x + size * conjugate_gradients(
+            move = conjugate_gradients(
                 lambda y: back(jacobian(y)),
-                jnp.where(size > tol, left / size, 0),
+                jnp.where(unknown & (size > tol), left / size, 0),
                 tol=tol ** (1 / _REFINEMENTS),
                 max_iter=_MOST_STEPS,
                 dot=dot,
             )
+            return judged(x + size * move)
 
-        answer = lax.fori_loop(0, _REFINEMENTS, refine, 0 * target)
-        return answer, back(jacobian(answer) - target)
+        tol **= 1.5  # since the error is measured through the Jacobian
+        return iterate(refine, judged(first), tol=tol, max_iter=_REFINEMENTS).state
 
     return _root(equations, solution, trusted, dot, solve)
 
@@ -132,7 +144,7 @@ def _root(
     def checked(apply: Linear, target: Array) -> Array:
         size = jnp.sqrt(dot(target, target))
         unit = target / jnp.where(size > 0, size, 1)
-        answer, error = solve(apply, unit, eps**0.75)
+        answer, error = solve(apply, unit, eps**0.5)
         # A failed fit that the loss does not use must not spoil the gradient of the others.
         sound = trusted & (dot(error, error) < eps**0.5)
         return jnp.where(size == 0, 0, jnp.where(sound, answer * size, jnp.nan))

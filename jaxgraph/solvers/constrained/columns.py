@@ -8,14 +8,19 @@ That leaves a group whose norm is below the largest with many optima, among whic
 take its own. So a small share of the objective is the groups' mean norm, which picks the least.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jaxgraph.backend.blocks import update_some
 from jaxgraph.backend.kernel import add_rows, finish_reads
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.derivatives import follow_saddle
-from jaxgraph.numerics.factor import eigh, from_spectrum
+from jaxgraph.numerics.factor import eigh, for_each_matrix, from_spectrum
 from jaxgraph.numerics.linalg import diagonal, group_norm, inner, sum_groups, with_diagonal
 from jaxgraph.numerics.pair_penalties import typical, walled
 from jaxgraph.numerics.prox import shrink
@@ -36,6 +41,8 @@ _JUST_INSIDE = 0.999
 _UNIT_AT_ZERO = 0.01
 # A forbidden entry has this bound, which is none, and this cost, which no column can repay.
 _WALL = 2.0**16
+# The blocks of vertices are factorised at one of these sizes, so many at a time.
+_WIDTHS, _AT_ONCE = (48, 160), 64
 
 
 class Operator(NamedTuple):
@@ -171,17 +178,22 @@ class Columns(NamedTuple):
         def equations(unknowns: Array) -> Array:
             x, y, shares = jnp.split(unknowns, [p, 2 * p], -1)
             reached, norms = x @ self.matrix - self.target, inner(x, sign * self.cost)
+            pull = y @ self.matrix + (shares if len(sign) > 1 else 1) * self.cost * sign
             beyond = jnp.where(tight, reached + y, 1)
             uneven = norms - sum_groups(largest * norms) / sum_groups(largest)
             parts = (
-                jnp.where(sign != 0, y @ self.matrix + shares * self.cost * sign, x),
+                jnp.where(sign != 0, pull, x),
                 jnp.where(tight, reached - self.radius * beyond / group_norm(beyond), y),
                 jnp.where(largest > 0, uneven + sum_groups(shares) - 1, shares - least),
             )
             return jnp.concatenate(parts, -1)
 
+        def dot(left: Array, right: Array) -> Array:
+            return sum_groups(inner(left, right))
+
+        guess = partial(_at_vertex, lax.stop_gradient(self.matrix[0]), sign[0] != 0, tight[0])
         unknowns = jnp.concatenate(pair[:3], -1)
-        found = follow_saddle(equations, unknowns, trusted, lambda a, b: sum_groups(inner(a, b)))
+        found = follow_saddle(equations, unknowns, trusted, dot, *[guess] * (len(sign) == 1))
         return jnp.where(sign != 0, found[..., :p], 0)
 
     def rules_out(self, y: Array) -> Array:
@@ -193,6 +205,32 @@ class Columns(NamedTuple):
 
     def _dual_value(self, y: Array) -> Array:
         return -sum_groups(inner(y, self.target)) - inner(group_norm(y), self.radius)
+
+
+def _at_vertex(matrix: Array, used: Array, tight: Array, target: Array) -> Array:
+    """Solve `follow_optimum`'s equations for one group, from the block of each column's vertex."""
+    p, sizes = len(matrix), jnp.maximum(used.sum(1), tight.sum(1))
+
+    def solve(width: int, invert: Callable[[Array], Array], column: Array) -> Array:
+        own, sides = target[0, column], (used[column], tight[column])
+        free, bound = (jnp.nonzero(x, size=width, fill_value=2 * p + 1)[0] for x in sides)
+        spare = jnp.diag((free > p) & (bound > p))
+        block = jnp.where((free < p)[:, None] & (bound < p), matrix[free[:, None], bound], spare)
+        of_x, of_y = (jnp.take(own, places, fill_value=0) for places in (free, p + bound))
+        inverse = for_each_matrix(invert)(block)
+        found = own.at[free].set(of_y @ inverse, mode="drop")
+        found = found.at[p + bound].set(inverse @ of_x, mode="drop")
+        return jnp.where(jnp.isfinite(found).all(), found, 0)
+
+    def update(found: Array, wanted: Array, width: int, invert: Any, count: int) -> Array:
+        each = jax.vmap(partial(solve, min(width, p), invert))
+        return update_some(lambda _, columns: each(columns)[None], found, wanted, count)
+
+    (narrow, wide), square = _WIDTHS, used.sum(1) == tight.sum(1)
+    found = update(0 * target, square & (sizes <= narrow), narrow, jnp.linalg.inv, _AT_ONCE)
+    wider = square & (sizes > narrow) & (sizes <= wide)
+    found = update(found, wider, wide, jnp.linalg.inv, _AT_ONCE // 8)
+    return update(found, ~square & (sizes <= wide), wide, jnp.linalg.pinv, 1)
 
 
 def _norm(norms: Array) -> Array:
