@@ -16,16 +16,12 @@ from jax import lax
 from jaxgraph.backend.kernel import computed_once
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import pick
-from jaxgraph.numerics.factor import inverse
-from jaxgraph.numerics.linalg import diagonal, inner, outer, with_diagonal
+from jaxgraph.numerics.linalg import inner, outer, with_diagonal
+from jaxgraph.signals.distribution.likeness import likeness
 from jaxgraph.signals.distribution.stretch import Stretch
 
 # Wide tables get fewer blocks, since each costs a p × p product.
 _BLOCKS, _FEWER_BLOCKS, _WIDE = 64, 40, 128
-_ROWS_AT_ONCE = 8
-# Added to the correlations before whitening, with more for each variable per row. A gap leaves a
-# zero, which whitening would magnify, so there is more again for a column's share of gaps.
-_RIDGE, _RIDGE_PER_RATIO, _RIDGE_PER_GAP = 0.02, 0.5, 4
 # The share of the level that goes to runs with two free ends. The rest is for a single split.
 _FOR_RUNS = 0.25
 _LEAST_SKEW, FEWEST_ROWS = 0.05, 8
@@ -42,50 +38,6 @@ class Found(NamedTuple):
     significance: Array  # −log p, allowing for the whole search
     first: Array
     last: Array  # exclusive; the stretch's own end, for a single split
-
-
-def _features(stretch: Stretch, edges: Array, gaps: bool) -> tuple[Array, Array, Array]:
-    """The blocks' centred sums of scores and of products, and the stretch's covariance."""
-    sizes, p = jnp.diff(edges), stretch.table.shape[1]
-
-    def add(step: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        offsets = step * _ROWS_AT_ONCE + jnp.arange(_ROWS_AT_ONCE, dtype=edges.dtype)
-        rows, seen = stretch.rows(edges[:-1, None] + offsets, offsets < sizes[:, None])
-        pairs = seen.mT @ seen if gaps else 0
-        return sums[0] + sum(rows.swapaxes(0, 1)), sums[1] + rows.mT @ rows, sums[2] + pairs
-
-    zero = jnp.zeros_like(stretch.centre, shape=(len(sizes), p, p))
-    pairs = zero if gaps else sizes.astype(zero.dtype)[:, None, None]
-    steps = -(-sizes.max() // _ROWS_AT_ONCE)
-    totals, products, pairs = lax.fori_loop(0, steps, add, (zero[:, 0], zero, pairs))
-    ones, counts = jnp.ones(len(sizes), zero.dtype), diagonal(pairs)
-    mean = ones @ totals / (ones @ counts).clip(1)
-    whole = jnp.tensordot(ones, products, 1)
-    centred = products - pairs * (whole / jnp.tensordot(ones, pairs, 1).clip(1))
-    scale = lax.rsqrt(sizes.clip(1).astype(zero.dtype))[:, None]
-    return (totals - counts * mean) * scale, centred * scale[:, None], whole / sizes.sum()
-
-
-def _likeness(stretch: Stretch, edges: Array, gaps: bool) -> Array:
-    """(5, blocks, blocks) inner products of the blocks' features."""
-    totals, products, covariance = _features(stretch, edges, gaps)
-    ratio = (stretch.factor > 0).sum(dtype=totals.dtype) / (stretch.stop - stretch.start).astype(
-        totals.dtype
-    )
-    ridge = _RIDGE + _RIDGE_PER_RATIO * ratio + _RIDGE_PER_GAP * stretch.missing
-    ridged = with_diagonal(covariance, diagonal(covariance) + ridge)
-    precision, count = inverse(ridged), len(totals)
-    squares, flat = diagonal(products), with_diagonal(products, 0).reshape(count, -1)
-    whitened = (products.reshape(-1, len(precision)) @ precision).reshape(products.shape)
-    return jnp.stack(
-        [
-            totals @ totals.T,
-            squares @ squares.T,
-            flat @ flat.T,
-            totals @ precision @ totals.T,
-            whitened.reshape(count, -1) @ whitened.mT.reshape(count, -1).T,
-        ]
-    )
 
 
 def _forgetting(gram: Array, used: Any, near: Array) -> Array:
@@ -137,7 +89,7 @@ def scan(
         place * (length // blocks) + place * (length % blocks) // blocks, length
     )
     used = (place[1:] <= blocks).astype(dtype)
-    gram = _likeness(stretch, edges, gaps)
+    gram = likeness(stretch, edges, gaps)
     gram = _u_centred(_forgetting(gram, used, -(-memory * blocks // length.clip(1))), used)
     flat = gram.reshape(len(gram), -1)
     size = jnp.sqrt(jnp.einsum("ki,ki->k", flat, flat))

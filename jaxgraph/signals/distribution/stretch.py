@@ -43,7 +43,8 @@ class Stretch(NamedTuple):
         mean = total / count.clip(1)
         variance = squares / count.clip(1) - mean**2
         factor = jnp.where(variance > _LEAST_VARIANCE, lax.rsqrt(variance.clip(_LEAST_VARIANCE)), 0)
-        return cls(table, start, stop, mean, factor, 1 - count / (stop - start).astype(count.dtype))
+        n = (stop - start).astype(count.dtype)
+        return cls(table, start, stop, mean, factor, (n - count) / n)
 
     def rows(self, places: Array, wanted: Array) -> tuple[Array, Array]:
         """The standardised rows at any `places`, and 1 for each cell that counts; others are 0."""
