@@ -21,6 +21,8 @@ Dot = Callable[[Array, Array], Array]
 _MOST_STEPS = 10_000
 # Normal equations lose half the digits, which so many rounds of refinement win back.
 _REFINEMENTS = 3
+# A solve stops at so many units of rounding: in float32 the solution itself is no closer.
+_ROUNDINGS = 3000
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -84,8 +86,8 @@ def follow(
     def equations(x: Array) -> Array:
         return on_free(lambda move: condition(solution + move, *inputs), x - solution)
 
-    def solve(hessian: Linear, target: Array, tol: float) -> tuple[Array, Array]:
-        roughly = partial(on_free, precondition)
+    def solve(hessian: Linear, target: Array, eps: float) -> tuple[Array, Array]:
+        roughly, tol = partial(on_free, precondition), _ROUNDINGS * eps
         answer = conjugate_gradients(
             hessian, target, tol=tol, max_iter=_MOST_STEPS, dot=dot, precondition=roughly
         )
@@ -103,7 +105,9 @@ def follow_saddle(
     inverse wherever that is known and symmetric, and is zero elsewhere.
     """
 
-    def solve(jacobian: Linear, target: Array, tol: float) -> tuple[Array, Array]:
+    def solve(jacobian: Linear, target: Array, eps: float) -> tuple[Array, Array]:
+        tol = eps**0.75
+
         def back(x: Array) -> Array:
             return jax.linear_transpose(jacobian, target)(x)[0]  # type: ignore[no-any-return]
 
@@ -126,7 +130,6 @@ def follow_saddle(
             )
             return judged(x + size * move)
 
-        tol **= 1.5  # since the error is measured through the Jacobian
         return iterate(refine, judged(first), tol=tol, max_iter=_REFINEMENTS).state
 
     return _root(equations, solution, trusted, dot, solve)
@@ -144,7 +147,7 @@ def _root(
     def checked(apply: Linear, target: Array) -> Array:
         size = jnp.sqrt(dot(target, target))
         unit = target / jnp.where(size > 0, size, 1)
-        answer, error = solve(apply, unit, eps**0.5)
+        answer, error = solve(apply, unit, eps)
         # A failed fit that the loss does not use must not spoil the gradient of the others.
         sound = trusted & (dot(error, error) < eps**0.5)
         return jnp.where(size == 0, 0, jnp.where(sound, answer * size, jnp.nan))
