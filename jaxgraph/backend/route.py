@@ -19,3 +19,4 @@ class Route:
     mesh: Mesh | None = static(default=None)
     quick: bool = static(default=False)
     resumes: bool = static(default=False)
+    searches: bool = static(default=False)  # a solve that cannot succeed may then end early

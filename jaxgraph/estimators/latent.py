@@ -33,7 +33,7 @@ from jaxgraph.sample import EIGENVALUE_SLACK, Sample
 from jaxgraph.solvers.latent.sparse_minus_low_rank import separate
 from jaxgraph.solvers.likelihood.problem import usable_start
 from jaxgraph.stages.search import search
-from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic
+from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic, steep_rise
 from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride
 
 # The ratios of rank_penalty to penalty that self-tuning tries, in units of √p. Noise has a spectral
@@ -81,7 +81,8 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 
     def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
         paths, far, full_rank = _set_out(self, sample)
-        stride, cold = _STRIDE._replace(long_above=far), cold_start(self, sample.correlation)
+        stride = _STRIDE._replace(long_above=far, steep=steep_rise(sample))
+        cold = cold_start(self, sample.correlation)
         evaluate = Partial(_extended_bic, self, sample, paths, full_rank)
         return search(evaluate, cold, stride, paths=paths.paths, ahead=_AHEAD)
 

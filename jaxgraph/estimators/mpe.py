@@ -83,6 +83,8 @@ _SCORING_ARRAYS = 16
 _STRIDE = Stride(ratio=0.92, patience=3, margin=TIE, smallest=0.005)
 # The BIC keeps an edge from about √(log n / n). This many times higher, MPE takes long steps.
 _FAR_ABOVE = 2
+# A column with entries for over this share of the rows is close to interpolating them.
+_SATURATED = 0.5
 
 
 class _Constrained(ByNodes[Fit, ConstrainedSolution]):
@@ -125,6 +127,7 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
             max_iter=self.max_iter,
             route=route,
             size=sample.size,
+            most_entries=_SATURATED * sample.n[0] if route.searches else None,
         )
 
     def _solve(self, sample: Sample, route: Route, start: Warm | ConstrainedSolution | None) -> Fit:
@@ -139,11 +142,13 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
     def _in_two_stages(
         self, sample: Sample, start: Warm | None, route: Route, *, to_the_end: bool
     ) -> ConstrainedSolution:
-        """Working sets; then the splitting, which is compiled only if they leave it columns.
+        """A CPU's own method; then the splitting, which is compiled only if it is needed.
 
         Unless it goes `to_the_end`, a column that has run out of steps settles the matter.
         """
-        if not (suits_working_sets(*sample.scale.shape) and sees_failures(route)):
+        if not (
+            (route.searches or suits_working_sets(*sample.scale.shape)) and sees_failures(route)
+        ):
             return self._solve_all(sample, start, route)
         first = self._solve_all(sample, start, replace(route, quick=True))
         spent = int(first.iterations) >= int(self.max_iter) and not to_the_end
@@ -156,6 +161,7 @@ class _Constrained(ByNodes[Fit, ConstrainedSolution]):
         largest, far, cold = _set_out(self, sample)
         # A level fails in MPE for want of steps, and the next would need more.
         stride = _STRIDE._replace(long_above=far, failures=1) if len(sample.n) > 1 else _STRIDE
+        route = replace(route, searches=len(sample.n) == 1)
         return search(Partial(_bic, self, sample, route, largest), (cold, np.False_), stride)
 
 

@@ -56,12 +56,16 @@ def test_genes_that_nearly_repeat_each_other_in_one_group(read_csv):
     assert tuned.converged and tuned.penalty == pytest.approx(0.225, abs=0.001)
 
 
-def test_columns_that_outgrow_their_working_sets_are_finished():
-    groups = [data.chain(300, 139, seed, 0.2) for seed in range(2)]
-    fit = jg.MPE(penalty=0.02).fit(groups)
+@pytest.mark.parametrize(
+    ("sizes", "p", "penalty"),
+    [((300, 300), 139, 0.02), ((200, 400), 230, 0.05)],  # the second goes through its spectrum
+)
+def test_columns_that_outgrow_their_working_sets_are_finished(sizes, p, penalty):
+    groups = [data.chain(n, p, seed, 0.2) for seed, n in enumerate(sizes)]
+    fit = jg.MPE(penalty=penalty).fit(groups)
     assert np.asarray(fit.coefficients).any(0).sum(1).max() > 96
     correlation = likelihood.correlations(groups)
-    assert constrained.violation(correlation, [300] * 2, fit.coefficients, 0.02).max() < 2e-3
+    assert constrained.violation(correlation, sizes, fit.coefficients, penalty).max() < 2e-3
 
 
 @pytest.mark.parametrize(("n", "penalty"), [(30, 0.3), (200, 0.05)])

@@ -41,15 +41,17 @@ _JUST_INSIDE = 0.999
 _UNIT_AT_ZERO = 0.01
 # A forbidden entry has this bound, which is none, and this cost, which no column can repay.
 _WALL = 2.0**16
+_HARDEST = 4
 # The blocks of vertices are factorised at one of these sizes, so many at a time.
 _WIDTHS, _AT_ONCE = (48, 160), 64
 
 
 class Operator(NamedTuple):
-    """Two functions of the matrix A, which only the splitting needs."""
+    """Functions of the matrix A, which only the splitting needs."""
 
     resolvent: Array  # (I + A²)⁻¹, and beside it that times A
-    null_projector: Array | None
+    null_projector: Array | None = None
+    spectrum: tuple[Array, Array] | None = None  # (k, p) and (k, p, p); zeros last, vectors in rows
 
     @classmethod
     def of(cls, matrix: Array) -> "Operator":
@@ -58,9 +60,15 @@ class Operator(NamedTuple):
         noise = (
             _NULL_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values).max(1, keepdims=True)
         )
+        null = jnp.abs(values) <= noise
+        order = jnp.argsort(null, 1)
         return cls(
             jnp.concatenate([from_spectrum(x / (1 + values**2), vectors) for x in (1, values)], -1),
-            from_spectrum((jnp.abs(values) <= noise).astype(values.dtype), vectors),
+            from_spectrum(null.astype(values.dtype), vectors),
+            (
+                jnp.take_along_axis(jnp.where(null, 0, values), order, 1),
+                jnp.take_along_axis(vectors.mT, order[..., None], 1),
+            ),
         )
 
 
@@ -84,6 +92,15 @@ class Pair(NamedTuple):
     y: Array
     shares: Array
     step: Array
+
+    @property
+    def order(self) -> Array:
+        """The few hardest columns, since one failure settles the matter; then from the easiest up.
+
+        A column's multipliers grow without bound as it nears infeasibility.
+        """
+        ascending = jnp.argsort(sum_groups(inner(self.y, self.y))[0, :, 0]).astype(jnp.uint32)
+        return jnp.concatenate([ascending[::-1][:_HARDEST], ascending[:-_HARDEST]])
 
 
 class Columns(NamedTuple):
@@ -264,6 +281,7 @@ class Constraint(NamedTuple):
     weights: Array
     penalty: Array
     size: Array | None
+    most_entries: Array | None
 
     def excuse_padding(self, columns: Array, certificate: Certificate) -> Certificate:
         """Columns beyond the true size count as solved."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from jaxgraph.solvers.constrained.columns import (
     Pair,
     as_bounds,
 )
-from jaxgraph.solvers.constrained.cpu.simplex import RATIO_SLACK, pivot_columns
+from jaxgraph.solvers.constrained.cpu.simplex import MOST_PIVOTS, RATIO_SLACK, pivot_columns
 from jaxgraph.solvers.constrained.cpu.working_set import ASTRAY, solve_in_turn
 from jaxgraph.solvers.constrained.splitting import STEPS_PER_CHECK, Iterate, advance, fresh
 from jaxgraph.status import Status, first_failure, flag, judge
@@ -151,10 +151,12 @@ def solve_columns(
     max_iter: Number,
     route: Route,
     size: Array | None = None,
+    most_entries: Array | None = None,
 ) -> ConstrainedSolution:
     """`constrained_l1`. By the quick route, no splitting is compiled to follow another method.
 
-    Columns past `size` are padding, and count as solved.
+    Columns past `size` are padding, and count as solved. One that runs out of pivots with more
+    than `most_entries` counts as infeasible, which would take far longer to prove.
     """
     k, p, _ = covariance.shape
     dtype = covariance.dtype
@@ -162,7 +164,9 @@ def solve_columns(
     weights = per_group(covariance, weights, 1 / k)
     penalty = jnp.asarray(penalty, dtype)
     scale = jnp.sqrt(diagonal(covariance).mean(0))
-    problem = Constraint(covariance / outer(scale), scale, weights, as_bounds(penalty), size)
+    problem = Constraint(
+        covariance / outer(scale), scale, weights, as_bounds(penalty), size, most_entries
+    )
     shared = lax.stop_gradient((problem, nodes, start, tol, max_iter))
     solve = in_turn_on_cpu(partial(_solve_share, route), covariance.size)
     coefficients, certificate, iterations, warm = split_over(
@@ -247,7 +251,8 @@ def _solve_share(
         )
 
     def by_simplex(together: bool, answer: _Answer) -> _Answer:
-        method = partial(pivot_together, answer.warm) if together else pivot_columns
+        method: Any = partial(pivot_columns, posed.pair_at(*answer.warm).order)
+        method = partial(pivot_together, answer.warm) if together else method
         x, y, pivots = method(posed, *limits)
         finite = jnp.isfinite(inner(x, x) + inner(y, y))
         x, y = jnp.where(finite, x, 0), jnp.where(finite, y, 0)
@@ -255,11 +260,14 @@ def _solve_share(
         solution = jnp.where(jnp.abs(x) > RATIO_SLACK * jnp.finfo(x.dtype).eps, x, 0)
         certificate = problem.excuse_padding(columns, posed.certify(solution, y))
         # Short of the optimum a vertex can be wild, and is a worse start than the one given.
+        # A later solve resumes from this, so no rounding may change which entries are zero.
         point, shares, step = answer.warm
-        vertex = x - step * (y @ matrix), x @ matrix - posed.target + step * y
-        if together:  # it resumes from this, so no rounding may change which entries are zero
-            vertex = posed.point_at(Pair(x, y, shares, step))
+        vertex = posed.point_at(Pair(x if together else solution, y, shares, step))
         near = certificate.error < _NEAR
+        if problem.most_entries is not None:
+            crowded = (solution != 0).sum(2, keepdims=True) > problem.most_entries
+            spent = (pivots >= MOST_PIVOTS) & (certificate.error > tol)
+            certificate = certificate._replace(infeasible=crowded & spent)
         return _Answer(solution, certificate, pivots, (pick(near, vertex, point), shares, step))
 
     def in_lockstep(answer: _Answer) -> _Answer:

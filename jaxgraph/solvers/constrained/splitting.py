@@ -6,11 +6,14 @@ an anchor, ever more weakly (Halpern's method). Moving the anchor up from time t
 does, removes the slow tail.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph.backend.target import by_platform
 from jaxgraph.backend.types import Array
 from jaxgraph.numerics.driver import fixed_steps, pick
 from jaxgraph.numerics.linalg import inner, sum_groups
@@ -28,6 +31,8 @@ _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_RUN = 0.2, 0.8, 0.25
 _MOST_STEP_CHANGE = 3
 # Outside this range, the primal or the dual part of a point is lost to float32's rounding.
 _STEP_RANGE = 1e-5, 1e5
+# The resolvent of a large matrix outgrows a CPU's cache. So many of its eigenvectors do not.
+_TILE = 112
 
 
 class Iterate(NamedTuple):
@@ -73,10 +78,35 @@ def _minus(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, Ar
     return left[0] - right[0], left[1] - right[1]
 
 
-def _reflect(problem: Columns, state: Iterate, steps: Array) -> _Sweep:
-    """The steps between two checks."""
+def _by_resolvent(problem: Columns, x: Array, wanted: Array) -> Sequence[Array]:
+    """The multiplier's change that makes Ax what is `wanted`, and A times that change."""
     assert problem.operator is not None
-    matrix, resolvent, times = problem.matrix, problem.operator.resolvent, problem.times
+    mismatch = problem.times(x, problem.matrix) - wanted
+    return jnp.split(problem.times(mismatch, problem.operator.resolvent), 2, -1)
+
+
+def _by_spectrum(problem: Columns, near: Array, image: Array, x: Array, wanted: Array) -> Array:
+    """The same, in time with the rank. The exact `image` of a `near` point keeps rounding small."""
+    assert problem.operator is not None and problem.operator.spectrum is not None
+    spectrum, (k, m, p) = problem.operator.spectrum, x.shape
+    given = jnp.concatenate([x - near, image - wanted], 1)
+
+    def add(tile: Array, total: Array) -> Array:
+        first = jnp.minimum(tile * _TILE, p - _TILE)
+        values, vectors = (lax.dynamic_slice_in_dim(own, first, _TILE, 1) for own in spectrum)
+        values = jnp.where(first + jnp.arange(_TILE) >= tile * _TILE, values, 0)[:, None]
+        move, rest = jnp.split(given @ vectors.mT, 2, 1)
+        pull = (move * values + rest) * values / (1 + values**2)
+        return total + jnp.concatenate([(move - pull) * values, pull], 1) @ vectors
+
+    tiles = -(-jnp.count_nonzero(spectrum[0], 1).max() // _TILE)
+    total = lax.fori_loop(0, tiles, add, jnp.concatenate([image - wanted, 0 * x], 1))
+    return total.reshape(k, 2, m, p).swapaxes(0, 1)  # type: ignore[no-any-return]
+
+
+def _reflect(problem: Columns, state: Iterate, steps: Array, spectral: bool = False) -> _Sweep:
+    """The steps between two checks."""
+    matrix, times = problem.matrix, problem.times
 
     def one_step(index: Array, sweep: _Sweep) -> _Sweep:
         shares = problem.level(sweep.point[0], state.step, sweep.shares)
@@ -85,8 +115,7 @@ def _reflect(problem: Columns, state: Iterate, steps: Array) -> _Sweep:
         # Project the reflection on z = Ax − b by correcting the last step's multiplier. Solving
         # afresh would let the rounding in the resolvent shift the fixed point.
         x, z = 2 * x - sweep.point[0], 2 * z - sweep.point[1]
-        mismatch = times(x - sweep.pulled, matrix) - problem.target - (z + sweep.multiplier)
-        change, pull = jnp.split(times(mismatch, resolvent), 2, -1)
+        change, pull = project(x - sweep.pulled, problem.target + (z + sweep.multiplier))
         multiplier, pulled = sweep.multiplier + change, sweep.pulled + pull
         image = x - 2 * pulled, z + 2 * multiplier
         # The last step stays put: its average with its image is the point to certify.
@@ -99,6 +128,11 @@ def _reflect(problem: Columns, state: Iterate, steps: Array) -> _Sweep:
 
     guess = state.point[1] - problem.project_on_balls(state.point[1])
     first = _Sweep(state.point, state.point, state.shares, guess, times(guess, matrix))
+    project: Any = partial(_by_resolvent, problem)
+    if spectral:
+        x = problem.threshold(state.point[0], state.step, state.shares)
+        near = 2 * x - state.point[0] - first.pulled
+        project = partial(_by_spectrum, problem, near, near @ matrix)
     if problem.size is not None:
         return lax.fori_loop(0, steps[0, 0, 0], one_step, first)  # type: ignore[no-any-return]
     return fixed_steps(STEPS_PER_CHECK, one_step, first, written_out=_WRITTEN_OUT)
@@ -113,7 +147,10 @@ def advance(problem: Columns, state: Iterate, steps: Array) -> Iterate:
     def primal(point: tuple[Array, Array], shares: Array) -> tuple[Array, Array]:
         return problem.threshold(point[0], state.step, shares), problem.project_on_balls(point[1])
 
-    point, image, shares, _, _ = _reflect(problem, state, steps)
+    reflect = partial(_reflect, problem, state, steps)
+    if problem.size is None and problem.matrix.shape[-1] >= 2 * _TILE:
+        reflect = partial(by_platform, cpu=partial(reflect, spectral=True), default=reflect)
+    point, image, shares, _, _ = reflect()
     error = _size(_minus(image, point))
     middle = (point[0] + image[0]) / 2, (point[1] + image[1]) / 2
     shares = lax.fori_loop(0, 2, lambda _, s: problem.level(middle[0], state.step, s), shares)

@@ -93,24 +93,28 @@ class Programme(NamedTuple):
         return repeat(jnp.uint32(1) + refine, correct, zero)
 
 
-def pivot_columns(problem: Columns, tol: Array, max_iter: Array) -> tuple[Array, Array, Array]:
+def pivot_columns(
+    order: Array, problem: Columns, tol: Array, max_iter: Array
+) -> tuple[Array, Array, Array]:
     """Each column's last vertex, its multipliers and its pivots. Nothing here is certified."""
     programmes = Programme.of(problem, tol)
-    x, y, pivots = never_batched(_each_column)(programmes, jnp.minimum(max_iter, MOST_PIVOTS))
+    x, y, pivots = never_batched(_each_column)(
+        order, programmes, jnp.minimum(max_iter, MOST_PIVOTS)
+    )
     return x[None], y[None], pivots[None, :, None]
 
 
-def _each_column(programmes: Programme, max_iter: Array) -> tuple[Array, ...]:
+def _each_column(order: Array, programmes: Programme, max_iter: Array) -> tuple[Array, ...]:
     matrix, *rows = programmes
 
     State = tuple[Array, tuple[Array, ...], Array]
 
     def solve(state: State) -> State:
-        j, answers, _ = state
+        (done, answers, _), j = state, read(order, state[0])
         programme = Programme(matrix, *finish_reads(lambda: [read(row, j, 0) for row in rows]))
         found, hopeless = _solve(programme, max_iter)
         pairs = zip(answers, found, strict=True)
-        return j + 1, tuple(write(whole, part, j, 0) for whole, part in pairs), hopeless
+        return done + 1, tuple(write(whole, part, j, 0) for whole, part in pairs), hopeless
 
     # One infeasible column settles the matter, and such columns are by far the slowest.
     zero = jnp.zeros_like(programmes.target)

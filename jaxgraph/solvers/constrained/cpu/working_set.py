@@ -71,10 +71,11 @@ def solve_in_turn(
     """
     most = _MORE_STEPS * jnp.minimum(max_iter, 2**28)
     by_column = problem._replace(matrix=None)  # type: ignore[arg-type]
+    order = start.order
     Carry = tuple[Array, Pair, Array, Array]
 
     def solve(carry: Carry) -> Carry:
-        j, pairs, steps, failures = carry
+        (done, pairs, steps, failures), j = carry, read(order, carry[0])
         own, pair = finish_reads(
             lambda: jax.tree.map(lambda x: read(x, j, 1)[:, None], (by_column, pairs))
         )
@@ -84,7 +85,7 @@ def solve_in_turn(
         pairs = jax.tree.map(lambda whole, part: write(whole, part[:, 0], j, 1), pairs, end.pair)
         halts = (end.steps >= most) | (end.steps >= patience) & ~(end.error < ASTRAY)
         failures += jnp.where(halts, _MOST_CROWDED, end.crowded)
-        return j + 1, pairs, write(steps, jnp.minimum(end.steps, max_iter), j), failures
+        return done + 1, pairs, write(steps, jnp.minimum(end.steps, max_iter), j), failures
 
     def going(carry: Carry) -> Array:
         return (carry[0] < len(wanted)) & (carry[3] < _MOST_CROWDED)
@@ -165,7 +166,7 @@ def _on_set(
         pair = answer[0]
         matrix = repeat(size, copy_row, jnp.zeros_like(pair.x, shape=(len(pair.x), room, room)))
         cost, radius, unit = (gathered(x, 1) for x in (problem.cost, problem.radius, problem.unit))
-        operator = Operator(_resolvent(matrix, size), None)
+        operator = Operator(_resolvent(matrix, size))
         small = Columns(matrix, operator, gathered(problem.target), cost, radius, unit, size)
         end = lax.while_loop(
             lambda at: (at.certificate.error[0, 0, 0] > aim) & (at.iterations[0, 0, 0] < most),
