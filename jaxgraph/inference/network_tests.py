@@ -19,6 +19,7 @@ from jaxgraph.inference.permutation import (
     Contrast,
     Relabelling,
     Shuffles,
+    Spread,
     spread_by_variable,
     sums_by_variable,
 )
@@ -51,30 +52,34 @@ def _among(chosen: Array) -> Array:
 
 @jit("summed")
 def partial_spread(
-    data: Pooled, compared: Compared, n: Array, chosen: Any, relabelling: Relabelling, summed: bool
-) -> Array:
+    data: Pooled,
+    compared: Compared,
+    n: Array,
+    chosen: Any,
+    relabelling: Relabelling,
+    summed: bool,
+    share: Any,
+) -> Spread:
     """How far the groups' partial correlations lie apart, for each draw and variable.
 
     Unless they are to be `summed`, the largest stands for all three, which spares the sums.
     """
     shuffles = Shuffles.of(data.measured.rows, relabelling)
     contrast = _of_residuals(data, compared, n)
-    spread = spread_by_variable(shuffles, contrast, _among(chosen))
-    return jnp.stack(spread if summed else [spread.largest] * 3).mT
+    spread = spread_by_variable(shuffles, contrast, _among(chosen), share)
+    return spread if summed else spread._replace(total=spread.largest, raw=spread.largest[0])
 
 
 @jit()
 def marginal_spread(
-    data: Pooled, rows: Rows, n: Array, chosen: Any, relabelling: Relabelling
-) -> Array:
+    data: Pooled, rows: Rows, n: Array, chosen: Any, relabelling: Relabelling, share: Any
+) -> Spread:
     """The same for their plain correlations."""
     k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
     if rows.recipe.plain:  # unweighted, since a change in the tails of all columns is a change too
         data = data._replace(measured=data.measured._replace(rows=rows))
     contrast = _contrast(data, [None] * k, [pooled] * k)
-    return jnp.stack(
-        spread_by_variable(Shuffles.of(rows, relabelling), contrast, _among(chosen))
-    ).mT
+    return spread_by_variable(Shuffles.of(rows, relabelling), contrast, _among(chosen), share)
 
 
 @jit()

@@ -6,13 +6,14 @@ removed: the true groups were centred, they were scaled, and their units may var
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxgraph.backend.axes import PerUnit
+from jaxgraph.backend.deferred import jit
 from jaxgraph.backend.kernel import computed_once
 from jaxgraph.backend.types import AnyArray, Array
 from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for, row_scores
@@ -179,10 +180,11 @@ def over_pairs(
     pairs: Array,
     add: Callable[[State, Array, Apart], State],
     start: State,
+    share: Any = (0, 1),
 ) -> tuple[State, Array]:
-    """Fold `add(state, offset, apart)` over the offsets.
+    """Fold `add(state, offset, apart)` over one `share` of so many of the offsets.
 
-    It also gives the factor that studentises each draw's squares, summed over the (p, p) `pairs`.
+    It also gives the variance of each draw's squares, summed over the (p, p) `pairs`.
     """
     rows, group, shares = shuffles.rows, shuffles.group, shuffles.shares
     scores, noise, known = contrast
@@ -195,7 +197,7 @@ def over_pairs(
     r = (columns.T * shuffles.weights) @ columns / shuffles.weights.sum()
     loose, stretch = _exchangeable(shuffles, columns, totals)
     seconds = jnp.tile(shuffles.by_cell(loose**2), (2, 1))
-    scales = lax.rsqrt(jnp.maximum(shuffles.by_group(seconds) / totals, floor))
+    scales = computed_once(lax.rsqrt(jnp.maximum(shuffles.by_group(seconds), floor * totals)))
     # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
     excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
     is_true = jnp.arange(shuffles.members.shape[-1]) == 0
@@ -219,7 +221,7 @@ def over_pairs(
             scored = products - about * (loose**2 + jnp.roll(loose, -offset, 1) ** 2) / 2
             cells -= (scored.T @ confounding.probe) @ confounding.cells
         about = about[:, None]
-        found = shuffles.by_group(cells) / totals * scales[:, :p] * _shifted(scales, offset)
+        found = shuffles.by_group(cells) * scales[:, :p] * _shifted(scales, offset)
         values = unit[..., None] * (found - about)
         restored = confounding.stretch if confounding else 1
         values *= restored
@@ -245,12 +247,16 @@ def over_pairs(
         return add(carried[0], offset, apart), carried[1] + counted @ cell_scores**2
 
     none = jnp.zeros_like(seconds, shape=(k, seconds.shape[1]))
-    state, squares = lax.fori_loop(1, len(offsets_for(p)) + 1, at, (start, none))
+    first, last = (1 + len(offsets_for(p)) * (share[0] + i) // share[1] for i in (0, 1))
+    state, squares = lax.fori_loop(first, last, at, (start, none))
     # A correlation does not grow with its group's variances, as these squares do.
     involved = jnp.abs(pairs).sum(1)
     size = involved @ shuffles.by_group(seconds[:p]) / involved.sum()
-    variance = (jnp.diagonal(shuffles.by_group(squares)).T / size**2).sum(0)
-    return state, jnp.where(variance > 0, variance[0] / variance, 1)
+    return state, (jnp.diagonal(shuffles.by_group(squares)).T / size**2).sum(0)
+
+
+def _studentising(variance: Array) -> Array:
+    return jnp.where(variance > 0, variance[0] / variance, 1)
 
 
 class Spread(NamedTuple):
@@ -258,10 +264,25 @@ class Spread(NamedTuple):
 
     total: Array  # each in units of its own variance
     largest: Array
-    raw: Array  # the sum over all pairs as they are, which is the same for each variable
+    raw: Array  # (draws,) the sum over all pairs as they are
+    variance: Array  # (draws,)
 
 
-def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> Spread:
+@jit()
+def joined(shares: list[Spread]) -> Spread:
+    """The summaries of several shares of the offsets together."""
+    total, largest, raw, variance = (jnp.stack(x) for x in zip(*shares, strict=True))
+    return Spread(total.sum(0), largest.max(0), raw.sum(0), variance.sum(0))
+
+
+@jit()
+def studentised(shares: list[Spread]) -> Array:
+    """The three summaries over all the offsets, as (3, draws, p)."""
+    total, largest, raw, variance = joined(shares)
+    return (jnp.stack([total, largest, raw + 0 * largest]) * _studentising(variance)).mT
+
+
+def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array, share: Any) -> Spread:
     """Summarise the differences of the (p, p) `pairs`."""
     State = tuple[Array, ...]
     zero = jnp.zeros_like(shuffles.weights, shape=(len(pairs), shuffles.members.shape[-1]))
@@ -282,10 +303,12 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array) -> 
         )
 
     start: State = zero, zero, zero[0], *[jnp.tile(zero, (2, 1))] * 2
-    (total, largest, raw, *theirs), factor = over_pairs(shuffles, contrast, pairs, add, start)
+    (total, largest, raw, *theirs), variance = over_pairs(
+        shuffles, contrast, pairs, add, start, share
+    )
     their_total, their_largest = (x.reshape(2, *zero.shape) for x in theirs)
     total, largest = total + their_total.sum(0), jnp.maximum(largest, their_largest.max(0))
-    return Spread(factor * total, factor * largest, factor * raw + zero)
+    return Spread(total, largest, raw, variance)
 
 
 def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Array:
@@ -298,7 +321,7 @@ def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Ar
         return state[0] + signed, _into_partners(jnp.add, state[1], signed, offset)
 
     zero = jnp.zeros_like(shuffles.weights, shape=shape)
-    (own, theirs), factor = over_pairs(
+    (own, theirs), variance = over_pairs(
         shuffles, contrast, signs, add, (zero, jnp.tile(zero, (2, 1)))
     )
-    return jnp.sqrt(factor) * (own + sum(jnp.split(theirs, 2, 1)))
+    return jnp.sqrt(_studentising(variance)) * (own + sum(jnp.split(theirs, 2, 1)))

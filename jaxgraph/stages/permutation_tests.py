@@ -6,6 +6,8 @@ combination is judged against the same relabellings.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,11 +22,13 @@ from jaxgraph.inference.comparison import (
 )
 from jaxgraph.inference.measured import as_normal_scores
 from jaxgraph.inference.network_tests import marginal_spread, partial_spread, strength_sums
-from jaxgraph.inference.permutation import Relabelling
+from jaxgraph.inference.permutation import Relabelling, Spread, joined, studentised
 from jaxgraph.launch.concrete import namespace
 from jaxgraph.launch.devices import as_array
 from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import in_stages, launched
+from jaxgraph.launch.program import in_stages, is_plain_call, launched
+from jaxgraph.launch.progress import progress
+from jaxgraph.launch.threads import side_by_side, threads_for_nodes
 from jaxgraph.sample import Rows
 from jaxgraph.stages.comparison import CAUTIOUS_FREEING_RATE, prepare
 from jaxgraph.stages.relabelling import relabel
@@ -44,6 +48,8 @@ _FEW_WEIGHTS, _MANY_WEIGHTS = (0, 0.5, 0.2, 0.3), (0, 0, 0.6, 0.4)
 _ROWS_FOR_ONE_PAIR = 100
 # Residuals' sums over the pairs of more variables than this pick up the regressions' overfit.
 _FEW_VARIABLES = 25
+# Their pairs take about a second.
+_VARIABLES_A_ROUND = 600
 
 
 class Outcome(NamedTuple):
@@ -64,6 +70,18 @@ def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, C
     return rows, data, launched(compare_in_rounds)(data, n, n.dtype.type(rate))
 
 
+def _in_shares(p: int, spread: Callable[..., Spread], *arguments: Any) -> Array:
+    """Each thread takes a share of the pairs. Many pairs go in rounds, so that Ctrl-C is heard."""
+    threads = threads_for_nodes(p)
+    count = threads * (1 + (p // _VARIABLES_A_ROUND) ** 2 * is_plain_call())
+    shares = np.array([(i, count) for i in range(count)], np.int32).reshape(-1, threads, 2)
+    found: list[Spread] = []
+    for own in progress(shares, "Permuting"):
+        found = [launched(joined)(found)] if found else []
+        found += side_by_side(partial(launched(spread), *arguments), list(own))
+    return launched(studentised)(found)
+
+
 @padded
 @in_stages
 def _whole_draws(
@@ -71,9 +89,8 @@ def _whole_draws(
 ) -> tuple[ByVariable, ByVariable]:
     rows, data, compared = _compare(rows, n, len(chosen), 0)
     rest = n, chosen, relabelling
-    return launched(marginal_spread)(data, rows, *rest), launched(partial_spread)(
-        data, compared, *rest, False
-    )
+    marginal = _in_shares(len(chosen), marginal_spread, data, rows, *rest)
+    return marginal, _in_shares(len(chosen), partial_spread, data, compared, *rest, False)
 
 
 @padded
@@ -82,7 +99,7 @@ def _partial_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> ByVariable:
     _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return launched(partial_spread)(data, compared, n, chosen, relabelling, True)
+    return _in_shares(len(chosen), partial_spread, data, compared, n, chosen, relabelling, True)
 
 
 @padded
@@ -165,8 +182,8 @@ def compare_networks(
     if not chosen.all():
         weights = _FEW_WEIGHTS if chosen.sum() <= _FEW_VARIABLES else _MANY_WEIGHTS
         return judged(combined(summaries(_partial_draws(*arguments), weights)))
-    marginal, partial = _whole_draws(*arguments)
-    whole, *parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(partial, _PARTIAL_WEIGHTS)
+    marginal, direct = _whole_draws(*arguments)
+    whole, *parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(direct, _PARTIAL_WEIGHTS)
     trust = xp.minimum(xp.asarray(arguments[1]).sum() / _ROWS_FOR_ONE_PAIR, 1) ** 2
     return judged(combined([whole, *((trust * weight, draws) for weight, draws in parts)]))
 

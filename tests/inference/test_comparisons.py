@@ -223,3 +223,13 @@ def test_paired_tests_with_gaps_work_under_jit():
 
     for traced, plain in zip(jax.jit(infer)(rows), infer(rows), strict=True):
         assert_allclose(traced, plain, rtol=0.02, atol=0.02)
+
+
+def test_rounds_of_pairs_show_progress_and_give_the_same_test(monkeypatch):
+    fit = jg.THP().fit(data.chains((60, 70), 12))
+    expected, shown = fit.variable_test(), []
+    monkeypatch.setattr("jaxgraph.stages.permutation_tests._VARIABLES_A_ROUND", 8)
+    monkeypatch.setattr("tqdm.tqdm", lambda steps, **_: shown.append(len(steps)) or steps)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert_allclose(fit.variable_test().p_value, expected.p_value, atol=2e-3)
+    assert shown == [5]
