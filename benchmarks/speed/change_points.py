@@ -1,5 +1,6 @@
 """ChangePoints, with no arguments, against ruptures, fastcpd and skchange."""
 
+import itertools
 import json
 import resource
 import subprocess
@@ -10,6 +11,7 @@ from functools import partial
 import jax
 import numpy as np
 from scipy.signal import lfilter
+from scipy.stats import gmean
 
 import jaxgraph as jg
 from benchmarks.harness import duration, measure, once, ratio, table
@@ -50,9 +52,26 @@ def rows() -> Iterator[list[object]]:
                 yield [*row, name, duration(seconds), errors, ratio(seconds, ours.seconds)]
 
 
+def sweep_rows() -> Iterator[list[object]]:
+    """FPOP's time over ours, for steps of 1, 2 and 5 deviations every 100, 500 and 2,000 values."""
+    from skchange.detectors import FPOP
+
+    random = np.random.default_rng()
+    for n in (10**4, 10**5, 10**6, 10**7):
+        peer, times = FPOP(penalty=2 * np.log(n)).fit_predict, []
+        for step, spacing in itertools.product((1, 2, 5), (100, 500, 2000)):
+            jumps = (random.random(n) < 1 / spacing) * random.choice([-step, step], n)
+            y = jumps.cumsum() + random.normal(size=n)
+            calls = partial(jg.ChangePoints().fit, y), partial(peer, y[:, None])
+            times.append([measure(call, 5 if n < 10**6 else 1).seconds for call in calls])
+        (ours, theirs), worst = gmean(times), min(b / a for a, b in times)
+        yield [f"{n:,}", duration(ours), duration(theirs), ratio(theirs, ours), f"{worst:.2f}×"]
+
+
 def other_rows() -> Iterator[list[object]]:
     """The paths that plain noise does not take, at two lengths."""
     for name, prepare in {
+        "Plain noise": lambda y: partial(jg.ChangePoints().fit, y),
         "AR(0.6) noise": lambda y: partial(jg.ChangePoints().fit, lfilter([1], [1, -0.6], y)),
         "A weekly cycle": lambda y: partial(
             jg.ChangePoints().fit, y + 3 * (np.arange(len(y)) % 7 > 4)
@@ -98,6 +117,8 @@ def run() -> None:
         "Ratio",
     ]
     table("Change points (jumps of 5 standard deviations)", header, rows())
+    header = ["n", "jaxgraph", "FPOP", "Ratio", "Worst ratio"]
+    table("Change points over step sizes and spacings", header, sweep_rows())
     table("DistributionChanges, 50 variables", ["Rows", "Time", "Peak memory"], table_rows())
     table(
         "Change points, one every 1,000 values", ["Case", "n = 100,000", "1,000,000"], other_rows()

@@ -10,6 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import jaxgraph as jg
 from benchmarks.tables import distribution as study
+from jaxgraph.signals.distribution.likeness import _by_rows, _by_variables
+from jaxgraph.signals.distribution.stretch import Stretch
 from tests import data
 from tests.estimators.test_lowering import products
 from tests.optional import optional
@@ -159,3 +161,17 @@ def test_it_lowers_at_full_precision(platform):
 def test_columns_of_many_speeds_get_no_change(least):
     draws = (study.slow(np.random.default_rng(seed), 300, least) for seed in range(40))
     assert sum(study.ours(rows)[-1] > 0 for rows in draws) <= 4
+
+
+def test_the_products_of_rows_give_the_likeness_of_the_blocks():
+    table = jax.numpy.asarray(data.chain(330, 40), np.float32)
+    edges = np.array([10, 10, 50, 137, 138, 260, 310], np.int32)
+
+    @jax.jit
+    def both(table, edges):
+        stretch = Stretch.of(table, edges[0], edges[-1])
+        return _by_rows(stretch, edges), _by_variables(stretch, edges, False)
+
+    by_rows, by_variables = both(table, edges)
+    scale = abs(by_variables).max((1, 2), keepdims=True)
+    assert_allclose(by_rows / scale, by_variables / scale, atol=1e-4)

@@ -288,8 +288,8 @@ class BaselineModel(NamedTuple):
     def fit(self, baseline: Baseline, rival: Fit, known: Array, tries: Array) -> Fit:
         """The best fit of these parts that turns up.
 
-        If it `tries`, it first takes one turn from the `rival`'s steps and the `known` ones. That is
-        enough if it shows the rival's drift to be idle, or its cycles to be indispensable.
+        If it `tries`, it first takes one turn from the `rival`'s steps and the `known` ones. That
+        is enough if it shows the rival's drift to be idle, or its cycles to be indispensable.
         """
         start, turns = self.blank(baseline), jnp.array(_TURNS, self.series.unit.dtype)
         log_n = jnp.log(self.series.length.astype(turns.dtype))

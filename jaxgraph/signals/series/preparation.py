@@ -117,7 +117,7 @@ def _has_peak(series: Series, assessment: Assessment, left: Array, times: Any) -
 
         values, whole = jnp.where(residuals, left, series.values), series.length // width
         first, early = jax.tree.map(lambda x: x[:_GLANCE], ((values, series.observed), times))
-        views = [view(*first, series.span.clip(max=_GLANCE), early, 1)]
+        views = [view(first[0], first[1], series.span.clip(max=_GLANCE), early, 1)]
         if width > 1:
             later = jax.tree.map(lambda x: means(x) / width, times)
             views.append(view(means(values), jnp.arange(_GLANCE) < whole, whole, later, width))
