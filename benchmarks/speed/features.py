@@ -22,7 +22,8 @@ from benchmarks.harness import data_file, duration, median_time, once, table
 
 INTERFACES = "plain", "jit", "vmap", "grad", "solver"
 REPLICATES, SLACK, BUDGET = 4, 1.5, 0.3
-RNG = np.random.default_rng()
+SEED = int(os.environ.get("SEED", np.random.default_rng().integers(10**6)))
+RNG = np.random.default_rng(SEED)
 
 
 @cache
@@ -281,4 +282,4 @@ def rows() -> Iterator[list[str]]:
 def run() -> None:
     if real_files.available():
         header = ["Feature", "Sizes", "First call", "Compiled", "Which is", "Over plain", "Flags"]
-        table("Every feature", header, rows())
+        table(f"Every feature, with SEED={SEED}", header, rows())
