@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.target import as_accelerator
 
 FACTORISATIONS = {"cholesky", "lu", "geqrf", "qr"}
 SPECTRAL = {"eigh", "svd"}

@@ -15,7 +15,7 @@ from jax.experimental import topologies
 
 import jaxgraph as jg
 from benchmarks.harness import table
-from jaxgraph.inputs.checking import memory
+from jaxgraph.data import faults as memory
 
 # From NVIDIA's specification of the H100 SXM5.
 H100 = {

@@ -3,17 +3,16 @@
 import importlib
 from types import ModuleType
 
-from jaxgraph import (
-    _help,
-    _moved,
-    metrics,
-    parallel,
-    results,
-    select,
-    simulate,
-    solvers,
-    transforms,
+from jaxgraph import select  # isort: skip
+from jaxgraph import _help, metrics, parallel, results, simulate, solvers, transforms
+from jaxgraph._core.status import (
+    ConvergenceWarning,
+    InputError,
+    InputWarning,
+    SelectionWarning,
+    Status,
 )
+from jaxgraph.data.moments import Moments
 from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.custom import CustomEstimator
@@ -28,12 +27,8 @@ from jaxgraph.estimators.mpe import CLIME, MPE
 from jaxgraph.estimators.temporal import TemporalGraph
 from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
-from jaxgraph.inputs.reading.moments import Moments
-from jaxgraph.status import ConvergenceWarning, InputError, InputWarning, SelectionWarning, Status
 
 __version__ = "0.4.0"
-
-_moved.keep_old_names()
 
 __all__ = [
     "CASE",
@@ -67,6 +62,8 @@ __all__ = [
     "solvers",
     "transforms",
 ]
+
+importlib.import_module("jaxgraph._stored")  # last, since it lists the names above
 
 _help.complete([CASE, CLIME, HGSL, MPE, THP, TIGER, ChangePoints, SaRa, CustomEstimator])
 _help.complete([GraphicalLasso, GroupGraphicalLasso, FusedGraphicalLasso, LatentGraphicalLasso])

@@ -9,8 +9,8 @@ import pandas as pd
 
 import jaxgraph as jg
 from jaxgraph._check import CASES, check
-from jaxgraph.backend.target import as_accelerator
-from jaxgraph.launch import devices
+from jaxgraph._core.launch import devices
+from jaxgraph._core.target import as_accelerator
 
 _FEWEST_VARIABLES = 10
 

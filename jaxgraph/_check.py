@@ -11,15 +11,14 @@ import numpy as np
 from numpy.linalg import norm
 
 import jaxgraph as jg
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.target import as_accelerator
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.launch import devices
+from jaxgraph._core.settings import tuned_names
+from jaxgraph._core.target import as_accelerator
+from jaxgraph._core.types import HostArray, replace
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.settings import tuned_names
-from jaxgraph.launch import devices, machine
 from jaxgraph.results.graph import NodewiseResult
-from jaxgraph.tuning.criteria import TIE
+from jaxgraph.select.criteria import TIE
 
 _GROUPS, _SUBJECTS, _REPLICATES = 2, 6, 8
 # A call is repeated this often, unless the repeats have taken this many seconds.
@@ -195,7 +194,7 @@ def check(names: Sequence[str], variables: int | None) -> bool:
         print("That checks their answers. Their times say nothing of a GPU or a TPU.\n")
     print(f"jaxgraph {jg.__version__}, JAX {jax.__version__}, jaxlib {jaxlib.__version__}.")
     runtime = " ".join(device.client.platform_version.split())
-    print(f"{device} ({device.device_kind}; {runtime}) against {cpu} ({machine.cores()} cores).")
+    print(f"{device} ({device.device_kind}; {runtime}) against {cpu} ({devices.cores()} cores).")
     print(f"{n} rows of {variables} variables.\n")
     print("| Call | Verdict | Penalty | Difference | First call | Compiled | On the CPU | Ratio |")
     print("|---" * 8 + "|")

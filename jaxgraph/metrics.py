@@ -6,10 +6,10 @@ Graphs may be given as precision matrices or as adjacency matrices; the diagonal
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxgraph.backend.types import Array
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.factor import eigenvalues, inverse_factor
-from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.numerics.factor import eigenvalues, inverse_factor
+from jaxgraph._core.numerics.linalg import with_diagonal
+from jaxgraph._core.types import Array
 
 __all__ = [
     "entropy_loss",

@@ -14,16 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxgraph.backend.budget import ACCELERATOR
-from jaxgraph.backend.sharding import automatic, mesh_set, replicate, split_over
-from jaxgraph.backend.types import Array
+from jaxgraph._core.launch import devices, is_plain_call, is_traced, placed, progress
+from jaxgraph._core.settings import COUNT, check_number
+from jaxgraph._core.sharding import automatic, mesh_set, replicate, split_over
+from jaxgraph._core.target import ACCELERATOR
+from jaxgraph._core.types import Array
 from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
-from jaxgraph.inputs.settings import COUNT, check_number
-from jaxgraph.launch import devices, machine
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import is_plain_call
-from jaxgraph.launch.progress import progress
 
 __all__ = ["map_replicates", "shard"]
 
@@ -96,7 +92,7 @@ def _chosen_device(committed: list[Array]) -> Mesh | None:
 def _on_cores(function: Callable[[Any], T], replicates: Any, device: Any) -> T:
     """XLA keeps a loop on one core, so threads of our own take batches as they come free."""
     count = len(jax.tree.leaves(replicates)[0])
-    threads = min(machine.cores(), count)
+    threads = min(devices.cores(), count)
     sizes = (math.ceil(count / (threads * rounds)) for rounds in _ROUNDS)
     size = min(sizes, key=lambda size: -count % (threads * size))
     # Traced here, where the caller's settings hold. JAX gives the same trace for the same call.

@@ -8,16 +8,15 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
 from jaxgraph import _help
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array
+from jaxgraph._core.types import Array, replace
+from jaxgraph.data.frames import has_categories, is_frame, like_frame, read_frame
+from jaxgraph.data.sample import Correlation, Missing
 from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
 from jaxgraph.estimators.gaussian import OneGroupEstimator
-from jaxgraph.inputs.reading.frames import has_categories, is_frame, like_frame, read_frame
 from jaxgraph.results.definite import USUAL_FLOOR, make_definite
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.sparse import SparseResult
-from jaxgraph.sample import Correlation, Missing
-from jaxgraph.stages.search import warn_at_grid_end
+from jaxgraph.select.host_search import warn_at_grid_end
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
 
@@ -53,7 +52,12 @@ class _Adapter(EmpiricalCovariance):
     _wraps: ClassVar[type[OneGroupEstimator[GraphResult]]]
     store_precision = True
     assume_centered = False
-    correlation, missing = "pearson", "error"  # for an adapter that was pickled without them
+    correlation: Correlation
+    missing: Missing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A setting that is newer than a pickle takes its default."""
+        super().__setstate__(type(self)().get_params() | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -109,9 +113,6 @@ class TIGER(_Adapter):
     """
 
     _wraps = tiger.TIGER
-    sparse: bool = False  # this and the next two, for an adapter that was pickled without them
-    capacity: int | None = None
-    chance: float = 0.1
 
     def __init__(
         self,
@@ -173,7 +174,6 @@ class GraphicalLasso(_Adapter):
     """
 
     _wraps = graphical_lasso.GraphicalLasso
-    refit = False  # for adapters that were stored without it
 
     def __init__(
         self,

@@ -8,36 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.rules import with_own_rules
-from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.correlations import kendall as taus
-from jaxgraph.correlations import ranks as rank_correlations
-from jaxgraph.inputs.checking.faults import refuse_non_finite, refuse_unusable_rows
-from jaxgraph.inputs.checking.memory import check_decomposable, check_memory
-from jaxgraph.inputs.messages import listing, name_of
-from jaxgraph.inputs.reading.arrays import working_dtype
-from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.frames import is_frame, like_frame, split_dates, with_columns_of
-from jaxgraph.inputs.reading.groups import Dataset, align, rank, read_one_group, refuse_groups
-from jaxgraph.inputs.reading.moments import Moments
-from jaxgraph.inputs.reading.series import as_given, read_table_in_time
-from jaxgraph.inputs.reading.study import read_unadjusted
-from jaxgraph.inputs.reading.suspects import leaves_out_totals, with_last_row_blank
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import COUNT, POSITIVE, check_number
-from jaxgraph.inputs.summarising.recipes import centred_ranks
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled, launched
-from jaxgraph.numerics.censoring import Cells, expected_logs
-from jaxgraph.numerics.factor import eigh, from_spectrum
-from jaxgraph.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
-from jaxgraph.numerics.whitening import across_gaps, innovations
-from jaxgraph.sample import Labels, Recipe
-from jaxgraph.status import InputError
+from jaxgraph._core.launch import as_array, compiled, is_traced, launched, namespace, padded, placed
+from jaxgraph._core.numerics.censoring import Cells, expected_logs
+from jaxgraph._core.numerics.factor import eigh, from_spectrum
+from jaxgraph._core.numerics.linalg import average_with_transpose, diagonal, outer, unit_diagonal
+from jaxgraph._core.numerics.whitening import across_gaps, innovations
+from jaxgraph._core.settings import COUNT, POSITIVE, check_number
+from jaxgraph._core.status import InputError, listing, name_of
+from jaxgraph._core.target import with_own_rules
+from jaxgraph._core.types import AnyArray, Array, replace
+from jaxgraph.data.arrays import unwrap, working_dtype
+from jaxgraph.data.correlating import centred_ranks
+from jaxgraph.data.correlations import kendall as taus
+from jaxgraph.data.correlations import pairwise as rank_correlations
+from jaxgraph.data.dataset import Dataset, align, rank, read_one_group, refuse_groups
+from jaxgraph.data.faults import (
+    check_decomposable,
+    check_memory,
+    refuse_non_finite,
+    refuse_unusable_rows,
+)
+from jaxgraph.data.frames import is_frame, like_frame, split_dates, with_columns_of
+from jaxgraph.data.moments import Moments
+from jaxgraph.data.sample import CorrelationMethod, Labels
+from jaxgraph.data.series import as_given, read_table_in_time
+from jaxgraph.data.study import read_unadjusted
+from jaxgraph.data.suspects import leaves_out_totals, with_last_row_blank
+from jaxgraph.data.table import About
 
 __all__ = [
     "accumulate",
@@ -59,7 +56,7 @@ def _rows(data: Any) -> tuple[AnyArray, Dataset]:
     """All the rows, for a transform that returns as many, and passes gaps through."""
     rows, dataset = _only_block(read_one_group(data))
     rows = with_last_row_blank(rows) if leaves_out_totals(rows, "") else rows
-    return rows, dataset._replace(blocks=[rows], recipe=Recipe(missing="pairwise"))
+    return rows, dataset._replace(blocks=[rows], method=CorrelationMethod(missing="pairwise"))
 
 
 def _whole_rows(data: Any) -> tuple[AnyArray, Dataset]:
@@ -79,7 +76,7 @@ def _ranks(rows: AnyArray, dataset: Dataset) -> Array:
     if not is_traced(rows):
         refuse_unusable_rows(dataset)
         return as_array(centred_ranks(rows))
-    faulty = jnp.isinf(rows) | jnp.isnan(rows) & (dataset.recipe.missing == "error")
+    faulty = jnp.isinf(rows) | jnp.isnan(rows) & (dataset.method.missing == "error")
     return jnp.where(faulty.any(0), jnp.nan, centred_ranks(rows))
 
 
@@ -189,7 +186,7 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
         return jnp.stack([prewhiten(series, order=order) for series in data])
     dataset, index = read_table_in_time(data)
     (rows,) = dataset.arrays
-    refuse_unusable_rows(dataset._replace(recipe=Recipe(missing="pairwise")))
+    refuse_unusable_rows(dataset._replace(method=CorrelationMethod(missing="pairwise")))
     if order is not None and order >= len(rows) - 1:
         raise InputError(f"order={order} needs more than {order + 1} rows; got {len(rows)}.")
     xp, dtype = namespace(rows), working_dtype(rows)

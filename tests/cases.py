@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxgraph as jg
-from jaxgraph.sample import Rows
+from jaxgraph.data.sample import Rows
 from tests import data
 
 
@@ -40,7 +40,9 @@ def subjects(seed):
 
 def rows_of_sizes(*sizes):
     scores = [np.zeros((n, 2), np.float32) for n in sizes]
-    return Rows(scores=scores, units=None, unit_counts=sizes, shortfall=np.ones(len(sizes)))
+    return Rows(
+        scores=scores, units=None, unit_counts=sizes, variance_correction=np.ones(len(sizes))
+    )
 
 
 def steps(seed):

@@ -10,8 +10,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxgraph as jg
 from jaxgraph._check import check
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.target import as_accelerator
+from jaxgraph._core.types import replace
 from tests import data
 from tests.oracles import likelihood
 

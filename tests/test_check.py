@@ -10,7 +10,7 @@ import pytest
 import jaxgraph as jg
 from jaxgraph import _check
 from jaxgraph.__main__ import main
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.target import as_accelerator
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from benchmarks.counter import Counts, count
-from jaxgraph.numerics.factor import cholesky, eigh
+from jaxgraph._core.numerics.factor import cholesky, eigh
 
 
 def test_work_is_counted_as_often_as_the_cuda_branch_runs_it():

@@ -49,9 +49,10 @@ def test_unpromised_names_of_jax_come_through_one_module():
 
 
 def test_the_mathematics_never_asks_whether_it_is_traced():
-    folders = {"numerics", "solvers", "signals", "correlations", "inference", "tuning"}
+    folders = {"numerics", "solvers", "correlations", "distribution"}
     asks = re.compile(r"is_traced|namespace\(|Tracer")
-    found = {x.relative_to(ROOT).parts[0] for x in TREES if asks.search(x.read_text("utf-8"))}
+    asking = (x.relative_to(ROOT) for x in TREES if asks.search(x.read_text("utf-8")))
+    found = {folder for path in asking for folder in path.parts[:-1]}
     assert "launch" in found and not found & folders
 
 

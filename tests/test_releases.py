@@ -1,5 +1,6 @@
 """The two promises: programs written against a release still run, and what it stored opens."""
 
+import io
 import json
 import pickle
 import subprocess
@@ -93,6 +94,28 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
             assert_allclose(found[path], expected, rtol=rtol, atol=slack(name, path), err_msg=path)
         else:
             assert_array_equal(found[path], expected, err_msg=path)
+
+
+@pytest.mark.parametrize(("release", "name"), OBJECTS)
+@pytest.mark.quick
+def test_a_new_pickle_names_no_private_module(release, name):
+    class Watchful(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    modules = set()
+    Watchful(io.BytesIO(pickle.dumps(load(release, name)))).load()
+    ours = {module for module in modules if module.startswith("jaxgraph")}
+    assert ours and ours <= {"jaxgraph", "jaxgraph._stored", "jaxgraph.sklearn"}
+
+
+def test_a_pickle_from_a_later_release_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr("jaxgraph._stored.VERSION", 99)
+        stored = pickle.dumps(jg.TIGER())
+    with pytest.raises(ValueError, match="later release"):
+        pickle.loads(stored)
 
 
 @pytest.mark.parametrize("release", STORED)

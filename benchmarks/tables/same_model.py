@@ -14,9 +14,9 @@ import pandas as pd
 import jaxgraph as jg
 from benchmarks import real_files as files
 from benchmarks.harness import data_file, table
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.settings import tuned_names
+from jaxgraph._core.target import as_accelerator
 from jaxgraph.estimators.interface import best_score
-from jaxgraph.inputs.settings import tuned_names
 from tests.oracles import constrained, latent, likelihood, nodewise
 
 Sets = Iterator[tuple[str, Any]]
@@ -100,7 +100,7 @@ def _nodewise(fit: Any, data: Any) -> float:
     if rows is None:
         return nodewise.violation(_groups(fit, data), fit.coefficients, fit.penalty)
     groups = [np.asarray(x, float) for x in rows.scores]
-    return nodewise.violation(groups, fit.coefficients, fit.penalty, rows.shortfall)
+    return nodewise.violation(groups, fit.coefficients, fit.penalty, rows.variance_correction)
 
 
 def _matrix(fit: Any, groups: Any) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxgraph as jg
 from benchmarks.harness import replicate, table
-from jaxgraph.numerics.factor import log_determinant
+from jaxgraph._core.numerics.factor import log_determinant
 
 SETTINGS = [(5, 50), (10, 50), (10, 200)]
 SIZES = {"I": 100, "II": 200}

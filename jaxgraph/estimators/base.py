@@ -7,27 +7,22 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 from jax.sharding import Mesh
 
-from jaxgraph.backend.axes import Definite
-from jaxgraph.backend.blocks import in_turn_on_cpu
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.inputs.checking.penalties import check_size, check_symmetric
-from jaxgraph.inputs.reading.frames import by_variables
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import cast, matrices, numeric_names, tuned_names, validate
-from jaxgraph.inputs.summarising.serial import at_their_worth
-from jaxgraph.inputs.summarising.summary import Needs, Summary
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph._core.blocks import in_turn_on_cpu
+from jaxgraph._core.launch import compiled, is_traced, padded
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.settings import cast, matrices, numeric_names, tuned_names, validate
+from jaxgraph._core.status import Status, first_failure, flag
+from jaxgraph._core.types import Array, Definite, Number, Route, replace
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.faults import check_size, check_symmetric
+from jaxgraph.data.frames import by_variables
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.serial import at_their_worth
+from jaxgraph.data.summary import Needs, Summary
+from jaxgraph.data.table import About
 from jaxgraph.results.weighted import DenseResult
-from jaxgraph.sample import Sample
-from jaxgraph.status import Status, first_failure, flag
-from jaxgraph.tuning.folds import Fold
-from jaxgraph.tuning.search import Choice
+from jaxgraph.select.folds import Fold
+from jaxgraph.select.search import Choice
 
 Fit = TypeVar("Fit", bound=DenseResult, covariant=True)
 

@@ -7,14 +7,12 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.launch.threads import in_threads, threads_for_nodes
+from jaxgraph._core.types import Array, Route, replace
+from jaxgraph.data.sample import Sample
 from jaxgraph.estimators.gaussian import Fit, GaussianEstimator
-from jaxgraph.launch.program import compiled
-from jaxgraph.launch.threads import in_threads, threads_for_nodes
 from jaxgraph.results.graph import NodewiseResult
-from jaxgraph.sample import Sample
 from jaxgraph.solvers.constrained.constrained_l1 import ConstrainedSolution
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 

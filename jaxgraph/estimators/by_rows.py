@@ -7,16 +7,15 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.settings import COUNT, POSITIVE, number
+from jaxgraph._core.types import Array, Number, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Summary
 from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.inputs.settings import COUNT, POSITIVE, number
-from jaxgraph.inputs.summarising.summary import Summary
-from jaxgraph.launch.program import compiled
 from jaxgraph.results.base import report
 from jaxgraph.results.weighted import WeightedResult
-from jaxgraph.sample import Sample
-from jaxgraph.tuning.folds import Fold, rows_of
+from jaxgraph.select.folds import Fold, rows_of
 
 Fit = TypeVar("Fit", bound=WeightedResult)
 
@@ -26,10 +25,11 @@ def row_weights(sample: Sample) -> Any:
     rows = rows_of(sample)
     if rows.taken is not None:
         return (
-            jnp.concatenate([rows.weights(t) for t in range(len(rows.scores))]) / rows.shortfall[0]
+            jnp.concatenate([rows.weights(t) for t in range(len(rows.scores))])
+            / rows.variance_correction[0]
         )
     whole = rows.sampling or [np.ones(sum(map(len, rows.scores)), sample.n.dtype)]
-    return whole[0] / rows.shortfall[:1]
+    return whole[0] / rows.variance_correction[:1]
 
 
 @dataclass(frozen=True, kw_only=True)

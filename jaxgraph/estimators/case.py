@@ -6,12 +6,8 @@ from typing import Annotated, Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import Layout, Pairwise, Size
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.checking.regression import read_gram, read_regression
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.launch import compiled, is_traced, namespace, padded, placed
+from jaxgraph._core.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
@@ -22,14 +18,13 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.results.base import report, seal
+from jaxgraph._core.status import Status
+from jaxgraph._core.types import AnyArray, Array, Layout, Number, Pairwise, Size, replace
+from jaxgraph.data.regression import read_gram, read_regression
+from jaxgraph.estimators.base import Estimator
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.regression import CASEResult
-from jaxgraph.signals.regression.rounds import Observed, Tuning, in_rounds
-from jaxgraph.status import Status
+from jaxgraph.solvers.case.rounds import Observed, Tuning, in_rounds
 
 
 @settings
@@ -138,4 +133,4 @@ def _estimate(
     found = {name: getattr(end, name) for name in end._fields if name != "status"}
     result = CASEResult(**found, _code=end.status)
     fault = jnp.where(end.status >= Status.INVALID_SETTING, end.status, 0)  # of the input
-    return seal(result, result.coefficients, fault)
+    return set_status(result, result.coefficients, fault)

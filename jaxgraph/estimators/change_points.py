@@ -8,14 +8,19 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import InTime, Length
-from jaxgraph.backend.blocks import in_turn_on_cpu
-from jaxgraph.backend.records import replace, static
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.reading.dates import calendar_of
-from jaxgraph.inputs.reading.series import as_given, in_time, read_series
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.blocks import in_turn_on_cpu
+from jaxgraph._core.launch import (
+    as_array,
+    compiled,
+    in_stages,
+    is_plain_call,
+    is_traced,
+    padded,
+    placed,
+)
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
@@ -28,28 +33,20 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled, in_stages, is_plain_call
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.driver import only_if
-from jaxgraph.results.base import report, seal
-from jaxgraph.results.segments import (
-    ChangePointsResult,
-    SaRaResult,
-    SegmentResult,
-    warn_if_trend,
-)
-from jaxgraph.signals.series.baseline import Wanted
-from jaxgraph.signals.series.methods import Fitted, find_changes, rank_changes
-from jaxgraph.signals.series.periods import Calendar
-from jaxgraph.signals.series.preparation import Plan, Prepared
-from jaxgraph.signals.series.segmentation import Model
-from jaxgraph.signals.series.uneven import weighted_levels
-from jaxgraph.stages.series import prepare
-from jaxgraph.status import InputError, Status, first_failure, flag
+from jaxgraph._core.status import InputError, Status, first_failure, flag
+from jaxgraph._core.types import Array, InTime, Length, Number, replace, static
+from jaxgraph.data.dates import calendar_of
+from jaxgraph.data.series import as_given, in_time, read_series
+from jaxgraph.estimators.base import Estimator
+from jaxgraph.results.base import report, set_status
+from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult, warn_if_trend
+from jaxgraph.series.baseline import Wanted
+from jaxgraph.series.methods import Fitted, find_changes, rank_changes
+from jaxgraph.series.periods import Calendar
+from jaxgraph.series.preparation import Plan, Prepared
+from jaxgraph.series.stages import prepare
+from jaxgraph.series.uneven import weighted_levels
+from jaxgraph.solvers.segmentation.segmentation import Model
 
 # float32 cannot hold a much smaller sparsity, so the rest of one is passed as a logarithm.
 _LEAST_SPARSITY = 1e-30
@@ -262,7 +259,7 @@ def _conclude(
         _certified=result._certified & ~baseline.found,  # type: ignore[operator]
         _gaps=jnp.isnan(y),
     )
-    return seal(result, result.mean, code)
+    return set_status(result, result.mean, code)
 
 
 def _fields(fitted: Fitted) -> dict[str, Any]:

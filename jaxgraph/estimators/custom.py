@@ -8,17 +8,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.records import static
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.numerics.linalg import average_with_transpose, outer
+from jaxgraph._core.settings import NON_NEGATIVE, POSITIVE, Range, number, settings
+from jaxgraph._core.status import judge
+from jaxgraph._core.types import Array, Number, Route, static
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Needs
 from jaxgraph.estimators.gaussian import OneGroupEstimator
-from jaxgraph.inputs.settings import NON_NEGATIVE, POSITIVE, Range, number, settings
-from jaxgraph.inputs.summarising.summary import Needs
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.linalg import average_with_transpose, outer
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.sample import Sample
-from jaxgraph.status import judge
 
 _FINITE = Range("a finite number", -math.inf)
 

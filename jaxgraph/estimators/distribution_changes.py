@@ -6,28 +6,23 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.blocks import in_turn_on_cpu
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.correlations.ranks import scores_of_ranks
+from jaxgraph._core.blocks import in_turn_on_cpu
+from jaxgraph._core.launch import compiled, is_traced, namespace, padded, placed
+from jaxgraph._core.numerics.censoring import Cells
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.settings import COUNT, PROBABILITY, cast, number, settings, settings_code
+from jaxgraph._core.status import Status, first_failure, flag
+from jaxgraph._core.types import Array, Number, replace
+from jaxgraph.data.correlating import centred_ranks
+from jaxgraph.data.correlations.pairwise import scores_of_ranks
+from jaxgraph.data.faults import check_memory, refuse_infinite
+from jaxgraph.data.series import read_table_in_time
 from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.checking.faults import refuse_infinite
-from jaxgraph.inputs.checking.memory import check_memory
-from jaxgraph.inputs.reading.series import read_table_in_time
-from jaxgraph.inputs.settings import COUNT, PROBABILITY, cast, number, settings, settings_code
-from jaxgraph.inputs.summarising.recipes import centred_ranks
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.censoring import Cells
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.results.base import report, seal
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.distribution import DistributionChangesResult, warn_if_too_smooth
-from jaxgraph.signals.distribution.scan import block_count
-from jaxgraph.signals.distribution.search import Table, find_changes
-from jaxgraph.signals.distribution.serial import steadier
-from jaxgraph.status import Status, first_failure, flag
+from jaxgraph.series.distribution.scan import block_count
+from jaxgraph.series.distribution.search import Table, find_changes
+from jaxgraph.series.distribution.serial import steadier
 
 _USUAL_MIN_LENGTH = 5
 # The (p, p) arrays of each block, and the copies of the table, that a search holds at once.
@@ -109,4 +104,4 @@ def _solve(
         _certified=jnp.array(False),
         _code=jnp.int32(0),
     )
-    return seal(result, changes.significance, code)
+    return set_status(result, changes.significance, code)

@@ -5,28 +5,23 @@ from typing import Any, Literal, Self, TypeVar
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.axes import PerVariable
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import replicate
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import compiled, is_traced, padded, placed
+from jaxgraph._core.numerics.linalg import outer
+from jaxgraph._core.settings import option, settings_code
+from jaxgraph._core.sharding import replicate
+from jaxgraph._core.status import Status, first_failure
+from jaxgraph._core.types import Array, Number, PerVariable, Route, replace
+from jaxgraph.data.adjusting import read_study
+from jaxgraph.data.dataset import Dataset, refuse_groups
+from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired
+from jaxgraph.data.faults import refuse_indefinite, why_unsolved
+from jaxgraph.data.sample import Correlation, CorrelationMethod, Missing, Sample
+from jaxgraph.data.summary import Summary, summarise
+from jaxgraph.data.table import About
+from jaxgraph.data.trait import origins_of
+from jaxgraph.data.wild_rows import warn_if_wild
 from jaxgraph.estimators.base import GraphEstimator
-from jaxgraph.inputs.checking.faults import refuse_indefinite, why_unsolved
-from jaxgraph.inputs.checking.gaps import warn_if_repaired
-from jaxgraph.inputs.checking.subjects import warn_if_baselines_differ
-from jaxgraph.inputs.checking.wild_rows import warn_if_wild
-from jaxgraph.inputs.reading.groups import Dataset, refuse_groups
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.reading.trait import origins_of
-from jaxgraph.inputs.settings import option, settings_code
-from jaxgraph.inputs.summarising.adjusting import read_study
-from jaxgraph.inputs.summarising.summary import Summary, summarise
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.linalg import outer
-from jaxgraph.results.base import report, seal
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.graph import (
     GraphResult,
     NodewiseResult,
@@ -35,11 +30,9 @@ from jaxgraph.results.graph import (
     warn_if_impossible,
 )
 from jaxgraph.results.tests import TestedResult
-from jaxgraph.sample import Correlation, Missing, Recipe, Sample
-from jaxgraph.stages.search import warn_at_grid_end
-from jaxgraph.status import Status, first_failure
-from jaxgraph.tuning.criteria import extended_bic
-from jaxgraph.tuning.folds import Fold
+from jaxgraph.select.criteria import extended_bic
+from jaxgraph.select.folds import Fold
+from jaxgraph.select.host_search import warn_at_grid_end
 
 Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
 AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
@@ -55,11 +48,11 @@ class GaussianEstimator(GraphEstimator[Fit]):
     center: Literal["group", "subject"] = option("group")
 
     @property
-    def _recipe(self) -> Recipe:
-        return Recipe(self.correlation, self.missing)
+    def _method(self) -> CorrelationMethod:
+        return CorrelationMethod(self.correlation, self.missing)
 
     def _read(self, data: Any, about: About) -> Dataset:
-        return read_study(data, about, self._recipe, self.center)
+        return read_study(data, about, self._method, self.center)
 
     def _summarise(self, dataset: Dataset) -> Summary:
         summary = summarise(dataset, self._needs)
@@ -81,7 +74,7 @@ class GaussianEstimator(GraphEstimator[Fit]):
         if (units := self._units(sample.scale)) is not None:
             result = replace(result, _scale=units.reshape(result.precision.shape[:-1]))
         code = first_failure(sample.code, settings_code(self))
-        return replicate(route.mesh, seal(result, result.precision, code))
+        return replicate(route.mesh, set_status(result, result.precision, code))
 
     def _units(self, scale: Array) -> Array | None:
         """The standard deviations that the precision is expressed in; None for correlations."""
@@ -101,7 +94,7 @@ class GaussianEstimator(GraphEstimator[Fit]):
             _repair=sample.repair,
             _labels=dataset.labels,
             _roles=dataset.roles,
-            _recipe=dataset.recipe,
+            _method=dataset.method,
         )
         if isinstance(result, NodewiseResult):
             warn_if_impossible(result, name)

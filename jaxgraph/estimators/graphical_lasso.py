@@ -5,26 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import is_traced
+from jaxgraph._core.numerics.linalg import diagonal
+from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
+from jaxgraph._core.types import Array, Number, PairPenalty
+from jaxgraph.data.frames import by_variables
+from jaxgraph.data.sample import Sample
 from jaxgraph.estimators.gaussian import OneGroupEstimator
 from jaxgraph.estimators.likelihood import PenalizedLikelihood, Scaled
-from jaxgraph.inputs.reading.frames import by_variables
-from jaxgraph.inputs.settings import (
-    COUNT,
-    PENALTY,
-    POSITIVE,
-    number,
-    option,
-    settings,
-    tuned,
-)
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.numerics.linalg import diagonal
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.sample import Sample
+from jaxgraph.select.search import PenaltyPaths
 from jaxgraph.solvers import SparseGroupPenalty
-from jaxgraph.tuning.search import PenaltyPaths
 
 
 @settings

@@ -5,13 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Number
-from jaxgraph.estimators.base import Estimator
-from jaxgraph.inputs.reading.groups import read_groups
-from jaxgraph.inputs.reading.regression import join_responses
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.launch import compiled, padded, placed, quick_first
+from jaxgraph._core.settings import (
     COUNT,
     NON_NEGATIVE,
     POSITIVE,
@@ -21,18 +16,18 @@ from jaxgraph.inputs.settings import (
     settings,
     settings_code,
 )
-from jaxgraph.inputs.summarising.summary import Needs, summarise
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.results.base import report, seal
+from jaxgraph._core.status import first_failure
+from jaxgraph._core.types import Number, Route, replace
+from jaxgraph.data.dataset import read_groups
+from jaxgraph.data.regression import join_responses
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Needs, summarise
+from jaxgraph.estimators.base import Estimator
+from jaxgraph.inference.edge_tests import default_penalty, refit_supports
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.regression import HGSLResult
-from jaxgraph.sample import Sample
 from jaxgraph.solvers.nodewise.sqrt_lasso import regress_nodes
-from jaxgraph.stages.evidence import default_penalty, refit_supports
-from jaxgraph.status import first_failure
-from jaxgraph.tuning.group_penalty import PenaltyRule, loss_weights
+from jaxgraph.solvers.nodewise.tuning_free import PenaltyRule, loss_weights
 
 
 @settings
@@ -110,4 +105,4 @@ def _estimate(estimator: HGSL, sample: Sample, route: Route) -> HGSLResult:
         _code=solution.status,
         _mean=jnp.zeros_like(scale),
     )
-    return seal(result, result.coefficients, first_failure(code, settings_code(estimator)))
+    return set_status(result, result.coefficients, first_failure(code, settings_code(estimator)))

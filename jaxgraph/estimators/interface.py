@@ -9,9 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import namespace, padded
+from jaxgraph._core.settings import matrices
+from jaxgraph._core.types import Array, Number, Route, replace
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.serial import at_their_worth
+from jaxgraph.data.summary import Summary, summarise
+from jaxgraph.data.table import ARGUMENTS, About
 from jaxgraph.estimators.base import (
     DenseEstimator,
     Fit,
@@ -20,17 +25,9 @@ from jaxgraph.estimators.base import (
     tune_and_solve,
 )
 from jaxgraph.estimators.gaussian import GaussianEstimator
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import ARGUMENTS, About
-from jaxgraph.inputs.settings import matrices
-from jaxgraph.inputs.summarising.serial import at_their_worth
-from jaxgraph.inputs.summarising.summary import Summary, summarise
-from jaxgraph.launch.concrete import namespace
-from jaxgraph.launch.padding import padded
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.weighted import DenseResult
-from jaxgraph.sample import Sample
-from jaxgraph.tuning.folds import Fold
+from jaxgraph.select.folds import Fold
 
 AnyGraphEstimator = TypeVar("AnyGraphEstimator", bound=DenseEstimator)
 

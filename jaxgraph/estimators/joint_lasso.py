@@ -4,21 +4,19 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.numerics.linalg import count_edges, group_norm
+from jaxgraph._core.numerics.prox import over_groups, positions
+from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
+from jaxgraph._core.types import Array, Number, PairPenalty
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.group_order import in_own_order
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.table import About
 from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.sequence import in_own_order
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
-from jaxgraph.numerics.fusion import over_groups, positions
-from jaxgraph.numerics.linalg import group_norm
-from jaxgraph.results.penalized import FusedResult, GroupResult
-from jaxgraph.sample import Sample
+from jaxgraph.results.graph import FusedResult, GroupResult
+from jaxgraph.select.search import PenaltyPaths
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
-from jaxgraph.tuning.criteria import count_edges
-from jaxgraph.tuning.search import PenaltyPaths
 
 # The proportions of the two penalties that self-tuning tries. For the group lasso they are evenly
 # spaced. Fusion cannot empty a graph, so there it runs from none to enough to fuse everything.

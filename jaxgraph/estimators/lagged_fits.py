@@ -8,24 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.axes import PerRow
-from jaxgraph.backend.blocks import in_turn_on_cpu
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array
-from jaxgraph.inference.distributions import as_chi_square
+from jaxgraph._core.blocks import in_turn_on_cpu
+from jaxgraph._core.launch import compiled, padded
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.numerics.distributions import as_chi_square
+from jaxgraph._core.status import first_failure, judge
+from jaxgraph._core.types import Array, PerRow, Route, replace
 from jaxgraph.inference.lagged import lagged_statistic
 from jaxgraph.inference.moderation import Values, average_variance
 from jaxgraph.inference.multiplicity import step_up
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.results.base import seal
+from jaxgraph.results.base import set_status
 from jaxgraph.results.temporal import TemporalResult
 from jaxgraph.solvers.nodewise.lagged import Lagged, select_sources
 from jaxgraph.solvers.nodewise.random_slopes import Selected, instrumented_slopes, random_slopes
 from jaxgraph.solvers.nodewise.subject_moments import SubjectMoments
-from jaxgraph.status import first_failure, judge
 
 
 class Settings(NamedTuple):
@@ -100,7 +96,7 @@ def fit_series(
     """For a (columns, rows) table of the present, its lags and one lag more."""
     arguments = no_derivative((given, table, weights), "TemporalGraph")
     result: TemporalResult = in_turn_on_cpu(lambda *own: _series(*own, lags, route))(*arguments)  # type: ignore[call-arg]
-    return seal(result, result.coefficients, given.code)
+    return set_status(result, result.coefficients, given.code)
 
 
 def _group(
@@ -199,4 +195,4 @@ def fit_subjects(
     arguments = no_derivative((given, moments, counts), "TemporalGraph")
     solve = in_turn_on_cpu(lambda *own: _subjects(*own, lags, sizes, grouped, wide, route))  # type: ignore[call-arg]
     result: TemporalResult = solve(*arguments)
-    return seal(result, result.coefficients, given.code)
+    return set_status(result, result.coefficients, given.code)

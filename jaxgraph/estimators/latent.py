@@ -5,15 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import Chosen
-from jaxgraph.estimators.gaussian import OneGroupEstimator
-from jaxgraph.estimators.interface import cold_start
-from jaxgraph.estimators.likelihood import Scaled
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.numerics.factor import eigenvalues
+from jaxgraph._core.numerics.linalg import outer, with_diagonal
+from jaxgraph._core.settings import (
     COUNT,
     NON_NEGATIVE,
     PENALTY,
@@ -24,17 +19,19 @@ from jaxgraph.inputs.settings import (
     tuned,
     tuned_names,
 )
-from jaxgraph.inputs.summarising.summary import Needs
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.factor import eigenvalues
-from jaxgraph.numerics.linalg import outer, with_diagonal
-from jaxgraph.results.latent import LatentResult
-from jaxgraph.sample import EIGENVALUE_SLACK, Sample
+from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
+from jaxgraph.data.sample import EIGENVALUE_SLACK, Sample
+from jaxgraph.data.summary import Needs
+from jaxgraph.estimators.base import Chosen
+from jaxgraph.estimators.gaussian import OneGroupEstimator
+from jaxgraph.estimators.interface import cold_start
+from jaxgraph.estimators.likelihood import Scaled
+from jaxgraph.results.graph import LatentResult
+from jaxgraph.select.criteria import TIE, USUAL_GAMMA, extended_bic, steep_rise
+from jaxgraph.select.host_search import search
+from jaxgraph.select.search import Choice, PenaltyPaths, Stride
 from jaxgraph.solvers.latent.sparse_minus_low_rank import separate
 from jaxgraph.solvers.likelihood.problem import usable_start
-from jaxgraph.stages.search import search
-from jaxgraph.tuning.criteria import TIE, USUAL_GAMMA, extended_bic, steep_rise
-from jaxgraph.tuning.search import Choice, PenaltyPaths, Stride
 
 # The ratios of rank_penalty to penalty that self-tuning tries, in units of √p. Noise has a spectral
 # norm about √p times its largest entry, so a lower ratio would let in factors before edges.

@@ -9,44 +9,42 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import compiled, launched, padded, quick_first
+from jaxgraph._core.numerics.arguments import capped_penalty, typical
+from jaxgraph._core.numerics.driver import pick
+from jaxgraph._core.numerics.linalg import count_edges, on_real, outer, with_diagonal
+from jaxgraph._core.settings import cast, tuned_names
+from jaxgraph._core.status import first_failure
+from jaxgraph._core.types import Array, Number, Route, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Needs
 from jaxgraph.estimators.base import Chosen
 from jaxgraph.estimators.gaussian import Fit, GaussianEstimator
-from jaxgraph.inputs.settings import cast, tuned_names
-from jaxgraph.inputs.summarising.summary import Needs
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import compiled, launched
-from jaxgraph.numerics.driver import pick
-from jaxgraph.numerics.extent import on_real
-from jaxgraph.numerics.linalg import outer, with_diagonal
-from jaxgraph.numerics.pair_penalties import typical, walled
-from jaxgraph.sample import Sample
-from jaxgraph.solvers.likelihood.on_graph import without_shrinkage
-from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
-from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
-from jaxgraph.solvers.likelihood.problem import above_every_slope, usable_start
-from jaxgraph.solvers.likelihood.sketch import SKETCH_STEPS, Sketch, sketch, tolerance_at
-from jaxgraph.stages.search import search, suitably
-from jaxgraph.status import first_failure
-from jaxgraph.tuning.criteria import (
+from jaxgraph.select.criteria import (
     TIE,
     USUAL_GAMMA,
-    count_edges,
     information,
     refit_problem,
     shrinkage_kept,
     steep_rise,
 )
-from jaxgraph.tuning.draws import folds_of
-from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
-from jaxgraph.tuning.search import Choice, Modelled, PenaltyPaths, Stride
+from jaxgraph.select.folds import Fold, folds_of, over_folds, rows_of, split
+from jaxgraph.select.host_search import search, suitably
+from jaxgraph.select.search import Choice, Modelled, PenaltyPaths, Stride
+from jaxgraph.solvers.likelihood.approximate import (
+    APPROXIMATE_STEPS,
+    Approximation,
+    solve_approximately,
+    tolerance_at,
+)
+from jaxgraph.solvers.likelihood.on_graph import without_shrinkage
+from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty
+from jaxgraph.solvers.likelihood.problem import above_every_slope, usable_start
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24)
 Penalties = tuple[Array, ...]
-_Warm = Modelled[Sketch]
+_Warm = Modelled[Approximation]
 # Five steps halve the penalty: the extended BIC is flat enough that finer ones gain little. It is
 # also jagged, since edges enter in bunches, so one or two rises prove nothing. Under a common
 # factor it has a long plateau, where some edges leave as others enter.
@@ -87,7 +85,7 @@ class Scaled(NamedTuple):
     def rescale(self, penalty: Number | None) -> Array:
         """A penalty in these units."""
         wall = above_every_slope(self.covariance, jnp.ones_like(self.scale[:, 0]))
-        return walled(penalty, wall, self.per_unit)
+        return capped_penalty(penalty, wall, self.per_unit)
 
     def slopes(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
@@ -196,7 +194,7 @@ def _set_out(
     chance = 2 * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
     rises_below = jnp.maximum(chance, 1 - strongest**2) / strongest
     slopes = Scaled.of(sample, estimator.standardize).slopes(estimator._weights(sample))
-    empty = Sketch.empty(sample.correlation)
+    empty = Approximation.empty(sample.correlation)
     model = _model(estimator, empty.precision, jnp.zeros((), slopes.dtype))
     return estimator._paths(slopes), rises_below, Modelled(empty, model)
 
@@ -224,12 +222,16 @@ def _extended_bic(
     tol = tolerance_at(level).astype(ratio.dtype)
 
     # The fit and its refit pass through one loop body, so that the solver is compiled once.
-    def solve(again: Array, fits: tuple[Sketch, Sketch]) -> tuple[Sketch, Sketch]:
+    def solve(
+        again: Array, fits: tuple[Approximation, Approximation]
+    ) -> tuple[Approximation, Approximation]:
         last = fits[1]
         refit = refit_problem(covariance, penalty, weights, last, sample)
         target, terms, warm = pick(again > 0, refit, (scaled.covariance, penalty, last))
-        steps = jnp.where(again > 0, SKETCH_STEPS, jnp.minimum(estimator.max_iter, SKETCH_STEPS))
-        return last, sketch(
+        steps = jnp.where(
+            again > 0, APPROXIMATE_STEPS, jnp.minimum(estimator.max_iter, APPROXIMATE_STEPS)
+        )
+        return last, solve_approximately(
             target, terms, weights, warm, tol=tol, max_iter=steps, route=route, size=sample.size
         )
 
@@ -237,7 +239,7 @@ def _extended_bic(
     empty = 2 * jnp.log(ratio).sum(1) + ratio.shape[1]  # so that the empty graph scores zero
     losses, parameters = refit.losses(covariance) - empty, estimator._parameters(fit.precision)
     score = information(losses, fit.precision, sample.n, USUAL_GAMMA, parameters, sample.size)
-    fit = fit._replace(outclassed=fit.outclassed | refit.outclassed)
+    fit = fit._replace(switch_solver=fit.switch_solver | refit.switch_solver)
     slope = penalty.slope(fit.precision) / weights[:, None, None]
     model = _model(estimator, fit.precision, shrinkage_kept(slope, fit.precision, sample)[1])
     return (

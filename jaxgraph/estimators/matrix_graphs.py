@@ -7,47 +7,32 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import map_replicates
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import compiled, placed, quick_first
+from jaxgraph._core.numerics.arguments import capped_penalty
+from jaxgraph._core.numerics.linalg import group_norm, with_diagonal
+from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, Range, number, option, settings, tuned
+from jaxgraph._core.status import InputError
+from jaxgraph._core.target import map_replicates
+from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
+from jaxgraph.data.adjusting import read_subjects
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.table import About
 from jaxgraph.estimators.base import Chosen
 from jaxgraph.estimators.gaussian import GaussianEstimator
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, held_out_stride
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import (
-    COUNT,
-    PENALTY,
-    POSITIVE,
-    Range,
-    number,
-    option,
-    settings,
-    tuned,
-)
-from jaxgraph.inputs.summarising.adjusting import read_subjects
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.linalg import group_norm, with_diagonal
-from jaxgraph.numerics.pair_penalties import walled
 from jaxgraph.results.matrix import MatrixResult
-from jaxgraph.sample import Sample
+from jaxgraph.select.folds import Fold, fixed_folds_of, over_folds, rows_of, split
+from jaxgraph.select.host_search import search, suitably
+from jaxgraph.select.search import Choice, PenaltyPaths
+from jaxgraph.solvers.likelihood.approximate import Approximation, tolerance_at
 from jaxgraph.solvers.likelihood.majorize_minimize import (
     CONCAVITY,
     Levels,
     Shape,
+    approximate_concave,
     majorize_minimize,
-    sketch_concave,
 )
-from jaxgraph.solvers.likelihood.sketch import Sketch, tolerance_at
-from jaxgraph.stages.search import search, suitably
-from jaxgraph.status import InputError
-from jaxgraph.tuning.draws import fixed_folds_of
-from jaxgraph.tuning.folds import Fold, over_folds, rows_of, split
-from jaxgraph.tuning.search import Choice, PenaltyPaths
 
 _FOLDS = 5  # as in the paper
 # Cross-validation only ranks penalties, and the first few reweightings do nearly all the work.
@@ -125,7 +110,7 @@ class MatrixGraphs(GaussianEstimator[MatrixResult]):
         return self._fit(data, About(groups, subjects, covariates, sample_weight))
 
     def _read(self, data: Any, about: About) -> Dataset:
-        return read_subjects(data, about, self._recipe, self.center, self.scale_subjects)
+        return read_subjects(data, about, self._method, self.center, self.scale_subjects)
 
     def _for_solvers(self) -> Self:
         return replace(super()._for_solvers(), center=self.center)
@@ -182,8 +167,8 @@ class MatrixGraphs(GaussianEstimator[MatrixResult]):
     def _levels(self, sample: Sample) -> Levels:
         rate, weights = _rate(sample), sample.n / sample.n.min()
         wall = 4 * weights.sum()
-        penalty = walled(self.penalty, wall, rate[:, None, None])
-        group_penalty = walled(self.group_penalty, wall, rate.max())
+        penalty = capped_penalty(self.penalty, wall, rate[:, None, None])
+        group_penalty = capped_penalty(self.group_penalty, wall, rate.max())
         return Levels(penalty, group_penalty, self._concavity(sample), weights)
 
 
@@ -195,12 +180,12 @@ def _rate(sample: Sample) -> Array:
 class _Warm(NamedTuple):
     """What cross-validation carries down a path."""
 
-    starts: Sketch  # each fold's ℓ1 estimate
+    starts: Approximation  # each fold's ℓ1 estimate
     concave_loss: Array  # at the last level; NaN once the concave penalty is out of the running
 
     @property
-    def outclassed(self) -> Array:
-        return self.starts.outclassed
+    def switch_solver(self) -> Array:
+        return self.starts.switch_solver
 
 
 @compiled("count")
@@ -221,7 +206,7 @@ def _set_out(
         _MIXES if len(sample.n) > 1 else _MIXES[:1],
     )
     unknown = jnp.full((), jnp.inf, sample.n.dtype)
-    return folds, paths, _Warm(jax.vmap(Sketch.empty)(folds.training.correlation), unknown)
+    return folds, paths, _Warm(jax.vmap(Approximation.empty)(folds.training.correlation), unknown)
 
 
 @compiled()
@@ -244,15 +229,15 @@ def _held_out_loss(
     convex_only = jnp.isnan(warm.concave_loss) & may_be_convex
     convex_only |= jnp.isinf(there._concavity(folds.training)) | (estimator.shape == "l1")
 
-    def validate(fold: Fold, start: Sketch) -> tuple[Array, Array, Sketch]:
+    def validate(fold: Fold, start: Approximation) -> tuple[Array, Array, Approximation]:
         training, held_out = fold
 
-        def loss(fit: Sketch) -> Array:
+        def loss(fit: Approximation) -> Array:
             assert held_out is not None
             losses = fit.held_out_losses(held_out.correlation, training.size)
             return jnp.where(fit.solved, losses.mean(), jnp.nan)
 
-        convex, concave = sketch_concave(
+        convex, concave = approximate_concave(
             training.correlation,
             estimator.shape,
             there._levels(training),

@@ -6,16 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.axes import PerRow
-from jaxgraph.backend.blocks import in_turn_on_cpu
-from jaxgraph.backend.records import replace, static
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.by_rows import ByRows, row_weights
-from jaxgraph.inputs.checking.faults import refuse_copies
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.blocks import in_turn_on_cpu
+from jaxgraph._core.launch import compiled, is_plain_call, is_traced, padded, placed
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.settings import (
     NON_NEGATIVE,
     POSITIVE,
     check_option,
@@ -25,22 +19,21 @@ from jaxgraph.inputs.settings import (
     settings_code,
     size,
 )
-from jaxgraph.inputs.summarising.centring import unit_scaled
-from jaxgraph.inputs.summarising.kinds import read_mixed
-from jaxgraph.inputs.summarising.summary import Needs, Summary, keep_rows
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled, is_plain_call
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.results.base import seal
+from jaxgraph._core.status import Status, first_failure, flag, judge
+from jaxgraph._core.types import Array, Number, PerRow, Route, replace, static
+from jaxgraph.data.centring import unit_scaled
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.faults import refuse_copies
+from jaxgraph.data.kinds import read_mixed
+from jaxgraph.data.sample import Kind, Sample
+from jaxgraph.data.summary import Needs, Summary, keep_rows
+from jaxgraph.data.table import About
+from jaxgraph.estimators.by_rows import ByRows, row_weights
+from jaxgraph.results.base import set_status
 from jaxgraph.results.weighted import MixedResult
-from jaxgraph.sample import Kind, Sample
-from jaxgraph.solvers.nodewise.families import Columns
+from jaxgraph.select.folds import rows_of
 from jaxgraph.solvers.nodewise.mixed import MixedLasso, Search, by_term, sizes_of
-from jaxgraph.solvers.nodewise.mixed_design import Design
-from jaxgraph.status import Status, first_failure, flag, judge
-from jaxgraph.tuning.folds import rows_of
+from jaxgraph.solvers.nodewise.mixed_design import Columns, Design
 
 
 @settings
@@ -189,7 +182,7 @@ def _finish(
         _share_explained=(1 - end.deviance / null)[:p],
         _code=judge(end.residual, problem.tol),
     )
-    return seal(result, result.coefficients, first_failure(code, settings_code(estimator)))
+    return set_status(result, result.coefficients, first_failure(code, settings_code(estimator)))
 
 
 def _in_turns(estimator: MixedGraph, table: Array, weights: Array, code: Array) -> MixedResult:

@@ -10,17 +10,21 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.budget import ACCELERATOR
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import by_platform
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.base import Chosen
-from jaxgraph.estimators.by_nodes import ByNodes, assembled, threads_of
-from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator, OneGroupEstimator
-from jaxgraph.inputs.checking.faults import warn_if_determined
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.launch import compiled, is_traced, quick_first, side_by_side
+from jaxgraph._core.launch.program import sees_failures
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.numerics.factor import gaussian_loss
+from jaxgraph._core.numerics.linalg import (
+    average_with_transpose,
+    diagonal,
+    group_norm,
+    keep_smaller,
+    on_real_pairs,
+    outer,
+    regression_precision,
+    with_diagonal,
+)
+from jaxgraph._core.settings import (
     COUNT,
     NON_NEGATIVE,
     PENALTY,
@@ -31,24 +35,20 @@ from jaxgraph.inputs.settings import (
     tuned,
     tuned_names,
 )
-from jaxgraph.inputs.summarising.summary import Needs, Summary
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.fallbacks import quick_first, sees_failures
-from jaxgraph.launch.program import compiled
-from jaxgraph.launch.threads import side_by_side
-from jaxgraph.numerics.driver import only_if
-from jaxgraph.numerics.extent import on_real_pairs
-from jaxgraph.numerics.linalg import (
-    average_with_transpose,
-    diagonal,
-    group_norm,
-    keep_smaller,
-    outer,
-    regression_precision,
-    with_diagonal,
-)
-from jaxgraph.results.penalized import ConstrainedResult, MPEResult
-from jaxgraph.sample import Sample
+from jaxgraph._core.status import Status
+from jaxgraph._core.target import ACCELERATOR, by_platform
+from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
+from jaxgraph.data.faults import warn_if_determined
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Needs, Summary
+from jaxgraph.estimators.base import Chosen
+from jaxgraph.estimators.by_nodes import ByNodes, assembled, threads_of
+from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator, OneGroupEstimator
+from jaxgraph.inference.edge_tests import refit_supports
+from jaxgraph.results.graph import ConstrainedResult, MPEResult
+from jaxgraph.select.criteria import TIE, information
+from jaxgraph.select.host_search import search
+from jaxgraph.select.search import Choice, Stride
 from jaxgraph.solvers.constrained.constrained_l1 import (
     ConstrainedSolution,
     Warm,
@@ -57,13 +57,6 @@ from jaxgraph.solvers.constrained.constrained_l1 import (
     solve_columns,
     suits_working_sets,
 )
-from jaxgraph.stages.evidence import (
-    refit_supports,
-)
-from jaxgraph.stages.search import search
-from jaxgraph.status import Status
-from jaxgraph.tuning.criteria import TIE, gaussian_loss, information
-from jaxgraph.tuning.search import Choice, Stride
 
 _IF_DETERMINED = (
     "Only a large penalty is then feasible, which hides edges among the other columns too."

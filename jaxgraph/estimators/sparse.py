@@ -11,43 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgraph.backend.axes import PairPenalty
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import keep_apart, on_host, own_parts
-from jaxgraph.backend.types import AnyArray, Array, Number
+from jaxgraph._core.launch import compiled, is_traced, namespace, quick_first
+from jaxgraph._core.launch.threads import in_threads
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.numerics.linalg import worst
+from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings_code, size
+from jaxgraph._core.sharding import keep_apart, on_host, own_parts
+from jaxgraph._core.status import Status, first_failure
+from jaxgraph._core.types import AnyArray, Array, Number, PairPenalty, Route, replace
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.faults import fits_in_memory, refuse_twins
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.estimators.by_nodes import ByNodes, threads_of
 from jaxgraph.estimators.gaussian import AnyGraphResult, Fit
-from jaxgraph.inputs.checking.faults import refuse_twins
-from jaxgraph.inputs.checking.memory import fits_in_memory
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.settings import (
-    COUNT,
-    PENALTY,
-    POSITIVE,
-    number,
-    option,
-    settings_code,
-    size,
-)
-from jaxgraph.inputs.summarising.summary import Needs, Summary
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.program import compiled
-from jaxgraph.launch.threads import in_threads
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.linalg import worst
-from jaxgraph.results.base import report, seal
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.graph import warn_if_impossible
 from jaxgraph.results.sparse import SparseResult
-from jaxgraph.sample import Sample
-from jaxgraph.solvers.nodewise.from_rows import Listed, Terms, regress_listed
+from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods, Terms, regress_sparse
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-from jaxgraph.status import Status, first_failure
-from jaxgraph.tuning.group_penalty import loss_weights
+from jaxgraph.solvers.nodewise.tuning_free import loss_weights
 
 Outcome = TypeVar("Outcome")
-Solution = SqrtLassoSolution | Listed
+Solution = SqrtLassoSolution | SparseNeighbourhoods
 
 # With the node itself, a list of this capacity fills whole vectors. Real data use 15 to 80 places.
 _FIRST_CAPACITY = 127
@@ -70,7 +56,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
         super().__post_init__()
         if self.sparse and self.penalty is not None and np.ndim(self.penalty):
             raise ValueError("sparse=True holds no p × p array, so its penalty is one number.")
-        if self.sparse and not self._recipe.plain:
+        if self.sparse and not self._method.plain:
             raise ValueError(
                 "sparse=True works from complete rows, so it takes neither correlation= nor "
                 "missing=. For skewed columns, apply jaxgraph.transforms.normal_scores first."
@@ -82,7 +68,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
 
     @abstractmethod
     def _from_lists(
-        self, sample: Sample, route: Route, columns: Array, fit: Listed
+        self, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
     ) -> SparseResult:
         """Its sparse counterpart, not yet sealed."""
 
@@ -106,7 +92,7 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
         if self.sparse and is_traced(self, sample):
             self, sample = no_derivative((self, sample), "a sparse fit")
         self, solution = self._with_solution(sample, route)
-        if isinstance(solution, Listed):
+        if isinstance(solution, SparseNeighbourhoods):
             # The annotation of `fit` names the dense result, which has all of this one's methods.
             return self._sparse_result(sample, route, solution)  # type: ignore[return-value]
         return self._from_solution(sample, route, solution)
@@ -141,11 +127,13 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
             outcome, crowded = attempt(capacity, outcome)
         return outcome
 
-    def _solve_from_rows(self, sample: Sample, route: Route) -> Listed:
+    def _solve_from_rows(self, sample: Sample, route: Route) -> SparseNeighbourhoods:
         terms, p, threads = _terms(self, sample), sample.scale.shape[1], threads_of(sample, route)
 
-        def attempt(capacity: int, last: Listed | None) -> tuple[Listed, Array]:
-            def solve(share: AnyArray | None) -> Listed:
+        def attempt(
+            capacity: int, last: SparseNeighbourhoods | None
+        ) -> tuple[SparseNeighbourhoods, Array]:
+            def solve(share: AnyArray | None) -> SparseNeighbourhoods:
                 return _regress(last, share, terms, capacity + 1, route.mesh)
 
             fit = solve(None) if threads == 1 else in_threads(solve, p, threads)
@@ -154,7 +142,9 @@ class Regressions(ByNodes[Fit, SqrtLassoSolution]):
 
         return self._with_room(attempt, sample, p - 1)
 
-    def _sparse_result(self, sample: Sample, route: Route, fit: Listed) -> SparseResult:
+    def _sparse_result(
+        self, sample: Sample, route: Route, fit: SparseNeighbourhoods
+    ) -> SparseResult:
         terms = _terms(self, sample)
         if not is_traced(status := _status(fit, terms)) and int(status) == Status.DUPLICATE_COLUMNS:
             return _given_up(fit, self.penalty, status)
@@ -190,7 +180,7 @@ def _regress_nodes(
     )
 
 
-def _given_up(fit: Listed, penalty: Any, status: Array) -> SparseResult:
+def _given_up(fit: SparseNeighbourhoods, penalty: Any, status: Array) -> SparseResult:
     """No graph, but the columns that repeat each other, for `_report` to name."""
     return SparseResult(
         **outcome_of(fit),
@@ -215,23 +205,27 @@ def _terms(estimator: Regressions[Fit], sample: Sample) -> Terms:
 
 @compiled("width", "mesh")
 def _regress(
-    start: Listed | None, share: AnyArray | None, terms: Terms, width: int, mesh: Mesh | None
-) -> Listed:
+    start: SparseNeighbourhoods | None,
+    share: AnyArray | None,
+    terms: Terms,
+    width: int,
+    mesh: Mesh | None,
+) -> SparseNeighbourhoods:
     """Solve the nodes of one thread's `share`, or all."""
     p = terms.columns.shape[1]
     if start is None:
         nodes = jnp.arange(p + -p % (mesh.size if mesh else 1)).clip(max=p - 1)
-        start = Listed.at_zero(nodes, terms.columns)
+        start = SparseNeighbourhoods.at_zero(nodes, terms.columns)
     if share is not None:
         start = jax.tree.map(lambda whole: whole[:, share], start)
-    return own_parts(mesh, lambda own, terms: regress_listed(own, terms, width), start, terms)
+    return own_parts(mesh, lambda own, terms: regress_sparse(own, terms, width), start, terms)
 
 
-_status = compiled()(Listed.status)
+_status = compiled()(SparseNeighbourhoods.status)
 
 
 @compiled()
-def outcome_of(fit: Listed) -> dict[str, Any]:
+def outcome_of(fit: SparseNeighbourhoods) -> dict[str, Any]:
     """The arguments of a `SparseResult` that the regressions settle."""
     return {
         "residual": worst(fit.violation),
@@ -248,4 +242,4 @@ def _seal(
     code = first_failure(code, settings_code(estimator), twins)
     result = replace(result, _code=first_failure(status, result._code), _apart=bool(route.mesh))
     answer = jnp.concatenate([result._diagonal, result._rows_of_precision.values], -1)
-    return keep_apart(route.mesh, seal(result, answer, code))
+    return keep_apart(route.mesh, set_status(result, answer, code))

@@ -8,22 +8,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.records import replace, static
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import USUAL_LEVELS
-from jaxgraph.estimators.by_rows import ByRows, row_weights
-from jaxgraph.estimators.lagged_fits import Settings, fit_series, fit_subjects
-from jaxgraph.estimators.thp import THP
-from jaxgraph.estimators.tiger import TIGER
-from jaxgraph.inputs.messages import listing, name_of
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.series import Index
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.reading.times import row_labels
-from jaxgraph.inputs.reading.trait import origins_of
-from jaxgraph.inputs.settings import (
+from jaxgraph._core.launch import as_array, is_traced, namespace, placed, quick_first
+from jaxgraph._core.settings import (
     PENALTY,
     POSITIVE,
     PROBABILITY,
@@ -35,18 +21,26 @@ from jaxgraph.inputs.settings import (
     size,
     validate,
 )
-from jaxgraph.inputs.summarising.summary import Needs, Summary, keep_rows, summarise
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.placement import placed
+from jaxgraph._core.status import InputError, listing, name_of
+from jaxgraph._core.types import Array, Number, Route, replace, static
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.sample import CorrelationMethod, Sample
+from jaxgraph.data.series import Index
+from jaxgraph.data.summary import Needs, Summary, keep_rows, summarise
+from jaxgraph.data.table import About
+from jaxgraph.data.times import row_labels
+from jaxgraph.data.trait import origins_of
+from jaxgraph.estimators import interface
+from jaxgraph.estimators.base import USUAL_LEVELS
+from jaxgraph.estimators.by_rows import ByRows, row_weights
+from jaxgraph.estimators.lagged_fits import Settings, fit_series, fit_subjects
+from jaxgraph.estimators.thp import THP
+from jaxgraph.estimators.tiger import TIGER
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.temporal import TemporalResult
-from jaxgraph.sample import Recipe, Sample
-from jaxgraph.stages.lags import NOTHING, read_lagged
-from jaxgraph.stages.multilevel import innovations, summarise_subjects
-from jaxgraph.status import InputError
-from jaxgraph.tuning.folds import rows_of
+from jaxgraph.select.folds import rows_of
+from jaxgraph.series.lags import NOTHING, read_lagged
+from jaxgraph.series.multilevel import innovations, summarise_subjects
 
 # Fewer subjects than this have no graph of their means.
 _FEWEST_BETWEEN = 10
@@ -63,14 +57,14 @@ def _undirected(dataset: Dataset, blur: Any = None) -> GraphResult:
     `blur` is a variance that each correlation has beyond that of its rows.
     """
     gaps = is_traced(dataset.blocks) or any(np.isnan(x).any() for x in dataset.arrays)
-    dataset = dataset._replace(recipe=Recipe(missing="pairwise" if gaps else "error"))
+    dataset = dataset._replace(method=CorrelationMethod(missing="pairwise" if gaps else "error"))
     estimator: TIGER | THP = TIGER(refit=True) if dataset.labels.groups is None else THP()
     summary = summarise(dataset, estimator._needs._replace(distinct_columns=blur is None))
     xp, rows = namespace(summary.sample.n, blur), rows_of(summary.sample)
     n = xp.asarray(summary.sample.n)
     if blur is not None:
         effect = xp.minimum(1 + n * blur, n / 2).astype(n.dtype)
-        n, rows = n / effect, replace(rows, shortfall=rows.shortfall * effect)
+        n, rows = n / effect, replace(rows, variance_correction=rows.variance_correction * effect)
         summary = summary._replace(sample=summary.sample._replace(n=n, rows=rows))
     if dataset.labels.groups is None:
         p = summary.sample.scale.shape[1]

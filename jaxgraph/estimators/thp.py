@@ -5,38 +5,36 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import compiled, launched
+from jaxgraph._core.numerics.arguments import forbidden
+from jaxgraph._core.settings import PROBABILITY, number, option, settings
+from jaxgraph._core.status import Status, flag
+from jaxgraph._core.types import Array, Number, Route, replace
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.serial import whitened
+from jaxgraph.data.summary import Needs
+from jaxgraph.data.table import About
 from jaxgraph.estimators.base import USUAL_LEVELS
 from jaxgraph.estimators.gaussian import ManyGroupEstimator
 from jaxgraph.estimators.sparse import Regressions, outcome_of
-from jaxgraph.inference import listed
-from jaxgraph.inference.edge_tests import Evidence
-from jaxgraph.inference.multiplicity import Correction
-from jaxgraph.inference.neighbourhoods import estimate_all
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import PROBABILITY, number, option, settings
-from jaxgraph.inputs.summarising.serial import whitened
-from jaxgraph.inputs.summarising.summary import Needs
-from jaxgraph.launch.program import compiled, launched
-from jaxgraph.numerics.pair_penalties import forbidden
-from jaxgraph.results.sparse import SparseResult
-from jaxgraph.results.thp import THPResult, precision_on_edges
-from jaxgraph.sample import Sample
-from jaxgraph.solvers.nodewise.from_rows import Listed
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
-from jaxgraph.stages.evidence import (
+from jaxgraph.inference import sparse_tests as listed
+from jaxgraph.inference.edge_tests import (
     chi,
+    debias,
+    debias_robustly,
     default_penalty,
     refit_supports,
     rejections,
-    robust_evidence,
-    weigh_evidence,
 )
-from jaxgraph.status import Status, flag
-from jaxgraph.tuning.group_penalty import PenaltyRule
+from jaxgraph.inference.multiplicity import Correction
+from jaxgraph.inference.neighbourhoods import estimate_all
+from jaxgraph.results.sparse import SparseResult
+from jaxgraph.results.thp import THPResult, precision_on_edges
+from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
+from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
+from jaxgraph.solvers.nodewise.tuning_free import PenaltyRule
 
 
 @compiled()
@@ -98,7 +96,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         return not self.robust and (sample.rows is None or sample.rows.suit_the_paper)
 
     def _from_lists(
-        self, sample: Sample, route: Route, columns: Array, fit: Listed
+        self, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
     ) -> SparseResult:
         assert sample.rows is not None
         robust = not self._follows_the_paper(sample)
@@ -141,7 +139,7 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             )
         paper = self._follows_the_paper(sample)
         if sample.rows is not None and not paper:
-            evidence, measured, coefficients = robust_evidence(
+            debiased, measured, coefficients = debias_robustly(
                 sample.rows,
                 n,
                 coefficients,
@@ -151,23 +149,23 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
                 mesh=route.mesh,
             )
             # Those of other recipes can be indefinite, which a regression cannot bear.
-            correlation = measured if sample.rows.recipe.plain else correlation
+            correlation = measured if sample.rows.method.plain else correlation
         else:
-            evidence = weigh_evidence(correlation, coefficients, variance, n, self.finite_sample)
+            debiased = debias(correlation, coefficients, variance, n, self.finite_sample)
         sample = sample._replace(rows=None)
-        tested = self._test(evidence, sample.size)
-        reported = evidence
+        tested = self._test(debiased, sample.size)
+        reported = debiased
         if not paper:
-            given = evidence, tested, correlation, coefficients, n, sample.size
+            given = debiased, tested, correlation, coefficients, n, sample.size
             reported = launched(estimate_all)(
                 *given, finite_sample=self.finite_sample, mesh=route.mesh
             )
-        return self._assemble(sample, route, solution, evidence, reported, tested[1], variance)
+        return self._assemble(sample, route, solution, debiased, reported, tested[1], variance)
 
     @compiled()
-    def _test(self, evidence: Evidence, size: Array | None) -> tuple[Array, Array, Array]:
+    def _test(self, debiased: DebiasedEstimates, size: Array | None) -> tuple[Array, Array, Array]:
         """The pairs' p-values, the edges, and the pairs that are forbidden."""
-        p_value, penalty = chi(lax.stop_gradient(evidence))[1], jnp.asarray(self.penalty)
+        p_value, penalty = chi(lax.stop_gradient(debiased))[1], jnp.asarray(self.penalty)
         ruled_out = forbidden(penalty) if penalty.ndim else jnp.array(False)
         p_value = jnp.where(ruled_out, 1, p_value)
         edges = rejections(p_value, lax.stop_gradient(self.alpha), self.correction, size)
@@ -179,8 +177,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
         sample: Sample,
         route: Route,
         solution: SqrtLassoSolution,
-        evidence: Evidence,
-        reported: Evidence,
+        debiased: DebiasedEstimates,
+        reported: DebiasedEstimates,
         edges: Array,
         variance: Array,
     ) -> THPResult:
@@ -193,8 +191,8 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             residual=solution.residual,
             iterations=solution.iterations,
             _code=solution.status,
-            _evidence=evidence,
-            _reported=Evidence(*reported[:2]),
+            _debiased=debiased,
+            _reported=DebiasedEstimates(*reported[:2]),
             _correlation=sample.correlation,
             _n=sample.n,
             _correction=self.correction,

@@ -9,19 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import own_parts, replicate
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.estimators.by_nodes import assembled
-from jaxgraph.estimators.gaussian import OneGroupEstimator
-from jaxgraph.estimators.sparse import Regressions, Solution, outcome_of
-from jaxgraph.inputs.settings import POSITIVE, PROBABILITY, number, option, settings
-from jaxgraph.inputs.summarising.summary import Needs
-from jaxgraph.launch.concrete import namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.program import compiled, is_plain_call
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.launch import as_array, compiled, is_plain_call, namespace
+from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     inner,
     keep_smaller,
@@ -29,14 +18,21 @@ from jaxgraph.numerics.linalg import (
     regression_precision,
     variance_floor,
 )
+from jaxgraph._core.settings import POSITIVE, PROBABILITY, number, option, settings
+from jaxgraph._core.sharding import own_parts, replicate
+from jaxgraph._core.types import Array, Number, Route, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Needs
+from jaxgraph.estimators.by_nodes import assembled
+from jaxgraph.estimators.gaussian import OneGroupEstimator
+from jaxgraph.estimators.sparse import Regressions, Solution, outcome_of
+from jaxgraph.inference.edge_tests import refit_supports
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
-from jaxgraph.sample import Sample
-from jaxgraph.solvers.nodewise.from_rows import Listed
+from jaxgraph.select.chance import PAPER_ZETA, factor_for_chance
+from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
-from jaxgraph.stages.evidence import refit_supports
-from jaxgraph.tuning.chance import PAPER_ZETA, factor_for_chance
 
 
 @compiled()
@@ -139,7 +135,7 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
 
     @compiled()
     def _from_lists(
-        self, sample: Sample, route: Route, columns: Array, fit: Listed
+        self, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
     ) -> SparseResult:
         lists, variance = fit.lists, fit.variance
         if self.refit:
@@ -187,7 +183,9 @@ def _chosen(
     estimator: TIGER, sample: Sample, route: Route, pilot: Solution, lowest: Array
 ) -> Array:
     pilot, p = lax.stop_gradient(replicate(route.mesh, pilot)), sample.scale.shape[1]
-    slopes = pilot.lists.at(slice(p)) if isinstance(pilot, Listed) else pilot.coefficients
+    slopes = (
+        pilot.lists.at(slice(p)) if isinstance(pilot, SparseNeighbourhoods) else pilot.coefficients
+    )
     fixed = lax.stop_gradient((lowest, sample.n, estimator.chance))
     factor = factor_for_chance(slopes, pilot.variance[:, :p], *fixed, sample.size, estimator.rule)
     return factor * lowest

@@ -11,16 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.correlations.pairwise import observed
-from jaxgraph.inference.measured import Measured, correlations_of
-from jaxgraph.inference.robust import row_weights
-from jaxgraph.numerics.extent import count_of
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.linalg import (
     conjugate_gradients,
+    count_of,
     diagonal,
     inner,
     outer,
@@ -28,8 +22,12 @@ from jaxgraph.numerics.linalg import (
     variance_floor,
     with_diagonal,
 )
-from jaxgraph.sample import Rows
-from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
+from jaxgraph._core.types import Array, Number, Route, replace
+from jaxgraph.data.correlations.pairwise import observed
+from jaxgraph.data.sample import Rows
+from jaxgraph.inference.measured import Measured, correlations_of
+from jaxgraph.inference.robust import row_weights
+from jaxgraph.solvers.nodewise.least_squares import shared_slopes
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
 
 # Values are clipped at this many standard deviations, which touches 0.3% of Gaussian ones.

@@ -9,10 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.axes import Pairwise
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.correlations.pair_scores import (
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.distributions import chi_square_tail
+from jaxgraph._core.numerics.linalg import (
+    average_with_transpose,
+    diagonal,
+    outer,
+    variance_floor,
+    with_diagonal,
+)
+from jaxgraph._core.types import Array, Number, Pairwise
+from jaxgraph.data.correlations.pair_scores import (
     Explained,
     PairScores,
     from_offsets,
@@ -22,17 +29,9 @@ from jaxgraph.correlations.pair_scores import (
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network, Pooled
 from jaxgraph.inference.confounders import Confounders
-from jaxgraph.inference.distributions import chi_square_tail
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.robust import mean_over_pairs
 from jaxgraph.inference.wald import Covariances, Pairs, relative_variances, wald
-from jaxgraph.numerics.linalg import (
-    average_with_transpose,
-    diagonal,
-    outer,
-    variance_floor,
-    with_diagonal,
-)
 
 # Later rounds free hardly any more pairs.
 MOST_ROUNDS = 4

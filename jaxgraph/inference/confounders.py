@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.factor import eigh
-from jaxgraph.sample import Rows
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.factor import eigh
+from jaxgraph._core.types import Array
+from jaxgraph.data.sample import Rows
 
 # A combination of standardised covariates with less variance than this only repeats the others.
 NEGLIGIBLE = 1e-4

@@ -8,9 +8,9 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.types import Array
-from jaxgraph.inference.distributions import as_chi_square
-from jaxgraph.numerics.linalg import inner
+from jaxgraph._core.numerics.distributions import as_chi_square
+from jaxgraph._core.numerics.linalg import inner
+from jaxgraph._core.types import Array
 
 # Residuals are clipped at so many standard deviations, or one wild row would make a discovery.
 _SOURCE_CLIP, _TARGET_CLIP = 3, 2.5

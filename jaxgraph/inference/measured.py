@@ -5,17 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array
-from jaxgraph.correlations import ranks
-from jaxgraph.correlations.estimate import estimator_of
-from jaxgraph.correlations.influence import Influence, Margins, shared_rows_of
-from jaxgraph.correlations.pairwise import standardized
-from jaxgraph.correlations.repair import repaired
-from jaxgraph.numerics.extent import on_real_pairs
-from jaxgraph.numerics.linalg import outer, with_diagonal
-from jaxgraph.sample import Recipe, Rows
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.linalg import on_real_pairs, outer, with_diagonal
+from jaxgraph._core.types import Array, replace
+from jaxgraph.data.correlations import pairwise as ranks
+from jaxgraph.data.correlations.estimate import estimator_of, repaired
+from jaxgraph.data.correlations.influence import Influence, Margins, shared_rows_of
+from jaxgraph.data.correlations.pairwise import standardized
+from jaxgraph.data.sample import CorrelationMethod, Rows
 
 # A group's correlation is too far from the pooled one to be linearised there, beyond this many
 # standard errors.
@@ -32,9 +29,9 @@ def as_normal_scores(rows: Rows, p: int) -> Rows:
         scores = standardized(ranks.normal_scores(ranks.Order.of(values), values, weights), weights)
         return given.at[:, :p].set(jnp.where(jnp.isnan(given[:, :p]), jnp.nan, scores[0]))
 
-    ordinal = rows.recipe.correlation == "polychoric"
-    recipe = rows.recipe if ordinal else Recipe(missing=rows.recipe.missing)
-    return replace(rows, scores=rows.each_group(of_group), recipe=recipe)
+    ordinal = rows.method.correlation == "polychoric"
+    method = rows.method if ordinal else CorrelationMethod(missing=rows.method.missing)
+    return replace(rows, scores=rows.each_group(of_group), method=method)
 
 
 def correlations_of(rows: Rows) -> Array:
@@ -74,7 +71,7 @@ def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
     def solve(own: Rows) -> tuple[Margins, Array, Array, Array]:
         weights = own.weights(0)
         margins = Margins.of(
-            own.recipe, jnp.asarray(own.scores[0]), weights, p if own.size is None else own.size
+            own.method, jnp.asarray(own.scores[0]), weights, p if own.size is None else own.size
         )
         worth = shared_rows_of(margins, weights) * outer(margins.hermite[0] ** 2)
         return margins, *margins.solve(weights), worth[:p, :p]
@@ -90,10 +87,10 @@ def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
     def linearise(own: Rows, margins: Margins, rho: Array, rest: Array) -> tuple[Influence, Array]:
         weights = own.weights(0)
         influence = margins.around(on_real_pairs(rho, own.size), rest, weights, p, own.size)
-        if own.recipe.missing != "em":
+        if own.method.missing != "em":
             return influence, influence.mean(weights)
         values = jnp.asarray(own.scores[0])
-        found = estimator_of(own.recipe, values, weights > 0, p, own.size, repair=False)(weights)
+        found = estimator_of(own.method, values, weights > 0, p, own.size, repair=False)(weights)
         return influence, with_diagonal(on_real_pairs(found.correlation, own.size), 1)
 
     influences, correlations = zip(

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.axes import Layout, Pairwise, Size
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.types import Array, HostArray, Number
-from jaxgraph.numerics.extent import count_of
-from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.linalg import count_of, with_diagonal
+from jaxgraph._core.types import Array, HostArray, Layout, Number, Pairwise, Size
 
 Correction = Literal["fdr", "by", "holm", "support", "none"]
 PValues = Annotated[Array, Layout("pp", fill=1)]

@@ -12,20 +12,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.blocks import in_blocks, map_blocks
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.sharding import own_parts, replicate
-from jaxgraph.backend.types import Array
-from jaxgraph.inference.edge_tests import (
-    Evidence,
+from jaxgraph._core.blocks import in_blocks, map_blocks
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.linalg import count_of, inner, with_diagonal
+from jaxgraph._core.numerics.lists import Lists
+from jaxgraph._core.sharding import own_parts, replicate
+from jaxgraph._core.types import Array
+from jaxgraph.inference.tiles import Residuals
+from jaxgraph.solvers.nodewise.debiased import (
+    DebiasedEstimates,
     freedom_left,
     residual_correlation,
     within_bounds,
 )
-from jaxgraph.inference.tiles import Residuals
-from jaxgraph.numerics.extent import count_of
-from jaxgraph.numerics.linalg import inner, with_diagonal
-from jaxgraph.numerics.lists import Lists
 from jaxgraph.solvers.nodewise.least_squares import refit_supports, refit_with_residuals
 
 # A node takes in up to this many more, and spends at most the second share of its rows on them.
@@ -92,7 +91,7 @@ def _estimate(r: Array, forward: Array, backward: Array) -> Array:
 
 @jit("finite_sample", "mesh")
 def estimate_all(
-    evidence: Evidence,
+    debiased: DebiasedEstimates,
     tested: tuple[Array, Array, Array],
     correlation: Array,
     coefficients: Array,
@@ -101,14 +100,14 @@ def estimate_all(
     *,
     finite_sample: bool,
     mesh: Mesh | None,
-) -> Evidence:
-    """`evidence` with the reported estimates, given the regressions that it came from.
+) -> DebiasedEstimates:
+    """`debiased` with the reported estimates, given the regressions that it came from.
 
     `tested` holds the pairs' p-values, the edges, and the pairs that are forbidden.
     """
     (p_value, edges, forbidden), p = tested, correlation.shape[-1]
     sizes, real = abs(lax.stop_gradient(coefficients)).mean(0), count_of(size, p, n.dtype)
-    ties = _tested_ties(lax.stop_gradient(evidence.estimate), p_value, edges, real)
+    ties = _tested_ties(lax.stop_gradient(debiased.estimate), p_value, edges, real)
     ties = with_diagonal(ties + (sizes + sizes.T) / 2, 0)
     closed = with_diagonal((sizes > 0) | forbidden, True)
     room = _ROOM * lax.stop_gradient(n).min()
@@ -120,7 +119,7 @@ def estimate_all(
     slopes = lax.optimization_barrier(slopes)  # one rounding for both ends
     estimate = _estimate(residual_correlation(correlation, refit, variance), slopes, slopes.mT)
     freedom = freedom_left(refit, n, finite_sample)
-    return evidence._replace(estimate=with_diagonal(estimate, 0), freedom=freedom)
+    return debiased._replace(estimate=with_diagonal(estimate, 0), freedom=freedom)
 
 
 def enlarge_lists(
@@ -159,7 +158,7 @@ def enlarge_lists(
 
 
 @jit()
-def estimate_listed(fit: Residuals, nodes: Array, others: Array) -> Array:
+def estimate_sparse(fit: Residuals, nodes: Array, others: Array) -> Array:
     """The (k, m, w) reported estimates for m `nodes`, each with its (m, w) `others`."""
 
     def of_block(block: Array) -> Array:

@@ -4,16 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.types import Array
-from jaxgraph.correlations.pair_scores import PairScores
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.distributions import chi_square_tail
+from jaxgraph._core.numerics.linalg import outer, with_diagonal
+from jaxgraph._core.types import Array
+from jaxgraph.data.correlations.pair_scores import PairScores
+from jaxgraph.data.sample import Rows
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Pooled
-from jaxgraph.inference.comparison import (
-    Compared,
-    Residuals,
-)
-from jaxgraph.inference.distributions import chi_square_tail
+from jaxgraph.inference.comparison import Compared, Residuals
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.permutation import (
     Contrast,
@@ -23,8 +22,6 @@ from jaxgraph.inference.permutation import (
     spread_by_variable,
     sums_by_variable,
 )
-from jaxgraph.numerics.linalg import outer, with_diagonal
-from jaxgraph.sample import Rows
 
 # A pair counts towards strength if the pooled groups show it at this false discovery rate.
 _STRENGTH_RATE = 0.05
@@ -76,7 +73,7 @@ def marginal_spread(
 ) -> Spread:
     """The same for their plain correlations."""
     k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
-    if rows.recipe.plain:  # unweighted, since a change in the tails of all columns is a change too
+    if rows.method.plain:  # unweighted, since a change in the tails of all columns is a change too
         data = data._replace(measured=data.measured._replace(rows=rows))
     contrast = _contrast(data, [None] * k, [pooled] * k)
     return spread_by_variable(Shuffles.of(rows, relabelling), contrast, _among(chosen), share)

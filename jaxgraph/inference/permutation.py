@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.axes import PerUnit
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.kernel import computed_once
-from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.correlations.pair_scores import PairScores, along, offsets_for, row_scores
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.kernel import computed_once
+from jaxgraph._core.numerics.factor import inverse
+from jaxgraph._core.numerics.linalg import inner, sum_groups, variance_floor
+from jaxgraph._core.numerics.segments import segment_sums
+from jaxgraph._core.types import AnyArray, Array, PerUnit
+from jaxgraph.data.correlations.pair_scores import PairScores, along, offsets_for, row_scores
+from jaxgraph.data.sample import Rows
 from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
-from jaxgraph.numerics.factor import inverse
-from jaxgraph.numerics.linalg import inner, sum_groups, variance_floor
-from jaxgraph.numerics.segments import segment_sums
-from jaxgraph.sample import Rows
 
 State = TypeVar("State")
 
@@ -199,7 +198,11 @@ def over_pairs(
     seconds = jnp.tile(shuffles.by_cell(loose**2), (2, 1))
     scales = computed_once(lax.rsqrt(jnp.maximum(shuffles.by_group(seconds), floor * totals)))
     # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
-    excess = rows.shortfall if rows.units else 1 / jnp.maximum(2 - rows.shortfall, 0.1)
+    excess = (
+        rows.variance_correction
+        if rows.units
+        else 1 / jnp.maximum(2 - rows.variance_correction, 0.1)
+    )
     is_true = jnp.arange(shuffles.members.shape[-1]) == 0
     shrink = jnp.where(is_true, lax.rsqrt(excess)[:, None, None], 1)
     held = Confounders.between_units(rows)

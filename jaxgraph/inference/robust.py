@@ -10,27 +10,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array
-from jaxgraph.correlations.pair_scores import PairScores, typical_overlap
-from jaxgraph.inference.edge_tests import (
-    NEARLY_ONE,
-    Evidence,
-    residual_correlation,
-    within_bounds,
-)
-from jaxgraph.inference.measured import Measured
-from jaxgraph.numerics.extent import count_of, on_real, on_real_pairs
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
+    count_of,
     inner,
+    on_real,
+    on_real_pairs,
     outer,
     residuals,
     variance_floor,
     with_diagonal,
 )
-from jaxgraph.sample import Rows
+from jaxgraph._core.types import Array, replace
+from jaxgraph.data.correlations.pair_scores import PairScores, typical_overlap
+from jaxgraph.data.sample import Rows
+from jaxgraph.inference.measured import Measured
+from jaxgraph.solvers.nodewise.debiased import (
+    NEARLY_ONE,
+    DebiasedEstimates,
+    residual_correlation,
+    within_bounds,
+)
 
 # Rows are reweighted only for the part of their joint kurtosis beyond this many standard errors,
 # so Gaussian rows and independent skewed columns keep equal weights.
@@ -172,21 +173,21 @@ class Pooling(NamedTuple):
 
 @jit()
 def measure_inflation(
-    evidence: Evidence,
+    debiased: DebiasedEstimates,
     measured: Measured,
     coefficients: Array,
     variance: Array,
     feedback: Array,
     n: Array,
-) -> Evidence:
-    """Add to `evidence` the variances that the units' scores show."""
+) -> DebiasedEstimates:
+    """Add to `debiased` the variances that the units' scores show."""
     used = coefficients != 0
     r = residual_correlation(measured.correlation, coefficients, variance).clip(-1, 1)
     estimate = lax.cond(
-        (jnp.abs(evidence.estimate) >= NEARLY_ONE).any(),
+        (jnp.abs(debiased.estimate) >= NEARLY_ONE).any(),
         lambda estimate: within_bounds(estimate, r, used & used.mT),
         lambda estimate: estimate,
-        evidence.estimate,
+        debiased.estimate,
     )
     # Only the estimates have a derivative.
     maps = with_diagonal(-coefficients, 1) * lax.rsqrt(variance)[..., None]
@@ -213,7 +214,7 @@ def measure_inflation(
         inflation = jnp.where(used | used.mT, jnp.maximum(inflation, own), inflation)
         inflation *= jnp.stack(expected)
     shared = typical_overlap(rows, columns) if rows.links else None
-    return Evidence(estimate, evidence.freedom, inflation, pooling.freedom, shared)
+    return DebiasedEstimates(estimate, debiased.freedom, inflation, pooling.freedom, shared)
 
 
 @jit()

@@ -11,23 +11,22 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.blocks import map_blocks
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.types import Array
-from jaxgraph.correlations.pair_scores import Explained, variance_between
-from jaxgraph.inference.distributions import chi_square_tail
-from jaxgraph.inference.edge_tests import (
+from jaxgraph._core.blocks import map_blocks
+from jaxgraph._core.numerics.distributions import chi_square_tail
+from jaxgraph._core.numerics.linalg import inner, variance_floor
+from jaxgraph._core.numerics.lists import Lists
+from jaxgraph._core.types import Array, exportable
+from jaxgraph.data.correlations.pair_scores import Explained, variance_between
+from jaxgraph.data.sample import Rows
+from jaxgraph.inference.multiplicity import cutoff
+from jaxgraph.inference.robust import Pooling, over_gaussian
+from jaxgraph.solvers.nodewise.debiased import (
     freedom_left,
     normal_scores,
     overlap_of,
     summed_squares,
     within_bounds,
 )
-from jaxgraph.inference.multiplicity import cutoff
-from jaxgraph.inference.robust import Pooling, over_gaussian
-from jaxgraph.numerics.linalg import inner, variance_floor
-from jaxgraph.numerics.lists import Lists
-from jaxgraph.sample import Rows
 
 T = TypeVar("T")
 
@@ -64,7 +63,7 @@ class Robust(NamedTuple):
     rows: Rows  # for their units
     pooling: Pooling
     feedback: Array
-    overlap: Array | None  # as in `Evidence`
+    overlap: Array | None  # as in `DebiasedEstimates`
 
 
 class Strongest(NamedTuple):

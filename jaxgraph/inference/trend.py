@@ -10,21 +10,19 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.axes import Layout, Pairwise
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.correlations.pair_scores import PairScores, from_offsets, offsets_for
-from jaxgraph.correlations.pairwise import observed, standardized
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.distributions import as_chi_square, chi_square_tail
+from jaxgraph._core.numerics.linalg import variance_floor, with_diagonal
+from jaxgraph._core.numerics.segments import segment_sums
+from jaxgraph._core.types import AnyArray, Array, Layout, Pairwise, replace
+from jaxgraph.data.correlations.pair_scores import PairScores, from_offsets, offsets_for
+from jaxgraph.data.correlations.pairwise import observed, standardized
+from jaxgraph.data.sample import Rows
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network, Pooled
 from jaxgraph.inference.comparison import Residuals
 from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
-from jaxgraph.inference.distributions import as_chi_square, chi_square_tail
 from jaxgraph.inference.robust import OWN_SHARE
-from jaxgraph.numerics.linalg import variance_floor, with_diagonal
-from jaxgraph.numerics.segments import segment_sums
-from jaxgraph.sample import Rows
 
 # For each group, each row's trait, centred within the group. It is NaN where unknown.
 Trait = Sequence[Annotated[AnyArray, Layout("n")]]
@@ -128,7 +126,7 @@ def test_trends(data: Pooled, trait: Trait, n: Array, held: Confounders | None) 
 
     total, variance = from_offsets(lax.map(at, offsets_for(p)))
     floor, fitted = variance_floor(n.dtype), 1 + (k if rows.links is None else 1)
-    squared = total**2 / (variance * rows.shortfall.mean() + floor**2)
+    squared = total**2 / (variance * rows.variance_correction.mean() + floor**2)
     # The variance was measured about no slope. As for a correlation, that turns into Student's t.
     units, effective = (mass > 0).sum(dtype=n.dtype), mass.sum() ** 2 / (mass @ mass)
     if held is not None:  # a covariate of rows costs a subject only a part of a degree of freedom

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.numerics.distributions import as_chi_square
+from jaxgraph._core.numerics.linalg import variance_floor
+from jaxgraph._core.numerics.segments import segment_sums
+from jaxgraph._core.types import Array, Number
+from jaxgraph.data.sample import Rows
 from jaxgraph.inference.confounders import Confounders
-from jaxgraph.inference.distributions import as_chi_square
-from jaxgraph.inference.edge_tests import NEARLY_ONE
 from jaxgraph.inference.robust import OWN_SHARE
-from jaxgraph.numerics.linalg import variance_floor
-from jaxgraph.numerics.segments import segment_sums
-from jaxgraph.sample import Rows
+from jaxgraph.solvers.nodewise.debiased import NEARLY_ONE
 
 # A larger correction for skew comes from a few wild units, where the expansion fails.
 _MOST_SKEW = 0.1

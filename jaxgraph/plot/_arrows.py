@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.types import HostArray
 
 # How far the control point may lie to one side, as a share of the length, in order of preference.
 # Even the first bends a little, to leave room for the opposite arrow.

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.types import HostArray
 from jaxgraph.plot._arrows import Arrow
 from jaxgraph.plot._style import GREY
 

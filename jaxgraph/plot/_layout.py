@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.types import HostArray
 
 Layout = Literal["spring", "circle"]
 

@@ -12,10 +12,10 @@ from matplotlib.colors import is_color_like, to_rgba_array
 from matplotlib.lines import Line2D
 from scipy import sparse
 
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.settings import NON_NEGATIVE, check_number, check_option
+from jaxgraph._core.types import HostArray
+from jaxgraph.data.matching import chosen_variables
 from jaxgraph.inference.multiplicity import Correction
-from jaxgraph.inputs.reading.matching import chosen_variables
-from jaxgraph.inputs.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph.plot import _layout
 from jaxgraph.plot._arrows import Arrow
 from jaxgraph.plot._graphs import Fits, Graphs
@@ -25,12 +25,7 @@ from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.centrality import for_each_variable
 from jaxgraph.results.communities import find_communities
-from jaxgraph.results.network import (
-    NetworkResult,
-    group_index,
-    weight_name,
-    weights_of,
-)
+from jaxgraph.results.network import NetworkResult, group_index, weight_name, weights_of
 from jaxgraph.results.temporal import LaggedTest, TemporalResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.results.weighted import DenseResult, links_of

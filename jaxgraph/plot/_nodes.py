@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, is_color_like, to_rgba_array
 from matplotlib.lines import Line2D
 
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.types import HostArray
 from jaxgraph.plot import _layout
 from jaxgraph.plot._labels import LONGEST_CODE, Labeller, codes_for
 from jaxgraph.plot._style import legend_of

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxgraph.backend.types import HostArray
-from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.dates import read_dates
-from jaxgraph.inputs.reading.frames import split_dates
-from jaxgraph.inputs.reading.groups import align
-from jaxgraph.inputs.reading.regression import read_vector
-from jaxgraph.inputs.reading.series import as_given, read_table_in_time
+from jaxgraph._core.types import HostArray
+from jaxgraph.data.arrays import unwrap
+from jaxgraph.data.dataset import align
+from jaxgraph.data.dates import read_dates
+from jaxgraph.data.frames import split_dates
+from jaxgraph.data.regression import read_vector
+from jaxgraph.data.series import as_given, read_table_in_time
 from jaxgraph.plot._style import BLUE, GREY, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.distribution import DistributionChangesResult, rows_in_time

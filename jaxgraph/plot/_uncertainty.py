@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from jaxgraph.backend.types import HostArray
-from jaxgraph.inputs.settings import check_option
+from jaxgraph._core.settings import check_option
+from jaxgraph._core.types import HostArray
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, legend_of, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.centrality import Measure

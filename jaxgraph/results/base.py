@@ -6,20 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.blocks import count_by_rows
-from jaxgraph.backend.records import record, replace
-from jaxgraph.backend.types import Array
-from jaxgraph.inputs.messages import warn
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.program import compiled
-from jaxgraph.status import (
+from jaxgraph._core.blocks import count_by_rows
+from jaxgraph._core.launch import compiled, is_traced
+from jaxgraph._core.status import (
     INPUT_FAULTS,
     ConvergenceWarning,
     InputError,
     Status,
     first_failure,
     flag,
+    warn,
 )
+from jaxgraph._core.types import Array, record, replace
 
 
 @compiled()
@@ -79,7 +77,7 @@ def require_one_fit(result: Result, action: str) -> None:
         )
 
 
-def seal(result: AnyResult, answer: Array, input_code: Array) -> AnyResult:
+def set_status(result: AnyResult, answer: Array, input_code: Array) -> AnyResult:
     """Give a result its final status: that of the input, then the solver's, then any overflow.
 
     If the input was faulty, every number becomes NaN, so that none can pass as an answer.

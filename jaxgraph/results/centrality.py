@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxgraph.backend.types import HostArray
-from jaxgraph.inputs.reading.matching import by_name
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import HostArray
+from jaxgraph.data.matching import by_name
 from jaxgraph.results.tables import Entries
-from jaxgraph.status import InputError
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

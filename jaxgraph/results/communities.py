@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgraph.backend.types import HostArray
+from jaxgraph._core.types import HostArray
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array, csr_array

@@ -3,13 +3,11 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.axes import Definite, Pairwise, PerVariable
-from jaxgraph.backend.blocks import count_by_rows
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.factor import log_determinant, smallest_eigenvalue
-from jaxgraph.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
+from jaxgraph._core.blocks import count_by_rows
+from jaxgraph._core.launch import compiled, padded
+from jaxgraph._core.numerics.factor import log_determinant, smallest_eigenvalue
+from jaxgraph._core.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
+from jaxgraph._core.types import Array, Definite, Number, Pairwise, PerVariable
 
 # At unit diagonal, an eigenvalue within this many roundings of zero could have either sign.
 _ROUNDINGS = 16

@@ -5,18 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
-from jaxgraph.backend.axes import Layout, PerVariable
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import Array, HostArray
-from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.reading.series import Index, as_given, given_positions
-from jaxgraph.launch.concrete import is_traced, namespace
+from jaxgraph._core.launch import is_traced, namespace
+from jaxgraph._core.status import InputWarning, warn
+from jaxgraph._core.types import Array, HostArray, Layout, PerVariable, record, static
+from jaxgraph.data.sample import Labels
+from jaxgraph.data.series import Index, as_given, given_positions
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.results.segments import NaNUnlessCertified, SegmentResult, segment_columns
-from jaxgraph.sample import Labels
-from jaxgraph.signals.distribution.change import KINDS
-from jaxgraph.signals.distribution.search import ByRow
-from jaxgraph.status import InputWarning
+from jaxgraph.series.distribution.change import KINDS
+from jaxgraph.series.distribution.search import ByRow
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,36 +6,39 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import Definite, Pairwise, PerVariable, Size
-from jaxgraph.backend.records import record, replace, static
-from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.inputs.checking.gaps import warn_if_repaired
-from jaxgraph.inputs.checking.regression import match
-from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.frames import find_column, is_frame
-from jaxgraph.inputs.reading.groups import Dataset, Roles, holds_groups, rank, unpack
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import COUNT, POSITIVE, PROBABILITY, check_number
-from jaxgraph.inputs.summarising.adjusting import read_study
-from jaxgraph.inputs.summarising.recipes import narrowed
-from jaxgraph.inputs.summarising.summary import Needs, second_moments, summarise
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.extent import count_of
-from jaxgraph.numerics.linalg import outer
+from jaxgraph._core.launch import as_array, compiled, is_traced, namespace, padded, placed
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.numerics.factor import gaussian_loss
+from jaxgraph._core.numerics.linalg import count_of, outer
+from jaxgraph._core.settings import COUNT, POSITIVE, PROBABILITY, check_number
+from jaxgraph._core.status import InputError, InputWarning, Status, first_failure, flag, warn
+from jaxgraph._core.types import (
+    AnyArray,
+    Array,
+    Definite,
+    Number,
+    Pairwise,
+    PerVariable,
+    Size,
+    record,
+    replace,
+    static,
+)
+from jaxgraph.data.adjusting import read_study
+from jaxgraph.data.arrays import unwrap
+from jaxgraph.data.correlating import narrowed
+from jaxgraph.data.dataset import Dataset, Roles, holds_groups, rank, unpack
+from jaxgraph.data.doubts import warn_if_repaired
+from jaxgraph.data.frames import find_column, is_frame
+from jaxgraph.data.regression import match
+from jaxgraph.data.sample import CorrelationMethod, Rows, Sample
+from jaxgraph.data.summary import Needs, second_moments, summarise
+from jaxgraph.data.table import About
 from jaxgraph.results import definite, tables
-from jaxgraph.results.base import report, seal
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.network import PrecisionResult
 from jaxgraph.results.prediction import for_prediction, spread_of_new_rows
-from jaxgraph.sample import Recipe, Rows, Sample
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
-from jaxgraph.status import InputError, InputWarning, Status, first_failure, flag
-from jaxgraph.tuning.criteria import gaussian_loss
 
 MOMENTS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
 _REFIT_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
@@ -63,7 +66,7 @@ class GraphResult(PrecisionResult):
     _mean: AnyArray | None = None
     _scale: PerVariable | None = None  # the variables' standard deviations
     _repair: Array | None = None
-    _recipe: Recipe = static(default=Recipe())
+    _method: CorrelationMethod = static(default=CorrelationMethod())
     _roles: Roles = static(default=Roles())
 
     @property
@@ -184,7 +187,7 @@ class GraphResult(PrecisionResult):
             _repair=sample.repair,
             _labels=self._labels,
             _roles=self._roles,
-            _recipe=self._recipe,
+            _method=self._method,
         )
         return report(self._as_own_kind(refit), "maximum_likelihood")
 
@@ -205,7 +208,7 @@ class GraphResult(PrecisionResult):
         return refit
 
     def _read(self, data: Any, about: About) -> Dataset:
-        return read_study(data, about, self._recipe, "subject" if self._roles.centred else "group")
+        return read_study(data, about, self._method, "subject" if self._roles.centred else "group")
 
     def _read_again(self, data: Any, about: About) -> Dataset:
         """Read new data as the fitted ones were read, and put them in the same order."""
@@ -354,4 +357,67 @@ def _maximize(
         ),
     )
     no_graph = flag(jnp.isnan(given).any(), Status.NON_FINITE_INPUT)
-    return seal(result, result.precision, first_failure(sample.code, no_graph))
+    return set_status(result, result.precision, first_failure(sample.code, no_graph))
+
+
+@record
+class LatentResult(GraphResult):
+    """A graph among the variables, with hidden factors held fixed.
+
+    `precision` is the sparse part. The inverse covariance of the variables on their own is
+    `precision - low_rank`, which `log_likelihood` uses.
+
+    Attributes:
+        low_rank: The (p, p) positive semidefinite part that the factors account for.
+        rank: Its rank, the number of factors.
+        rank_penalty: The one that was used.
+    """
+
+    low_rank: Pairwise
+    rank: Array
+    rank_penalty: Array
+
+    def _factors(self) -> tuple[Array, Array]:
+        return self.low_rank, self.rank
+
+    def _describe(self) -> str:
+        return f"{super()._describe()}rank={self.rank}, rank_penalty={self.rank_penalty:.3g}, "
+
+
+@record
+class GroupResult(GraphResult):
+    """k graphs, with the `group_penalty` that was used."""
+
+    group_penalty: Pairwise
+
+
+@record
+class FusedResult(GraphResult):
+    """k graphs, with the `fusion_penalty` that was used."""
+
+    fusion_penalty: Pairwise
+
+
+@record
+class ConstrainedResult(NodewiseResult):
+    """Graphs with a certificate for each column.
+
+    Attributes:
+        violation: (p,) by how much each column exceeds its constraint, relative to the penalty.
+        gap: (p,) each column's duality gap, relative to its objective.
+    """
+
+    violation: PerVariable
+    gap: PerVariable
+
+
+@record
+class MPEResult(ConstrainedResult):
+    """k graphs with a certificate for each column, and the `threshold` that was used."""
+
+    threshold: Array
+
+    @property
+    def common_support(self) -> Array:
+        """The (p, p) pairs above the threshold: the paper's estimate of a graph that all share."""
+        return self.adjacency.any(-3)

@@ -6,41 +6,37 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import PerVariable
-from jaxgraph.backend.records import record, replace, static
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array
-from jaxgraph.correlations.pair_scores import design_effects
-from jaxgraph.inference.edge_tests import Evidence
-from jaxgraph.inference.measured import correlations_of, measure
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.summarising.adjusting import read_subjects
-from jaxgraph.inputs.summarising.summary import summarise
-from jaxgraph.launch.concrete import namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import compiled, in_stages, launched
-from jaxgraph.numerics.extent import count_of
-from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult
-from jaxgraph.results.penalized import GroupResult
-from jaxgraph.results.tests import TestedResult, testable
-from jaxgraph.sample import Rows, Sample
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-from jaxgraph.stages.evidence import (
-    refit_supports,
-    robust_evidence,
-    without_ranks,
+from jaxgraph._core.launch import (
+    as_array,
+    compiled,
+    in_stages,
+    launched,
+    namespace,
+    padded,
+    quick_first,
 )
-from jaxgraph.tuning.group_penalty import loss_weights, tuning_free_penalty
+from jaxgraph._core.numerics.linalg import count_of
+from jaxgraph._core.types import Array, PerVariable, Route, record, replace, static
+from jaxgraph.data.adjusting import read_subjects
+from jaxgraph.data.correlations.pair_scores import design_effects
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.sample import Rows, Sample
+from jaxgraph.data.summary import summarise
+from jaxgraph.data.table import About
+from jaxgraph.inference.edge_tests import debias_robustly, refit_supports, without_ranks
+from jaxgraph.inference.measured import correlations_of, measure
+from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult, GroupResult
+from jaxgraph.results.tests import TestedResult, testable
+from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
+from jaxgraph.solvers.nodewise.tuning_free import loss_weights, tuning_free_penalty
 
 _TOL = 1e-4  # THP's default
 
 
 def _effective_sizes(rows: Rows) -> Array:
     effects = padded(launched(design_effects))(
-        replace(rows, links=None), np.ones(len(rows.scores), rows.shortfall.dtype)
+        replace(rows, links=None), np.ones(len(rows.scores), rows.variance_correction.dtype)
     )
     xp, counts = namespace(effects), [len(x) for x in rows.scores]
     counts = counts if rows.sampling is None else [xp.asarray(x).sum() for x in rows.sampling]
@@ -49,7 +45,7 @@ def _effective_sizes(rows: Rows) -> Array:
 
 @compiled("p")
 def _correlations(rows: Rows, p: int) -> Array:
-    return correlations_of(rows) if rows.recipe.plain else measure(rows, p, pooled=False).definite()
+    return correlations_of(rows) if rows.method.plain else measure(rows, p, pooled=False).definite()
 
 
 @compiled()
@@ -60,12 +56,12 @@ def _regress(correlation: Array, n: Array, size: Array | None, route: Route) -> 
 
 @padded
 @in_stages
-def _evidence(rows: Rows, n: Array, variables: PerVariable) -> Evidence:
+def _debiased(rows: Rows, n: Array, variables: PerVariable) -> DebiasedEstimates:
     """What THP makes of the same rows and subjects."""
     rows = without_ranks(rows, len(variables))
     correlation = _correlations(rows, len(variables))
     chosen = quick_first(partial(_regress, correlation, n, rows.size), Route()).coefficients
-    return robust_evidence(rows, n, *refit_supports(correlation, chosen, n, mesh=None)[:2])[0]
+    return debias_robustly(rows, n, *refit_supports(correlation, chosen, n, mesh=None)[:2])[0]
 
 
 @record
@@ -84,14 +80,14 @@ class MatrixResult(GroupResult, TestedResult):
         """The one that was used; infinite for the convex penalty. None if stored without it."""
         return None if self._curvature is None else 1 / jnp.asarray(self._curvature)
 
-    def _weigh(self) -> Evidence:
-        return self._on_rows(_evidence)
+    def _weigh(self) -> DebiasedEstimates:
+        return self._on_rows(_debiased)
 
     def _effective_sizes(self) -> Array:
         return self._each_replicate(_effective_sizes, testable(self._rows))
 
     def _read(self, data: Any, about: About) -> Dataset:
-        return read_subjects(data, about, self._recipe, *self._reading)
+        return read_subjects(data, about, self._method, *self._reading)
 
     def _second_moments(self, dataset: Dataset) -> Array:
         return summarise(dataset, MOMENTS_ONLY).sample.correlation

@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 import numpy as np
 
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import HostArray
-from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.reading.matching import trimmed
-from jaxgraph.inputs.settings import COUNT, check_number, check_option
+from jaxgraph._core.settings import COUNT, check_number, check_option
+from jaxgraph._core.status import InputWarning, warn
+from jaxgraph._core.types import HostArray, record, static
+from jaxgraph.data.matching import trimmed
+from jaxgraph.data.sample import Labels
 from jaxgraph.results import centrality, tables
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.results.communities import find_communities
-from jaxgraph.sample import Labels
-from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,16 +9,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.axes import Definite, PerVariable, Size
-from jaxgraph.backend.types import Array
-from jaxgraph.launch.concrete import namespace
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.extent import count_of, on_real
-from jaxgraph.numerics.linalg import average_with_transpose, outer, with_diagonal
-from jaxgraph.sample import Rows
+from jaxgraph._core.launch import compiled, namespace, padded
+from jaxgraph._core.numerics.factor import gaussian_loss
+from jaxgraph._core.numerics.linalg import (
+    average_with_transpose,
+    count_edges,
+    count_of,
+    on_real,
+    outer,
+    with_diagonal,
+)
+from jaxgraph._core.types import Array, Definite, PerVariable, Size
+from jaxgraph.data.sample import Rows
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
-from jaxgraph.tuning.criteria import count_edges, gaussian_loss
 
 # The factors that are tried. Collinear columns need one close to 1.
 _FACTORS = 0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1
@@ -32,7 +35,7 @@ _LEAST_LEFT = 0.3
 def spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
     """Each group's mean square of a row, in units of the others' variance. Wild cells raise it."""
     xp = namespace(rows, n)
-    if rows is None or not rows.recipe.plain:
+    if rows is None or not rows.method.plain:
         return xp.ones_like(xp.asarray(n))
     shares = [xp.asarray(own) ** 2 / own.shape[-2] for own in rows.scores]
     each = [(own / xp.maximum(1 - own, _LEAST_LEFT)).sum(-2).mean(-1) for own in shares]

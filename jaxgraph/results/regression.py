@@ -5,15 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import PerVariable
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.inputs.checking.regression import match
-from jaxgraph.inputs.reading.containers import unwrap
-from jaxgraph.inputs.reading.groups import rank, read_groups
-from jaxgraph.launch.placement import placed
+from jaxgraph._core.launch import placed
+from jaxgraph._core.types import AnyArray, Array, PerVariable, record, static
+from jaxgraph.data.arrays import unwrap
+from jaxgraph.data.dataset import rank, read_groups
+from jaxgraph.data.regression import match
+from jaxgraph.data.sample import Labels
 from jaxgraph.results.base import Result
-from jaxgraph.sample import Labels
 
 
 @record

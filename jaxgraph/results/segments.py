@@ -7,20 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import InTime
-from jaxgraph.backend.records import record, replace, static
-from jaxgraph.backend.rules import with_own_rules
-from jaxgraph.backend.types import AnyArray, Array, HostArray
+from jaxgraph._core.launch import as_array, compiled, is_traced
+from jaxgraph._core.settings import PROBABILITY, check_number
+from jaxgraph._core.status import InputWarning, warn
+from jaxgraph._core.target import with_own_rules
+from jaxgraph._core.types import AnyArray, Array, HostArray, InTime, record, replace, static
+from jaxgraph.data.series import Index, as_given, given_positions
 from jaxgraph.inference.locations import location_limits
-from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.reading.series import Index, as_given, given_positions
-from jaxgraph.inputs.settings import PROBABILITY, check_number
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.program import compiled
 from jaxgraph.results.base import Result, require_one_fit
-from jaxgraph.signals.series.assessment import Kind
-from jaxgraph.status import InputWarning
+from jaxgraph.series.assessment import Kind
 
 if TYPE_CHECKING:
     import pandas as pd

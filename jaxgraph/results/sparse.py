@@ -7,28 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.sharding import on_host
-from jaxgraph.backend.types import Array, HostArray
-from jaxgraph.inference.distributions import chi_square_tail_on_host
+from jaxgraph._core.launch import compiled, launched, placed
+from jaxgraph._core.numerics.distributions import chi_square_tail_on_host
+from jaxgraph._core.numerics.lists import Lists
+from jaxgraph._core.settings import PROBABILITY, check_number, check_option
+from jaxgraph._core.sharding import on_host
+from jaxgraph._core.status import InputWarning, warn
+from jaxgraph._core.types import Array, HostArray, record, static
+from jaxgraph.data.sample import Labels, Rows
+from jaxgraph.inference.group_tests import warn_if_confounded
 from jaxgraph.inference.multiplicity import Correction, q_values_among
-from jaxgraph.inference.neighbourhoods import estimate_listed
+from jaxgraph.inference.neighbourhoods import estimate_sparse
+from jaxgraph.inference.sparse_comparison import SignificantPairs, sparse_differences
 from jaxgraph.inference.tiles import Residuals
-from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled, launched
-from jaxgraph.numerics.lists import Lists
 from jaxgraph.results import tables
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.network import PrecisionResult
 from jaxgraph.results.tables import Entries
 from jaxgraph.results.tests import testable
 from jaxgraph.results.thp import THPResult
-from jaxgraph.sample import Labels, Rows
-from jaxgraph.stages.comparison import warn_if_confounded
-from jaxgraph.stages.listed_comparison import SignificantPairs, listed_differences
-from jaxgraph.status import InputWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +90,9 @@ class SparseResult(PrecisionResult):
     _diagonal: Array  # (k, m, 1)
     _statistic: Array | None = None  # (1, m, width) the chi statistic of each entry of those rows
     _enlarged: Residuals | None = None  # the regressions that give THP's estimate of any pair
-    _twins: Array | None = None  # only in a fit that gave up on repeated columns; see `Listed`
+    _twins: Array | None = (
+        None  # only in a fit that gave up on repeated columns; see `SparseNeighbourhoods`
+    )
     _rows: Rows | None = None  # THP's, with the groups' effective sizes
     _n: Array | None = None
     _scale: Array | None = None  # (k, p) standard deviations
@@ -125,10 +124,10 @@ class SparseResult(PrecisionResult):
             raise ValueError("difference_test() needs a THP fit of at least two groups.")
         rows, n = testable(self._rows), np.asarray(self._n)
         warn_if_confounded(rows)
-        found = listed_differences(rows, n, self._statistic.shape[-1])
+        found = sparse_differences(rows, n, self._statistic.shape[-1])
         if self._enlarged is not None and found.p_value.size:
             source, target = found.ends.astype(np.int32)
-            estimate = launched(estimate_listed)(self._enlarged, source, target[:, None])
+            estimate = launched(estimate_sparse)(self._enlarged, source, target[:, None])
             found = found._replace(estimate=np.asarray(estimate)[..., 0])
         return SparseDifferences(found, self._labels, self._shape[-1])
 

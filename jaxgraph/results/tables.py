@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxgraph.backend.types import HostArray
-from jaxgraph.sample import Labels
+from jaxgraph._core.types import HostArray
+from jaxgraph.data.sample import Labels
 
 if TYPE_CHECKING:
     import pandas as pd

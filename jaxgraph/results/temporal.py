@@ -6,29 +6,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxgraph.backend.axes import PerRow
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.inference.distributions import chi_square_tail_on_host, student_quantile
+from jaxgraph._core.launch import as_array, compiled, is_traced, namespace, placed
+from jaxgraph._core.numerics.distributions import chi_square_tail_on_host, student_quantile
+from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import AnyArray, Array, Number, PerRow, record, static
+from jaxgraph.data.centring import sums_by
+from jaxgraph.data.sample import Labels, Rows
+from jaxgraph.data.series import Index
+from jaxgraph.data.trait import Origins, read_trait, standardized_trait
+from jaxgraph.inference import moderation
+from jaxgraph.inference.group_tests import warn_if_confounded
 from jaxgraph.inference.moderation import Values
 from jaxgraph.inference.multiplicity import q_values_among
-from jaxgraph.inputs.reading.series import Index
-from jaxgraph.inputs.reading.trait import Origins, read_trait, standardized_trait
-from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
-from jaxgraph.inputs.summarising.centring import sums_by
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import ranked
 from jaxgraph.results.tests import GlobalTest
 from jaxgraph.results.weighted import WeightedResult
-from jaxgraph.sample import Labels, Rows
-from jaxgraph.stages import moderation
-from jaxgraph.stages.comparison import warn_if_confounded
-from jaxgraph.status import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,28 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.records import record, replace, static
-from jaxgraph.backend.types import Array, HostArray, Number
-from jaxgraph.inference import edge_tests
-from jaxgraph.inference.distributions import chi_square_tail_on_host
+from jaxgraph._core.launch import as_array, is_traced, namespace, placed
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.numerics.distributions import chi_square_tail_on_host
+from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import Array, HostArray, Number, record, replace, static
+from jaxgraph.data.matching import chosen_variables
+from jaxgraph.data.sample import Labels, Rows
+from jaxgraph.data.trait import Origins, read_trait, standardized_trait
+from jaxgraph.inference import group_tests
+from jaxgraph.inference.edge_tests import chi, rejections
 from jaxgraph.inference.multiplicity import Correction, q_values, q_values_among
-from jaxgraph.inputs.reading.matching import chosen_variables
-from jaxgraph.inputs.reading.trait import Origins, read_trait, standardized_trait
-from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.placement import placed
-from jaxgraph.numerics.derivatives import no_derivative
+from jaxgraph.inference.permutation_tests import Statistic, compare_networks, compare_variables
 from jaxgraph.results import tables
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.sample import Labels, Rows
-from jaxgraph.stages import comparison
-from jaxgraph.stages.evidence import (
-    chi,
-    rejections,
-)
-from jaxgraph.stages.permutation_tests import Statistic, compare_networks, compare_variables
-from jaxgraph.status import InputError
+from jaxgraph.solvers.nodewise import debiased as edge_tests
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -168,7 +162,7 @@ class TestedResult(GraphResult, ABC):
     _origins: Origins | None = None
 
     @abstractmethod
-    def _weigh(self) -> edge_tests.Evidence:
+    def _weigh(self) -> edge_tests.DebiasedEstimates:
         """The evidence for each edge."""
 
     @abstractmethod
@@ -178,9 +172,9 @@ class TestedResult(GraphResult, ABC):
     @placed
     def chi_test(self) -> EdgeTest:
         """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
-        evidence = self._weigh()
+        debiased = self._weigh()
         law = "chi", self.precision.shape[-3]
-        return self._edge_test(evidence.estimate, *chi(evidence), law)
+        return self._edge_test(debiased.estimate, *chi(debiased), law)
 
     @placed
     def difference_test(self) -> EdgeTest:
@@ -208,8 +202,8 @@ class TestedResult(GraphResult, ABC):
             raise TypeError("For a batch of fits, call trait_test inside jax.vmap.")
         rows, origins = testable((self._origins and self._rows) or None), self._origins or []
         trait, unit = standardized_trait(read_trait(values, origins, self.groups or ()))
-        trait = [own.astype(rows.shortfall.dtype) for own in trait]
-        found = self._on_rows(partial(comparison.trends, trait=trait))
+        trait = [own.astype(rows.variance_correction.dtype) for own in trait]
+        found = self._on_rows(partial(group_tests.trends, trait=trait))
         test = self._edge_test(found.estimate, found.statistic, found.p_value, ("two-sided", 0))
         slope = namespace(found.slope, unit).asarray(found.slope) / unit
         if not is_traced(slope) and np.isnan(slope).any():
@@ -285,7 +279,7 @@ class TestedResult(GraphResult, ABC):
         return partial(test, key=key, permutations=int(permutations), statistic=statistic)
 
     def _compare(self) -> tuple[Array, Array, Array]:
-        return self._on_rows(comparison.differences)
+        return self._on_rows(group_tests.differences)
 
     def _on_rows(self, function: Callable[..., T], chosen: HostArray | None = None) -> T:
         """`function(rows, n, chosen)` of each replicate. By default all variables are chosen."""
@@ -303,7 +297,7 @@ class TestedResult(GraphResult, ABC):
     def _count_groups(self, action: str) -> int:
         if (k := self.precision.shape[-3]) < 2:
             raise ValueError(f"{action} needs at least two groups.")
-        comparison.warn_if_confounded(self._rows)
+        group_tests.warn_if_confounded(self._rows)
         return k
 
     def _each_replicate(self, function: Callable[..., T], *arguments: Any) -> T:

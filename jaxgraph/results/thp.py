@@ -6,32 +6,37 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import Definite, Pairwise, PerVariable, Size
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import Array, HostArray, Number
-from jaxgraph.inference import edge_tests
-from jaxgraph.inference.edge_tests import Evidence
-from jaxgraph.inputs.reading.frames import by_variables
-from jaxgraph.inputs.reading.matching import by_name
-from jaxgraph.inputs.settings import PROBABILITY, check_number, check_option
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.derivatives import no_derivative
-from jaxgraph.numerics.linalg import outer, with_diagonal
-from jaxgraph.results.graph import NodewiseResult
-from jaxgraph.results.tests import EdgeTest, TestedResult
-from jaxgraph.sample import Rows
-from jaxgraph.stages.evidence import (
+from jaxgraph._core.launch import compiled, is_traced, namespace, padded, placed
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.numerics.linalg import outer, with_diagonal
+from jaxgraph._core.settings import PROBABILITY, check_number, check_option
+from jaxgraph._core.types import (
+    Array,
+    Definite,
+    HostArray,
+    Number,
+    Pairwise,
+    PerVariable,
+    Size,
+    record,
+    static,
+)
+from jaxgraph.data.frames import by_variables
+from jaxgraph.data.matching import by_name
+from jaxgraph.data.sample import Rows
+from jaxgraph.inference.edge_tests import (
     chi,
+    debias,
     difference,
     interval,
     linear,
     refit_supports,
     rejections,
-    weigh_evidence,
 )
+from jaxgraph.results.graph import NodewiseResult
+from jaxgraph.results.tests import EdgeTest, TestedResult
+from jaxgraph.solvers.nodewise import debiased as edge_tests
+from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
 
 Alternative = Literal["two-sided", "greater", "less"]
 
@@ -52,28 +57,30 @@ def precision_on_edges(
 
 @padded
 @compiled("finite_sample")
-def _gaussian_evidence(
+def _debias_gaussian(
     finite_sample: bool,
-    evidence: Evidence,
+    debiased: DebiasedEstimates,
     correlation: Definite,
     coefficients: Pairwise,
     n: Array,
     size: Size = None,
-) -> Evidence:
+) -> DebiasedEstimates:
     """Evidence for differences between Gaussian groups, after a refit that adds the edges found."""
-    found = rejections(chi(evidence)[1], _JOINING_RATE, "fdr", size)
+    found = rejections(chi(debiased)[1], _JOINING_RATE, "fdr", size)
     start = jnp.where(coefficients == 0, 1e-12 * found, coefficients)  # any nonzero is a member
     coefficients, variance, _ = refit_supports(correlation, start, n)
-    evidence = weigh_evidence(correlation, coefficients, variance, n, finite_sample)
-    return edge_tests.from_slopes(evidence, coefficients, variance)
+    debiased = debias(correlation, coefficients, variance, n, finite_sample)
+    return edge_tests.from_slopes(debiased, coefficients, variance)
 
 
 @record
 class THPResult(NodewiseResult, TestedResult):
     """k graphs on the edges that the chi test finds, with the evidence for further tests."""
 
-    _evidence: Evidence
-    _reported: Evidence | None = None  # the estimates; a stored result may have only its tests'
+    _debiased: DebiasedEstimates
+    _reported: DebiasedEstimates | None = (
+        None  # the estimates; a stored result may have only its tests'
+    )
     _correlation: Definite
     _n: Array
     _correction: str = static()
@@ -105,7 +112,7 @@ class THPResult(NodewiseResult, TestedResult):
         ):
             raise ValueError("signs must be +1 or -1, and the same at (i, j) and (j, i).")
         tested = linear(self._weigh(), signs, alternative)
-        return self._edge_test(self._evidence.estimate, *tested, (alternative, 0))
+        return self._edge_test(self._debiased.estimate, *tested, (alternative, 0))
 
     @placed
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
@@ -114,8 +121,8 @@ class THPResult(NodewiseResult, TestedResult):
         >>> lower, upper = jg.THP().fit(groups).confidence_interval(0.9)
         """
         check_number("level", level, PROBABILITY)
-        evidence = self._weigh()
-        return interval(Evidence(*self._estimates[:2], *evidence[2:]), level)
+        debiased = self._weigh()
+        return interval(DebiasedEstimates(*self._estimates[:2], *debiased[2:]), level)
 
     def precision_on(self, edges: Array) -> Array:
         """The precision estimate on other (p, p) `edges`, such as another test's rejections.
@@ -134,8 +141,8 @@ class THPResult(NodewiseResult, TestedResult):
         return precision_on_edges(self._estimates.estimate, own, edges)
 
     @property
-    def _estimates(self) -> Evidence:
-        return self._reported or self._evidence
+    def _estimates(self) -> DebiasedEstimates:
+        return self._reported or self._debiased
 
     @property
     def _pruned_from(self) -> tuple[Array, Array, Rows | None] | None:
@@ -147,18 +154,18 @@ class THPResult(NodewiseResult, TestedResult):
         estimate = estimate if self._reported is None else self._reported.estimate
         return super()._edge_test(estimate, statistic, p_value, law)
 
-    def _weigh(self) -> Evidence:
-        return no_derivative(self._evidence, "a test") if is_traced(self) else self._evidence
+    def _weigh(self) -> DebiasedEstimates:
+        return no_derivative(self._debiased, "a test") if is_traced(self) else self._debiased
 
     def _effective_sizes(self) -> Array:
         return self._n
 
     def _compare(self) -> tuple[Array, Array, Array]:
-        if self._evidence.inflation is not None or (self._rows and self._rows.covariates):
+        if self._debiased.inflation is not None or (self._rows and self._rows.covariates):
             return super()._compare()
         fitted = self._weigh(), self._correlation, self.coefficients, self._n
-        evidence = self._each_replicate(partial(_gaussian_evidence, self._finite_sample), *fitted)
-        return evidence.estimate, *difference(evidence)
+        debiased = self._each_replicate(partial(_debias_gaussian, self._finite_sample), *fitted)
+        return debiased.estimate, *difference(debiased)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         return self.chi_test()._columns(source, target, self._correction)

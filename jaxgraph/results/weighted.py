@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import Array
-from jaxgraph.inputs.reading.groups import Coding
-from jaxgraph.launch.concrete import namespace
-from jaxgraph.launch.devices import as_array
+from jaxgraph._core.launch import as_array, namespace
+from jaxgraph._core.types import Array, record, static
+from jaxgraph.data.dataset import Coding
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import NetworkResult

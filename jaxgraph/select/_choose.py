@@ -6,26 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgraph.backend.types import Array, Number
+from jaxgraph._core.launch import is_traced, launched, namespace, placed, progress
+from jaxgraph._core.settings import COUNT, NON_NEGATIVE, PROBABILITY, check_number, check_option
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import Array, Number
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import Fit, GraphEstimator, tune_and_solve
-from jaxgraph.inputs.settings import (
-    COUNT,
-    NON_NEGATIVE,
-    PROBABILITY,
-    check_number,
-    check_option,
-)
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import launched
-from jaxgraph.launch.progress import progress
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, Setting, refuse_failures
+from jaxgraph.select.folds import folds_of, rows_of, subsamples_of
 from jaxgraph.select.outcomes import Selection
-from jaxgraph.status import InputError
-from jaxgraph.tuning.draws import folds_of, subsamples_of
-from jaxgraph.tuning.folds import rows_of
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
 # StARS trusts a value only if more than this share of its fits converged.

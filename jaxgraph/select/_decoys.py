@@ -5,23 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array, HostArray, as_key
+from jaxgraph._core.launch import as_array, is_traced, placed, progress
+from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, matrices
+from jaxgraph._core.types import Array, HostArray, as_key, replace
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Summary
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
-from jaxgraph.inputs.reading.groups import Dataset
-from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, matrices
-from jaxgraph.inputs.summarising.summary import Summary
-from jaxgraph.launch.concrete import is_traced
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.progress import progress
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import weights_of
-from jaxgraph.sample import Sample
 from jaxgraph.select._grid import Grid, refuse_failures
+from jaxgraph.select.folds import rows_of
 from jaxgraph.select.outcomes import Selection
-from jaxgraph.tuning.folds import rows_of
 
 # From a ζ at which chance gives no edge, to well below TIGER's default, in steps of 5%.
 _ZETAS = np.geomspace(1.3, 0.3, 31)

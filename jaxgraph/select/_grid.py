@@ -6,21 +6,18 @@ from typing import Any, Generic, NamedTuple
 import jax
 import numpy as np
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import AnyArray, Array
+from jaxgraph._core.launch import as_array, is_traced, launched, namespace
+from jaxgraph._core.numerics.arguments import typical
+from jaxgraph._core.settings import matrices, numeric_names
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import AnyArray, Array, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Summary
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
-from jaxgraph.inputs.settings import matrices, numeric_names
-from jaxgraph.inputs.summarising.summary import Summary
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.program import launched
-from jaxgraph.numerics.pair_penalties import typical
 from jaxgraph.results.network import weights_of
-from jaxgraph.sample import Sample
+from jaxgraph.select.host_search import warn_at_grid_end
 from jaxgraph.select.outcomes import Selection
-from jaxgraph.stages.search import warn_at_grid_end
-from jaxgraph.status import InputError
 
 # The default grid runs from 4 times the method's own choice to an eighth of it, three to a halving.
 _AROUND_OWN_CHOICE = np.geomspace(4, 1 / 8, 16).tolist()

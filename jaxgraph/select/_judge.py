@@ -7,25 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import AboveDiagonal, PerVariable, Size
-from jaxgraph.backend.types import Array
+from jaxgraph._core.launch import as_array, compiled, launched, namespace, padded, placed
+from jaxgraph._core.numerics.linalg import count_of, on_real
+from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import AboveDiagonal, Array, PerVariable, Size
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
-from jaxgraph.inputs.settings import COUNT, PROBABILITY, check_number, check_option
-from jaxgraph.launch.concrete import namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.padding import padded
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled, launched
-from jaxgraph.numerics.extent import count_of, on_real
 from jaxgraph.results.centrality import Measure
 from jaxgraph.results.network import explained_by, measures_for
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select import _resampling as resampling
+from jaxgraph.select.folds import Fold, bootstraps_of, rows_of, subsamples_of
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
-from jaxgraph.status import InputError
-from jaxgraph.tuning.draws import bootstraps_of, subsamples_of
-from jaxgraph.tuning.folds import Fold, rows_of
 
 # Unless told otherwise, a bootstrap keeps its draws only up to this many numbers: 256 MB.
 _KEPT_ENTRIES = 2**26

@@ -9,27 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph.backend.axes import Pairwise
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import map_replicates
-from jaxgraph.backend.types import Array
+from jaxgraph._core.launch import (
+    as_array,
+    compiled,
+    devices,
+    is_traced,
+    launched,
+    namespace,
+    progress,
+    quick_first,
+    side_by_side,
+)
+from jaxgraph._core.launch.padding import Padding
+from jaxgraph._core.launch.threads import threads_for
+from jaxgraph._core.settings import cast
+from jaxgraph._core.status import ConvergenceWarning, warn
+from jaxgraph._core.target import map_replicates
+from jaxgraph._core.types import Array, Pairwise, Route
+from jaxgraph.data.sample import Rows, Sample
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import DenseEstimator, tune_and_solve
-from jaxgraph.inputs.messages import warn
-from jaxgraph.inputs.settings import cast
-from jaxgraph.launch import devices
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.devices import as_array
-from jaxgraph.launch.fallbacks import quick_first
-from jaxgraph.launch.padding import Padding
-from jaxgraph.launch.program import compiled, launched
-from jaxgraph.launch.progress import progress
-from jaxgraph.launch.threads import side_by_side, threads_for
 from jaxgraph.results.weighted import DenseResult
-from jaxgraph.sample import Rows, Sample
-from jaxgraph.status import ConvergenceWarning
-from jaxgraph.tuning.draws import Counts
-from jaxgraph.tuning.folds import Fold, rows_of, split
+from jaxgraph.select.folds import Counts, Fold, rows_of, split
 
 # The edge counts of several estimators are kept at once, up to 256 MB of them.
 _TALLY_ENTRIES = 2**26

@@ -6,19 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.records import replace
-from jaxgraph.backend.types import Array
+from jaxgraph._core.launch import compiled, placed, progress
+from jaxgraph._core.numerics.driver import pick
+from jaxgraph._core.numerics.linalg import average_with_transpose
+from jaxgraph._core.settings import COUNT, cast, check_number
+from jaxgraph._core.types import Array, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.data.table import About
 from jaxgraph.estimators import interface
 from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.settings import COUNT, cast, check_number
-from jaxgraph.launch.placement import placed
-from jaxgraph.launch.program import compiled
-from jaxgraph.launch.progress import progress
-from jaxgraph.numerics.driver import pick
-from jaxgraph.numerics.linalg import average_with_transpose
 from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
-from jaxgraph.sample import Sample
 from jaxgraph.select.outcomes import Tuning
 
 

@@ -1,8 +1,7 @@
 """The papers' simulations. Each takes a JAX key first, and works under `jit` and `vmap`."""
 
-from jaxgraph.simulate._draws import gaussian, laplace
-from jaxgraph.simulate._matrix import matrix_model, matrix_normal
-from jaxgraph.simulate._mpe import mpe_model
+from jaxgraph.simulate._draws import gaussian, laplace, matrix_model, matrix_normal
+from jaxgraph.simulate._models import mpe_model, thp_model, tiger_model
 from jaxgraph.simulate._regressions import ising, lagged_series
 from jaxgraph.simulate._signals import (
     change_point_series,
@@ -10,8 +9,6 @@ from jaxgraph.simulate._signals import (
     rare_signals,
     toeplitz_response,
 )
-from jaxgraph.simulate._thp import thp_model
-from jaxgraph.simulate._tiger import tiger_model
 
 __all__ = [
     "change_point_series",

@@ -1,13 +1,28 @@
-"""Observations from a model with a given precision matrix."""
+"""Observations from a given precision matrix, and matrix-valued ones after Zhu and Li.
+
+Their section 5.1 gives no edge weights.
+"""
 
 import math
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array, as_key
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.numerics.factor import eigenvalues, eigh, from_spectrum, inverse, inverse_factor
+from jaxgraph._core.numerics.linalg import diagonal, outer, with_diagonal
+from jaxgraph._core.settings import check_option
+from jaxgraph._core.types import Array, Number, as_key
+from jaxgraph.simulate import _graphs
+
+Graph = Literal["chain", "hub", "random"]
+
+_GRAPHS = {
+    "chain": lambda key, p: _graphs.band(p, 1),
+    "hub": lambda key, p: _graphs.hubs(p, 10),
+    "random": lambda key, p: _graphs.erdos_renyi(key, p, 3 / p),
+}
 
 
 @compiled("n")
@@ -32,3 +47,49 @@ def laplace(key: Array, precision: Array, n: int) -> Array:
     root = from_spectrum(1 / jnp.sqrt(values), vectors)
     shape = (*precision.shape[:-2], n, precision.shape[-1])
     return jax.random.laplace(as_key(key), shape, root.dtype) / math.sqrt(2) @ root
+
+
+@compiled("graph", "p", "k")
+def matrix_model(key: Array, graph: Graph, p: int, k: int = 2) -> Array:
+    """(k, p, p) inverse correlation matrices on a `"chain"`, `"hub"` or `"random"` graph.
+
+    Every group after the first has p/20 more edges of its own. Weights have magnitude 0.3 to 0.5
+    and random signs, and the smallest eigenvalue is 0.3 before variances are scaled to 1.
+
+    Args:
+        graph: Which kind.
+
+    >>> jg.simulate.matrix_model(key, "chain", 6).shape
+    (2, 6, 6)
+    """
+    check_option("graph", graph, Graph)
+    graph_key, extra_key, weight_key = jax.random.split(as_key(key), 3)
+    graphs = jax.vmap(_graphs.add_edges, (0, None, 0))(
+        jax.random.split(extra_key, k),
+        _GRAPHS[graph](graph_key, p),
+        (jnp.arange(k) > 0) * (p // 20),
+    )
+    weights = graphs * _graphs.mirror(_graphs.signed_uniform(weight_key, (p, p), 0.3, 0.5))
+    precision = with_diagonal(weights, 0.3 - eigenvalues(weights)[:, :1])
+    return precision * outer(jnp.sqrt(diagonal(inverse(precision))))
+
+
+@compiled("subjects", "times")
+def matrix_normal(
+    key: Array, precision: Array, subjects: int, times: int, autocorrelation: Number = 0.5
+) -> Array:
+    """(..., subjects, times, p) series: AR(1) in time, with this (..., p, p) spatial precision.
+
+    Args:
+        subjects: How many series.
+        times: The length of each.
+        autocorrelation: Between neighbouring times.
+
+    >>> jg.simulate.matrix_normal(key, np.eye(3), 5, 20).shape
+    (5, 20, 3)
+    """
+    *groups, p, _ = precision.shape
+    shocks = gaussian(key, precision, subjects * times).reshape(*groups, subjects, times, p)
+    lag = jnp.arange(times)[:, None] - jnp.arange(times)
+    size = jnp.where(jnp.arange(times) == 0, 1, jnp.sqrt(1 - jnp.square(autocorrelation)))
+    return jnp.tril(jnp.power(autocorrelation, jnp.abs(lag))) * size @ shocks

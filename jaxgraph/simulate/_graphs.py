@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph._core.numerics.linalg import with_diagonal
+from jaxgraph._core.types import Array
 
 
 def mirror(values: Array) -> Array:

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.types import Array, as_key
-from jaxgraph.inputs.checking.penalties import check_symmetric
-from jaxgraph.inputs.settings import COUNT, check_number
-from jaxgraph.launch.concrete import is_traced, namespace
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics.factor import inverse_factor
-from jaxgraph.numerics.linalg import with_diagonal
+from jaxgraph._core.launch import compiled, is_traced, namespace
+from jaxgraph._core.numerics.factor import inverse_factor
+from jaxgraph._core.numerics.linalg import with_diagonal
+from jaxgraph._core.settings import COUNT, check_number
+from jaxgraph._core.types import Array, as_key
+from jaxgraph.data.faults import check_symmetric
 
 # Steps, or sweeps, that are thrown away so that a draw has forgotten its start.
 _BURN_IN = 300

@@ -5,9 +5,9 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array, Number, as_key
-from jaxgraph.inputs.settings import check_option
-from jaxgraph.launch.program import compiled
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.settings import check_option
+from jaxgraph._core.types import Array, Number, as_key
 
 Signs = Literal["mixed", "positive", "pairs"]
 

@@ -5,16 +5,16 @@ Each objective holds as written, in the units of its arrays. Given one (p, p) ma
 solution as `start`, so that can be the carry of a `lax.scan`.
 """
 
-from jaxgraph.inference.edge_tests import edge_statistics
-from jaxgraph.signals.regression.case import screen, screen_and_clean
-from jaxgraph.signals.series.steps import segment
+from jaxgraph.solvers.case.case import screen, screen_and_clean
 from jaxgraph.solvers.constrained.constrained_l1 import constrained_l1
 from jaxgraph.solvers.latent.sparse_minus_low_rank import sparse_minus_low_rank
 from jaxgraph.solvers.likelihood.majorize_minimize import concave_likelihood
 from jaxgraph.solvers.likelihood.penalized_likelihood import penalized_likelihood
 from jaxgraph.solvers.likelihood.penalties import FusedPenalty, Penalty, SparseGroupPenalty
+from jaxgraph.solvers.nodewise.debiased import edge_statistics
 from jaxgraph.solvers.nodewise.least_squares import least_squares
 from jaxgraph.solvers.nodewise.sqrt_lasso import sqrt_lasso
+from jaxgraph.solvers.segmentation.steps import segment
 
 __all__ = [
     "FusedPenalty",

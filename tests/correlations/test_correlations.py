@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend.target import as_accelerator
-from jaxgraph.correlations import em
+from jaxgraph._core.target import as_accelerator
+from jaxgraph.data.correlations import em
 from jaxgraph.estimators import interface
-from jaxgraph.tuning.folds import split
+from jaxgraph.select.folds import split
 from tests import data
 from tests.cases import CASES
 from tests.oracles import correlations as oracle

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
-from jaxgraph.backend.target import as_accelerator
-from jaxgraph.tuning.chance import chance_edges
+from jaxgraph._core.target import as_accelerator
+from jaxgraph.select.chance import chance_edges
 from tests.oracles import nodewise
 
 PAPER = math.sqrt(2) / math.pi

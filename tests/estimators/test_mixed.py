@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 import jaxgraph as jg
-from jaxgraph.launch import devices
+from jaxgraph._core.launch import devices
 from tests.data import mixed_model
 from tests.optional import optional
 

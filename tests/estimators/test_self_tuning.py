@@ -11,10 +11,10 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend.target import as_accelerator
-from jaxgraph.stages.search import search
-from jaxgraph.tuning.criteria import information
-from jaxgraph.tuning.search import Stride
+from jaxgraph._core.target import as_accelerator
+from jaxgraph.select.criteria import information
+from jaxgraph.select.host_search import search
+from jaxgraph.select.search import Stride
 from tests import data
 from tests.oracles import likelihood, nodewise
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
 
 import jaxgraph as jg
+from jaxgraph._core.launch import devices
 from jaxgraph.inference import common_network
 from jaxgraph.inference.multiplicity import q_values_among
-from jaxgraph.launch import devices
 from tests import data
 from tests.oracles import nodewise
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxgraph as jg
 from benchmarks.tables.temporal import diary, least_squares, rates, unlinked, var
-from jaxgraph.backend.route import Route
-from jaxgraph.launch import devices
+from jaxgraph._core.launch import devices
+from jaxgraph._core.types import Route
 from jaxgraph.solvers.nodewise.lagged import Lagged
 from tests.optional import optional
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import jaxgraph as jg
 from benchmarks.tables import comparisons, robustness
-from jaxgraph.sample import Rows
-from jaxgraph.stages.relabelling import relabel
+from jaxgraph.data.sample import Rows
+from jaxgraph.inference.relabelling import relabel
 from tests import data
 
 UPPER = np.triu_indices(10, 1)
@@ -78,7 +78,7 @@ def test_relabelling_keeps_each_subjects_visits_apart():
         scores=[np.zeros((20, 2))],
         units=None,
         unit_counts=(20,) * 3,
-        shortfall=np.ones(3),
+        variance_correction=np.ones(3),
         links=ids,
     )
     labels, subject = relabel(rows, None, 200).labels[:, :60], np.concatenate(ids)
@@ -120,7 +120,9 @@ def test_too_many_permutations_are_refused_at_once():
 
 
 def test_a_huge_group_is_relabelled_in_bounded_memory():
-    rows = Rows(scores=[np.zeros((1, 2))], units=None, unit_counts=(300, 200_000), shortfall=1)
+    rows = Rows(
+        scores=[np.zeros((1, 2))], units=None, unit_counts=(300, 200_000), variance_correction=1
+    )
     cells, labels, pivots = relabel(rows, None, 20)
     assert labels.shape[1] <= 5120 and len(np.unique(cells[0])) == 300
     assert (labels[:, pivots] == [0, 1]).all() and ((labels == 0).sum(1) == 300).all()
@@ -228,7 +230,7 @@ def test_paired_tests_with_gaps_work_under_jit():
 def test_rounds_of_pairs_show_progress_and_give_the_same_test(monkeypatch):
     fit = jg.THP().fit(data.chains((60, 70), 12))
     expected, shown = fit.variable_test(), []
-    monkeypatch.setattr("jaxgraph.stages.permutation_tests._VARIABLES_A_ROUND", 8)
+    monkeypatch.setattr("jaxgraph.inference.permutation_tests._VARIABLES_A_ROUND", 8)
     monkeypatch.setattr("tqdm.tqdm", lambda steps, **_: shown.append(len(steps)) or steps)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert_allclose(fit.variable_test().p_value, expected.p_value, atol=2e-3)

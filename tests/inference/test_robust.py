@@ -11,10 +11,10 @@ from scipy import stats
 
 import jaxgraph as jg
 from benchmarks.tables import robustness, splits
-from jaxgraph.correlations.pair_scores import PairScores
-from jaxgraph.inference.distributions import as_chi_square, student_quantile
-from jaxgraph.sample import Rows
-from jaxgraph.solvers.nodewise.shared_slopes import shared_slopes
+from jaxgraph._core.numerics.distributions import as_chi_square, student_quantile
+from jaxgraph.data.correlations.pair_scores import PairScores
+from jaxgraph.data.sample import Rows
+from jaxgraph.solvers.nodewise.least_squares import shared_slopes
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_lowering import products
@@ -45,7 +45,7 @@ def test_score_variances_match_a_direct_sum(p, clustered):
         scores=[u],
         units=[unit] if clustered else None,
         unit_counts=(len(sums),),
-        shortfall=np.ones(1),
+        variance_correction=np.ones(1),
     )
     assert_allclose(jax.jit(PairScores.variance)(PairScores(u, r), rows), expected, rtol=1e-3)
 

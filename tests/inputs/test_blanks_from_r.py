@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxgraph as jg
-from jaxgraph.inputs.reading.arrays import as_numbers
-from jaxgraph.inputs.reading.groups import read_block
+from jaxgraph.data.arrays import as_numbers
+from jaxgraph.data.dataset import read_block
 from tests import data
 from tests.optional import optional
 

@@ -14,9 +14,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
-from jaxgraph.inputs.reading.dates import time_order
-from jaxgraph.inputs.reading.table import About
-from jaxgraph.inputs.reading.times import read_in_time
+from jaxgraph.data.dates import time_order
+from jaxgraph.data.table import About
+from jaxgraph.data.times import read_in_time
 from tests.optional import optional
 
 pl = optional("polars")

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxgraph as jg
-from jaxgraph.backend.records import replace
-from jaxgraph.tuning import draws
+from jaxgraph._core.types import replace
+from jaxgraph.select import folds as draws
 from tests import data
 from tests.cases import rows_of_sizes
 

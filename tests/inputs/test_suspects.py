@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxgraph as jg
+from jaxgraph.data.dataset import read_groups
 from jaxgraph.estimators import interface
-from jaxgraph.inputs.reading.groups import read_groups
 from tests import data
 
 pytestmark = pytest.mark.quick

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
-from jaxgraph.inputs.reading.suspects import leaves_out_totals
+from jaxgraph.data.suspects import leaves_out_totals
 from tests import data
 
 RNG = np.random.default_rng(0)

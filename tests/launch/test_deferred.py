@@ -7,8 +7,8 @@ import pytest
 
 import jaxgraph as jg
 from benchmarks.speed.traced import CALLS
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.target import by_platform
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.target import by_platform
 from tests import data
 
 

@@ -9,16 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend.blocks import in_blocks
-from jaxgraph.backend.budget import ACCELERATOR
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import as_accelerator, by_platform
-from jaxgraph.inputs.checking import memory
-from jaxgraph.inputs.summarising import summary
-from jaxgraph.launch import devices, keys, threads
-from jaxgraph.launch.fallbacks import sees_failures
-from jaxgraph.launch.program import compiled
-from jaxgraph.numerics import factor, segments
+from jaxgraph._core.blocks import in_blocks
+from jaxgraph._core.launch import compiled, devices, keys, threads
+from jaxgraph._core.launch.program import sees_failures
+from jaxgraph._core.numerics import factor, segments
+from jaxgraph._core.target import ACCELERATOR, as_accelerator, by_platform
+from jaxgraph._core.types import Route
+from jaxgraph.data import faults as memory
+from jaxgraph.data import summary
 from tests import data
 
 
@@ -117,7 +115,7 @@ def test_a_gpu_refuses_an_eigendecomposition_that_it_cannot_make(monkeypatch):
     monkeypatch.setattr(
         memory, "devices", SimpleNamespace(current=lambda: gpu, memory=lambda: 1e12)
     )
-    for stage in "by_recipe", "_standardize_groups":
+    for stage in "by_method", "_standardize_groups":
         monkeypatch.setattr(summary, stage, admit)
     rows = np.random.default_rng(0).normal(size=(5, 23_001))
     gappy = np.where(np.eye(*rows.shape), np.nan, rows)

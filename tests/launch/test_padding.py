@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
-from jaxgraph.launch import padding
-from jaxgraph.tuning import draws
+from jaxgraph._core.launch import padding
+from jaxgraph.select import folds as draws
 from tests import data
 from tests.cases import CASES, rows_of_sizes
 

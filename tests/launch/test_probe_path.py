@@ -6,7 +6,7 @@ import sys
 import jax
 import pytest
 
-from jaxgraph.launch import probe
+from jaxgraph._core.launch import probe
 
 
 @pytest.mark.parametrize("entry", [None, "", ".", "inner", "{folder}", "{folder}/inner/.."])

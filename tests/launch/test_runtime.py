@@ -1,4 +1,4 @@
-"""The machine's limits, what a new JAX may take away, and the rehearsal of a first call."""
+"""The machine's limits, what a new JAX may take away, and what a first call compiles."""
 
 import subprocess
 import sys
@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend import kernel
-from jaxgraph.launch import executables, machine, probe, threads
+from jaxgraph._core import kernel
+from jaxgraph._core.launch import executables, machine, probe
 from tests import data
 
 pytestmark = pytest.mark.optimised
@@ -22,22 +22,14 @@ VERSION_2 = {
     "cgroup": "0::/jobs/ours",
     "fs/jobs/memory.max": "1000000000",
     "fs/jobs/ours/memory.max": "max",
-    "fs/jobs/cpu.max": "max 100000",
-    "fs/jobs/ours/cpu.max": "250000 100000",
 }
 # Inside a container, the group's own folder is mounted at the top.
 VERSION_1 = {
     "cgroup": "5:memory:/docker/1f\n4:cpu,cpuacct:/docker/1f\n1:name=systemd:/",
     "fs/memory/memory.limit_in_bytes": "1000000000",
-    "fs/cpu,cpuacct/cpu.cfs_quota_us": "300000",
-    "fs/cpu,cpuacct/cpu.cfs_period_us": "100000",
 }
-# The list may name the controllers in another order than their folder does.
-REORDERED = {name.replace("cpu,cpuacct", "cpu"): text for name, text in VERSION_1.items()}
-REORDERED["cgroup"] = VERSION_1["cgroup"].replace("cpu,cpuacct", "cpuacct,cpu")
 UNLIMITED = VERSION_1 | {
     "fs/memory/memory.limit_in_bytes": "9223372036854771712",
-    "fs/cpu,cpuacct/cpu.cfs_quota_us": "-1",
 }
 
 
@@ -47,20 +39,16 @@ def control_group(tmp_path, monkeypatch):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(text + "\n")
-        machine._quota.cache_clear()  # noqa: SLF001
 
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(machine, "_GROUPS", tmp_path / "fs")
-    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
-    yield enter
-    machine._quota.cache_clear()  # noqa: SLF001
+    return enter
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("files", [VERSION_1, VERSION_2, REORDERED], ids=["1", "2", "reordered"])
+@pytest.mark.parametrize("files", [VERSION_1, VERSION_2], ids=["1", "2"])
 def test_a_control_groups_limits_bind(files, control_group):
     control_group(files)
-    assert threads.threads_for(100) == 3
     with pytest.raises(jg.InputError, match="this device has 1 GB"):
         jg.GraphicalLasso().fit(data.chain(10, 5000))
 
@@ -68,7 +56,7 @@ def test_a_control_groups_limits_bind(files, control_group):
 @pytest.mark.parametrize("files", [UNLIMITED, {}], ids=["unlimited", "no group"])
 def test_without_them_the_machine_does(files, control_group):
     control_group(files)
-    assert threads.threads_for(100) == 64 and 1e9 < machine.memory() < 1e15
+    assert 1e9 < machine.memory() < 1e15
 
 
 @pytest.fixture
@@ -135,22 +123,6 @@ assert fused.converged and traced.converged and len(fused.edges()) and len(trace
 assert [str(x.message)[:8] for x in said] == ["With JAX"]
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
-
-
-def test_stages_start_before_any_has_run_and_the_user_hears_nothing_twice(
-    own_programs, monkeypatch
-):
-    events, start, wait = [], executables.start_compiling, executables.Executable.failed
-    monkeypatch.setattr(
-        executables, "start_compiling", lambda *x: events.append("start") or start(*x)
-    )
-    monkeypatch.setattr(executables.Executable, "failed", lambda x: events.append("run") or wait(x))
-    rows = data.chain(80, 10)
-    rows[5, 3] = -999
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        assert jg.TIGER().fit(rows).status == 0
-    assert events.index("run") == events.count("start") > 3 and len(said) == 1
 
 
 def test_a_rare_stage_is_compiled_only_when_it_is_reached(own_programs, compilations):

@@ -16,8 +16,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend import unstable
-from jaxgraph.launch import keys, machine, store
+from jaxgraph._core import unstable
+from jaxgraph._core.launch import keys, machine, store
 from tests import data
 
 pytestmark = pytest.mark.optimised

@@ -8,13 +8,13 @@ def scores(data):
     return (data - data.mean(0)) / data.std(0)
 
 
-def violation(groups, coefficients, penalty, shortfall=1):
+def violation(groups, coefficients, penalty, variance_correction=1):
     """The largest distance of any node from its optimality conditions.
 
-    In each group, `shortfall` rows are worth one.
+    In each group, `variance_correction` rows are worth one.
     """
     coefficients = np.asarray(coefficients, float).reshape(len(groups), *coefficients.shape[-2:])
-    worth = np.array([len(x) for x in groups]) / np.asarray(shortfall, float)
+    worth = np.array([len(x) for x in groups]) / np.asarray(variance_correction, float)
     descent = []
     for data, rows, n in zip(map(scores, groups), coefficients, worth, strict=True):
         residuals = data - data @ rows.T
@@ -75,9 +75,12 @@ def paper_algorithm(groups, penalty, tol, check_every=20):
     off_diagonal = 1 - np.eye(gram.shape[-1])
     beta = np.zeros_like(gram)
     for step in range(100_000):
-        leftover = gram - beta @ gram
-        gain = weights / np.sqrt(1 - np.einsum("kij,kij->ki", beta, gram + leftover))[..., None]
-        descent = gain * leftover
+        residual_covariance = gram - beta @ gram
+        gain = (
+            weights
+            / np.sqrt(1 - np.einsum("kij,kij->ki", beta, gram + residual_covariance))[..., None]
+        )
+        descent = gain * residual_covariance
         if step % check_every == 0 and distance(descent, beta, penalty) <= tol:
             break
         size = 1 / (norm * gain.sum(0))

@@ -18,6 +18,7 @@ def members(cls):
     """The public attributes that a class of ours declares, with the parameters of its methods."""
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     found = dict.fromkeys(field.name for field in fields)
+    found |= dict.fromkeys(cls().get_params() if hasattr(cls, "get_params") else ())
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("jaxgraph"):
             for name, member in vars(base).items():

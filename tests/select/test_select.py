@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgraph as jg
-from jaxgraph.tuning.draws import bootstraps_of, folds_of
+from jaxgraph.select.folds import bootstraps_of, folds_of
 from tests import data
 from tests.cases import CASES, rows_of_sizes
 

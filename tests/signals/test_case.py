@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
 import jaxgraph as jg
-from jaxgraph.signals.regression.clean import clean
-from jaxgraph.signals.regression.gram import Gram
-from jaxgraph.signals.regression.screen import prepare_tests, retained_by
+from jaxgraph.solvers.case.clean import clean
+from jaxgraph.solvers.case.gram import Gram
+from jaxgraph.solvers.case.screen import prepare_tests, retained_by
 from tests import data
 from tests.oracles import signals
 

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.signals.series.clean import fit_levels, partition
-from jaxgraph.signals.series.pieces import Pieces, Series
-from jaxgraph.signals.series.screen import contrast, unpatched_screen
+from jaxgraph.solvers.segmentation.clean import fit_levels, partition
+from jaxgraph.solvers.segmentation.pieces import Pieces, Series
+from jaxgraph.solvers.segmentation.screen import contrast, unpatched_screen
 from tests.oracles import signals
 
 pytestmark = pytest.mark.optimised

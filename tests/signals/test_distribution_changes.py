@@ -10,8 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import jaxgraph as jg
 from benchmarks.tables import distribution as study
-from jaxgraph.signals.distribution.likeness import _by_rows, _by_variables
-from jaxgraph.signals.distribution.stretch import Stretch
+from jaxgraph.series.distribution.likeness import _by_rows, _by_variables
+from jaxgraph.series.distribution.stretch import Stretch
 from tests import data
 from tests.estimators.test_lowering import products
 from tests.optional import optional

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
 from benchmarks.tables import series as study
-from jaxgraph.signals.series.methods import find_changes
-from jaxgraph.signals.series.preparation import Plan
-from jaxgraph.signals.series.segmentation import Model
-from jaxgraph.stages.series import prepare
+from jaxgraph.series.methods import find_changes
+from jaxgraph.series.preparation import Plan
+from jaxgraph.series.stages import prepare
+from jaxgraph.solvers.segmentation.segmentation import Model
 from tests.oracles import signals
 from tests.signals.test_change_points import both_methods, draw, noise
 

@@ -9,16 +9,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend import kernel
-from jaxgraph.backend.blocks import count_by_rows
-from jaxgraph.backend.kernel import as_one_kernel, finish_reads, repeat
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import Target, as_accelerator, target
-from jaxgraph.launch import machine
-from jaxgraph.numerics.coordinates import WorkingSet
+from jaxgraph._core import kernel
+from jaxgraph._core.blocks import count_by_rows
+from jaxgraph._core.kernel import as_one_kernel, finish_reads, repeat
+from jaxgraph._core.launch import devices
+from jaxgraph._core.numerics.coordinates import WorkingSet
+from jaxgraph._core.target import Target, as_accelerator, target
+from jaxgraph._core.types import Route
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
+from jaxgraph.solvers.likelihood.approximate import Approximation, solve_approximately
 from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
-from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
 from tests import data
 from tests.cases import CASES
 from tests.oracles import constrained, likelihood, nodewise
@@ -139,7 +139,9 @@ def test_a_sketch_has_the_loss_of_the_exact_answer():
     correlation = likelihood.correlations([data.factor(100, 150)])
     exact = np.asarray(by_sweeps_alone(correlation, lasso(0.3, 150)).precision[0], float)
     given = jnp.asarray(correlation)
-    rough = jax.jit(sketch)(given, lasso(0.3, 150), jnp.ones(1), Sketch.empty(given), route=Route())
+    rough = jax.jit(solve_approximately)(
+        given, lasso(0.3, 150), jnp.ones(1), Approximation.empty(given), route=Route()
+    )
     expected = np.sum(correlation[0] * exact) - np.linalg.slogdet(exact)[1]
     assert rough.solved and float(rough.losses(given)[0]) == pytest.approx(expected, abs=0.05)
 
@@ -236,13 +238,13 @@ def test_threads_give_the_answer_of_one(method, shape, monkeypatch):
     rows = data.chain(math.prod(shape[:-1]), shape[-1]).reshape(shape)
     fits = []
     for cores in (1, 3):
-        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
+        monkeypatch.setattr(devices, "cores", lambda cores=cores: cores)
         fits.append(method.fit(rows))
     assert fits[1].converged and fits[1].adjacency.any()
     assert_allclose(fits[1].coefficients, fits[0].coefficients, atol=2e-2)
 
 
 def test_threads_keep_the_callers_float64(x64, monkeypatch):
-    monkeypatch.setattr(machine, "cores", lambda: 2)
+    monkeypatch.setattr(devices, "cores", lambda: 2)
     fit = jg.TIGER(tol=1e-9).fit(data.chain(60, 128))
     assert fit.converged and fit.coefficients.dtype == np.float64

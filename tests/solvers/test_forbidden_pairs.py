@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgraph import solvers
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.target import as_accelerator
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty, penalized_likelihood
 from tests import data
 from tests.optional import optional

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from benchmarks.counter import count
-from jaxgraph.numerics.linalg import positive_part
+from jaxgraph._core.numerics.linalg import positive_part
 from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
+from jaxgraph.solvers.likelihood.dual_ascent import by_dual_ascent
 from jaxgraph.solvers.likelihood.problem import Likelihood, Limits
-from jaxgraph.solvers.likelihood.products import by_products
 from tests import data
 from tests.optional import optional
 from tests.oracles import latent, likelihood
@@ -29,7 +29,7 @@ CHAIN = likelihood.correlations([data.chain(100, P)])
 def solve(covariance, penalty, weights=None, start=None, tol=1e-3):
     weights = jnp.ones(len(covariance)) if weights is None else weights
     problem = Likelihood(covariance, weights, penalty, None, None)
-    return by_products(problem, start, Limits(tol, tol / 5, 2000))
+    return by_dual_ascent(problem, start, Limits(tol, tol / 5, 2000))
 
 
 @pytest.mark.parametrize("level", [0.5, 0.1, 0.01])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from benchmarks.tables.same_model import METHODS, compare
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.target import as_accelerator
 from tests import data
 from tests.oracles import constrained, likelihood, nodewise
 

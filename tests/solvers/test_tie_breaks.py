@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.backend.target import as_accelerator
+from jaxgraph._core.target import as_accelerator
 from tests import data
 from tests.oracles import constrained, likelihood
 

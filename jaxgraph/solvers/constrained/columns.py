@@ -16,14 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.blocks import update_some
-from jaxgraph.backend.kernel import add_rows, finish_reads
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.derivatives import follow_saddle
-from jaxgraph.numerics.factor import eigh, for_each_matrix, from_spectrum
-from jaxgraph.numerics.linalg import diagonal, group_norm, inner, sum_groups, with_diagonal
-from jaxgraph.numerics.pair_penalties import typical, walled
-from jaxgraph.numerics.prox import shrink
+from jaxgraph._core.blocks import update_some
+from jaxgraph._core.kernel import add_rows, finish_reads
+from jaxgraph._core.numerics.arguments import capped_penalty, typical
+from jaxgraph._core.numerics.derivatives import follow_saddle
+from jaxgraph._core.numerics.factor import eigh, for_each_matrix, from_spectrum
+from jaxgraph._core.numerics.linalg import diagonal, group_norm, inner, sum_groups, with_diagonal
+from jaxgraph._core.numerics.prox import shrink
+from jaxgraph._core.types import Array
 
 # The mean norm's share of the objective. It costs the largest norm a share of about its square.
 _TIE_BREAK = 0.02
@@ -270,7 +270,7 @@ def as_bounds(penalty: Array) -> Array:
     if not penalty.ndim:
         return penalty
     own = jnp.where(jnp.isinf(diagonal(penalty)), typical(penalty), diagonal(penalty))
-    return with_diagonal(walled(penalty, _WALL), own)
+    return with_diagonal(capped_penalty(penalty, _WALL), own)
 
 
 class Constraint(NamedTuple):

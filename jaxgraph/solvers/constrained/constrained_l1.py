@@ -9,20 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.blocks import FREE_PRODUCT, block_size, in_turn_on_cpu, map_blocks
-from jaxgraph.backend.budget import CPU, Budget, within_budget
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import split_over
-from jaxgraph.backend.target import by_platform
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
-from jaxgraph.numerics.derivatives import differentiate_as
-from jaxgraph.numerics.driver import Progress, iterate, only_if, pick
-from jaxgraph.numerics.linalg import diagonal, inner, outer, worst
-from jaxgraph.numerics.prox import shrink
-from jaxgraph.solvers.constrained._lockstep import pivot_together
+from jaxgraph._core.blocks import FREE_PRODUCT, block_size, in_turn_on_cpu, map_blocks
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.arguments import as_given, as_groups, like, per_group
+from jaxgraph._core.numerics.derivatives import differentiate_as
+from jaxgraph._core.numerics.driver import Progress, iterate, only_if, pick
+from jaxgraph._core.numerics.linalg import diagonal, inner, outer, worst
+from jaxgraph._core.numerics.prox import shrink
+from jaxgraph._core.sharding import split_over
+from jaxgraph._core.status import Status, first_failure, flag, judge
+from jaxgraph._core.target import CPU, Budget, by_platform, within_budget
+from jaxgraph._core.types import Array, Number, Route, exportable
 from jaxgraph.solvers.constrained.columns import (
     Certificate,
     Columns,
@@ -31,10 +28,10 @@ from jaxgraph.solvers.constrained.columns import (
     Pair,
     as_bounds,
 )
-from jaxgraph.solvers.constrained.cpu.simplex import MOST_PIVOTS, RATIO_SLACK, pivot_columns
-from jaxgraph.solvers.constrained.cpu.working_set import ASTRAY, solve_in_turn
+from jaxgraph.solvers.constrained.lockstep import pivot_together
+from jaxgraph.solvers.constrained.simplex import MOST_PIVOTS, RATIO_SLACK, pivot_columns
 from jaxgraph.solvers.constrained.splitting import STEPS_PER_CHECK, Iterate, advance, fresh
-from jaxgraph.status import Status, first_failure, flag, judge
+from jaxgraph.solvers.constrained.working_set import ASTRAY, solve_in_turn
 
 Warm = tuple[tuple[Array, Array], Array, Array]
 

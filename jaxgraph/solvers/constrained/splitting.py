@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.target import by_platform
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.driver import fixed_steps, pick
-from jaxgraph.numerics.linalg import inner, sum_groups
+from jaxgraph._core.numerics.driver import fixed_steps, pick
+from jaxgraph._core.numerics.linalg import inner, sum_groups
+from jaxgraph._core.target import by_platform
+from jaxgraph._core.types import Array
 from jaxgraph.solvers.constrained.columns import Certificate, Columns
 
 # A certificate costs a few steps, so checking this seldom keeps it to a tenth of the work.

@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
-from jaxgraph.numerics.inversion import inverse_and_log_determinant
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.numerics.factor import (
+    eigh,
+    from_spectrum,
+    inverse_and_log_determinant,
+    inverse_factor,
+)
+from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     diagonal,
     inverse_diagonal,
     total_inner,
     with_diagonal,
 )
+from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood
 

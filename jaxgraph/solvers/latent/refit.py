@@ -3,11 +3,15 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.driver import only_if
-from jaxgraph.numerics.factor import eigh, from_spectrum, inverse_factor
-from jaxgraph.numerics.inversion import inverse_and_log_determinant
-from jaxgraph.numerics.linalg import diagonal, inner, with_diagonal
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.numerics.factor import (
+    eigh,
+    from_spectrum,
+    inverse_and_log_determinant,
+    inverse_factor,
+)
+from jaxgraph._core.numerics.linalg import diagonal, inner, with_diagonal
+from jaxgraph._core.types import Array
 from jaxgraph.solvers.latent.sparse_minus_low_rank import MOST_FOR_ADMM_ALONE, first_directions
 
 # Steps of subspace iteration in a refit, and the directions beyond the rank that they need.

@@ -6,21 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.blocks import in_turn_on_cpu
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.target import by_platform
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.arguments import as_groups, like
-from jaxgraph.numerics.derivatives import differentiate_as, follow
-from jaxgraph.numerics.driver import Progress, iterate, pick
-from jaxgraph.numerics.extent import count_of, on_real
-from jaxgraph.numerics.factor import eigh, inverse
-from jaxgraph.numerics.linalg import average_with_transpose, diagonal, total_inner, with_diagonal
-from jaxgraph.numerics.pair_penalties import walled
-from jaxgraph.solvers.latent.cpu.descent import descend
+from jaxgraph._core.blocks import in_turn_on_cpu
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.arguments import as_groups, capped_penalty, like
+from jaxgraph._core.numerics.derivatives import differentiate_as, follow
+from jaxgraph._core.numerics.driver import Progress, iterate, pick
+from jaxgraph._core.numerics.factor import eigh, inverse
+from jaxgraph._core.numerics.linalg import (
+    average_with_transpose,
+    count_of,
+    diagonal,
+    on_real,
+    total_inner,
+    with_diagonal,
+)
+from jaxgraph._core.status import judge
+from jaxgraph._core.target import by_platform
+from jaxgraph._core.types import Array, Number, exportable
+from jaxgraph.solvers.latent.descent import descend
 from jaxgraph.solvers.latent.problem import Candidate, LatentLikelihood
 from jaxgraph.solvers.likelihood.admm import ROUND, Iterate, one_round
+from jaxgraph.solvers.likelihood.dual_ascent import ascend
 from jaxgraph.solvers.likelihood.problem import (
     SPARE_ROUNDS,
     Limits,
@@ -28,8 +34,6 @@ from jaxgraph.solvers.likelihood.problem import (
     common_units,
     usable_start,
 )
-from jaxgraph.solvers.likelihood.products import ascend
-from jaxgraph.status import judge
 
 # Up to this many variables an eigendecomposition is cheap, and ADMM works alone.
 MOST_FOR_ADMM_ALONE = 64
@@ -84,7 +88,7 @@ def sparse_minus_low_rank(
     wall = above_every_slope(matrices / units, jnp.ones(1, matrix.dtype))
     found = separate(
         matrix / units,
-        with_diagonal(walled(like(matrix, penalty), wall, 1 / units), 0),
+        with_diagonal(capped_penalty(like(matrix, penalty), wall, 1 / units), 0),
         like(matrix, rank_penalty) / diagonal(units),
         usable_start(0 * matrix if start is None else start.sparse, matrices / units, units)[0],
         tol=tol,
@@ -148,7 +152,7 @@ def _solve(
     problem: LatentLikelihood, start: Array, tol: Number, max_iter: Number
 ) -> LatentSolution:
     limits = Limits(tol, tol / _EXTRA_ACCURACY, max_iter)
-    best, steps = by_platform(problem, start, limits, cpu=_by_descent, default=_by_products)
+    best, steps = by_platform(problem, start, limits, cpu=_by_descent, default=_by_dual_ascent)
     best, steps = _by_admm(problem, best, steps, limits)
     return LatentSolution(*best[:3], best.residual, steps, judge(best.residual, tol))
 
@@ -163,7 +167,7 @@ def _by_descent(problem: LatentLikelihood, start: Array, limits: Limits) -> tupl
     return problem.certify(sparse, factors, limits.tol), steps
 
 
-def _by_products(
+def _by_dual_ascent(
     problem: LatentLikelihood, start: Array, limits: Limits
 ) -> tuple[Candidate, Array]:
     """The factors make the dual so well conditioned that a warm start would gain little."""

@@ -10,19 +10,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.sharding import split_over
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.driver import Progress, begin, iterate, pick
-from jaxgraph.numerics.extent import count_of, on_real_pairs
-from jaxgraph.numerics.factor import eigenvalues, eigh, from_spectrum
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph._core.numerics.factor import eigenvalues, eigh, from_spectrum
+from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
+    count_of,
     diagonal,
     inner,
     inverse_diagonal,
+    on_real_pairs,
     total_inner,
     with_diagonal,
 )
+from jaxgraph._core.sharding import split_over
+from jaxgraph._core.status import Status, first_failure, flag, judge
+from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.likelihood.problem import (
     SPARE_ROUNDS,
     Likelihood,
@@ -31,7 +33,6 @@ from jaxgraph.solvers.likelihood.problem import (
     Point,
     blank_point,
 )
-from jaxgraph.status import Status, first_failure, flag, judge
 
 # Within the range 1.5 to 1.8 that Boyd et al. advise for over-relaxation.
 _RELAXATION = 1.7

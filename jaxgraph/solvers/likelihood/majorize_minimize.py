@@ -8,27 +8,36 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
-from jaxgraph.numerics.derivatives import differentiate_as
-from jaxgraph.numerics.driver import Progress, begin, iterate, pick
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.arguments import (
+    as_given,
+    as_groups,
+    finite_part,
+    forbidden,
+    like,
+    per_group,
+)
+from jaxgraph._core.numerics.derivatives import differentiate_as
+from jaxgraph._core.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     diagonal,
     inverse_diagonal,
     sum_groups,
     with_diagonal,
 )
-from jaxgraph.numerics.pair_penalties import finite_part, forbidden
-from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
+from jaxgraph._core.status import first_failure, judge
+from jaxgraph._core.types import Array, Number, Route, exportable
+from jaxgraph.solvers.likelihood.approximate import Approximation, solve_approximately
 from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
-from jaxgraph.solvers.likelihood.problem import above_every_slope, common_units, usable_start
-from jaxgraph.solvers.likelihood.sketch import Sketch, sketch
-from jaxgraph.status import first_failure, judge
+from jaxgraph.solvers.likelihood.problem import (
+    above_every_slope,
+    below_cap,
+    common_units,
+    follow_optimum,
+    usable_start,
+)
 
 Shape = Literal["mcp", "scad", "tlp", "l1"]
 # Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner. Each is above 1,
@@ -187,19 +196,24 @@ def majorize_minimize(
     return end._replace(precision=precision, status=status)
 
 
-def sketch_concave(
-    correlation: Array, shape: str, levels: Levels, start: Sketch, steps: Array, **options: Any
-) -> tuple[Sketch, Sketch]:
+def approximate_concave(
+    correlation: Array,
+    shape: str,
+    levels: Levels,
+    start: Approximation,
+    steps: Array,
+    **options: Any,
+) -> tuple[Approximation, Approximation]:
     """The first of some rough steps, which is the ℓ1 estimate, and the last.
 
-    `start` only warms the first. The `options` are those of `sketch`.
+    `start` only warms the first. The `options` are those of `solve_approximately`.
     """
-    State = tuple[Array, Sketch, Sketch]
+    State = tuple[Array, Approximation, Approximation]
 
     def step(state: State) -> State:
         done, convex, last = state
         penalty = _tangent(shape, jnp.where(done > 0, last.precision, 0), levels)
-        last = sketch(correlation, penalty, levels.weights, last, **options)
+        last = solve_approximately(correlation, penalty, levels.weights, last, **options)
         return done + 1, pick(done > 0, convex, last), last
 
     def going(state: State) -> Array:

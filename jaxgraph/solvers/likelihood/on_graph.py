@@ -5,13 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.derivatives import differentiate_as
-from jaxgraph.numerics.driver import Progress, begin, iterate, pick
-from jaxgraph.numerics.factor import log_determinant
-from jaxgraph.numerics.inversion import inverse_and_log_determinant
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.derivatives import differentiate_as
+from jaxgraph._core.numerics.driver import Progress, begin, iterate, pick
+from jaxgraph._core.numerics.factor import inverse_and_log_determinant, log_determinant
+from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     conjugate_gradients,
     diagonal,
@@ -21,9 +19,10 @@ from jaxgraph.numerics.linalg import (
     with_diagonal,
     worst,
 )
-from jaxgraph.solvers.likelihood._derivative import follow_optimum
+from jaxgraph._core.status import Status, first_failure, flag, judge
+from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
-from jaxgraph.status import Status, first_failure, flag, judge
+from jaxgraph.solvers.likelihood.problem import follow_optimum
 
 # Each Newton system is solved to this relative error, in at most this many steps.
 _FORCING, _MOST_CG_STEPS = 0.1, 200

@@ -9,30 +9,29 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.blocks import in_turn, in_turn_on_cpu
-from jaxgraph.backend.deferred import deferred, jit
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.target import Target, by_platform, target
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.arguments import as_given, as_groups, like, per_group
-from jaxgraph.numerics.derivatives import differentiate_as, no_derivative
-from jaxgraph.numerics.driver import only_if
-from jaxgraph.numerics.factor import inverse, log_determinant
-from jaxgraph.numerics.linalg import average_with_transpose, diagonal, inner, with_diagonal
-from jaxgraph.numerics.pair_penalties import finite_part
-from jaxgraph.solvers.likelihood._derivative import below_cap, follow_optimum
+from jaxgraph._core.blocks import in_turn, in_turn_on_cpu
+from jaxgraph._core.deferred import deferred, jit
+from jaxgraph._core.numerics.arguments import as_given, as_groups, finite_part, like, per_group
+from jaxgraph._core.numerics.derivatives import differentiate_as, no_derivative
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.numerics.factor import inverse, log_determinant
+from jaxgraph._core.numerics.linalg import average_with_transpose, diagonal, inner, with_diagonal
+from jaxgraph._core.target import Target, by_platform, target
+from jaxgraph._core.types import Array, Number, Route
 from jaxgraph.solvers.likelihood.admm import by_admm
-from jaxgraph.solvers.likelihood.cpu.by_columns import by_columns
+from jaxgraph.solvers.likelihood.by_columns import by_columns
+from jaxgraph.solvers.likelihood.dual_ascent import by_dual_ascent
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Divided, Penalty, capped
 from jaxgraph.solvers.likelihood.problem import (
     Likelihood,
     LikelihoodSolution,
     Limits,
     above_every_slope,
+    below_cap,
     common_units,
+    follow_optimum,
     usable_start,
 )
-from jaxgraph.solvers.likelihood.products import by_products
 
 # Once within `tol`, the solver aims this many times lower, so that the answer still meets `tol`
 # when it is checked in float64.
@@ -139,12 +138,12 @@ def minimize(
     covariance = average_with_transpose(covariance)
     terms = covariance, weights, penalty
     inputs = lax.stop_gradient((terms, start, limits, cap, size))
-    densely = partial(_in_succession, [by_products] if cap is None else [], route)
+    densely = partial(_in_succession, [by_dual_ascent] if cap is None else [], route)
     if cap is not None or route.mesh or not isinstance(penalty, BuiltInPenalty):
         solution = in_turn_on_cpu(densely, covariance.size)(*inputs)
     else:
         # A caller's program must hold every fallback, and each takes seconds to compile.
-        methods = [by_columns, by_products] if target.value is Target.OWN_CPU else [by_columns]
+        methods = [by_columns, by_dual_ascent] if target.value is Target.OWN_CPU else [by_columns]
         on_cpu = in_turn(partial(_in_succession, methods, route), covariance.size)
         solution = deferred(partial(by_platform, cpu=on_cpu, default=densely))(*inputs)
     if not isinstance(penalty, BuiltInPenalty):

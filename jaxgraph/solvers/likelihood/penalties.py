@@ -9,18 +9,20 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxgraph.backend.records import record, replace, static
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.fusion import (
+from jaxgraph._core.numerics.arguments import capped_penalty
+from jaxgraph._core.numerics.linalg import group_norm, total_inner
+from jaxgraph._core.numerics.prox import (
     fuse_all_pairs,
     fuse_chain,
     fuse_within_ties,
+    group_violation,
     over_groups,
     positions,
+    shrink,
+    shrink_groups,
+    shrink_groups_unevenly,
 )
-from jaxgraph.numerics.linalg import group_norm, total_inner
-from jaxgraph.numerics.pair_penalties import walled
-from jaxgraph.numerics.prox import group_violation, shrink, shrink_groups, shrink_groups_unevenly
+from jaxgraph._core.types import Array, record, replace, static
 
 
 class Penalty(Protocol):
@@ -177,7 +179,7 @@ def capped(penalty: BuiltInPenalty, units: Array, wall: Array) -> BuiltInPenalty
     """The penalty over (p, p) `units`, with `wall` for each infinite weight."""
 
     def cap(weights: Array) -> Array:
-        return walled(weights + jnp.zeros_like(units), wall, 1 / units)
+        return capped_penalty(weights + jnp.zeros_like(units), wall, 1 / units)
 
     found: BuiltInPenalty = jax.tree.map(cap, penalty)
     if isinstance(penalty, SparseGroupPenalty):

@@ -1,17 +1,18 @@
 """A penalised Gaussian likelihood, and the certificate of a candidate answer."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.sharding import split_over
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.arguments import like
-from jaxgraph.numerics.inversion import inverse_and_log_determinant
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.numerics.arguments import like
+from jaxgraph._core.numerics.derivatives import follow
+from jaxgraph._core.numerics.factor import eigenvalues, inverse, inverse_and_log_determinant
+from jaxgraph._core.numerics.linalg import (
+    average_with_transpose,
     diagonal,
     inner,
     inverse_diagonal,
@@ -19,13 +20,17 @@ from jaxgraph.numerics.linalg import (
     total_inner,
     with_diagonal,
 )
-from jaxgraph.solvers.likelihood.penalties import Penalty
+from jaxgraph._core.sharding import split_over
+from jaxgraph._core.types import Array, Number, exportable
+from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Penalty
 
 # Once within `tol`, a solver gives up on its aim after this many rounds.
 SPARE_ROUNDS = 4
 # A start that exceeds the penalty by less than this share is left alone. One that is drawn in
 # keeps a little of itself, so that it is not singular when the sample covariance is.
 _HARMLESS_EXCESS, _MOST_DRAWN = 0.05, 0.9999
+# An eigenvalue above this share of the cap is taken to be held by it, given the solver's error.
+_AT_CAP = 0.99
 
 
 @exportable
@@ -149,3 +154,38 @@ def usable_start(precision: Array, covariance: Array, units: Array) -> Array:
     start = like(covariance, precision).reshape(covariance.shape) * units
     sound = jnp.isfinite(start).all() & (diagonal(start) > 0).all()
     return jnp.where(sound, start, inverse_diagonal(covariance))
+
+
+def below_cap(precision: Array, cap: Number | None) -> Array:
+    """Whether the eigenvalue cap is slack, and so plays no part in the derivative."""
+    if cap is None:
+        return jnp.array(True)
+    return eigenvalues(lax.stop_gradient(precision)).max() < _AT_CAP * cap
+
+
+def follow_optimum(
+    penalty_at: Callable[[Array, Any], BuiltInPenalty],
+    precision: Array,
+    covariance: Array,
+    weights: Array,
+    parameters: Any,
+    trusted: Array,
+) -> Array:
+    """Return `precision` with the derivative that keeps it optimal with the same zeros and ties.
+
+    `penalty_at(precision, parameters)` is the penalty, or its tangent there if it is concave.
+    """
+
+    def condition(precision: Array, covariance: Array, weights: Array, parameters: Any) -> Array:
+        slope = penalty_at(precision, parameters).slope(precision)
+        return weights[:, None, None] * (covariance - inverse(precision)) + slope
+
+    free = partial(penalty_at(precision, lax.stop_gradient(parameters)).keeping_kinks, precision)
+    inputs = covariance, weights, parameters
+
+    def precondition(values: Array) -> Array:
+        """The inverse of the Hessian if every entry were free."""
+        return precision @ values @ precision / lax.stop_gradient(weights)[:, None, None]
+
+    found = follow(condition, precision, inputs, free, trusted, total_inner, precondition)
+    return average_with_transpose(found)

@@ -12,19 +12,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.blocks import in_turn, update_some
-from jaxgraph.backend.budget import ACCELERATOR, CPU, Budget
-from jaxgraph.backend.target import by_platform
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.linalg import group_norm, inner, variance_floor, worst
-from jaxgraph.numerics.lists import Lists, gram_of, left_by, residuals_of
-from jaxgraph.numerics.prox import group_violation
-from jaxgraph.sample import determines
-from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
-from jaxgraph.solvers.nodewise._working_set import WorkingSet
-from jaxgraph.solvers.nodewise.cpu.coordinates import on_own_grams
-from jaxgraph.solvers.nodewise.loss import loss_gain, unsolved
-from jaxgraph.status import Status, first_failure, flag, judge
+from jaxgraph._core.blocks import in_turn, update_some
+from jaxgraph._core.numerics.linalg import group_norm, inner, variance_floor, worst
+from jaxgraph._core.numerics.lists import Lists, gram_of, left_by, residuals_of
+from jaxgraph._core.numerics.prox import group_violation
+from jaxgraph._core.status import Status, first_failure, flag, judge
+from jaxgraph._core.target import ACCELERATOR, CPU, Budget, by_platform
+from jaxgraph._core.types import Array
+from jaxgraph.data.sample import determines
+from jaxgraph.solvers.nodewise.in_turn import on_own_grams
+from jaxgraph.solvers.nodewise.thresholding import (
+    Regression,
+    WorkingSet,
+    loss_gain,
+    threshold,
+    unsolved,
+)
 
 # Predictors are dealt into this many lanes for each place in a list, and only the strongest of a
 # lane can enter. That finds nearly the strongest of all, and sorts no long row.
@@ -56,7 +59,7 @@ class Terms(NamedTuple):
     max_iter: Array
 
 
-class Listed(NamedTuple):
+class SparseNeighbourhoods(NamedTuple):
     """The regressions of m nodes, on the correlation scale. Members in use come first."""
 
     lists: Lists
@@ -67,7 +70,7 @@ class Listed(NamedTuple):
     twin: Array  # (k, m, 1) the first variable found to repeat the node, or else p
 
     @classmethod
-    def at_zero(cls, nodes: Array, columns: Array) -> "Listed":
+    def at_zero(cls, nodes: Array, columns: Array) -> "SparseNeighbourhoods":
         """Regressions on nothing, with lists that hold only their heads."""
         (k, p, _), heads = columns.shape, nodes.astype(jnp.int32)[None, :, None]
         zero = jnp.zeros((k, len(nodes), 1), columns.dtype)
@@ -94,7 +97,7 @@ class Listed(NamedTuple):
         )
 
 
-def regress_listed(start: Listed, terms: Terms, width: int) -> Listed:
+def regress_sparse(start: SparseNeighbourhoods, terms: Terms, width: int) -> SparseNeighbourhoods:
     """Solve the problems of `sqrt_lasso` from `start`, with lists of this width.
 
     It ends early if it finds columns that repeat each other.
@@ -106,12 +109,14 @@ def regress_listed(start: Listed, terms: Terms, width: int) -> Listed:
 
 
 # The regressions, and their (k, m, n) residuals.
-_State = tuple[Listed, Array]
+_State = tuple[SparseNeighbourhoods, Array]
 # Takes the problems, the regressions, their Gram matrices, and each one's tolerance and most steps.
-_Method = Callable[[Regression, Listed, Array, Array, Array], tuple[Array, Array]]
+_Method = Callable[[Regression, SparseNeighbourhoods, Array, Array, Array], tuple[Array, Array]]
 
 
-def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> Listed:
+def _in_rounds(
+    budget: Budget, method: _Method, start: SparseNeighbourhoods, terms: Terms
+) -> SparseNeighbourhoods:
     (k, p, n), width = terms.columns.shape, start.lists.members.shape[-1]
     solved_together = max(budget.how_many_fit(k * width * (width + n)), _FEWEST_SOLVED)
     multiplied_together = max(_PRODUCT_ENTRIES // (k * p), _FEWEST_IN_PRODUCT)
@@ -119,7 +124,7 @@ def _in_rounds(budget: Budget, method: _Method, start: Listed, terms: Terms) -> 
         multiplied_together = min(multiplied_together, _MOST_IN_PRODUCT)
     reach = jnp.maximum(terms.tol, _ROUNDINGS * jnp.finfo(terms.tol.dtype).eps)
 
-    def waiting(fit: Listed, rounds: Array) -> Array:
+    def waiting(fit: SparseNeighbourhoods, rounds: Array) -> Array:
         early = (rounds < _SETTLING_ROUNDS) & ~fit.full
         error = jnp.maximum(fit.violation, jnp.where(early, fit.outside / _AIM, 0))
         left = (unsolved(error, fit.variance) > reach) & (fit.iterations < terms.max_iter)
@@ -191,22 +196,24 @@ def _improve(method: _Method, terms: Terms, state: _State) -> _State:
     return fit, left_by(values, listed)
 
 
-def _matched(terms: Terms, fit: Listed, gram: Array, leftover: Array) -> Regression:
+def _matched(
+    terms: Terms, fit: SparseNeighbourhoods, gram: Array, residual_covariance: Array
+) -> Regression:
     """The problems on `gram` whose gradients at `fit` are those that the rows give.
 
     A node that is nearly determined magnifies the rounding in `gram` beyond the tolerance. It
     would otherwise return to the same wrong point in every round.
     """
     members, values = fit.lists
-    cross = leftover + WorkingSet(members[0], gram).apply(values)
+    cross = residual_covariance + WorkingSet(members[0], gram).apply(values)
     weights = terms.weights[:, None, None]
     problem = Regression(cross, jnp.arange(gram.shape[-1]) > 0, weights, terms.penalty)
-    gain_on_gram = loss_gain(jnp.ones_like(weights), problem.variance(values, leftover))
+    gain_on_gram = loss_gain(jnp.ones_like(weights), problem.variance(values, residual_covariance))
     return problem._replace(weights=loss_gain(weights, fit.variance) / gain_on_gram)
 
 
 def _by_sweeps(
-    problem: Regression, fit: Listed, gram: Array, aim: Array, most: Array
+    problem: Regression, fit: SparseNeighbourhoods, gram: Array, aim: Array, most: Array
 ) -> tuple[Array, Array]:
     cross, _, weights, penalty, _ = problem
     gain, most = loss_gain(weights, fit.variance)[..., 0], most.astype(jnp.uint32)
@@ -214,7 +221,7 @@ def _by_sweeps(
 
 
 def _by_thresholding(
-    problem: Regression, fit: Listed, gram: Array, aim: Array, most: Array
+    problem: Regression, fit: SparseNeighbourhoods, gram: Array, aim: Array, most: Array
 ) -> tuple[Array, Array]:
     members, start = fit.lists
     apply = WorkingSet(members[0], gram).apply

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.correlations.pairwise import standardized
-from jaxgraph.numerics.linalg import conjugate_gradients, with_diagonal
+from jaxgraph._core.numerics.linalg import conjugate_gradients, with_diagonal
+from jaxgraph._core.types import Array, Number, Route
+from jaxgraph.data.correlations.pairwise import standardized
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
 

@@ -8,28 +8,23 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.blocks import in_blocks, in_turn_on_cpu, update_some
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.sharding import split_over
-from jaxgraph.backend.types import Array
-from jaxgraph.numerics.arguments import (
-    as_given,
-    like,
-    per_group,
-    regression_units,
-)
-from jaxgraph.numerics.derivatives import differentiate_as, follow
-from jaxgraph.numerics.driver import only_if
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.blocks import in_blocks, in_turn_on_cpu, update_some
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.arguments import as_given, like, per_group, regression_units
+from jaxgraph._core.numerics.derivatives import differentiate_as, follow
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.numerics.linalg import (
     conjugate_gradients,
     group_norm,
     inner,
     residuals,
+    sum_groups,
     variance_floor,
 )
-from jaxgraph.numerics.lists import Lists, gram_of, residuals_of
-from jaxgraph.solvers.nodewise._working_set import WorkingSet
+from jaxgraph._core.numerics.lists import Lists, gram_of, residuals_of
+from jaxgraph._core.sharding import split_over
+from jaxgraph._core.types import Array, exportable
+from jaxgraph.solvers.nodewise.thresholding import WorkingSet
 
 # Most nodes have fewer neighbours than the first, and nearly all than the second. They are refitted
 # on Gram matrices of these sizes, wherever those are a small part of the whole.
@@ -40,6 +35,12 @@ _FEW, _MOST_ROUNDS = 16, 8
 # Conjugate gradients need a step for each neighbour, and in rounding a few times that. Equations
 # that take more than this many for each are singular.
 _STEPS_A_NEIGHBOUR = 16
+# Errors in the slopes reach a test only through their products, so they need be no finer.
+_TOL = 1e-4
+# Conjugate gradients need about as many steps as a node has neighbours.
+_MOST_STEPS = 200
+# Among many variables, nodes with up to this many neighbours use Gram matrices of their own.
+_SHARED_WIDTH, _MANY_VARIABLES = 96, 800
 
 
 @exportable
@@ -198,3 +199,42 @@ def _refit(
     error = jnp.sqrt(inner(used * after, after))
     good = enough & (variance > variance_floor(start.dtype)) & (error < eps**0.5)
     return jnp.where(good, start + change, start), jnp.where(good, variance, old_variance), good
+
+
+def solve_shared(
+    apply: Callable[[Array], Array], target: Array, used: Array, own: Array, shares: Array
+) -> Array:
+    """The slopes on the `used` places that solve the groups' equations `apply(slopes) = target`."""
+
+    def restrict(values: Array) -> Array:
+        return jnp.where(own, values, jnp.where(used, sum_groups(shares * values), 0))
+
+    return conjugate_gradients(
+        lambda direction: restrict(apply(direction)),
+        restrict(target),
+        tol=_TOL,
+        max_iter=_MOST_STEPS,
+        dot=lambda left, right: sum_groups(shares * inner(left, right)),
+    )
+
+
+def shared_slopes(covariance: Array, start: Array, used: Array, own: Array, shares: Array) -> Array:
+    """Regress each node on its `used` neighbours in k groups, weighted by `shares` (k, 1, 1).
+
+    A slope is the same in all groups, except on the `own` pairs. `start` must be of that form.
+    """
+    solve = partial(solve_shared, shares=shares)
+
+    def on_all_predictors(start: Array) -> Array:
+        target = covariance - start @ covariance
+        return start + solve(lambda direction: direction @ covariance, target, used, own)
+
+    if (p := len(used)) < _MANY_VARIABLES:
+        return on_all_predictors(start)
+    chosen = WorkingSet.choose(covariance, used, _SHARED_WIDTH)
+    first = chosen.gather(start)
+    target = chosen.gather(covariance) - chosen.apply(first)
+    step = solve(chosen.apply, target, chosen.gather(used[None]), chosen.gather(own[None]))
+    return only_if(
+        (used.sum(1) > _SHARED_WIDTH).any(), on_all_predictors, chosen.scatter(first + step, p)
+    )

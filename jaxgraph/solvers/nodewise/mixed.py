@@ -11,12 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.records import record, static
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.linalg import outer, sum_groups, worst
-from jaxgraph.solvers.nodewise._thresholding import threshold
-from jaxgraph.solvers.nodewise.families import Columns
-from jaxgraph.solvers.nodewise.mixed_design import Design
+from jaxgraph._core.numerics.linalg import outer, sum_groups, worst
+from jaxgraph._core.types import Array, Number, record, static
+from jaxgraph.solvers.nodewise.mixed_design import Columns, Design
+from jaxgraph.solvers.nodewise.thresholding import threshold
 
 # The path has so many penalties, down to this multiple of √(log n / n). An edge pays for itself
 # only beyond about 1, but related predictors hide each other until the penalty is lower.
@@ -51,17 +49,17 @@ class _GroupLasso(NamedTuple):
     penalty: Array  # (columns, columns), infinite where a predictor is ruled out
     linear: bool = False
 
-    def gain(self, coefficients: Array, leftover: Array) -> Array:
-        return jnp.ones_like(leftover[:1, :, :1])
+    def gain(self, coefficients: Array, residual_covariance: Array) -> Array:
+        return jnp.ones_like(residual_covariance[:1, :, :1])
 
     def shrink(self, values: Array, step: Number) -> Array:
         size, cut = sizes_of(self.columns, values), jnp.reshape(step, (-1, 1)) * self.penalty
         return values * _on_terms(self.columns, jnp.where(size > cut, 1 - cut / size, 0), 1)
 
-    def unsolved(self, coefficients: Array, leftover: Array) -> Array:
+    def unsolved(self, coefficients: Array, residual_covariance: Array) -> Array:
         size = sizes_of(self.columns, coefficients)
         pull = _on_terms(self.columns, jnp.where(size > 0, self.penalty / size, 0), 0)
-        gap = leftover - coefficients * pull
+        gap = residual_covariance - coefficients * pull
         slopes = (sizes_of(self.columns, gap) - jnp.where(size > 0, 0, self.penalty)).max(1)
         return jnp.maximum(slopes, jnp.abs(gap[..., -1]).max(0))[None, :, None]
 

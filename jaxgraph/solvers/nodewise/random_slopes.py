@@ -14,11 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph.backend.types import AnyArray, Array, Number
-from jaxgraph.numerics.driver import Progress, begin, iterate
-from jaxgraph.numerics.factor import eigh, for_each_matrix, from_spectrum, inverse_factor
-from jaxgraph.numerics.inversion import inverse_and_log_determinant
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.numerics.driver import Progress, begin, iterate
+from jaxgraph._core.numerics.factor import (
+    eigh,
+    for_each_matrix,
+    from_spectrum,
+    inverse_and_log_determinant,
+    inverse_factor,
+)
+from jaxgraph._core.numerics.linalg import (
     conjugate_gradients,
     diagonal,
     outer,
@@ -26,6 +30,7 @@ from jaxgraph.numerics.linalg import (
     with_diagonal,
     worst,
 )
+from jaxgraph._core.types import AnyArray, Array, Number
 from jaxgraph.solvers.nodewise.subject_moments import SubjectMoments
 
 # Rounds of Fisher scoring for the variances, from zero.

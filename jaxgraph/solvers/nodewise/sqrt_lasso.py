@@ -9,24 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgraph.backend.blocks import FREE_PRODUCT, block_size, in_turn, map_blocks, update_some
-from jaxgraph.backend.budget import ACCELERATOR, CPU
-from jaxgraph.backend.deferred import deferred, jit
-from jaxgraph.backend.records import exportable
-from jaxgraph.backend.route import Route
-from jaxgraph.backend.sharding import split_over
-from jaxgraph.backend.target import by_platform
-from jaxgraph.backend.types import Array, Number
-from jaxgraph.numerics.arguments import (
+from jaxgraph._core.blocks import FREE_PRODUCT, block_size, in_turn, map_blocks, update_some
+from jaxgraph._core.deferred import deferred, jit
+from jaxgraph._core.numerics.arguments import (
     as_given,
     as_groups,
+    capped_penalty,
     like,
     per_group,
     regression_units,
 )
-from jaxgraph.numerics.derivatives import differentiate_as, follow
-from jaxgraph.numerics.driver import Progress, iterate
-from jaxgraph.numerics.linalg import (
+from jaxgraph._core.numerics.derivatives import differentiate_as, follow
+from jaxgraph._core.numerics.driver import Progress, iterate
+from jaxgraph._core.numerics.linalg import (
     diagonal,
     group_norm,
     inner,
@@ -35,12 +30,18 @@ from jaxgraph.numerics.linalg import (
     variance_floor,
     worst,
 )
-from jaxgraph.numerics.pair_penalties import walled
-from jaxgraph.solvers.nodewise._thresholding import Regression, threshold
-from jaxgraph.solvers.nodewise._working_set import WorkingSet
-from jaxgraph.solvers.nodewise.cpu.in_turn import Answer, solve_in_turn
-from jaxgraph.solvers.nodewise.loss import loss_gain, unsolved
-from jaxgraph.status import Status, first_failure, flag, judge
+from jaxgraph._core.sharding import split_over
+from jaxgraph._core.status import Status, first_failure, flag, judge
+from jaxgraph._core.target import ACCELERATOR, CPU, by_platform
+from jaxgraph._core.types import Array, Number, Route, exportable
+from jaxgraph.solvers.nodewise.in_turn import Answer, solve_in_turn
+from jaxgraph.solvers.nodewise.thresholding import (
+    Regression,
+    WorkingSet,
+    loss_gain,
+    threshold,
+    unsolved,
+)
 
 # Residuals are recomputed this often, before rounding in their updates can add up.
 _STEPS_PER_ROUND = 200
@@ -85,7 +86,7 @@ class _Terms(NamedTuple):
 
 class _Fit(NamedTuple):
     coefficients: Array
-    leftover: Array
+    residual_covariance: Array
     variance: Array
     violation: Array
 
@@ -167,7 +168,7 @@ def regress_nodes(
     weights = per_group(correlation, weights)  # they bound the loss's slopes
     penalty, wall = like(correlation, penalty), 2 * weights.sum()
     wall *= 1 if scale is None else scale.max()
-    finite = jnp.minimum(penalty, wall) if directed else walled(penalty, wall)
+    finite = jnp.minimum(penalty, wall) if directed else capped_penalty(penalty, wall)
     terms = _Terms(correlation, weights, finite, scale)
     share = nodes, None if start is None else start.swapaxes(0, 1)
     coefficients, variance, violation, iterations = split_over(
@@ -248,10 +249,10 @@ def _on_active_set(
 
     def condition(coefficients: Array, terms: _Terms) -> Array:
         _, _, weights, penalty, units = terms.regression(nodes)
-        leftover, variance = residuals(terms.correlation, nodes, coefficients)
+        residual_covariance, variance = residuals(terms.correlation, nodes, coefficients)
         pull = coefficients if units is None else units**2 * coefficients
         size = jnp.sqrt(jnp.where(active, sum_groups(pull * coefficients), 1))
-        return penalty * pull / size - weights * lax.rsqrt(variance) * leftover
+        return penalty * pull / size - weights * lax.rsqrt(variance) * residual_covariance
 
     def dot(left: Array, right: Array) -> Array:
         return sum_groups(inner(left, right))
@@ -298,10 +299,13 @@ def _solve_nodes(
     p, allowed = correlation.shape[-1], problem.allowed
 
     def assess(coefficients: Array, explained: Array) -> _Fit:
-        leftover = problem.cross - explained
-        variance = problem.variance(coefficients, leftover)
+        residual_covariance = problem.cross - explained
+        variance = problem.variance(coefficients, residual_covariance)
         return _Fit(
-            coefficients, leftover, variance, problem.violation(coefficients, leftover, variance)
+            coefficients,
+            residual_covariance,
+            variance,
+            problem.violation(coefficients, residual_covariance, variance),
         )
 
     def with_room(width: int, fit: _Fit) -> Array:
@@ -310,7 +314,7 @@ def _solve_nodes(
         return jnp.where(has_room, unsolved(fit.violation, fit.variance), 0).max()
 
     def on_working_set(width: int, fit: _Fit, budget: Array) -> Progress[_Fit]:
-        pull = group_norm(loss_gain(problem.weights, fit.variance) * fit.leftover)
+        pull = group_norm(loss_gain(problem.weights, fit.variance) * fit.residual_covariance)
         pull = jnp.where(allowed, pull - problem.penalty, -jnp.inf)
         score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, pull)
         chosen = WorkingSet.choose(correlation, score[0], width)
@@ -321,7 +325,7 @@ def _solve_nodes(
             ),
             chosen.apply,
             chosen.gather(fit.coefficients),
-            chosen.gather(fit.leftover),
+            chosen.gather(fit.residual_covariance),
             tol=jnp.maximum(tol / 2, _ROUGHNESS * jnp.minimum(with_room(width, fit), 1)),
             max_iter=jnp.minimum(budget, _STEPS_PER_ROUND),
         )
@@ -333,7 +337,7 @@ def _solve_nodes(
             problem,
             lambda values: values @ correlation,
             fit.coefficients,
-            fit.leftover,
+            fit.residual_covariance,
             tol=tol / 2,
             max_iter=jnp.minimum(budget, _STEPS_PER_DENSE_ROUND),
         )
@@ -350,8 +354,8 @@ def _solve_nodes(
         else:
             held = WorkingSet.choose(correlation, group_norm(start.coefficients)[0], widths[0])
             explained = held.apply_fully(correlation, held.gather(start.coefficients))
-        leftover = problem.cross - explained
-        fit = _Fit(start.coefficients, leftover, start.variance, start.violation)
+        residual_covariance = problem.cross - explained
+        fit = _Fit(start.coefficients, residual_covariance, start.variance, start.violation)
         iterations = start.iterations.max()
     for width in widths:
         advance = on_all_predictors if width == p else partial(on_working_set, width)

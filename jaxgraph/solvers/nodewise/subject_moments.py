@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph.backend.deferred import jit
-from jaxgraph.backend.types import AnyArray, Array
-from jaxgraph.numerics.driver import only_if
-from jaxgraph.numerics.linalg import conjugate_gradients, variance_floor
-from jaxgraph.numerics.segments import running_sums, segment_sums
+from jaxgraph._core.deferred import jit
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.numerics.linalg import conjugate_gradients, variance_floor
+from jaxgraph._core.numerics.segments import running_sums, segment_sums
+from jaxgraph._core.types import AnyArray, Array
 
 # Blanks are filled in to this accuracy, in at most so many steps.
 _FILL_TOL, _FILL_STEPS = 1e-3, 30

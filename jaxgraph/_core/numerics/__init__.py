@@ -1,0 +1,1 @@
+"""Linear algebra, proximal maps, the iteration driver and derivatives."""

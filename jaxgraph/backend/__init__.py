@@ -1,1 +1,0 @@
-"""Private: what traced code needs of JAX and of the device. It knows no statistics."""

@@ -1,0 +1,1 @@
+"""From a table to a sample: reading, checking and summarising."""

@@ -1,0 +1,157 @@
+"""Reduce rows to a `Sample` by a recipe other than Pearson's on complete rows."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgraph._core.launch import compiled, is_traced, namespace, padded
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.status import InputError, Status, flag
+from jaxgraph._core.types import AnyArray, Array, Layout, PerVariable, Scores, Size
+from jaxgraph.data.arrays import count_levels, working_dtype
+from jaxgraph.data.correlations.estimate import estimator_of
+from jaxgraph.data.correlations.pairwise import Order
+from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.doubts import has_gaps, warn_if_scant
+from jaxgraph.data.faults import refuse_unusable_rows
+from jaxgraph.data.moments import Moments
+from jaxgraph.data.sample import MOST_LEVELS, CorrelationMethod, Sample, assemble, duplicated
+
+# Room for an ordinal column's levels comes in these sizes, so that few programs are compiled.
+_ROOM_FOR_LEVELS = 3, 7, MOST_LEVELS
+
+
+def narrowed(dataset: Dataset) -> CorrelationMethod:
+    """The least work that gives what the data's recipe asks for, as far as their values show."""
+    method, blocks = dataset.method, dataset.blocks
+    if method.plain:
+        return method
+    given = [isinstance(block, Moments) for block in blocks]
+    if any(given) and method.latent:
+        raise InputError(
+            f"correlation={method.correlation!r} is computed from rows, and Moments has none. "
+            "Pass the rows, or leave correlation= out to use the matrix as it is."
+        )
+    if any(given) or not (is_traced(blocks) or has_gaps(dataset)):
+        method = method._replace(missing="error")
+    if method.correlation != "polychoric" or is_traced(blocks):
+        return method
+    counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
+    most = counts[counts <= MOST_LEVELS].max(initial=0)
+    levels = min(room for room in _ROOM_FOR_LEVELS if room >= most)
+    mixed = dataset.held_fixed is not None or bool((counts > MOST_LEVELS).any())
+    return method._replace(levels=levels, mixed=mixed)
+
+
+def by_method(
+    dataset: Dataset, method: CorrelationMethod, dtype: np.dtype[Any], distinct_columns: bool
+) -> tuple[Sample, list[AnyArray], AnyArray]:
+    """The sample, each group's scores, and the (k, p) means."""
+    refuse_unusable_rows(dataset)
+    scores: list[AnyArray] = []
+    scales, means = [], []
+    weights = dataset.weights or [np.ones(len(rows)) for rows in dataset.arrays]
+    for t, block in enumerate(dataset.blocks):
+        rows: Any = block
+        if is_traced(rows):
+            own, scale, mean = _traced_scores(
+                jnp.asarray(rows, dtype), weights[t].astype(dtype), method
+            )
+        else:
+            warn_if_scant(rows := np.asarray(rows), dataset, t)
+            own, scale, mean = _scores(_ranked(rows, method).astype(float), weights[t], method, np)
+        if dataset.held_fixed is not None:
+            xp = namespace(own, dataset.held_fixed[t])
+            own = xp.hstack([own, dataset.held_fixed[t]])
+        scores.append(own.astype(dtype))
+        scales.append(scale.astype(dtype))
+        means.append(mean)
+    weights = [own.astype(dtype) for own in weights]
+    if is_traced(scores):
+        what = "the data, with correlation= or missing="
+        scores, scales, weights = no_derivative((scores, scales, weights), what)
+    sample, shifts = _estimate(
+        scores, weights, scales, dtype.type(dataset.unit_size), method, distinct_columns
+    )
+    xp = namespace(shifts)
+    return sample, scores, xp.stack(means) + xp.asarray(shifts)
+
+
+def centred_ranks(rows: AnyArray) -> AnyArray:
+    """Each column's ranks less their mean, with gaps kept. Ties share their average.
+
+    Concrete rows are ranked on the host, before any cast, which could make ties.
+    """
+    if is_traced(rows):
+        sorting, gaps = Order.of(jnp.asarray(rows)), jnp.isnan(rows)
+        twice = (sorting.below + sorting.through - (~gaps).sum(0)).astype(working_dtype(rows))
+        return jnp.where(gaps, jnp.nan, twice / 2)
+    columns = np.ascontiguousarray(np.asarray(rows).T)
+    order, place = np.argsort(columns), np.arange(len(rows), dtype=np.int32)
+    ordered = np.take_along_axis(columns, order, 1)
+    rises, gaps = (
+        np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 1)), constant_values=True),
+        ordered != ordered,
+    )
+    below = np.maximum.accumulate(np.where(rises[:, :-1], place, 0), 1)
+    through = np.minimum.accumulate(np.where(rises[:, 1:], place + 1, len(rows))[:, ::-1], 1)[
+        :, ::-1
+    ]
+    ranks = np.empty(columns.shape, working_dtype(rows))
+    twice = below + through - (~gaps).sum(1, np.int32, keepdims=True)
+    np.put_along_axis(ranks, order, np.where(gaps, np.nan, twice / 2), 1)
+    return ranks.T
+
+
+def _ranked(rows: Any, method: CorrelationMethod) -> Any:
+    return centred_ranks(rows) if method.correlation in ("spearman", "kendall") else rows
+
+
+@compiled("method")
+def _traced_scores(
+    rows: Array, weights: Array, method: CorrelationMethod
+) -> tuple[Array, Array, Array]:
+    faulty = (jnp.isinf(rows) | jnp.isnan(rows) & (method.missing == "error")).any(0)
+    scores, scale, mean = _scores(_ranked(rows, method), weights, method, jnp)
+    return scores, jnp.where(faulty, jnp.nan, scale), mean
+
+
+def _scores(rows: Any, weights: Any, method: CorrelationMethod, xp: Any) -> tuple[Any, Any, Any]:
+    origin, seen = xp.nanmin(rows, 0), ~xp.isnan(rows)
+    total = weights @ seen.astype(weights.dtype)
+    offset = weights @ xp.where(seen, rows - origin, 0) / total
+    centred = rows - origin - offset
+    scale = xp.sqrt(weights @ xp.where(seen, centred, 0) ** 2 / total)
+    scores = centred / xp.where(scale > 0, scale, 1)
+    if method.latent:
+        return scores, xp.sign(scale), xp.zeros_like(offset)
+    return scores, scale, origin + offset
+
+
+@padded
+@compiled("method", "distinct_columns")
+def _estimate(
+    scores: list[Scores],
+    weights: Sequence[Annotated[AnyArray, Layout("n")]],
+    scales: list[PerVariable],
+    unit_size: Array,
+    method: CorrelationMethod,
+    distinct_columns: bool,
+    size: Size = None,
+) -> tuple[Sample, PerVariable]:
+    def one(values: Any, weight: Any) -> Any:
+        return estimator_of(method, values, weight > 0, len(scales[0]), size)(weight)
+
+    if len({values.shape for values in scores}) == 1:
+        found = lax.map(lambda pair: one(*pair), (jnp.stack(scores), jnp.stack(weights)))
+    else:
+        found = jax.tree.map(lambda *parts: jnp.stack(parts), *map(one, scores, weights))
+    scale = jnp.stack(scales)
+    copies = flag(distinct_columns & duplicated(found.correlation).any(), Status.DUPLICATE_COLUMNS)
+    sample = assemble(found.correlation, scale * found.scale, found.n, unit_size, copies, size=size)
+    sample = sample._replace(repair=found.repair, settled=found.settled.all())
+    return sample, found.mean * scale

@@ -1,0 +1,1 @@
+"""Correlations from weighted rows with gaps, and their variances."""

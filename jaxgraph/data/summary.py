@@ -1,0 +1,287 @@
+"""Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
+
+from typing import Annotated, Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgraph._core.blocks import in_turn_with_derivative
+from jaxgraph._core.launch import is_traced, launched, namespace, padded
+from jaxgraph._core.launch.devices import on_accelerator
+from jaxgraph._core.numerics.linalg import outer
+from jaxgraph._core.status import InputError, Status
+from jaxgraph._core.target import ACCELERATOR
+from jaxgraph._core.types import AnyArray, Array, HostArray, Layout, Pairwise, replace
+from jaxgraph.data import faults
+from jaxgraph.data import faults as memory
+from jaxgraph.data.centring import sums_by, unit_scaled
+from jaxgraph.data.correlating import by_method, narrowed
+from jaxgraph.data.correlations.pair_scores import design_effects
+from jaxgraph.data.dataset import Block, Dataset, dtype_of, width
+from jaxgraph.data.moments import Moments
+from jaxgraph.data.parts import Part, combine, correlations_of, without_correlations
+from jaxgraph.data.sample import CorrelationMethod, Rows, Sample, correlate, standardize
+
+# With fewer columns than this, NumPy is much quicker down the columns than along the rows.
+_NARROW = 32
+# The (p, p) arrays that correlations by a recipe take, apart from polychoric's tables.
+_RECIPE_ARRAYS = 16
+# The working arrays of one block of nodes, on an accelerator.
+_BLOCK_ARRAYS = 6
+# The copies of the rows' scores for all pairs that a test holds.
+_SCORE_ARRAYS = 3
+# Covariates that take all the variation between subjects still leave that within them.
+_MOST_LEVERAGE = 0.9
+
+
+class Needs(NamedTuple):
+    """What a method asks of its data."""
+
+    distinct_columns: bool
+    semidefinite: bool
+    arrays: int  # the most (k, p, p) arrays that it holds at once
+    effective_size: bool = True  # whether n discounts covariates and a subject's repeated rows
+    copies: int = 3  # the most arrays as large as the rows
+    if_too_large: str = memory.FEWER
+    # For a method that works from the rows, the length of each node's list. It gets no
+    # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
+    listed: int = 0
+    # Whether tests follow. They need the covariates, and under a recipe each row's score for every
+    # pair.
+    tested: bool = False
+    decomposes: bool = False  # whether it needs a full eigendecomposition
+
+
+class Summary(NamedTuple):
+    """Data that are ready to be fitted."""
+
+    sample: Sample
+    mean: AnyArray  # (k, p); in float64 if it is on the host
+    dataset: Dataset  # as it was read, for its names
+
+
+def summarise(dataset: Dataset, needs: Needs) -> Summary:
+    """Check and standardise the data. Fits, tests and resampling all start from the outcome."""
+    dtype, method = dtype_of(dataset), narrowed(dataset)
+    _check_memory(dataset, needs, method, dtype.itemsize)
+    if not method.plain:
+        sample, scores, mean = by_method(dataset, method, dtype, needs.distinct_columns)
+        if not is_traced(sample) and int(sample.code) == Status.DUPLICATE_COLUMNS:
+            again = by_method(dataset, method, dtype, False)[0]
+            faults.refuse_duplicates(dataset, again.correlation)
+        return Summary(_with_rows(sample, scores, dataset, needs, method), mean, dataset)
+    parts, means = _standardize_groups(dataset, dtype, correlated=not needs.listed)
+    unit_size, semidefinite = (
+        dtype.type(dataset.unit_size),
+        needs.semidefinite and any(part.scores is None for part in parts),
+    )
+    if needs.listed:
+        sample = without_correlations(parts, unit_size)
+    else:
+        sample = combine(parts, unit_size, semidefinite, needs.distinct_columns)
+    # Reading the code waits for the device, so it is read only if it can hold news.
+    if (
+        (needs.distinct_columns or semidefinite)
+        and not is_traced(sample)
+        and (code := int(sample.code))
+    ):
+        correlation = correlations_of(parts)
+        if code == Status.DUPLICATE_COLUMNS:
+            faults.refuse_duplicates(dataset, correlation)
+        if code == Status.INDEFINITE_COVARIANCE:
+            faults.refuse_indefinite(dataset, correlation)
+    scores = [part.scores for part in parts if part.scores is not None]
+    if len(scores) == len(parts):
+        sample = _with_rows(sample, scores, dataset, needs, method)
+    return Summary(sample, namespace(*means).array(means), dataset)
+
+
+def keep_rows(dataset: Dataset, needs: Needs) -> Summary:
+    """For a method that reads its one group's rows as they are, beside what is held fixed."""
+    dtype, (block,) = dtype_of(dataset), dataset.arrays
+    # A lag or a level is a predictor too, and every column has room for the widest one's levels.
+    (n, p), levels = block.shape, [len(own.terms) for own in dataset.kinds] or [1]
+    terms = max(sum(levels), p + sum(x.shape[1] for x in dataset.held_fixed or ()))
+    entries = needs.arrays * max(terms, max(levels) * p) * terms + needs.copies * n * terms
+    memory.check_memory(dataset, 0, besides=entries * dtype.itemsize)
+    xp, weights = namespace(block), dataset.weights and [x.astype(dtype) for x in dataset.weights]
+    worth = weights[0].sum() if weights else dtype.type(n)
+    scale = xp.nanstd(block, 0).astype(dtype)
+    rows = Rows(
+        scores=[xp.hstack([block, *(dataset.held_fixed or [])]).astype(dtype)],
+        units=dataset.units,
+        unit_counts=tuple(dataset.unit_counts),
+        variance_correction=np.ones(1, dtype),
+        sampling=weights,
+    )
+    sample = without_correlations([Part(None, None, scale, worth)], dtype.type(1))
+    return Summary(sample._replace(rows=rows), 0 * scale, dataset)
+
+
+def _check_memory(dataset: Dataset, needs: Needs, method: CorrelationMethod, itemsize: int) -> None:
+    sizes = list(map(len, dataset.arrays))
+    k, p = len(dataset.blocks), width(dataset.blocks[0])
+    if needs.listed and len(sizes) < k:
+        raise InputError("sparse=True works from rows, and Moments has none.")
+    tables = method.levels**2 if method.correlation == "polychoric" else 0
+    arrays = needs.arrays if method.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
+    besides = _BLOCK_ARRAYS * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
+    if needs.tested and not method.plain:
+        besides += _SCORE_ARRAYS * sum(sizes) * p * p // 2
+    depth = needs.listed and needs.listed + max(sizes)
+    memory.check_memory(dataset, arrays * itemsize, needs.if_too_large, depth, besides * itemsize)
+    # Ranks and pairwise correlations are repaired by one. EM's are definite as they come.
+    if needs.decomposes or method.latent or method.missing == "pairwise":
+        memory.check_decomposable(p)
+
+
+def _with_rows(
+    sample: Sample,
+    scores: list[AnyArray],
+    dataset: Dataset,
+    needs: Needs,
+    method: CorrelationMethod,
+) -> Sample:
+    """Attach the rows, and count only as many as they are worth."""
+    xp, dtype = namespace(sample.n, dataset.spent), sample.n.dtype
+    plain = dataset.spent is None and dataset.units is None
+    n = sample.n if plain else xp.asarray(sample.n)
+    lengths, counts = np.array(list(map(len, scores)), dtype), np.array(dataset.unit_counts, dtype)
+    variance_correction, within = (
+        np.ones_like(lengths),
+        lengths - (counts - 1) * dataset.roles.centred,
+    )
+    if dataset.mean_subject_removed:
+        # Such subjects sum to zero, which ties their squares together; two are mirror images.
+        variance_correction = (counts - 1) / np.maximum(counts - 2, np.finfo(dtype).eps)
+    if dataset.spent is not None:
+        left = lengths - xp.asarray(dataset.spent, dtype)
+        # A subject's own mean leaves it independent of the others, so only covariates count here.
+        taken = xp.asarray(dataset.leverage or [0], dtype).clip(max=_MOST_LEVERAGE)
+        lost = taken / (1 - taken)
+        if dataset.units is not None and dataset.leverage:
+            each = zip(scores, dataset.units, taken, strict=True)
+            lost = lost * namespace(scores, lost).stack([_due_to_means(*own) for own in each])
+        n, variance_correction = (
+            n * (left / lengths),
+            variance_correction * namespace(lost).maximum(within / left, 1 + lost),
+        )
+    rows = Rows(
+        scores=scores,
+        units=dataset.units,
+        unit_counts=tuple(dataset.unit_counts),
+        variance_correction=variance_correction,
+        method=method,
+        links=dataset.links,
+        sampling=dataset.weights and [own.astype(dtype) for own in dataset.weights],
+        covariates=_standardized_designs(dataset.designs, dtype) if needs.tested else None,
+    )
+    if not needs.effective_size:
+        return sample._replace(rows=rows)
+    if dataset.units is not None:
+        effects = padded(launched(design_effects))(replace(rows, links=None), lengths / within)
+        n = xp.maximum(n / xp.asarray(effects), 2)
+    return sample._replace(rows=rows, n=n)
+
+
+def _due_to_means(scores: Any, units: HostArray, taken: Any) -> Any:
+    """The share of a correlation's variance that is due to the subjects' means.
+
+    Covariates that describe the subjects have `taken` some of those, and nothing else.
+    """
+    xp, lengths = namespace(scores, taken), np.bincount(units).astype(scores.dtype)
+    between = (sums_by(xp.nan_to_num(scores), units) ** 2 / lengths[:, None]).sum(0).mean()
+    between = (between / len(units)).astype(scores.dtype)
+    means, rest = (between / (1 - taken)) ** 2, (1 - between) ** 2 / (lengths.mean() - 1)
+    return means / (means + rest)
+
+
+def _standardized_designs(designs: list[AnyArray] | None, dtype: np.dtype[Any]) -> Any:
+    if designs is None:
+        return None
+    xp = namespace(designs)
+    whole = unit_scaled(xp.concatenate(designs) * 1.0).astype(dtype)
+    return xp.split(whole.T, np.cumsum(list(map(len, designs)))[:-1], 1)
+
+
+def _standardize_groups(
+    dataset: Dataset, dtype: np.dtype[Any], *, correlated: bool
+) -> tuple[list[Part], list[AnyArray]]:
+    """Each group, centred and scaled, and its mean. On the host, that comes before any cast."""
+    faults.check_shapes(dataset)
+    parts, means = [], []
+    with np.errstate(all="ignore"):
+        for t, block in enumerate(dataset.blocks):
+            if isinstance(block, Moments):
+                if not is_traced(block.covariance):
+                    faults.check_covariance(np.asarray(block.covariance, float), dataset, t)
+                parts.append(_from_moments(block, dtype))
+                means.append(np.zeros(width(block)) if block.mean is None else block.mean)
+            elif correlated and is_traced(block) and not dataset.weights:
+                # Under vmap, a replicate's scores are then multiplied while still in the cache.
+                at_once = in_turn_with_derivative(_with_correlation, block.size)
+                found = at_once(jnp.asarray(block, dtype))
+                parts.append(Part(*found[:3], dtype.type(len(block))))
+                means.append(found[3])
+            else:
+                weights: Any = dataset.weights and dataset.weights[t]
+                n = np.float64(len(block)) if weights is None else weights.sum()
+                shares = None if weights is None else weights / n
+                scores, scale, mean = standardize_rows(block, dtype, shares)
+                weights = None if weights is None else weights.astype(dtype)
+                parts.append(Part(scores, None, scale, n.astype(dtype), weights))
+                means.append(mean)
+        scales = [None if is_traced(part.scale) else np.asarray(part.scale) for part in parts]
+        faults.refuse_faulty_columns(dataset, scales)
+        return [part._replace(scale=part.scale.astype(dtype)) for part in parts], means
+
+
+_standardize = launched(standardize)
+
+
+def _with_correlation(rows: Array) -> tuple[Array, Array, Array, Array]:
+    scores, scale, mean = standardize(rows)
+    return scores, correlate(scores), scale, mean
+
+
+def standardize_rows(
+    data: AnyArray, dtype: np.dtype[Any], shares: Any = None
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """One group's scores in `dtype`, with its scales and means."""
+    if is_traced(data) or on_accelerator(data):
+        return _standardize(
+            jnp.asarray(data, dtype), None if shares is None else shares.astype(dtype)
+        )
+    order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
+    centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
+    offset = centred.sum(0) / len(data) if shares is None else shares @ centred
+    centred -= offset
+    mean = np.asarray(data[0], np.float64) + offset
+    counted = centred if shares is None else centred * (len(data) * shares)[:, None]
+    scale = np.sqrt(np.einsum("ij,ij->j", counted, centred) / len(data))
+    scale[scale <= faults.CONSTANT_SPREAD * np.abs(mean)] = 0
+    scale[~np.isfinite(mean)] = np.nan
+    return np.multiply(centred, 1 / scale, out=np.empty_like(centred, dtype)), scale, mean
+
+
+def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
+    traced = is_traced(moments.covariance)
+    xp: Any = jnp if traced else np
+    covariance = xp.asarray(moments.covariance, dtype if traced else np.float64)
+    scale = xp.sqrt(xp.where(xp.isfinite(covariance).all(0), xp.diagonal(covariance), np.nan))
+    correlation = covariance / outer(xp.where(scale > 0, scale, 1))
+    return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype))
+
+
+def second_moments(block: Block, centre: AnyArray, dtype: Any) -> AnyArray:
+    """The mean outer product of a group's rows about `centre`."""
+    xp = namespace(block, centre)
+    if not isinstance(block, Moments):
+        return _mean_products(xp.asarray(block - centre, dtype), np.asarray(len(block), dtype))
+    offset = xp.asarray(0 * centre if block.mean is None else block.mean - centre, dtype)
+    return xp.asarray(block.covariance, dtype) + outer(offset)  # type: ignore[no-any-return]
+
+
+@padded
+def _mean_products(rows: Annotated[Array, Layout("np")], n: Any) -> Pairwise:
+    return launched(correlate)(rows, n)

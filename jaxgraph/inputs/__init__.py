@@ -1,1 +1,0 @@
-"""Private: data are read, checked and summarised, in that order."""

@@ -1,1 +1,0 @@
-"""Refuse data that cannot be fitted, and warn of data that may mislead."""

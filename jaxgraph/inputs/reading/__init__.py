@@ -1,1 +1,0 @@
-"""Sort what the user passed into groups of numbers, with their labels."""

@@ -1,1 +1,0 @@
-"""Adjust and standardise checked data, down to the `Sample` that solvers see."""

@@ -1,1 +1,0 @@
-"""Private: how a plain call is padded, compiled, stored and placed. It knows no statistics."""

@@ -1,1 +1,0 @@
-"""Private: linear algebra, proximal maps, the iteration driver and derivatives."""

@@ -1,0 +1,1 @@
+"""Baselines, noise and lags of series, and changes in a table."""

@@ -1,1 +1,0 @@
-"""Private: screening and cleaning for rare, weak signals and for change points."""

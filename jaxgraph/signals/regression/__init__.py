@@ -1,1 +1,0 @@
-"""Private: CASE for a general design."""

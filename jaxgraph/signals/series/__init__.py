@@ -1,1 +1,0 @@
-"""Private: changes in the mean of a series."""

@@ -1,0 +1,1 @@
+"""CASE for a regression: screening, cleaning and their thresholds."""

@@ -1,0 +1,1 @@
+"""Steps in the mean of a series: CASE, SaRa and the exact programme."""

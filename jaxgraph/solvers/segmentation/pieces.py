@@ -1,0 +1,197 @@
+"""Series with gaps, and their pieces. Sums are local, so float32 does not decay along a series."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgraph._core.kernel import as_one_kernel, read, write
+from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.numerics.linalg import count_of, inner
+from jaxgraph._core.numerics.segments import compact, segment_sums, shift
+from jaxgraph._core.target import by_platform, never_batched
+from jaxgraph._core.types import Array, Number
+from jaxgraph.solvers.case.thresholds import robust_scale, typical_size
+
+# Values stay within this many units of zero, so that sums of their squares fit in float32.
+_WIDEST_RANGE = 1e12
+
+
+class Series(NamedTuple):
+    """The observed values, moved to the front and divided by a first estimate of the noise."""
+
+    values: Array  # zero from `length` on
+    length: Array
+    observed: Array
+    unit: Array
+    floor: Array  # in these units, the least noise that rounding lets us tell from none
+    span: Array  # the length with the gaps, but without any padding
+
+    @classmethod
+    def of(
+        cls, y: Array, noise: Number | None, length: Array | None = None, rounding: Number = 0
+    ) -> "Series":
+        """NaN marks a gap. Values past `length` are padding, and must be gaps."""
+        span = jnp.asarray(count_of(length, len(y), jnp.int32))
+        observed = ~jnp.isnan(y)
+        count = observed.sum(dtype=jnp.int32)
+        values = only_if(
+            count < len(y),
+            lambda y: y.at[compact(observed, len(y))].get(mode="fill", fill_value=0),
+            y,
+        )
+        spread = jnp.abs(values).max()
+        # Rounding is judged on typical values, so that a huge one cannot hide other changes.
+        bulk = typical_size(values, span)
+        rounding += 8 * jnp.finfo(y.dtype).eps * jnp.where(bulk > 0, bulk, spread)
+        floor = jnp.where(spread > 0, jnp.maximum(rounding, spread / _WIDEST_RANGE), 1)
+        if noise is None:
+            noise = robust_scale(shift(values, 1) - values, count - 1) / 2**0.5
+        unit = jnp.maximum(noise, floor)
+        return cls(values / unit, count, observed, unit, floor / unit, span)
+
+    @property
+    def valid(self) -> Array:
+        """Which of `values` are observations."""
+        return jnp.arange(len(self.values)) < self.length
+
+    @property
+    def steps(self) -> Array:
+        """Each value less the one before it; zero at the first, and past the last."""
+        inside = self.valid & (jnp.arange(len(self.values)) > 0)
+        return jnp.where(inside, self.values - shift(self.values, -1), 0)
+
+    @property
+    def short_run_noise(self) -> Array:
+        """The standard deviation that neighbouring values show."""
+        return robust_scale(shift(self.steps, 1), self.length - 1) / 2**0.5
+
+    @property
+    def scatter(self) -> Array:
+        """The sum of squares about the mean."""
+        return self.values.var(where=self.valid) * self.length.astype(self.unit.dtype)
+
+    def less_line(self, values: Array) -> Array:
+        """The observed `values`, less their mean and their best straight line."""
+        n = self.length.astype(values.dtype)
+        time = jnp.where(self.valid, (jnp.arange(len(values), dtype=n.dtype) - (n - 1) / 2) / n, 0)
+        centred = jnp.where(self.valid, values - values.sum() / n, 0)
+        return centred - time * inner(centred, time) / (inner(time, time) + 1e-30)
+
+    def spread_out(self, values: Array) -> Array:
+        """Move one value for each observation back to its place. A gap repeats the one before."""
+
+        def spread(values: Array) -> Array:
+            return values[jnp.maximum(jnp.cumsum(self.observed, dtype=jnp.int32) - 1, 0)]
+
+        return only_if(self.length < len(values), spread, values)
+
+    def restore(self, mean: Array) -> tuple[Array, Array]:
+        """`mean` and its jumps, at the original places and in the original units."""
+        mean = self.spread_out(mean)
+        return mean * self.unit, jnp.diff(mean) * self.unit  # scaled last, to keep exact zeros
+
+
+def _by_segment_sums(
+    capacity: int, values: Array, weights: Array, starts: Array
+) -> tuple[Array, ...]:
+    """Each run's weight, its first value and its weighted sum about that; each value's run."""
+    member = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), capacity - 1)
+    total = partial(segment_sums, segment=member, count=capacity)
+    first = total(jnp.where(starts | (jnp.arange(len(values)) == 0), values, 0))
+    size = total(weights.astype(jnp.int32) if weights.dtype == bool else weights)
+    return size.astype(values.dtype), first, total(weights * (values - first[member])), member
+
+
+def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) -> tuple[Array, ...]:
+    """The same, in a scalar loop."""
+
+    n, counts = len(values), weights.dtype == bool
+
+    def add_run(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        run, begin, sums, member = state
+        first, last = read(values, begin), run == capacity - 1
+
+        def add(own: Any) -> Any:
+            i, size, offset, member = own
+            weight = read(weights, i)
+            return (
+                i + 1,
+                size + weight,
+                offset + weight * (read(values, i) - first),
+                write(member, run, i),
+            )
+
+        def continues(own: tuple[Array, ...]) -> Array:
+            return (own[0] < n) & (~read(starts, own[0]) | (own[0] == begin) | last)
+
+        stop, size, offset, member = lax.while_loop(
+            continues, add, (begin, sums[0].dtype.type(0), 0 * first, member)
+        )
+        return run + 1, stop, tuple(map(write, sums, (size, first, offset), [run] * 3)), member
+
+    def run() -> tuple[Array, ...]:
+        sums = tuple(
+            jnp.zeros(capacity, x)
+            for x in (jnp.int32 if counts else values.dtype, values.dtype, values.dtype)
+        )
+        start = jnp.int32(0), jnp.uint32(0), sums, jnp.zeros(n, jnp.int32)
+        *_, sums, member = lax.while_loop(lambda state: state[1] < n, add_run, start)
+        return *sums, member
+
+    size, *others = as_one_kernel(run)
+    return size.astype(values.dtype), *others
+
+
+class Pieces(NamedTuple):
+    """Consecutive runs of weighted values. Unused slots have size zero."""
+
+    size: Array
+    mean: Array
+    member: Array  # for each value, its run
+
+    @classmethod
+    def of(cls, values: Array, weights: Array, starts: Array, capacity: int) -> "Pieces":
+        """`starts` is true at the first value of every run but the first."""
+        size, first, offset, member = by_platform(
+            values,
+            weights,
+            starts,
+            cpu=never_batched(partial(_in_one_pass, capacity)),
+            default=partial(_by_segment_sums, capacity),
+        )
+        return cls(size, jnp.where(size > 0, first + offset / jnp.maximum(size, 1), 0), member)
+
+    @property
+    def changes(self) -> Array:
+        """The number of runs after the first."""
+        return jnp.maximum((self.size > 0).sum() - 1, 0)
+
+    @property
+    def fitted(self) -> Array:
+        """Each value's mean."""
+        return self.mean[self.member]
+
+    @property
+    def starts(self) -> Array:
+        """True at the first value of every run but the first."""
+        return self.member > shift(self.member, -1)
+
+    @property
+    def gains(self) -> Array:
+        """By how much each run's start lowers the sum of squares; infinite where there is none."""
+        size, before = self.size, shift(self.size, -1)
+        gain = (self.mean - shift(self.mean, -1)) ** 2 * size * before / (size + before)
+        return jnp.where(size * before > 0, gain, jnp.inf)
+
+    def merge(self, starts: Array) -> "Pieces":
+        """Join these runs into longer ones, which begin at the runs marked in `starts`."""
+        longer = Pieces.of(self.mean, self.size, starts, len(self.size))
+        return longer._replace(member=longer.member[self.member])
+
+
+def residual_noise(series: Series, mean: Array, changes: Array) -> Array:
+    """The noise about `mean`, allowing two degrees of freedom for each change."""
+    squares = jnp.where(series.valid, (series.values - mean) ** 2, 0).sum()
+    return jnp.sqrt(squares / jnp.maximum(series.length - 1 - 2 * changes, series.length / 2))
