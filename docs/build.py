@@ -36,7 +36,9 @@ def markdown(docstring: str) -> str:
     for part in docstring.split("\n\n"):
         if part.startswith(("Args:", "Attributes:")):
             entries = re.sub(r"\n {8,}", " ", part).splitlines()[1:]
-            part = "\n".join(re.sub(r" +(\w+):", r"- `\1`:", entry, count=1) for entry in entries)
+            part = "\n".join(
+                re.sub(r" +([\w, ]+):", r"- `\1`:", entry, count=1) for entry in entries
+            )
         elif part.startswith(">>>"):
             part = f"```pycon\n{part}\n```"
         parts.append(part)

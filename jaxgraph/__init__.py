@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxgraph import select  # isort: skip
-from jaxgraph import _help, metrics, parallel, results, simulate, solvers, transforms
+from jaxgraph import metrics, parallel, results, simulate, solvers, transforms
 from jaxgraph._core.status import (
     ConvergenceWarning,
     InputError,
@@ -64,13 +64,6 @@ __all__ = [
 ]
 
 importlib.import_module("jaxgraph._stored")  # last, since it lists the names above
-
-_help.complete([CASE, CLIME, HGSL, MPE, THP, TIGER, ChangePoints, SaRa, CustomEstimator])
-_help.complete([GraphicalLasso, GroupGraphicalLasso, FusedGraphicalLasso, LatentGraphicalLasso])
-_help.complete([MatrixGraphs, MixedGraph, TemporalGraph])
-_help.complete(_help.methods_of(vars(results)[x] for x in results.__all__))
-for _module in metrics, parallel, select, simulate, transforms:
-    _help.complete(vars(_module)[name] for name in _module.__all__)
 
 
 def __getattr__(name: str) -> ModuleType:

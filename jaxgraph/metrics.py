@@ -30,6 +30,11 @@ __all__ = [
 def frobenius_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The root of the summed squared errors.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> round(float(jg.metrics.frobenius_error(2 * np.eye(2), np.eye(2))), 2)
     1.41
     """
@@ -40,6 +45,11 @@ def frobenius_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def spectral_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The largest singular value of the error.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> round(float(jg.metrics.spectral_error(2 * np.eye(2), np.eye(2))), 2)
     1.0
     """
@@ -50,6 +60,11 @@ def spectral_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def l1_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The matrix 1-norm of the error: its largest absolute column sum.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> round(float(jg.metrics.l1_error(np.ones((2, 2)), np.eye(2))), 2)
     1.0
     """
@@ -59,6 +74,11 @@ def l1_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def max_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The largest absolute error in any entry.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> round(float(jg.metrics.max_error(3 * np.eye(2), np.eye(2))), 2)
     2.0
     """
@@ -79,6 +99,11 @@ def _share(part: Array, whole: Array) -> Array:
 def false_positive_rate(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The share of absent edges that were reported: one minus the specificity.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> chain = np.eye(3, k=1) + np.eye(3, k=-1)
     >>> round(float(jg.metrics.false_positive_rate(np.ones((3, 3)), chain)), 2)
     1.0
@@ -90,6 +115,11 @@ def false_positive_rate(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def false_negative_rate(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The share of true edges that were missed: one minus the sensitivity.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> chain = np.eye(3, k=1) + np.eye(3, k=-1)
     >>> round(float(jg.metrics.false_negative_rate(np.eye(3), chain)), 2)
     1.0
@@ -101,6 +131,11 @@ def false_negative_rate(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def false_discovery_rate(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The share of reported edges that are false; zero if none were reported.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> chain = np.eye(3, k=1) + np.eye(3, k=-1)
     >>> round(float(jg.metrics.false_discovery_rate(np.ones((3, 3)), chain)), 2)
     0.33
@@ -112,6 +147,11 @@ def false_discovery_rate(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def matthews_correlation(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """The correlation between reported and true edges; zero if either is constant.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> chain = np.eye(3, k=1) + np.eye(3, k=-1)
     >>> round(float(jg.metrics.matthews_correlation(1 - chain, chain)), 2)
     -1.0
@@ -128,7 +168,9 @@ def roc_area(score: ArrayLike, truth: ArrayLike) -> Array:
 
     Args:
         score: (..., p, p), higher where an edge is more likely.
+        truth: What it should be, in a shape that broadcasts with it.
 
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> chain = np.eye(3, k=1) + np.eye(3, k=-1)
     >>> round(float(jg.metrics.roc_area(0.3 * chain, chain)), 2)
     1.0
@@ -154,6 +196,11 @@ def _whitened(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def entropy_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """tr A − log det A − p, with A = truth⁻¹·estimate; NaN for an indefinite estimate.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> round(float(jg.metrics.entropy_loss(2 * np.eye(2), np.eye(2))), 2)
     0.61
     """
@@ -165,6 +212,11 @@ def entropy_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def quadratic_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """tr (A − I)², with A = truth⁻¹·estimate.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> round(float(jg.metrics.quadratic_loss(2 * np.eye(2), np.eye(2))), 2)
     2.0
     """
@@ -175,6 +227,11 @@ def quadratic_loss(estimate: ArrayLike, truth: ArrayLike) -> Array:
 def hamming_error(estimate: ArrayLike, truth: ArrayLike) -> Array:
     """How many entries of a vector have the wrong sign, with zero as a sign of its own.
 
+    Args:
+        estimate: What was estimated. Any leading axes are kept.
+        truth: What it should be, in a shape that broadcasts with it.
+
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> int(jg.metrics.hamming_error(np.array([2, 0, -1]), np.array([1, 1, 1])))
     2
     """

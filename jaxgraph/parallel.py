@@ -37,6 +37,12 @@ def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEst
     TIGER, THP, MPE and CLIME split their nodes. The group and fused graphical lassos and
     MatrixGraphs split their groups. The counts need not divide evenly.
 
+    Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        mesh: The devices to use. By default those of `jax.set_mesh`, or else all.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.parallel.shard(jg.TIGER()).fit(rows).precision.shape
     (6, 6)
     """
@@ -60,8 +66,11 @@ def map_replicates(
     Args:
         function: Takes one replicate, and must work under `jax.jit`.
         replicates: Arrays, or a pytree of them, with replicates along the leading axis.
+        mesh: The devices to use. By default those of `jax.set_mesh`, or else all.
         chunk: How many replicates a device takes at a time.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> jg.parallel.map_replicates(jg.TIGER().fit, groups).precision.shape
     (2, 6, 6)
     """

@@ -7,7 +7,6 @@ import pandas as pd
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
-from jaxgraph import _help
 from jaxgraph._core.types import Array, replace
 from jaxgraph.data.frames import has_categories, is_frame, like_frame, read_frame
 from jaxgraph.data.sample import Correlation, Missing
@@ -108,6 +107,8 @@ class TIGER(_Adapter):
 
     `precision_` and `covariance_` are always dense, so here `sparse` saves little memory.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.sklearn.TIGER(0.2).fit(rows).covariance_.shape
     (6, 6)
     """
@@ -138,6 +139,8 @@ class TIGER(_Adapter):
 class CLIME(_Adapter):
     """`jaxgraph.CLIME`, with the same settings.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.sklearn.CLIME(0.2).fit(rows).covariance_.shape
     (6, 6)
     """
@@ -169,6 +172,8 @@ class GraphicalLasso(_Adapter):
     A penalty left as None is chosen by cross-validation, as suits a covariance. The extended BIC
     suits a graph, and shrinks a common factor far too much.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.sklearn.GraphicalLasso(0.2).fit(rows).covariance_.shape
     (6, 6)
     """
@@ -199,7 +204,3 @@ class GraphicalLasso(_Adapter):
             warn_at_grid_end(choice.at_grid_end)
             estimator = replace(estimator, **choice.fit.settings)
         return interface.fit(estimator, summary)
-
-
-for _adapter in TIGER, CLIME, GraphicalLasso:
-    _help.complete([_adapter], _adapter._wraps)  # noqa: SLF001

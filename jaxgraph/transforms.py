@@ -90,6 +90,8 @@ def normal_scores(data: Any) -> Any:
     Args:
         data: Rows by variables, in an array or a table.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.transforms.normal_scores(np.exp(rows)).shape
     (100, 6)
     """
@@ -117,6 +119,7 @@ def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
             logarithm to be expected below half a read, given its column and its row's depth.
             Gaps stay gaps.
 
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> clr([[1, 4, 16], [10, 40, 160]]).round(2).tolist()
     [[-1.39, 0.0, 1.39], [-1.39, 0.0, 1.39]]
     """
@@ -177,6 +180,8 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
         data: Rows at equal steps of time. With dates they may be in any order, which is kept.
         order: How many earlier rows predict each one. By default, chosen by the BIC.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.transforms.prewhiten(rows.cumsum(0), order=1).shape
     (100, 6)
     """
@@ -216,6 +221,8 @@ def spearman(data: Any, *, latent: bool = True) -> Moments:
         data: Rows by variables, in an array or a table.
         latent: Estimate the correlation of the Gaussians behind the columns.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.transforms.spearman(rows).covariance.shape
     (6, 6)
     """
@@ -241,6 +248,8 @@ def kendall(data: Any, *, latent: bool = True) -> Moments:
         data: Rows by variables, in an array or a table.
         latent: Estimate the correlation of the Gaussians behind the columns.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.transforms.kendall(rows).covariance.shape
     (6, 6)
     """
@@ -262,6 +271,8 @@ def nearest_semidefinite(given: Moments, floor: float = 1e-3) -> Moments:
         given: The moments to repair.
         floor: The least eigenvalue.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.transforms.nearest_semidefinite(jg.transforms.kendall(rows)).covariance.shape
     (6, 6)
     """
@@ -284,6 +295,8 @@ def moments(data: Any) -> Moments:
     Args:
         data: Rows by variables, in an array or a table.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> int(jg.transforms.moments(rows).n)
     100
     """
@@ -305,6 +318,8 @@ def merge(first: Moments, second: Moments) -> Moments:
         first: The moments of some rows.
         second: Those of others.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> int(jg.transforms.merge(*map(jg.transforms.moments, groups)).n)
     200
     """
@@ -325,6 +340,7 @@ def accumulate(chunks: Iterable[Any]) -> Moments:
     Args:
         chunks: Arrays or tables with the same columns.
 
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> accumulate([[[1.0, 2.0]], [[3.0, 0.0], [5.0, 1.0]]]).mean.tolist()
     [3.0, 1.0]
     """

@@ -45,6 +45,8 @@ class CASE(Estimator):
         tol: No move may lower the objective by more than this, squared, in noise variances.
         max_iter: The most sweeps of cleaning.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.CASE(noise=1, filter=None).fit(rows, 3 * rows[:, 2]).coefficients.nonzero()[0].tolist()
     [2]
     """

@@ -92,6 +92,9 @@ class ChangePoints(_OfSeries):
     price for each change, with every jump at least `min_jump`.
 
     Args:
+        period: `"auto"` looks for up to two cycles of any shape. Or None, a length, or several.
+        slope: `"auto"` looks for a steady drift; or True or False. Both are fitted along with the
+            steps. They are looked for only if the noise is assessed.
         sparsity: The expected number of changes. Estimated by default.
         min_jump: The smallest jump, in the data's units. Estimated by default. At 0, every place is
             a candidate and the answer is the exact minimum.
@@ -108,10 +111,9 @@ class ChangePoints(_OfSeries):
             the most that are held at one time, by default 128.
         tol: The largest optimality violation accepted in the levels, in standard errors.
         max_iter: The most active-set steps for the levels.
-        period: `"auto"` looks for up to two cycles of any shape. Or None, a length, or several.
-        slope: `"auto"` looks for a steady drift; or True or False. Both are fitted along with the
-            steps. They are looked for only if the noise is assessed.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
     >>> jg.ChangePoints().fit(series).locations().tolist()
     [50, 100]
     """
@@ -150,14 +152,16 @@ class SaRa(_OfSeries):
     side exceeds `threshold` and is the largest nearby. Settings left as None minimise the BIC.
 
     Args:
+        period: As in `ChangePoints`.
+        slope: Likewise.
         bandwidth: The number of values on each side.
         threshold: In the data's units. It widens at the ends, where a window is cut short.
         noise: The noise's standard deviation. Estimated by default.
         noise_model: As in `ChangePoints`. Giving `noise` or `threshold` implies `"independent"`.
         min_length: The fewest observed values in a segment.
-        period: As in `ChangePoints`.
-        slope: Likewise.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
     >>> jg.SaRa().fit(series).locations().tolist()
     [50, 100]
     """

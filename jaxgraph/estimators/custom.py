@@ -30,9 +30,15 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
     default becomes a setting: a float may be traced, and any other is compiled in.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: For `solve` to use. It is the setting that `jaxgraph.select` varies by default.
         tol: The largest violation that counts as converged.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> class Ridge(jg.CustomEstimator):
     ...     def solve(self, correlation, n):
     ...         return jnp.linalg.inv(correlation + self.penalty * jnp.eye(len(correlation))), 0.0

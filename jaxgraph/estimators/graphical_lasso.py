@@ -26,10 +26,15 @@ class GraphicalLasso(PenalizedLikelihood[GraphResult], OneGroupEstimator[GraphRe
     definite.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: A number, or a symmetric matrix in which 0 frees a pair and `inf` forbids it. A
             table is matched by name. By default, chosen by extended BIC.
-        refit: Give the maximum-likelihood values on the graph, which have no shrinkage.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
+        refit: Give the maximum-likelihood values on the graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one penalty: sweeps, or ten steps by products.

@@ -40,15 +40,22 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     + group_penalty·Σ_{i≠j} ||ω[:, i, j]||_2`. A penalty left as None is chosen by extended BIC.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: Removes an edge from one group. Either penalty may be a matrix, as in
             `GraphicalLasso`.
         group_penalty: Removes an edge from all groups at once.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         refit: Give each group's maximum-likelihood values on its graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> jg.GroupGraphicalLasso(penalty=0.1, group_penalty=0.1).fit(groups).precision.shape
     (2, 6, 6)
     """
@@ -84,17 +91,24 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     extended BIC, in which fused entries count once.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: Removes an edge from one group. Either penalty may be a matrix, as in
             `GraphicalLasso`.
         fusion_penalty: Makes entries equal across groups.
         pairs: Fuse `"all"` pairs of groups, or only `"adjacent"` ones, as for points in time.
             Groups that are numbers, dates or ordered categories are then put in order.
         weights: `"equal"` for w_t = 1, `"size"` for n_t / Σn.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         refit: Give each group's maximum-likelihood values on its graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
         max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.1).fit(groups).precision.shape
     (2, 6, 6)
     """

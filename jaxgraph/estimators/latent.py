@@ -56,8 +56,13 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     positive semidefinite L. A penalty left as None is chosen by extended BIC.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: Removes edges. It may be a matrix, as in `GraphicalLasso`.
         rank_penalty: Removes factors. A large one gives `GraphicalLasso`.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest optimality violation accepted, on the correlation scale.
         max_iter: The most steps for one pair of penalties.
 

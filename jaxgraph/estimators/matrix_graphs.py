@@ -53,6 +53,10 @@ class MatrixGraphs(GaussianEstimator[MatrixResult]):
     cross-validation over subjects.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: Subtract the `"group"`'s mean at each time, or each `"subject"`'s mean over time.
         penalty: The first P's slope at zero, in units of √(log max(p, times) / N_t). Either
             penalty may be a matrix, as in `GraphicalLasso`.
         group_penalty: The second P's slope at zero, in the same units at the smallest N_t.
@@ -60,13 +64,14 @@ class MatrixGraphs(GaussianEstimator[MatrixResult]):
         concavity: P is flat from this multiple of its slope on. By default 2 for MCP, 2.5 for
             SCAD and 1 for the truncated ℓ1. Infinity gives the convex ℓ1 penalty, which
             cross-validation also tries unless a concavity is given.
-        center: Subtract the `"group"`'s mean at each time, or each `"subject"`'s mean over time.
         scale_subjects: Give every region of every subject unit variance over time.
         max_eigenvalue: A cap on the eigenvalues of each Ω_t. It keeps a concave problem bounded
             when S_t is singular.
         tol: The largest violation of stationarity accepted.
         max_iter: The most majorise–minimise steps.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> scans = groups.reshape(2, 5, 20, 6)  # groups, subjects, times, regions
     >>> jg.MatrixGraphs(penalty=1, group_penalty=1).fit(scans).precision.shape
     (2, 6, 6)

@@ -44,6 +44,8 @@ class MixedGraph(ByRows[MixedResult]):
     lasso. All the coefficients between two columns are one penalty group.
 
     Args:
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most steps.
         kinds: `"continuous"`, `"binary"`, `"nominal"` or `"count"`: one for all columns, a list, or
             a dict by name. Otherwise a column of two values is binary, other text and unordered
             categories are nominal, and numbers are continuous. Under `jit`, give them all.
@@ -51,13 +53,13 @@ class MixedGraph(ByRows[MixedResult]):
             default each column's own is chosen, and the edges are refitted without it.
         gamma: The weight of the prior odds against an edge, in that choice. At 0.25 they count as
             they are, and a larger value gives fewer edges.
-        missing: `"em"` accepts blanks, and `"error"` refuses them.
         rule: `"and"` keeps an edge that both of its columns select, and `"or"` one that
             either does.
+        missing: `"em"` accepts blanks, and `"error"` refuses them.
         levels: The most levels of a nominal column under `jit` or `vmap`.
-        tol: The largest optimality violation accepted, on the correlation scale.
-        max_iter: The most steps.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> band = np.digitize(rows[:, 2], [-1, 1])
     >>> table = {"score": rows[:, 0], "high": rows[:, 1] > 0, "band": band}
     >>> jg.MixedGraph(kinds={"band": "nominal"}).fit(table).kinds

@@ -167,6 +167,10 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
     is kept.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit. A matrix
             bounds each entry of the constraint, and `inf` holds that pair at zero instead.
         threshold: If positive, keep only the pairs whose `√Σ_t (n_t/Σn)·ω_tij²` on the correlation
@@ -178,6 +182,8 @@ class MPE(_Constrained[MPEResult], ManyGroupEstimator[MPEResult]):
         max_iter: The most steps for any column, at one penalty. A CPU takes up to three times as
             many of its cheap ones.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> jg.MPE(penalty=0.2).fit(groups).precision.shape
     (2, 6, 6)
     """
@@ -209,11 +215,18 @@ class CLIME(_Constrained[ConstrainedResult], OneGroupEstimator[ConstrainedResult
     Column j minimises `||β||_1` subject to `||Sβ − e_j||_∞ ≤ penalty`.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: Below 1, or the answer is zero. By default, chosen by the BIC of a refit. A matrix
             bounds each entry of the constraint, and `inf` holds that pair at zero instead.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
         tol: The largest relative constraint violation and duality gap accepted in any column.
         max_iter: The most steps for any column, at one penalty.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.CLIME(penalty=0.2).fit(rows).precision.shape
     (6, 6)
     """

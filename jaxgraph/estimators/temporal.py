@@ -81,6 +81,8 @@ class TemporalGraph(ByRows[TemporalResult]):
     is a discovery. It says that the source helps to predict the target, and not that it causes it.
 
     Args:
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most steps for any regression.
         lags: How many steps back to look.
         alpha: The false discovery rate among the edges.
         penalty: The square-root lasso's. By default Φ⁻¹(1 − 1 / (4·lags·p)) / √n, at which noise
@@ -88,9 +90,8 @@ class TemporalGraph(ByRows[TemporalResult]):
             target) matrix, in which `inf` forbids a link.
         trend: Remove straight trends, and any cycles or shifts of level that stand out. In a panel,
             remove the mean of each wave.
-        tol: The largest optimality violation accepted, on the correlation scale.
-        max_iter: The most steps for any regression.
 
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> noise = np.random.default_rng(0).normal(size=(201, 3))
     >>> jg.TemporalGraph().fit(noise[1:] + noise[:-1, [1, 1, 1]] * [1, 0, 0]).adjacency[1, 0].item()
     True

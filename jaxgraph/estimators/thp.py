@@ -51,9 +51,22 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     rejects, so all groups have the same edges.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: By default set by `penalty_rule`, from the sample sizes and p alone. In a matrix,
             0 keeps a pair in the regressions, and `inf` keeps it out of them and of the graph.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most steps for any node.
+        sparse: Work from the rows, in memory that grows linearly with p. The result is a
+            `SparseResult`.
+        capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
+            is 127 under `jit` or `vmap`.
         alpha: The level at which edges are kept.
+        correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for the
+            chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+            exactly) or `"none"`.
         refit: Refit each node by least squares before testing. Without it, tests lose power.
         finite_sample: Subtract the fitted coefficients from each test's sample size.
         penalty_rule: `"quantile"` for the paper's (35), `"bound"` for its Theorem 5.
@@ -61,12 +74,6 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
             estimates for missed neighbours. `False` gives the paper's statistics and estimates,
             which assume Gaussian rows; so do the tests of `Moments`, having no rows. It has no
             effect on paired or weighted rows, or with `correlation` or `missing`.
-        tol: The largest optimality violation accepted, on the correlation scale.
-        max_iter: The most steps for any node.
-        sparse: Work from the rows, in memory that grows linearly with p. The result is a
-            `SparseResult`.
-        capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
-            is 127 under `jit` or `vmap`.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.thp_model(jax.random.key(0), k=3, p=16)

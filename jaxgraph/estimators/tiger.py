@@ -48,7 +48,17 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     its residual plus `penalty·||β||_1`.
 
     Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
         penalty: By default `zeta·π·√(log p / 2n)`. It may be a matrix, as in `GraphicalLasso`.
+        tol: The largest optimality violation accepted, on the correlation scale.
+        max_iter: The most steps for any node.
+        sparse: Work from the rows, in memory that grows linearly with p. The result is a
+            `SparseResult`.
+        capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
+            is 127 under `jit` or `vmap`.
         zeta: By default the least in the paper's range, √2/π to 1, at which few edges are chance.
             The paper's own tables use √2/π.
         chance: The largest share of chance edges that the default `zeta` allows.
@@ -56,12 +66,6 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
             `"or"` keeps one that either selects, at the average.
         refit: Remove the shrinkage by least squares on each node's selected neighbours. By
             default it does so unless `zeta` or `penalty` is given.
-        tol: The largest optimality violation accepted, on the correlation scale.
-        max_iter: The most steps for any node.
-        sparse: Work from the rows, in memory that grows linearly with p. The result is a
-            `SparseResult`.
-        capacity: The most neighbours of a node in a sparse fit. By default it grows as needed, or
-            is 127 under `jit` or `vmap`.
 
     >>> import jax, jaxgraph as jg
     >>> truth = jg.simulate.tiger_model(jax.random.key(0), "hub", 40)

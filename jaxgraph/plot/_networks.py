@@ -146,6 +146,9 @@ def networks(
         fit: A graph result, or a list or dict of them. Their variables are matched by name, and
             each panel shows those that its own fit has.
         axes: The matplotlib axes for each graph. By default a new figure.
+        positions: A place for each variable, by name.
+        labels: How many of the best-connected nodes are named. By default a graph of up to 80
+            variables is named in full.
         layout: `"spring"` draws strong edges short; or `"circle"`. By default springs, but a
             circle for a lagged graph of up to 20 variables.
         colors: For each variable a group, a colour, or a float to show on a scale; or one colour
@@ -155,6 +158,8 @@ def networks(
         threshold: The least size of partial correlation that is drawn.
         variables: Names or positions, to draw only these.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> len(jg.plot.networks(jg.THP().fit(groups), colors="communities", sizes="strength"))
     2
     """
@@ -253,7 +258,17 @@ def differences(
 
     Args:
         test: A fit with tests, its `difference_test()`, or its `trait_test`.
+        ax: The matplotlib axes to draw on. By default a new figure.
+        alpha: The level of the tests, or their false discovery rate.
+        correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for the
+            chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+            exactly) or `"none"`.
+        positions: A place for each variable, by name.
+        labels: How many of the best-connected nodes are named. By default a graph of up to 80
+            variables is named in full.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> ax = jg.plot.differences(jg.THP().fit(groups))
     """
     fit, test = (test, test.difference_test()) if isinstance(test, NetworkResult) else (None, test)
@@ -299,6 +314,13 @@ def differences(
 def heatmap(fit: DenseResult, ax: Axes | None = None, *, group: Hashable | None = None) -> Axes:
     """The edge weights of one `group`, by default the first, on a scale common to all.
 
+    Args:
+        fit: The result to draw.
+        ax: The matplotlib axes to draw on. By default a new figure.
+        group: A group's label.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> ax = jg.plot.heatmap(jg.THP().fit(groups), group=1)
     """
     require_one_fit(fit, "Plotting")

@@ -37,9 +37,13 @@ def changes(
     A line is labelled with its kind of change, and has a dot on each variable that moved most.
 
     Args:
+        fit: The result to draw.
         data: The table that was fitted.
+        ax: The matplotlib axes to draw on. By default a new figure.
         most: How many variables to draw.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
     >>> ax = jg.plot.changes(jg.DistributionChanges().fit(series), series)
     """
     found, ax = fit.changes(), own_axes(ax, (9, 4))
@@ -85,8 +89,13 @@ def segments(
     set aside are crosses, drawn at the edge if they lie far outside the rest.
 
     Args:
+        fit: The result to draw.
         y: The series that was fitted.
+        ax: The matplotlib axes to draw on. By default a new figure.
+        level: The confidence level, between 0 and 1.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
     >>> ax = jg.plot.segments(jg.ChangePoints().fit(series), series)
     """
     require_one_fit(fit, "Plotting")

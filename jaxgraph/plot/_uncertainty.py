@@ -82,8 +82,11 @@ def centrality(
         axes: The matplotlib axes for each measure. By default a new figure.
         measures: Columns of `centrality()`. The first puts the variables in order.
         communities: A label for each variable, which adds the bridge strength.
+        level: The confidence level, between 0 and 1.
         most: How many variables to show.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> len(jg.plot.centrality(jg.TIGER().fit(rows), measures=["strength", "closeness"]))
     2
     """
@@ -126,7 +129,11 @@ def intervals(
 
     Args:
         outcome: A bootstrap, for its percentiles; or a THP fit, for its confidence intervals.
+        ax: The matplotlib axes to draw on. By default a new figure.
+        level: The confidence level, between 0 and 1.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> ax = jg.plot.intervals(jg.THP().fit(groups))
     """
     if not isinstance(outcome, Bootstrap | THPResult):
@@ -163,7 +170,10 @@ def selection(choice: Selection[DenseResult], ax: Axes | None = None) -> Axes:
 
     Args:
         choice: From `cross_validate`, `ebic`, `stars` or `decoys`.
+        ax: The matplotlib axes to draw on. By default a new figure.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> ax = jg.plot.selection(jg.select.ebic(jg.GraphicalLasso(), rows))
     """
     ax = own_axes(ax, (5, 3.4))
@@ -194,7 +204,10 @@ def stability(outcome: Stability[DenseResult], ax: Axes | None = None) -> Axes:
 
     Args:
         outcome: From `jaxgraph.select.stability`.
+        ax: The matplotlib axes to draw on. By default a new figure.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> outcome = jg.select.stability(jg.GraphicalLasso(penalty=0.2), rows, resamples=20)
     >>> ax = jg.plot.stability(outcome)
     """

@@ -112,6 +112,8 @@ class GraphResult(PrecisionResult):
         Args:
             floor: Between 0 and 1.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.TIGER().fit(rows).positive_definite_precision().shape
         (6, 6)
         """
@@ -135,6 +137,13 @@ class GraphResult(PrecisionResult):
         covariates, they are regressed out of the new rows too; see `maximum_likelihood`.
         With `correlation=` or `missing=`, the new rows enter through their own correlations.
 
+        Args:
+            data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+                takes.
+            groups, subjects, covariates, sample_weight: As for `fit`.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> jg.THP().fit(groups).log_likelihood(groups).shape
         (2,)
         """
@@ -161,12 +170,15 @@ class GraphResult(PrecisionResult):
 
         Args:
             data: As for `fit`. Columns that the fit's other arguments named serve again.
+            groups: For one table, the name of its column of labels, or one label a row.
             subjects: Their values for these rows, if the fit was given values and not names.
             covariates: Likewise.
             sample_weight: Likewise.
             tol: The largest `residual` accepted.
             max_iter: The most Newton steps.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.TIGER().fit(rows).maximum_likelihood(rows).status.name
         'CONVERGED'
         """

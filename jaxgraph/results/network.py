@@ -74,6 +74,8 @@ class NetworkResult(Result, ABC):
         Args:
             count: How many for each group.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> len(jg.TIGER().fit(rows).hubs(2))
         2
         """
@@ -92,6 +94,8 @@ class NetworkResult(Result, ABC):
                 `bridge_strength`, the strength of the edges that leave the variable's community.
             sources: From how many variables shortest paths start. All of them make it exact.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.THP().fit([rows]).centrality().degree.tolist()
         [1, 2, 2, 2, 2, 1]
         """
@@ -126,6 +130,8 @@ class NetworkResult(Result, ABC):
         summed over the groups. A connected piece is split only if chance would not split it as
         well, so the items of one factor are one community. A variable with no edge is its own.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.GraphicalLasso().fit(np.hstack([rows, rows[::-1]])).communities().nunique()
         2
         """
@@ -143,6 +149,11 @@ class NetworkResult(Result, ABC):
         has each group's partial correlation. `weight` is the largest of their magnitudes. Nodes
         have their `community` and their centralities, there with the group's name appended.
 
+        Args:
+            group: A group's label.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.TIGER().fit(rows).to_networkx().number_of_nodes()
         6
         """

@@ -42,6 +42,8 @@ class HGSLResult(Result):
         Args:
             designs: One (n_t, p) array or table for each group.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> jg.HGSL().fit(groups[..., 1:], groups[..., 0]).predict(groups[..., 1:]).shape
         (2, 100)
         """
@@ -87,6 +89,8 @@ class CASEResult(Result):
         Args:
             design: An array or a table.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.CASE(noise=1, filter=None).fit(rows, 3 * rows[:, 2]).predict(rows).shape
         (100,)
         """

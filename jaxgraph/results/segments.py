@@ -123,6 +123,8 @@ class SegmentResult(Result):
             level: The share of intervals that should cover their change.
             size: As in `locations`.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
         >>> jg.ChangePoints().fit(series).intervals().shape
         (2, 2)
         """
@@ -159,6 +161,8 @@ class SegmentResult(Result):
             size: Give just this many, with −1 for any that are missing. That fixes the shape, so
                 it works under `jit` and on a batch.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
         >>> jg.ChangePoints().fit(series).locations(size=3).tolist()
         [50, 100, -1]
         """
@@ -178,6 +182,11 @@ class SegmentResult(Result):
         For a pandas series, `first` and `last` hold the index labels of its two ends. `stop` is
         the next segment's `start`, or n, so the two make a slice only of rows in time order.
 
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> series = np.repeat([0, 4, 1], 50) + np.random.default_rng(0).normal(size=150) / 2
         >>> jg.ChangePoints().fit(series).segments().length.tolist()
         [50, 50, 50]
         """

@@ -49,6 +49,14 @@ class SparseDifferences:
     def edges(self, alpha: float = 0.05, correction: Correction = "fdr") -> "pd.DataFrame":
         """The table that `EdgeTest.edges` gives.
 
+        Args:
+            alpha: The level of the tests, or their false discovery rate.
+            correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
+                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+                exactly) or `"none"`.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> len(jg.THP(sparse=True).fit(groups).difference_test().edges())
         0
         """

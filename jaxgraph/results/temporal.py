@@ -84,7 +84,14 @@ class LaggedTest:
         return p_value, np.maximum(q_value, p_value)
 
     def reject(self, alpha: float = 0.05, correction: str = "none") -> Array:
-        """The links that are rejected."""
+        """The links that are rejected.
+
+        Args:
+            alpha: The level of the tests, or their false discovery rate.
+            correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
+                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+                exactly) or `"none"`.
+        """
         check_number("alpha", alpha, PROBABILITY)
         return as_array(self._rates(correction)[correction != "none"] <= alpha)
 
@@ -93,6 +100,12 @@ class LaggedTest:
 
         It has the `lag`, each group's `coefficient_<group>`, any `slope`, and then `statistic`,
         `p_value` and `q_value`.
+
+        Args:
+            alpha: The level of the tests, or their false discovery rate.
+            correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
+                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+                exactly) or `"none"`.
         """
         found, statistic = (
             np.asarray(self.reject(alpha, correction)),
@@ -201,6 +214,11 @@ class TemporalResult(WeightedResult):
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper limits for every link, shaped like `coefficients`.
 
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> lower, upper = jg.TemporalGraph().fit(rows).confidence_interval(0.9)
         """
         check_number("level", level, PROBABILITY)
@@ -211,6 +229,8 @@ class TemporalResult(WeightedResult):
     def innovation_table(self) -> "pd.DataFrame":
         """The `innovations` under their names, indexed by any group, subject, series and time.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
         >>> jg.TemporalGraph().fit(rows).innovation_table().index.names
         FrozenList(['time'])
         """
@@ -231,6 +251,7 @@ class TemporalResult(WeightedResult):
         """Test that the groups have the same average links, by relabelling their subjects.
 
         Args:
+            permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
             key: Fixes the draws. By default they are the same in every call.
         """
         check_number("permutations", permutations, COUNT)

@@ -65,6 +65,14 @@ class EdgeTest:
     def reject(self, alpha: Number = 0.05, correction: Correction = "none") -> Array:
         """The pairs that are rejected.
 
+        Args:
+            alpha: The level of the tests, or their false discovery rate.
+            correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
+                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+                exactly) or `"none"`.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> jg.THP().fit(groups).chi_test().reject(0.01, "fdr").shape
         (6, 6)
         """
@@ -78,6 +86,14 @@ class EdgeTest:
         It has each group's estimate as `partial_correlation_<group>`, then any `slope`,
         `statistic`, `p_value` and `q_value`.
 
+        Args:
+            alpha: The level of the tests, or their false discovery rate.
+            correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
+                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
+                exactly) or `"none"`.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> len(jg.THP().fit(groups).chi_test().edges(0.001))
         5
         """
@@ -195,6 +211,8 @@ class TestedResult(GraphResult, ABC):
                 A Series or a dict is matched by label. Groups that were given apart also take a
                 list or a dict of their own values. Rows with NaN are left out.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> jg.THP().fit(groups).trait_test(np.arange(200)).slope.shape
         (6, 6)
         """
@@ -225,10 +243,15 @@ class TestedResult(GraphResult, ABC):
         """Test that the groups have the same dependence, whatever their means, scales and skews.
 
         Args:
+            permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
             key: Fixes the draws. By default they are the same in every call.
             variables: Names or positions. Only the pairs among them are compared, still given all
                 the other variables.
+            statistic: `"structure"` for any difference, or `"strength"` for one in the summed size
+                of the partial correlations.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> bool(jg.THP().fit(groups).global_test().p_value < 0.01)
         False
         """
@@ -251,6 +274,14 @@ class TestedResult(GraphResult, ABC):
         Under a trace, or for a batch of fits, it returns a `GlobalTest` whose arrays have a last
         axis of variables.
 
+        Args:
+            permutations: How many to draw. The smallest p-value is 1 / (permutations + 1).
+            key: A `jax.random` key or a whole number, which fixes the draws.
+            statistic: `"structure"` for any difference, or `"strength"` for one in the summed size
+                of the partial correlations.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> len(jg.THP().fit(groups).variable_test())
         6
         """

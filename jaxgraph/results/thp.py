@@ -94,6 +94,8 @@ class THPResult(NodewiseResult, TestedResult):
                 correlations: (k,) or (k, p, p), or a dict by group; all +1 by default.
             alternative: `"greater"` means Σ_t signs[t]·ω_t > 0; also `"less"`, `"two-sided"`.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> jg.THP().fit(groups).linear_test([1, 1], "less").p_value.shape
         (6, 6)
         """
@@ -118,6 +120,11 @@ class THPResult(NodewiseResult, TestedResult):
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
         """Lower and upper limits, each (k, p, p), about the partial correlation of every pair.
 
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> lower, upper = jg.THP().fit(groups).confidence_interval(0.9)
         """
         check_number("level", level, PROBABILITY)
@@ -130,6 +137,8 @@ class THPResult(NodewiseResult, TestedResult):
         Args:
             edges: (p, p) booleans.
 
+        >>> import jax, numpy as np, jaxgraph as jg
+        >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
         >>> fit = jg.THP().fit(groups)
         >>> fit.precision_on(fit.linear_test().reject()).shape
         (2, 6, 6)

@@ -38,6 +38,18 @@ def path(
 ) -> list[Fit]:
     """One fit for each of `values`, in their order.
 
+    Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight, time, series: As for `fit`.
+        setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
+            `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
+        values: The values to try. By default TIGER's three ζ, ten levels of a test's α, or sixteen
+            penalties around the method's own choice.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> len(jg.select.path(jg.GraphicalLasso(), rows, values=[0.5, 0.2]))
     2
     """
@@ -76,8 +88,20 @@ def cross_validate(
     For `TemporalGraph` they are made of whole subjects or of unbroken stretches of time.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight, time, series: As for `fit`.
+        setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
+            `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
+        values: The values to try. By default TIGER's three ζ, ten levels of a test's α, or sixteen
+            penalties around the method's own choice.
         folds: How many.
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        batch_size: How many resamples are fitted at once. By default, as many as suit the device.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.select.cross_validate(jg.GraphicalLasso(), rows, values=[1, 0.003, 0]).scores.shape
     (3,)
     """
@@ -128,10 +152,20 @@ def ebic(
     """Choose by the extended BIC of a likelihood refit on each graph.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight, time, series: As for `fit`.
+        setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
+            `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
+        values: The values to try. By default TIGER's three ζ, ten levels of a test's α, or sixteen
+            penalties around the method's own choice.
         gamma: The weight of the search among graphs. At 0 the score is the BIC.
         refit: If false, the shrunken fit itself is scored, as R's qgraph does.
             `MixedGraph` and `TemporalGraph` are always scored as they are.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> len(jg.select.ebic(jg.GraphicalLasso(), rows).values)
     16
     """
@@ -178,9 +212,21 @@ def stars(
     default grid ends at its first unstable value, except under a trace.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight, time, series: As for `fit`.
+        setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
+            `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
+        values: The values to try. By default TIGER's three ζ, ten levels of a test's α, or sixteen
+            penalties around the method's own choice.
         instability: The highest score accepted.
         subsamples: How many to draw.
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        batch_size: How many resamples are fitted at once. By default, as many as suit the device.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.select.stars(jg.GraphicalLasso(), np.diff(rows), values=[0.8, 0.4, 0.1]).criterion
     'instability'
     """

@@ -75,10 +75,19 @@ def decoys(
     does not count false edges between variables that are related through others.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight: As for `fit`.
         share: The highest score accepted.
+        setting: The name of the setting to vary. It is `"penalty"` if only `values` are given.
+            `path`, `cross_validate` and `ebic` also take two names, with `values` for each.
         values: The values to try, each in turn. The default grid is searched by bisection.
         shuffles: How many to average. By default 20, falling to one for 4,000 variables.
+        key: A `jax.random` key or a whole number, which fixes the draws.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.select.decoys(jg.TIGER(), rows).fit.adjacency.diagonal(1).all().item()
     True
     """

@@ -63,9 +63,18 @@ def bootstrap(
     data. For intervals, use 1,000 resamples.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight, time, series: As for `fit`.
+        resamples: How many to draw.
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        batch_size: How many resamples are fitted at once. By default, as many as suit the device.
         intervals: Whether to keep every resample's partial correlations, which intervals need. By
             default they are kept if they take under 256 MB.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> jg.select.bootstrap(jg.GraphicalLasso(penalty=0.2), rows, resamples=20).frequency.shape
     (6, 6)
     """
@@ -118,10 +127,19 @@ def stability(
     Fried 2018). A self-tuned penalty is chosen once, on all the data.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
+        data: Rows by variables, in an array or a table; or whatever else the estimator's `fit`
+            takes.
+        groups, subjects, covariates, sample_weight, time, series: As for `fit`.
         measure: A column of `centrality()`. Only the strength can be traced.
         communities: A label for each variable, for `"bridge_strength"`. By default the fit's own.
         dropped: Shares of the rows, each between 0 and 1.
+        resamples: How many to draw.
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        batch_size: How many resamples are fitted at once. By default, as many as suit the device.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> rows = np.random.default_rng(0).normal(size=(100, 6)).cumsum(1)
     >>> lasso = jg.GraphicalLasso(penalty=0.2)
     >>> jg.select.stability(lasso, rows, dropped=[0.5], resamples=20).correlation.shape
     (1, 20)

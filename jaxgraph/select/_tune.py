@@ -87,8 +87,10 @@ def tune(
     validation data too.
 
     Args:
+        estimator: Any graph estimator, such as `jg.GraphicalLasso()`.
         training: The data to fit.
         validation: The data that judge each fit.
+        groups, subjects, covariates, sample_weight: As for `fit`.
         validation_groups: As `groups`, for the validation data.
         validation_subjects: Likewise.
         validation_covariates: Likewise.
@@ -96,6 +98,8 @@ def tune(
         optimizer: An optax optimizer.
         steps: How many it takes.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
     >>> tuned = jg.select.tune(jg.GraphicalLasso(penalty=0.2), groups[0], groups[1], steps=2)
     >>> tuned.fit.precision.shape
     (6, 6)

@@ -29,6 +29,13 @@ _GRAPHS = {
 def gaussian(key: Array, precision: Array, n: int) -> Array:
     """n centred Gaussian rows for each precision matrix: (..., p, p) gives (..., n, p).
 
+    Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        precision: Inverse covariance matrices, (..., p, p).
+        n: The number of rows.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.gaussian(key, np.eye(3), 10).shape
     (10, 3)
     """
@@ -40,6 +47,13 @@ def gaussian(key: Array, precision: Array, n: int) -> Array:
 def laplace(key: Array, precision: Array, n: int) -> Array:
     """Like `gaussian`, but independent Laplace variables times the covariance's square root.
 
+    Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        precision: Inverse covariance matrices, (..., p, p).
+        n: The number of rows.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.laplace(key, np.eye(3), 10).shape
     (10, 3)
     """
@@ -57,8 +71,13 @@ def matrix_model(key: Array, graph: Graph, p: int, k: int = 2) -> Array:
     and random signs, and the smallest eigenvalue is 0.3 before variances are scaled to 1.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         graph: Which kind.
+        p: The number of variables.
+        k: The number of groups.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.matrix_model(key, "chain", 6).shape
     (2, 6, 6)
     """
@@ -81,10 +100,14 @@ def matrix_normal(
     """(..., subjects, times, p) series: AR(1) in time, with this (..., p, p) spatial precision.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        precision: Inverse covariance matrices, (..., p, p).
         subjects: How many series.
         times: The length of each.
         autocorrelation: Between neighbouring times.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.matrix_normal(key, np.eye(3), 5, 20).shape
     (5, 20, 3)
     """

@@ -44,8 +44,12 @@ def tiger_model(key: Array, graph: Graph, p: int) -> Array:
     divided by 3 (scale-free) or 1.5. Blocks have 5 nodes, which is what the paper's tables show.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         graph: Which kind.
+        p: The number of variables.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.tiger_model(key, "hub", 40).shape
     (40, 40)
     """
@@ -70,8 +74,13 @@ def thp_model(key: Array, k: int, p: int, model: Model = "I") -> Array:
     Entries are drawn again wherever they make a block indefinite.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        k: The number of groups.
+        p: The number of variables.
         model: `"I"` or `"II"`.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.thp_model(key, k=3, p=16).shape
     (3, 16, 16)
     """
@@ -126,9 +135,14 @@ def mpe_model(key: Array, graph: JointGraph, p: int, k: int = 3, specific: Numbe
     magnitude 0.5 to 1 and random signs, and a constant diagonal makes the condition number p.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         graph: Which kind.
+        p: The number of variables.
+        k: The number of groups.
         specific: 0 for one graph in all groups.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.mpe_model(key, "erdos-renyi", 20).shape
     (3, 20, 20)
     """

@@ -22,10 +22,14 @@ def lagged_series(key: Array, links: Any, n: int, precision: Any = None) -> Arra
     """(..., n, p) steps of a Gaussian vector autoregression, after a burn-in.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         links: (source, target), or (..., lag, source, target). Leading axes give separate series,
             such as subjects with links of their own.
+        n: The number of rows.
         precision: (p, p) of the shocks. By default they are independent, with variance 1.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> own = 0.3 * np.eye(3) + 0.1 * np.random.default_rng(0).normal(size=(20, 1, 3, 3))
     >>> jg.simulate.lagged_series(key, own, 50).shape
     (20, 50, 3)
@@ -59,11 +63,15 @@ def ising(key: Array, couplings: Any, n: int, intercepts: Any = None) -> Array:
     """(n, p) independent rows of 0 and 1 from an Ising model, each by its own Gibbs sampler.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         couplings: Symmetric (p, p) log odds ratios, as in `MixedGraph`'s `coefficients`. The
             diagonal is ignored.
+        n: The number of rows.
         intercepts: Each variable's log odds when all the others are 0. By default those at which
             0 and 1 are equally likely.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.ising(key, np.ones((3, 3)), 10).shape
     (10, 3)
     """

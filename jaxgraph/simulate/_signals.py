@@ -27,11 +27,15 @@ def rare_signals(
     `"positive"`, or `"pairs"`, in which a signal is followed by its own negative.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        p: The number of variables.
         sparsity: The expected number of signals.
         strength: Their least magnitude.
         spread: Their largest magnitude over their least.
         signs: Their pattern.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.rare_signals(key, 100, 5, 3.0).shape
     (100,)
     """
@@ -51,8 +55,11 @@ def change_point_series(key: Array, jumps: Array) -> Array:
     """A series of length `len(jumps) + 1`, whose mean starts at zero, in unit Gaussian noise.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         jumps: The change in the mean after each value.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.change_point_series(key, np.zeros(9)).shape
     (10,)
     """
@@ -65,8 +72,10 @@ def farima_gram(p: int, memory: Number = 0.35) -> Array:
     """The first row of the correlation matrix of FARIMA(0, `memory`, 0), for 0 ≤ `memory` < ½.
 
     Args:
+        p: The number of variables.
         memory: The order of fractional differencing.
 
+    >>> import jax, numpy as np, jaxgraph as jg
     >>> jg.simulate.farima_gram(5).shape
     (5,)
     """
@@ -81,9 +90,12 @@ def toeplitz_response(key: Array, first_row: Array, coefficients: Array) -> Arra
     G is embedded in a circulant matrix, which is exact if `first_row` is convex and falling.
 
     Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
         first_row: Of G = XᵀX.
         coefficients: β.
 
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
     >>> jg.simulate.toeplitz_response(key, jg.simulate.farima_gram(5), np.ones(5)).shape
     (5,)
     """
