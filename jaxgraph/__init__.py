@@ -3,8 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxgraph import select  # isort: skip
-from jaxgraph import metrics, parallel, results, simulate, solvers, transforms
+from jaxgraph import metrics, parallel, results, select, simulate, solvers, transforms
 from jaxgraph._core.status import (
     ConvergenceWarning,
     InputError,
@@ -17,9 +16,12 @@ from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.custom import CustomEstimator
 from jaxgraph.estimators.distribution_changes import DistributionChanges
-from jaxgraph.estimators.graphical_lasso import GraphicalLasso
+from jaxgraph.estimators.graphical_lassos import (
+    FusedGraphicalLasso,
+    GraphicalLasso,
+    GroupGraphicalLasso,
+)
 from jaxgraph.estimators.hgsl import HGSL
-from jaxgraph.estimators.joint_lasso import FusedGraphicalLasso, GroupGraphicalLasso
 from jaxgraph.estimators.latent import LatentGraphicalLasso
 from jaxgraph.estimators.matrix_graphs import MatrixGraphs
 from jaxgraph.estimators.mixed import MixedGraph

@@ -11,14 +11,15 @@ import numpy as np
 from numpy.linalg import norm
 
 import jaxgraph as jg
-from jaxgraph._core.launch import devices
+from jaxgraph._core.launch import devices, padded
 from jaxgraph._core.settings import tuned_names
 from jaxgraph._core.target import as_accelerator
-from jaxgraph._core.types import HostArray, replace
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import Estimator
+from jaxgraph._core.types import Array, HostArray, Route, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.estimators import concave, constrained, latent, likelihood
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.select.criteria import TIE
+from jaxgraph.select.estimator import DenseEstimator, GraphEstimator, for_solvers, prepare
 
 _GROUPS, _SUBJECTS, _REPLICATES = 2, 6, 8
 # A call is repeated this often, unless the repeats have taken this many seconds.
@@ -145,7 +146,7 @@ def _run(case: Case, n: int, p: int) -> _Run:
         start = time.perf_counter()
         outcome = jax.block_until_ready(call(data))
         times.append(time.perf_counter() - start)
-    tuned = tuned_names(case.call) if isinstance(case.call, Estimator) else []
+    tuned = tuned_names(case.call) if isinstance(case.call, GraphEstimator) else []
     return _Run(
         [np.asarray(answer, float).ravel() for answer in case.answers(outcome)],
         {name: float(getattr(outcome, name)) for name in tuned if name.endswith("penalty")},
@@ -153,6 +154,23 @@ def _run(case: Case, n: int, p: int) -> _Run:
         times[0],
         float(np.median(times[1:])),
     )
+
+
+def best_score(estimator: DenseEstimator, data: Any) -> float:
+    """The score of the penalties that the estimator's own search chooses for these data."""
+    estimator, summary = prepare(estimator, data)
+    return float(_search(*for_solvers(estimator, summary.sample)))
+
+
+@padded
+def _search(own: Any, sample: Sample) -> Array:
+    if isinstance(own, jg.LatentGraphicalLasso):
+        return latent.choose(own, sample, Route()).score
+    if isinstance(own, jg.MatrixGraphs):
+        return concave.choose(own, sample, Route()).score
+    if isinstance(own, jg.MPE | jg.CLIME):
+        return constrained.choose(own._constrained, sample, Route()).score
+    return likelihood.choose_by_ebic(own._lasso, sample, Route()).score
 
 
 def _on(device: Any, forced: bool, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -166,7 +184,7 @@ def _compare(case: Case, n: int, p: int, sides: Sequence[Callable[..., Any]]) ->
     chosen = [", ".join(f"{x:.3g}" for x in run.penalties.values()) for run in (here, there)]
     verdict, penalties, expected = "agrees", chosen[0], there
     if any(abs(here.penalties[name] - x) > 1e-3 * x for name, x in there.penalties.items()):
-        scores = [side(interface.best_score, case.call, case.data(n, p)) for side in sides]
+        scores = [side(best_score, case.call, case.data(n, p)) for side in sides]
         penalties = f"{' against '.join(chosen)}; scores {scores[0] - scores[1]:+.2g} apart"
         tie = max(case.tie, case.plateau * abs(scores[1]))
         verdict = "agrees" if abs(scores[0] - scores[1]) <= tie else "DIFFERS in its penalty"

@@ -18,8 +18,13 @@ from jaxgraph._core.launch import devices, is_plain_call, is_traced, placed, pro
 from jaxgraph._core.settings import COUNT, check_number
 from jaxgraph._core.sharding import automatic, mesh_set, replicate, split_over
 from jaxgraph._core.target import ACCELERATOR
-from jaxgraph._core.types import Array
-from jaxgraph.estimators.interface import AnyGraphEstimator, on_mesh
+from jaxgraph._core.types import Array, replace
+from jaxgraph.estimators.graphical_lassos import FusedGraphicalLasso, GroupGraphicalLasso
+from jaxgraph.estimators.matrix_graphs import MatrixGraphs
+from jaxgraph.estimators.mpe import CLIME, MPE
+from jaxgraph.estimators.thp import THP
+from jaxgraph.estimators.tiger import TIGER
+from jaxgraph.select.estimator import AnyGraphEstimator
 
 __all__ = ["map_replicates", "shard"]
 
@@ -46,7 +51,13 @@ def shard(estimator: AnyGraphEstimator, mesh: Mesh | None = None) -> AnyGraphEst
     >>> jg.parallel.shard(jg.TIGER()).fit(rows).precision.shape
     (6, 6)
     """
-    return on_mesh(estimator, automatic(mesh))
+    joint = GroupGraphicalLasso | FusedGraphicalLasso | MatrixGraphs
+    if not isinstance(estimator, TIGER | THP | MPE | CLIME | joint):
+        raise ValueError(
+            f"{type(estimator).__name__} has no nodes or groups to split. "
+            "Use map_replicates to spread separate fits over devices."
+        )
+    return replace(estimator, _mesh=automatic(mesh))
 
 
 def map_replicates(

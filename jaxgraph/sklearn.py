@@ -10,12 +10,13 @@ from sklearn.utils.validation import validate_data
 from jaxgraph._core.types import Array, replace
 from jaxgraph.data.frames import has_categories, is_frame, like_frame, read_frame
 from jaxgraph.data.sample import Correlation, Missing
-from jaxgraph.estimators import graphical_lasso, interface, likelihood, mpe, tiger
-from jaxgraph.estimators.gaussian import OneGroupEstimator
+from jaxgraph.estimators import graphical_lassos, likelihood, mpe, tiger
+from jaxgraph.estimators.base import OneGroupEstimator
 from jaxgraph.results.definite import USUAL_FLOOR, make_definite
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.sparse import SparseResult
-from jaxgraph.select.host_search import warn_at_grid_end
+from jaxgraph.select.estimator import finish, prepare
+from jaxgraph.select.search import warn_at_grid_end
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
 
@@ -178,7 +179,7 @@ class GraphicalLasso(_Adapter):
     (6, 6)
     """
 
-    _wraps = graphical_lasso.GraphicalLasso
+    _wraps = graphical_lassos.GraphicalLasso
 
     def __init__(
         self,
@@ -197,10 +198,10 @@ class GraphicalLasso(_Adapter):
         self.penalize_diagonal, self.tol, self.max_iter = penalize_diagonal, tol, max_iter
 
     def _fit(self, data: Any, weights: Any) -> GraphResult:
-        estimator = graphical_lasso.GraphicalLasso(**self.get_params())
-        estimator, summary = interface.prepare(estimator, data, sample_weight=weights)
+        estimator = graphical_lassos.GraphicalLasso(**self.get_params())
+        estimator, summary = prepare(estimator, data, None, None, None, weights)
         if estimator.penalty is None and summary.dataset.unit_counts[0] >= _FEWEST_TO_VALIDATE:
-            choice = likelihood.cross_validate(estimator, summary.sample)
+            choice = likelihood.cross_validate(estimator._lasso, summary.sample)
             warn_at_grid_end(choice.at_grid_end)
-            estimator = replace(estimator, **choice.fit.settings)
-        return interface.fit(estimator, summary)
+            estimator = replace(estimator, penalty=choice.fit.settings["penalty"])
+        return finish(estimator, summary)

@@ -11,6 +11,7 @@ import jaxgraph as jg
 from jaxgraph import _check
 from jaxgraph.__main__ import main
 from jaxgraph._core.target import as_accelerator
+from jaxgraph.estimators import likelihood
 
 
 @pytest.fixture
@@ -56,7 +57,7 @@ def test_a_wrong_answer_or_a_crash_fails_the_command(run, monkeypatch, factor, w
 
 @pytest.mark.parametrize(("worse", "verdict"), [(0.1, "agrees"), (5, "DIFFERS in its penalty")])
 def test_another_penalty_agrees_only_if_its_score_ties(run, monkeypatch, worse, verdict):
-    tune = jg.GraphicalLasso._tune  # noqa: SLF001
+    tune = likelihood.choose_by_ebic
 
     def astray(*arguments):
         choice = tune(*arguments)
@@ -65,7 +66,7 @@ def test_another_penalty_agrees_only_if_its_score_ties(run, monkeypatch, worse, 
         other = choice.fit._replace(settings={"penalty": np.float32(0.3)})
         return choice._replace(fit=other, score=np.float32(worse))
 
-    monkeypatch.setattr(jg.GraphicalLasso, "_tune", astray)
+    monkeypatch.setattr(likelihood, "choose_by_ebic", astray)
     assert run("GraphicalLasso") == [verdict]
 
 

@@ -14,9 +14,9 @@ import pandas as pd
 import jaxgraph as jg
 from benchmarks import real_files as files
 from benchmarks.harness import data_file, table
+from jaxgraph._check import best_score
 from jaxgraph._core.settings import tuned_names
 from jaxgraph._core.target import as_accelerator
-from jaxgraph.estimators.interface import best_score
 from tests.oracles import constrained, latent, likelihood, nodewise
 
 Sets = Iterator[tuple[str, Any]]

@@ -50,6 +50,8 @@ PENALTY = NON_NEGATIVE._replace(
 )
 POSITIVE = Range("a finite number above 0", 0)
 PROBABILITY = Range("between 0 and 1, exclusive", 0, 1)
+# The default grid of an estimator whose edges are tests.
+LEVELS = 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7
 COUNT = Range("a whole number, 1 or more", 1, 2**31 - 1, closed=True, whole=True)
 
 
@@ -74,9 +76,12 @@ def check_option(name: str, value: Any, options: Any) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
 
 
-def number(default: float | None, allowed: Range) -> Any:
-    """A numeric setting. It may be traced, and a new value does not recompile."""
-    return dataclasses.field(default=default, metadata={"range": allowed})
+def number(default: float | None, allowed: Range, grid: tuple[float, ...] = ()) -> Any:
+    """A numeric setting. It may be traced, and a new value does not recompile.
+
+    `select` varies the setting that has a `grid` by default, and otherwise the penalty.
+    """
+    return dataclasses.field(default=default, metadata={"range": allowed, "grid": grid})
 
 
 def tuned(allowed: Range) -> Any:
@@ -93,6 +98,11 @@ def size(default: int | None, least: int) -> Any:
 def option(default: Any) -> Any:
     """A choice among the values of its annotation. Each is compiled on its own."""
     return dataclasses.field(default=default, metadata={"static": True, "option": True})
+
+
+def reading(default: Any) -> Any:
+    """An `option` that only says how to read the data, and so is kept out of compiled code."""
+    return dataclasses.field(default=default, metadata={"static": True, "option": True, "host": 1})
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -122,6 +132,19 @@ def tuned_names(estimator: Settings) -> list[str]:
     return [field.name for field in dataclasses.fields(estimator) if "tuned" in field.metadata]
 
 
+def penalty_is_free(estimator: Settings) -> bool:
+    """Whether some penalty was left as None."""
+    return any(x is None and name.endswith("penalty") for name, x in vars(estimator).items())
+
+
+def usual_grid(estimator: Settings) -> tuple[str, tuple[float, ...]]:
+    """The setting to vary by default, and its values unless they follow from a fit."""
+    for field in dataclasses.fields(estimator):
+        if field.metadata.get("grid") and "penalty" not in matrices(estimator):
+            return field.name, field.metadata["grid"]
+    return "penalty", ()
+
+
 def matrices(estimator: Settings) -> dict[str, Any]:
     """The penalties that were given pair by pair."""
     return {name: x for name, x, rule in _numbers(estimator) if rule.pairwise and np.ndim(x)}
@@ -135,14 +158,13 @@ def _numbers(estimator: Settings) -> Iterator[tuple[str, Any, Range]]:
 
 
 def cast(estimator: AnySettings, dtype: DTypeLike) -> AnySettings:
-    """Give numeric settings fixed types, so that 1, 0.5 and arrays share one compilation."""
-    return replace(
-        estimator,
-        **{
-            name: namespace(value).asarray(value, np.int32 if rule.whole else dtype)
-            for name, value, rule in _numbers(estimator)
-        },
-    )
+    """The settings as compiled code takes them, so that 1, 0.5 and arrays share one program."""
+    numbers = {
+        name: namespace(value).asarray(value, np.int32 if rule.whole else dtype)
+        for name, value, rule in _numbers(estimator)
+    }
+    unread = {x.name: x.default for x in dataclasses.fields(estimator) if "host" in x.metadata}
+    return replace(estimator, **numbers, **unread)
 
 
 def settings_code(estimator: Settings) -> Array:

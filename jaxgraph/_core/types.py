@@ -144,9 +144,12 @@ class Route:
         quick: Leave out the method that takes over where a CPU's own stalls. It is seldom needed,
             and is half of the compilation.
         resumes: Leave out the CPU's own method, which has left the start or found it too hard.
+        searches: The solve is one of a search, so it may end early if it cannot succeed.
+        rough: The fit only ranks its penalty among others.
     """
 
     mesh: Mesh | None = static(default=None)
     quick: bool = static(default=False)
     resumes: bool = static(default=False)
-    searches: bool = static(default=False)  # a solve that cannot succeed may then end early
+    searches: bool = static(default=False)
+    rough: bool = static(default=False)

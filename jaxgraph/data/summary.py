@@ -50,6 +50,9 @@ class Needs(NamedTuple):
     # pair.
     tested: bool = False
     decomposes: bool = False  # whether it needs a full eigendecomposition
+    reads_rows: bool = False  # whether its solvers need more than the correlations
+    counts_rows: bool = False  # whether its answer depends on n even at a given penalty
+    warm_start: bool = False  # whether a fit can begin at an earlier one's precision
 
 
 class Summary(NamedTuple):

@@ -1,40 +1,32 @@
-"""The path from data to result that every graph estimator follows."""
+"""How the estimators of a precision matrix read their data and label their answers."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, Literal, Self, TypeVar
 
-from jax.sharding import Mesh
-
-from jaxgraph._core.blocks import in_turn_on_cpu
-from jaxgraph._core.launch import compiled, is_traced, padded
-from jaxgraph._core.numerics.derivatives import no_derivative
-from jaxgraph._core.settings import cast, matrices, numeric_names, tuned_names, validate
-from jaxgraph._core.status import Status, first_failure, flag
-from jaxgraph._core.types import Array, Definite, Number, Route, replace
-from jaxgraph.data.dataset import Dataset
-from jaxgraph.data.faults import check_size, check_symmetric
-from jaxgraph.data.frames import by_variables
-from jaxgraph.data.sample import Sample
+from jaxgraph._core.launch import is_traced, placed
+from jaxgraph._core.settings import Settings, penalty_is_free, reading, settings_code, validate
+from jaxgraph._core.sharding import on_host, replicate
+from jaxgraph._core.status import Status, first_failure
+from jaxgraph._core.types import Route, replace
+from jaxgraph.data.adjusting import read_study
+from jaxgraph.data.dataset import Dataset, refuse_groups
+from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired
+from jaxgraph.data.faults import refuse_indefinite, refuse_twins, why_unsolved
+from jaxgraph.data.sample import Correlation, CorrelationMethod, Missing, Sample
 from jaxgraph.data.serial import at_their_worth
-from jaxgraph.data.summary import Needs, Summary
+from jaxgraph.data.summary import Summary, summarise
 from jaxgraph.data.table import About
-from jaxgraph.results.weighted import DenseResult
-from jaxgraph.select.folds import Fold
-from jaxgraph.select.search import Choice
+from jaxgraph.data.trait import origins_of
+from jaxgraph.data.wild_rows import warn_if_wild
+from jaxgraph.results.base import report, set_status
+from jaxgraph.results.graph import GraphResult, NodewiseResult, warn_if_impossible
+from jaxgraph.results.sparse import SparseResult
+from jaxgraph.results.tests import TestedResult
+from jaxgraph.select.estimator import GraphEstimator, finish, in_order_of
+from jaxgraph.select.search import warn_at_grid_end
 
-Fit = TypeVar("Fit", bound=DenseResult, covariant=True)
-
-# The default grid of an estimator whose edges are tests.
-USUAL_LEVELS = "alpha", (1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7)
-
-
-class Chosen(NamedTuple):
-    """What a search has settled on."""
-
-    settings: dict[str, Any]
-    start: Any = None  # for the final solve
+Fit = TypeVar("Fit", bound=GraphResult, covariant=True)
+AnyGraphResult = TypeVar("AnyGraphResult", bound=GraphResult)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,159 +35,145 @@ class Estimator:
 
     def __post_init__(self) -> None:
         validate(self)
-        for name, matrix in matrices(self).items():
-            check_symmetric(name, matrix)
 
 
 @dataclass(frozen=True, kw_only=True)
-class GraphEstimator(Estimator, ABC, Generic[Fit]):
-    """A subclass declares its settings, and implements the abstract methods."""
+class GaussianEstimator(GraphEstimator[Fit]):
+    """Works from correlations. A subclass states its `_needs`, and writes `_compute`."""
 
-    _takes: ClassVar[tuple[str, ...]]  # the `ARGUMENTS` that it can use
-    # The setting that `select` varies by default, and its values unless they follow from a fit.
-    _usual_grid: ClassVar[tuple[str, tuple[float, ...]]] = "penalty", ()
-    _starts_warm: ClassVar[bool] = False  # whether a fit can begin at an earlier one's precision
-    _splits: ClassVar[bool] = False  # whether its nodes or groups can be split over a mesh
-    # `parallel.shard` returns an estimator, so its mesh rides here as far as `tune_and_solve`.
-    _mesh: Mesh | None = field(default=None, init=False, repr=False, metadata={"static": True})
+    correlation: Correlation = reading("pearson")
+    missing: Missing = reading("error")
+    center: Literal["group", "subject"] = reading("group")
+
+    @property
+    def _method(self) -> CorrelationMethod:
+        return CorrelationMethod(self.correlation, self.missing)
 
     def _fit(self, data: Any, about: About) -> Fit:
-        dataset = self._read(data, about)
-        summary = self._summarise(dataset)
-        summary = at_their_worth(summary) if self._counts_rows else summary
-        result = tune_and_solve(self._matched(dataset), summary.sample)
-        return self._report(result, summary)
+        estimator, summary = self._read(data, about)
+        if self._needs.counts_rows or penalty_is_free(self):
+            summary = at_their_worth(summary)
+        return finish(estimator, summary)
 
-    # Reading and summarising
+    def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
+        return summarised(self, read_study(data, about, self._method, self.center))
 
-    @abstractmethod
-    def _read(self, data: Any, about: About) -> Dataset:
-        """Sort the arguments of `fit` into groups."""
-
-    @property
-    @abstractmethod
-    def _needs(self) -> Needs:
-        """What the method asks of its data."""
-
-    @abstractmethod
-    def _summarise(self, dataset: Dataset) -> Summary:
-        """Check the data, and reduce them to what the solvers read."""
-
-    @property
-    def _counts_rows(self) -> bool:
-        """Whether the answer depends on what the rows are worth, as a default penalty does."""
-        return any(getattr(self, x) is None for x in numeric_names(self) if x.endswith("penalty"))
-
-    def _matched(self, dataset: Dataset) -> Self:
-        """Put any setting that has labels into the data's order."""
-        given, names = matrices(self).items(), dataset.labels.variables
-        return replace(self, **{name: by_variables(x, names, name) for name, x in given})
-
-    # Tuning and solving. These call compiled code, with the numeric settings as arrays.
-
-    def _for_solvers(self) -> Self:
-        """Without what they do not read, which would make programs of its own."""
-        return replace(self, _mesh=None)
-
-    @property
-    def _reads_rows(self) -> bool:
-        """Whether they need more than the correlations, which serve every sample size alike."""
-        return False
-
-    def _searches(self) -> bool:
-        """Whether a penalty is left for `_tune` to choose."""
-        return any(getattr(self, x) is None for x in tuned_names(self) if x.endswith("penalty"))
-
-    def _with_defaults(self, sample: Sample) -> Self:
-        """Fill in the settings that follow from a formula."""
-        return self
-
-    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
-        """Choose the settings that were declared `tuned`, and not given."""
-        raise TypeError(f"{type(self).__name__} cannot choose its penalty. Give one.")
-
-    @abstractmethod
-    def _solve(self, sample: Sample, route: Route, start: Any) -> Fit:
-        """Solve at the settings as they stand, and seal the result."""
-
-    @abstractmethod
-    def _report(self, fitted: Any, /, summary: Summary) -> Fit:
-        """Give what `_solve` returned its names, and raise or warn if it failed."""
-
-    # For `select`
-
-    def _settled(self, fit: Callable[[], Fit], sample: Sample, keep: Sequence[str]) -> Self:
-        """With every self-tuned setting but those to `keep` fixed as in `fit()`."""
-        free = [x for x in tuned_names(self) if getattr(self, x) is None and x not in keep]
-        if not any(name.endswith("penalty") for name in free):
-            return self
-        fitted = fit()
-        return replace(self, **{name: getattr(fitted, name) for name in free})
-
-    @abstractmethod
-    def _held_out_loss(self, fitted: Any, fold: Fold, scale: Array) -> Array:
-        """The negative log-likelihood of a row that was left out, up to a constant."""
-
-    @abstractmethod
-    def _extended_bic(self, fitted: Any, sample: Sample, gamma: Number, refit: bool) -> Array:
-        """The score of a fit to this sample; infinite if it failed."""
-
-    def _roughly(self) -> Self:
-        """The same estimator, only as accurate as it must be to rank its penalty among others."""
-        return self
+    def _label(self, fitted: Any, /, summary: Summary) -> Fit:
+        label = _label_sparse if isinstance(fitted, SparseResult) else _label_dense
+        return label(fitted, summary, type(self).__name__)  # type: ignore[return-value]
 
 
-DenseEstimator: TypeAlias = GraphEstimator[DenseResult]
+AnyGaussian = TypeVar("AnyGaussian", bound=GaussianEstimator[GraphResult])
 
 
-def for_solvers(
-    estimator: GraphEstimator[Fit], sample: Sample
-) -> tuple[GraphEstimator[Fit], Sample]:
-    """Both, without what the solvers do not read, which would make programs of its own."""
-    rows = sample.rows if estimator._reads_rows else None
-    bare = cast(estimator, sample.n.dtype)._for_solvers()
-    return bare, sample._replace(rows=rows, repair=None, settled=None)
+def summarised(estimator: AnyGaussian, dataset: Dataset) -> tuple[AnyGaussian, Summary]:
+    """The end of `_read`: make the correlations, and warn of data that would mislead."""
+    if estimator._needs.listed:
+        advice = "A sparse fit needs complete rows: drop those with gaps, or fill in the values."
+        dataset = dataset._replace(gap_advice=advice)
+    summary = summarise(dataset, estimator._needs)
+    warn_if_repaired(dataset, summary.sample)
+    warn_if_wild(dataset, summary.sample.rows)
+    if estimator.center == "group":
+        warn_if_baselines_differ(dataset, summary.sample.rows)
+    return in_order_of(estimator, dataset), summary
 
 
-def tune_and_solve(
-    estimator: GraphEstimator[Fit],
-    sample: Sample,
-    start: Array | None = None,
-    *,
-    quick: bool = False,
-) -> Fit:
-    """Fit a sample in silence. The result has no names, and a failure only sets its status."""
-    for name, matrix in matrices(estimator).items():
-        check_size(name, matrix, sample.scale.shape[-1])
-    route = Route(mesh=estimator._mesh, quick=quick)
-    result = _choose_then_solve(*for_solvers(estimator, sample), route, start)
-    if sample.settled is None:
-        return result
-    return replace(result, _code=_unless_stalled(result._code, sample.settled))
+def with_status(
+    settings: Settings, result: AnyGraphResult, sample: Sample, route: Route, *, units: bool = True
+) -> AnyGraphResult:
+    """The end of `_compute`: the final status, and the scales of a result in the data's `units`."""
+    if units:
+        result = replace(result, _scale=sample.scale.reshape(result.precision.shape[:-1]))
+    code = first_failure(sample.code, settings_code(settings))
+    return replicate(route.mesh, set_status(result, result.precision, code))
 
 
-@padded
-def _choose_then_solve(
-    estimator: GraphEstimator[Fit], sample: Sample, route: Route, start: Definite | None
-) -> Fit:
-    estimator = estimator._with_defaults(sample)
-    if not estimator._searches():
-        return estimator._solve(sample, route, start)
-    if not is_traced(estimator, sample):
-        return _search_then_solve(estimator, sample, route, start)
-    what = f"{type(estimator).__name__} while it tunes itself"
-    estimator, sample, start = no_derivative((estimator, sample, start), what)
-    return in_turn_on_cpu(_search_then_solve)(estimator, sample, route, start)
+def _label_dense(result: GraphResult, summary: Summary, name: str) -> GraphResult:
+    sample, mean, dataset = summary
+    status = None if is_traced(result._code) else result.status
+    if status == Status.INDEFINITE_COVARIANCE:
+        refuse_indefinite(dataset, sample.correlation)
+    warn_at_grid_end(result._at_grid_end)
+    if isinstance(result, TestedResult):
+        result = replace(result, _rows=sample.rows, _origins=origins_of(dataset))
+    result = replace(
+        result,
+        _mean=mean[0] if result.precision.ndim == 2 else mean,
+        _repair=sample.repair,
+        _labels=dataset.labels,
+        _roles=dataset.roles,
+        _method=dataset.method,
+    )
+    if isinstance(result, NodewiseResult):
+        warn_if_impossible(result, name)
+    cause = why_unsolved(sample.correlation) if status == Status.MAX_ITER else ""
+    return report(result, name, cause)
 
 
-def _search_then_solve(
-    estimator: GraphEstimator[Fit], sample: Sample, route: Route, start: Array | None
-) -> Fit:
-    (chosen, warm), _, at_grid_end = estimator._tune(sample, route)
-    result = replace(estimator, **chosen)._solve(sample, route, start if warm is None else warm)
-    return replace(result, _at_grid_end=at_grid_end)
+def _label_sparse(result: SparseResult, summary: Summary, name: str) -> SparseResult:
+    sample, mean, dataset = summary
+    if result._twins is not None:
+        refuse_twins(dataset, on_host(result._twins)[:, : mean.shape[1], 0])
+    result = replace(result, _labels=dataset.labels, _scale=sample.scale)
+    if result._statistic is not None:
+        result = replace(result, _rows=sample.rows, _n=sample.n)
+    warn_if_impossible(result, name)
+    return report(result, name)
 
 
-@compiled()
-def _unless_stalled(code: Array, settled: Array) -> Array:
-    return first_failure(code, flag(~settled, Status.EM_STALLED))
+class OneGroupEstimator(GaussianEstimator[Fit]):
+    """Estimates one (p, p) graph."""
+
+    def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
+        refuse_groups(data)
+        return super()._read(data, about)
+
+    @placed
+    def fit(
+        self, data: Any, *, subjects: Any = None, covariates: Any = None, sample_weight: Any = None
+    ) -> Fit:
+        """Fit one group.
+
+        Args:
+            data: An (n, p) array, a table, an AnnData, a dict of columns, or `Moments`.
+            subjects: A column name or one label a row. The rows of a subject are one independent
+                unit, so they count for less in a default penalty.
+            covariates: Column names, a table or an array, to regress out of every variable.
+                Text and categories become dummies.
+            sample_weight: A column name or one sampling weight a row. Their scale means nothing,
+                uneven ones lower the effective sample size, and a zero drops its row.
+        """
+        return self._fit(data, About(None, subjects, covariates, sample_weight))
+
+
+class ManyGroupEstimator(GaussianEstimator[Fit]):
+    """Estimates (k, p, p) graphs."""
+
+    @placed
+    def fit(
+        self,
+        data: Any,
+        groups: Any = None,
+        *,
+        subjects: Any = None,
+        covariates: Any = None,
+        sample_weight: Any = None,
+    ) -> Fit:
+        """Fit k groups.
+
+        Args:
+            data: A list, tuple or dict of groups, each an (n, p) array, a data frame or
+                `Moments`; a (k, n, p) array; stacked `Moments`; a `groupby`; or one table.
+            groups: For one table, the name of its column of labels, a list of such names, or one
+                label a row. Groups come in order of first appearance.
+            subjects: A column name or one label a row; for separate groups, also a list or dict
+                of labels. The rows of a subject are one independent unit, and the same label in
+                two groups is the same subject, so tests are paired.
+            covariates: Column names, a table or an array, in the same forms. They are regressed
+                out within each group; text and categories become dummies.
+            sample_weight: A column name or one sampling weight a row, in the same forms. Their
+                scale means nothing, uneven ones lower a group's effective size, and a zero drops
+                its row.
+        """
+        return self._fit(data, About(groups, subjects, covariates, sample_weight))

@@ -15,7 +15,7 @@ from jaxgraph._core.status import judge
 from jaxgraph._core.types import Array, Number, Route, static
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Needs
-from jaxgraph.estimators.gaussian import OneGroupEstimator
+from jaxgraph.estimators.base import OneGroupEstimator, with_status
 from jaxgraph.results.graph import GraphResult
 
 _FINITE = Range("a finite number", -math.inf)
@@ -46,8 +46,7 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
     (6, 6)
     """
 
-    _needs = Needs(distinct_columns=False, semidefinite=True, arrays=4)
-    _counts_rows = True
+    _needs = Needs(distinct_columns=False, semidefinite=True, arrays=4, counts_rows=True)
     penalty: Number = number(0.1, NON_NEGATIVE)
     tol: Number = number(1e-4, POSITIVE)
 
@@ -76,7 +75,7 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
         """
 
     @compiled()
-    def _solve(self, sample: Sample, route: Route, start: None) -> GraphResult:
+    def _compute(self, sample: Sample, route: Route, start: None) -> GraphResult:
         precision, violation = map(jnp.asarray, self.solve(sample.correlation[0], sample.n[0]))
         result = GraphResult(
             precision=average_with_transpose(precision) / outer(sample.scale[0]),
@@ -85,4 +84,4 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
             iterations=jnp.int32(1),
             _code=judge(violation, self.tol),
         )
-        return self._sealed(result, sample, route)
+        return with_status(self, result, sample, route)

@@ -22,14 +22,13 @@ from jaxgraph._core.settings import (
 from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
 from jaxgraph.data.sample import EIGENVALUE_SLACK, Sample
 from jaxgraph.data.summary import Needs
-from jaxgraph.estimators.base import Chosen
-from jaxgraph.estimators.gaussian import OneGroupEstimator
-from jaxgraph.estimators.interface import cold_start
+from jaxgraph.estimators.base import OneGroupEstimator, with_status
 from jaxgraph.estimators.likelihood import Scaled
 from jaxgraph.results.graph import LatentResult
 from jaxgraph.select.criteria import TIE, USUAL_GAMMA, extended_bic, steep_rise
-from jaxgraph.select.host_search import search
-from jaxgraph.select.search import Choice, PenaltyPaths, Stride
+from jaxgraph.select.estimator import cold_start
+from jaxgraph.select.search import Chosen, choose_and_solve, search
+from jaxgraph.select.walk import Choice, PenaltyPaths, Stride
 from jaxgraph.solvers.latent.sparse_minus_low_rank import separate
 from jaxgraph.solvers.likelihood.problem import usable_start
 
@@ -73,52 +72,62 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
     (1, 0)
     """
 
-    _needs = Needs(distinct_columns=False, semidefinite=True, arrays=32, decomposes=True)
-    _starts_warm = True
+    _needs = Needs(
+        distinct_columns=False, semidefinite=True, arrays=32, decomposes=True, warm_start=True
+    )
     penalty: PairPenalty = tuned(PENALTY)
     rank_penalty: Number | None = tuned(NON_NEGATIVE)
     standardize: bool = option(True)
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(2_000, COUNT)
 
-    def _tune(self, sample: Sample, route: Route) -> Choice[Chosen]:
-        paths, far, full_rank = _set_out(self, sample)
-        stride = _STRIDE._replace(long_above=far, steep=steep_rise(sample))
-        cold = cold_start(self, sample.correlation)
-        evaluate = Partial(_extended_bic, self, sample, paths, full_rank)
-        return search(evaluate, cold, stride, paths=paths.paths, ahead=_AHEAD)
+    def _compute(self, sample: Sample, route: Route, start: Array | None) -> LatentResult:
+        return choose_and_solve(choose, _solve, self, sample, route, start)
 
-    def _solve(self, sample: Sample, route: Route, start: Any) -> LatentResult:
-        """Every start has one shape, so a search and its final fit share their program."""
-        return self._estimate(
-            sample, cold_start(self, sample.correlation) if start is None else start
-        )
 
-    @compiled()
-    def _estimate(self, sample: Sample, start: Any) -> LatentResult:
-        scaled = Scaled.of(sample, self.standardize)
-        penalty, rank_penalty = jnp.asarray(self.penalty), jnp.asarray(self.rank_penalty)
-        units = outer(scaled.scale[0])
-        solution = separate(
-            scaled.covariance[0],
-            scaled.rescale(penalty),
-            rank_penalty / (jnp.ones_like(units[0]) if self.standardize else scaled.scale[0] ** 2),
-            usable_start(start, scaled.covariance, units)[0],
-            tol=self.tol,
-            max_iter=self.max_iter,
-            size=sample.size,
-        )
-        result = LatentResult(
-            precision=solution.sparse / units,
-            low_rank=solution.low_rank / units,
-            rank=solution.rank,
-            penalty=penalty,
-            rank_penalty=rank_penalty,
-            residual=solution.residual,
-            iterations=solution.iterations,
-            _code=solution.status,
-        )
-        return self._sealed(result, sample, Route())
+def choose(estimator: LatentGraphicalLasso, sample: Sample, route: Route) -> Choice[Chosen]:
+    """The penalties whose graph and rank, refitted, have the lowest extended BIC."""
+    paths, far, full_rank = _set_out(estimator, sample)
+    stride = _STRIDE._replace(long_above=far, steep=steep_rise(sample))
+    cold = cold_start(estimator, sample.correlation)
+    evaluate = Partial(_extended_bic, estimator, sample, paths, full_rank)
+    return search(evaluate, cold, stride, paths=paths.paths, ahead=_AHEAD)
+
+
+def _solve(
+    estimator: LatentGraphicalLasso, sample: Sample, route: Route, start: Any
+) -> LatentResult:
+    """Every start has one shape, so a search and its final fit share their program."""
+    return _estimate(
+        estimator, sample, cold_start(estimator, sample.correlation) if start is None else start
+    )
+
+
+@compiled()
+def _estimate(estimator: LatentGraphicalLasso, sample: Sample, start: Any) -> LatentResult:
+    scaled = Scaled.of(sample, estimator.standardize)
+    penalty, rank_penalty = jnp.asarray(estimator.penalty), jnp.asarray(estimator.rank_penalty)
+    units = outer(scaled.scale[0])
+    solution = separate(
+        scaled.covariance[0],
+        scaled.rescale(penalty),
+        rank_penalty / (jnp.ones_like(units[0]) if estimator.standardize else scaled.scale[0] ** 2),
+        usable_start(start, scaled.covariance, units)[0],
+        tol=estimator.tol,
+        max_iter=estimator.max_iter,
+        size=sample.size,
+    )
+    result = LatentResult(
+        precision=solution.sparse / units,
+        low_rank=solution.low_rank / units,
+        rank=solution.rank,
+        penalty=penalty,
+        rank_penalty=rank_penalty,
+        residual=solution.residual,
+        iterations=solution.iterations,
+        _code=solution.status,
+    )
+    return with_status(estimator, result, sample, Route())
 
 
 @compiled()
@@ -146,7 +155,7 @@ def _extended_bic(
     start: Array,
 ) -> tuple[Chosen, Array, Array]:
     rough = _on_path(estimator, paths, path, level)
-    score, start = _score(rough._estimate(sample, start), sample, full_rank)
+    score, start = _score(_estimate(rough, sample, start), sample, full_rank)
     return Chosen({name: getattr(rough, name) for name in tuned_names(rough)}), score, start
 
 

@@ -1,5 +1,6 @@
 """A graph among continuous, binary, nominal and count columns."""
 
+from dataclasses import field
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxgraph._core.blocks import in_turn_on_cpu
 from jaxgraph._core.launch import compiled, is_plain_call, is_traced, padded, placed
 from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.settings import (
+    COUNT,
     NON_NEGATIVE,
     POSITIVE,
     check_option,
@@ -22,22 +24,22 @@ from jaxgraph._core.settings import (
 from jaxgraph._core.status import Status, first_failure, flag, judge
 from jaxgraph._core.types import Array, Number, PerRow, Route, replace, static
 from jaxgraph.data.centring import unit_scaled
-from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.faults import refuse_copies
 from jaxgraph.data.kinds import read_mixed
 from jaxgraph.data.sample import Kind, Sample
+from jaxgraph.data.serial import at_their_worth
 from jaxgraph.data.summary import Needs, Summary, keep_rows
 from jaxgraph.data.table import About
-from jaxgraph.estimators.by_rows import ByRows, row_weights
-from jaxgraph.results.base import set_status
+from jaxgraph.results.base import report, set_status
 from jaxgraph.results.weighted import MixedResult
-from jaxgraph.select.folds import rows_of
+from jaxgraph.select.estimator import GraphEstimator, finish
+from jaxgraph.select.folds import row_weights, rows_of
 from jaxgraph.solvers.nodewise.mixed import MixedLasso, Search, by_term, sizes_of
 from jaxgraph.solvers.nodewise.mixed_design import Columns, Design
 
 
 @settings
-class MixedGraph(ByRows[MixedResult]):
+class MixedGraph(GraphEstimator[MixedResult]):
     """A mixed graphical model (Yang et al. 2015); for binary columns, the Ising model.
 
     Each column is regressed on all the others by a Gaussian, logistic, multinomial or Poisson
@@ -66,9 +68,12 @@ class MixedGraph(ByRows[MixedResult]):
     ('continuous', 'binary', 'nominal')
     """
 
-    _takes = "sample_weight", "covariates"
-    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=24, copies=12)
-    kinds: Any = static(default=None)
+    _needs = Needs(
+        distinct_columns=False, semidefinite=False, arrays=24, copies=12, reads_rows=True
+    )
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
+    kinds: Any = field(default=None, metadata={"static": True, "host": True})
     penalty: Number | None = number(None, POSITIVE._replace(several=True))
     gamma: Number = number(0.25, NON_NEGATIVE)
     rule: Literal["and", "or"] = option("and")
@@ -96,21 +101,17 @@ class MixedGraph(ByRows[MixedResult]):
                 penalty, and are not in the graph. Text and categories become dummies.
             sample_weight: A column name or one sampling weight a row.
         """
-        return self._fit(data, About(covariates=covariates, weights=sample_weight))
+        estimator, summary = self._read(data, About(covariates=covariates, weights=sample_weight))
+        return finish(estimator, at_their_worth(summary) if self.penalty is None else summary)
 
-    def _read(self, data: Any, about: About) -> Dataset:
-        return read_mixed(data, about, self.kinds, self.levels, self.missing)
-
-    def _summarise(self, dataset: Dataset) -> Summary:
+    def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
+        dataset = read_mixed(data, about, self.kinds, self.levels, self.missing)
         summary = keep_rows(dataset, self._needs)
-        if not is_traced(copied := refuse_copies(dataset, unit_scaled(dataset.arrays[0]))):
-            return summary
-        blank = jnp.isnan(dataset.arrays[0]).any() & (self.missing == "error")
-        faults = flag(blank, Status.NON_FINITE_INPUT), flag(copied, Status.DUPLICATE_COLUMNS)
-        code = first_failure(summary.sample.code, *faults)
-        return summary._replace(sample=summary.sample._replace(code=code))
-
-    def _matched(self, dataset: Dataset) -> Self:
+        if is_traced(copied := refuse_copies(dataset, unit_scaled(dataset.arrays[0]))):
+            blank = jnp.isnan(dataset.arrays[0]).any() & (self.missing == "error")
+            faults = flag(blank, Status.NON_FINITE_INPUT), flag(copied, Status.DUPLICATE_COLUMNS)
+            code = first_failure(summary.sample.code, *faults)
+            summary = summary._replace(sample=summary.sample._replace(code=code))
         if np.shape(self.penalty) not in ((), (len(dataset.kinds),)):  # type: ignore[arg-type]
             raise ValueError(
                 f"penalty must be one number, or one for each of {len(dataset.kinds)} columns."
@@ -119,17 +120,15 @@ class MixedGraph(ByRows[MixedResult]):
         each = [(own.kind, len(own.terms)) for own in dataset.kinds] + [("continuous", 1)] * held
         whole = not is_traced(dataset.blocks) and not np.isnan(dataset.arrays[0]).any()
         missing = "error" if whole else self.missing  # which spares compiling EM
-        return replace(
-            self, _columns=Columns(*zip(*each, strict=True)), _covariates=held, missing=missing
-        )
+        columns = Columns(*zip(*each, strict=True))
+        return replace(self, _columns=columns, _covariates=held, missing=missing), summary
 
-    def _for_solvers(self) -> Self:
-        return replace(self, kinds=None, levels=0)
-
-    def _solve(self, sample: Sample, route: Route, start: None) -> MixedResult:
-        return _regress(self, rows_of(sample).scores[0].T, row_weights(sample), sample.code)
+    def _compute(self, sample: Sample, route: Route, start: None) -> MixedResult:
+        table, weights = rows_of(sample).scores[0].T, row_weights(sample)
+        return _regress(replace(self, levels=0), table, weights, sample.code)
 
     def _misfit(self, fit: MixedResult, sample: Sample, weights: Array) -> Array:
+        """The regressions' summed −2 log-likelihood of a row, up to a constant, for `select`."""
         table = jnp.asarray(rows_of(sample).scores[0]).T
         design = Design.of(self._columns, table, jnp.ones_like(weights), self.missing == "em")
         slopes = design.standardised(jnp.asarray(fit._regressions))
@@ -139,8 +138,9 @@ class MixedGraph(ByRows[MixedResult]):
         )
         return design.misfit(own, null)[: len(fit.weights)].sum()
 
-    def _report(self, fitted: MixedResult, /, summary: Summary) -> MixedResult:
-        return super()._report(replace(fitted, _codings=summary.dataset.kinds), summary)
+    def _label(self, fitted: MixedResult, /, summary: Summary) -> MixedResult:
+        labels, kinds = summary.dataset.labels, summary.dataset.kinds
+        return report(replace(fitted, _labels=labels, _codings=kinds), "MixedGraph")
 
 
 @compiled()

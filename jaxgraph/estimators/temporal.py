@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxgraph._core.launch import as_array, is_traced, namespace, placed, quick_first
 from jaxgraph._core.settings import (
+    COUNT,
+    LEVELS,
     PENALTY,
     POSITIVE,
     PROBABILITY,
@@ -30,25 +32,16 @@ from jaxgraph.data.summary import Needs, Summary, keep_rows, summarise
 from jaxgraph.data.table import About
 from jaxgraph.data.times import row_labels
 from jaxgraph.data.trait import origins_of
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import USUAL_LEVELS
-from jaxgraph.estimators.by_rows import ByRows, row_weights
 from jaxgraph.estimators.lagged_fits import Settings, fit_series, fit_subjects
 from jaxgraph.estimators.thp import THP
 from jaxgraph.estimators.tiger import TIGER
+from jaxgraph.results.base import report
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.temporal import TemporalResult
-from jaxgraph.select.folds import rows_of
+from jaxgraph.select.estimator import GraphEstimator, finish, in_order_of
+from jaxgraph.select.folds import row_weights, rows_of
 from jaxgraph.series.lags import NOTHING, read_lagged
 from jaxgraph.series.multilevel import innovations, summarise_subjects
-
-# Fewer subjects than this have no graph of their means.
-_FEWEST_BETWEEN = 10
-# With fewer rows than this for each source, lassos choose which of them to hold fixed.
-_ROWS_A_SOURCE = 4
-# Among so many sources it takes the second number over the series' length, since the noise in all
-# their links would unsettle the correction for Nickell's bias.
-_MANY_SOURCES, _SHORT_SERIES = 20, 400
 
 
 def _undirected(dataset: Dataset, blur: Any = None) -> GraphResult:
@@ -69,11 +62,11 @@ def _undirected(dataset: Dataset, blur: Any = None) -> GraphResult:
     if dataset.labels.groups is None:
         p = summary.sample.scale.shape[1]
         estimator = replace(estimator, penalty=xp.sqrt(2 * math.log(max(p, 2)) / n[0]))
-    return interface.fit(estimator, summary)
+    return finish(estimator, summary)
 
 
 @settings
-class TemporalGraph(ByRows[TemporalResult]):
+class TemporalGraph(GraphEstimator[TemporalResult]):
     """A vector autoregression, with a test of every lagged link and nothing to tune.
 
     Several subjects each have links of their own, about an average, and are the units of every
@@ -97,11 +90,13 @@ class TemporalGraph(ByRows[TemporalResult]):
     True
     """
 
-    _takes = "groups", "subjects", "covariates", "time", "series"
-    _usual_grid, _counts_rows = USUAL_LEVELS, False
-    _needs = Needs(distinct_columns=False, semidefinite=False, arrays=12, copies=12)
+    _needs = Needs(
+        distinct_columns=False, semidefinite=False, arrays=12, copies=12, reads_rows=True
+    )
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
     lags: int = size(1, 1)
-    alpha: Number = number(0.05, PROBABILITY)
+    alpha: Number = number(0.05, PROBABILITY, grid=LEVELS)
     penalty: Number | None = number(None, PENALTY)
     trend: bool = option(True)
     _grouped: bool = static(default=False, init=False, repr=False)
@@ -142,26 +137,26 @@ class TemporalGraph(ByRows[TemporalResult]):
             covariates: Column names, a table or an array. They are regressed out, at every lag.
                 Tests of groups and traits hold fixed those that describe the subjects.
         """
-        return self._fit(data, About(groups, subjects, covariates, None, time, series))
+        return finish(*self._read(data, About(groups, subjects, covariates, None, time, series)))
 
-    def _read(self, data: Any, about: About) -> Dataset:
-        return read_lagged(data, about, self.lags, self.trend)
-
-    def _summarise(self, dataset: Dataset) -> Summary:
+    def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
+        dataset = read_lagged(data, about, self.lags, self.trend)
         if dataset.lagged.model == "series":
-            return keep_rows(dataset, self._needs)
-        return summarise_subjects(dataset, self.trend)
-
-    def _matched(self, dataset: Dataset) -> Self:
+            summary = keep_rows(dataset, self._needs)
+        else:
+            summary = summarise_subjects(dataset, self.trend)
+        dataset = summary.dataset
         paired = getattr(dataset.lagged, "paired", dataset.lagged)
         rows = np.bincount(paired.line.group[paired.rows]).min()
         sources, length = self.lags * paired.table.block.shape[1], rows / min(dataset.unit_counts)
-        needed = max(_ROWS_A_SOURCE, (sources >= _MANY_SOURCES) * _SHORT_SERIES / length)
+        # With under four rows a source, lassos choose which sources to hold fixed. Many sources in
+        # short series need more, since their noise would unsettle the correction of Nickell's bias.
+        needed = max(4, (sources >= 20) * 400 / length)
         wide = paired.model == "multilevel" and rows < needed * sources
         grouped = dataset.labels.groups is not None
-        return replace(super()._matched(dataset), _grouped=grouped, _wide=bool(wide))
+        return replace(in_order_of(self, dataset), _grouped=grouped, _wide=bool(wide)), summary
 
-    def _solve(self, sample: Sample, route: Route, start: None) -> TemporalResult:
+    def _compute(self, sample: Sample, route: Route, start: None) -> TemporalResult:
         rows, weights = rows_of(sample), row_weights(sample)
         given = Settings(self.penalty, self.alpha, self.tol, self.max_iter, sample.code)
         if is_traced(self):
@@ -175,6 +170,7 @@ class TemporalGraph(ByRows[TemporalResult]):
         return quick_first(solve, route) if sample.subjects is None or self._wide else solve(route)
 
     def _misfit(self, fit: TemporalResult, sample: Sample, weights: Array) -> Array:
+        """The regressions' summed −2 log-likelihood of a row, up to a constant, for `select`."""
         rows, p = rows_of(sample), sample.scale.shape[1]
         slopes = jnp.reshape(fit._on_edges(), (len(rows.scores), -1, p))
         # These combinations of the present and the past are the residuals.
@@ -188,15 +184,16 @@ class TemporalGraph(ByRows[TemporalResult]):
         squares = weights @ (own * (sample.subjects.gram @ own)).sum(1)
         return jnp.log(squares / (weights @ sample.subjects.freedom)).sum()
 
-    def _report(self, fitted: TemporalResult, /, summary: Summary) -> TemporalResult:
+    def _label(self, fitted: TemporalResult, /, summary: Summary) -> TemporalResult:
         dataset, p = summary.dataset, summary.sample.scale.shape[1]
         xp, paired = namespace(fitted), getattr(dataset.lagged, "paired", dataset.lagged)
+        fitted = replace(fitted, model=paired.model, _labels=dataset.labels)
         exact = (xp.asarray(fitted._share_explained) > 1 - NOTHING).reshape(-1, p).any(0)
         if xp is np and exact.any():
             names = listing(name_of(dataset.labels.variables, j) for j in np.flatnonzero(exact))
             raise InputError(f"The past determines these columns exactly: {names}. Drop them.")
         if xp is np and np.isnan(fitted.coefficients).any():
-            return super()._report(replace(fitted, model=paired.model), summary)
+            return report(fitted, "TemporalGraph")
         if paired.model == "series":
             left = xp.asarray(fitted.innovations).T
             same_time = _undirected(Dataset([left], dataset.labels))
@@ -212,19 +209,13 @@ class TemporalGraph(ByRows[TemporalResult]):
             same_time = _undirected(Dataset(xp.split(left, ends), dataset.labels, units), blur)
             fitted = self._with_subjects(fitted, summary)
         index = Index(row_labels(paired.table, paired.line, paired.rows), None)
-        fitted = replace(
-            fitted,
-            innovations=as_array(left),
-            same_time=same_time,
-            model=paired.model,
-            _index=index,
-        )
-        return super()._report(fitted, summary)
+        fitted = replace(fitted, innovations=as_array(left), same_time=same_time, _index=index)
+        return report(fitted, "TemporalGraph")
 
     def _with_subjects(self, fitted: TemporalResult, summary: Summary) -> TemporalResult:
         dataset, between = summary.dataset, None
         table, line = dataset.lagged.paired[1:3]
-        if min(dataset.unit_counts) >= _FEWEST_BETWEEN:
+        if min(dataset.unit_counts) >= 10:  # fewer subjects have no graph of their means
             with contextlib.suppress(InputError):  # the means are equal, as in data already centred
                 means = Dataset(dataset.blocks, dataset.labels, links=dataset.links)
                 between = _undirected(means)

@@ -5,19 +5,36 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.launch import compiled, launched
+from jaxgraph._core.launch import compiled, is_traced, launched
 from jaxgraph._core.numerics.arguments import forbidden
-from jaxgraph._core.settings import PROBABILITY, number, option, settings
+from jaxgraph._core.numerics.derivatives import no_derivative
+from jaxgraph._core.settings import (
+    COUNT,
+    LEVELS,
+    PENALTY,
+    POSITIVE,
+    PROBABILITY,
+    number,
+    option,
+    settings,
+    size,
+)
 from jaxgraph._core.status import Status, flag
-from jaxgraph._core.types import Array, Number, Route, replace
-from jaxgraph.data.dataset import Dataset
+from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
+from jaxgraph.data.adjusting import read_study
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.serial import whitened
-from jaxgraph.data.summary import Needs
+from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.data.table import About
-from jaxgraph.estimators.base import USUAL_LEVELS
-from jaxgraph.estimators.gaussian import ManyGroupEstimator
-from jaxgraph.estimators.sparse import Regressions, outcome_of
+from jaxgraph.estimators.base import ManyGroupEstimator, summarised, with_status
+from jaxgraph.estimators.nodewise import (
+    check_sparse,
+    needs_of,
+    outcome_of,
+    regress,
+    sparse_result,
+    with_room,
+)
 from jaxgraph.inference import sparse_tests as listed
 from jaxgraph.inference.edge_tests import (
     chi,
@@ -36,6 +53,16 @@ from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 from jaxgraph.solvers.nodewise.tuning_free import PenaltyRule
 
+_DENSE_NEEDS = Needs(
+    distinct_columns=True,
+    semidefinite=True,
+    arrays=14,
+    copies=8,
+    tested=True,
+    reads_rows=True,
+    counts_rows=True,
+)
+
 
 @compiled()
 def _if_crowded(crowded: Array) -> Array:
@@ -43,7 +70,7 @@ def _if_crowded(crowded: Array) -> Array:
 
 
 @settings
-class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
+class THP(ManyGroupEstimator[THPResult]):
     """Tuning-free heterogeneity pursuit (Ren, Kang, Fan and Lv).
 
     Each variable is regressed on the others in all groups at once, as in `HGSL`. The residuals
@@ -82,127 +109,146 @@ class THP(Regressions[THPResult], ManyGroupEstimator[THPResult]):
     ((3, 16, 16), (16, 16))
     """
 
-    _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=14, copies=8, tested=True)
-    _reads_rows, _counts_rows, _usual_grid = True, True, USUAL_LEVELS
-    alpha: Number = number(0.05, PROBABILITY)
+    penalty: PairPenalty = number(None, PENALTY)
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
+    sparse: bool = option(False)
+    capacity: int | None = size(None, 1)
+    alpha: Number = number(0.05, PROBABILITY, grid=LEVELS)
     correction: Correction = option("fdr")
     refit: bool = option(True)
     finite_sample: bool = option(True)
     penalty_rule: PenaltyRule = option("quantile")
     robust: bool = option(True)
 
-    def _read(self, data: Any, about: About) -> Dataset:
-        return whitened(super()._read(data, about))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_sparse(self)
 
-    def _with_defaults(self, sample: Sample) -> Self:
-        if self.penalty is not None:
-            return self
-        return replace(self, penalty=default_penalty(sample.n, sample.p, self.penalty_rule))
+    @property
+    def _needs(self) -> Needs:
+        return needs_of(self, _DENSE_NEEDS)
 
-    def _follows_the_paper(self, sample: Sample) -> bool:
-        return not self.robust and (sample.rows is None or sample.rows.suit_the_paper)
+    def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
+        return summarised(self, whitened(read_study(data, about, self._method, self.center)))
 
-    def _from_lists(
-        self, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
-    ) -> SparseResult:
-        assert sample.rows is not None
-        robust = not self._follows_the_paper(sample)
-        options = {"refit": self.refit, "robust": robust, "finite_sample": self.finite_sample}
-        ready = launched(listed.prepare)(
-            fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
+    def _compute(self, sample: Sample, route: Route, start: None) -> THPResult:
+        if self.penalty is None:
+            self = replace(self, penalty=default_penalty(sample.n, sample.p, self.penalty_rule))
+        if self.sparse and is_traced(self, sample):
+            self, sample = no_derivative((self, sample), "a sparse fit")
+        solution = regress(self, sample, route)
+        if isinstance(solution, SparseNeighbourhoods):
+            return sparse_result(_from_lists, self, sample, route, solution)
+        return _from_solution(self, sample, route, solution)
+
+
+def _follows_the_paper(estimator: THP, sample: Sample) -> bool:
+    return not estimator.robust and (sample.rows is None or sample.rows.suit_the_paper)
+
+
+def _from_lists(
+    estimator: THP, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
+) -> SparseResult:
+    assert sample.rows is not None
+    robust = not _follows_the_paper(estimator, sample)
+    options = {"refit": estimator.refit, "robust": robust, "finite_sample": estimator.finite_sample}
+    ready = launched(listed.prepare)(
+        fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
+    )
+
+    def attempt(width: int, _: object) -> tuple[listed.Tested, Array]:
+        tested = launched(listed.examine_pairs)(
+            ready, estimator.alpha, correction=estimator.correction, width=width, mesh=route.mesh
         )
+        return tested, tested.crowded
 
-        def attempt(width: int, _: object) -> tuple[listed.Tested, Array]:
-            tested = launched(listed.examine_pairs)(
-                ready, self.alpha, correction=self.correction, width=width, mesh=route.mesh
-            )
-            return tested, tested.crowded
+    tested = with_room(estimator, attempt, sample, max(sample.scale.shape[1] // 2, 1))
+    found = launched(listed.estimate_edges)(
+        ready, tested, sample.scale, enlarge=robust, mesh=route.mesh
+    )
+    return SparseResult(
+        **outcome_of(fit),
+        penalty=estimator.penalty,  # type: ignore[arg-type]
+        _code=_if_crowded(tested.crowded),
+        _rows_of_precision=found.precision,
+        _diagonal=found.diagonal,
+        _statistic=tested.statistic,
+        _enlarged=found.enlarged,
+        _rule="once",
+        _correction=estimator.correction,
+        _dimensions=sample.scale.shape,
+    )
 
-        tested = self._with_room(attempt, sample, max(sample.scale.shape[1] // 2, 1))
-        found = launched(listed.estimate_edges)(
-            ready, tested, sample.scale, enlarge=robust, mesh=route.mesh
+
+def _from_solution(
+    estimator: THP, sample: Sample, route: Route, solution: SqrtLassoSolution
+) -> THPResult:
+    correlation, n = sample.correlation, sample.n
+    coefficients, variance = solution.coefficients, solution.variance
+    if estimator.refit:
+        coefficients, variance, _ = refit_supports(correlation, coefficients, n, mesh=route.mesh)
+    paper = _follows_the_paper(estimator, sample)
+    if sample.rows is not None and not paper:
+        debiased, measured, coefficients = debias_robustly(
+            sample.rows,
+            n,
+            coefficients,
+            variance,
+            refit=estimator.refit,
+            finite_sample=estimator.finite_sample,
+            mesh=route.mesh,
         )
-        return SparseResult(
-            **outcome_of(fit),
-            penalty=self.penalty,  # type: ignore[arg-type]
-            _code=_if_crowded(tested.crowded),
-            _rows_of_precision=found.precision,
-            _diagonal=found.diagonal,
-            _statistic=tested.statistic,
-            _enlarged=found.enlarged,
-            _rule="once",
-            _correction=self.correction,
-            _dimensions=sample.scale.shape,
+        # Those of other recipes can be indefinite, which a regression cannot bear.
+        correlation = measured if sample.rows.method.plain else correlation
+    else:
+        debiased = debias(correlation, coefficients, variance, n, estimator.finite_sample)
+    sample = sample._replace(rows=None)
+    tested = _test(estimator, debiased, sample.size)
+    reported = debiased
+    if not paper:
+        given = debiased, tested, correlation, coefficients, n, sample.size
+        reported = launched(estimate_all)(
+            *given, finite_sample=estimator.finite_sample, mesh=route.mesh
         )
+    return _assemble(estimator, sample, route, solution, debiased, reported, tested[1], variance)
 
-    def _from_solution(
-        self, sample: Sample, route: Route, solution: SqrtLassoSolution
-    ) -> THPResult:
-        correlation, n = sample.correlation, sample.n
-        coefficients, variance = solution.coefficients, solution.variance
-        if self.refit:
-            coefficients, variance, _ = refit_supports(
-                correlation, coefficients, n, mesh=route.mesh
-            )
-        paper = self._follows_the_paper(sample)
-        if sample.rows is not None and not paper:
-            debiased, measured, coefficients = debias_robustly(
-                sample.rows,
-                n,
-                coefficients,
-                variance,
-                refit=self.refit,
-                finite_sample=self.finite_sample,
-                mesh=route.mesh,
-            )
-            # Those of other recipes can be indefinite, which a regression cannot bear.
-            correlation = measured if sample.rows.method.plain else correlation
-        else:
-            debiased = debias(correlation, coefficients, variance, n, self.finite_sample)
-        sample = sample._replace(rows=None)
-        tested = self._test(debiased, sample.size)
-        reported = debiased
-        if not paper:
-            given = debiased, tested, correlation, coefficients, n, sample.size
-            reported = launched(estimate_all)(
-                *given, finite_sample=self.finite_sample, mesh=route.mesh
-            )
-        return self._assemble(sample, route, solution, debiased, reported, tested[1], variance)
 
-    @compiled()
-    def _test(self, debiased: DebiasedEstimates, size: Array | None) -> tuple[Array, Array, Array]:
-        """The pairs' p-values, the edges, and the pairs that are forbidden."""
-        p_value, penalty = chi(lax.stop_gradient(debiased))[1], jnp.asarray(self.penalty)
-        ruled_out = forbidden(penalty) if penalty.ndim else jnp.array(False)
-        p_value = jnp.where(ruled_out, 1, p_value)
-        edges = rejections(p_value, lax.stop_gradient(self.alpha), self.correction, size)
-        return p_value, edges, ruled_out
+@compiled()
+def _test(
+    estimator: THP, debiased: DebiasedEstimates, size: Array | None
+) -> tuple[Array, Array, Array]:
+    """The pairs' p-values, the edges, and the pairs that are forbidden."""
+    p_value, penalty = chi(lax.stop_gradient(debiased))[1], jnp.asarray(estimator.penalty)
+    ruled_out = forbidden(penalty) if penalty.ndim else jnp.array(False)
+    p_value = jnp.where(ruled_out, 1, p_value)
+    edges = rejections(p_value, lax.stop_gradient(estimator.alpha), estimator.correction, size)
+    return p_value, edges, ruled_out
 
-    @compiled()
-    def _assemble(
-        self,
-        sample: Sample,
-        route: Route,
-        solution: SqrtLassoSolution,
-        debiased: DebiasedEstimates,
-        reported: DebiasedEstimates,
-        edges: Array,
-        variance: Array,
-    ) -> THPResult:
-        result = THPResult(
-            precision=precision_on_edges(
-                reported.estimate, 1 / (variance * sample.scale**2), edges
-            ),
-            coefficients=solution.coefficients,
-            penalty=jnp.asarray(self.penalty),
-            residual=solution.residual,
-            iterations=solution.iterations,
-            _code=solution.status,
-            _debiased=debiased,
-            _reported=DebiasedEstimates(*reported[:2]),
-            _correlation=sample.correlation,
-            _n=sample.n,
-            _correction=self.correction,
-            _finite_sample=self.finite_sample,
-        )
-        return self._sealed(result, sample, route)
+
+@compiled()
+def _assemble(
+    estimator: THP,
+    sample: Sample,
+    route: Route,
+    solution: SqrtLassoSolution,
+    debiased: DebiasedEstimates,
+    reported: DebiasedEstimates,
+    edges: Array,
+    variance: Array,
+) -> THPResult:
+    result = THPResult(
+        precision=precision_on_edges(reported.estimate, 1 / (variance * sample.scale**2), edges),
+        coefficients=solution.coefficients,
+        penalty=jnp.asarray(estimator.penalty),
+        residual=solution.residual,
+        iterations=solution.iterations,
+        _code=solution.status,
+        _debiased=debiased,
+        _reported=DebiasedEstimates(*reported[:2]),
+        _correlation=sample.correlation,
+        _n=sample.n,
+        _correction=estimator.correction,
+        _finite_sample=estimator.finite_sample,
+    )
+    return with_status(estimator, result, sample, route)

@@ -1,15 +1,14 @@
 """TIGER: one graph from square-root lassos, with no tuning."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph._core.launch import as_array, compiled, is_plain_call, namespace
+from jaxgraph._core.launch import as_array, compiled, is_plain_call, is_traced
+from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     inner,
@@ -18,30 +17,41 @@ from jaxgraph._core.numerics.linalg import (
     regression_precision,
     variance_floor,
 )
-from jaxgraph._core.settings import POSITIVE, PROBABILITY, number, option, settings
+from jaxgraph._core.settings import (
+    COUNT,
+    PENALTY,
+    POSITIVE,
+    PROBABILITY,
+    number,
+    option,
+    settings,
+    size,
+)
 from jaxgraph._core.sharding import own_parts, replicate
-from jaxgraph._core.types import Array, Number, Route, replace
+from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Needs
-from jaxgraph.estimators.by_nodes import assembled
-from jaxgraph.estimators.gaussian import OneGroupEstimator
-from jaxgraph.estimators.sparse import Regressions, Solution, outcome_of
+from jaxgraph.estimators.base import OneGroupEstimator, with_status
+from jaxgraph.estimators.nodewise import (
+    Solution,
+    assembled,
+    check_sparse,
+    needs_of,
+    outcome_of,
+    regress,
+    sparse_result,
+)
 from jaxgraph.inference.edge_tests import refit_supports
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
-from jaxgraph.select.chance import PAPER_ZETA, factor_for_chance
+from jaxgraph.select.chance import PAPER_ZETA, factor_for_chance, penalty_at
 from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
 
 
-@compiled()
-def _penalty_at(zeta: Number, n: Array, p: Array) -> Array:
-    return jnp.sqrt(jnp.log(p) / (2 * n[0])) * math.pi * zeta
-
-
 @settings
-class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
+class TIGER(OneGroupEstimator[NodewiseResult]):
     """Tuning-insensitive graph estimation and regression (Liu and Wang 2017).
 
     Each standardised variable is regressed on the others, minimising the standard deviation of
@@ -74,112 +84,112 @@ class TIGER(Regressions[NodewiseResult], OneGroupEstimator[NodewiseResult]):
     ('CONVERGED', (40, 40))
     """
 
-    _dense_needs = Needs(distinct_columns=True, semidefinite=True, arrays=7)
-    _usual_grid = "zeta", (1, 0.6, PAPER_ZETA)  # the paper's section 3.4
-    zeta: Number | None = number(None, POSITIVE)
+    penalty: PairPenalty = number(None, PENALTY)
+    tol: Number = number(1e-4, POSITIVE)
+    max_iter: Number = number(10_000, COUNT)
+    sparse: bool = option(False)
+    capacity: int | None = size(None, 1)
+    zeta: Number | None = number(None, POSITIVE, grid=(1, 0.6, PAPER_ZETA))  # as in section 3.4
     chance: Number = number(0.1, PROBABILITY)
     rule: Literal["and", "or"] = option("and")
     refit: Literal[True, False, None] = option(None)
 
-    def _with_defaults(self, sample: Sample) -> Self:
-        if self.refit is None:
-            self = replace(self, refit=self.penalty is None and self.zeta is None)
-        if self.penalty is not None or self.zeta is None:
-            return self
-        return replace(self, penalty=_penalty_at(self.zeta, sample.n, sample.p))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_sparse(self)
 
-    def _settled(
-        self, fit: Callable[[], NodewiseResult], sample: Sample, keep: Sequence[str]
-    ) -> Self:
-        if (
-            self.penalty is not None
-            or self.zeta is not None
-            or {"zeta", "penalty", "chance"} & set(keep)
-        ):
-            return self
-        xp = namespace(chosen := fit().penalty)
-        zeta = xp.asarray(chosen) / xp.asarray(_penalty_at(1.0, sample.n, sample.p))
-        return replace(self._with_defaults(sample), zeta=zeta)
+    @property
+    def _needs(self) -> Needs:
+        return needs_of(self, Needs(distinct_columns=True, semidefinite=True, arrays=7))
 
-    def _solve(self, sample: Sample, route: Route, start: None) -> NodewiseResult:
-        result = super()._solve(sample, route, start)
-        if self.sparse or self.penalty is not None:
-            return result
-        return replace(result, _moments=(as_array(sample.correlation), as_array(sample.n)))
+    def _compute(self, sample: Sample, route: Route, start: None) -> NodewiseResult:
+        if self.sparse and is_traced(self, sample):
+            self, sample = no_derivative((self, sample), "a sparse fit")
+        chooses = self.penalty is None and self.zeta is None
+        self = replace(self, refit=chooses if self.refit is None else self.refit)
+        if chooses:
+            penalty, solution = _choose_zeta(self, sample, route)
+            self = replace(self, penalty=penalty)
+        else:
+            if self.penalty is None and self.zeta is not None:
+                self = replace(self, penalty=penalty_at(self.zeta, sample.n, sample.p))
+            solution = regress(self, sample, route)
+        if isinstance(solution, SparseNeighbourhoods):
+            return sparse_result(_from_lists, self, sample, route, solution)
+        result = assembled(_assemble, self, sample, route, solution=solution)
+        moments = (as_array(sample.correlation), as_array(sample.n)) if chooses else None
+        return replace(result, _moments=moments)
 
-    def _with_solution(self, sample: Sample, route: Route) -> tuple[Self, Solution]:
-        """Choose ζ from a fit at the paper's, and fit again if it is larger."""
-        if self.penalty is not None:
-            return super()._with_solution(sample, route)
 
-        def solve(penalty: Array) -> Solution:
-            return replace(self, penalty=penalty)._with_solution(sample, route)[1]
-
-        def choose(pilot: Solution) -> Array:
-            return _chosen(self, sample._replace(rows=None), route, pilot, lowest)
-
-        lowest = _penalty_at(PAPER_ZETA, sample.n, sample.p)
-        if is_plain_call():
-            penalty = choose(solution := solve(lowest))
-            if np.asarray(penalty) != np.asarray(lowest):
-                del solution  # before its successor needs the room
-                solution = solve(penalty)
-            return replace(self, penalty=penalty), solution
-
-        # Two turns of one loop, so that the solver is compiled once.
-        def turn(state: tuple[Array, Solution], first: Array) -> tuple[Any, None]:
-            penalty, last = state
-            found = lax.cond(first | (penalty != lowest), solve, lambda _: last, penalty)
-            return (lax.cond(first, choose, lambda _: penalty, found), found), None
-
-        solve = jax.jit(solve)  # traced once, for the shapes and for the loop
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, lowest))
-        (penalty, solution), _ = lax.scan(turn, (lowest, blank), jnp.array([True, False]))
-        return replace(self, penalty=penalty), solution
-
-    @compiled()
-    def _from_lists(
-        self, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
-    ) -> SparseResult:
-        lists, variance = fit.lists, fit.variance
-        if self.refit:
-            lists, left = own_parts(route.mesh, refit_with_residuals, lists, columns, sample.n)
-            variance = inner(left, left)
-        variance = jnp.maximum(variance, variance_floor(variance.dtype))
-        scale = sample.scale[:, lists.members[0]]
-        units = variance * scale * scale[..., :1]
-        return SparseResult(
-            **outcome_of(fit),
-            penalty=jnp.asarray(self.penalty),
-            _code=jnp.int32(0),
-            _rows_of_precision=lists._replace(values=-lists.values / units),
-            _diagonal=1 / units[..., :1],
-            _rule=self.rule,
-            _dimensions=sample.scale.shape[1:],
+def _assemble(
+    estimator: TIGER, sample: Sample, route: Route, solution: SqrtLassoSolution
+) -> NodewiseResult:
+    coefficients, variance = solution.coefficients, solution.variance
+    if estimator.refit:
+        coefficients, variance, _ = refit_supports(
+            sample.correlation, coefficients, sample.n, mesh=route.mesh
         )
+    rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
+    result = NodewiseResult(
+        precision=keep_smaller(rows) if estimator.rule == "and" else average_with_transpose(rows),
+        coefficients=solution.coefficients[0],
+        penalty=jnp.asarray(estimator.penalty),
+        residual=solution.residual,
+        iterations=solution.iterations,
+        _code=solution.status,
+    )
+    return with_status(estimator, result, sample, route)
 
-    def _from_solution(
-        self, sample: Sample, route: Route, solution: SqrtLassoSolution
-    ) -> NodewiseResult:
-        return assembled(TIGER._assemble, self, sample, route, solution)
 
-    def _assemble(
-        self, sample: Sample, route: Route, solution: SqrtLassoSolution
-    ) -> NodewiseResult:
-        coefficients, variance = solution.coefficients, solution.variance
-        if self.refit:
-            coefficients, variance, _ = refit_supports(
-                sample.correlation, coefficients, sample.n, mesh=route.mesh
-            )
-        rows = regression_precision(coefficients[0], variance[0]) / outer(sample.scale[0])
-        return NodewiseResult(
-            precision=keep_smaller(rows) if self.rule == "and" else average_with_transpose(rows),
-            coefficients=solution.coefficients[0],
-            penalty=jnp.asarray(self.penalty),
-            residual=solution.residual,
-            iterations=solution.iterations,
-            _code=solution.status,
-        )
+@compiled()
+def _from_lists(
+    estimator: TIGER, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
+) -> SparseResult:
+    lists, variance = fit.lists, fit.variance
+    if estimator.refit:
+        lists, left = own_parts(route.mesh, refit_with_residuals, lists, columns, sample.n)
+        variance = inner(left, left)
+    variance = jnp.maximum(variance, variance_floor(variance.dtype))
+    scale = sample.scale[:, lists.members[0]]
+    units = variance * scale * scale[..., :1]
+    return SparseResult(
+        **outcome_of(fit),
+        penalty=jnp.asarray(estimator.penalty),
+        _code=jnp.int32(0),
+        _rows_of_precision=lists._replace(values=-lists.values / units),
+        _diagonal=1 / units[..., :1],
+        _rule=estimator.rule,
+        _dimensions=sample.scale.shape[1:],
+    )
+
+
+def _choose_zeta(estimator: TIGER, sample: Sample, route: Route) -> tuple[Array, Solution]:
+    """The penalty and its regressions: from a fit at the paper's ζ, and again if ζ must rise."""
+
+    def solve(penalty: Array) -> Solution:
+        return regress(replace(estimator, penalty=penalty), sample, route)
+
+    def choose(pilot: Solution) -> Array:
+        return _chosen(estimator, sample._replace(rows=None), route, pilot, lowest)
+
+    lowest = penalty_at(PAPER_ZETA, sample.n, sample.p)
+    if is_plain_call():
+        penalty = choose(solution := solve(lowest))
+        if np.asarray(penalty) != np.asarray(lowest):
+            del solution  # before its successor needs the room
+            solution = solve(penalty)
+        return penalty, solution
+
+    # Two turns of one loop, so that the solver is compiled once.
+    def turn(state: tuple[Array, Solution], first: Array) -> tuple[Any, None]:
+        penalty, last = state
+        found = lax.cond(first | (penalty != lowest), solve, lambda _: last, penalty)
+        return (lax.cond(first, choose, lambda _: penalty, found), found), None
+
+    solve = jax.jit(solve)  # traced once, for the shapes and for the loop
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, lowest))
+    (penalty, solution), _ = lax.scan(turn, (lowest, blank), jnp.array([True, False]))
+    return penalty, solution
 
 
 @compiled()

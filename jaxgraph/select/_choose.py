@@ -4,22 +4,68 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph._core.launch import is_traced, launched, namespace, placed, progress
+from jaxgraph._core.launch import compiled, is_traced, launched, namespace, padded, placed, progress
+from jaxgraph._core.numerics.linalg import outer
 from jaxgraph._core.settings import COUNT, NON_NEGATIVE, PROBABILITY, check_number, check_option
 from jaxgraph._core.status import InputError
-from jaxgraph._core.types import Array, Number
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import Fit, GraphEstimator, tune_and_solve
+from jaxgraph._core.types import Array, Number, replace
+from jaxgraph.data.sample import Sample
+from jaxgraph.results.graph import GraphResult, factors_of, model_precision
+from jaxgraph.results.weighted import DenseResult, WeightedResult
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select._grid import Grid, Setting, refuse_failures
-from jaxgraph.select.folds import folds_of, rows_of, subsamples_of
+from jaxgraph.select.criteria import extended_bic
+from jaxgraph.select.estimator import (
+    Fit,
+    GraphEstimator,
+    cold_start,
+    compute,
+    finish,
+    for_solvers,
+    next_start,
+    prepare,
+)
+from jaxgraph.select.folds import Fold, folds_of, row_weights, rows_of, subsamples_of
 from jaxgraph.select.outcomes import Selection
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
 # StARS trusts a value only if more than this share of its fits converged.
 _MOST = 0.5
+
+
+def _held_out_loss(regressions: Any, fit: DenseResult, fold: Fold, scale: Array) -> Array:
+    """The negative log-likelihood of a row that was left out, up to a constant."""
+    if not isinstance(fit, GraphResult):  # regressions on the rows have a loss of their own
+        rows = rows_of(fold.training)
+        left_out = replace(rows, taken=[own == 0 for own in rows.taken or ()])
+        weights = row_weights(fold.training._replace(rows=left_out))
+        return regressions._misfit(fit, fold.training, weights) / 2
+    assert fold.held_out is not None
+    precision = model_precision(fit).reshape(fold.held_out.covariance.shape)
+    if fit._scale is None:
+        return fold.held_out.loss(precision, correlation_scale=True)
+    return fold.held_out.loss(precision * outer(scale))
+
+
+@padded
+@compiled("refit")
+def _gaussian_bic(fit: GraphResult, sample: Sample, gamma: Number, refit: bool) -> Array:
+    precision = fit.positive_definite_precision().reshape(sample.correlation.shape)
+    units, factors = 1 if fit._scale is None else outer(sample.scale), factors_of(fit)
+    factors = factors and (factors[0] * units, factors[1])
+    score = extended_bic(sample, precision * units, gamma, factors, refit=refit)
+    return jnp.where(fit.converged & jnp.isfinite(score), score, jnp.inf)
+
+
+@compiled()
+def _regression_bic(regressions: Any, fit: WeightedResult, sample: Sample, gamma: Number) -> Array:
+    n, slopes = sample.n.sum(), fit._on_edges()
+    cost = jnp.log(n) + 2 * gamma * jnp.log(slopes.size / slopes.shape[-1])
+    misfit = regressions._misfit(fit, sample, row_weights(sample))
+    return jnp.where(fit.converged, n * misfit + cost * (slopes != 0).sum(), jnp.inf)
 
 
 @placed
@@ -53,15 +99,15 @@ def path(
     >>> len(jg.select.path(jg.GraphicalLasso(), rows, values=[0.5, 0.2]))
     2
     """
-    estimator, summary = interface.prepare(
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, time, series, dense=False
     )
     grid = Grid.of(estimator, summary, setting, values, most=2)
     fits: list[Fit] = []
-    start = interface.cold_start(grid.estimator, grid.sample.correlation)
+    start = cold_start(grid.estimator, grid.sample.correlation)
     for each in progress(grid.estimators, "Path"):
-        fits.append(interface.fit(each, grid.summary, start))
-        start = interface.next_start(start, fits[-1])
+        fits.append(finish(each, grid.summary, start))
+        start = next_start(start, fits[-1])
     return fits
 
 
@@ -106,7 +152,7 @@ def cross_validate(
     (3,)
     """
     check_number("folds", folds, _SEVERAL)
-    estimator, summary = interface.prepare(
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     grid = Grid.of(estimator, summary, setting, values, most=2).sparsest_first()
@@ -119,9 +165,10 @@ def cross_validate(
         grid.estimators,
         grid.sample,
         partial(launched(folds_of), key=key, folds=int(folds)),
-        interface.held_out_loss,
+        _held_out_loss,
         batch_size,
         "Cross-validation",
+        hold_out=True,
         rough=grid.of_penalty,
     )
     xp = namespace(found := list(results))
@@ -171,16 +218,19 @@ def ebic(
     """
     check_option("refit", refit, bool)
     check_number("gamma", gamma, NON_NEGATIVE)
-    estimator, summary = interface.prepare(
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     grid = Grid.of(estimator, summary, setting, values, most=2).sparsest_first()
     sample = grid.sample
-    start, found = interface.cold_start(grid.estimator, sample.correlation), []
+    start, found = cold_start(grid.estimator, sample.correlation), []
     for each in progress(grid.estimators, "Extended BIC"):
-        fit = tune_and_solve(each, sample, start)
-        score = interface.extended_bic(each, fit, sample, gamma, refit)
-        start = interface.next_start(start, fit)
+        fit = compute(each, sample, start)
+        if isinstance(fit, GraphResult):
+            score = _gaussian_bic(fit, sample._replace(rows=None), gamma, refit)
+        else:
+            score = _regression_bic(for_solvers(each, sample)[0], fit, sample, gamma)
+        start = next_start(start, fit)
         found.append(jax.block_until_ready(score))
     scores = namespace(found).stack(found)
     refuse_failures(scores)
@@ -232,7 +282,7 @@ def stars(
     """
     check_number("instability", instability, PROBABILITY)
     check_number("subsamples", subsamples, _SEVERAL)
-    estimator, summary = interface.prepare(
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()

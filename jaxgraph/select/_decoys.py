@@ -6,16 +6,15 @@ import jax
 import numpy as np
 
 from jaxgraph._core.launch import as_array, is_traced, placed, progress
-from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, matrices
+from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, matrices, usual_grid
 from jaxgraph._core.types import Array, HostArray, as_key, replace
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.sample import Sample
-from jaxgraph.data.summary import Summary
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
+from jaxgraph.data.summary import Summary, summarise
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import weights_of
 from jaxgraph.select._grid import Grid, refuse_failures
+from jaxgraph.select.estimator import GraphEstimator, compute, prepare, require_gaussian
 from jaxgraph.select.folds import rows_of
 from jaxgraph.select.outcomes import Selection
 
@@ -43,7 +42,7 @@ def _half_shuffled(summary: Summary, half: HostArray, rng: np.random.Generator) 
 
 def _edges(estimator: GraphEstimator[GraphResult], sample: Sample) -> HostArray | None:
     """The (2, edges) ends in all groups, less the pairs that a matrix frees; None on failure."""
-    fit = tune_and_solve(estimator, sample)
+    fit = compute(estimator, sample)
     if not fit.converged:
         return None
     ends = np.hstack([own.nonzero() for own in weights_of(fit)])
@@ -92,8 +91,8 @@ def decoys(
     True
     """
     check_number("share", share, PROBABILITY)
-    interface.require_gaussian(estimator, "decoys")
-    estimator, summary = interface.prepare(
+    require_gaussian(estimator, "decoys")
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, dense=False
     )
     if is_traced(estimator, summary.sample, share, values, key):
@@ -104,7 +103,7 @@ def decoys(
         shuffles = int(np.clip(_VARIABLES_SHUFFLED // p, _FEWEST, _MOST))
     check_number("shuffles", shuffles, COUNT)
     bisect = values is None
-    if bisect and (setting or interface.usual_grid(estimator)[0]) == "zeta":
+    if bisect and (setting or usual_grid(estimator)[0]) == "zeta":
         setting, values = "zeta", _ZETAS
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
@@ -115,8 +114,8 @@ def decoys(
         rng, across = np.random.default_rng(seed), 0  # every value meets the same shuffles
         for _ in range(int(shuffles) if real.size else 0):
             half = rng.permutation(p) < p // 2
-            shuffled = interface.with_rows(estimator, summary, _half_shuffled(summary, half, rng))
-            if (ends := _edges(estimator, shuffled)) is None:
+            shuffled = summarise(_half_shuffled(summary, half, rng), estimator._needs).sample
+            if (ends := _edges(estimator, shuffled._replace(n=summary.sample.n))) is None:
                 return np.inf
             across += int(np.sum(half[ends[0]] != half[ends[1]]))
         pairs_to_one_across = p * (p - 1) / 2 / max(p // 2 * (p - p // 2), 1)

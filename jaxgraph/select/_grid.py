@@ -8,16 +8,15 @@ import numpy as np
 
 from jaxgraph._core.launch import as_array, is_traced, launched, namespace
 from jaxgraph._core.numerics.arguments import typical
-from jaxgraph._core.settings import matrices, numeric_names
+from jaxgraph._core.settings import matrices, numeric_names, usual_grid
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import AnyArray, Array, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Summary
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
 from jaxgraph.results.network import weights_of
-from jaxgraph.select.host_search import warn_at_grid_end
+from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, settle
 from jaxgraph.select.outcomes import Selection
+from jaxgraph.select.search import warn_at_grid_end
 
 # The default grid runs from 4 times the method's own choice to an eighth of it, three to a halving.
 _AROUND_OWN_CHOICE = np.geomspace(4, 1 / 8, 16).tolist()
@@ -48,12 +47,12 @@ def _default_values(
     estimator: DenseEstimator, summary: Summary, setting: str, factors: list[float]
 ) -> Any:
     """The paper's values, or some around the method's own choice."""
-    usual, values = interface.usual_grid(estimator)
+    usual, values = usual_grid(estimator)
     if setting == usual and values:
         return values
     if not setting.endswith("penalty"):
         raise ValueError(f"There is no default grid for {setting!r}; pass values=.")
-    own = interface.fit(replace(estimator, **{setting: None}), summary)
+    own = finish(replace(estimator, **{setting: None}), summary)
     sizes = {
         x: _typical(getattr(own, x)) for x in numeric_names(estimator) if x.endswith("penalty")
     }
@@ -93,7 +92,7 @@ class Grid(NamedTuple, Generic[Fit]):
         most: int = 1,
     ) -> "Grid[Fit]":
         """Check the arguments, which may name at `most` so many settings."""
-        setting = setting or (interface.usual_grid(estimator)[0] if values is None else "penalty")
+        setting = setting or (usual_grid(estimator)[0] if values is None else "penalty")
         names, numeric = (
             [setting] if isinstance(setting, str) else setting,
             numeric_names(estimator),
@@ -114,7 +113,7 @@ class Grid(NamedTuple, Generic[Fit]):
         for name, own in zip(names, each, strict=True):
             own = _default_values(estimator, summary, name, factors) if own is None else own
             axes[name] = _checked(estimator, name, own)
-        return cls(interface.settle(estimator, summary, names), summary, axes)
+        return cls(settle(estimator, summary, names), summary, axes)
 
     @property
     def sample(self) -> Sample:
@@ -162,7 +161,7 @@ class Grid(NamedTuple, Generic[Fit]):
         """Fit at `points[index]`, with a warning if a better value may lie off the grid."""
         points = namespace(self.axes, index).asarray(self.points)
         estimator = self.at(best := points[index])
-        fit = interface.fit(estimator, self.summary)
+        fit = finish(estimator, self.summary)
         if not is_traced(fit, best, self.axes):
             axes = zip(best, self.axes.values(), strict=True)
             varied = [(value, own) for value, own in axes if len(own) > 1]

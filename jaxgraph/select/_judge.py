@@ -12,12 +12,11 @@ from jaxgraph._core.numerics.linalg import count_of, on_real
 from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import AboveDiagonal, Array, PerVariable, Size
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import DenseEstimator, Fit, GraphEstimator
 from jaxgraph.results.centrality import Measure
 from jaxgraph.results.network import explained_by, measures_for
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select import _resampling as resampling
+from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, prepare, settle
 from jaxgraph.select.folds import Fold, bootstraps_of, rows_of, subsamples_of
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
 
@@ -80,14 +79,14 @@ def bootstrap(
     """
     check_number("resamples", resamples, COUNT)
     check_option("intervals", intervals, (None, True, False))
-    estimator, summary = interface.prepare(
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     sample = summary.sample
     draw = partial(launched(bootstraps_of), key=key, count=int(resamples))
     rows_of(sample)  # refuses Moments before any fit
-    estimator = interface.settle(estimator, summary)
-    fit = interface.fit(estimator, summary)
+    estimator = settle(estimator, summary)
+    fit = finish(estimator, summary)
     if intervals is None:
         intervals = resamples * sample.entries // 2 <= _KEPT_ENTRIES
     if intervals:
@@ -150,7 +149,7 @@ def stability(
     if not shares.size:
         raise ValueError("dropped must hold one or more shares.")
     check_number("dropped", shares, PROBABILITY, scalar=False)
-    estimator, summary = interface.prepare(
+    estimator, summary = prepare(
         estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     sizes = rows_of(summary.sample).unit_counts
@@ -159,8 +158,8 @@ def stability(
             f"Dropping {shares[-1]:.0%} of {min(sizes)} rows or subjects leaves too few. Pass "
             "smaller shares as dropped=."
         )
-    estimator = interface.settle(estimator, summary)
-    fit = interface.fit(estimator, summary)
+    estimator = settle(estimator, summary)
+    fit = finish(estimator, summary)
     check_option("measure", measure, measures_for(fit))
     kept = [np.rint((1 - shares) * n).astype(np.int32).repeat(resamples) for n in sizes]
     draw = partial(launched(subsamples_of), key=key, kept=kept)

@@ -27,15 +27,12 @@ from jaxgraph._core.status import ConvergenceWarning, warn
 from jaxgraph._core.target import map_replicates
 from jaxgraph._core.types import Array, Pairwise, Route
 from jaxgraph.data.sample import Rows, Sample
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import DenseEstimator, tune_and_solve
 from jaxgraph.results.weighted import DenseResult
+from jaxgraph.select.estimator import DenseEstimator, cold_start, compute, next_start
 from jaxgraph.select.folds import Counts, Fold, rows_of, split
 
 # The edge counts of several estimators are kept at once, up to 256 MB of them.
 _TALLY_ENTRIES = 2**26
-# Fits run side by side only as far as they fill this share of the memory.
-_MEMORY_SHARE = 0.25
 
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales. Its
 # annotation says what to cut from the answer, if the sample was padded.
@@ -57,22 +54,19 @@ class _Fits(NamedTuple):
     stalled: Array  # whether a fit to sound data failed
 
 
-@compiled("measure", "rough")
+@compiled("measure")
 def _fit_batch(
     estimator: DenseEstimator,
     folds: Fold,
     starts: Array | None,
     scale: Array,
     measure: Measure,
-    rough: bool,
     route: Route,
 ) -> _Fits:
-    estimator = interface.roughly(estimator) if rough else estimator
-
     def evaluate(pair: tuple[Fold, Array | None]) -> tuple[Array, Array, Array | None]:
         fold, start = pair
-        fit = tune_and_solve(estimator, fold.training, start, quick=route.quick)
-        return measure(estimator, fit, fold, scale), fit.converged, interface.next_start(start, fit)
+        fit = compute(estimator, fold.training, start, route)
+        return measure(estimator, fit, fold, scale), fit.converged, next_start(start, fit)
 
     measures, converged, starts = map_replicates(evaluate, (folds, starts))
     return _Fits(measures, converged, starts, (~converged & (folds.training.code == 0)).any())
@@ -93,17 +87,18 @@ class _Run:
         self.padding = Padding.of(given)
         self.estimators, self.sample = self.padding.add(given)
         self.counts, self.measure = draw(rows_of(self.sample)), measure
-        self.total, self.keep_rows = len(self.counts[0]), interface.reads_rows(estimators[0])
+        self.total, self.keep_rows = len(self.counts[0]), estimators[0]._needs.reads_rows
         self.size, self.rounds = self._schedule(batch_size)
         self.stalled = False
 
     def _schedule(self, batch_size: int | None) -> tuple[int, list[range]]:
         """The size of a batch, and for each round the first resample of each thread's batch."""
         estimator, total = self.estimators[0], self.total
-        alone = batch_size is not None or interface.is_sharded(estimator)
+        alone = batch_size is not None or estimator._mesh is not None
         threads = 1 if alone else threads_for(total)
         if threads > 1:
-            room = _MEMORY_SHARE * devices.memory() / interface.bytes_needed(estimator, self.sample)
+            needed = estimator._needs.arrays * self.sample.entries * self.sample.n.dtype.itemsize
+            room = devices.memory() / 4 / needed  # fits side by side may fill a quarter of it
             threads = max(int(min(threads, room)), 1)
         rows = sum(scores.size for scores in rows_of(self.sample).scores) * self.keep_rows
         most = batch_size or devices.budget().how_many_fit(self.sample.entries + rows)
@@ -115,9 +110,8 @@ class _Run:
         firsts = range(0, total, size)
         return size, [firsts[place : place + threads] for place in range(0, len(firsts), threads)]
 
-    def folds(self, first: int) -> Fold:
+    def folds(self, first: int, hold_out: bool = False) -> Fold:
         counts = _some(self.counts, first, self.size)
-        hold_out = self.measure is interface.held_out_loss
         return launched(split)(self.sample, counts, hold_out=hold_out, keep_rows=self.keep_rows)
 
     def fit(self, index: int, folds: Fold, starts: Array | None, rough: bool) -> _Fits:
@@ -125,9 +119,10 @@ class _Run:
             self.stalled |= bool(fits.stalled)  # where one batch needs the full route, many do
             return bool(fits.stalled)
 
-        arguments = self.estimators[index], folds, starts, self.sample.scale, self.measure, rough
+        arguments = self.estimators[index], folds, starts, self.sample.scale, self.measure
         solve = partial(_fit_batch, *arguments)
-        return solve(Route()) if self.stalled else quick_first(solve, Route(), failed)
+        route = Route(rough=rough)
+        return solve(route) if self.stalled else quick_first(solve, route, failed)
 
     def unpadded(self, measures: Any) -> Any:
         cut = self.padding.remove(measures, self.measure.__annotations__["return"])
@@ -157,6 +152,7 @@ def averages(
     batch_size: int | None,
     description: str,
     *,
+    hold_out: bool = False,
     rough: bool = False,
     may_stop: bool = False,
 ) -> Iterator[tuple[Any, Any]]:
@@ -170,11 +166,9 @@ def averages(
     together = max(_TALLY_ENTRIES // sample.entries, 1)
 
     def begin(first: int) -> tuple[Fold, Array | None]:
-        folds = run.folds(first)
+        folds = run.folds(first, hold_out)
         several = len(estimators) > 1
-        return folds, interface.cold_start(
-            estimators[0], folds.training.correlation
-        ) if several else None
+        return folds, cold_start(estimators[0], folds.training.correlation) if several else None
 
     steps = [
         (firsts, index)

@@ -13,9 +13,15 @@ from jaxgraph._core.settings import COUNT, cast, check_number
 from jaxgraph._core.types import Array, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.table import About
-from jaxgraph.estimators import interface
-from jaxgraph.estimators.base import GraphEstimator, tune_and_solve
 from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
+from jaxgraph.select.estimator import (
+    GraphEstimator,
+    compute,
+    finish,
+    prepare,
+    require_gaussian,
+    settle,
+)
 from jaxgraph.select.outcomes import Tuning
 
 
@@ -40,7 +46,7 @@ class _HeldOutLoss(NamedTuple):
         return replace(self.estimator, **values)
 
     def loss(self, logs: dict[str, Array]) -> Array:
-        fit = tune_and_solve(self.at(logs), self.sample)
+        fit = compute(self.at(logs), self.sample)
         return jnp.where(fit.converged, -log_density(fit, self.held_out).mean(), jnp.inf)
 
 
@@ -107,12 +113,10 @@ def tune(
     import optax
 
     check_number("steps", steps, COUNT)
-    interface.require_gaussian(estimator, "tune")
-    estimator, summary = interface.prepare(
-        estimator, training, groups, subjects, covariates, sample_weight
-    )
-    estimator = interface.settle(estimator, summary)
-    first = interface.fit(estimator, summary)
+    require_gaussian(estimator, "tune")
+    estimator, summary = prepare(estimator, training, groups, subjects, covariates, sample_weight)
+    estimator = settle(estimator, summary)
+    first = finish(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
     about = About(shared, validation_subjects, validation_covariates, validation_sample_weight)
     held_out = moments_of_new_data(first, validation, about)
@@ -131,4 +135,4 @@ def tune(
         # Where a fit fails there is no gradient, so go back to the best point.
         logs = pick(jnp.isfinite(loss), logs, best[1])
     tuned = problem._replace(estimator=estimator).at(best[1])
-    return Tuning(estimator=tuned, fit=interface.fit(tuned, summary), losses=jnp.stack(losses))
+    return Tuning(estimator=tuned, fit=finish(tuned, summary), losses=jnp.stack(losses))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.linalg import count_of, inner, on_real
 from jaxgraph._core.numerics.lists import Lists
 from jaxgraph._core.types import Array, Number
@@ -31,6 +32,12 @@ _INDIRECT, _MOST_NEIGHBOURS = 30, 3
 # So chance is judged against the weak edges too, which may be this share of all at no cost. The
 # allowance for indirect edges is limited, since a prediction far from the fit is poor.
 _WEAK_SHARE, _LEAST_COUNTED = 2 / 3, 0.3
+
+
+@compiled()
+def penalty_at(zeta: Number, n: Array, p: Array) -> Array:
+    """The paper's ζ·π·√(log p / 2n)."""
+    return jnp.sqrt(jnp.log(p) / (2 * n[0])) * math.pi * zeta
 
 
 def chance_edges(penalties: Array, n: Array, own: Array, size: Array | None, rule: str) -> Array:

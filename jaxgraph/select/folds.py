@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgraph._core.deferred import jit
@@ -159,6 +160,16 @@ def rows_of(sample: Sample) -> Rows:
     if sample.rows is None:
         raise InputError("Resampling needs the rows of the data, and Moments has none.")
     return sample.rows
+
+
+def row_weights(sample: Sample) -> Any:
+    """How much each row counts, through all the groups."""
+    rows = rows_of(sample)
+    if rows.taken is not None:
+        each = [rows.weights(t) for t in range(len(rows.scores))]
+        return jnp.concatenate(each) / rows.variance_correction[0]
+    whole = rows.sampling or [np.ones(sum(map(len, rows.scores)), sample.n.dtype)]
+    return whole[0] / rows.variance_correction[:1]
 
 
 def _moments(scores: Array, weight: Array) -> Estimate:

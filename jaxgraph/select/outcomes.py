@@ -11,13 +11,13 @@ from jaxgraph._core.launch import as_array, is_traced, namespace
 from jaxgraph._core.settings import PROBABILITY, check_number
 from jaxgraph._core.types import Array, HostArray, Number, record, static
 from jaxgraph.data.sample import Labels
-from jaxgraph.estimators.base import Fit, GraphEstimator
 from jaxgraph.results.centrality import Measure, measures, membership_of, sources_needed
 from jaxgraph.results.communities import communities_of_blocks
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.network import weight_name
 from jaxgraph.results.tables import ranked
 from jaxgraph.results.weighted import DenseResult, links_of
+from jaxgraph.select.estimator import Fit, GraphEstimator
 
 if TYPE_CHECKING:
     import pandas as pd

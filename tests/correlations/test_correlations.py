@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from jaxgraph._core.target import as_accelerator
 from jaxgraph.data.correlations import em
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 from jaxgraph.select.folds import split
 from tests import data
 from tests.cases import CASES
@@ -24,7 +24,7 @@ LATENT = {
 
 
 def sample_of(rows, covariates=None, **recipe):
-    return interface.prepare(jg.GraphicalLasso(**recipe), rows, None, None, covariates)[1].sample
+    return prepare(jg.GraphicalLasso(**recipe), rows, None, None, covariates)[1].sample
 
 
 @pytest.mark.parametrize("kind", LATENT)
@@ -56,7 +56,7 @@ def test_em_maximises_the_observed_likelihood_where_pairwise_is_biased():
         sample_of(rows, missing="em").scale[0] / scale, np.diag(covariance) ** 0.5, 1e-3
     )
     assert_allclose(
-        interface.prepare(jg.TIGER(missing="em"), rows, None, None, None)[1].mean[0] / scale,
+        prepare(jg.TIGER(missing="em"), rows, None, None, None)[1].mean[0] / scale,
         mean,
         atol=1e-3,
     )

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from jaxgraph._core.target import as_accelerator
 from jaxgraph.select.criteria import information
-from jaxgraph.select.host_search import search
-from jaxgraph.select.search import Stride
+from jaxgraph.select.search import search
+from jaxgraph.select.walk import Stride
 from tests import data
 from tests.oracles import likelihood, nodewise
 

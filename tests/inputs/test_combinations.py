@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from benchmarks.tables.combinations import OPTIONS, designs
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
 
@@ -31,7 +31,7 @@ def at(study, rows):
 
 
 def correlations(design, study):
-    return interface.prepare(jg.THP(**design.settings), **study)[1].sample.correlation
+    return prepare(jg.THP(**design.settings), **study)[1].sample.correlation
 
 
 def p_values(design, study):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 import jaxgraph as jg
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 from tests import data
 from tests.optional import optional
 
@@ -26,7 +26,7 @@ SHUFFLE = np.random.default_rng(0).permutation(10)
 
 
 def read(method, given, groups=None, subjects=None, covariates=None):
-    return interface.prepare(method, given, groups, subjects, covariates)[1]
+    return prepare(method, given, groups, subjects, covariates)[1]
 
 
 class AnnData:

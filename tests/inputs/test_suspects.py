@@ -8,7 +8,7 @@ import pytest
 
 import jaxgraph as jg
 from jaxgraph.data.dataset import read_groups
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 from tests import data
 
 pytestmark = pytest.mark.quick
@@ -94,14 +94,14 @@ def test_the_real_files_are_not(data_folder):
     for name in ("stocks", "all_leukaemia"):
         read_groups(np.load(data_folder / f"{name}.npz")["X"])
     eeg = np.load(data_folder / "eeg.npz")
-    interface.prepare(jg.MatrixGraphs(), eeg["X"], eeg["group"], None, None)
+    prepare(jg.MatrixGraphs(), eeg["X"], eeg["group"], None, None)
 
 
 def test_baselines_are_questioned_and_slow_noise_is_not():
     noise = RNG.normal(size=(8, 60, 10))
     with pytest.warns(jg.InputWarning, match="center='subject'"):
-        interface.prepare(jg.MatrixGraphs(), noise + RNG.normal(size=(8, 1, 10)), None, None, None)
-    interface.prepare(jg.MatrixGraphs(), noise.cumsum(1), None, None, None)
+        prepare(jg.MatrixGraphs(), noise + RNG.normal(size=(8, 1, 10)), None, None, None)
+    prepare(jg.MatrixGraphs(), noise.cumsum(1), None, None, None)
 
 
 def test_messages_stay_short_and_the_error_has_every_column():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
 from benchmarks.tables import studies
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_invariance import GRAPHS
@@ -22,7 +22,7 @@ RNG = np.random.default_rng(0)
 
 
 def check(estimator, *arguments):
-    return interface.prepare(estimator, *arguments, dense=False)[1]
+    return prepare(estimator, *arguments, dense=False)[1]
 
 
 @pytest.mark.filterwarnings("ignore:The subjects in group 0 have scales")

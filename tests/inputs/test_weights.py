@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxgraph as jg
 from benchmarks.tables import studies
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 from tests import data
 from tests.cases import CASES
 from tests.estimators.test_invariance import GRAPHS
@@ -19,7 +19,7 @@ AGE = RNG.normal(size=80)
 
 
 def summary(rows, weights=None, covariates=None, **settings):
-    return interface.prepare(jg.TIGER(**settings), rows, None, None, covariates, weights)[1]
+    return prepare(jg.TIGER(**settings), rows, None, None, covariates, weights)[1]
 
 
 @pytest.mark.quick

@@ -1,39 +1,75 @@
-"""The group and fused graphical lassos (Danaher, Wang and Witten 2014)."""
+"""The graphical lasso, and its group and fused forms (Danaher, Wang and Witten 2014)."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-import jax.numpy as jnp
+import numpy as np
 
-from jaxgraph._core.numerics.linalg import count_edges, group_norm
-from jaxgraph._core.numerics.prox import over_groups, positions
+from jaxgraph._core.launch import is_traced
 from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
-from jaxgraph._core.types import Array, Number, PairPenalty
-from jaxgraph.data.dataset import Dataset
+from jaxgraph._core.types import Array, Number, PairPenalty, Route
+from jaxgraph.data.adjusting import read_study
+from jaxgraph.data.frames import by_variables
 from jaxgraph.data.group_order import in_own_order
 from jaxgraph.data.sample import Sample
+from jaxgraph.data.summary import Summary
 from jaxgraph.data.table import About
-from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator
-from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled
-from jaxgraph.results.graph import FusedResult, GroupResult
-from jaxgraph.select.search import PenaltyPaths
-from jaxgraph.solvers import FusedPenalty, SparseGroupPenalty
-
-# The proportions of the two penalties that self-tuning tries. For the group lasso they are evenly
-# spaced. Fusion cannot empty a graph, so there it runs from none to enough to fuse everything.
-_GROUP_MIXES = ((1, 0), (2 / 3, 1 / 3), (1 / 3, 2 / 3), (0, 1))
-_FUSED_MIXES = ((1, 0), (1, 0.1), (1, 0.4), (1, 4))
-
-
-class _JointLasso(PenalizedLikelihood[Fit], ManyGroupEstimator[Fit]):
-    _splits = True
-    weights: Literal["equal", "size"]
-
-    def _weights(self, sample: Sample) -> Array:
-        return sample.n / sample.n.sum() if self.weights == "size" else jnp.ones_like(sample.n)
+from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, summarised
+from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Lasso, fit_lasso
+from jaxgraph.results.graph import FusedResult, GraphResult, GroupResult
 
 
 @settings
-class GroupGraphicalLasso(_JointLasso[GroupResult]):
+class GraphicalLasso(OneGroupEstimator[GraphResult]):
+    """One sparse graph, from a penalised Gaussian likelihood (Friedman et al. 2008).
+
+    It minimises `tr SΩ − log det Ω + Σ_{i≠j} penalty·|ω_ij|`, so the precision Ω is always positive
+    definite.
+
+    Args:
+        correlation: `"pearson"`; `"spearman"` or `"kendall"` for skewed columns; `"polychoric"` for
+            ordered answers.
+        missing: `"error"`, or `"pairwise"` or `"em"` to accept NaN.
+        center: `"subject"` removes each subject's own mean, for the graph within subjects.
+        penalty: A number, or a symmetric matrix in which 0 frees a pair and `inf` forbids it. A
+            table is matched by name. By default, chosen by extended BIC.
+        standardize: Let S be the correlation matrix; otherwise the covariance, with divisor n.
+        penalize_diagonal: Extend the sum to i = j, as R's glasso and huge do.
+        refit: Give the maximum-likelihood values on the graph, which have no shrinkage.
+        tol: The largest optimality violation accepted, on the correlation scale. The solver goes
+            on to a fifth of it where rounding allows.
+        max_iter: The most rounds for one penalty: sweeps, or ten steps by products.
+
+    >>> from jaxgraph import Moments
+    >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))
+    >>> np.asarray(fit.precision, float).round(2).tolist()
+    [[0.5, -1.0], [-1.0, 3.0]]
+    """
+
+    _needs = LIKELIHOOD_NEEDS
+    penalty: PairPenalty = tuned(PENALTY)
+    standardize: bool = option(True)
+    penalize_diagonal: bool = option(False)
+    refit: bool = option(False)
+    tol: Number = number(1e-3, POSITIVE)
+    max_iter: Number = number(5_000, COUNT)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = by_variables(self.penalty, None, "penalty")
+        known = np.ndim(given) and not is_traced(given)
+        if self.penalize_diagonal and known and np.isinf(np.diagonal(given)).any():
+            raise ValueError("With penalize_diagonal, the diagonal of penalty must be finite.")
+
+    def _compute(self, sample: Sample, route: Route, start: Array | None) -> GraphResult:
+        return fit_lasso(self._lasso, sample, route, start)
+
+    @property
+    def _lasso(self) -> Lasso:
+        return Lasso.of(self, joint_penalty=0.0)
+
+
+@settings
+class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
     """k graphs that tend to share their edges.
 
     Minimises `Σ_t w_t (tr S_t Ω_t − log det Ω_t) + penalty·Σ_t Σ_{i≠j} |ω_tij|
@@ -60,6 +96,7 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     (2, 6, 6)
     """
 
+    _needs = LIKELIHOOD_NEEDS
     penalty: PairPenalty = tuned(PENALTY)
     group_penalty: PairPenalty = tuned(PENALTY)
     weights: Literal["equal", "size"] = option("equal")
@@ -68,22 +105,17 @@ class GroupGraphicalLasso(_JointLasso[GroupResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    def _paths(self, slopes: Array) -> PenaltyPaths:
-        largest = jnp.abs(slopes).max(), group_norm(slopes).max()
-        mixes = _GROUP_MIXES if len(slopes) > 1 else _GROUP_MIXES[:1]
-        return PenaltyPaths((self.penalty, self.group_penalty), largest, mixes)
+    def _compute(self, sample: Sample, route: Route, start: Array | None) -> GroupResult:
+        return fit_lasso(self._lasso, sample, route, start)
 
-    def _pose(self, sample: Sample) -> tuple[Scaled, SparseGroupPenalty]:
-        scaled = Scaled.of(sample, self.standardize)
-        sparsity, group = map(scaled.rescale, (self.penalty, self.group_penalty))
-        return scaled, SparseGroupPenalty(sparsity=sparsity, group=group)
-
-    def _result(self, fields: dict[str, Any]) -> GroupResult:
-        return GroupResult(**fields)
+    @property
+    def _lasso(self) -> Lasso:
+        by_size = self.weights == "size"
+        return Lasso.of(self, joint="group", joint_penalty=self.group_penalty, by_size=by_size)
 
 
 @settings
-class FusedGraphicalLasso(_JointLasso[FusedResult]):
+class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
     """k graphs that tend to share their edges and the values on them.
 
     Minimises `Σ_t w_t (tr S_t Ω_t − log det Ω_t) + penalty·Σ_t Σ_{i≠j} |ω_tij|
@@ -123,30 +155,14 @@ class FusedGraphicalLasso(_JointLasso[FusedResult]):
     tol: Number = number(1e-3, POSITIVE)
     max_iter: Number = number(5_000, COUNT)
 
-    def _read(self, data: Any, about: About) -> Dataset:
-        dataset = super()._read(data, about)
-        return in_own_order(dataset) if self.pairs == "adjacent" else dataset
+    def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
+        dataset = read_study(data, about, self._method, self.center)
+        return summarised(self, in_own_order(dataset) if self.pairs == "adjacent" else dataset)
 
-    def _paths(self, slopes: Array) -> PenaltyPaths:
-        k, largest = len(slopes), jnp.abs(slopes).max()
-        # Enough to fuse a nearly empty graph.
-        fusing = largest * (k / 2 if self.pairs == "adjacent" else 2 / k)
-        mixes = _FUSED_MIXES if k > 1 else _FUSED_MIXES[:1]
-        return PenaltyPaths((self.penalty, self.fusion_penalty), (largest, fusing), mixes)
+    def _compute(self, sample: Sample, route: Route, start: Array | None) -> FusedResult:
+        return fit_lasso(self._lasso, sample, route, start)
 
-    def _pose(self, sample: Sample) -> tuple[Scaled, FusedPenalty]:
-        scaled = Scaled.of(sample, self.standardize)
-        sparsity, fusion = map(scaled.rescale, (self.penalty, self.fusion_penalty))
-        adjacent = self.pairs == "adjacent"
-        return scaled, FusedPenalty(sparsity=sparsity, fusion=fusion, adjacent=adjacent)
-
-    def _parameters(self, precision: Array) -> Array:
-        """Count each group's edges, less those fused to an earlier group."""
-
-        def drop_copies(t: Array, kept: Array) -> Array:
-            return jnp.where((positions(precision) > t) & (precision == precision[t]), 0, kept)
-
-        return count_edges(over_groups(len(precision), drop_copies, precision))
-
-    def _result(self, fields: dict[str, Any]) -> FusedResult:
-        return FusedResult(**fields)
+    @property
+    def _lasso(self) -> Lasso:
+        by_size = self.weights == "size"
+        return Lasso.of(self, joint=self.pairs, joint_penalty=self.fusion_penalty, by_size=by_size)
