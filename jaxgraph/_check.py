@@ -21,10 +21,6 @@ from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.select.criteria import TIE
 from jaxgraph.select.estimator import DenseEstimator, GraphEstimator, for_solvers, prepare
 
-_GROUPS, _SUBJECTS, _REPLICATES = 2, 6, 8
-# A call is repeated this often, unless the repeats have taken this many seconds.
-_REPEATS, _ENOUGH = 3, 1.0
-
 
 def _rows(*shape: int, apart: float = 0.2) -> HostArray:
     """Ill-conditioned: a chain under a dominant factor, with a near twin in every ten columns."""
@@ -37,7 +33,7 @@ def _rows(*shape: int, apart: float = 0.2) -> HostArray:
     return rows
 
 
-_many = partial(_rows, _GROUPS)
+_many = partial(_rows, 2)
 
 
 def _with_gaps(n: int, p: int) -> HostArray:
@@ -93,7 +89,7 @@ CASES = {
     "LatentGraphicalLasso": Case(jg.LatentGraphicalLasso()),
     "MatrixGraphs": Case(
         jg.MatrixGraphs(),
-        lambda n, p: _many(_SUBJECTS, n // 2, p),
+        lambda n, p: _many(6, n // 2, p),
         tolerance=0.03,
         tie=0.02,
         plateau=0,
@@ -125,9 +121,7 @@ CASES = {
         _reading("best", "scores"),
         tolerance=0.03,  # the folds are fitted only roughly
     ),
-    "vmap": Case(
-        jax.jit(jax.vmap(jg.GraphicalLasso(penalty=0.2).fit)), partial(_rows, _REPLICATES)
-    ),
+    "vmap": Case(jax.jit(jax.vmap(jg.GraphicalLasso(penalty=0.2).fit)), partial(_rows, 8)),
     "gradient": Case(partial(jax.jit(jax.value_and_grad(_held_out)), 0.2), _many, list),
 }
 
@@ -142,7 +136,8 @@ class _Run(NamedTuple):
 
 def _run(case: Case, n: int, p: int) -> _Run:
     data, call, times = case.data(n, p), getattr(case.call, "fit", case.call), list[float]()
-    while len(times) <= _REPEATS and sum(times[1:]) < _ENOUGH:
+    # A call is repeated three times, or for a second.
+    while len(times) <= 3 and sum(times[1:]) < 1.0:
         start = time.perf_counter()
         outcome = jax.block_until_ready(call(data))
         times.append(time.perf_counter() - start)

@@ -30,8 +30,6 @@ __all__ = ["map_replicates", "shard"]
 
 T = TypeVar("T")
 
-# A thread takes so many batches: enough to even out slow replicates, and to show progress.
-_ROUNDS = range(5, 11)
 
 _programs: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
@@ -113,7 +111,8 @@ def _on_cores(function: Callable[[Any], T], replicates: Any, device: Any) -> T:
     """XLA keeps a loop on one core, so threads of our own take batches as they come free."""
     count = len(jax.tree.leaves(replicates)[0])
     threads = min(devices.cores(), count)
-    sizes = (math.ceil(count / (threads * rounds)) for rounds in _ROUNDS)
+    # A thread takes five to ten batches: enough to even out slow replicates, and to show progress.
+    sizes = (math.ceil(count / (threads * rounds)) for rounds in range(5, 11))
     size = min(sizes, key=lambda size: -count % (threads * size))
     # Traced here, where the caller's settings hold. JAX gives the same trace for the same call.
     traced = _batch.trace(function, replicates, 0, size)

@@ -20,9 +20,6 @@ from jaxgraph.select.search import warn_at_grid_end
 
 __all__ = ["CLIME", "TIGER", "GraphicalLasso"]
 
-# With fewer rows, a fold's correlations say nothing.
-_FEWEST_TO_VALIDATE = 5
-
 
 def _definite_precision(fit: GraphResult | SparseResult) -> Array:
     if isinstance(fit, SparseResult):
@@ -200,7 +197,8 @@ class GraphicalLasso(_Adapter):
     def _fit(self, data: Any, weights: Any) -> GraphResult:
         estimator = graphical_lassos.GraphicalLasso(**self.get_params())
         estimator, summary = prepare(estimator, data, None, None, None, weights)
-        if estimator.penalty is None and summary.dataset.unit_counts[0] >= _FEWEST_TO_VALIDATE:
+        # With fewer rows, a fold's correlations say nothing.
+        if estimator.penalty is None and summary.dataset.unit_counts[0] >= 5:
             choice = likelihood.cross_validate(estimator._lasso, summary.sample)
             warn_at_grid_end(choice.at_grid_end)
             estimator = replace(estimator, penalty=choice.fit.settings["penalty"])

@@ -18,7 +18,7 @@ from jaxgraph.estimators.base import with_status
 from jaxgraph.estimators.likelihood import held_out_stride
 from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.select.folds import Fold, fixed_folds_of, over_folds, rows_of, split
-from jaxgraph.select.search import Chosen, search, suitably
+from jaxgraph.select.search import Chosen, by_suitable_solver, search
 from jaxgraph.select.walk import Choice, PenaltyPaths
 from jaxgraph.solvers.likelihood.approximate import Approximation, tolerance_at
 from jaxgraph.solvers.likelihood.majorize_minimize import (
@@ -41,7 +41,7 @@ def choose(estimator: "MatrixGraphs", sample: Sample, route: Route) -> Choice[Ch
             "Give penalty and group_penalty."
         )
     folds, paths, cold = _set_out(estimator, sample, min(fewest, 5))  # as in the paper
-    evaluate = suitably(_held_out_loss, route, estimator, folds, paths)
+    evaluate = by_suitable_solver(_held_out_loss, route, estimator, folds, paths)
     return search(evaluate, cold, held_out_stride(sample.p), paths=paths.paths)
 
 
@@ -82,9 +82,9 @@ def _estimate(estimator: "MatrixGraphs", sample: Sample, route: Route) -> Matrix
 
 def _levels(estimator: "MatrixGraphs", sample: Sample) -> Levels:
     rate, weights = _rate(sample), sample.n / sample.n.min()
-    wall = 4 * weights.sum()
-    penalty = capped_penalty(estimator.penalty, wall, rate[:, None, None])
-    group_penalty = capped_penalty(estimator.group_penalty, wall, rate.max())
+    cap = 4 * weights.sum()
+    penalty = capped_penalty(estimator.penalty, cap, rate[:, None, None])
+    group_penalty = capped_penalty(estimator.group_penalty, cap, rate.max())
     return Levels(penalty, group_penalty, _concavity(estimator, sample), weights)
 
 

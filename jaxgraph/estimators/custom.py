@@ -18,8 +18,6 @@ from jaxgraph.data.summary import Needs
 from jaxgraph.estimators.base import OneGroupEstimator, with_status
 from jaxgraph.results.graph import GraphResult
 
-_FINITE = Range("a finite number", -math.inf)
-
 
 @settings
 class CustomEstimator(OneGroupEstimator[GraphResult]):
@@ -62,7 +60,7 @@ class CustomEstimator(OneGroupEstimator[GraphResult]):
                     cls, name, dataclasses.field(default=default, metadata=inherited[name].metadata)
                 )
             elif isinstance(default, float):
-                setattr(cls, name, number(default, _FINITE))
+                setattr(cls, name, number(default, Range("a finite number", -math.inf)))
             else:
                 setattr(cls, name, static(default=default))
         settings(cls)

@@ -37,7 +37,7 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
         refit: Give the maximum-likelihood values on the graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
-        max_iter: The most rounds for one penalty: sweeps, or ten steps by products.
+        max_iter: The most rounds for one penalty: sweeps, or ten steps of dual ascent.
 
     >>> from jaxgraph import Moments
     >>> fit = GraphicalLasso(penalty=0, tol=1e-5).fit(Moments([[6, 2], [2, 1]], 50))
@@ -88,7 +88,7 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
         refit: Give each group's maximum-likelihood values on its graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
-        max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
+        max_iter: The most rounds for one pair of penalties: sweeps, or ten steps of dual ascent.
 
     >>> import jax, numpy as np, jaxgraph as jg
     >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)
@@ -137,7 +137,7 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
         refit: Give each group's maximum-likelihood values on its graph, which have no shrinkage.
         tol: The largest optimality violation accepted, on the correlation scale. The solver goes
             on to a fifth of it where rounding allows.
-        max_iter: The most rounds for one pair of penalties: sweeps, or ten steps by products.
+        max_iter: The most rounds for one pair of penalties: sweeps, or ten steps of dual ascent.
 
     >>> import jax, numpy as np, jaxgraph as jg
     >>> groups = np.random.default_rng(0).normal(size=(2, 100, 6)).cumsum(2)

@@ -25,9 +25,9 @@ from jaxgraph.data.summary import Needs
 from jaxgraph.estimators.base import OneGroupEstimator, with_status
 from jaxgraph.estimators.likelihood import Scaled
 from jaxgraph.results.graph import LatentResult
-from jaxgraph.select.criteria import TIE, USUAL_GAMMA, extended_bic, steep_rise
+from jaxgraph.select.criteria import TIE, USUAL_GAMMA, extended_bic
 from jaxgraph.select.estimator import cold_start
-from jaxgraph.select.search import Chosen, choose_and_solve, search
+from jaxgraph.select.search import Chosen, choose_and_solve, search, steep_rise
 from jaxgraph.select.walk import Choice, PenaltyPaths, Stride
 from jaxgraph.solvers.latent.sparse_minus_low_rank import separate
 from jaxgraph.solvers.likelihood.problem import usable_start
@@ -35,14 +35,6 @@ from jaxgraph.solvers.likelihood.problem import usable_start
 # The ratios of rank_penalty to penalty that self-tuning tries, in units of √p. Noise has a spectral
 # norm about √p times its largest entry, so a lower ratio would let in factors before edges.
 _RATIOS = (0.5, 1, 2, 4)
-_STRIDE = Stride(ratio=0.8, patience=2, margin=TIE, smallest=0.005, plateau=0.005, lead=2)
-# A later path is walked from two steps above the best point to two below it, as a rule.
-_AHEAD = 5
-# The criterion keeps an edge from about √((log n + 2 log p) / n). This many times higher, a penalty
-# is seldom the best, and the path is walked in long steps.
-_FAR_ABOVE = 2
-# Fits along a path only rank penalties. Their tolerance is at most this share of the penalty.
-_PATH_TOL, _TOL_PER_LEVEL, _PATH_STEPS = 2e-2, 0.1, 300
 
 
 @settings
@@ -88,10 +80,12 @@ class LatentGraphicalLasso(OneGroupEstimator[LatentResult]):
 def choose(estimator: LatentGraphicalLasso, sample: Sample, route: Route) -> Choice[Chosen]:
     """The penalties whose graph and rank, refitted, have the lowest extended BIC."""
     paths, far, full_rank = _set_out(estimator, sample)
-    stride = _STRIDE._replace(long_above=far, steep=steep_rise(sample))
+    stride = Stride(ratio=0.8, patience=2, margin=TIE, smallest=0.005, plateau=0.005, lead=2)
+    stride = stride._replace(long_above=far, steep=steep_rise(sample))
     cold = cold_start(estimator, sample.correlation)
     evaluate = Partial(_extended_bic, estimator, sample, paths, full_rank)
-    return search(evaluate, cold, stride, paths=paths.paths, ahead=_AHEAD)
+    # A later path is walked from two steps above the best point to two below it, as a rule.
+    return search(evaluate, cold, stride, paths=paths.paths, ahead=5)
 
 
 def _solve(
@@ -142,7 +136,9 @@ def _set_out(estimator: LatentGraphicalLasso, sample: Sample) -> tuple[PenaltyPa
     if estimator.penalty is not None:
         return paths, jnp.ones_like(largest), full_rank
     n, strongest = sample.n[0], jnp.abs(with_diagonal(sample.correlation, 0)).max()
-    return paths, _FAR_ABOVE * jnp.sqrt(jnp.log(n * sample.p**2) / n) / strongest, full_rank
+    # The criterion keeps an edge from about √((log n + 2 log p) / n). Steps are long down to twice
+    # that.
+    return paths, 2 * jnp.sqrt(jnp.log(n * sample.p**2) / n) / strongest, full_rank
 
 
 def _extended_bic(
@@ -164,8 +160,9 @@ def _on_path(
     estimator: LatentGraphicalLasso, paths: PenaltyPaths, path: Array, level: Array
 ) -> LatentGraphicalLasso:
     penalty, rank_penalty = paths.at(path, level)
-    tol = jnp.maximum(estimator.tol, jnp.minimum(_PATH_TOL, _TOL_PER_LEVEL * level))
-    steps = jnp.minimum(estimator.max_iter, _PATH_STEPS)
+    # Fits along a path only rank penalties, so they can be rough.
+    tol = jnp.maximum(estimator.tol, jnp.minimum(2e-2, 0.1 * level))
+    steps = jnp.minimum(estimator.max_iter, 300)
     return replace(estimator, penalty=penalty, rank_penalty=rank_penalty, tol=tol, max_iter=steps)
 
 

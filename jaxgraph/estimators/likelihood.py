@@ -39,16 +39,9 @@ from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Needs
 from jaxgraph.estimators.base import with_status
 from jaxgraph.results.graph import FusedResult, GraphResult, GroupResult
-from jaxgraph.select.criteria import (
-    TIE,
-    USUAL_GAMMA,
-    information,
-    refit_problem,
-    shrinkage_kept,
-    steep_rise,
-)
+from jaxgraph.select.criteria import TIE, USUAL_GAMMA, information, refit_problem, shrinkage_kept
 from jaxgraph.select.folds import Fold, folds_of, over_folds, rows_of, split
-from jaxgraph.select.search import Chosen, choose_and_solve, search, suitably
+from jaxgraph.select.search import Chosen, by_suitable_solver, choose_and_solve, search, steep_rise
 from jaxgraph.select.walk import Choice, Modelled, PenaltyPaths, Stride
 from jaxgraph.solvers.likelihood.approximate import (
     APPROXIMATE_STEPS,
@@ -63,10 +56,6 @@ from jaxgraph.solvers.likelihood.problem import LikelihoodSolution, above_every_
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24, warm_start=True)
 _Warm = Modelled[Approximation]
-# Five steps halve the penalty: the extended BIC is flat enough that finer ones gain little. It is
-# also jagged, since edges enter in bunches, so one or two rises prove nothing. Under a common
-# factor it has a long plateau, where some edges leave as others enter.
-_BY_EBIC = Stride(ratio=0.87, patience=4, margin=TIE, plateau=0.005, least_fall=0.005)
 # For fits that only rank penalties.
 _ROUGH_TOL = 2e-2
 
@@ -96,8 +85,8 @@ class Scaled(NamedTuple):
 
     def rescale(self, penalty: Number | None) -> Array:
         """A penalty in these units."""
-        wall = above_every_slope(self.covariance, jnp.ones_like(self.scale[:, 0]))
-        return capped_penalty(penalty, wall, self.per_unit)
+        cap = above_every_slope(self.covariance, jnp.ones_like(self.scale[:, 0]))
+        return capped_penalty(penalty, cap, self.per_unit)
 
     def slopes(self, weights: Array) -> Array:
         """The gradient at the empty graph, in the penalty's units."""
@@ -224,8 +213,12 @@ def _estimate(lasso: Lasso, sample: Sample, start: Array | None, route: Route) -
 def choose_by_ebic(lasso: Lasso, sample: Sample, route: Route) -> Choice[Chosen]:
     """The penalties whose graph, refitted, has the lowest extended BIC."""
     paths, rises_below, cold = _set_out(lasso, sample)
-    evaluate = suitably(_extended_bic, route, lasso, sample, paths)
-    stride = _BY_EBIC._replace(rises_below=rises_below, steep=steep_rise(sample))
+    evaluate = by_suitable_solver(_extended_bic, route, lasso, sample, paths)
+    # Five steps halve the penalty: the extended BIC is flat enough that finer ones gain little. It
+    # is also jagged, since edges enter in bunches, so one or two rises prove nothing. Under a
+    # common factor it has a long plateau, where some edges leave as others enter.
+    stride = Stride(ratio=0.87, patience=4, margin=TIE, plateau=0.005, least_fall=0.005)
+    stride = stride._replace(rises_below=rises_below, steep=steep_rise(sample))
     return search(evaluate, cold, stride, paths=paths.paths, ahead=stride.patience)
 
 

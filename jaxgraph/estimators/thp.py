@@ -35,7 +35,7 @@ from jaxgraph.estimators.nodewise import (
     sparse_result,
     with_room,
 )
-from jaxgraph.inference import sparse_tests as listed
+from jaxgraph.inference import sparse_tests
 from jaxgraph.inference.edge_tests import (
     chi,
     debias,
@@ -143,28 +143,24 @@ class THP(ManyGroupEstimator[THPResult]):
         return _from_solution(self, sample, route, solution)
 
 
-def _follows_the_paper(estimator: THP, sample: Sample) -> bool:
-    return not estimator.robust and (sample.rows is None or sample.rows.suit_the_paper)
-
-
 def _from_lists(
     estimator: THP, sample: Sample, route: Route, columns: Array, fit: SparseNeighbourhoods
 ) -> SparseResult:
     assert sample.rows is not None
-    robust = not _follows_the_paper(estimator, sample)
+    robust = estimator.robust or not sample.rows.suit_the_paper
     options = {"refit": estimator.refit, "robust": robust, "finite_sample": estimator.finite_sample}
-    ready = launched(listed.prepare)(
+    ready = launched(sparse_tests.prepare)(
         fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
     )
 
-    def attempt(width: int, _: object) -> tuple[listed.Tested, Array]:
-        tested = launched(listed.examine_pairs)(
+    def attempt(width: int, _: object) -> tuple[sparse_tests.Tested, Array]:
+        tested = launched(sparse_tests.examine_pairs)(
             ready, estimator.alpha, correction=estimator.correction, width=width, mesh=route.mesh
         )
         return tested, tested.crowded
 
     tested = with_room(estimator, attempt, sample, max(sample.scale.shape[1] // 2, 1))
-    found = launched(listed.estimate_edges)(
+    found = launched(sparse_tests.estimate_edges)(
         ready, tested, sample.scale, enlarge=robust, mesh=route.mesh
     )
     return SparseResult(
@@ -188,7 +184,7 @@ def _from_solution(
     coefficients, variance = solution.coefficients, solution.variance
     if estimator.refit:
         coefficients, variance, _ = refit_supports(correlation, coefficients, n, mesh=route.mesh)
-    paper = _follows_the_paper(estimator, sample)
+    paper = not estimator.robust and (sample.rows is None or sample.rows.suit_the_paper)
     if sample.rows is not None and not paper:
         debiased, measured, coefficients = debias_robustly(
             sample.rows,
@@ -199,7 +195,7 @@ def _from_solution(
             finite_sample=estimator.finite_sample,
             mesh=route.mesh,
         )
-        # Those of other recipes can be indefinite, which a regression cannot bear.
+        # Other kinds of correlation can be indefinite, which a regression cannot bear.
         correlation = measured if sample.rows.method.plain else correlation
     else:
         debiased = debias(correlation, coefficients, variance, n, estimator.finite_sample)

@@ -32,8 +32,6 @@ from jaxgraph.select.folds import Fold, folds_of, row_weights, rows_of, subsampl
 from jaxgraph.select.outcomes import Selection
 
 _SEVERAL = COUNT._replace(words="a whole number, 2 or more", low=2)
-# StARS trusts a value only if more than this share of its fits converged.
-_MOST = 0.5
 
 
 def _held_out_loss(regressions: Any, fit: DenseResult, fold: Fold, scale: Array) -> Array:
@@ -304,7 +302,8 @@ def stars(
     ):
         p, xp = frequency.shape[-1], namespace(frequency)
         score = (2 * frequency * (1 - frequency)).mean() * p / max(p - 1, 1)
-        scores.append(xp.where(share > _MOST, score, np.inf))
+        # A value is trusted only if most of its fits converged.
+        scores.append(xp.where(share > 0.5, score, np.inf))
         shares.append(share)
         may_stop = values is None and len(scores) > 1 and not is_traced(score, instability)
         if may_stop and instability < scores[-1] < np.inf:

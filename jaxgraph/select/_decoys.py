@@ -18,12 +18,6 @@ from jaxgraph.select.estimator import GraphEstimator, compute, prepare, require_
 from jaxgraph.select.folds import rows_of
 from jaxgraph.select.outcomes import Selection
 
-# From a ζ at which chance gives no edge, to well below TIGER's default, in steps of 5%.
-_ZETAS = np.geomspace(1.3, 0.3, 31)
-# By default, shuffles are drawn until they hold about this many variables, within these limits.
-# Many variables give many pairs, and so a steady count.
-_VARIABLES_SHUFFLED, _FEWEST, _MOST = 4_000, 1, 20
-
 
 def _half_shuffled(summary: Summary, half: HostArray, rng: np.random.Generator) -> Dataset:
     """Move the rows of `half` the columns together, and keep dependent rows side by side."""
@@ -100,11 +94,13 @@ def decoys(
     rows_of(summary.sample)  # refuses Moments
     p = summary.sample.scale.shape[1]
     if shuffles is None:
-        shuffles = int(np.clip(_VARIABLES_SHUFFLED // p, _FEWEST, _MOST))
+        # Many variables give many pairs, and so a steady count from few shuffles.
+        shuffles = int(np.clip(4_000 // p, 1, 20))
     check_number("shuffles", shuffles, COUNT)
     bisect = values is None
     if bisect and (setting or usual_grid(estimator)[0]) == "zeta":
-        setting, values = "zeta", _ZETAS
+        # From a ζ at which chance gives no edge, to well below TIGER's default, in steps of 5%.
+        setting, values = "zeta", np.geomspace(1.3, 0.3, 31)
     grid = Grid.of(estimator, summary, setting, values).sparsest_first()
     seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
 

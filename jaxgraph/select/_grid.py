@@ -18,11 +18,6 @@ from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finis
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.select.search import warn_at_grid_end
 
-# The default grid runs from 4 times the method's own choice to an eighth of it, three to a halving.
-_AROUND_OWN_CHOICE = np.geomspace(4, 1 / 8, 16).tolist()
-# For each of two settings it has whole halvings, and reaches further.
-_AROUND_BOTH = np.geomspace(4, 1 / 32, 8).tolist()
-
 Setting = str | tuple[str, str] | None
 
 
@@ -44,7 +39,7 @@ def refuse_failures(scores: AnyArray) -> None:
 
 
 def _default_values(
-    estimator: DenseEstimator, summary: Summary, setting: str, factors: list[float]
+    estimator: DenseEstimator, summary: Summary, setting: str, factors: AnyArray
 ) -> Any:
     """The paper's values, or some around the method's own choice."""
     usual, values = usual_grid(estimator)
@@ -109,7 +104,9 @@ class Grid(NamedTuple, Generic[Fit]):
         each = [values] * len(names) if values is None or isinstance(setting, str) else values
         if len(each) != len(names):
             raise ValueError("values must have one sequence, or None, for each setting.")
-        factors, axes = _AROUND_OWN_CHOICE if len(names) == 1 else _AROUND_BOTH, {}
+        # Around the method's own choice: three steps to a halving, or for two settings one.
+        factors = np.geomspace(4, 1 / 8, 16) if len(names) == 1 else np.geomspace(4, 1 / 32, 8)
+        axes: dict[str, Array] = {}
         for name, own in zip(names, each, strict=True):
             own = _default_values(estimator, summary, name, factors) if own is None else own
             axes[name] = _checked(estimator, name, own)

@@ -20,11 +20,6 @@ from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finis
 from jaxgraph.select.folds import Fold, bootstraps_of, rows_of, subsamples_of
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
 
-# Unless told otherwise, a bootstrap keeps its draws only up to this many numbers: 256 MB.
-_KEPT_ENTRIES = 2**26
-# A smaller subsample has no correlations to speak of.
-_FEWEST_KEPT = 3
-
 
 def _network(
     estimator: DenseEstimator, fit: DenseResult, fold: Fold, scale: Array
@@ -88,7 +83,7 @@ def bootstrap(
     estimator = settle(estimator, summary)
     fit = finish(estimator, summary)
     if intervals is None:
-        intervals = resamples * sample.entries // 2 <= _KEPT_ENTRIES
+        intervals = resamples * sample.entries // 2 <= 2**26
     if intervals:
         kept, solved = resampling.each(estimator, sample, draw, _network, batch_size, "Bootstrap")
         outcome = bootstrap_of(fit, kept, solved)
@@ -153,7 +148,8 @@ def stability(
         estimator, data, groups, subjects, covariates, sample_weight, time, series
     )
     sizes = rows_of(summary.sample).unit_counts
-    if round((1 - shares[-1]) * min(sizes)) < _FEWEST_KEPT:
+    # A smaller subsample has no correlations to speak of.
+    if round((1 - shares[-1]) * min(sizes)) < 3:
         raise InputError(
             f"Dropping {shares[-1]:.0%} of {min(sizes)} rows or subjects leaves too few. Pass "
             "smaller shares as dropped=."

@@ -31,9 +31,6 @@ from jaxgraph.results.weighted import DenseResult
 from jaxgraph.select.estimator import DenseEstimator, cold_start, compute, next_start
 from jaxgraph.select.folds import Counts, Fold, rows_of, split
 
-# The edge counts of several estimators are kept at once, up to 256 MB of them.
-_TALLY_ENTRIES = 2**26
-
 # Takes the estimator, its fit to a fold, that fold, and the whole sample's (k, p) scales. Its
 # annotation says what to cut from the answer, if the sample was padded.
 Measure = Callable[[DenseEstimator, DenseResult, Fold, Array], Any]
@@ -163,7 +160,8 @@ def averages(
     each estimator is finished before the next, as long as all the resamples can be held.
     """
     run = _Run(estimators, sample, draw, measure, batch_size)
-    together = max(_TALLY_ENTRIES // sample.entries, 1)
+    # The edge counts of several estimators are kept at once, up to 256 MB of them.
+    together = max(2**26 // sample.entries, 1)
 
     def begin(first: int) -> tuple[Fold, Array | None]:
         folds = run.folds(first, hold_out)

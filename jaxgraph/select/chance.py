@@ -23,15 +23,6 @@ PAPER_ZETA = math.sqrt(2) / math.pi
 _FACTORS = np.geomspace(1, 1 / PAPER_ZETA, 81)
 # Points of the two quadratures: over the nodes, and over the angle of a pair's correlations.
 _LEVELS, _ANGLES = 17, 32
-# The share of a predictor's variance that the others in its regression typically leave.
-_UNEXPLAINED = 0.85
-# Shrinkage also joins variables that only share a neighbour. Such edges are weak. In the paper's
-# models they are as many as chance gives among so many further variables for each neighbour that a
-# variable has, up to the second number.
-_INDIRECT, _MOST_NEIGHBOURS = 30, 3
-# So chance is judged against the weak edges too, which may be this share of all at no cost. The
-# allowance for indirect edges is limited, since a prediction far from the fit is poor.
-_WEAK_SHARE, _LEAST_COUNTED = 2 / 3, 0.3
 
 
 @compiled()
@@ -76,7 +67,8 @@ def factor_for_chance(
     values = abs(slopes.values if isinstance(slopes, Lists) else slopes)
     spread = jnp.sqrt(variance).reshape(1, -1, 1)
     own = spread + penalty * inner(values, jnp.ones_like(values))  # by the optimality conditions
-    margin = _UNEXPLAINED * values / spread  # how much more penalty each would bear
+    # The others in its regression typically leave 85% of a predictor's variance.
+    margin = 0.85 * values / spread  # how much more penalty each would bear
     other = slopes._replace(values=margin).mirrored() if isinstance(slopes, Lists) else margin.mT
     margin = jnp.where(
         margin > 0, (jnp.minimum if rule == "and" else jnp.maximum)(margin, other), 0
@@ -88,8 +80,13 @@ def factor_for_chance(
     edges = lax.cumsum(ends, reverse=True).astype(n.dtype) / 2
 
     p, factors = count_of(size, values.shape[1], n.dtype), jnp.asarray(_FACTORS, n.dtype)
-    further = _INDIRECT * jnp.minimum(2 * edges / p, _MOST_NEIGHBOURS)
-    counted = jnp.minimum(edges, (edges - edges[-1]) / _WEAK_SHARE) * p / (p + further)
-    allowed = share * jnp.maximum(counted, _LEAST_COUNTED * edges)
+    # Shrinkage also joins variables that only share a neighbour, by weak edges. In the paper's
+    # models they are as many as chance gives among 30 further variables for each neighbour, up to
+    # three.
+    further = 30 * jnp.minimum(2 * edges / p, 3)
+    # So chance is judged against the weak edges too, which may be two thirds of all at no cost.
+    counted = jnp.minimum(edges, (edges - edges[-1]) * 1.5) * p / (p + further)
+    # The allowance for indirect edges is limited, since a prediction far from the fit is poor.
+    allowed = share * jnp.maximum(counted, 0.3 * edges)
     clean = chance_edges(penalty * factors, n[0], own.ravel().clip(0, 1), size, rule) <= allowed
     return factors[clean.at[-1].set(True).argmax()]

@@ -16,25 +16,10 @@ from jaxgraph.solvers.latent.refit import basis_for, refit_factors
 from jaxgraph.solvers.likelihood.approximate import Approximation, solve_approximately
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, SparseGroupPenalty
 
-# A refit keeps a penalty of this many √(log p / n), so that it has a minimum even when columns are
-# dependent. It is the same all along a path, so that only a change of graph changes the score.
-_SHRINKAGE_KEPT = 0.1
-# Of a penalty that is as small as that already, it keeps this share.
-_MOST_KEPT = 0.5
 # Information criteria that differ by less than this are tied: it is within a rough fit's error.
 TIE = 0.5
 # Foygel and Drton's advice for the extended BIC of a graph.
 USUAL_GAMMA = 0.5
-# To refit any estimator's graph, `refit_problem` is given a penalty that it can cancel on the
-# edges, and one off them that no correlation can overcome.
-_ON_EDGES, _OFF_EDGES = 0.2, 5
-# Turns that the graph and the factors each take in a refit. The first gains most.
-_ALTERNATIONS = 3
-
-
-def steep_rise(sample: Sample) -> Number:
-    """A rise of an information criterion that no bunch of edges explains."""
-    return 100.0 + (sample.scale.shape[1] if sample.size is None else sample.size)
 
 
 def refit_problem(
@@ -58,9 +43,12 @@ def shrinkage_kept(slope: Array, precision: Array, sample: Sample) -> tuple[Arra
     """What a refit keeps of a penalty with this slope: as a share, and as a penalty."""
     edges = jnp.maximum(count_edges(precision).sum(), 1)
     typical = inner(slope, jnp.sign(slope)).sum() / (2 * edges)
-    wanted = _SHRINKAGE_KEPT * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
-    share = jnp.where(wanted < _MOST_KEPT * typical, wanted / typical, _MOST_KEPT)
-    return share, jnp.minimum(wanted, _MOST_KEPT * typical)
+    # With this much penalty a refit has a minimum even when columns are dependent. It is the same
+    # all along a path, so that only a change of graph changes the score.
+    wanted = 0.1 * jnp.sqrt(jnp.log(sample.p) / sample.n.mean())
+    # Of a penalty that is as small as that already, it keeps half.
+    share = jnp.where(wanted < 0.5 * typical, wanted / typical, 0.5)
+    return share, jnp.minimum(wanted, 0.5 * typical)
 
 
 def information(
@@ -109,8 +97,9 @@ def extended_bic(
         return information(losses - p, precision, sample.n, gamma, parameters, sample.size)
     yes = jnp.array(True)
     given = Approximation(precision, inverse_and_log_determinant(precision)[0], yes, ~yes)
-    walls = with_diagonal(jnp.where(precision != 0, _ON_EDGES, _OFF_EDGES), 0)
-    penalty = SparseGroupPenalty(sparsity=walls.astype(precision.dtype))
+    # A penalty on the edges that the refit cancels, and one off them that no correlation overcomes.
+    by_pair = with_diagonal(jnp.where(precision != 0, 0.2, 5), 0)
+    penalty = SparseGroupPenalty(sparsity=by_pair.astype(precision.dtype))
     weights = jnp.ones_like(sample.n)
     target, terms, warm = refit_problem(correlation, penalty, weights, given, sample)
     solve = partial(solve_approximately, route=Route(), size=sample.size)
@@ -125,7 +114,8 @@ def extended_bic(
             fit = only_if(step > 0, partial(solve, target - hidden, terms, weights), fit)
             return fit, *refit_factors(correlation, fit.covariance, basis, rank)
 
-        rounds = jnp.where(rank > 0, _ALTERNATIONS, 1)
+        # The graph and the factors each take three turns, of which the first gains most.
+        rounds = jnp.where(rank > 0, 3, 1)
         basis = basis_for(jnp.reshape(low_rank, precision.shape), sample.size)
         start = given, basis, jnp.zeros_like(precision), jnp.zeros_like(weights)
         rough, *_, losses = lax.fori_loop(0, rounds + 1, alternate, start)

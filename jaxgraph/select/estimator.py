@@ -142,7 +142,7 @@ def settle(
             return estimator
         xp = namespace(chosen := finish(estimator, summary).penalty)
         zeta = xp.asarray(chosen) / xp.asarray(penalty_at(1.0, sample.n, sample.p))
-        return replace(estimator, zeta=zeta, refit=given["refit"] is not False)
+        return replace(estimator, zeta=zeta, refit=given["refit"] in (None, True))
     free = [x for x in tuned_names(estimator) if given[x] is None and x not in keep]
     if not any(name.endswith("penalty") for name in free):
         return estimator

@@ -32,8 +32,6 @@ from jaxgraph.data.sample import CorrelationMethod, Rows, Sample, assemble
 
 # For each group, (resamples, units): how many times each unit is taken.
 Counts = list[Array]
-# `jax.random.permutation` sorts by random keys once more beyond each of these numbers of entries.
-_SORTS_BEYOND = 1, 1625, 2_642_245
 Warm = TypeVar("Warm")
 
 
@@ -80,7 +78,9 @@ def _shuffles(key: Array, n: Any, places: Array, count: int) -> Array:
         ranks = jnp.where(places < n, bits, ~jnp.uint32(0))
         return key, lax.sort_key_val(ranks, state[1])[1]
 
-    sorts = (count * n > jnp.array(_SORTS_BEYOND)).sum()
+    # `jax.random.permutation` sorts by random keys once more beyond each of these numbers of
+    # entries.
+    sorts = (count * n > jnp.array((1, 1625, 2_642_245))).sum()
     return lax.fori_loop(0, sorts, sort_again, (key, jnp.tile(places, (count, 1))))[1]  # type: ignore[no-any-return]
 
 

@@ -18,7 +18,7 @@ from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.settings import AnySettings, penalty_is_free
 from jaxgraph._core.status import SelectionWarning, warn
 from jaxgraph._core.target import FILLED, by_platform
-from jaxgraph._core.types import Array, Route, record, replace, static
+from jaxgraph._core.types import Array, Number, Route, record, replace, static
 from jaxgraph.data.sample import Sample
 from jaxgraph.select.walk import (
     Choice,
@@ -124,10 +124,12 @@ def _from_the_host(
     return best_of(list(states.values()), stride, np)
 
 
-def suitably(evaluate: Callable[..., Any], route: Route, *arguments: Any) -> Evaluate[Any, Any]:
+def by_suitable_solver(
+    evaluate: Callable[..., Any], route: Route, *arguments: Any
+) -> Evaluate[Any, Any]:
     """For `search`: `evaluate(*arguments, path, level, warm, route)`, by the method that suits.
 
-    Down a path the answers fill up. Once sweeps are outclassed, or fail, products take over.
+    Down a path the answers fill up. Once sweeps are the slower, or fail, dual ascent takes over.
     Only a plain call can leave a method out of its program, so under a trace the sweeps go on.
     """
     return Partial(_by_suitable_method, _Function(function=evaluate), route, *arguments)
@@ -157,3 +159,8 @@ def warn_at_grid_end(at_grid_end: Array | bool | None) -> None:
             "the search was over, so a better one may lie beyond it.",
             SelectionWarning,
         )
+
+
+def steep_rise(sample: Sample) -> Number:
+    """A rise of an information criterion that no bunch of edges explains."""
+    return 100.0 + (sample.scale.shape[1] if sample.size is None else sample.size)

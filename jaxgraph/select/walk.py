@@ -17,11 +17,6 @@ from jaxgraph._core.types import Array, Number
 Fit = TypeVar("Fit")
 Warm = TypeVar("Warm")
 
-# In float32 one graph's score varies by up to this share between fits, which is no rise.
-_ROUNDING = 1e-4
-# No path has been seen to come back from rises of several times this share of its gain.
-_STEEP_SHARE = 0.05
-
 
 class Choice(NamedTuple, Generic[Fit]):
     """The fit with the lowest score."""
@@ -211,12 +206,14 @@ def take_level(
         old = old._replace(score=xp.where(same & (old.score == old.last_score), score, old.score))
     failed, better = xp.isnan(score), (score < old.score - margin) & ~same
     clear = score > old.score + stride.plateau * xp.abs(old.score)
-    noise = xp.maximum(margin, _ROUNDING * xp.abs(score))
+    # In float32 one graph's score varies by up to this share between fits, which is no rise.
+    noise = xp.maximum(margin, 1e-4 * xp.abs(score))
     level = level_at(stride, old.step, xp)
     counts = clear & ~same & (level <= xp.asarray(stride.rises_below))
     held = score > old.last_score + noise - stride.least_fall * xp.abs(score)
     rose = held & counts | xp.isinf(score)
-    steepness = (score - old.score) / (xp.asarray(stride.steep) + _STEEP_SHARE * xp.abs(old.score))
+    # No path has been seen to come back from rises of several times 5% of its gain.
+    steepness = (score - old.score) / (xp.asarray(stride.steep) + 0.05 * xp.abs(old.score))
     further = xp.where(rose & (steepness >= 1), xp.minimum(steepness, stride.patience), 0)
     closes = ~failed & (old.step == old.after_best)
     step = _next_step(stride, old.step, xp)

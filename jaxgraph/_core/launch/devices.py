@@ -15,7 +15,6 @@ from jaxgraph._core.target import ACCELERATOR, CPU, Budget, as_accelerator
 from jaxgraph._core.target import current_device as current
 from jaxgraph._core.types import AnyArray, Array
 
-_WIDE = np.dtype(np.float64)
 # Every fit asks about dozens of these, and flattening them as trees would be most of the cost.
 PLAIN_TYPES = frozenset(
     {bool, int, float, str, type(None), np.ndarray, np.bool_, np.int32, np.float32, np.float64}
@@ -40,7 +39,7 @@ def too_wide(leaves: Iterable[Any]) -> bool:
     """Whether some array was made under `jax.enable_x64`, and that is no longer in force."""
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return False
-    return any(getattr(x, "dtype", None) == _WIDE and isinstance(x, jax.Array) for x in leaves)
+    return any(getattr(x, "dtype", None) == np.float64 and isinstance(x, jax.Array) for x in leaves)
 
 
 def type_of(value: Any) -> Any:

@@ -21,11 +21,6 @@ from jaxgraph._core import unstable
 from jaxgraph._core.launch import devices, keys, probe, store
 from jaxgraph._core.target import Target, target
 
-# On a CPU, a program with no array above the first size is compiled with less effort. That halves
-# the time to compile, and arrays this small gain next to nothing from the rest. Up to the second
-# size, a sum loses no digit that matters by being one loop, where XLA would make a tree of them.
-_SMALL, _TINY = 2**17, 2**15
-
 _log = logging.getLogger("jaxgraph")
 
 
@@ -35,10 +30,6 @@ class Executable(NamedTuple):
     structure: Any  # of the output
     program: Any
     loaded: bool = False
-
-    def run(self, leaves: list[Any]) -> Any:
-        """The output, in its structure."""
-        return self.structure.unflatten(self.program(*leaves))
 
 
 class Address(NamedTuple):
@@ -127,13 +118,15 @@ def _light_options(largest: int) -> list[dict[str, Any]]:
     """Options for a CPU's compiler, in order of preference, since each JAX knows other ones."""
     flags = os.environ.get("XLA_FLAGS", "")
     users_choice = "optimization_level" in flags or "disable_hlo_passes" in flags
-    if largest > _SMALL or users_choice or jax.config.values.get("jax_disable_most_optimizations"):
+    # Small arrays gain next to nothing from full optimisation, which doubles the time to compile.
+    if largest > 2**17 or users_choice or jax.config.values.get("jax_disable_most_optimizations"):
         return []
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 1,
         "xla_cpu_parallel_codegen_split_count": min(devices.cores(), 8),
     }
-    if largest <= _TINY:
+    # So short a sum loses no digit that matters by being one loop, where XLA would make a tree.
+    if largest <= 2**15:
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return [options | {"xla_cpu_use_fusion_emitters": False}, options]
 

@@ -18,11 +18,8 @@ from jaxgraph._core.launch import keys, store
 # The whole suite has passed on these releases of JAX, so they need no probe.
 _TESTED = (0, 10, 2), (0, 12, 1)
 _WORKS, _IGNORED, _UNSAFE = "works", "ignored", "unsafe"
-_MOST_SECONDS = 120
 _SCRIPT = "from jaxgraph._core.launch.probe import verdict; print(verdict())"
 _STEPS, _WIDTH = 20_000, 500_000
-# A step takes about 20 ns in one kernel, and 70 to 200 as separate ones.
-_FAST_STEP, _LEAST_GAIN = 40e-9, 2
 
 
 @functools.cache
@@ -59,7 +56,7 @@ def _ask() -> str:
         environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": _search_path()}
         command = [sys.executable, "-P", "-c", _SCRIPT]
         said = subprocess.check_output(
-            command, env=environment, stderr=subprocess.DEVNULL, text=True, timeout=_MOST_SECONDS
+            command, env=environment, stderr=subprocess.DEVNULL, text=True, timeout=120
         )
     except (OSError, subprocess.SubprocessError):
         return _UNSAFE
@@ -103,4 +100,5 @@ def verdict() -> str:
 
     # In turn, so that a busy moment slows both.
     plain, whole = np.min([list(map(seconds, programs)) for _ in range(30)], axis=0)
-    return _WORKS if whole < max(plain / _LEAST_GAIN, _FAST_STEP * _STEPS) else _IGNORED
+    # A step takes about 20 ns in one kernel, and 70 to 200 as separate ones.
+    return _WORKS if whole < max(plain / 2, 40e-9 * _STEPS) else _IGNORED

@@ -24,10 +24,7 @@ from jaxgraph._core.types import Route, record, replace, static
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Each executable holds memory maps, of which a process may have only so many.
-_MOST_IN_MEMORY = 400
 _UNKNOWN: Any = object()
-_ON_HOST = np.ndarray, np.generic, bool, int, float
 Outcome = TypeVar("Outcome")
 
 
@@ -57,11 +54,11 @@ def _launched(jitted: Any, donate: str | None) -> Any:
                     return call(*args, **kwargs)
             if (executable := program.executable_for(structure, leaves)) is not None:
                 try:
-                    return executable.run(leaves)
+                    return _run(executable, leaves)
                 except jax.errors.JaxRuntimeError:
                     if not executable.loaded:
                         raise
-                    return program.executable_for(structure, leaves, anew=True).run(leaves)  # type: ignore[union-attr]
+                    return _run(program.executable_for(structure, leaves, anew=True), leaves)
         return jitted(*args, **kwargs)
 
     return call
@@ -133,7 +130,8 @@ class _Program:
         self, structure: Any, leaves: list[Any], anew: bool = False
     ) -> Executable | None:
         device = devices.current()
-        if not all(isinstance(x, _ON_HOST) or devices.can_use(device, x) for x in leaves):
+        on_host = np.ndarray, np.generic, bool, int, float
+        if not all(isinstance(x, on_host) or devices.can_use(device, x) for x in leaves):
             return None
         types = tuple(map(type_of, leaves))
         key = self, structure, types, device, keys.settings()
@@ -154,7 +152,8 @@ class _Program:
             found = executables.load(address, device) if may_load else None
             found = found or self._compile(structure, types, address, device)
         _memory[key] = found
-        if len(_memory) > _MOST_IN_MEMORY:
+        # Each executable holds memory maps, of which a process may have only so many.
+        if len(_memory) > 400:
             del _memory[next(iter(_memory))]
         return found
 
@@ -174,6 +173,10 @@ class _Program:
         donated = [] if self.donated is None else jax.tree.leaves(places[self.donated])
         inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
         return executables.compile_and_store(on_leaves, inputs, donated, address, device)
+
+
+def _run(executable: Any, leaves: list[Any]) -> Any:
+    return executable.structure.unflatten(executable.program(*leaves))
 
 
 def sees_failures(route: Route) -> bool:

@@ -21,7 +21,6 @@ _MOST_BYTES = 2**29
 _ENTRY, _UNFINISHED = ".program", ".unfinished"
 # An unfinished file this many seconds old was left by a process that died.
 _ABANDONED = 3600
-_CHECKSUM_BYTES = 32
 
 _log = logging.getLogger("jaxgraph")
 
@@ -43,7 +42,7 @@ def read(place: Path, name: str) -> bytes | None:
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
                 return None
-            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+            checksum, content = file.read(hashlib.sha256().digest_size), file.read()
     except OSError:
         return None
     if checksum != _checksum(name, content):

@@ -20,8 +20,6 @@ from jaxgraph._core.types import Array, HostArray
 Solution = TypeVar("Solution")
 Task = TypeVar("Task")
 
-# A smaller share is solved in about the time that it takes to start a thread and a program.
-_FEWEST_NODES = 64
 T = TypeVar("T")
 
 
@@ -34,7 +32,8 @@ def threads_for(tasks: int) -> int:
 
 def threads_for_nodes(nodes: int) -> int:
     """`threads_for` one problem a node."""
-    return threads_for(nodes // _FEWEST_NODES)
+    # A smaller share is solved in about the time that it takes to start a thread and a program.
+    return threads_for(nodes // 64)
 
 
 def side_by_side(work: Callable[[Task], Solution], tasks: Sequence[Task]) -> list[Solution]:
