@@ -18,7 +18,7 @@ import pandas as pd
 
 import jaxgraph as jg
 from benchmarks import real_files
-from benchmarks.harness import data_file, duration, median_time, once, table
+from benchmarks.harness import data_file, median_time, once, table
 
 INTERFACES = "plain", "jit", "vmap", "grad", "solver"
 REPLICATES, SLACK, BUDGET = 4, 1.5, 0.3
@@ -257,17 +257,17 @@ def row(name: str, feature: Feature, interfaces: list[str]) -> list[str]:
     peer = np.array([timed(feature.peer(x))[1] for x in inputs])
 
     def multiples(values: np.ndarray) -> str:
-        return " / ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in values)
+        return "/".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in values)
 
     jax.clear_caches()
+    others = [f"{x} {own[-1, 1] / plain[-1]:.1f}" for x, own in times.items()]
     return [
         name,
-        " / ".join(f"{x:,}" for x in feature.sizes),
-        duration(first[-1]),
-        " / ".join(map(duration, plain)),
+        "/".join(f"{x:,}" for x in feature.sizes),
+        multiples(first[-1:]),
+        multiples(1000 * plain),
         f"{multiples(plain / peer)} × {feature.beside}",
-        ", ".join(f"{x} {own[-1, 1] / plain[-1]:.1f}" for x, own in times.items()),
-        ", ".join(flags),
+        ", ".join([*others, *(f"**{x} grows**" for x in flags)]),
     ]
 
 
@@ -281,5 +281,5 @@ def rows() -> Iterator[list[str]]:
 
 def run() -> None:
     if real_files.available():
-        header = ["Feature", "Sizes", "First call", "Compiled", "Which is", "Over plain", "Flags"]
+        header = ["Feature", "Sizes", "First call, s", "Compiled, ms", "Which is", "Over plain"]
         table(f"Every feature, with SEED={SEED}", header, rows())
