@@ -25,28 +25,27 @@ from jaxgraph._core.types import Array
 
 Output = TypeVar("Output")
 
-# With fewer rows than this, a matrix product is limited by memory and not by arithmetic.
-_FEWEST_NODES = 64
 # On an accelerator, a product of this many multiplications takes about as long as its launch.
 FREE_PRODUCT = 2**28
 
 
 def block_size(nodes: int, entries_per_node: int, budget: Budget) -> int:
     """Nodes in a block: few enough for a CPU's cache, many enough to fill an accelerator."""
-    blocks = math.ceil(nodes / max(_FEWEST_NODES, budget.how_many_fit(entries_per_node)))
+    # With fewer than 64 rows, a matrix product is limited by memory and not by arithmetic.
+    blocks = math.ceil(nodes / max(64, budget.how_many_fit(entries_per_node)))
     return math.ceil(nodes / blocks)
 
 
 def in_turn(solve: Callable[..., Output], entries: int) -> Callable[..., Output]:
     """Make `vmap` run a CPU's solver on one replicate after another, unless they are tiny.
 
-    In lockstep every replicate takes as many steps as the slowest, and none stays in the cache.
+    In a batch every replicate takes as many steps as the slowest, and none stays in the cache.
     """
     return never_batched(solve) if entries >= TINY else solve
 
 
 def in_turn_on_cpu(solve: Callable[..., Output], entries: int = TINY) -> Callable[..., Output]:
-    """`in_turn` for a solver that serves every device. An accelerator keeps to lockstep."""
+    """`in_turn` for a solver that serves every device. An accelerator keeps its batch."""
     if for_one_cpu():
         return solve
     solve = jax.jit(solve)  # traced once for both

@@ -23,12 +23,8 @@ Output = TypeVar("Output")
 Carry = TypeVar("Carry")
 Index = Array | int
 
-# A linear congruential generator modulo 2³² (Press et al., Numerical Recipes).
-_MULTIPLIER, _INCREMENT = 1_664_525, 1_013_904_223
 # Past this many groups, writing out a loop over them costs more in compilation than it saves.
 _MOST_WRITTEN_OUT = 4
-# Rows added at a time: fewer passes over the sum, and still few enough for the registers.
-_AT_ONCE = 4
 # The longest vector that XLA reduces as it stands.
 WINDOW = 32
 
@@ -82,7 +78,7 @@ def write(array: Array, value: Any, index: Index, axis: int = -1) -> Array:
 
 
 def window(array: Array, index: Array, length: int = WINDOW) -> Array:
-    """One of the runs of this length along the last axis."""
+    """`array[..., index * length : (index + 1) * length]`."""
     return lax.dynamic_slice_in_dim(array, index * length, length, -1, allow_negative_indices=False)
 
 
@@ -119,7 +115,7 @@ def largest(values: Array) -> Array:
 
 
 def _maximum(values: Array, as_integers: Callable[[Array], Array] = lambda x: x) -> Array:
-    """XLA would cut a long vector into windows, which it then reads one value at a time."""
+    """The maximum, a window at a time. XLA's own would read a long vector one value at a time."""
     if len(values) <= WINDOW:
         return as_integers(values).max()
     last = as_integers(values[-WINDOW:])  # it may overlap the one before
@@ -135,13 +131,13 @@ def _maximum(values: Array, as_integers: Callable[[Array], Array] = lambda x: x)
 
 
 def short_sum(values: Array) -> Array:
-    """The sum along a last axis of a few whole windows, which is kept with length one."""
+    """Sum a last axis whose length is a small multiple of `WINDOW`, and keep it with length one."""
     windows = jnp.split(values, values.shape[-1] // WINDOW, -1)
     return functools.reduce(jnp.add, windows).sum(-1, keepdims=True)
 
 
 def place_of_largest(values: Array) -> Array:
-    """Where the largest of a vector of values lies, none of them negative."""
+    """The argmax of a vector with no negative entries."""
     places = jnp.arange(len(values), dtype=jnp.uint32)
     rounded = finish_reads(lambda: values.astype(jnp.float32))
     return _maximum(jnp.where(rounded == largest(rounded), places, 0))
@@ -155,24 +151,23 @@ def add_rows(
     With no `rows`, they are the first ones. `by_row` says that the weights are at rows[a] instead.
     """
 
+    batch = 4  # few passes over the sum, and still few enough rows for the registers
+
     def term(a: Array) -> tuple[Array, Array]:
         row = a if rows is None else read(rows, a)
-        return jnp.where(a < count, row, 0), jnp.where(
-            a < count, read(weights, row if by_row else a), 0
-        )
+        weight = read(weights, row if by_row else a)
+        return jnp.where(a < count, row, 0), jnp.where(a < count, weight, 0)
 
     def add_some(step: Array, total: Array) -> Array:
-        for row, weight in finish_reads(
-            lambda: [term(step * _AT_ONCE + a) for a in range(_AT_ONCE)]
-        ):
+        for row, weight in finish_reads(lambda: [term(step * batch + a) for a in range(batch)]):
             total += weight[..., None] * read(matrix, row, -2)
         return total
 
-    return repeat((count + _AT_ONCE - 1) // _AT_ONCE, add_some, jnp.zeros_like(matrix[..., 0, :]))
+    return repeat((count + batch - 1) // batch, add_some, jnp.zeros_like(matrix[..., 0, :]))
 
 
 def spread(array: Array, places: Array, values: Array, count: Array) -> Array:
-    """`array` with the first `count` of `values` at those of `places`, along the last axis."""
+    """`array.at[..., places[:count]].set(values[..., :count])`, as a loop."""
     return repeat(count, lambda a, array: write(array, read(values, a), read(places, a)), array)
 
 
@@ -198,9 +193,10 @@ def draw(order: Array, seed: Array, done: Array, count: Index) -> tuple[Array, A
     """
 
     def choose() -> tuple[Array, ...]:
-        # The generator's high bits are its good ones. Past 2¹⁶ entries, the draw is only uneven.
+        # A linear congruential generator modulo 2³² (Press et al., Numerical Recipes), whose high
+        # bits are its good ones. Past 2¹⁶ entries, the draw is only uneven.
         other = done + ((seed >> 16) * (jnp.uint32(count) - done) >> 16)
-        return read(order, other), read(order, done), other, seed * _MULTIPLIER + _INCREMENT
+        return read(order, other), read(order, done), other, seed * 1_664_525 + 1_013_904_223
 
     drawn, displaced, other, next_seed = finish_reads(choose)
     return drawn, write(write(order, displaced, other), drawn, done), next_seed

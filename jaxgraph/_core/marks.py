@@ -1,4 +1,4 @@
-"""Calls that carry a hint for XLA's CPU compiler, and the guards that make the hints safe."""
+"""Mark a call with a hint for XLA's CPU compiler: to compile it whole, or not to inline it."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -122,7 +122,7 @@ def test_a_penalty_on_the_diagonal_needs_no_other_method():
     assert likelihood.violation(correlation + 0.2 * np.eye(40), fit.precision, 0.2) < 1e-3
 
 
-def test_products_take_over_where_sweeps_are_outclassed():
+def test_dual_ascent_takes_over_where_sweeps_are_slow():
     rows = nodewise.scores(np.random.default_rng(0).normal(size=(70, 60)).cumsum(1))
     correlation = likelihood.correlations([rows])
     assert by_sweeps_alone(correlation, lasso(0.0, 60)).status == jg.Status.MAX_ITER
@@ -135,7 +135,7 @@ def test_sweeps_end_on_a_problem_that_overflows():
     assert by_sweeps_alone(correlation, lasso(0.1, 40)).status != 0
 
 
-def test_a_sketch_has_the_loss_of_the_exact_answer():
+def test_an_approximate_solve_has_the_loss_of_the_exact_answer():
     correlation = likelihood.correlations([data.factor(100, 150)])
     exact = np.asarray(by_sweeps_alone(correlation, lasso(0.3, 150)).precision[0], float)
     given = jnp.asarray(correlation)

@@ -70,9 +70,9 @@ def finite_part(penalty: Array) -> Array:
 
 
 def capped_penalty(penalty: Number | None, wall: Number, units: Number = 1) -> Array:
-    """`penalty` times `units`, with a `wall` for infinity, which would turn zeros into NaN.
+    """`penalty` times `units`, with the finite `wall` in place of infinity, since ∞·0 is NaN.
 
-    A wall above every slope that the loss can have leaves the answer exactly as it is.
+    If `wall` exceeds every gradient that the loss can have, the answer is exactly the same.
     """
     given = jnp.asarray(penalty)
     if not given.ndim:

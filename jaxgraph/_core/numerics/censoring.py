@@ -1,4 +1,4 @@
-"""The logarithms that the zeros and the gaps in a table of counts stand for."""
+"""Impute the logarithms of the zeros and missing values in a table of counts."""
 
 import math
 from typing import Annotated
@@ -14,17 +14,13 @@ from jaxgraph._core.types import AnyArray, Array, Layout
 Cells = Annotated[AnyArray, Layout("np", fill=math.nan)]
 Marks = Annotated[AnyArray, Layout("np")]
 
-# The graph is settled after ten steps or so. Only nearly empty columns still move after this many.
-_STEPS = 40
-# Beyond this many standard deviations, the tail's mean and variance follow from their limits.
-_FAR = 20
-
 
 def _below(bound: Array) -> tuple[Array, Array]:
     """How far below `bound` a standard Gaussian lies on average, if it does, and its variance."""
-    near = jnp.maximum(bound, -_FAR)
+    far = -20  # beyond this, the tail's mean and variance follow from their limits
+    near = jnp.maximum(bound, far)
     hazard = jnp.exp(-(near**2) / 2 - math.log(2 * math.pi) / 2 - log_ndtr(near))
-    depth = jnp.where(bound < -_FAR, -1 / jnp.minimum(bound, -_FAR), hazard + near)
+    depth = jnp.where(bound < far, -1 / jnp.minimum(bound, far), hazard + near)
     return depth, jnp.clip(1 - hazard * (hazard + near), 0, 1)
 
 
@@ -44,14 +40,16 @@ def expected_logs(logs: Cells, censored: Marks) -> Cells:
         return total / jnp.maximum(count.sum(axis, keepdims=True), 1)
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        filled, doubt, level = state
+        filled, imputed_variance, level = state
         column = mean(filled - level, 0)
         level = mean(filled - column, 1)
         fitted = level + column
-        spread = jnp.sqrt(mean((filled - fitted) ** 2 + doubt, 0) + variance_floor(logs.dtype))
+        squares = (filled - fitted) ** 2 + imputed_variance
+        spread = jnp.sqrt(mean(squares, 0) + variance_floor(logs.dtype))
         depth, variance = _below((bounds - fitted) / spread)
         filled = jnp.where(censored, bounds - spread * depth, jnp.where(seen, bounds, fitted))
         return filled, censored * spread**2 * variance, level
 
     start = bounds, jnp.zeros_like(bounds), mean(bounds, 1)
-    return lax.fori_loop(0, _STEPS, step, start)[0]  # type: ignore[no-any-return]
+    # A graph is settled after ten steps or so. Only nearly empty columns move after 40.
+    return lax.fori_loop(0, 40, step, start)[0]  # type: ignore[no-any-return]

@@ -4,7 +4,7 @@ Written for `as_one_kernel`. Coordinates are visited in a fresh random order eac
 order, a factor common to m predictors slows descent by up to m² (Sun and Ye 2021), and in a random
 one it costs nothing.
 
-In group t the slopes are β = x / stretch. The loss's direction of descent in x is
+In group t the slopes are β = x / divisor. The loss's direction of descent in x is
 gain·(cross − Gβ), and the penalty acts on x. Arrays are (k groups, p predictors).
 """
 
@@ -26,23 +26,18 @@ from jaxgraph._core.kernel import (
     write,
 )
 from jaxgraph._core.numerics.driver import only_if
-from jaxgraph._core.numerics.prox import shrink
+from jaxgraph._core.numerics.linalg import group_norm
 from jaxgraph._core.types import Array
 
-# A pass lets in the predictors that pull at least this share as hard as the strongest. Under a
-# common factor nearly all of them pull at first, and letting them all in doubles the steps.
-_ENTRY_BAR = 0.5
-# While the set is still changing, it is solved only to this share of the entrants' pull.
-_ROUGHNESS = 0.2
 _WORD = 32  # bits
 
 
 class Slopes(NamedTuple):
-    """Where a regression stands."""
+    """The current iterate of a regression."""
 
     values: Array  # (k, p) x
     residual_covariance: Array  # (k, p) cross − Gβ
-    stretch: Array  # (k,)
+    divisor: Array  # (k,)
     gain: Array  # (k,)
 
 
@@ -58,19 +53,15 @@ class WorkingSet(NamedTuple):
         p, words = len(wanted), -(-len(wanted) // _WORD)
 
         def pack() -> tuple[Array, Array]:
-            flags, place = (
-                finish_reads(lambda: wanted.astype(jnp.uint32)),
-                np.arange(_WORD, dtype="u4"),
-            )
+            flags = finish_reads(lambda: wanted.astype(jnp.uint32))
+            place = np.arange(_WORD, dtype="u4")
             whole = (words - 1) * _WORD  # padding the last word would leave the copy unvectorised
             parts = flags[:whole].reshape(-1, _WORD), flags[None, whole:]
             masks = jnp.concatenate([(x << place[: x.shape[1]]).sum(1, jnp.uint32) for x in parts])
             return masks, lax.population_count(masks).sum(dtype=jnp.uint32)
 
         # Each step takes the lowest bit of a word, or moves to the next word if there is none.
-        def take(
-            _: Array, state: tuple[Array, Array, Array, Array]
-        ) -> tuple[Array, Array, Array, Array]:
+        def take(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             members, size, word, bits = state
             members = write(members, word * _WORD + lax.population_count(~bits & (bits - 1)), size)
             rest = jnp.where(bits == 0, read(masks, word + 1), bits & (bits - 1))
@@ -78,7 +69,7 @@ class WorkingSet(NamedTuple):
 
         masks, size = finish_reads(pack)
         zero = jnp.zeros_like(size)
-        start = jnp.zeros_like(masks, shape=p + 1), zero, zero, masks[0]
+        start: tuple[Array, ...] = jnp.zeros_like(masks, shape=p + 1), zero, zero, masks[0]
         return cls(repeat(size + words - 1, take, start)[0], size)
 
     def total(self, term: Callable[[Array], Array]) -> Array:
@@ -109,10 +100,10 @@ class Objective(Protocol):
         """For all (p,) predictors, how far the descent lies outside the subgradients at zero."""
 
     def rescale(self, slopes: Slopes, chosen: WorkingSet) -> Slopes:
-        """Lower the objective through the stretch or the gain."""
+        """Lower the objective through the divisor or the gain."""
 
 
-class Regression(NamedTuple):
+class Descent(NamedTuple):
     """The outcome of `regress`."""
 
     slopes: Slopes
@@ -127,69 +118,57 @@ class Regression(NamedTuple):
 def regress(
     problem: Objective,
     values: Array,
-    stretch: Array,
+    divisor: Array,
     gain: Array,
     seed: Array,
     *,
     tol: Array,
     max_sweeps: Array | int,
-) -> Regression:
-    """Sweep the working set, let in the predictors that pull hardest, and repeat."""
+) -> Descent:
+    """Sweep the working set, add the predictors that most violate optimality, and repeat."""
 
-    def one_pass(state: tuple[Regression, Array]) -> tuple[Regression, Array]:
+    def one_pass(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
         fit = state[0]
         values, residual_covariance, _, gain = fit.slopes
-        pulls = finish_reads(
-            lambda: jnp.where(
-                in_use(values), 0, problem.excess(gain[:, None] * residual_covariance)
-            )
-        )
-        pulls = write(pulls, jnp.zeros_like(tol), problem.node)
-        pull = largest(pulls)
+
+        def of_unused() -> Array:
+            return jnp.where(in_use(values), 0, problem.excess(gain[:, None] * residual_covariance))
+
+        violations = finish_reads(of_unused)
+        violations = write(violations, jnp.zeros_like(tol), problem.node)
+        entering = largest(violations)
 
         def widen(_: WorkingSet) -> WorkingSet:
-            return WorkingSet.of((pulls > jnp.maximum(tol, _ENTRY_BAR * pull)) | in_use(values))
+            # Admit only violations of at least half the largest. Under a common factor nearly all
+            # predictors violate at first, and admitting them all doubles the steps.
+            return WorkingSet.of((violations > jnp.maximum(tol, 0.5 * entering)) | in_use(values))
 
-        rough, error = jnp.maximum(tol, _ROUGHNESS * pull), jnp.maximum(fit.error, pull)
+        # While the set is still changing, it need only be solved roughly.
+        rough, error = jnp.maximum(tol, 0.2 * entering), jnp.maximum(fit.error, entering)
         fit = fit._replace(
-            chosen=only_if(pull > tol, widen, fit.chosen),
-            first_error=jnp.where(fit.sweeps == 0, pull, fit.first_error),
+            chosen=only_if(entering > tol, widen, fit.chosen),
+            first_error=jnp.where(fit.sweeps == 0, entering, fit.first_error),
             error=error,
         )
 
-        def unsettled(fit: Regression) -> Array:
+        def unsettled(fit: Descent) -> Array:
             return (fit.error > rough) & (fit.sweeps < max_sweeps)
 
-        # A pass with no sweep is the last, so the passes end even if the pull has overflowed.
+        # A pass with no sweep is the last, so the passes end even after an overflow.
         return lax.while_loop(unsettled, lambda fit: _sweep(problem, fit), fit), unsettled(fit)
 
     chosen = WorkingSet.of(in_use(values))
     explained = add_rows(problem.matrix, chosen.members, values, chosen.size, by_row=True)
-    slopes = Slopes(values, problem.cross - explained * (1 / stretch)[:, None], stretch, gain)
-    unknown = jnp.full_like(stretch[0], jnp.inf)
+    slopes = Slopes(values, problem.cross - explained * (1 / divisor)[:, None], divisor, gain)
+    unknown = jnp.full_like(divisor[0], jnp.inf)
     none = jnp.zeros_like(chosen.size)
-    start = Regression(slopes, chosen, unknown, unknown, none, none, seed)
+    start = Descent(slopes, chosen, unknown, unknown, none, none, seed)
     return lax.while_loop(lambda state: state[1], one_pass, (start, unknown > 0))[0]
-
-
-def norm_across_groups(values: Array) -> Array:
-    """`group_norm` for use in a kernel. The leading axis is dropped."""
-    return jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(across_groups(jnp.add, values**2))
 
 
 def group_excess(descent: Array, penalty: Array) -> Array:
     """How far the norm of each predictor's descent across groups exceeds `penalty`."""
-    return jnp.maximum(norm_across_groups(descent) - penalty, 0)
-
-
-def shorten(values: Array, threshold: Array) -> Array:
-    """`shrink_groups` for one predictor's (k,) values."""
-    if len(values) == 1:
-        return shrink(values, threshold)
-    norm = norm_across_groups(values)
-    # If the product came last, it could be fused unrounded into the step. The leftovers would
-    # then follow steps too small for the values to take, and drift.
-    return jnp.where(norm > threshold, values * (1 - threshold / norm), 0)
+    return jnp.maximum(group_norm(descent)[0] - penalty, 0)
 
 
 def in_use(values: Array) -> Array:
@@ -197,19 +176,19 @@ def in_use(values: Array) -> Array:
     return across_groups(jnp.logical_or, values != 0)
 
 
-def _sweep(problem: Objective, fit: Regression) -> Regression:
+def _sweep(problem: Objective, fit: Descent) -> Descent:
     """Move each member once."""
-    count, gain, per_stretch = fit.chosen.size, fit.slopes.gain, 1 / fit.slopes.stretch
+    count, gain, reciprocal = fit.chosen.size, fit.slopes.gain, 1 / fit.slopes.divisor
 
     def visit(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         values, residual_covariance, members, seed, error = state
         i, members, seed = draw(members, seed, done, count)
 
         def propose() -> tuple[Array, Array, Array]:
-            curvature = (gain * per_stretch * read(read(problem.matrix, i, 1), i)).max()
+            curvature = (gain * reciprocal * read(read(problem.matrix, i, 1), i)).max()
             old, step = read(values, i), 1 / curvature
             new = problem.prox(i, old + step * gain * read(residual_covariance, i), step)
-            return new, (new - old) * per_stretch, jnp.abs(new - old).max() * curvature
+            return new, (new - old) * reciprocal, jnp.abs(new - old).max() * curvature
 
         new, change, moved = finish_reads(propose)
         residual_covariance = only_if(
@@ -217,24 +196,15 @@ def _sweep(problem: Objective, fit: Regression) -> Regression:
             lambda rest: rest - change[:, None] * read(problem.matrix, i, 1),
             residual_covariance,
         )
-        return (
-            write(values, new, i),
-            residual_covariance,
-            members,
-            seed,
-            jnp.where(moved > error, moved, error),
-        )
+        error = jnp.where(moved > error, moved, error)
+        return write(values, new, i), residual_covariance, members, seed, error
 
-    state: tuple[Array, ...] = (
-        *fit.slopes[:2],
-        fit.chosen.members,
-        fit.seed,
-        jnp.zeros_like(fit.error),
-    )
+    error = jnp.zeros_like(fit.error)
+    state: tuple[Array, ...] = *fit.slopes[:2], fit.chosen.members, fit.seed, error
     values, residual_covariance, members, seed, error = repeat(count, visit, state)
     chosen = WorkingSet(members, count)
     slopes = problem.rescale(
         fit.slopes._replace(values=values, residual_covariance=residual_covariance), chosen
     )
     first_error = jnp.maximum(fit.first_error, jnp.where(fit.sweeps == 0, error, 0))
-    return Regression(slopes, chosen, first_error, error, fit.sweeps + 1, fit.steps + count, seed)
+    return Descent(slopes, chosen, first_error, error, fit.sweeps + 1, fit.steps + count, seed)

@@ -11,10 +11,6 @@ from jax.scipy.special import erfc
 from jaxgraph._core.numerics.segments import segment_sums
 from jaxgraph._core.types import Array, HostArray
 
-# Points for the quadrature over each angle, and bins for the convolution. With these, the quantile
-# is within 0.5% of a simulation of two million draws.
-_POINTS, _BINS = 2048, 4096
-
 
 def chi_square_tail(value: Array, degrees: int) -> Array:
     """P(χ² > value), by the finite series that whole degrees of freedom allow."""
@@ -43,7 +39,8 @@ def cosine_norm_quantile(n: Array, tail: Array) -> Array:
     Z_t is √n[t] times the cosine of two independent Gaussian vectors of length n[t]. Each Z_t²
     is laid on a grid by quadrature over the angle, and the k laws are convolved by FFT.
     """
-    k, points, bins = len(n), _POINTS, _BINS
+    # On these grids, the quantile is within 0.5% of a simulation of two million draws.
+    k, points, bins = len(n), 2048, 4096
     width = (k + 2 * math.sqrt(20 * k) + 40) / bins  # χ²(k) passes the grid's end at odds of e⁻²⁰
     n = n[:, None]
     middles = (jnp.arange(points, dtype=n.dtype) + 0.5) / points

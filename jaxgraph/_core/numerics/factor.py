@@ -27,10 +27,8 @@ from jaxgraph._core.target import (
 )
 from jaxgraph._core.types import Array
 
-# By bytes an entry: the relative width at which the bisection for an eigenvalue ends.
-_BRACKET, _MOST_HALVINGS = {4: 1e-6, 8: 1e-10}, 200
-# By bytes an entry: the largest block that OpenBLAS factors on one thread, once it is bordered.
-_UNTHREADED = {4: 63, 8: 31}
+# For each size of float, in bytes: the relative width at which bisection for an eigenvalue ends.
+_BRACKET = {4: 1e-6, 8: 1e-10}
 
 
 def for_each_matrix(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -57,16 +55,16 @@ def _cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def _inverse_factor(matrix: Array) -> Array:
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(_cholesky(matrix), identity, left_side=True, lower=True)
-
-
+cholesky = for_each_matrix(_cholesky)
 eigh = for_each_matrix(lambda matrix: jnp.linalg.eigh(matrix, symmetrize_input=False))
 eigenvalues = for_each_matrix(lambda matrix: jnp.linalg.eigvalsh(matrix))
-# L⁻¹, where the matrix is L Lᵀ; NaN unless it is positive definite.
-inverse_factor = for_each_matrix(_inverse_factor)
-cholesky = for_each_matrix(_cholesky)
+
+
+@for_each_matrix
+def inverse_factor(matrix: Array) -> Array:
+    """L⁻¹, where the matrix is L Lᵀ; NaN unless it is positive definite."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.triangular_solve(_cholesky(matrix), identity, left_side=True, lower=True)
 
 
 @jax.custom_jvp
@@ -112,7 +110,7 @@ def smallest_eigenvalue(matrices: Array) -> Array:
 
     lowest = 2 - jnp.abs(matrices).sum(-1).max(-1)
     start, tol = progress(lowest, jnp.ones_like(lowest)), _BRACKET[matrices.dtype.itemsize]
-    return iterate(halve, start, tol=tol, max_iter=_MOST_HALVINGS).state[0]
+    return iterate(halve, start, tol=tol, max_iter=200).state[0]
 
 
 @smallest_eigenvalue.defjvp
@@ -149,7 +147,8 @@ def _from_factor(factor: Array) -> tuple[Array, Array, Array]:
 
 def _on_cpu(matrices: Array) -> tuple[Array, Array]:
     p = matrices.shape[-1]
-    largest = _UNTHREADED[matrices.dtype.itemsize]
+    # The largest block that OpenBLAS factors on one thread, once `_by_halves` has doubled it.
+    largest = 63 if matrices.dtype.itemsize == 4 else 31
     depth = max(math.ceil(math.log2(p / largest)), 0)
     size = math.ceil(p / 2**depth) * 2**depth
     if size > p:

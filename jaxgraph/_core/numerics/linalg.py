@@ -15,9 +15,6 @@ from jaxgraph._core import kernel
 from jaxgraph._core.numerics.driver import Progress, begin, iterate
 from jaxgraph._core.types import Array, Number
 
-# Past this many groups, a product with a vector of ones is as quick and compiles sooner.
-_LONGEST_WRITTEN_SUM = 3
-
 
 def inner(left: Array, right: Array) -> Array:
     """Inner products along the last axis, which is kept with length one.
@@ -37,10 +34,10 @@ def total_inner(left: Array, right: Array) -> Array:
 def sum_groups(values: Array) -> Array:
     """Sum over the leading axis, which is kept with length one.
 
-    A short sum is written out, so that it fuses with its neighbours; a long one would be slow
-    to compile.
+    A short sum is written out, so that it fuses with its neighbours. Past three groups, a product
+    with a vector of ones is as quick and compiles sooner.
     """
-    if len(values) > _LONGEST_WRITTEN_SUM:
+    if len(values) > 3:
         if kernel.in_kernel.value:
             return kernel.across_groups(jnp.add, values)[None]
         return jnp.tensordot(jnp.ones((1, len(values)), values.dtype), values, 1)
@@ -81,23 +78,21 @@ def outer(vectors: Array) -> Array:
 
 def average_with_transpose(matrices: Array) -> Array:
     """The symmetric part of each matrix."""
-    return _with_mirror(lambda here, there: (here + there) / 2, matrices)
+    here, there = _with_transpose(matrices)
+    return (here + there) / 2
 
 
-def _smaller_of(here: Array, there: Array) -> Array:
-    """Entry by entry, the one of smaller magnitude; their mean if those are equal."""
+def keep_smaller(matrices: Array) -> Array:
+    """Of entries (i, j) and (j, i), keep the one of smaller magnitude; their mean in a tie."""
+    here, there = _with_transpose(matrices)
     own, other = jnp.abs(here), jnp.abs(there)
     return jnp.where(own < other, here, jnp.where(other < own, there, (here + there) / 2))
 
 
-def keep_smaller(matrices: Array) -> Array:
-    """Symmetrise by keeping, of entries (i, j) and (j, i), the one of smaller magnitude."""
-    return _with_mirror(_smaller_of, matrices)
-
-
-def _with_mirror(combine: Callable[[Array, Array], Array], matrices: Array) -> Array:
-    matrices = lax.optimization_barrier(matrices)  # one rounding for both
-    return combine(matrices, lax.optimization_barrier(matrices.mT))
+def _with_transpose(matrices: Array) -> tuple[Array, Array]:
+    """The barriers keep XLA from computing the two with different roundings."""
+    matrices = lax.optimization_barrier(matrices)
+    return matrices, lax.optimization_barrier(matrices.mT)
 
 
 def residuals(correlation: Array, nodes: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -184,7 +179,7 @@ def variance_floor(dtype: DTypeLike) -> float:
 
 
 def count_of(size: Array | None, room: int, dtype: DTypeLike) -> Array:
-    """The number of real variables, among `room`."""
+    """The number of real variables, on an axis of length `room`."""
     return np.asarray(room, dtype) if size is None else size.astype(dtype)  # type: ignore[return-value]
 
 

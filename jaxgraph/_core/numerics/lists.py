@@ -1,4 +1,4 @@
-"""Node-wise arrays in sparse form, and the rows as the sparse methods hold them."""
+"""Node-wise coefficients in sparse form, for when a p × p array would be too large."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ from jaxgraph._core.types import Array, exportable
 class Lists(NamedTuple):
     """For each of m nodes, a short list of variables, with a value for each in every group.
 
-    A member whose values are all zero only fills a place. In a regression, the node heads its own
-    list, with the value zero.
+    A member whose values are all zero is only padding. In a regression, the node itself comes
+    first in its list, with the value zero.
     """
 
     members: Array  # (1, m, width)
@@ -34,7 +34,7 @@ class Lists(NamedTuple):
         return jnp.where(same, self.values[:, nodes], 0).sum(-1)
 
     def mirrored(self) -> Array:
-        """For each member of each list, the values that its own list has for that list's node."""
+        """The transpose: for member j of node i's list, the values that j's list holds for i."""
         k, m, width = self.values.shape
         return in_blocks(
             lambda x: self.lookup(self.members[0, x], x[:, None]), jnp.arange(m), k * width**2
@@ -46,8 +46,13 @@ def gram_of(listed: Array) -> Array:
     return listed @ listed.mT
 
 
-def left_by(values: Array, listed: Array) -> Array:
-    """The (k, m, n) residuals of the heads of some lists, given their members' columns."""
+def times_gram(gram: Array, values: Array) -> Array:
+    """Multiply each node's (k, m, width) values by its own Gram matrix."""
+    return jnp.einsum("kmvw,kmv->kmw", gram, values)
+
+
+def residuals_given(values: Array, listed: Array) -> Array:
+    """The (k, m, n) residuals of some nodes, given the data of their lists' members."""
     return listed[:, :, 0] - jnp.einsum("kmw,kmwn->kmn", values, listed)
 
 
@@ -56,7 +61,7 @@ def residuals_of(lists: Lists, columns: Array) -> Array:
 
     def of_block(block: Array) -> Array:
         some = lists.at(block)
-        return left_by(some.values, columns[:, some.members[0]])
+        return residuals_given(some.values, columns[:, some.members[0]])
 
     k, m, width = lists.values.shape
     return in_blocks(of_block, jnp.arange(m), k * width * columns.shape[-1])

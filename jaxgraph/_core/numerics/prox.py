@@ -11,13 +11,7 @@ from jaxgraph._core.numerics.driver import fixed_steps, pick
 from jaxgraph._core.numerics.linalg import group_norm, sum_groups
 from jaxgraph._core.types import Array, Number
 
-# Newton's method rises to the length of a shrunken vector, and reaches rounding in so many steps.
-_NEWTON_STEPS = 8
 Carry = TypeVar("Carry")
-
-# Writing out a longer loop costs more in compilation than it saves.
-# On an accelerator every step of a loop launches kernels, so more is saved.
-_MOST_UNROLLED, _MOST_UNROLLED_ELSEWHERE = 4, 16
 
 
 def shrink(values: Array, threshold: Number) -> Array:
@@ -30,7 +24,9 @@ def shrink_groups(values: Array, threshold: Number) -> Array:
     if len(values) == 1:
         return shrink(values, threshold)
     norm = group_norm(values)
-    return values * jnp.where(norm > threshold, 1 - threshold / norm, 0)
+    # If the product came last, it could be fused unrounded into a coordinate step. The residual
+    # covariances would then follow steps too small for the values to take, and drift.
+    return jnp.where(norm <= threshold, 0, values * (1 - threshold / norm))
 
 
 def shrink_groups_unevenly(values: Array, thresholds: Array) -> Array:
@@ -48,7 +44,8 @@ def shrink_groups_unevenly(values: Array, thresholds: Array) -> Array:
         return length + jnp.where(total > 1, total * (jnp.sqrt(total) - 1) / slope, 0)
 
     least = group_norm(shrink(values, thresholds))
-    length = lax.fori_loop(0, _NEWTON_STEPS, improve, least)
+    # Newton's method rises to r from below, and reaches rounding error in 8 steps.
+    length = lax.fori_loop(0, 8, improve, least)
     return values * length / (length + thresholds)  # type: ignore[no-any-return]
 
 
@@ -61,9 +58,11 @@ def group_violation(values: Array, descent: Array, penalty: Number) -> Array:
 
 def over_groups(k: int, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
     """A loop over groups, written out when it is short so that its steps fuse."""
-    if _MOST_UNROLLED < k <= _MOST_UNROLLED_ELSEWHERE:
+    # Writing out more than 4 steps costs more in compilation than it saves. On an accelerator
+    # every step launches kernels, so it pays up to 16.
+    if 4 < k <= 16:
         return fixed_steps(k, body, start, written_out=k)
-    return lax.fori_loop(0, k, body, start, unroll=k <= _MOST_UNROLLED)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, k, body, start, unroll=k <= 4)  # type: ignore[no-any-return]
 
 
 def positions(values: Array) -> Array:

@@ -10,31 +10,28 @@ from jaxgraph._core.deferred import jit
 from jaxgraph._core.numerics.linalg import total_inner, variance_floor
 from jaxgraph._core.types import Array
 
-_RUN_IN = 500
-# Filters for tests have this order, with at least the second number of rows for each coefficient.
-_OWN_ORDER, _ROWS_A_STAGE = 8, 10
-
 
 def highest_order(n: int) -> int:
     """The usual limit on the order, 10 log₁₀ n, with at least five rows for each coefficient."""
     return max(min(int(10 * math.log10(n)), n // 5), 1)
 
 
-def _own_reflections(common: Array, ahead: Array, behind: Array, rows: Array) -> Array:
-    """Each column's reflection, drawn towards the `common` one as far as chance explains it."""
+def _column_reflections(common: Array, ahead: Array, behind: Array, rows: Array) -> Array:
+    """Each column's partial autocorrelation, shrunk towards the `common` one by empirical Bayes."""
     own = 2 * (ahead * behind).sum(0) / ((ahead**2 + behind**2).sum(0) + 1e-30)
-    chance = (1 - common**2) / jnp.maximum(rows, 1)
-    spread = jnp.maximum(((own - common) ** 2 - chance).mean(), 0)
+    noise = (1 - common**2) / jnp.maximum(rows, 1)
+    spread = jnp.maximum(((own - common) ** 2 - noise).mean(), 0)
     # A column far from the rest keeps its own, however alike the others are.
-    spread = jnp.maximum(spread, (own - common) ** 2 - 2 * math.log(len(own) + 1) * chance)
-    return common + (own - common) * spread / (spread + chance + 1e-30)
+    spread = jnp.maximum(spread, (own - common) ** 2 - 2 * math.log(len(own) + 1) * noise)
+    return common + (own - common) * spread / (spread + noise + 1e-30)
 
 
 def _lattice(
     scores: Array, order: Array | int, stages: int, *, own: bool = False
 ) -> tuple[Array, Array, Array]:
-    """The errors in predicting each row from the `order` before it, and each stage's reflection.
+    """The errors in predicting each row from the `order` before it, by Burg's lattice filter.
 
+    The second array has each lag's reflection coefficient, which is its partial autocorrelation.
     A value that is early, or soon after a gap, is predicted from the unbroken run before it, and
     scaled to the others' variance. The last array has the share of values that each stage reached.
     """
@@ -49,7 +46,7 @@ def _lattice(
         usable = (lag <= order) & (energy > variance_floor(scores.dtype) ** 2 * scores.size)
         reflection = jnp.where(usable, 2 * total_inner(ahead, behind) / (energy + 1e-30), 0)
         if own:
-            reflection = usable * _own_reflections(reflection, ahead, behind, whole.sum(0))
+            reflection = usable * _column_reflections(reflection, ahead, behind, whole.sum(0))
         early = forward * jnp.sqrt(jnp.maximum(1 - reflection**2, 1e-12))
         forward = jnp.where(whole, ahead - reflection * behind, early)
         reached = whole.sum(dtype=scores.dtype) / ((len(scores) - lag) * scores.shape[1]).clip(1)
@@ -63,7 +60,7 @@ def _lattice(
 
 @jit("order")
 def innovations(scores: Array, order: int | None) -> tuple[Array, Array]:
-    """What is new in each row of standardised `scores`, and the filter's reflections.
+    """The one-step prediction errors of standardised `scores`, and the partial autocorrelations.
 
     With no `order`, the BIC chooses it.
     """
@@ -81,14 +78,14 @@ def innovations(scores: Array, order: int | None) -> tuple[Array, Array]:
 
 @jit()
 def own_innovations(scores: Array) -> Array:
-    """What is new in each row, by a filter for each column. Columns that are alike share one."""
-    stages = min(_OWN_ORDER, len(scores) // _ROWS_A_STAGE)
+    """One-step prediction errors, by a filter for each column. Columns that are alike share one."""
+    stages = min(8, len(scores) // 10)  # at least ten rows for each coefficient
     return jnp.where(jnp.isnan(scores), jnp.nan, _lattice(scores, stages, stages, own=True)[0])
 
 
 @jit()
 def across_gaps(scores: Array, reflections: Any) -> Array:
-    """The innovations of that filter where `scores` have gaps, by Kalman's recursion.
+    """The prediction errors of a given filter where `scores` have gaps, by Kalman's recursion.
 
     Each value is predicted from all that its column has before it, so no gap spreads.
     """
@@ -103,19 +100,20 @@ def across_gaps(scores: Array, reflections: Any) -> Array:
 
     # The state is each column's last m values, and their covariance in units of an innovation's.
     def advance(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-        past, doubt = state
-        cross, guess, seen = doubt @ slopes, past @ slopes, ~jnp.isnan(row)
+        past, covariance = state
+        cross, guess, seen = covariance @ slopes, past @ slopes, ~jnp.isnan(row)
         variance = 1 + jnp.maximum(cross @ slopes, 0)
         first = jnp.column_stack([variance, cross[:, :-1]])
-        doubt = jnp.roll(doubt, (1, 1), (1, 2)).at[:, 0].set(first).at[:, :, 0].set(first)
+        covariance = jnp.roll(covariance, (1, 1), (1, 2)).at[:, 0].set(first).at[:, :, 0].set(first)
         error, gain = jnp.where(seen, row - guess, 0), (first.T * (seen / variance)).T
         past = jnp.column_stack([guess, past[:, :-1]]) + gain * error[:, None]
         new = jnp.where(seen, error * lax.rsqrt(variance), jnp.nan)
-        return (past, doubt - gain[:, :, None] * first[:, None]), new
+        return (past, covariance - gain[:, :, None] * first[:, None]), new
 
     # A long gap before the series leaves the state as uncertain as the process itself.
     blank = jnp.zeros_like(scores, shape=(1, m, m))
-    doubt = lax.scan(advance, (blank[:, 0], blank), jnp.full((_RUN_IN, 1), jnp.nan, blank.dtype))[
-        0
-    ][1]
-    return lax.scan(advance, (jnp.zeros_like(blank, shape=(p, m)), doubt.repeat(p, 0)), scores)[1]
+    long_gap = jnp.full((500, 1), jnp.nan, blank.dtype)
+    (_, covariance), _ = lax.scan(advance, (blank[:, 0], blank), long_gap)
+    return lax.scan(
+        advance, (jnp.zeros_like(blank, shape=(p, m)), covariance.repeat(p, 0)), scores
+    )[1]

@@ -27,23 +27,10 @@ from jaxgraph._core.types import Array
 
 # The mean norm's share of the objective. It costs the largest norm a share of about its square.
 _TIE_BREAK = 0.02
-# Copied or discrete columns can tie two vertices of one group. So each entry but a column's own
-# costs one to three times this share more. How much is scattered by the variable's summed squared
-# correlations, which depend on neither the method nor the order of the columns.
-_SURCHARGE, _SCATTER = 1e-4, 10
-# Eigenvalues within this many roundings of zero, relative to the largest, are taken as zero.
-_NULL_ROUNDINGS = 30
-# A proof of infeasibility must hold by this relative margin, well above float32's rounding.
-_INFEASIBLE_MARGIN = 1e-4
 # Short of 1, so that rounding cannot move an entry that lies on the edge of its threshold or ball.
 _JUST_INSIDE = 0.999
-# Violations are relative to the penalty; with no penalty, they are relative to this.
-_UNIT_AT_ZERO = 0.01
-# A forbidden entry has this bound, which is none, and this cost, which no column can repay.
-_WALL = 2.0**16
-_HARDEST = 4
-# The blocks of vertices are factorised at one of these sizes, so many at a time.
-_WIDTHS, _AT_ONCE = (48, 160), 64
+# Stands in for infinity, as both the bound and the cost of a forbidden entry.
+_FORBIDDEN = 2.0**16
 
 
 class Operator(NamedTuple):
@@ -57,10 +44,8 @@ class Operator(NamedTuple):
     def of(cls, matrix: Array) -> "Operator":
         """Decompose (k, p, p) matrices."""
         values, vectors = eigh(matrix)
-        noise = (
-            _NULL_ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values).max(1, keepdims=True)
-        )
-        null = jnp.abs(values) <= noise
+        largest = jnp.abs(values).max(1, keepdims=True)
+        null = jnp.abs(values) <= 30 * jnp.finfo(values.dtype).eps * largest  # zero, to rounding
         order = jnp.argsort(null, 1)
         return cls(
             jnp.concatenate([from_spectrum(x / (1 + values**2), vectors) for x in (1, values)], -1),
@@ -85,8 +70,8 @@ class Certificate(NamedTuple):
         return jnp.maximum(self.violation, self.gap)
 
 
-class Pair(NamedTuple):
-    """Some columns' x and multipliers y, with the shares and the step that suit them."""
+class PrimalDual(NamedTuple):
+    """Some columns' x and multipliers y, with the splitting's `balance_shares` and step size."""
 
     x: Array
     y: Array
@@ -95,12 +80,12 @@ class Pair(NamedTuple):
 
     @property
     def order(self) -> Array:
-        """The few hardest columns, since one failure settles the matter; then from the easiest up.
+        """The order in which to solve: the four hardest columns, and then from the easiest up.
 
-        A column's multipliers grow without bound as it nears infeasibility.
+        One infeasible column ends the work, and multipliers grow without bound near infeasibility.
         """
         ascending = jnp.argsort(sum_groups(inner(self.y, self.y))[0, :, 0]).astype(jnp.uint32)
-        return jnp.concatenate([ascending[::-1][:_HARDEST], ascending[:-_HARDEST]])
+        return jnp.concatenate([ascending[::-1][:4], ascending[:-4]])
 
 
 class Columns(NamedTuple):
@@ -120,23 +105,22 @@ class Columns(NamedTuple):
             return rows @ matrix
         return add_rows(matrix, None, finish_reads(lambda: rows[:, 0]), self.size)[:, None]
 
-    def point_at(self, pair: Pair) -> tuple[Array, Array]:
+    def point_at(self, pair: PrimalDual) -> tuple[Array, Array]:
         """The splitting's point for a pair that is nearly optimal. `pair_at` undoes it."""
         x, y, shares, step = pair
-        pulled, reached = self.times(y, self.matrix), self.times(x, self.matrix) - self.target
+        dual_image, image = self.times(y, self.matrix), self.times(x, self.matrix) - self.target
         limit = _JUST_INSIDE * shares * self.cost
-        pulled = jnp.where(
-            x == 0, jnp.clip(pulled, -limit, limit), -jnp.sign(x) * shares * self.cost
-        )
+        subgradient = -jnp.sign(x) * shares * self.cost
+        dual_image = jnp.where(x == 0, jnp.clip(dual_image, -limit, limit), subgradient)
         length = group_norm(y)
         on_ball = jnp.where(length > 0, y * (self.radius / length), 0)
-        inside = _JUST_INSIDE * self.project_on_balls(reached)
-        return x - step * pulled, jnp.where(length > 0, on_ball + step * y, inside)
+        inside = _JUST_INSIDE * self.project_on_balls(image)
+        return x - step * dual_image, jnp.where(length > 0, on_ball + step * y, inside)
 
-    def pair_at(self, point: tuple[Array, Array], shares: Array, step: Array) -> Pair:
+    def pair_at(self, point: tuple[Array, Array], shares: Array, step: Array) -> PrimalDual:
         """The pair that a point of the splitting stands for."""
         y = (point[1] - self.project_on_balls(point[1])) / step
-        return Pair(self.threshold(point[0], step, shares), y, shares, step)
+        return PrimalDual(self.threshold(point[0], step, shares), y, shares, step)
 
     def project_on_balls(self, values: Array) -> Array:
         """The nearest point that meets the constraint on Ax − b."""
@@ -144,12 +128,12 @@ class Columns(NamedTuple):
             return jnp.clip(values, -self.radius, self.radius)
         return values * jnp.minimum(self.radius / (group_norm(values) + 1e-30), 1)
 
-    def level(self, values: Array, step: Array, shares: Array) -> Array:
+    def balance_shares(self, values: Array, step: Array, shares: Array) -> Array:
         """One Newton step for the thresholds in the proximal map of `step` times the objective.
 
-        That map is a soft threshold in each group. The thresholds sum to `step`, and level the
-        norms of the groups in which they are above the tie-break's. `shares` are thresholds over
-        `step`.
+        That map is a soft threshold in each group. The thresholds sum to `step`. They equalise
+        the ℓ1 norms of all groups whose threshold is above the least, which the mean norm sets.
+        `shares` are the thresholds divided by `step`.
         """
         if len(values) == 1:
             return shares
@@ -160,11 +144,10 @@ class Columns(NamedTuple):
         mass, slope = jnp.where(slope > 0, mass, step * shares), jnp.where(slope > 0, slope, 1)
         least = _TIE_BREAK / len(values)
         mass -= step * least * slope
-        # The groups that share the level are those of most mass, as many as raise it highest.
+        # The groups with equal norms are those of most mass, as many as make that norm largest.
         sharing = jnp.where(mass[:, None] >= mass, 1 / slope[:, None], 0)
-        norms = (sum_groups(sharing * mass[:, None]) - (1 - _TIE_BREAK) * step) / sum_groups(
-            sharing
-        )
+        total = sum_groups(sharing * mass[:, None]) - (1 - _TIE_BREAK) * step
+        norms = total / sum_groups(sharing)
         thresholds = jnp.maximum(mass - norms.max(1), 0) / slope + 1e-30
         return least + (1 - _TIE_BREAK) * thresholds / sum_groups(thresholds)
 
@@ -176,17 +159,17 @@ class Columns(NamedTuple):
         """Judge `x` by the multipliers `y`. Any y gives a valid bound, however it was found."""
         objective = _norm(inner(jnp.abs(x), self.cost + 0 * x))
         excess = jnp.maximum(group_norm(self.times(x, self.matrix) - self.target) - self.radius, 0)
-        dual_norm = _dual_norm(
-            (jnp.abs(self.times(y, self.matrix)) / self.cost).max(2, keepdims=True)
-        )
-        y_unit = y / (dual_norm + 1e-30)
+        slopes = (jnp.abs(self.times(y, self.matrix)) / self.cost).max(2, keepdims=True)
+        y_unit = y / (_dual_norm(slopes) + 1e-30)
         bound = jnp.maximum(self._dual_value(y_unit), 0)
-        # Breaking the constraint can buy at most this much objective, to first order.
-        bought = inner(group_norm(y_unit), excess)
-        gap = jnp.maximum(jnp.abs(objective - bound), bought) / jnp.maximum(objective, 1e-12)
-        return Certificate((excess / self.unit).max(2, keepdims=True), gap, self.rules_out(y))
+        # Breaking the constraint lowers the objective by at most this, to first order.
+        gained = inner(group_norm(y_unit), excess)
+        gap = jnp.maximum(jnp.abs(objective - bound), gained) / jnp.maximum(objective, 1e-12)
+        return Certificate(
+            (excess / self.unit).max(2, keepdims=True), gap, self.proves_infeasible(y)
+        )
 
-    def follow_optimum(self, pair: Pair, trusted: Array) -> Array:
+    def follow_optimum(self, pair: PrimalDual, trusted: Array) -> Array:
         """The pair's x, with the derivative that keeps the same entries and constraints active."""
         sign, tight, p = jnp.sign(pair.x), group_norm(pair.y) > 0, pair.x.shape[-1]
         least = _TIE_BREAK / len(sign)
@@ -194,13 +177,13 @@ class Columns(NamedTuple):
 
         def equations(unknowns: Array) -> Array:
             x, y, shares = jnp.split(unknowns, [p, 2 * p], -1)
-            reached, norms = x @ self.matrix - self.target, inner(x, sign * self.cost)
+            image, norms = x @ self.matrix - self.target, inner(x, sign * self.cost)
             pull = y @ self.matrix + (shares if len(sign) > 1 else 1) * self.cost * sign
-            beyond = jnp.where(tight, reached + y, 1)
+            beyond = jnp.where(tight, image + y, 1)
             uneven = norms - sum_groups(largest * norms) / sum_groups(largest)
             parts = (
                 jnp.where(sign != 0, pull, x),
-                jnp.where(tight, reached - self.radius * beyond / group_norm(beyond), y),
+                jnp.where(tight, image - self.radius * beyond / group_norm(beyond), y),
                 jnp.where(largest > 0, uneven + sum_groups(shares) - 1, shares - least),
             )
             return jnp.concatenate(parts, -1)
@@ -213,11 +196,11 @@ class Columns(NamedTuple):
         found = follow_saddle(equations, unknowns, trusted, dot, *[guess] * (len(sign) == 1))
         return jnp.where(sign != 0, found[..., :p], 0)
 
-    def rules_out(self, y: Array) -> Array:
+    def proves_infeasible(self, y: Array) -> Array:
         """Farkas: a positive value along a direction that A annihilates rules out every x."""
         if self.operator is None or self.operator.null_projector is None:
             return jnp.zeros_like(y[:1, :, :1], bool)
-        margin = _INFEASIBLE_MARGIN * inner(group_norm(y), self.unit)
+        margin = 1e-4 * inner(group_norm(y), self.unit)  # well above float32's rounding
         return self._dual_value(y @ self.operator.null_projector) > margin
 
     def _dual_value(self, y: Array) -> Array:
@@ -243,11 +226,12 @@ def _at_vertex(matrix: Array, used: Array, tight: Array, target: Array) -> Array
         each = jax.vmap(partial(solve, min(width, p), invert))
         return update_some(lambda _, columns: each(columns)[None], found, wanted, count)
 
-    (narrow, wide), square = _WIDTHS, used.sum(1) == tight.sum(1)
-    found = update(0 * target, square & (sizes <= narrow), narrow, jnp.linalg.inv, _AT_ONCE)
+    # Shapes are fixed, so each block is padded to one of two widths.
+    narrow, wide, square = 48, 160, used.sum(1) == tight.sum(1)
+    found = update(0 * target, square & (sizes <= narrow), narrow, jnp.linalg.inv, count=64)
     wider = square & (sizes > narrow) & (sizes <= wide)
-    found = update(found, wider, wide, jnp.linalg.inv, _AT_ONCE // 8)
-    return update(found, ~square & (sizes <= wide), wide, jnp.linalg.pinv, 1)
+    found = update(found, wider, wide, jnp.linalg.inv, count=8)
+    return update(found, ~square & (sizes <= wide), wide, jnp.linalg.pinv, count=1)
 
 
 def _norm(norms: Array) -> Array:
@@ -257,7 +241,7 @@ def _norm(norms: Array) -> Array:
 
 
 def _dual_norm(slopes: Array) -> Array:
-    """The least c for which shares that sum to 1, none below the tie-break's, cover slopes / c."""
+    """The norm that is dual to `_norm`, from each group's largest slope."""
     if len(slopes) == 1:
         return slopes
     steeper = (slopes[:, None] >= slopes).astype(slopes.dtype)
@@ -266,11 +250,11 @@ def _dual_norm(slopes: Array) -> Array:
 
 
 def as_bounds(penalty: Array) -> Array:
-    """A matrix with walls for its infinities. A variable cannot be forbidden its own entry."""
+    """The penalty with a finite stand-in for infinity. The diagonal cannot be forbidden."""
     if not penalty.ndim:
         return penalty
     own = jnp.where(jnp.isinf(diagonal(penalty)), typical(penalty), diagonal(penalty))
-    return with_diagonal(capped_penalty(penalty, _WALL), own)
+    return with_diagonal(capped_penalty(penalty, _FORBIDDEN), own)
 
 
 class Constraint(NamedTuple):
@@ -283,7 +267,7 @@ class Constraint(NamedTuple):
     size: Array | None
     most_entries: Array | None
 
-    def excuse_padding(self, columns: Array, certificate: Certificate) -> Certificate:
+    def without_padding(self, columns: Array, certificate: Certificate) -> Certificate:
         """Columns beyond the true size count as solved."""
         if self.size is None:
             return certificate
@@ -291,7 +275,7 @@ class Constraint(NamedTuple):
         return Certificate(*(jnp.where(real, x, jnp.zeros_like(x)) for x in certificate))
 
     @property
-    def stretch(self) -> Array:
+    def root_weights(self) -> Array:
         """The (k, 1, 1) factor on each group's covariance."""
         return jnp.sqrt(self.weights / self.weights.mean())[:, None, None]
 
@@ -299,18 +283,22 @@ class Constraint(NamedTuple):
         """The problem of these columns."""
         ratio = (self.scale[columns, None] / self.scale)[None]
         own = columns[:, None] == jnp.arange(len(self.scale))
-        target, cost = self.stretch * own, ratio
+        target, cost = self.root_weights * own, ratio
         if len(matrix) == 1:
-            scatter = jnp.sin(_SCATTER * inner(matrix, matrix).mT)
-            cost *= jnp.where(own, 1, 1 + _SURCHARGE * (2 + scatter))
-        reach = ratio / jnp.sqrt(self.weights.mean())
+            # Copied or discrete columns can tie two vertices. So each entry but a column's own
+            # costs 0.01% to 0.03% more, by a hash of the variable's summed squared correlations,
+            # which depend on neither the method nor the order of the columns.
+            hashed = jnp.sin(10 * inner(matrix, matrix).mT)
+            cost *= jnp.where(own, 1, 1 + 1e-4 * (2 + hashed))
+        radius_unit = ratio / jnp.sqrt(self.weights.mean())
         bound = self.bound(columns)
-        unit = jnp.where(bound > 0, bound, _UNIT_AT_ZERO) * reach
+        # Violations are relative to the penalty, or to 0.01 where there is none.
+        unit = jnp.where(bound > 0, bound, 0.01) * radius_unit
         if not bound.ndim:
-            return Columns(matrix, operator, target, cost, bound * reach, unit)
-        # A wall must be high whatever the units of its own variable.
-        wall, barred = _WALL * jnp.maximum(ratio, 1), bound == _WALL
-        cost, radius = (jnp.where(barred, wall, x) for x in (cost, bound * reach))
+            return Columns(matrix, operator, target, cost, bound * radius_unit, unit)
+        # The stand-in for infinity must be large whatever the units of its own variable.
+        large, barred = _FORBIDDEN * jnp.maximum(ratio, 1), bound == _FORBIDDEN
+        cost, radius = (jnp.where(barred, large, x) for x in (cost, bound * radius_unit))
         return Columns(matrix, operator, target, cost, radius, unit)
 
     def bound(self, columns: Array) -> Array:

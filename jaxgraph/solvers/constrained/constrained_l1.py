@@ -25,31 +25,29 @@ from jaxgraph.solvers.constrained.columns import (
     Columns,
     Constraint,
     Operator,
-    Pair,
+    PrimalDual,
     as_bounds,
 )
-from jaxgraph.solvers.constrained.lockstep import pivot_together
-from jaxgraph.solvers.constrained.simplex import MOST_PIVOTS, RATIO_SLACK, pivot_columns
-from jaxgraph.solvers.constrained.splitting import STEPS_PER_CHECK, Iterate, advance, fresh
-from jaxgraph.solvers.constrained.working_set import ASTRAY, solve_in_turn
+from jaxgraph.solvers.constrained.simplex import (
+    MOST_PIVOTS,
+    RATIO_SLACK,
+    pivot_columns,
+    pivot_together,
+)
+from jaxgraph.solvers.constrained.splitting import (
+    FAR_FROM_OPTIMAL,
+    STEPS_PER_CHECK,
+    Iterate,
+    advance,
+    fresh,
+    solve_in_turn,
+)
 
 Warm = tuple[tuple[Array, Array], Array, Array]
 
-# The first step for each group. Restarts adapt it, so only its order of size matters.
-_FIRST_STEP = 0.15
-# A vertex with an error below this is where the splitting starts.
-_NEAR = 0.1
-# A guess whose error is below this share of the tolerance is taken as the answer.
-_EXACT = 0.1
-# The steps for which a column on a working set may stay astray: before a first try at proving it
-# infeasible, and before a second.
+# The steps for which a column on a working set may stay far from optimal: before a first try at
+# proving it infeasible, and before a second.
 _PATIENCE = 200, 12_000
-# A round works on a sixteenth of a block, so blocks can be four times the usual size. It takes
-# at least enough columns to keep its matrix products efficient: half as many if the matrices are
-# small enough to stay in the cache.
-_ROUNDS_A_BLOCK, _WIDER_BLOCKS, _FEWEST_COLUMNS = 16, 4, 32
-# With no more variables than this, working sets save some 0.1 s a fit and take seconds to compile.
-_FEW_VARIABLES = 48
 
 
 @exportable
@@ -67,13 +65,15 @@ class ConstrainedSolution(NamedTuple):
 
 def suits_working_sets(k: int, p: int) -> bool:
     """Whether a CPU solves k groups of p variables on working sets."""
-    return k > 1 and p > _FEW_VARIABLES
+    # With fewer variables, working sets save some 0.1 s a fit and take seconds to compile.
+    return k > 1 and p > 48
 
 
 def cold_start(like: Array) -> Warm:
     """A `start` at zero, for coefficients shaped like `like`."""
     zero = jnp.zeros_like(like)
-    return (zero, zero), zero[..., :1] + 1 / len(like), zero[:1, :, :1] + _FIRST_STEP * len(like)
+    # Restarts adapt the step, so only its order of size matters.
+    return (zero, zero), zero[..., :1] + 1 / len(like), zero[:1, :, :1] + 0.15 * len(like)
 
 
 def rounding_in_gap(covariance: Array, penalty: Number, warm: Warm) -> Array:
@@ -150,7 +150,7 @@ def solve_columns(
     size: Array | None = None,
     most_entries: Array | None = None,
 ) -> ConstrainedSolution:
-    """`constrained_l1`. By the quick route, no splitting is compiled to follow another method.
+    """`constrained_l1`, for compiled callers. With `route.quick`, the splitting is no fallback.
 
     Columns past `size` are padding, and count as solved. One that runs out of pivots with more
     than `most_entries` counts as infeasible, which would take far longer to prove.
@@ -165,7 +165,7 @@ def solve_columns(
         covariance / outer(scale), scale, weights, as_bounds(penalty), size, most_entries
     )
     shared = lax.stop_gradient((problem, nodes, start, tol, max_iter))
-    solve = in_turn_on_cpu(partial(_solve_share, route), covariance.size)
+    solve = in_turn_on_cpu(partial(_solve_on_device, route), covariance.size)
     coefficients, certificate, iterations, warm = split_over(
         route.mesh, solve, jnp.arange(len(nodes)), *shared, axis=1
     )
@@ -182,7 +182,7 @@ def solve_columns(
 
 def _at_optimum(coefficients: Array, inputs: tuple[Constraint, Array, Warm, Array]) -> Array:
     problem, nodes, warm, status = inputs
-    posed = problem.pose(nodes, problem.stretch * problem.covariance, None)
+    posed = problem.pose(nodes, problem.root_weights * problem.covariance, None)
     units = problem.scale[nodes, None] * problem.scale
     pair = lax.stop_gradient(posed.pair_at(*warm)._replace(x=coefficients * units))
     return posed.follow_optimum(pair, status == 0) / units
@@ -194,16 +194,16 @@ class _Answer(NamedTuple):
     iterations: Array
     warm: Warm
 
-    def urgency(self, tol: Number, max_iter: Number) -> Array:
+    def pending(self, tol: Number, max_iter: Number) -> Array:
         """Each column's error, or zero if it needs no more steps or can have none."""
         error = self.certificate.error
         return jnp.where((self.iterations < max_iter) & (error > tol), error, 0)[0, :, 0]
 
     def unfinished(self, tol: Number, max_iter: Number) -> Array:
-        return self.urgency(tol, max_iter).any() & ~self.certificate.infeasible.any()
+        return self.pending(tol, max_iter).any() & ~self.certificate.infeasible.any()
 
 
-def _solve_share(
+def _solve_on_device(
     route: Route,
     share: Array,
     problem: Constraint,
@@ -213,7 +213,7 @@ def _solve_share(
     max_iter: Number,
 ) -> _Answer:
     k, p, _ = problem.covariance.shape
-    matrix, columns = problem.stretch * problem.covariance, nodes[share]
+    matrix, columns = problem.root_weights * problem.covariance, nodes[share]
     warm = (
         cold_start(matrix[:, columns])
         if start is None
@@ -222,7 +222,7 @@ def _solve_share(
     blank, posed = fresh(*warm), problem.pose(columns, matrix, None)
     limits = jnp.asarray(tol, matrix.dtype), jnp.asarray(max_iter, jnp.int32)
     unsolved = _Answer(
-        blank.solution, problem.excuse_padding(columns, blank.certificate), blank.iterations, warm
+        blank.solution, problem.without_padding(columns, blank.certificate), blank.iterations, warm
     )
 
     def by_splitting(answer: _Answer) -> _Answer:
@@ -233,14 +233,11 @@ def _solve_share(
             state = fresh(*old.warm)._replace(
                 solution=old.solution, certificate=old.certificate, iterations=old.iterations
             )
-            end = _solve_block(
-                lambda some: problem.pose(columns[rows[some]], matrix, operator),
-                state,
-                few,
-                tol,
-                max_iter,
-            )
-            return _answer_of(end)
+
+            def pose(some: Array) -> Columns:
+                return problem.pose(columns[rows[some]], matrix, operator)
+
+            return _answer_of(_solve_block(pose, state, few, tol, max_iter))
 
         return within_budget(
             partial(_sizes, k, len(share), p),
@@ -255,19 +252,19 @@ def _solve_share(
         x, y = jnp.where(finite, x, 0), jnp.where(finite, y, 0)
         # At a degenerate vertex, rounding alone would decide whether an entry is an edge.
         solution = jnp.where(jnp.abs(x) > RATIO_SLACK * jnp.finfo(x.dtype).eps, x, 0)
-        certificate = problem.excuse_padding(columns, posed.certify(solution, y))
-        # Short of the optimum a vertex can be wild, and is a worse start than the one given.
+        certificate = problem.without_padding(columns, posed.certify(solution, y))
         # A later solve resumes from this, so no rounding may change which entries are zero.
         point, shares, step = answer.warm
-        vertex = posed.point_at(Pair(x if together else solution, y, shares, step))
-        near = certificate.error < _NEAR
+        vertex = posed.point_at(PrimalDual(x if together else solution, y, shares, step))
+        # Far from the optimum a vertex can be wild, and is a worse start than the one given.
+        near = certificate.error < 0.1
         if problem.most_entries is not None:
-            crowded = (solution != 0).sum(2, keepdims=True) > problem.most_entries
+            dense = (solution != 0).sum(2, keepdims=True) > problem.most_entries
             spent = (pivots >= MOST_PIVOTS) & (certificate.error > tol)
-            certificate = certificate._replace(infeasible=crowded & spent)
+            certificate = certificate._replace(infeasible=dense & spent)
         return _Answer(solution, certificate, pivots, (pick(near, vertex, point), shares, step))
 
-    def in_lockstep(answer: _Answer) -> _Answer:
+    def by_simplex_together(answer: _Answer) -> _Answer:
         """Pivots gather rounding, so an uncertified column resumes once from a fresh inverse."""
 
         def attempt(state: tuple[Array, _Answer]) -> tuple[Array, _Answer]:
@@ -282,19 +279,19 @@ def _solve_share(
         return lax.while_loop(going, attempt, (jnp.int32(0), answer))[1]
 
     def by_working_sets(answer: _Answer) -> _Answer:
-        def proved_infeasible(pair: Pair) -> Array:
+        def proved_infeasible(pair: PrimalDual) -> Array:
             singular = posed._replace(operator=Operator.of(matrix))
-            return singular.rules_out(pair.y) | singular.rules_out(-posed.target)
+            return singular.proves_infeasible(pair.y) | singular.proves_infeasible(-posed.target)
 
         def attempt(state: tuple[Array, _Answer]) -> tuple[Array, _Answer]:
             turn, old = state
-            wanted, patience = old.urgency(tol, max_iter) > 0, jnp.array(_PATIENCE, jnp.int32)[turn]
+            wanted, patience = old.pending(tol, max_iter) > 0, jnp.array(_PATIENCE, jnp.int32)[turn]
             pair, steps = solve_in_turn(posed, posed.pair_at(*old.warm), wanted, *limits, patience)
             found = posed.certify(pair.x, pair.y)
-            astray = ~(found.error < ASTRAY) & (steps[:, None] > 0)
-            infeasible = only_if(astray.any(), lambda _: proved_infeasible(pair), found.infeasible)
-            found = problem.excuse_padding(columns, found._replace(infeasible=infeasible))
-            warm = pick(astray, old.warm, (posed.point_at(pair), pair.shares, pair.step))
+            far = ~(found.error < FAR_FROM_OPTIMAL) & (steps[:, None] > 0)
+            infeasible = only_if(far.any(), lambda _: proved_infeasible(pair), found.infeasible)
+            found = problem.without_padding(columns, found._replace(infeasible=infeasible))
+            warm = pick(far, old.warm, (posed.point_at(pair), pair.shares, pair.step))
             steps = jnp.minimum(old.iterations + steps[:, None], limits[1])
             return turn + 1, _Answer(pair.x, found, steps, warm)
 
@@ -306,34 +303,32 @@ def _solve_share(
         return lax.while_loop(going, attempt, (jnp.int32(0), answer))[1]
 
     def by_diagonal(answer: _Answer) -> _Answer:
-        """Settle the columns with no edge, to which the splitting would give their near twins."""
-        x = jnp.maximum(1 - problem.bound(columns), 0) * posed.target / problem.stretch
-        shares = jnp.zeros_like(warm[1]) + problem.stretch**2 / k
-        pair = Pair(x, -posed.target / k, shares, warm[2])
+        """Solve the columns with no edge in closed form. The splitting would add near copies."""
+        x = jnp.maximum(1 - problem.bound(columns), 0) * posed.target / problem.root_weights
+        shares = jnp.zeros_like(warm[1]) + problem.root_weights**2 / k
+        pair = PrimalDual(x, -posed.target / k, shares, warm[2])
         found = posed.certify(pair.x, pair.y)
-        bare = _Answer(x, found, answer.iterations, (posed.point_at(pair), shares, pair.step))
-        return pick(found.error < _EXACT * tol, bare, answer)
+        exact = _Answer(x, found, answer.iterations, (posed.point_at(pair), shares, pair.step))
+        return pick(found.error < 0.1 * tol, exact, answer)  # only if well within the tolerance
 
-    def finished(answer: _Answer) -> _Answer:
+    def with_fallback(answer: _Answer) -> _Answer:
         if route.quick:
             return answer
         return only_if(answer.unfinished(tol, max_iter), by_splitting, answer)
 
     if route.resumes:
         x, y, _, _ = posed.pair_at(*warm)
-        certificate = problem.excuse_padding(columns, posed.certify(x, y))
+        certificate = problem.without_padding(columns, posed.certify(x, y))
         answer = by_splitting(unsolved._replace(solution=x, certificate=certificate))
     elif k == 1:
-        answer = finished(
-            by_platform(unsolved, cpu=partial(by_simplex, False), default=in_lockstep)
-        )
+        in_turn = partial(by_simplex, False)
+        answer = with_fallback(by_platform(unsolved, cpu=in_turn, default=by_simplex_together))
     elif suits_working_sets(k, p):
-        answer = finished(by_platform(unsolved, cpu=by_working_sets, default=by_diagonal))
+        answer = with_fallback(by_platform(unsolved, cpu=by_working_sets, default=by_diagonal))
     else:
         answer = by_splitting(unsolved)
-    return answer._replace(
-        solution=answer.solution / (problem.scale[columns, None] * problem.scale)
-    )
+    units = problem.scale[columns, None] * problem.scale
+    return answer._replace(solution=answer.solution / units)
 
 
 def _answer_of(state: Iterate) -> _Answer:
@@ -343,11 +338,13 @@ def _answer_of(state: Iterate) -> _Answer:
 
 def _sizes(k: int, m: int, p: int, budget: Budget) -> tuple[int, int]:
     """The columns in a block, and in a round."""
-    size = block_size(m, k * p // _WIDER_BLOCKS + 1, budget)
-    fewest = _FEWEST_COLUMNS // 2 if budget.how_many_fit(k * p * p) > 1 else _FEWEST_COLUMNS
+    # A round works on a sixteenth of a block, so blocks can be four times the usual size.
+    size = block_size(m, k * p // 4 + 1, budget)
+    # Matrix products need so many columns to be efficient; fewer if the matrices stay in the cache.
+    fewest = 16 if budget.how_many_fit(k * p * p) > 1 else 32
     if budget is not CPU:
         fewest = max(fewest, FREE_PRODUCT // (k * p * p))
-    return size, min(size, max(fewest, block_size(size, k * p, budget) // _ROUNDS_A_BLOCK))
+    return size, min(size, max(fewest, block_size(size, k * p, budget) // 16))
 
 
 def _solve_block(
@@ -356,11 +353,11 @@ def _solve_block(
     """Columns need very different numbers of steps, so each round takes only the worst."""
     m = state.solution.shape[1]
 
-    def urgency(state: Iterate) -> Array:
-        return _answer_of(state).urgency(tol, max_iter)
+    def pending(state: Iterate) -> Array:
+        return _answer_of(state).pending(tol, max_iter)
 
     def progress(state: Iterate) -> Progress[Iterate]:
-        return Progress(state, urgency(state).max(), jnp.int32(1))
+        return Progress(state, pending(state).max(), jnp.int32(1))
 
     def advanced(old: Iterate, rows: Array, waiting: Array) -> Iterate:
         steps = jnp.minimum(max_iter - old.iterations, STEPS_PER_CHECK) * waiting
@@ -368,9 +365,9 @@ def _solve_block(
 
     def one_round(state: Iterate, _: Array) -> Progress[Iterate]:
         if few == m:
-            waiting = urgency(state)[:, None] > 0
+            waiting = pending(state)[:, None] > 0
             return progress(pick(waiting, advanced(state, jnp.arange(m), waiting), state))
-        waiting, rows = lax.top_k(urgency(state).astype(jnp.float32), few)
+        waiting, rows = lax.top_k(pending(state).astype(jnp.float32), few)
         new = advanced(jax.tree.map(lambda x: x[:, rows], state), rows, waiting[:, None] > 0)
         rows = jnp.where(waiting > 0, rows, m)
         return progress(

@@ -25,30 +25,16 @@ from jaxgraph._core.numerics.linalg import (
 from jaxgraph._core.sharding import split_over
 from jaxgraph._core.status import Status, first_failure, flag, judge
 from jaxgraph._core.types import Array, Number
-from jaxgraph.solvers.likelihood.problem import (
-    SPARE_ROUNDS,
-    Likelihood,
-    LikelihoodSolution,
-    Limits,
-    Point,
-    blank_point,
-)
+from jaxgraph.solvers.likelihood.problem import Best, Likelihood, LikelihoodSolution, Limits, Point
 
 # Within the range 1.5 to 1.8 that Boyd et al. advise for over-relaxation.
 _RELAXATION = 1.7
-# ρ moves by at most this factor at a time, since the two errors that it balances are noisy.
-_MOST_RHO_CHANGE = 5
-# Outside this range, one of the two terms in each update is lost to float32's rounding.
-_RHO_RANGE = 1e-8, 1e6
 # Steps between certificates.
 ROUND = 10
-# The proof of convergence needs ρ to settle. It is balanced twice a round for this many rounds,
-# and then once in every `_LATE_PERIOD` rounds.
-_EARLY_ROUNDS, _LATE_PERIOD = 20, 10
 
 
 class Iterate(NamedTuple):
-    """Where the method stands."""
+    """The variables of ADMM."""
 
     sparse: Array
     dual: Array  # a subgradient of the penalty at `sparse`
@@ -65,12 +51,9 @@ class Iterate(NamedTuple):
 
 
 class _State(NamedTuple):
-    best: Point
-    residual: Array
-    ceiling: Array  # the objective at the start
+    best: Best
     admm: Iterate
     rounds: Array
-    spare_rounds: Array  # taken since the residual reached `tol`
 
 
 def by_admm(
@@ -86,46 +69,34 @@ def by_admm(
         tilted = _tilt(problem, admm.multiplier)
         point = tilted.at(with_diagonal(admm.sparse, diagonal(admm.sparse) + admm.lift[:, None]))
         residual = tilted.residual(point, tol)
-        ceiling = jnp.where(first, point.objective, state.ceiling)
+        best = state.best._replace(ceiling=jnp.where(first, point.objective, state.best.ceiling))
         if cap is None or admm.multiplier is None:
-            # Never return worse than the start, which majorisation relies on.
-            better = first | (point.objective <= ceiling + problem.rounding(point.precision))
+            allowed = first | problem.no_worse(point, best.ceiling)
         else:
-            better = jnp.isfinite(point.objective)
+            allowed = jnp.isfinite(point.objective)
             residual = jnp.maximum(residual, _cap_violation(point, admm.multiplier, cap))
-        better &= (state.residual > tol) | (residual < state.residual)
-        state = _State(
-            pick(better, point, state.best),
-            jnp.where(better, residual, state.residual),
-            ceiling,
-            pick(first, _start(problem, point, admm), admm),
-            state.rounds + 1,
-            state.spare_rounds + (state.residual <= tol),
-        )
-        return Progress(state, state.residual, steps)
+        best = best.after_round(point, residual, allowed, tol)
+        admm = pick(first, _start(problem, point, admm), admm)
+        return Progress(_State(best, admm, state.rounds + 1), best.residual, steps)
 
     def unbounded(state: _State) -> Array:
         # All but the log-determinant scales with Ω, so if that part is negative, cΩ falls for ever.
-        return ((state.best.linear < 0) | (state.admm.linear < 0)) & (cap is None)
+        return ((state.best.point.linear < 0) | (state.admm.linear < 0)) & (cap is None)
 
     start = inverse_diagonal(problem.covariance) if start is None else start
-    blank = blank_point(start)
-    unknown, zero = blank.objective, blank.descent
-    admm = Iterate(start, zero, unknown, blank.losses, None if cap is None else zero, unknown)
-    progress = begin(_State(blank, unknown, unknown, admm, jnp.int32(0), jnp.int32(0)), unknown)
+    blank = Best.unevaluated(start)
+    unknown, zero, lift = blank.residual, blank.point.descent, blank.point.losses
+    admm = Iterate(start, zero, unknown, lift, None if cap is None else zero, unknown)
+    progress = begin(_State(blank, admm, jnp.int32(0)), unknown)
     state, residual, iterations = iterate(
-        advance,
-        progress,
-        tol=aim,
-        max_iter=max_iter,
-        halt=lambda s: unbounded(s) | jnp.isnan(s.ceiling) | (s.spare_rounds >= SPARE_ROUNDS),
+        advance, progress, tol=aim, max_iter=max_iter, halt=lambda s: unbounded(s) | s.best.finished
     )
     status = first_failure(
-        flag(jnp.isnan(state.ceiling), Status.NUMERICAL_FAILURE),
+        flag(jnp.isnan(state.best.ceiling), Status.NUMERICAL_FAILURE),
         flag(unbounded(state), Status.INDEFINITE_COVARIANCE),
         judge(residual, tol),
     )
-    best = state.best
+    best = state.best.point
     if state.admm.multiplier is not None:
         tilt = inner(state.admm.multiplier, best.precision).sum((1, 2)) / weights
         best = best._replace(losses=best.losses - tilt)
@@ -148,8 +119,10 @@ def one_round(
     problem: Likelihood, cap: Number | None, start: Iterate, done: Array, steps: Array
 ) -> Iterate:
     """Take some steps, after so many rounds."""
-    early = done < _EARLY_ROUNDS
-    period, adapting = jnp.where(early, ROUND // 2, ROUND), early | (done % _LATE_PERIOD == 0)
+    # The proof of convergence needs ρ to settle. It is balanced twice a round at first, and then
+    # once in ten rounds.
+    early = done < 20
+    period, adapting = jnp.where(early, ROUND // 2, ROUND), early | (done % 10 == 0)
     return lax.fori_loop(
         0, steps, lambda i, old: _step(problem, cap, old, adapting & ((i + 1) % period == 0)), start
     )
@@ -187,13 +160,14 @@ def _step(problem: Likelihood, cap: Number | None, state: Iterate, adapt: Array)
 
     primal_error = size(dense - after) / size(on_real_pairs(after, problem.size))
     dual_error = rho * size(after - before) / size(dual)
-    factor = jnp.clip(jnp.sqrt(primal_error / dual_error), 1 / _MOST_RHO_CHANGE, _MOST_RHO_CHANGE)
-    balanced = jnp.clip(rho * factor, *_RHO_RANGE)
+    # The two errors are noisy, so ρ moves by a factor of 5 at most.
+    factor = jnp.clip(jnp.sqrt(primal_error / dual_error), 1 / 5, 5)
+    # Outside this range, one of the two terms in each update is lost to float32's rounding.
+    balanced = jnp.clip(rho * factor, 1e-8, 1e6)
     weakest = vectors[:, None, :, 0]
     lift = jnp.maximum(inner(weakest @ (dense - after), weakest)[:, 0, 0], 0)
-    linear = total_inner(weights[..., None] * problem.covariance, dense) + problem.penalty.value(
-        dense
-    )
+    linear = total_inner(weights[..., None] * problem.covariance, dense)
+    linear += problem.penalty.value(dense)
     rho = jnp.where(adapt, balanced, rho)
     return Iterate(sparse, dual, rho, lift, multiplier, linear, low_rank)
 

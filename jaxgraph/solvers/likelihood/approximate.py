@@ -27,11 +27,7 @@ from jaxgraph.solvers.likelihood.sweeps import Sweeps, sweep
 # A loss is second order in the error. On real data, this leaves a score right to about 1% of its
 # change from one level of a path to the next.
 APPROXIMATE_TOL = 3e-3
-# Far down a path, a rough fit's error must still be small beside the penalty.
-_TOL_PER_LEVEL = 0.02
-# Products converge more slowly, so they aim this many times lower, for as few wrong edges.
-_FINER = 3
-# Real data take 5 to 40 sweeps, or as many rounds of products.
+# Real data take 5 to 40 sweeps, or as many rounds of dual ascent.
 APPROXIMATE_STEPS = 1_000
 
 
@@ -41,7 +37,7 @@ class Approximation(NamedTuple):
     precision: Array  # (k, p, p), sparse
     covariance: Array  # near its inverse
     solved: Array
-    switch_solver: Array  # whether products would have been quicker than sweeps
+    switch_solver: Array  # whether dual ascent would have been quicker than sweeps
 
     @classmethod
     def empty(cls, covariance: Array) -> "Approximation":
@@ -66,8 +62,9 @@ class Approximation(NamedTuple):
 
 
 def tolerance_at(level: Array) -> Array:
-    """For a sketch at this share of the largest penalty."""
-    return jnp.minimum(APPROXIMATE_TOL, _TOL_PER_LEVEL * level)
+    """The tolerance of an approximate solve at this share of the largest penalty."""
+    # Far down a path, the error must still be small beside the penalty.
+    return jnp.minimum(APPROXIMATE_TOL, 0.02 * level)
 
 
 def solve_approximately(
@@ -99,7 +96,8 @@ def solve_approximately(
 
 def _by_dual_ascent(problem: Likelihood, limits: Limits, start: Approximation) -> Approximation:
     problem = problem._replace(covariance=average_with_transpose(problem.covariance))
-    end = ascend(problem, start.covariance, limits._replace(aim=limits.tol / _FINER), rough=True)
+    # Dual ascent converges more slowly, so it must aim lower to leave as few wrong edges.
+    end = ascend(problem, start.covariance, limits._replace(aim=limits.tol / 3), rough=True)
     return Approximation(end.precision, end.fitted, end.error <= limits.tol, start.switch_solver)
 
 

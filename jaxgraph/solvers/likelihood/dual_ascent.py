@@ -34,23 +34,6 @@ from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import FusedPenalty, SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import Likelihood, LikelihoodSolution, Limits
 
-# Steps in a round, which counts as one iteration and gains about as much as a sweep.
-_ROUND = 10
-# A Newton step keeps Θ positive definite if its length, in Θ's own norm, is below 1.
-_LONGEST_NEWTON_STEP = 0.9
-# A step takes at most this share of W's smallest eigenvalue off the ridge.
-_RIDGE_SHARE = 0.3
-# A start that is not positive definite has its ridge raised, so many times at most.
-_LEAST_RIDGE, _MOST_RAISES = 0.01, 10
-# The power method takes this many steps at the start. Each adds a little of a fixed direction, so
-# that the vector can move to another connected part of the graph.
-_POWER_STEPS, _REFRESH = 6, 0.02
-# The ascent has stalled once it has doubled its rounds, and taken this many more, since it last
-# halved its error. Within the tolerance, this many alone make it give up on its aim.
-_PATIENCE = 30
-# Rounding keeps breaking the momentum. After so many steps with no break, the ascent is just slow.
-_UNBROKEN_CLIMB = 150
-
 
 class Ascent(NamedTuple):
     """Where the ascent ended."""
@@ -67,9 +50,9 @@ class _State(NamedTuple):
     ahead: Array  # U with its momentum
     ridge: Array  # (k, p) on W's diagonal, until W is positive definite without it
     inverse: Array  # Θ, at `ahead`
-    lost: Array  # what rounding has dropped from Θ's updates
+    lost: Array  # Kahan's compensation: what rounding has dropped from Θ's updates
     drift: Array  # a bound on Θ's relative error
-    pace: Array  # the share of its Newton step that Θ last took
+    damping: Array  # the share of its Newton step that Θ last took
     leading: Array  # (k, p) near the top eigenvector of Θ, once that is scaled
     streak: Array  # steps since the momentum was last dropped
 
@@ -80,9 +63,7 @@ def by_dual_ascent(problem: Likelihood, start: Array | None, limits: Limits) -> 
     rounds = jnp.where(problem.residual(first, limits.tol) > limits.aim, limits.max_iter, 0)
     end = ascend(problem, problem.inverse_at(first), limits._replace(max_iter=rounds))
     point = problem.at(end.precision)
-    # Never return worse than the start, which majorisation relies on.
-    better = (rounds > 0) & (point.objective <= first.objective + problem.rounding(first.precision))
-    point = pick(better, point, first)
+    point = pick((rounds > 0) & problem.no_worse(point, first.objective), point, first)
     residual = problem.residual(point, limits.tol)
     status = judge(residual, limits.tol)
     return LikelihoodSolution(
@@ -100,11 +81,15 @@ def ascend(problem: Likelihood, fitted: Array, limits: Limits, *, rough: bool = 
 
     def one_round(carry: Carry, budget: Array) -> Progress[Carry]:
         state, _, target, since = carry
-        state = lax.fori_loop(0, _ROUND, lambda _, s: _step(problem, limits.aim, s), state)
+        # Ten steps count as one iteration, and gain about as much as a sweep.
+        state = lax.fori_loop(0, 10, lambda _, s: _step(problem, limits.aim, s), state)
         error, done = _error(problem, state, rough), limits.max_iter - budget + 1
-        gains = (error < target) | (state.streak > _UNBROKEN_CLIMB) & (error > limits.tol)
+        # Rounding would keep restarting the momentum, so a long streak means only a slow ascent.
+        gains = (error < target) | (state.streak > 150) & (error > limits.tol)
         target, since = pick(gains, (error / 2, done.astype(since.dtype)), (target, since))
-        patience = _PATIENCE + jnp.where(error <= limits.tol, 0, since)
+        # The ascent has stalled once it has doubled its rounds, and taken 30 more, since it last
+        # halved its error. Within the tolerance, those 30 alone make it give up on its aim.
+        patience = 30 + jnp.where(error <= limits.tol, 0, since)
         going = (done - since < patience) & jnp.isfinite(error)
         return Progress((state, error, target, since), jnp.where(going, error, 0), jnp.int32(1))
 
@@ -137,21 +122,19 @@ def _start(problem: Likelihood, fitted: Array) -> _State:
     dual, ridge = gap - excess, with_diagonal(jnp.abs(excess), diagonal(excess)) / weights
     ridge = jnp.maximum(ridge.sum(-1), 0)
 
-    # Only an indefinite sample covariance needs a second try.
+    # Raise the ridge until W is positive definite. Only an indefinite S needs a second try.
     def invert(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ridge = jnp.where(old[0] > 0, 3 * old[1] + _LEAST_RIDGE, old[1])
+        ridge = jnp.where(old[0] > 0, 3 * old[1] + 0.01, old[1])
         fitted = problem.covariance + _shift(problem, dual, ridge)
         return old[0] + 1, ridge, split_over(problem.mesh, inverse_and_log_determinant, fitted)[0]
 
     _, ridge, inverse = lax.while_loop(
-        lambda old: ~jnp.isfinite(diagonal(old[2])).all() & (old[0] <= _MOST_RAISES),
+        lambda old: ~jnp.isfinite(diagonal(old[2])).all() & (old[0] <= 10),
         invert,
         (jnp.int32(0), ridge, gap * jnp.nan),
     )
     zero = jnp.zeros_like(gap)
-    leading = lax.fori_loop(
-        0, _POWER_STEPS, lambda _, x: _curvature(problem, inverse, x)[1], zero[:, 0]
-    )
+    leading = lax.fori_loop(0, 6, lambda _, x: _curvature(problem, inverse, x)[1], zero[:, 0])
     none = zero[0, 0, 0]
     return _State(None, dual, dual, ridge, inverse, zero, none, none + 1, leading, none)
 
@@ -175,7 +158,8 @@ def _curvature(problem: Likelihood, inverse: Array, leading: Array) -> tuple[Arr
     (k, p), root = leading.shape, jnp.sqrt(problem.weights)[:, None]
     own = _metric(problem, inverse)
     fixed = np.random.default_rng(0).standard_normal((p, k)).T / np.sqrt(p)
-    vector = leading + _REFRESH * on_real(jnp.asarray(fixed, leading.dtype), problem.size)
+    # A little of a fixed direction lets the vector move to another connected part of the graph.
+    vector = leading + 0.02 * on_real(jnp.asarray(fixed, leading.dtype), problem.size)
     image = jnp.einsum("kij,kj->ki", inverse, vector * lax.rsqrt(own)) * lax.rsqrt(own) / root
     before, after = jnp.sqrt(jnp.square(jnp.stack([vector, image])).sum(2, keepdims=True))
     growth = after / before
@@ -184,7 +168,7 @@ def _curvature(problem: Likelihood, inverse: Array, leading: Array) -> tuple[Arr
 
 def _step(problem: Likelihood, aim: Number, old: _State) -> _State:
     bound, leading = _curvature(problem, old.inverse, old.leading)
-    curvature = jnp.squeeze(outer(bound)) / old.pace
+    curvature = jnp.squeeze(outer(bound)) / old.damping
     moved = old.inverse + curvature * old.ahead
     if (trace := problem.trace) is None or old.low_rank is None:
         sparse, low_rank = problem.penalty.prox(moved, curvature), None
@@ -194,11 +178,12 @@ def _step(problem: Likelihood, aim: Number, old: _State) -> _State:
         low_rank = scale * positive_part((sparse - moved - curvature * jnp.diag(trace)) / scale)
         gradient = old.inverse - sparse + low_rank
     dual = old.ahead + gradient / curvature
-    steady = (jnp.vdot(gradient, dual - old.dual) >= 0) & (old.pace == 1)
+    steady = (jnp.vdot(gradient, dual - old.dual) >= 0) & (old.damping == 1)
     streak = jnp.where(steady, old.streak + 1, 0)
     ahead = dual + streak / (streak + 3) * (dual - old.dual)
     smallest = lax.rsqrt(problem.weights)[:, None] / bound
-    ridge = jnp.maximum(old.ridge - old.pace * _RIDGE_SHARE * smallest, 0)
+    # Lower the ridge by only a part of W's smallest eigenvalue.
+    ridge = jnp.maximum(old.ridge - old.damping * 0.3 * smallest, 0)
 
     # I − WΘ loses to rounding all that the last digits need. While Θ is accurate, it equals W's
     # change times Θ, which loses nothing.
@@ -212,12 +197,13 @@ def _step(problem: Likelihood, aim: Number, old: _State) -> _State:
 
     residual, update = split_over(problem.mesh, newton, (factor, old.inverse), afresh)
     decrement = jnp.abs((jnp.where(afresh, identity, 0) * residual - factor * update).sum())
-    pace = jnp.minimum(_LONGEST_NEWTON_STEP * lax.rsqrt(decrement), 1)
-    update = pace * update + old.lost  # Kahan's summation
+    # A Newton step keeps Θ positive definite if its length, in Θ's own norm, is below 1.
+    damping = jnp.minimum(0.9 * lax.rsqrt(decrement), 1)
+    update = damping * update + old.lost  # Kahan's summation
     inverse = old.inverse + update
     lost = update - (inverse - old.inverse)
     drift = jnp.where(afresh, 0, old.drift) + decrement
-    return _State(low_rank, dual, ahead, ridge, inverse, lost, drift, pace, leading, streak)
+    return _State(low_rank, dual, ahead, ridge, inverse, lost, drift, damping, leading, streak)
 
 
 def _sparse(problem: Likelihood, state: _State) -> Array:

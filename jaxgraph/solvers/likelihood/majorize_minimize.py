@@ -29,9 +29,11 @@ from jaxgraph._core.numerics.linalg import (
 from jaxgraph._core.status import first_failure, judge
 from jaxgraph._core.types import Array, Number, Route, exportable
 from jaxgraph.solvers.likelihood.approximate import Approximation, solve_approximately
-from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import minimize
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import (
+    EXTRA_ACCURACY,
+    Limits,
     above_every_slope,
     below_cap,
     common_units,
@@ -43,9 +45,6 @@ Shape = Literal["mcp", "scad", "tlp", "l1"]
 # Below the textbook 3 and 3.7, so that strong edges lose their shrinkage sooner. Each is above 1,
 # so that the value in a result is valid as a setting.
 CONCAVITY = {"mcp": 2.0, "scad": 2.5, "tlp": 1.0 + 1e-6, "l1": math.inf}
-# Early steps need only this accuracy, since their weights are about to change.
-_ROUGHEST = 2e-3
-_INNER_STEPS = 5_000
 
 
 class Levels(NamedTuple):
@@ -159,37 +158,29 @@ def majorize_minimize(
     max_eigenvalue, tol = lax.stop_gradient((max_eigenvalue, tol))
     convex = (shape == "l1") | jnp.isinf(levels.concavity)
 
-    def tangent(precision: Array) -> SparseGroupPenalty:
-        return _tangent(shape, precision, levels)
-
     def advance(old: ConcaveSolution, _: Array) -> Progress[ConcaveSolution]:
-        rough = jnp.clip(old.residual / EXTRA_ACCURACY, tol / 2, jnp.maximum(tol, _ROUGHEST))
+        # Early steps need little accuracy, since their weights are about to change.
+        rough = jnp.clip(old.residual / EXTRA_ACCURACY, tol / 2, jnp.maximum(tol, 2e-3))
         aim = jnp.where(convex, tol / EXTRA_ACCURACY, rough)
         step = minimize(
             correlation,
-            tangent(old.precision),
+            _tangent(shape, old.precision, levels),
             weights,
             old.precision,
-            Limits(jnp.maximum(tol, rough), aim, _INNER_STEPS),
+            Limits(jnp.maximum(tol, rough), aim, 5_000),
             cap=max_eigenvalue,
             route=route,
             size=size,
         )
-        stationarity = tangent(step.precision).violation(step.precision, step.descent).max()
-        residual = jnp.maximum(stationarity, step.residual)
+        tangent = _tangent(shape, step.precision, levels)
+        residual = jnp.maximum(tangent.violation(step.precision, step.descent).max(), step.residual)
         new = ConcaveSolution(step.precision, residual, old.iterations + 1, step.status)
         return Progress(new, residual, jnp.int32(1))
 
     start = inverse_diagonal(correlation) if start is None else lax.stop_gradient(start)
     unknown = start[0, 0, 0] + jnp.inf
-    state = ConcaveSolution(start, unknown, jnp.int32(0), jnp.int32(0))
-    end = iterate(
-        advance,
-        begin(state, unknown),
-        tol=tol,
-        max_iter=max_iter,
-        halt=lambda s: s.status != 0,
-    ).state
+    first = begin(ConcaveSolution(start, unknown, jnp.int32(0), jnp.int32(0)), unknown)
+    end = iterate(advance, first, tol=tol, max_iter=max_iter, halt=lambda s: s.status != 0).state
     trusted = (end.residual <= tol) & below_cap(end.precision, max_eigenvalue)
     precision = differentiate_as(partial(_stationary, shape), end.precision, (*inputs, trusted))
     status = first_failure(end.status, judge(end.residual, tol))
@@ -204,9 +195,9 @@ def approximate_concave(
     steps: Array,
     **options: Any,
 ) -> tuple[Approximation, Approximation]:
-    """The first of some rough steps, which is the ℓ1 estimate, and the last.
+    """Take some approximate steps. Return the first, which is the ℓ1 estimate, and the last.
 
-    `start` only warms the first. The `options` are those of `solve_approximately`.
+    `start` is only a warm start. The `options` are those of `solve_approximately`.
     """
     State = tuple[Array, Approximation, Approximation]
 

@@ -24,17 +24,6 @@ from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.likelihood.penalties import SparseGroupPenalty
 from jaxgraph.solvers.likelihood.problem import follow_optimum
 
-# Each Newton system is solved to this relative error, in at most this many steps.
-_FORCING, _MOST_CG_STEPS = 0.1, 200
-# A step that must be halved this often is lost in rounding.
-_MOST_HALVINGS = 12
-# A violation has fallen, and not merely wavered, if it is below this share of the last.
-_CLOSER = 0.8
-# Where the likelihood is unbounded, each direction of escape leaves a duality gap of 1 or more.
-_LARGEST_GAP = 0.5
-# A refit aims at this share of its tolerance, which costs one Newton step.
-_AIM, _MOST_STEPS = 0.1, 100
-
 
 class GraphSolution(NamedTuple):
     """Positive definite precision matrices that are zero off the graph."""
@@ -65,15 +54,16 @@ def newton_direction(precision: Array, covariance: Array, free: Array, descent: 
     With every entry free the answer would be `Ω descent Ω`, which makes a good preconditioner.
     """
 
-    def sandwich(bread: Array, filling: Array) -> Array:
-        return jnp.where(free, bread @ filling @ bread, 0)
+    def sandwich(outside: Array, inside: Array) -> Array:
+        return jnp.where(free, outside @ inside @ outside, 0)
 
     size = jnp.sqrt(jnp.maximum(_dot(descent, sandwich(precision, descent)), 1e-30))
+    # An inexact Newton step, with a relative error of 10%, is enough.
     unit = conjugate_gradients(
         lambda direction: sandwich(covariance, direction),
         descent / size,
-        tol=_FORCING,
-        max_iter=_MOST_CG_STEPS,
+        tol=0.1,
+        max_iter=200,
         dot=_dot,
         precondition=lambda remainder: sandwich(precision, remainder),
     )
@@ -96,13 +86,13 @@ def likelihood_on_graph(
     def at(precision: Array) -> _Point:
         covariance, log_det = inverse_and_log_determinant(precision)
         loss = _dot(correlation, precision) - log_det[:, None, None]
-        return _Point(
-            precision, covariance, loss, violation(covariance), jnp.zeros_like(loss, bool)
-        )
+        stuck = jnp.zeros_like(loss, bool)
+        return _Point(precision, covariance, loss, violation(covariance), stuck)
 
     def proved(point: _Point) -> Array:
         completed = jnp.where(free, correlation, point.covariance)
-        return jnp.abs(point.loss[:, 0, 0] - p - log_determinant(completed)) < _LARGEST_GAP
+        # Where the likelihood is unbounded, the duality gap is 1 or more.
+        return jnp.abs(point.loss[:, 0, 0] - p - log_determinant(completed)) < 0.5
 
     def violation(covariance: Array) -> Array:
         return jnp.where(free, jnp.abs(covariance - correlation), 0).max((1, 2), keepdims=True)
@@ -118,42 +108,39 @@ def likelihood_on_graph(
             length = 0.5 ** halvings.astype(gain.dtype)
             new = at(old.precision + length * direction)
             # Near the answer the loss is flat to rounding, and only the violation shows progress.
-            closer = (new.loss <= old.loss + rounding) & (new.violation < _CLOSER * old.violation)
+            # It must fall by a fifth, and not merely waver.
+            closer = (new.loss <= old.loss + rounding) & (new.violation < 0.8 * old.violation)
             enough = closer | (new.loss < old.loss - length * jnp.abs(gain) / 4)
             return halvings + 1, pick(enough & best.stuck, new, best)
 
+        # A step that must be halved a dozen times is lost in rounding.
         _, new = lax.while_loop(
-            lambda state: state[1].stuck.any() & (state[0] < _MOST_HALVINGS),
+            lambda state: state[1].stuck.any() & (state[0] < 12),
             halve,
             (jnp.int32(0), old._replace(stuck=jnp.ones_like(old.stuck))),
         )
-        return Progress(
-            new, jnp.maximum(worst(new.violation), 2 * tol * ~proved(new).all()), jnp.int32(1)
-        )
+        residual = jnp.maximum(worst(new.violation), 2 * tol * ~proved(new).all())
+        return Progress(new, residual, jnp.int32(1))
 
-    def hopeless(point: _Point) -> Array:
+    def stalled(point: _Point) -> Array:
         return point.stuck.all() | (point.precision.max() * variance_floor(eps.dtype) > 1)
 
     start = inverse_diagonal(correlation)
-    first = _Point(
-        start,
-        inverse_diagonal(start),
-        _dot(correlation, start),
-        violation(inverse_diagonal(start)),
-        start[:, :1, :1] < 0,
-    )
+    fitted, loss = inverse_diagonal(start), _dot(correlation, start)
+    first = _Point(start, fitted, loss, violation(fitted), jnp.zeros_like(loss, bool))
     end, residual, steps = iterate(
-        advance, begin(first, worst(first.violation)), tol=tol, max_iter=max_iter, halt=hopeless
+        advance, begin(first, worst(first.violation)), tol=tol, max_iter=max_iter, halt=stalled
     )
-    escaped = ~proved(end).all() & (hopeless(end) | (worst(end.violation) <= tol))
-    status = first_failure(flag(escaped, Status.NO_ESTIMATE), judge(residual, tol))
+    unbounded = ~proved(end).all() & (stalled(end) | (worst(end.violation) <= tol))
+    status = first_failure(flag(unbounded, Status.NO_ESTIMATE), judge(residual, tol))
     return GraphSolution(end.precision, residual, steps, status)
 
 
 def without_shrinkage(correlation: Array, graph: Array, tol: Number) -> GraphSolution:
     """`likelihood_on_graph` as the last stage of a penalised fit, with its derivative."""
     fixed, tol = lax.stop_gradient((correlation, tol))
-    found = likelihood_on_graph(fixed, graph, tol=_AIM * tol, max_iter=_MOST_STEPS)
+    # Aiming at a tenth of the tolerance costs one Newton step.
+    found = likelihood_on_graph(fixed, graph, tol=0.1 * tol, max_iter=100)
     status = jnp.where(found.status == Status.MAX_ITER, judge(found.residual, tol), found.status)
     precision = differentiate_as(_on_same_graph, found.precision, (correlation, status == 0))
     return found._replace(precision=precision, status=status)

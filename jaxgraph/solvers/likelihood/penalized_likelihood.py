@@ -19,10 +19,10 @@ from jaxgraph._core.numerics.linalg import average_with_transpose, diagonal, inn
 from jaxgraph._core.target import Target, by_platform, target
 from jaxgraph._core.types import Array, Number, Route
 from jaxgraph.solvers.likelihood.admm import by_admm
-from jaxgraph.solvers.likelihood.by_columns import by_columns
 from jaxgraph.solvers.likelihood.dual_ascent import by_dual_ascent
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Divided, Penalty, capped
 from jaxgraph.solvers.likelihood.problem import (
+    EXTRA_ACCURACY,
     Likelihood,
     LikelihoodSolution,
     Limits,
@@ -32,10 +32,7 @@ from jaxgraph.solvers.likelihood.problem import (
     follow_optimum,
     usable_start,
 )
-
-# Once within `tol`, the solver aims this many times lower, so that the answer still meets `tol`
-# when it is checked in float64.
-EXTRA_ACCURACY = 5
+from jaxgraph.solvers.likelihood.sweeps import by_columns
 
 _Terms = tuple[Array, Array, Penalty]  # the covariances, their weights and the penalty
 _Method = Callable[[Likelihood, Array | None, Limits], LikelihoodSolution]
@@ -72,7 +69,7 @@ def penalized_likelihood(
         start: An earlier solution, or a positive definite precision. Zeros are a cold start.
         tol: The largest residual accepted.
         aim: Once within `tol`, it goes on towards this for a few rounds; tol/5 by default.
-        max_iter: The most sweeps, rounds of products and steps of ADMM.
+        max_iter: The most sweeps, rounds of dual ascent and steps of ADMM.
         mesh: Devices over which to split the groups.
 
     >>> from jaxgraph.solvers import SparseGroupPenalty
@@ -138,18 +135,20 @@ def minimize(
     covariance = average_with_transpose(covariance)
     terms = covariance, weights, penalty
     inputs = lax.stop_gradient((terms, start, limits, cap, size))
-    densely = partial(_in_succession, [by_dual_ascent] if cap is None else [], route)
+    on_whole_matrices = partial(_in_succession, [by_dual_ascent] if cap is None else [], route)
     if cap is not None or route.mesh or not isinstance(penalty, BuiltInPenalty):
-        solution = in_turn_on_cpu(densely, covariance.size)(*inputs)
+        solution = in_turn_on_cpu(on_whole_matrices, covariance.size)(*inputs)
     else:
         # A caller's program must hold every fallback, and each takes seconds to compile.
         methods = [by_columns, by_dual_ascent] if target.value is Target.OWN_CPU else [by_columns]
         on_cpu = in_turn(partial(_in_succession, methods, route), covariance.size)
-        solution = deferred(partial(by_platform, cpu=on_cpu, default=densely))(*inputs)
+        solution = deferred(partial(by_platform, cpu=on_cpu, default=on_whole_matrices))(*inputs)
     if not isinstance(penalty, BuiltInPenalty):
         terms = no_derivative(terms, "a penalty of your own")
     trusted = (solution.status == 0) & below_cap(solution.precision, cap)
-    precision, losses, descent = differentiate_as(_with_by_products, solution[:3], (terms, trusted))
+    precision, losses, descent = differentiate_as(
+        _with_losses_and_descent, solution[:3], (terms, trusted)
+    )
     return solution._replace(precision=precision, losses=losses, descent=descent)
 
 
@@ -178,7 +177,9 @@ def _in_succession(
     return solution
 
 
-def _with_by_products(answer: tuple[Array, ...], inputs: tuple[Any, Array]) -> tuple[Array, ...]:
+def _with_losses_and_descent(
+    answer: tuple[Array, ...], inputs: tuple[Any, Array]
+) -> tuple[Array, ...]:
     (covariance, weights, penalty), trusted = inputs
     precision = follow_optimum(
         lambda _, fixed: fixed, answer[0], covariance, weights, penalty, trusted

@@ -44,7 +44,7 @@ def _weighted_sum(weights: Array, sizes: Array) -> Array:
 
 
 class Divided(NamedTuple):
-    """A penalty over a number."""
+    """A penalty divided by a number."""
 
     penalty: Penalty
     divisor: Array
@@ -165,9 +165,8 @@ class FusedPenalty:
         """The projection of `direction` on those that keep zeros at zero, and ties tied."""
         # Neighbours are tied along a run of equal values, and all pairs wherever they are equal.
         runs = jnp.cumsum(matrices != jnp.roll(matrices, 1, 0), 0) if self.adjacent else matrices
-        tied = (runs[:, None] == runs) & (self.fusion > 0) | (
-            positions(matrices)[:, None] == positions(matrices)
-        )
+        same_group = positions(matrices)[:, None] == positions(matrices)
+        tied = (runs[:, None] == runs) & (self.fusion > 0) | same_group
         mean = (tied * direction).sum(1) / tied.sum(1, dtype=direction.dtype)
         return jnp.where((matrices == 0) & (self.sparsity > 0), 0, mean)
 
@@ -175,14 +174,14 @@ class FusedPenalty:
 BuiltInPenalty = SparseGroupPenalty | FusedPenalty
 
 
-def capped(penalty: BuiltInPenalty, units: Array, wall: Array) -> BuiltInPenalty:
-    """The penalty over (p, p) `units`, with `wall` for each infinite weight."""
+def capped(penalty: BuiltInPenalty, units: Array, large: Array) -> BuiltInPenalty:
+    """The penalty divided by (p, p) `units`, with `large` in place of each infinite weight."""
 
     def cap(weights: Array) -> Array:
-        return capped_penalty(weights + jnp.zeros_like(units), wall, 1 / units)
+        return capped_penalty(weights + jnp.zeros_like(units), large, 1 / units)
 
     found: BuiltInPenalty = jax.tree.map(cap, penalty)
     if isinstance(penalty, SparseGroupPenalty):
         return found
     tied = jnp.isinf(penalty.fusion)  # unlike a zero, a tie can hold on the diagonal
-    return replace(found, fusion=jnp.where(tied, wall, cap(penalty.fusion)))
+    return replace(found, fusion=jnp.where(tied, large, cap(penalty.fusion)))

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxgraph._core.numerics.arguments import like
 from jaxgraph._core.numerics.derivatives import follow
+from jaxgraph._core.numerics.driver import pick
 from jaxgraph._core.numerics.factor import eigenvalues, inverse, inverse_and_log_determinant
 from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
@@ -26,11 +27,9 @@ from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, Penalty
 
 # Once within `tol`, a solver gives up on its aim after this many rounds.
 SPARE_ROUNDS = 4
-# A start that exceeds the penalty by less than this share is left alone. One that is drawn in
-# keeps a little of itself, so that it is not singular when the sample covariance is.
-_HARMLESS_EXCESS, _MOST_DRAWN = 0.05, 0.9999
-# An eigenvalue above this share of the cap is taken to be held by it, given the solver's error.
-_AT_CAP = 0.99
+# Once within `tol`, a solver aims this many times lower, so that the answer still meets `tol`
+# when it is checked in float64.
+EXTRA_ACCURACY = 5
 
 
 @exportable
@@ -99,20 +98,21 @@ class Likelihood(NamedTuple):
         return self.covariance + point.descent / self.weights[:, None, None]
 
     def nearly_feasible(self, fitted: Array) -> Array:
-        """Draw a covariance towards the sample's, until the penalty roughly allows the difference.
+        """Shrink a covariance towards the sample's, until it is nearly feasible for the dual.
 
-        An ascent on the dual mends a small excess, but a large one makes the variances run away.
+        Ascent on the dual corrects a small excess, but a large one makes the variances run away.
         """
         gap = self.weights[:, None, None] * with_diagonal(fitted - self.covariance, 0)
         excess = self.penalty.prox(gap, jnp.ones((), gap.dtype))
         share = total_inner(gap, excess) / (total_inner(gap, gap) + 1e-30)
-        share = jnp.where(share > _HARMLESS_EXCESS, jnp.minimum(share, _MOST_DRAWN), 0)
+        # Keep a little of the start, since the sample covariance may be singular.
+        share = jnp.where(share > 0.05, jnp.minimum(share, 0.9999), 0)
         return fitted + share * (self.covariance - fitted)
 
-    def rounding(self, precision: Array) -> Array:
-        """Changes in the objective smaller than this are noise."""
-        size = self.weights @ (diagonal(precision) + 1).sum(1)
-        return 10 * jnp.finfo(precision.dtype).eps * size
+    def no_worse(self, point: Point, ceiling: Array) -> Array:
+        """Whether the objective is within rounding of the start's, which majorisation relies on."""
+        size = self.weights @ (diagonal(point.precision) + 1).sum(1)
+        return point.objective <= ceiling + 10 * jnp.finfo(point.precision.dtype).eps * size
 
     def residual(self, point: Point, tol: Number) -> Array:
         """The optimality violation, but never within `tol` while the duality gap is large.
@@ -127,11 +127,32 @@ class Likelihood(NamedTuple):
         return jnp.where(jnp.isfinite(point.objective), residual, jnp.inf)
 
 
-def blank_point(precision: Array) -> Point:
-    """A point that has not been evaluated, and that any other beats."""
-    zero = jnp.zeros_like(precision)
-    unknown = zero[0, 0, 0] + jnp.inf
-    return Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
+class Best(NamedTuple):
+    """The answer that a method would return if it stopped now."""
+
+    point: Point
+    residual: Array
+    ceiling: Array  # the objective at the start
+    spare_rounds: Array  # taken since the residual reached `tol`
+
+    @classmethod
+    def unevaluated(cls, precision: Array) -> "Best":
+        """A start, which any evaluated point beats."""
+        zero = jnp.zeros_like(precision)
+        unknown = zero[0, 0, 0] + jnp.inf
+        point = Point(precision, zero, zero[:, 0, 0], unknown, unknown, unknown)
+        return cls(point, unknown, unknown, jnp.zeros_like(unknown, jnp.int32))
+
+    def after_round(self, point: Point, residual: Array, allowed: Array, tol: Number) -> "Best":
+        """Take `point` if it is `allowed`. Once within `tol`, it must lower the residual too."""
+        better = allowed & ((self.residual > tol) | (residual < self.residual))
+        point, residual = pick(better, (point, residual), (self.point, self.residual))
+        return Best(point, residual, self.ceiling, self.spare_rounds + (self.residual <= tol))
+
+    @property
+    def finished(self) -> Array:
+        """Whether the start was not positive definite, or the spare rounds are used up."""
+        return jnp.isnan(self.ceiling) | (self.spare_rounds >= SPARE_ROUNDS)
 
 
 def common_units(covariance: Array) -> Array:
@@ -160,7 +181,8 @@ def below_cap(precision: Array, cap: Number | None) -> Array:
     """Whether the eigenvalue cap is slack, and so plays no part in the derivative."""
     if cap is None:
         return jnp.array(True)
-    return eigenvalues(lax.stop_gradient(precision)).max() < _AT_CAP * cap
+    # Given the solver's error, an eigenvalue within 1% of the cap may be held by it.
+    return eigenvalues(lax.stop_gradient(precision)).max() < 0.99 * cap
 
 
 def follow_optimum(

@@ -15,7 +15,7 @@ which is convex in (x, d), and for a given d is a lasso-like regression with slo
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,44 +30,30 @@ from jaxgraph._core.kernel import (
     repeat,
     write,
 )
-from jaxgraph._core.numerics.coordinates import (
-    Slopes,
-    WorkingSet,
-    group_excess,
-    norm_across_groups,
-    regress,
-    shorten,
+from jaxgraph._core.numerics.coordinates import Slopes, WorkingSet, group_excess, regress
+from jaxgraph._core.numerics.driver import Progress, begin, iterate, only_if
+from jaxgraph._core.numerics.linalg import (
+    average_with_transpose,
+    count_of,
+    diagonal,
+    group_norm,
+    inverse_diagonal,
+    with_diagonal,
 )
-from jaxgraph._core.numerics.driver import only_if
-from jaxgraph._core.numerics.linalg import count_of, diagonal, with_diagonal
 from jaxgraph._core.numerics.prox import shrink
+from jaxgraph._core.status import judge
 from jaxgraph._core.target import never_batched
 from jaxgraph._core.types import Array
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, FusedPenalty, SparseGroupPenalty
-from jaxgraph.solvers.likelihood.problem import Likelihood
+from jaxgraph.solvers.likelihood.problem import Best, Likelihood, LikelihoodSolution, Limits
 
 Kind = TypeVar("Kind", SparseGroupPenalty, FusedPenalty)
-# Columns are solved to this share of the last sweep's error. From 0.03 to 0.1 the time is the same.
-_FORCING = 0.05
-# Moving this far, in an order that is kept, halves the sweeps on hard problems and costs easy ones
-# nothing. It is safe once the error is below this share of a variable's conditional variance.
-_OVERSHOOT, _SAFE_ERROR = 1.35, 0.3
 # The first sweeps, which choose the edges, are shuffled and do not overshoot. Only they visit the
 # variables that can have no edge.
 _SHUFFLED_SWEEPS = 2
-# The most passes over a column's working set in one visit. The next visit takes up the rest.
-_MOST_PASSES = 50
 # A visit leaves at least this share of a variable's conditional variance, if need be by raising
 # its variance for a while. That is what keeps the covariance positive definite.
 _LEAST_KEPT = 0.2
-# The first sweep is as if an error this large had gone before.
-_FIRST_ERROR = 0.1
-# A sweep of this effort costs about four rounds of products, which gain more. The first sweeps,
-# which choose the edges, are no guide to that. Products also win where so many sweeps are needed,
-# of which one on a sparse graph counts only as its effort.
-_MOST_EFFORT, _MOST_SWEEPS = 15, 100
-# With fewer variables, the slowest sweeps are over before the products could be compiled.
-_FEWEST_OUTCLASSED = 48
 
 
 @dataclass(frozen=True)
@@ -81,19 +67,15 @@ class _Column(Generic[Kind]):
     def _penalty_on(self, predictor: Array) -> Kind:
         return jax.tree.map(lambda row: read(row, predictor), self.penalty)  # type: ignore[no-any-return]
 
-    def _entries(self, slopes: Slopes, predictor: Array) -> tuple[Array, ...]:
-        return tuple(
-            read(row, predictor) for row in (slopes.values, self.cross, slopes.residual_covariance)
-        )
+    def _entries(self, slopes: Slopes, predictor: Array) -> list[Array]:
+        return [read(x, predictor) for x in (slopes.values, self.cross, slopes.residual_covariance)]
+
+    def prox(self, predictor: Array, values: Array, step: Array) -> Array:
+        return self._penalty_on(predictor).prox(values, step)
 
 
 class GroupColumn(_Column[SparseGroupPenalty]):
     """A column under the ℓ1 and group penalties."""
-
-    def prox(self, predictor: Array, values: Array, step: Array) -> Array:
-        penalty = self._penalty_on(predictor)
-        sparse = shrink(values, step * penalty.sparsity)
-        return sparse if penalty.group is None else shorten(sparse, step * penalty.group)
 
     def excess(self, descent: Array) -> Array:
         group = jnp.zeros((), descent.dtype) if self.penalty.group is None else self.penalty.group
@@ -109,11 +91,9 @@ class GroupColumn(_Column[SparseGroupPenalty]):
             return slopes
 
         def terms(predictor: Array) -> Array:
-            penalty, (x, cross, rest) = (
-                self._penalty_on(predictor),
-                self._entries(slopes, predictor),
-            )
-            norm = norm_across_groups(x)
+            penalty = self._penalty_on(predictor)
+            x, cross, rest = self._entries(slopes, predictor)
+            norm = group_norm(x)[0]
             pull = 0 if penalty.group is None else penalty.group / jnp.where(norm > 0, norm, 1)
             linear = 2 * penalty.sparsity * jnp.abs(x) - weights * x * (cross + rest)
             return jnp.stack([linear, pull * x**2])
@@ -125,14 +105,11 @@ class GroupColumn(_Column[SparseGroupPenalty]):
             linear > 0, 2 * weights / (linear + root), (root - linear) / (4 * square)
         )
         factor = jnp.where(factor * diagonal < self.ceiling, factor, self.ceiling / diagonal)
-        return slopes._replace(values=values * factor[:, None], stretch=diagonal * factor)
+        return slopes._replace(values=values * factor[:, None], divisor=diagonal * factor)
 
 
 class FusedColumn(_Column[FusedPenalty]):
     """A column under the ℓ1 and fusion penalties."""
-
-    def prox(self, predictor: Array, values: Array, step: Array) -> Array:
-        return self._penalty_on(predictor).prox(values, step)
 
     def excess(self, descent: Array) -> Array:
         moved = self.penalty.prox(descent, jnp.ones((), descent.dtype))
@@ -157,17 +134,8 @@ class FusedColumn(_Column[FusedPenalty]):
         return Slopes(values * factor, residual_covariance, best * factor, weights)
 
 
-def pose_column(
-    fitted: Array, cross: Array, node: Array, penalty: BuiltInPenalty, ceiling: Array
-) -> GroupColumn | FusedColumn:
-    """The problem of column `node`, given its row of the covariance and of the penalty."""
-    if isinstance(penalty, FusedPenalty):
-        return FusedColumn(fitted, cross, node, penalty, ceiling)
-    return GroupColumn(fitted, cross, node, penalty, ceiling)
-
-
 class Sweeps(NamedTuple):
-    """The state of the ascent."""
+    """The state of the block ascent."""
 
     fitted: Array  # (k, p, p) the covariance
     rows: Array  # (k, p, p) of the precision, each from its last visit, so not quite symmetric
@@ -175,7 +143,7 @@ class Sweeps(NamedTuple):
     seed: Array
     done: Array  # sweeps so far
     effort: Array  # coordinate steps in the last sweep, over p²
-    switch_solver: Array  # whether products would be quicker from here
+    switch_solver: Array  # whether dual ascent would be quicker from here
 
     @classmethod
     def start(cls, fitted: Array, precision: Array) -> "Sweeps":
@@ -183,7 +151,8 @@ class Sweeps(NamedTuple):
         zero = jnp.zeros_like(fitted[0, 0, 0])
         count = zero.astype(jnp.int32)
         seed = count.astype(jnp.uint32)
-        return cls(fitted, precision, zero + _FIRST_ERROR, seed, count, zero, zero > 0)
+        # The first sweep is as if an error of 0.1 had gone before.
+        return cls(fitted, precision, zero + 0.1, seed, count, zero, zero > 0)
 
 
 def sweep(
@@ -191,7 +160,7 @@ def sweep(
 ) -> Sweeps:
     """Sweep until the error is within `tol`: at least once, unless `max_sweeps` is zero.
 
-    Unless told to `persist`, stop also when the sweeps are `switch_solver`.
+    Unless told to `persist`, stop also when dual ascent would be quicker.
     """
     square = state.rows.shape[1:]
     penalty = jax.tree.map(
@@ -202,20 +171,11 @@ def sweep(
     ridge = jax.tree.map(diagonal, penalty).slope(diagonal(state.rows))
     variances = diagonal(problem.covariance) + ridge / problem.weights[:, None]
     # At the optimum, a variable whose every covariance is within the penalty has no edge.
-    pulls = problem.weights[:, None, None] * with_diagonal(problem.covariance, 0)
-    linked = (problem.penalty.prox(pulls, jnp.ones((), pulls.dtype)) != 0).any((0, 2))
-    inputs = (
-        state,
-        problem.covariance,
-        variances,
-        linked,
-        problem.weights,
-        penalty,
-        tol,
-        max_sweeps,
-        problem.size,
-    )
-    return never_batched(partial(_sweep, persist))(*inputs)  # type: ignore[no-any-return]
+    gradient = problem.weights[:, None, None] * with_diagonal(problem.covariance, 0)
+    linked = (problem.penalty.prox(gradient, jnp.ones((), gradient.dtype)) != 0).any((0, 2))
+    problem = problem._replace(penalty=penalty, mesh=None)
+    run = never_batched(partial(_sweep, persist))
+    return run(problem, state, variances, linked, tol, max_sweeps)
 
 
 def _on_diagonal(matrices: Array, values: Array, j: Array) -> Array:
@@ -224,19 +184,18 @@ def _on_diagonal(matrices: Array, values: Array, j: Array) -> Array:
 
 def _sweep(
     persist: bool,
+    problem: Likelihood,
     state: Sweeps,
-    covariance: Array,
     variances: Array,
     linked: Array,
-    weights: Array,
-    penalty: BuiltInPenalty,
     tol: Array,
     max_sweeps: Array,
-    size: Array | None,
 ) -> Sweeps:
+    covariance, weights, penalty = problem[:3]
     k, p, _ = covariance.shape
+    column_type: Any = FusedColumn if isinstance(penalty, FusedPenalty) else GroupColumn
     # Padding is optimal from the start. Leaving it out keeps the order of the visits as it was.
-    count, first = count_of(size, p, jnp.uint32), state.done
+    count, first = count_of(problem.size, p, jnp.uint32), state.done
 
     def update(state: Sweeps, j: Array, last_error: Array) -> Sweeps:
         def read_rows() -> tuple[Array, Array, Array, BuiltInPenalty]:
@@ -246,24 +205,27 @@ def _sweep(
 
         old_diagonal, values, cross, row_penalty = finish_reads(read_rows)
         values, cross = write(values, 0 * old_diagonal, j), write(cross, read(variances, j), j)
-        column = pose_column(state.fitted, cross, j, row_penalty, old_diagonal / _LEAST_KEPT)
-        tol = _FORCING * last_error + jnp.finfo(covariance.dtype).eps
-        fit = regress(
-            column, values, old_diagonal, weights, state.seed, tol=tol, max_sweeps=_MOST_PASSES
-        )
-        values, residual_covariance, stretch, _ = fit.slopes
+        column = column_type(state.fitted, cross, j, row_penalty, old_diagonal / _LEAST_KEPT)
+        # Solve to a share of the last sweep's error. From 0.03 to 0.1 the time is the same.
+        tol = 0.05 * last_error + jnp.finfo(covariance.dtype).eps
+        # The next visit takes up whatever 50 passes leave.
+        fit = regress(column, values, old_diagonal, weights, state.seed, tol=tol, max_sweeps=50)
+        values, residual_covariance, divisor, _ = fit.slopes
         image = cross - residual_covariance
-        explained = fit.chosen.total(lambda i: read(values, i) * read(image, i)) / stretch
+        explained = fit.chosen.total(lambda i: read(values, i) * read(image, i)) / divisor
 
         def close() -> tuple[Array, Array, Array, Array, Array]:
             wanted = read(cross, j) - explained
             kept = jnp.maximum(wanted, _LEAST_KEPT / old_diagonal)
             # Across groups the diagonals are unknowns of the regression, and must agree in the end.
-            new_diagonal = 1 / kept if k == 1 else stretch
-            row = -values * (new_diagonal / stretch)[:, None] if k == 1 else -values
+            new_diagonal = 1 / kept if k == 1 else divisor
+            row = -values * (new_diagonal / divisor)[:, None] if k == 1 else -values
             error = jnp.maximum(fit.first_error, jnp.abs(1 / new_diagonal - wanted).max())
-            safe = (last_error * old_diagonal.max() < _SAFE_ERROR) & (state.done > _SHUFFLED_SWEEPS)
-            beyond = jnp.where(safe, _OVERSHOOT - 1, 0) * (image - read(state.fitted, j, 1))
+            # Moving 35% past the answer, in a fixed order, halves the sweeps on hard problems and
+            # costs easy ones nothing. It is safe once the error is small beside the conditional
+            # variance.
+            safe = (last_error * old_diagonal.max() < 0.3) & (state.done > _SHUFFLED_SWEEPS)
+            beyond = jnp.where(safe, 0.35, 0) * (image - read(state.fitted, j, 1))
             return image + beyond, explained + kept, row, new_diagonal, error
 
         fitted_row, variance, row, new_diagonal, error = finish_reads(close)
@@ -296,9 +258,13 @@ def _sweep(
             lambda kept: repeat(count, keep_linked, (kept[0], 0 * count)),
             (order, due),
         )
-        dear = (new.effort > _MOST_EFFORT) & (new.done > _SHUFFLED_SWEEPS)
-        dear |= new.done * jnp.minimum(new.effort, 1) > _MOST_SWEEPS
-        return new._replace(switch_solver=dear & (count >= _FEWEST_OUTCLASSED)), order, due
+        # A sweep of 15p² steps costs about four rounds of dual ascent, which gain more. The first
+        # sweeps, which choose the edges, are no guide to that.
+        slow = (new.effort > 15) & (new.done > _SHUFFLED_SWEEPS)
+        # Dual ascent also wins past 100 sweeps, of which a sparse one counts only as its effort.
+        slow |= new.done * jnp.minimum(new.effort, 1) > 100
+        # With few variables, the slowest sweeps are over before dual ascent could be compiled.
+        return new._replace(switch_solver=slow & (count >= 48)), order, due
 
     def unfinished(carry: tuple[Sweeps, Array, Array]) -> Array:
         done = carry[0].done - state.done
@@ -309,3 +275,61 @@ def _sweep(
     return as_one_kernel(
         lambda: lax.while_loop(unfinished, one_sweep, (state, order, count + 0 * state.seed))[0]
     )
+
+
+class _Round(NamedTuple):
+    best: Best
+    sweeps: Sweeps
+    sweep_tol: Array
+    unseen: Array  # whether a warm start is still to be evaluated
+    stalled: Array
+
+
+def by_columns(problem: Likelihood, start: Array | None, limits: Limits) -> LikelihoodSolution:
+    """Alternate sweeps and certificates, from `start` or from the empty graph.
+
+    A round that fails to halve its error has stalled, which counts as running out of steps.
+    """
+    tol, aim, max_iter = limits
+
+    def advance(old: _Round, budget: Array) -> Progress[_Round]:
+        most = jnp.where(old.unseen, 0, jnp.minimum(40, budget))  # real data need 10 to 40 in all
+        sweeps = sweep(problem, old.sweeps, tol=old.sweep_tol, max_sweeps=most)
+        point = problem.at(average_with_transpose(sweeps.rows))
+        residual, error = problem.residual(point, tol), sweeps.error
+        best = old.best._replace(ceiling=jnp.where(old.unseen, point.objective, old.best.ceiling))
+        best = best.after_round(point, residual, problem.no_worse(point, best.ceiling), tol)
+        gained = (error <= old.sweep_tol) | (2 * error < old.sweeps.error)
+        gained = jnp.where(old.sweep_tol > 0, gained, 2 * residual < old.best.residual)
+        stalled = ~(gained & ~sweeps.switch_solver | old.unseen) | (point.linear < 0)
+        # A dominant factor magnifies the sweeps' error, by about as much next time as this time.
+        wanted = error * jnp.clip(aim / residual / 2, 0.01, 0.5)
+        # Sweeps cannot see an error of a few roundings. They may still gain, so from there on
+        # rounds have their full length, and the certificate judges them.
+        wanted = jnp.where(wanted > 4 * jnp.finfo(error.dtype).eps, wanted, 0)
+
+        def at_inverse_of_start(sweeps: Sweeps) -> Sweeps:
+            fitted = problem.nearly_feasible(problem.inverse_at(point))
+            return sweeps._replace(fitted=fitted, error=jnp.minimum(point.violation, sweeps.error))
+
+        if start is not None:
+            sweeps = only_if(old.unseen, at_inverse_of_start, sweeps)
+        sweep_tol = jnp.where(old.unseen, old.sweep_tol, wanted)
+        state = _Round(best, sweeps, sweep_tol, jnp.zeros_like(old.unseen), stalled)
+        return Progress(state, best.residual, sweeps.done - old.sweeps.done)
+
+    precision = inverse_diagonal(problem.covariance) if start is None else start
+    blank, fitted = Best.unevaluated(precision), inverse_diagonal(precision)
+    sweeps = Sweeps.start(problem.nearly_feasible(fitted) if start is None else fitted, precision)
+    no = blank.residual < 0
+    first = _Round(blank, sweeps, jnp.full_like(blank.residual, aim), no | (start is not None), no)
+    state, residual, iterations = iterate(
+        advance,
+        begin(first, blank.residual),
+        tol=aim,
+        max_iter=max_iter,
+        halt=lambda s: s.stalled | s.best.finished,
+    )
+    precision, descent, losses, *_ = state.best.point
+    status = judge(residual, tol)
+    return LikelihoodSolution(precision, losses, descent, residual, iterations, status)

@@ -47,9 +47,8 @@ class DebiasedEstimates(NamedTuple):
     @property
     def pair_overlap(self) -> Array | None:
         """`overlap` for each pair."""
-        return (
-            None if self.overlap is None else overlap_of(self.overlap, self.overlap, self.overlap)
-        )
+        overlap = self.overlap
+        return None if overlap is None else overlap_of(overlap, overlap, overlap)
 
     def fisher(self) -> tuple[Array, Array]:
         """Fisher's transform of the estimate, and the inverse of its variance."""
@@ -61,7 +60,7 @@ class DebiasedEstimates(NamedTuple):
 def normal_scores(
     estimate: Array, freedom: Array, inflation: Array | None, inflation_freedom: Array | None
 ) -> Array:
-    """`Evidence.scores`, for any pairs with these degrees of freedom."""
+    """`DebiasedEstimates.scores`, for any pairs with these degrees of freedom."""
     scores = jnp.sqrt(freedom) * estimate
     if inflation is None or inflation_freedom is None:
         return scores
@@ -69,7 +68,10 @@ def normal_scores(
 
 
 def overlap_of(here: Array, there: Array, everyone: Array) -> Array:
-    """(k, k, m, m') correlations between groups, from a factor for each end of a pair."""
+    """(k, k, m, m') how groups' estimates of each pair correlate, through shared subjects.
+
+    It is the product of the overlaps of the pair's two variables, over the mean overlap of all.
+    """
     real = jnp.diagonal(everyone, axis1=-3, axis2=-2)[..., :1].mT[..., None, :, :]
     typical = everyone.sum(-1, keepdims=True) / real.sum(-1, keepdims=True)
     product = here.clip(0)[..., None] * there.clip(0)[..., None, :]
@@ -139,8 +141,7 @@ def debias(
     correlation: Array, coefficients: Array, variance: Array, n: Array, finite_sample: bool
 ) -> DebiasedEstimates:
     """Ren et al.'s statistic (9), scaled to estimate the partial correlation."""
-    residual_map = with_diagonal(-coefficients, 1)
-    covariance = residual_map @ correlation @ residual_map.mT
+    covariance = _residual_covariance(correlation, coefficients)
     corrected = average_with_transpose(covariance + 2 * coefficients * variance[:, None, :])
     estimate = with_diagonal(corrected * outer(lax.rsqrt(variance)), 0)
     return DebiasedEstimates(estimate, freedom_left(coefficients, n, finite_sample))
@@ -148,9 +149,13 @@ def debias(
 
 def residual_correlation(correlation: Array, coefficients: Array, variance: Array) -> Array:
     """The correlations of the nodes' residuals."""
-    residual_map = with_diagonal(-coefficients, 1)
-    covariance = average_with_transpose(residual_map @ correlation @ residual_map.mT)
+    covariance = average_with_transpose(_residual_covariance(correlation, coefficients))
     return covariance * outer(lax.rsqrt(variance))
+
+
+def _residual_covariance(correlation: Array, coefficients: Array) -> Array:
+    residual_map = with_diagonal(-coefficients, 1)
+    return residual_map @ correlation @ residual_map.mT
 
 
 def within_bounds(estimate: Array, of_residuals: Array, mutual: Array) -> Array:

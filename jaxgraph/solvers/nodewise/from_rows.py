@@ -1,7 +1,7 @@
 """The square-root lasso of each variable on all the others, with no p × p array.
 
 A round has two steps. One product of the residuals with all columns certifies each node, and lists
-the predictors that pull hardest on it. Then each unsolved node is solved on its list, by the
+the predictors that most violate optimality. Then each unsolved node is solved on its list, by the
 methods that solve it on a whole correlation matrix.
 """
 
@@ -14,39 +14,19 @@ from jax import lax
 
 from jaxgraph._core.blocks import in_turn, update_some
 from jaxgraph._core.numerics.linalg import group_norm, inner, variance_floor, worst
-from jaxgraph._core.numerics.lists import Lists, gram_of, left_by, residuals_of
+from jaxgraph._core.numerics.lists import Lists, gram_of, residuals_given, residuals_of, times_gram
 from jaxgraph._core.numerics.prox import group_violation
 from jaxgraph._core.status import Status, first_failure, flag, judge
 from jaxgraph._core.target import ACCELERATOR, CPU, Budget, by_platform
 from jaxgraph._core.types import Array
 from jaxgraph.data.sample import determines
 from jaxgraph.solvers.nodewise.in_turn import on_own_grams
-from jaxgraph.solvers.nodewise.thresholding import (
-    Regression,
-    WorkingSet,
-    loss_gain,
-    threshold,
-    unsolved,
-)
+from jaxgraph.solvers.nodewise.thresholding import Regression, loss_gain, threshold, unsolved
 
-# Predictors are dealt into this many lanes for each place in a list, and only the strongest of a
-# lane can enter. That finds nearly the strongest of all, and sorts no long row.
-_LANES_A_PLACE = 8
-# A product takes as many nodes as give this many entries, within these limits. With fewer nodes,
-# reading the columns costs more than multiplying them.
-_PRODUCT_ENTRIES, _FEWEST_IN_PRODUCT, _MOST_IN_PRODUCT = 2**24, 64, 256
-# Lists are solved at least this many at a time, to share the cost of starting the kernels.
-_FEWEST_SOLVED = 16
-# A list is solved to this share of its node's violation, but no finer than the second share of the
-# tolerance. Sweeps are far cheaper than another round.
-_ROUGHNESS, _AIM = 0.003, 0.02
+# A list is solved no finer than this share of the tolerance.
+_AIM = 0.02
 # A violation of this many roundings cannot be lowered.
 _ROUNDINGS = 8
-# Real data need under ten rounds, and a few hundred sweeps in each.
-_MOST_ROUNDS, _MOST_STEPS = 100, 2_000
-# For this long, a predictor enters even if it is within the tolerance of staying out. A refit gives
-# it full weight, so it is worth a round for the few nodes that have one.
-_SETTLING_ROUNDS = 8
 
 
 class Terms(NamedTuple):
@@ -67,15 +47,15 @@ class SparseNeighbourhoods(NamedTuple):
     violation: Array  # (1, m, 1)
     iterations: Array  # (1, m, 1)
     outside: Array  # (1, m, 1) the part of the violation that is due to predictors not in use
-    twin: Array  # (k, m, 1) the first variable found to repeat the node, or else p
+    twin: Array  # (k, m, 1) the first variable found to duplicate the node, or else p
 
     @classmethod
     def at_zero(cls, nodes: Array, columns: Array) -> "SparseNeighbourhoods":
-        """Regressions on nothing, with lists that hold only their heads."""
-        (k, p, _), heads = columns.shape, nodes.astype(jnp.int32)[None, :, None]
+        """Regressions on nothing, with lists that hold only the nodes themselves."""
+        (k, p, _), own = columns.shape, nodes.astype(jnp.int32)[None, :, None]
         zero = jnp.zeros((k, len(nodes), 1), columns.dtype)
         none = jnp.full(zero.shape, p, jnp.int32)
-        return cls(Lists(heads, zero), zero + 1, zero[:1] + jnp.inf, 0 * heads, zero[:1], none)
+        return cls(Lists(own, zero), zero + 1, zero[:1] + jnp.inf, 0 * own, zero[:1], none)
 
     @property
     def full(self) -> Array:
@@ -100,35 +80,40 @@ class SparseNeighbourhoods(NamedTuple):
 def regress_sparse(start: SparseNeighbourhoods, terms: Terms, width: int) -> SparseNeighbourhoods:
     """Solve the problems of `sqrt_lasso` from `start`, with lists of this width.
 
-    It ends early if it finds columns that repeat each other.
+    It ends early if it finds duplicated columns.
     """
     start = start._replace(lists=start.lists.widened(width))
-    on_cpu = in_turn(partial(_in_rounds, CPU, _by_sweeps), terms.columns.size)
+    on_cpu = in_turn(partial(_in_rounds, CPU, on_own_grams), terms.columns.size)
     elsewhere = partial(_in_rounds, ACCELERATOR, _by_thresholding)
     return by_platform(start, terms, cpu=on_cpu, default=elsewhere)
 
 
 # The regressions, and their (k, m, n) residuals.
 _State = tuple[SparseNeighbourhoods, Array]
-# Takes the problems, the regressions, their Gram matrices, and each one's tolerance and most steps.
-_Method = Callable[[Regression, SparseNeighbourhoods, Array, Array, Array], tuple[Array, Array]]
+# Has the signature of `on_own_grams`.
+_Method = Callable[[Regression, Array, Array, Array, Array, Array], tuple[Array, Array]]
 
 
 def _in_rounds(
     budget: Budget, method: _Method, start: SparseNeighbourhoods, terms: Terms
 ) -> SparseNeighbourhoods:
     (k, p, n), width = terms.columns.shape, start.lists.members.shape[-1]
-    solved_together = max(budget.how_many_fit(k * width * (width + n)), _FEWEST_SOLVED)
-    multiplied_together = max(_PRODUCT_ENTRIES // (k * p), _FEWEST_IN_PRODUCT)
+    # At least 16 lists share the cost of starting the kernels.
+    solved_together = max(budget.how_many_fit(k * width * (width + n)), 16)
+    # With fewer than 64 nodes, reading the columns costs more than multiplying them.
+    multiplied_together = max(2**24 // (k * p), 64)
     if budget is CPU:
-        multiplied_together = min(multiplied_together, _MOST_IN_PRODUCT)
-    reach = jnp.maximum(terms.tol, _ROUNDINGS * jnp.finfo(terms.tol.dtype).eps)
+        multiplied_together = min(multiplied_together, 256)
+    attainable = jnp.maximum(terms.tol, _ROUNDINGS * jnp.finfo(terms.tol.dtype).eps)
 
     def waiting(fit: SparseNeighbourhoods, rounds: Array) -> Array:
-        early = (rounds < _SETTLING_ROUNDS) & ~fit.full
+        # At first, a predictor enters even if it is within the tolerance of staying out. A refit
+        # gives it full weight, so it is worth a round for the few nodes that have one.
+        early = (rounds < 8) & ~fit.full
         error = jnp.maximum(fit.violation, jnp.where(early, fit.outside / _AIM, 0))
-        left = (unsolved(error, fit.variance) > reach) & (fit.iterations < terms.max_iter)
-        return (left & ~fit.crowded(terms.tol) & (rounds < _MOST_ROUNDS))[0, :, 0]
+        left = (unsolved(error, fit.variance) > attainable) & (fit.iterations < terms.max_iter)
+        # Real data need under ten rounds.
+        return (left & ~fit.crowded(terms.tol) & (rounds < 100))[0, :, 0]
 
     def one_round(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, changed, rounds = carry
@@ -141,12 +126,12 @@ def _in_rounds(
         )
         return state, changed & (state[0].twin == p).all(), rounds + 1
 
-    first = (start, residuals_of(start.lists, terms.columns)), start.violation[0, :, 0] > reach
+    first = (start, residuals_of(start.lists, terms.columns)), start.violation[0, :, 0] > attainable
     return lax.while_loop(lambda carry: carry[1].any(), one_round, (*first, jnp.int32(0)))[0][0]
 
 
 def _certify(terms: Terms, state: _State) -> _State:
-    """Check some nodes against all predictors, and fill their spare places with the strongest."""
+    """Check some nodes against all predictors, and list the worst violators in the spare places."""
     fit, residuals = state
     members, values = fit.lists
     (m, width), p = members.shape[1:], terms.columns.shape[1]
@@ -156,17 +141,20 @@ def _certify(terms: Terms, state: _State) -> _State:
     inside = group_violation(values, descent[:, row, members[0]], terms.penalty)
 
     kept = (in_use | (jnp.arange(width) == 0))[0]
-    pulls = group_norm(descent)[0].at[row, jnp.where(kept, members[0], p)].set(-1, mode="drop")
-    lanes = min(_LANES_A_PLACE * width, p)
-    pulls = jnp.pad(pulls, ((0, 0), (0, -p % lanes)), constant_values=-1).reshape(m, -1, lanes)
-    strongest = pulls.max(1)
+    gradients = group_norm(descent)[0].at[row, jnp.where(kept, members[0], p)].set(-1, mode="drop")
+    # Predictors are dealt into 8 classes for each place in a list, and only the best of a class can
+    # enter. That finds nearly the best of all, and sorts no long row.
+    classes = min(8 * width, p)
+    gradients = jnp.pad(gradients, ((0, 0), (0, -p % classes)), constant_values=-1)
+    gradients = gradients.reshape(m, -1, classes)
+    strongest = gradients.max(1)
     outside = jnp.maximum(strongest.max(1) - terms.penalty, 0)[None, :, None]
 
-    # Ties keep their order, so the head stays first.
+    # Ties keep their order, so the node itself stays first.
     ranks = jnp.hstack([jnp.where(kept, jnp.inf, -2), strongest]).astype(jnp.float32)
     places = lax.top_k(ranks, width)[1]
-    old, lane = places < width, jnp.maximum(places - width, 0)
-    entrants = pulls[row, :, lane].argmax(-1).astype(jnp.int32) * lanes + lane
+    old, chosen = places < width, jnp.maximum(places - width, 0)
+    entrants = gradients[row, :, chosen].argmax(-1).astype(jnp.int32) * classes + chosen
     places = jnp.minimum(places, width - 1)
     lists = Lists(
         jnp.where(old, members[:, row, places], entrants), jnp.where(old, values[:, row, places], 0)
@@ -183,17 +171,18 @@ def _improve(method: _Method, terms: Terms, state: _State) -> _State:
     listed = terms.columns[:, members[0]]
     gram = gram_of(listed)
     finest = jnp.maximum(_AIM * terms.tol, _ROUNDINGS / 2 * jnp.finfo(dtype).eps)
-    aim = jnp.maximum(_ROUGHNESS * fit.violation[0, :, 0], finest)
-    most = jnp.minimum(terms.max_iter - fit.iterations[0, :, 0], _MOST_STEPS)
+    aim = jnp.maximum(0.003 * fit.violation[0, :, 0], finest)  # sweeps cost far less than a round
+    # Real data need a few hundred sweeps in a round.
+    most = jnp.minimum(terms.max_iter - fit.iterations[0, :, 0], 2_000)
     problem = _matched(terms, fit, gram, jnp.einsum("kmwn,kmn->kmw", listed, residuals))
-    values, steps = method(problem, fit, gram, aim, most)
+    values, steps = method(problem, gram, fit.lists.values, fit.variance, aim, most)
     same = determines(gram[:, :, 0]) & (members != members[..., :1])
     fit = fit._replace(
         lists=Lists(members, values),
         iterations=fit.iterations + jnp.maximum(steps, 1)[None, :, None].astype(jnp.int32),
         twin=jnp.where(same, members, fit.twin).min(-1, keepdims=True),
     )
-    return fit, left_by(values, listed)
+    return fit, residuals_given(values, listed)
 
 
 def _matched(
@@ -204,27 +193,18 @@ def _matched(
     A node that is nearly determined magnifies the rounding in `gram` beyond the tolerance. It
     would otherwise return to the same wrong point in every round.
     """
-    members, values = fit.lists
-    cross = residual_covariance + WorkingSet(members[0], gram).apply(values)
+    values = fit.lists.values
+    cross = residual_covariance + times_gram(gram, values)
     weights = terms.weights[:, None, None]
     problem = Regression(cross, jnp.arange(gram.shape[-1]) > 0, weights, terms.penalty)
     gain_on_gram = loss_gain(jnp.ones_like(weights), problem.variance(values, residual_covariance))
     return problem._replace(weights=loss_gain(weights, fit.variance) / gain_on_gram)
 
 
-def _by_sweeps(
-    problem: Regression, fit: SparseNeighbourhoods, gram: Array, aim: Array, most: Array
-) -> tuple[Array, Array]:
-    cross, _, weights, penalty, _ = problem
-    gain, most = loss_gain(weights, fit.variance)[..., 0], most.astype(jnp.uint32)
-    return on_own_grams(gram, cross, fit.lists.values, gain, weights[..., 0], penalty, aim, most)
-
-
 def _by_thresholding(
-    problem: Regression, fit: SparseNeighbourhoods, gram: Array, aim: Array, most: Array
+    problem: Regression, gram: Array, start: Array, variance: Array, aim: Array, most: Array
 ) -> tuple[Array, Array]:
-    members, start = fit.lists
-    apply = WorkingSet(members[0], gram).apply
+    apply = partial(times_gram, gram)
     values, steps = threshold(
         problem, apply, start, problem.cross - apply(start), tol=aim[:, None], max_iter=most.min()
     )

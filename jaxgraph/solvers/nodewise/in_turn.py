@@ -5,7 +5,6 @@ group lasso, and s is set to the residual's standard deviation after every sweep
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,38 +20,36 @@ from jaxgraph._core.kernel import (
     take,
     write,
 )
-from jaxgraph._core.numerics.coordinates import Regression, WorkingSet, in_use, regress
+from jaxgraph._core.numerics.coordinates import Descent, WorkingSet, in_use, regress
 from jaxgraph._core.numerics.linalg import variance_floor
 from jaxgraph._core.target import never_batched
 from jaxgraph._core.types import Array
-from jaxgraph.solvers.nodewise.active_set import Block, on_active_set
-from jaxgraph.solvers.nodewise.node import Node, NodeState, assess, strongest
+from jaxgraph.solvers.nodewise.active_set import (
+    Block,
+    Node,
+    NodeState,
+    assess,
+    on_active_set,
+    worst_violators,
+)
+from jaxgraph.solvers.nodewise.thresholding import Regression, loss_gain
 
-# The longest short list. It must leave room for a candidate from every lane.
-_ROOM, _LANES = 128, 32
-# A short list is solved to this share of the pull of the predictors that it has just taken in.
-_ROUGHNESS = 0.05
-# Its Gram matrix is copied this many columns at a time.
+# The largest working set that gets a Gram matrix of its own, and the candidates for it in a pass.
+_SET_SIZE, _CANDIDATES = 128, 32
+# That Gram matrix is copied this many columns at a time.
 _RUN = 8
-# Real data take 10 to 500 sweeps or changes of the active set. Thresholding takes over from here.
-_MOST_STEPS = 2_000
-# The methods aim at this share of the tolerance, since their own measure of the error runs low.
-_AIM = 0.3
-# Coordinates do best while a row of the correlations is shorter than this. In one group the
-# active set takes over, and in several a short list does.
+# Descent on all predictors is quickest up to this many. Beyond, one group takes the active-set
+# method, and several take a working set.
 _LONG_ROW = 384
-# A few long rows have a predictor within the tolerance of entering. It is an edge or none, and a
-# refit gives it full weight. So they get up to this many more passes, at this share of the aim.
-_SETTLING_PASSES, _FINER = 3, 0.03
 
 
-def _descend(problem: Node, values: Array, state: NodeState, tol: Array, most: Array) -> Regression:
-    stretch, gain = jnp.ones_like(state.variance), problem.gain(state.variance)
+def _descend(problem: Node, values: Array, state: NodeState, tol: Array, most: Array) -> Descent:
+    divisor, gain = jnp.ones_like(state.variance), problem.gain(state.variance)
     sweeps = most - state.steps
-    return regress(problem, values, stretch, gain, state.steps, tol=tol, max_sweeps=sweeps)
+    return regress(problem, values, divisor, gain, state.steps, tol=tol, max_sweeps=sweeps)
 
 
-def on_all_predictors(
+def _on_all_predictors(
     problem: Node, state: NodeState, memory: None, tol: Array, most: Array
 ) -> tuple[NodeState, None]:
     """Each step reads a whole row of the correlations, which is best while the rows are short."""
@@ -61,23 +58,21 @@ def on_all_predictors(
     return assess(problem, state, fit.chosen), memory
 
 
-def room_for_gram(cross: Array) -> Array:
-    """The memory of `on_short_list`."""
-    return jnp.zeros_like(cross, shape=(len(cross), _ROOM, _ROOM))
-
-
-def on_short_list(
+def _on_working_set(
     problem: Node, state: NodeState, gram: Array, tol: Array, most: Array
 ) -> tuple[NodeState, Array]:
-    """Descend on the predictors in use and the strongest others."""
-    used, (candidates, pulls) = WorkingSet.of(in_use(state.values)), strongest(state, _LANES)
+    """Descend on the predictors in use and the worst violators, with their Gram matrix copied."""
+    used, (candidates, violations) = (
+        WorkingSet.of(in_use(state.values)),
+        worst_violators(state, _CANDIDATES),
+    )
 
-    def enter(lane: Array, listed: WorkingSet) -> WorkingSet:
-        members = write(listed.members, read(candidates, lane), listed.size)
-        return WorkingSet(members, listed.size + (read(pulls, lane) > 0))
+    def enter(candidate: Array, listed: WorkingSet) -> WorkingSet:
+        members = write(listed.members, read(candidates, candidate), listed.size)
+        return WorkingSet(members, listed.size + (read(violations, candidate) > 0))
 
-    members, size = repeat(_LANES, enter, WorkingSet(used.members[:_ROOM], used.size))
-    listed = jnp.arange(_ROOM, dtype=size.dtype) < size
+    members, size = repeat(_CANDIDATES, enter, WorkingSet(used.members[:_SET_SIZE], used.size))
+    listed = jnp.arange(_SET_SIZE, dtype=size.dtype) < size
     members = jnp.where(listed, members, 0)
 
     def copy_run(run: Array, gram: Array) -> Array:
@@ -94,31 +89,27 @@ def on_short_list(
     if problem.penalty.ndim:
         small = small._replace(penalty=take(problem.penalty, members))
     values = jnp.where(listed, take(state.values, members), 0)
-    fit = _descend(small, values, state, jnp.maximum(tol, _ROUGHNESS * largest(pulls)), most)
-    kept = WorkingSet(take(members, fit.chosen.members[:_ROOM] % _ROOM), fit.chosen.size)
+    # A set that has just grown need only be solved to a share of the new violations.
+    fit = _descend(small, values, state, jnp.maximum(tol, 0.05 * largest(violations)), most)
+    kept = WorkingSet(take(members, fit.chosen.members[:_SET_SIZE] % _SET_SIZE), fit.chosen.size)
     state = state._replace(
         values=spread(state.values, members, fit.slopes.values, size),
         steps=state.steps + fit.sweeps,
-        stuck=kept.size >= _ROOM - _LANES,
+        stuck=kept.size >= _SET_SIZE - _CANDIDATES,
     )
     return assess(problem, state, kept), gram
 
 
 @never_batched
 def on_own_grams(
-    gram: Array,
-    cross: Array,
-    start: Array,
-    gain: Array,
-    weights: Array,
-    penalty: Array,
-    tol: Array,
-    most: Array,
+    problem: Regression, gram: Array, start: Array, variance: Array, tol: Array, max_iter: Array
 ) -> tuple[Array, Array]:
     """Regress the first variable of each of m (k, m, width, width) Gram matrices on the others.
 
-    All but `penalty` have a value for each. Returns the coefficients and the sweeps taken.
+    Each has its own `tol` and `max_iter`. Returns the coefficients and the sweeps taken.
     """
+    cross, weights, penalty = problem.cross, problem.weights[..., 0], problem.penalty
+    gain, most = loss_gain(weights, variance[..., 0]), max_iter.astype(jnp.uint32)
 
     def solve(place: Array, answer: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, own_cross, values, own_gain, own_weights, aim, limit = finish_reads(
@@ -127,9 +118,9 @@ def on_own_grams(
                 *(read(x, place) for x in (tol, most)),
             )
         )
-        problem = Node(matrix, own_cross, 0 * place, own_cross.shape[1], own_weights, penalty)
-        stretch = jnp.ones_like(own_gain)
-        fit = regress(problem, values, stretch, own_gain, limit, tol=aim, max_sweeps=limit)
+        node = Node(matrix, own_cross, 0 * place, own_cross.shape[1], own_weights, penalty)
+        divisor = jnp.ones_like(own_gain)
+        fit = regress(node, values, divisor, own_gain, limit, tol=aim, max_sweeps=limit)
         return write(answer[0], fit.slopes.values, place, 1), write(answer[1], fit.sweeps, place)
 
     return as_one_kernel(
@@ -156,38 +147,23 @@ def solve_in_turn(
     tol: Array,
     max_iter: Array,
 ) -> Answer:
-    """Solve each of `nodes`, and certify it. Short rows begin at `first`, and others at zero."""
+    """Solve each of `nodes`, and certify it. `first` is a warm start, if p is small."""
     k, p, _ = correlation.shape
-    most = jnp.minimum(max_iter, _MOST_STEPS).astype(jnp.uint32)
-
-    def unfinished(tol: Array, carry: tuple[NodeState, Any]) -> Array:
-        state = carry[0]
-        inexact = (state.variance > variance_floor(tol.dtype)).all()
-        return (largest(state.distances) > tol) & inexact & (state.steps < most) & ~state.stuck
+    # Real data take 10 to 500 sweeps or changes of the active set. Thresholding takes the rest.
+    most = jnp.minimum(max_iter, 2_000).astype(jnp.uint32)
 
     def solve(place: Array, answer: Answer) -> Answer:
         node = read(nodes, place).astype(jnp.uint32)
         cross = finish_reads(lambda: read(correlation, node, 1))
         own = finish_reads(lambda: read(penalty, node, 0)) if penalty.ndim else penalty
         problem = Node(correlation, cross, node, p, weights, own)
-        improve, memory = _method(cross, own)
-
-        def attempt(tol: Array, carry: tuple[NodeState, Any]) -> tuple[NodeState, Any]:
-            state, memory = improve(problem, *carry, _AIM * tol, most)
-            return state._replace(steps=jnp.maximum(state.steps, carry[0].steps + 1)), memory
-
         distances = write(problem.excess(weights[:, None] * cross), jnp.zeros_like(tol), node)
         zero, one = jnp.zeros_like(cross), jnp.ones_like(cross[:, 0])
         start = NodeState(zero, cross, one, distances, 0 * node, node > node)
-        if p > _LONG_ROW:
-            end = _settle(unfinished, attempt, tol, (start, memory))
-        else:
-            if first is not None:
-                start = start._replace(values=finish_reads(lambda: read(first, place, 1)))
-                start = assess(problem, start, WorkingSet.of(in_use(start.values)))
-            end, _ = lax.while_loop(
-                partial(unfinished, tol), partial(attempt, tol), (start, memory)
-            )
+        if p <= _LONG_ROW and first is not None:
+            start = start._replace(values=finish_reads(lambda: read(first, place, 1)))
+            start = assess(problem, start, WorkingSet.of(in_use(start.values)))
+        end = _solve_node(problem, start, tol, most)
         found = end.values, end.variance, largest(end.distances), end.steps
         parts = zip(answer, found, (1, 1, 0, 0), strict=True)
         return Answer(*(write(whole, part, place, axis) for whole, part, axis in parts))
@@ -202,33 +178,39 @@ def solve_in_turn(
     return Answer(coefficients, variance[..., None], violation[None, :, None], iterations)
 
 
-_Carry = tuple[NodeState, Any]
-
-
-def _settle(
-    unfinished: Callable[[Array, _Carry], Array],
-    attempt: Callable[[Array, _Carry], _Carry],
-    tol: Array,
-    start: _Carry,
-) -> NodeState:
-    """Attempt until within `tol`, and then a little more."""
-    finer = jnp.maximum(_FINER * tol, jnp.minimum(tol, 16 * jnp.finfo(tol.dtype).eps))
-
-    def going(state: tuple[_Carry, Array]) -> Array:
-        return unfinished(jnp.where(state[1] < _SETTLING_PASSES, finer, tol), state[0])
-
-    def once(state: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
-        within = ~unfinished(tol, state[0])
-        return attempt(jnp.where(within, finer, tol), state[0]), state[1] + within
-
-    return lax.while_loop(going, once, (start, 0 * start[0].steps))[0][0]
-
-
-def _method(cross: Array, penalty: Array) -> tuple[Callable[..., tuple[NodeState, Any]], Any]:
-    """How to improve a node, and what that method starts with in its memory."""
-    k, p = cross.shape
+def _solve_node(problem: Node, start: NodeState, tol: Array, most: Array) -> NodeState:
+    """Repeat the method that suits the problem's size until it is within `tol`."""
+    k, p = problem.cross.shape
+    improve: Callable[..., tuple[NodeState, Any]]
+    memory: Any
     if p <= _LONG_ROW:
-        return on_all_predictors, None
-    if k == 1 and not penalty.ndim:
-        return on_active_set, Block.empty(cross)
-    return on_short_list, room_for_gram(cross)
+        improve, memory = _on_all_predictors, None
+    elif k == 1 and not problem.penalty.ndim:
+        improve, memory = on_active_set, Block.empty(problem.cross)
+    else:
+        improve, memory = (
+            _on_working_set,
+            jnp.zeros_like(problem.cross, shape=(k, _SET_SIZE, _SET_SIZE)),
+        )
+    Carry = tuple[NodeState, Any, Array]  # with the passes since it came within `tol`
+
+    def unfinished(state: NodeState, tol: Array) -> Array:
+        inexact = (state.variance > variance_floor(tol.dtype)).all()
+        return (largest(state.distances) > tol) & inexact & (state.steps < most) & ~state.stuck
+
+    # Among many predictors, one may be within the tolerance of entering. A refit would give it full
+    # weight, so such a node gets up to three more passes, at a finer tolerance.
+    finer = jnp.maximum(0.03 * tol, jnp.minimum(tol, 16 * jnp.finfo(tol.dtype).eps))
+    finer = finer if p > _LONG_ROW else tol
+
+    def going(carry: Carry) -> Array:
+        return unfinished(carry[0], jnp.where(carry[2] < 3, finer, tol))
+
+    def one_pass(carry: Carry) -> Carry:
+        old, memory, extra = carry
+        within = p > _LONG_ROW and ~unfinished(old, tol)
+        aim = 0.3 * jnp.where(within, finer, tol)  # the methods' own measure of the error runs low
+        state, memory = improve(problem, old, memory, aim, most)
+        return state._replace(steps=jnp.maximum(state.steps, old.steps + 1)), memory, extra + within
+
+    return lax.while_loop(going, one_pass, (start, memory, 0 * start.steps))[0]

@@ -1,7 +1,7 @@
-"""Regressions of the present on the past, and of each past variable on the rest of it.
+"""Regress each variable on the lagged ones, and each lagged variable on the other lagged ones.
 
 Tables are (columns, rows). Their columns are p present variables, then the same at each lag, and
-then at one lag more, which is held fixed and never tested.
+then at one lag more, which is adjusted for and never tested.
 """
 
 from typing import NamedTuple
@@ -13,9 +13,6 @@ from jaxgraph._core.types import Array, Number, Route
 from jaxgraph.data.correlations.pairwise import standardized
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-
-# Conjugate gradients on a node's few neighbours settle long before this.
-_MOST_STEPS = 200
 
 
 def select_sources(
@@ -39,7 +36,7 @@ def select_sources(
 
 
 class Lagged(NamedTuple):
-    """Standardised values with zeros for blanks."""
+    """The lagged design matrix, standardised, with zeros for missing values."""
 
     values: Array
     seen: Array
@@ -48,7 +45,7 @@ class Lagged(NamedTuple):
 
     @classmethod
     def of(cls, table: Array, weights: Array, p: int) -> "Lagged":
-        """From a table with NaN for blanks."""
+        """From a table with NaN for missing values."""
         return cls(standardized(table.T, weights)[0].T, ~jnp.isnan(table), weights, p)
 
     def select(
@@ -60,7 +57,7 @@ class Lagged(NamedTuple):
         return select_sources(gram, n, self.p, penalty, tol, max_iter, route)
 
     def regress(self, start: Array, used: Array) -> tuple[Array, Array, Array]:
-        """Least squares of each present variable, on the rows where it and what it uses are seen.
+        """Least squares of each present variable on those `used`, on the rows that have them all.
 
         Returns the coefficients, the residuals, and the weights of those rows.
         """
@@ -77,6 +74,6 @@ class Lagged(NamedTuple):
             lambda x: covariance(x @ self.values),
             target,
             tol=40 * jnp.finfo(start.dtype).eps,
-            max_iter=_MOST_STEPS,
+            max_iter=200,  # it takes about as many steps as a node has neighbours
         )
         return found, self.values[:p] - found @ self.values, weights

@@ -21,26 +21,13 @@ from jaxgraph._core.numerics.linalg import (
     sum_groups,
     variance_floor,
 )
-from jaxgraph._core.numerics.lists import Lists, gram_of, residuals_of
+from jaxgraph._core.numerics.lists import Lists, gram_of, residuals_of, times_gram
 from jaxgraph._core.sharding import split_over
 from jaxgraph._core.types import Array, exportable
-from jaxgraph.solvers.nodewise.thresholding import WorkingSet
+from jaxgraph.solvers.nodewise.thresholding import WorkingSets
 
-# Most nodes have fewer neighbours than the first, and nearly all than the second. They are refitted
-# on Gram matrices of these sizes, wherever those are a small part of the whole.
-_WIDTH, _WIDER = 32, 128
-# The nodes that need the wider one are gathered a few at a time. An accelerator's blocks are large,
-# so the number of rounds is bounded too.
-_FEW, _MOST_ROUNDS = 16, 8
-# Conjugate gradients need a step for each neighbour, and in rounding a few times that. Equations
-# that take more than this many for each are singular.
-_STEPS_A_NEIGHBOUR = 16
-# Errors in the slopes reach a test only through their products, so they need be no finer.
-_TOL = 1e-4
-# Conjugate gradients need about as many steps as a node has neighbours.
-_MOST_STEPS = 200
-# Among many variables, nodes with up to this many neighbours use Gram matrices of their own.
-_SHARED_WIDTH, _MANY_VARIABLES = 96, 800
+# Most nodes have fewer neighbours than this, and are refitted on a Gram matrix of this size.
+_WIDTH = 32
 
 
 @exportable
@@ -96,12 +83,12 @@ def refit_supports(
     mesh: Mesh | None = None,
     usual: int = _WIDTH,
 ) -> LeastSquaresSolution:
-    """`least_squares`, for (k, p, p) correlations. Most rows have under the `usual` entries."""
+    """`least_squares`, for (k, p, p) correlations. Few rows exceed `usual` entries."""
     _, m, p = coefficients.shape
     nodes = jnp.arange(p) if nodes is None else nodes
 
     shared = lax.stop_gradient((correlation, coefficients, nodes, n))
-    solve = in_turn_on_cpu(partial(_refit_share, usual), coefficients.size)
+    solve = in_turn_on_cpu(partial(_refit_on_device, usual), coefficients.size)
     refit, variance, refitted = split_over(mesh, solve, jnp.arange(m), *shared, axis=1)
     refit, variance = differentiate_as(
         _on_support, (refit, variance), (correlation, coefficients, nodes, refitted)
@@ -109,7 +96,7 @@ def refit_supports(
     return LeastSquaresSolution(refit, variance[..., 0], refitted[..., 0])
 
 
-def _refit_share(
+def _refit_on_device(
     usual: int, rows: Array, correlation: Array, start: Array, nodes: Array, n: Array
 ) -> tuple[Array, Array, Array]:
     def solve(block: Array) -> tuple[Array, Array, Array]:
@@ -144,16 +131,17 @@ def _refit_block(
     size = group_norm(start)[0]
 
     def on_gram(width: int, _: object, rows: Array | slice) -> tuple[Array, Array, Array]:
-        chosen = WorkingSet.choose(correlation, size[rows], width)
+        chosen = WorkingSets.choose(correlation, size[rows], width)
         own_cross, own_start = chosen.gather(cross[:, rows]), chosen.gather(start[:, rows])
         values, *rest = _refit(chosen.apply, own_cross, own_start, n)
         return chosen.scatter(values, p), *rest  # type: ignore[return-value]
 
     degrees, fit, widest = (size > 0).sum(-1), on_gram(usual, None, slice(None)), usual
-    if p > 4 * _WIDER:
-        widest = _WIDER
+    if p > 4 * 128:  # nearly all nodes have under 128 neighbours
+        widest = 128
         wide = (degrees > usual) & (degrees.max() <= widest)
-        fit = update_some(partial(on_gram, widest), fit, wide, max(_FEW, len(wide) // _MOST_ROUNDS))
+        # Those that need the room are few. An accelerator's blocks are large, so bound the rounds.
+        fit = update_some(partial(on_gram, widest), fit, wide, max(16, len(wide) // 8))
     return only_if(degrees.max() > widest, on_all_predictors, fit)
 
 
@@ -165,8 +153,7 @@ def refit_with_residuals(
 
     def on_first(count: int, some: Lists) -> Array:
         gram = gram_of(columns[:, some.members[0, :, :count]])
-        apply = WorkingSet(some.members[0], gram).apply
-        values = _refit(apply, gram[:, :, 0], some.values[..., :count], n)[0]
+        values = _refit(partial(times_gram, gram), gram[:, :, 0], some.values[..., :count], n)[0]
         return some.values.at[..., :count].set(values)
 
     def solve(block: Array) -> Array:
@@ -189,7 +176,9 @@ def _refit(
     enough = inner(used, used) < n[:, None, None] - 2
     used = used * enough
     before = cross - apply_gram(start)
-    most = jnp.minimum(_STEPS_A_NEIGHBOUR * inner(used, used).max(), 4 * width)
+    # Conjugate gradients need a step for each neighbour, and in rounding a few times that.
+    # Equations that take far more are singular.
+    most = jnp.minimum(16 * inner(used, used).max(), 4 * width)
     change = conjugate_gradients(
         lambda x: used * apply_gram(x), used * before, tol=4 * eps, max_iter=most
     )
@@ -204,7 +193,7 @@ def _refit(
 def solve_shared(
     apply: Callable[[Array], Array], target: Array, used: Array, own: Array, shares: Array
 ) -> Array:
-    """The slopes on the `used` places that solve the groups' equations `apply(slopes) = target`."""
+    """Solve the normal equations `apply(slopes) = target` of `shared_slopes`."""
 
     def restrict(values: Array) -> Array:
         return jnp.where(own, values, jnp.where(used, sum_groups(shares * values), 0))
@@ -212,8 +201,8 @@ def solve_shared(
     return conjugate_gradients(
         lambda direction: restrict(apply(direction)),
         restrict(target),
-        tol=_TOL,
-        max_iter=_MOST_STEPS,
+        tol=1e-4,  # errors in the slopes reach a test only through their products
+        max_iter=200,  # it takes about as many steps as a node has neighbours
         dot=lambda left, right: sum_groups(shares * inner(left, right)),
     )
 
@@ -229,12 +218,13 @@ def shared_slopes(covariance: Array, start: Array, used: Array, own: Array, shar
         target = covariance - start @ covariance
         return start + solve(lambda direction: direction @ covariance, target, used, own)
 
-    if (p := len(used)) < _MANY_VARIABLES:
+    # Among many variables, it is quicker to give each node a small Gram matrix of its own.
+    p, width = len(used), 96
+    if p < 800:
         return on_all_predictors(start)
-    chosen = WorkingSet.choose(covariance, used, _SHARED_WIDTH)
+    chosen = WorkingSets.choose(covariance, used, width)
     first = chosen.gather(start)
     target = chosen.gather(covariance) - chosen.apply(first)
     step = solve(chosen.apply, target, chosen.gather(used[None]), chosen.gather(own[None]))
-    return only_if(
-        (used.sum(1) > _SHARED_WIDTH).any(), on_all_predictors, chosen.scatter(first + step, p)
-    )
+    too_wide = (used.sum(1) > width).any()
+    return only_if(too_wide, on_all_predictors, chosen.scatter(first + step, p))

@@ -1,8 +1,8 @@
 """The group lasso of each column on all the others, under the loss of its own kind.
 
 With no penalty given, a fit is a run of such problems: a path of lassos, each followed by a refit
-on its graph; a refit on the best graph; a pruning; and a refit on the edges. They are solved in
-turns of bounded work, so that one solver is compiled, and a plain call can be interrupted.
+on its graph; a refit on the best graph; a pruning; and a refit on the edges. `turn` does a bounded
+amount of work on one of them, so that one solver is compiled, and a plain call can be interrupted.
 """
 
 from typing import NamedTuple
@@ -16,24 +16,12 @@ from jaxgraph._core.types import Array, Number, record, static
 from jaxgraph.solvers.nodewise.mixed_design import Columns, Design
 from jaxgraph.solvers.nodewise.thresholding import threshold
 
-# The path has so many penalties, down to this multiple of √(log n / n). An edge pays for itself
-# only beyond about 1, but related predictors hide each other until the penalty is lower.
-_POINTS, _LOWEST = 12, 0.4
+# The penalties on the path.
+_POINTS = 12
 # Fits before the last need only find the graph: to this share of the penalty, in so many steps.
 _ROUGHNESS, _ROUGH_STEPS = 0.1, 40
-# A refit keeps this share of the lowest penalty, so that it exists under separation.
-_KEPT = 0.03
-# The last also has a ridge worth so many rows, without which separation makes it slow.
-_PRIOR_ROWS = 4
-# A turn takes about so many multiplications.
-_TURN = 2**34
-# The density of the graph is estimated in so many rounds. It counts so many more pairs with no
-# edge, which matters only in a tiny table.
-_PRIOR_ROUNDS, _EMPTY_PAIRS = 4, 16
 # Each coefficient of an edge beyond its first costs this much, as in Akaike's criterion.
 _LEVEL_COST = 2
-# The mean edge's size, in standard errors, at which pruning begins and at which it is full.
-_FAINT, _PLAIN = 3.5, 5.5
 
 _LASSO, _REFIT, _CHOICE, _PRUNING, _EDGES, _ONWARDS = range(6)
 _PLAN = np.array([_REFIT, *[_LASSO, _REFIT] * _POINTS, _CHOICE, _PRUNING, _EDGES, _ONWARDS])
@@ -58,8 +46,8 @@ class _GroupLasso(NamedTuple):
 
     def unsolved(self, coefficients: Array, residual_covariance: Array) -> Array:
         size = sizes_of(self.columns, coefficients)
-        pull = _on_terms(self.columns, jnp.where(size > 0, self.penalty / size, 0), 0)
-        gap = residual_covariance - coefficients * pull
+        ratio = _on_terms(self.columns, jnp.where(size > 0, self.penalty / size, 0), 0)
+        gap = residual_covariance - coefficients * ratio
         slopes = (sizes_of(self.columns, gap) - jnp.where(size > 0, 0, self.penalty)).max(1)
         return jnp.maximum(slopes, jnp.abs(gap[..., -1]).max(0))[None, :, None]
 
@@ -79,12 +67,12 @@ def _on_terms(columns: Columns, values: Array, intercept: float) -> Array:
 
 
 class Search(NamedTuple):
-    """Where a fit stands between two turns."""
+    """The state of a fit between two calls of `turn`."""
 
     going: Array
     stage: Array  # the place in the plan of the next turn
     fit: Array  # the last solution
-    other: Array  # on the path, the one before it
+    previous: Array  # on the path, the one before it
     penalties: Array  # (columns, columns) of the last problem
     deviance: Array  # of the last solution
     graphs: Array  # (points, columns, columns) along the path
@@ -113,16 +101,21 @@ class MixedLasso:
 
     @property
     def _lowest(self) -> Array:
-        return _LOWEST * jnp.sqrt(jnp.log(self.design.n) / self.design.n)
+        """The path's last penalty.
+
+        The BIC accepts an edge only above about √(log n / n), but correlated predictors mask each
+        other until the penalty is lower.
+        """
+        return 0.4 * jnp.sqrt(jnp.log(self.design.n) / self.design.n)
 
     @property
     def _weights(self) -> Array:
-        """A group's gradient by chance is about this, over √n."""
-        return jnp.sqrt(outer(self.design.freedom) * self.design.thinned)
+        """Where there is no edge, the norm of a group's gradient is about this over √n."""
+        return jnp.sqrt(outer(self.design.freedom) * self.design.inflation)
 
     @property
     def units(self) -> Array:
-        """In these a binary column's penalty is that of the usual logistic lasso."""
+        """The factor that makes a binary column's penalty that of the usual logistic lasso."""
         columns, mean = self.design.columns, self.design.mean
         variance = columns.members @ (mean * (1 - mean))[:, 0] / (1 + columns.are("nominal"))
         return jnp.sqrt(jnp.where(columns.are("binary", "nominal") & (variance > 0), variance, 1))
@@ -139,9 +132,8 @@ class MixedLasso:
     def begin(self) -> tuple[Search, Array, Array]:
         """The search before its first turn, the penalties of its path, and the null deviances."""
         design, count = self.design, len(self.design.freedom)
-        zero = jnp.zeros_like(
-            design.n, shape=(max(design.columns.widths), count, len(design.scores))
-        )
+        shape = max(design.columns.widths), count, len(design.scores)
+        zero = jnp.zeros_like(design.n, shape=shape)
         first = sizes_of(design.columns, self._descent(zero)) / self._weights * self._pairs
         highest = jnp.maximum(1.001 * first.max(1), self._lowest)
         along = jnp.linspace(0, 1, _POINTS + 1, dtype=zero.dtype)[:, None]
@@ -152,29 +144,29 @@ class MixedLasso:
             given = jnp.pad(jnp.broadcast_to(self.penalty, self.p), (0, count - self.p))
             stage, chosen = len(_PLAN) - 1, given / self.units
         steps = jnp.zeros_like(design.n, jnp.int32)
-        penalties = self._with_covariates(chosen[:, None] * self._weights)
-        graphs = jnp.zeros_like(first, bool, shape=(len(path), count, count))
-        state = (
-            steps == 0,
-            steps + stage,
-            zero,
-            zero,
-            penalties,
-            null,
-            graphs,
-            jnp.stack([0 * path] * 2),
-            chosen,
+        state = Search(
+            going=steps == 0,
+            stage=steps + stage,
+            fit=zero,
+            previous=zero,
+            penalties=self._with_covariates(chosen[:, None] * self._weights),
+            deviance=null,
+            graphs=jnp.zeros_like(first, bool, shape=(len(path), count, count)),
+            misfits=jnp.stack([0 * path] * 2),
+            chosen=chosen,
+            residual=jnp.inf + design.n,
+            iterations=steps,
         )
-        return Search(*state, jnp.inf + design.n, steps), path, null
+        return state, path, null
 
     def _choose(self, state: Search) -> tuple[Array, Array]:
         """Each column's best point by the extended BIC, and the cost of an edge there.
 
-        The refits' score finds edges of either sign that stand alone. The lassos' own finds the
-        many small ones of a scale, which only tell together. The denser of the two is taken.
+        Scoring the refits finds isolated edges of either sign. Scoring the lassos finds many small
+        edges that matter only together, as in a questionnaire's scale. The denser graph is taken.
         """
         design, n = self.design, self.design.n
-        edges, terms = ((state.graphs * x).sum(2) for x in (design.thinned, self._weights**2))
+        edges, terms = ((state.graphs * x).sum(2) for x in (design.inflation, self._weights**2))
         # Any of p columns may find a neighbour by chance, so the first must beat the best of p.
         misfits = state.misfits.at[0, 0].set(state.misfits[1, 0])
         scores = (n * misfits + _LEVEL_COST * (terms - edges)).at[:, 0].add(-2 * np.log(self.p))
@@ -182,43 +174,51 @@ class MixedLasso:
 
         def improve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             best = (scores + last[1] * edges).argmin(1).max(0)
-            # Where edges are common, the odds against one are shorter than the usual prior's.
+            # Estimate the prior odds against an edge from the density of the graph.
             count = state.graphs[best, np.arange(len(best))].sum(dtype=n.dtype)
-            odds = jnp.log((self.p * (self.p - 1) + _EMPTY_PAIRS) / (count + 1) - 1)
+            # The 16 extra pairs with no edge matter only in a tiny table.
+            odds = jnp.log((self.p * (self.p - 1) + 16) / (count + 1) - 1)
             return best, jnp.minimum(jnp.log(n) + 2 * odds, usual).clip(_LEVEL_COST)
 
         start = scores[0].argmin(0), usual
-        return lax.fori_loop(0, _PRIOR_ROUNDS, improve, start)  # type: ignore[no-any-return]
+        return lax.fori_loop(0, 4, improve, start)  # type: ignore[no-any-return]
 
-    def _garrote(self, sizes: Array, left: Array, cost: Array) -> Array:
-        """Penalties that drop a group just if its Wald statistic is under a bar (Breiman 1995).
+    def _garrote(self, sizes: Array, unexplained: Array, cost: Array) -> Array:
+        """Penalties that drop a group just if its Wald statistic is under a critical value.
 
-        A lasso joins two effects of a cause that it shrinks, and the refit shows that. But where
-        the typical edge is barely detectable, or most pairs have one, the bar is lower.
+        This is Breiman's (1995) garrote. A lasso joins two effects of a cause that it shrinks, and
+        the refit shows that. But where the typical edge is barely detectable, or most pairs have
+        one, the critical value is lower.
         """
         design, graph = self.design, (sizes > 0) & self._pairs
         levels = design.columns.are("binary", "nominal")
-        information = design.n / design.thinned * left * jnp.where(levels, left, 1 / left)[:, None]
+        by_family = jnp.where(levels, unexplained, 1 / unexplained)[:, None]
+        information = design.n / design.inflation * unexplained * by_family
         typical = (graph * sizes * jnp.sqrt(information)).sum() / jnp.maximum(graph.sum(), 1)
-        bar = ((typical - _FAINT) / (_PLAIN - _FAINT)).clip(0, 1)
-        bar *= 1 - graph.sum(dtype=bar.dtype) / max(self.p * (self.p - 1), 1)
-        bar *= (cost + _LEVEL_COST * (outer(design.freedom) - 1)) * design.thinned
-        return bar * jnp.where(levels, 1, left)[:, None] / (design.n * sizes + 1e-30)
+        # Pruning begins where the mean edge is 3.5 standard errors, and is in full from 5.5.
+        critical = ((typical - 3.5) / 2).clip(0, 1)
+        critical *= 1 - graph.sum(dtype=critical.dtype) / max(self.p * (self.p - 1), 1)
+        critical *= (cost + _LEVEL_COST * (outer(design.freedom) - 1)) * design.inflation
+        return critical * jnp.where(levels, 1, unexplained)[:, None] / (design.n * sizes + 1e-30)
 
     def turn(self, state: Search, path: Array, null: Array) -> Search:
-        """Set up the next problem, and work at it."""
+        """Set up the next problem in the plan, and take a bounded number of steps on it."""
         design, columns, lowest = self.design, self.design.columns, self._lowest
         kind, point = jnp.asarray(_PLAN)[state.stage], (state.stage + 1) // 2
         sizes = sizes_of(columns, state.fit)
         graph, rough = (sizes > 0) & self._pairs, jnp.full_like(null, 3 * _ROUGHNESS * lowest)
 
         def refit(graph: Array) -> Array:
-            return jnp.where(graph, _KEPT * lowest * self._weights, jnp.inf)
+            # A refit keeps a little penalty, so that it exists under separation.
+            return jnp.where(graph, 0.03 * lowest * self._weights, jnp.inf)
 
         # Each gives the penalties, the start, the tolerances and the columns' own penalties.
         def lasso() -> tuple[Array, ...]:
             own = path[point]
-            return own[:, None] * self._weights, state.other, _ROUGHNESS * own, state.chosen
+            return own[:, None] * self._weights, state.previous, _ROUGHNESS * own, state.chosen
+
+        def refit_lasso() -> tuple[Array, ...]:
+            return refit(graph), state.previous, rough, state.chosen
 
         def choice() -> tuple[Array, ...]:
             (best, cost), nodes = self._choose(state), jnp.arange(len(null))
@@ -233,22 +233,18 @@ class MixedLasso:
         def onwards() -> tuple[Array, ...]:
             return state.penalties, state.fit, 0 * rough + 0.9 * self.tol, state.chosen
 
-        ways = [
-            lasso,
-            lambda: (refit(graph), state.other, rough, state.chosen),
-            choice,
-            edges,
-            onwards,
-        ]
-        way = jnp.asarray([0, 1, 2, 2, 3, 4])[kind]
+        ways = [lasso, refit_lasso, choice, edges, onwards]
+        way = jnp.asarray([0, 1, 2, 2, 3, 4])[kind]  # `choice` also sets up the pruning
         penalties, start, tol, chosen = lax.switch(way, ways) if self.penalty is None else onwards()
         problem, last = _GroupLasso(columns, self._with_covariates(penalties)), kind >= _EDGES
         start *= _on_terms(columns, jnp.isfinite(problem.penalty), 1)
-        most = max(_TURN // (2 * design.scores.size * len(design.scores)), _ROUGH_STEPS)
+        # A turn takes about 2³⁴ multiplications.
+        most = max(2**34 // (2 * design.scores.size * len(design.scores)), _ROUGH_STEPS)
         budget = jnp.where(
             last, jnp.minimum(self.max_iter - state.iterations, min(most, 2**30)), _ROUGH_STEPS
         )
-        ridge = last * (self.penalty is None) * _PRIOR_ROWS / design.n
+        # The last refit has a ridge worth 4 rows, without which separation makes it slow.
+        ridge = last * (self.penalty is None) * 4 / design.n
         ridge *= _on_terms(columns, self._pairs.astype(ridge.dtype), 0)
 
         def descent(coefficients: Array) -> Array:
@@ -263,12 +259,12 @@ class MixedLasso:
         )
         place = jnp.where(kind <= _REFIT, point, len(path))
         iterations = state.iterations + last * jnp.maximum(steps, 1)
+        unsolved = (residual > self.tol) & (iterations < self.max_iter) & jnp.isfinite(residual)
         return Search(
-            going=~last
-            | ((residual > self.tol) & (iterations < self.max_iter) & jnp.isfinite(residual)),
+            going=~last | unsolved,
             stage=jnp.minimum(state.stage + 1, len(_PLAN) - 1),
             fit=fit,
-            other=state.fit,
+            previous=state.fit,
             penalties=problem.penalty,
             deviance=deviance,
             graphs=state.graphs.at[place].set(graph, mode="drop"),

@@ -23,8 +23,6 @@ from jaxgraph.data.sample import Kind
 
 # Stands for the mean of a level that a resample lacks.
 _RARE = 1e-6
-# A nominal column's terms sum to one, so EM needs this much of a prior to invert their covariance.
-_LEAST_PRIOR = 0.01
 
 
 class _Family(NamedTuple):
@@ -107,9 +105,9 @@ class Columns(NamedTuple):
 class Design:
     """Slopes are (terms, terms + 1), with the intercept last.
 
-    Blanks hold their expectations under a Gaussian model of the terms, and the losses allow for
-    their variance about those. That is EM exactly for a continuous column, and to second order for
-    the others.
+    Missing values hold their expectations under a Gaussian model of the terms, and the losses allow
+    for their variance about those. That is EM exactly for a continuous column, and to second order
+    for the others.
     """
 
     columns: Columns = static()
@@ -122,36 +120,38 @@ class Design:
     mean: Array
     spread: Array
     baseline: Array  # the linear predictor with no edges
-    stretch: Array  # the factor that gives the loss unit curvature
+    link_scale: Array  # the factor that gives the loss unit curvature
     freedom: Array  # of each column
-    hidden: Array | None  # the mean covariance of the scores about their expectations
-    thinned: Array  # (columns, columns) the rows, over those that have both
+    imputed: Array | None  # the mean covariance of the scores about their expectations
+    inflation: Array  # (columns, columns) n over the rows in which both are observed
 
     @classmethod
     def of(cls, columns: Columns, table: Array, weights: Array, blanks: bool) -> "Design":
         """From a (columns, rows) table, which may have NaN if there are `blanks`."""
         n, shares, seen = weights.sum(), weights / weights.sum(), ~jnp.isnan(table)
-        terms, hidden, thinned = columns.terms(table), None, jnp.ones_like(table[:, :1])
+        terms, imputed, inflation = columns.terms(table), None, jnp.ones_like(table[:, :1])
         # Counts are divided by their mean, or their logarithms would round away their variation.
         unit = (jnp.nan_to_num(terms) @ shares)[:, None]
         unit = jnp.where(columns.are("count")[columns.owner, None] & (unit > 0), unit, 1)
         terms /= unit
         if blanks:
-            thinned = 1 / jnp.maximum((seen * shares) @ seen.T.astype(n.dtype), 1 / n)
+            inflation = 1 / jnp.maximum((seen * shares) @ seen.T.astype(n.dtype), 1 / n)
 
             def fill(given: tuple[Array, Array]) -> tuple[Array, Array]:
-                em = expected_moments(given[0].T, weights, n / thinned.mean(), least=_LEAST_PRIOR)
+                # A nominal column's terms sum to one, so their covariance needs a prior.
+                em = expected_moments(given[0].T, weights, n / inflation.mean(), least=0.01)
                 return em.rows.T, em.uncertainty
 
-            terms, hidden = only_if(~seen.all(), fill, (terms, 0 * outer(unit[:, 0])))
+            terms, imputed = only_if(~seen.all(), fill, (terms, 0 * outer(unit[:, 0])))
         mean = (terms @ shares)[:, None]
-        variance = ((terms - mean) ** 2 @ shares + (0 if hidden is None else diagonal(hidden)))[
-            :, None
-        ]
+        variance = (terms - mean) ** 2 @ shares + (0 if imputed is None else diagonal(imputed))
+        variance = variance[:, None]
         varies, nominal = variance > _RARE**2, columns.are("nominal")
         variance = jnp.where(nominal[columns.owner, None], mean, variance)
         spread = jnp.sqrt(jnp.where(varies, variance, jnp.inf))
         inside = jnp.where(varies, mean, mean.clip(_RARE, 1 - _RARE))
+        if imputed is not None:
+            imputed = jnp.pad(imputed / outer(spread[:, 0]), ((0, 0), (0, 1)))
         return cls(
             columns=columns,
             terms=terms,
@@ -162,38 +162,38 @@ class Design:
             mean=mean,
             spread=spread,
             baseline=columns.apply("link", inside),
-            stretch=jnp.where(varies, spread / columns.apply("slope", inside), 0),
+            link_scale=jnp.where(varies, spread / columns.apply("slope", inside), 0),
             freedom=jnp.maximum(columns.members @ varies[:, 0].astype(n.dtype) - nominal, 1),
-            hidden=None
-            if hidden is None
-            else jnp.pad(hidden / outer(spread[:, 0]), ((0, 0), (0, 1))),
-            thinned=thinned,
+            imputed=imputed,
+            inflation=inflation,
         )
 
     def _predictor(self, slopes: Array) -> Array:
-        return (self.stretch * slopes).at[:, -1:].add(self.baseline) @ self.scores
+        return (self.link_scale * slopes).at[:, -1:].add(self.baseline) @ self.scores
 
-    def _blur(self, slopes: Array, fitted: Array) -> Array:
-        """The gradient that the variance of the blank predictors adds to the loss."""
-        assert self.hidden is not None
+    def _imputation_gradient(self, slopes: Array, fitted: Array) -> Array:
+        """The gradient that the variance of the imputed predictors adds to the loss."""
+        assert self.imputed is not None
         levels = self.columns.are("binary", "nominal")[self.columns.owner, None]
         curvature = 1 - levels * ((fitted - self.mean) ** 2 @ self.shares)[:, None] / self.spread**2
-        return curvature.clip(0) * (slopes[:, :-1] @ self.hidden)
+        return curvature.clip(0) * (slopes[:, :-1] @ self.imputed)
 
     def descent(self, slopes: Array) -> Array:
         """The negative gradient of each loss."""
         fitted = self.columns.apply("mean", self._predictor(slopes))
         found = (self.terms - fitted) * self.shares @ self.scores.T / self.spread
-        return found if self.hidden is None else found + self.hidden - self._blur(slopes, fitted)
+        if self.imputed is None:
+            return found
+        return found + self.imputed - self._imputation_gradient(slopes, fitted)
 
     def deviance(self, slopes: Array, shares: Array) -> Array:
         """Each column's mean deviance, in rows with these weights."""
         predictor = self._predictor(slopes)
         each = 2 * self.columns.apply("loss", self.terms, predictor) @ shares
-        if self.hidden is not None:
-            blur = self._blur(slopes, self.columns.apply("mean", predictor))
-            extra = inner(slopes, blur - 2 * self.hidden)[:, 0] + diagonal(self.hidden)
-            each += extra * jnp.where(self.stretch > 0, self.spread * self.stretch, 0)[:, 0]
+        if self.imputed is not None:
+            gradient = self._imputation_gradient(slopes, self.columns.apply("mean", predictor))
+            extra = inner(slopes, gradient - 2 * self.imputed)[:, 0] + diagonal(self.imputed)
+            each += extra * jnp.where(self.link_scale > 0, self.spread * self.link_scale, 0)[:, 0]
         return self.columns.members @ each
 
     def misfit(self, deviance: Array, null: Array) -> Array:
@@ -201,14 +201,14 @@ class Design:
 
         Continuous columns and counts have a dispersion of their own, which is profiled out.
         """
-        precision = jnp.where(self.stretch > 0, 1 / (self.spread * self.stretch), 0)[:, 0]
+        precision = jnp.where(self.link_scale > 0, 1 / (self.spread * self.link_scale), 0)[:, 0]
         profiled = jnp.log(jnp.maximum(deviance / (null + 1e-30), _RARE))
         profiled *= null * (self.columns.members @ precision)
         return jnp.where(self.columns.are("continuous", "count"), profiled, deviance)
 
     def natural(self, slopes: Array) -> Array:
         """The slopes and intercepts for the terms as they were given."""
-        on_link = self.stretch * slopes
+        on_link = self.link_scale * slopes
         own = on_link[:, :-1] / self.spread.T
         intercepts = self.baseline + on_link[:, -1:] - own @ self.mean + jnp.log(self.unit)
         return jnp.hstack([own / self.unit.T, intercepts])
@@ -217,5 +217,5 @@ class Design:
         """The inverse of `natural`."""
         own = natural[:, :-1] * self.unit.T
         intercepts = natural[:, -1:] - self.baseline + own @ self.mean - jnp.log(self.unit)
-        slopes = jnp.hstack([own * jnp.where(self.stretch > 0, self.spread, 0).T, intercepts])
-        return jnp.where(self.stretch > 0, slopes / self.stretch, 0)
+        slopes = jnp.hstack([own * jnp.where(self.link_scale > 0, self.spread, 0).T, intercepts])
+        return jnp.where(self.link_scale > 0, slopes / self.link_scale, 0)

@@ -33,20 +33,6 @@ from jaxgraph._core.numerics.linalg import (
 from jaxgraph._core.types import AnyArray, Array, Number
 from jaxgraph.solvers.nodewise.subject_moments import SubjectMoments
 
-# Rounds of Fisher scoring for the variances, from zero.
-_ROUNDS = 5
-# While p·(lags·p)² is within this, each target weighs the subjects by its own ratios. Beyond it
-# they share the mean ratios, which spares a factor of p.
-_MOST_ENTRIES = 8_000
-# The correlation of two targets' slopes is halved if its squared error is one over this.
-_PRIOR_ERRORS = 8
-# An average that has not settled after so many steps is circling, and takes shorter ones.
-_FULL_STEPS = 30
-# Steps towards the variances that are not negative.
-_PROJECTED_STEPS = 100
-# The series for an influence ends at a term of this relative size, or after so many.
-_SMALL_TERM, _MOST_TERMS = 0.01, 20
-
 _inverse = for_each_matrix(jnp.linalg.inv)
 
 
@@ -65,7 +51,7 @@ class RandomSlopes(NamedTuple):
 
 
 class Selected(NamedTuple):
-    """What lassos have chosen, where the rows are too few to hold every source fixed."""
+    """The sources that lassos selected, where the rows are too few to adjust for every one."""
 
     used: Array  # (target, source)
     innovations: Array  # (source, source) each source less its regression on the others
@@ -103,7 +89,7 @@ def _damping(gram: Array, ratio: Array) -> Array:
     return inverted.reshape(core.shape) * root.mT / root
 
 
-def _responses(slopes: Array, horizon: int) -> Array:
+def _impulse_responses(slopes: Array, horizon: int) -> Array:
     """(horizon, shock, source) the impulse responses, from one step after a shock.
 
     Each variable's are held to a length of 1, so that they are finite for explosive slopes.
@@ -118,29 +104,35 @@ def _responses(slopes: Array, horizon: int) -> Array:
     return lax.scan(step, jnp.eye(p, d, dtype=slopes.dtype) + 0 * slopes, length=horizon)[1]
 
 
-def _nickell(answered: Array, slopes: Array, leak: Array, noise: Array) -> Array:
-    """What centring takes from the products of the shocks with the sources, in expectation.
+def _nickell_bias(observed_share: Array, slopes: Array, hat_sums: Array, noise: Array) -> Array:
+    """The expected cross-products of shocks and sources that centring each subject removes.
 
     See Breitung, Kripfganz and Hayakawa (2022).
     """
-    # Blanks have inflated the residuals' variances. A source that is blank holds none of a shock,
-    # but a target that was answered is known as the next row's source.
-    (p, d), variances = slopes.shape, diagonal(noise) * answered[: len(slopes)]
-    responses = jnp.tensordot(leak, _responses(slopes, leak.shape[-1]) * answered[p:], 1)
-    certain = leak[..., :1] * variances * (1 - answered[:p])
+    # Imputation has inflated the residuals' variances. A missing source holds none of a shock, but
+    # a target that was observed is known as the next row's source.
+    (p, d), variances = slopes.shape, diagonal(noise) * observed_share[: len(slopes)]
+    responses = jnp.tensordot(
+        hat_sums, _impulse_responses(slopes, hat_sums.shape[-1]) * observed_share[p:], 1
+    )
+    certain = hat_sums[..., :1] * variances * (1 - observed_share[:p])
     own = certain[..., None] * jnp.eye(p, d, dtype=slopes.dtype)
     return with_diagonal(noise, variances) @ responses + own
 
 
-def _limiter(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array], Array]:
-    """From a summed correction, the (p, p) factor that holds it to a stationary series' bias.
+def _correction_limit(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array], Array]:
+    """A map from a bias correction to the (p, p) factor that caps it at a stationary series' bias.
 
     Near a unit root, which noise in many links can mimic, the corrected equations have no solution.
     """
     gram, n = jnp.tensordot(counts, moments.gram, 1)[p:, p:], counts @ moments.freedom
-    carry = np.linspace(0, 0.99, 34, dtype=gram.dtype)
-    leaked = counts @ moments.leak @ carry ** jnp.arange(moments.leak.shape[1])[:, None]
-    most = ((1 - carry**2) * leaked / jnp.maximum(n - 2 * carry * leaked, 1)).max()
+    persistence = np.linspace(0, 0.99, 34, dtype=gram.dtype)
+    bias_terms = (
+        counts @ moments.hat_sums @ persistence ** jnp.arange(moments.hat_sums.shape[1])[:, None]
+    )
+    most = (
+        (1 - persistence**2) * bias_terms / jnp.maximum(n - 2 * persistence * bias_terms, 1)
+    ).max()
     gram = with_diagonal(gram, diagonal(gram) * (1 + len(gram) / n) + 1e-10)
     whitener = inverse_factor(gram)
     back = gram[:p, :p] @ whitener[:p, :p].T
@@ -154,8 +146,10 @@ def _limiter(moments: SubjectMoments, counts: Array, p: int) -> Callable[[Array]
     return factor
 
 
-def _between_targets(moments: SubjectMoments, counts: Array, last: _Round, damping: Array) -> Array:
-    """What fitting each target alone takes from the same products.
+def _cross_target_bias(
+    moments: SubjectMoments, counts: Array, last: _Round, damping: Array
+) -> Array:
+    """The bias in those cross-products that comes of fitting each target alone.
 
     A subject's weight depends on their later values, and so on the other targets' shocks. By
     Stein's lemma that biases the average, as far as shocks are more correlated than slopes are.
@@ -164,16 +158,17 @@ def _between_targets(moments: SubjectMoments, counts: Array, last: _Round, dampi
     noise = jnp.tensordot(counts * moments.freedom, last.noise, 1) / (counts @ moments.freedom)
     chance = counts @ (last.information * last.damping).sum((2, 3)).mean(1)
     fisher, ratio = last.fisher.sum((1, 2)).mean(), last.ratio.mean()
-    alike = jnp.tensordot(counts, last.scores @ last.scores.mT, 1) - chance * noise
-    alike = (alike * ratio / (fisher * ratio**2 + _PRIOR_ERRORS)).clip(-scale, scale)
-    responses = _responses(last.average, moments.leak.shape[1] + 1)
+    slope_covariance = jnp.tensordot(counts, last.scores @ last.scores.mT, 1) - chance * noise
+    # Shrink this covariance of two targets' slopes: by half if its squared error is 1/8.
+    slope_covariance = (slope_covariance * ratio / (fisher * ratio**2 + 8)).clip(-scale, scale)
+    responses = _impulse_responses(last.average, moments.hat_sums.shape[1] + 1)
     fitted = 1 - diagonal(damping).mean(1)[:, :p]
-    leak = fitted @ diagonal(responses[1:]).T * moments.leak.clip(0, 1)
-    return with_diagonal(noise - alike, 0) @ jnp.tensordot(leak, responses[:-1], 1)
+    hat_sums = fitted @ diagonal(responses[1:]).T * moments.hat_sums.clip(0, 1)
+    return with_diagonal(noise - slope_covariance, 0) @ jnp.tensordot(hat_sums, responses[:-1], 1)
 
 
 def _moderated(ratio: Array, variance: Array, allowed: Array) -> Array:
-    """Noisy ratios, drawn towards the mean of the self-links' or of the other links'."""
+    """Shrink noisy variance ratios towards their mean, among self-links and among the others."""
     p, d = ratio.shape
     own, found = jnp.tile(jnp.eye(p, dtype=bool), d // p), jnp.zeros_like(ratio)
     for kind in (own & allowed, ~own & allowed):
@@ -185,13 +180,13 @@ def _moderated(ratio: Array, variance: Array, allowed: Array) -> Array:
     return found.clip(0)
 
 
-def _not_negative(fisher: Array, target: Array, start: Array, allowed: Array) -> Array:
-    """The least squares solution of `fisher @ x = target` among the x ≥ 0."""
+def _nonnegative_solution(fisher: Array, target: Array, start: Array, allowed: Array) -> Array:
+    """Solve `fisher @ x = target` by least squares among the x ≥ 0, by projected gradient steps."""
 
     def step(_: Array, x: Array) -> Array:
         return (x + allowed * (target - _times(fisher, x)) / (fisher.sum(-1) + 1e-30)).clip(0)
 
-    return lax.fori_loop(0, _PROJECTED_STEPS, step, start)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, 100, step, start)  # type: ignore[no-any-return]
 
 
 def _on_allowed(matrices: Array, allowed: AnyArray) -> Array:
@@ -202,7 +197,7 @@ def _on_allowed(matrices: Array, allowed: AnyArray) -> Array:
     return kept * _inverse(blocks)
 
 
-def _series_sum(apply: Callable[[Array], Array], first: Array) -> Array:
+def _neumann_series(apply: Callable[[Array], Array], first: Array) -> Array:
     """(1 − apply)⁻¹ of `first`. Where that does not exist it is large, which is the safe side."""
 
     def add(state: tuple[Array, Array], _: Array) -> Progress[tuple[Array, Array]]:
@@ -212,28 +207,28 @@ def _series_sum(apply: Callable[[Array], Array], first: Array) -> Array:
         return Progress((state[0] + term, term), size, jnp.int32(1))
 
     start = begin((first, first), 1 + 0 * first.sum())
-    return iterate(add, start, tol=_SMALL_TERM, max_iter=_MOST_TERMS).state[0]
+    return iterate(add, start, tol=0.01, max_iter=20).state[0]
 
 
-def _products_left(moments: SubjectMoments, slopes: Array) -> Array:
-    """(m, p, p) of each subject's residuals."""
+def _residual_products(moments: SubjectMoments, slopes: Array) -> Array:
+    """(m, p, p) the cross-products of each subject's residuals."""
     p = slopes.shape[-2]
     gram, cross = moments.gram[:, p:, p:], moments.gram[:, :p, p:]
     return moments.gram[:, :p, :p] - (cross - slopes @ gram) @ slopes.mT - slopes @ cross.mT
 
 
 def _explained(moments: SubjectMoments, counts: Array, slopes: Array) -> Array:
-    left = counts @ diagonal(_products_left(moments, slopes))
-    return 1 - left / (counts @ diagonal(moments.gram))[: len(slopes)]
+    remaining = counts @ diagonal(_residual_products(moments, slopes))
+    return 1 - remaining / (counts @ diagonal(moments.gram))[: len(slopes)]
 
 
-def _share_left(used: Array, n: Array) -> Array:
-    """Of the residuals' variance, once the other sources have been fitted."""
+def _residual_share(used: Array, n: Array) -> Array:
+    """The share of the n degrees of freedom that remains once the other sources are fitted."""
     return jnp.maximum(1 - (used.sum(1, keepdims=True) - 1).astype(n.dtype) / n, 1 / n)
 
 
 def instrumented_slopes(moments: SubjectMoments, counts: Array, allowed: Array) -> RandomSlopes:
-    """The average of a panel, whose few waves cannot tell a spread of slopes from noise."""
+    """Common slopes by instrumental variables, for a panel too short to show how they vary."""
     assert moments.instrumented is not None
     p, n = moments.gram.shape[1] - allowed.shape[1], counts @ moments.freedom
     now, past = moments.instrumented[..., :p].mT, moments.instrumented[..., p:]
@@ -250,7 +245,7 @@ def instrumented_slopes(moments: SubjectMoments, counts: Array, allowed: Array) 
         average=average,
         spread=average * jnp.nan,
         deviations=0 * errors,
-        influence=_times(inverted, errors) * lax.rsqrt(_share_left(allowed, n)) / shrinkage,
+        influence=_times(inverted, errors) * lax.rsqrt(_residual_share(allowed, n)) / shrinkage,
         share=jnp.broadcast_to((moments.freedom / n)[:, None, None], errors.shape),
         expected=0 * average,
         explained=_explained(moments, counts, average),
@@ -276,14 +271,17 @@ def random_slopes(
     (m, width, _), d = moments.gram.shape, allowed.shape[1]
     p, n = width - d, counts @ moments.freedom
     gram, cross = moments.gram[:, p:, p:], moments.gram[:, :p, p:]
-    apart, used = p * d * d <= _MOST_ENTRIES, allowed if selected is None else selected.used
-    left, total = _share_left(used, n), partial(jnp.tensordot, counts, axes=1)
-    limit, nickell = _limiter(moments, counts, p), partial(_nickell, moments.answered)
+    used = allowed if selected is None else selected.used
+    # In a small model each target weighs the subjects by its own ratios. In a large one they share
+    # the mean ratios, which spares a factor of p.
+    own_ratios = p * d * d <= 8_000
+    remaining, total = _residual_share(used, n), partial(jnp.tensordot, counts, axes=1)
+    limit, nickell = _correction_limit(moments, counts, p), partial(_nickell_bias, moments.observed)
 
     def one_round(_: Array, last: _Round) -> _Round:
-        ratio = last.ratio if apart else last.ratio.mean(0, keepdims=True)
+        ratio = last.ratio if own_ratios else last.ratio.mean(0, keepdims=True)
         damping = _damping(gram, ratio)
-        corrected = cross + _between_targets(moments, counts, last, damping)
+        corrected = cross + _cross_target_bias(moments, counts, last, damping)
         summed = total(information := damping @ gram[:, None])
         if selected is None:
             solve = partial(_times, _on_allowed(summed, used))
@@ -294,74 +292,77 @@ def random_slopes(
 
         def gradients(average: Array) -> tuple[Array, Array]:
             """Of each subject's own least squares, and of their marginal likelihood."""
-            leaked = nickell(average, moments.leak, last.noise)
-            own = corrected - average @ gram + limit(total(leaked)) @ leaked
+            bias_terms = nickell(average, moments.hat_sums, last.noise)
+            own = corrected - average @ gram + limit(total(bias_terms)) @ bias_terms
             return own, _times(damping, own)
 
         def newton(average: Array, budget: Array) -> Progress[Array]:
             step = solve(used * total(gradients(average)[1]))
-            rate = jnp.where(max_iter - budget < _FULL_STEPS, 1, 0.25).astype(step.dtype)
+            # An average that has not settled in 30 steps is oscillating, and takes shorter ones.
+            rate = jnp.where(max_iter - budget < 30, 1, 0.25).astype(step.dtype)
             return Progress(average + rate * step, jnp.abs(step).max(), jnp.int32(1))
 
         start = begin(last.average, jnp.inf + n)
         average, residual, steps = iterate(newton, start, tol=tol, max_iter=max_iter)
         own, scores = gradients(average)
-        squares = (
-            diagonal(_products_left(moments, average)) - (ratio * own * scores).sum(-1)
-        ).clip(0)
-        variance = jnp.maximum(total(squares)[:, None] / (n * left), variance_floor(n.dtype) ** 2)
+        squares = diagonal(_residual_products(moments, average)) - (ratio * own * scores).sum(-1)
+        squares = squares.clip(0)
+        variance = total(squares)[:, None] / (n * remaining)
+        variance = jnp.maximum(variance, variance_floor(n.dtype) ** 2)
 
         # The squared scores are linear in the true ratios, in expectation (Rao's MINQUE).
         fisher, share = total(information**2), diagonal(information) / (diagonal(summed) + 1e-30)
-        observed = total(scores**2 / jnp.maximum(1 - used * share, 1 / n)) / (left * variance)
+        observed = total(scores**2 / jnp.maximum(1 - used * share, 1 / n)) / (remaining * variance)
         target = observed - diagonal(summed) + _times(fisher, ratio)
-        unmixed = _on_allowed(fisher, allowed if apart else np.ones((1, d), bool))
+        unmixed = _on_allowed(fisher, allowed if own_ratios else np.ones((1, d), bool))
         error = 2 * diagonal(unmixed).clip(1e-12) + 0 * target
         better = _moderated(_times(unmixed, target), error, allowed).clip(max=1 / variance)
 
         deviations, fitted = last.ratio * scores, (ratio * diagonal(information)).sum(-1).mean(-1)
-        noise = _products_left(moments, average + deviations)
+        noise = _residual_products(moments, average + deviations)
         noise /= jnp.maximum(moments.freedom - fitted, 1)[:, None, None]
         state = average, better, noise, last.iterations + steps, residual, variance
         return _Round(*state, fisher, target, deviations, scores, information, damping)
 
     zero, each = 0 * cross[0] * n, 0 * cross * n
-    within = (
-        0 * each[..., :p] + moments.gram[:, :p, :p] / jnp.maximum(moments.freedom, 1)[:, None, None]
-    )
-    blank = 0 * (zero if apart else zero[:1])[..., None] * gram[:, None]
+    freedom = jnp.maximum(moments.freedom, 1)[:, None, None]
+    within = 0 * each[..., :p] + moments.gram[:, :p, :p] / freedom
+    blank = 0 * (zero if own_ratios else zero[:1])[..., None] * gram[:, None]
     state = zero, zero, within, jnp.int32(0), n, zero[:, :1]
     start = _Round(*state, blank[0], zero, each, each, blank, blank)
-    end: _Round = lax.fori_loop(0, _ROUNDS, one_round, start)
+    # Five rounds of Fisher scoring for the variances, from zero.
+    end: _Round = lax.fori_loop(0, 5, one_round, start)
 
     summed = total(end.information)
     if selected is None:
-        probe = _on_allowed(summed, allowed)
+        to_slopes = _on_allowed(summed, allowed)
     else:
-        probe = selected.innovations / (selected.innovations * summed).sum(-1, keepdims=True)
-    own = (probe @ end.information * probe).sum(-1)
+        to_slopes = selected.innovations / (selected.innovations * summed).sum(-1, keepdims=True)
+    own = (to_slopes @ end.information * to_slopes).sum(-1)
     share = jnp.broadcast_to(own / (total(own) + 1e-30), (m, p, d))
 
     # The correction moves with the average, by way of the responses and of the shocks' covariance.
     # That spreads every subject's influence further.
-    weights = counts * moments.leak[:, 0] / (counts @ moments.leak[:, 0] + 1e-30)
+    weights = counts * moments.hat_sums[:, 0] / (counts @ moments.hat_sums[:, 0] + 1e-30)
     damping, noise = (jnp.tensordot(weights, x, 1) for x in (end.damping, end.noise))
-    leak = total(moments.leak)
-    leaked, moved = jax.linearize(lambda x: nickell(x, leak, noise), end.average)
-    reach, held = jnp.tensordot(leak, _responses(end.average, len(leak)), 1), limit(leaked)
+    hat_sums = total(moments.hat_sums)
+    bias_terms, moved = jax.linearize(lambda x: nickell(x, hat_sums, noise), end.average)
+    reach = jnp.tensordot(hat_sums, _impulse_responses(end.average, len(hat_sums)), 1)
+    held = limit(bias_terms)
 
     def feedback(change: Array) -> Array:
-        shocks = change @ leaked.T / n
+        shocks = change @ bias_terms.T / n
         moves = jax.vmap(moved)(change) + (shocks + shocks.mT) @ reach
-        return _times(probe, _times(damping, held @ moves))
+        return _times(to_slopes, _times(damping, held @ moves))
 
-    influence = _series_sum(feedback, _times(probe, end.scores))
+    influence = _neumann_series(feedback, _times(to_slopes, end.scores))
     debiased = total(influence) * ~used  # for the sources that the lasso left out
+    ratio = _nonnegative_solution(end.fisher, end.target, end.ratio, allowed)
     return RandomSlopes(
         average=allowed * (end.average + debiased),
-        spread=jnp.sqrt(_not_negative(end.fisher, end.target, end.ratio, allowed) * end.variance),
+        spread=jnp.sqrt(ratio * end.variance),
         deviations=end.deviations,
-        influence=allowed * (influence - share * debiased) * lax.rsqrt(left),
+        influence=allowed * (influence - share * debiased) * lax.rsqrt(remaining),
         share=share,
         expected=total(own) * end.variance,
         explained=_explained(moments, counts, end.average),

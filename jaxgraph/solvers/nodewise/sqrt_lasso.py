@@ -1,7 +1,6 @@
 """The heterogeneous group square-root lasso of each variable on all the others."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -32,28 +31,16 @@ from jaxgraph._core.numerics.linalg import (
 )
 from jaxgraph._core.sharding import split_over
 from jaxgraph._core.status import Status, first_failure, flag, judge
-from jaxgraph._core.target import ACCELERATOR, CPU, by_platform
+from jaxgraph._core.target import ACCELERATOR, CPU, Budget, by_platform
 from jaxgraph._core.types import Array, Number, Route, exportable
 from jaxgraph.solvers.nodewise.in_turn import Answer, solve_in_turn
 from jaxgraph.solvers.nodewise.thresholding import (
     Regression,
-    WorkingSet,
+    WorkingSets,
     loss_gain,
     threshold,
     unsolved,
 )
-
-# Residuals are recomputed this often, before rounding in their updates can add up.
-_STEPS_PER_ROUND = 200
-# On all predictors a round gains nothing by choosing again, so it is longer.
-_STEPS_PER_DENSE_ROUND = 1000
-# A working set that will be chosen again is solved to this share of the worst violation.
-_ROUGHNESS = 0.05
-# The widest first working set. Real nodes seldom have more neighbours. Only speed depends on it.
-_WIDTH = 64
-# Few nodes outgrow their first set, so they are gathered a quarter of a block at a time, but in
-# numbers that keep the matrix products efficient.
-_FINISHING_SHARE, _FEWEST_FINISHED = 4, 32
 
 
 @exportable
@@ -161,19 +148,19 @@ def regress_nodes(
 ) -> SqrtLassoSolution:
     """`sqrt_lasso` on the correlation scale, for variables with these (k, p) standard deviations.
 
-    The quick route has no thresholding to follow a CPU's own methods. If `directed`, each node has
-    its own row of a matrix of penalties.
+    With `route.quick`, a CPU does not fall back on thresholding. If `directed`, each node has its
+    own row of a matrix of penalties.
     """
     nodes = jnp.arange(correlation.shape[-1]) if nodes is None else nodes
     weights = per_group(correlation, weights)  # they bound the loss's slopes
-    penalty, wall = like(correlation, penalty), 2 * weights.sum()
-    wall *= 1 if scale is None else scale.max()
-    finite = jnp.minimum(penalty, wall) if directed else capped_penalty(penalty, wall)
+    penalty, large = like(correlation, penalty), 2 * weights.sum()
+    large *= 1 if scale is None else scale.max()
+    finite = jnp.minimum(penalty, large) if directed else capped_penalty(penalty, large)
     terms = _Terms(correlation, weights, finite, scale)
     share = nodes, None if start is None else start.swapaxes(0, 1)
     coefficients, variance, violation, iterations = split_over(
         route.mesh,
-        partial(_solve_share, route.quick),
+        partial(_solve_on_device, route.quick),
         *lax.stop_gradient((share, terms, tol, max_iter)),
         axis=1,
     )
@@ -190,7 +177,7 @@ def regress_nodes(
     return SqrtLassoSolution(coefficients, variance, residual, iterations.max(), status)
 
 
-def _solve_share(
+def _solve_on_device(
     quick: bool, share: tuple[Array, Array | None], terms: _Terms, tol: Number, max_iter: Number
 ) -> Answer:
     (k, p, _), nodes = terms.correlation.shape, share[0]
@@ -199,14 +186,13 @@ def _solve_share(
         on_cpu = in_turn(partial(_one_by_one, quick), k * p * len(nodes))
         solve = deferred(partial(by_platform, cpu=on_cpu, default=_by_blocks))
         return solve(nodes, start, terms, tol, max_iter)
-    # The quick methods need one penalty for all predictors, and so one scale.
+    # The CPU's methods need one penalty for all predictors, and so one scale.
     unit = terms.scale.mean()
     even = jnp.abs(terms.scale / unit - 1).max() < tol / 10
     alike = terms._replace(penalty=terms.penalty / unit, scale=None)
-    answer = _solve_share(True, share, alike, tol, jnp.where(even, max_iter, 0))
+    answer = _solve_on_device(True, share, alike, tol, jnp.where(even, max_iter, 0))
     answer = answer._replace(violation=jnp.where(even, answer.violation, jnp.inf))
-    solve = partial(_solve_nodes, terms, tol, max_iter, [p])
-    return _finish(solve, answer, nodes, block_size(len(nodes), k * p, CPU), tol, max_iter)
+    return _finish(answer, nodes, terms, tol, max_iter, [p], CPU)
 
 
 def _by_blocks(
@@ -226,19 +212,15 @@ def _by_blocks(
     answer = map_blocks(first_stage, jnp.arange(len(nodes)), size)
     if len(widths) == 1:
         return answer
-    return _finish(partial(solve, widths[1:]), answer, nodes, size, tol, max_iter)
+    return _finish(answer, nodes, terms, tol, max_iter, widths[1:], ACCELERATOR)
 
 
 def _one_by_one(
     quick: bool, nodes: Array, start: Array | None, terms: _Terms, tol: Number, max_iter: Number
 ) -> Answer:
-    k, p, _ = terms.correlation.shape
     limits = jnp.asarray(tol, terms.penalty.dtype), jnp.asarray(max_iter, jnp.int32)
-    answer = solve_in_turn(nodes, start, *terms[:3], *limits)
-    if quick:
-        return answer
-    solve = partial(_solve_nodes, terms, tol, max_iter, [p])
-    return _finish(solve, answer, nodes, block_size(len(nodes), k * p, CPU), tol, max_iter)
+    answer, p = solve_in_turn(nodes, start, *terms[:3], *limits), terms.correlation.shape[-1]
+    return answer if quick else _finish(answer, nodes, terms, tol, max_iter, [p], CPU)
 
 
 def _on_active_set(
@@ -269,20 +251,24 @@ def _widths(k: int, m: int, p: int) -> list[int]:
     """
     if k * m * p * p <= FREE_PRODUCT:
         return [p]
-    first = min(_WIDTH, 8 * math.ceil(math.sqrt(2 * p) / 8))
+    # Real nodes seldom have more than 64 neighbours. Only speed depends on it.
+    first = min(64, 8 * math.ceil(math.sqrt(2 * p) / 8))
     return [width for width in (first, 2 * first) if 8 * width < p] + [p]
 
 
 def _finish(
-    solve: Callable[[Answer, Array], Answer],
     answer: Answer,
     nodes: Array,
-    size: int,
+    terms: _Terms,
     tol: Number,
     max_iter: Number,
+    widths: list[int],
+    budget: Budget,
 ) -> Answer:
-    """Solve again, a few at a time, just the nodes that are still unsolved."""
-    few = max(_FEWEST_FINISHED, size // _FINISHING_SHARE)
+    """Solve again, by thresholding, just the nodes that are still unsolved."""
+    solve = partial(_solve_nodes, terms, tol, max_iter, widths)
+    # They are few, so take a quarter of a block at a time, but enough for efficient products.
+    few = max(32, block_size(len(nodes), math.prod(terms.correlation.shape[:2]), budget) // 4)
     waiting = (unsolved(answer.violation, answer.variance) > tol) & (answer.iterations < max_iter)
     return update_some(lambda part, rows: solve(part, nodes[rows]), answer, waiting[0, :, 0], few)
 
@@ -301,12 +287,8 @@ def _solve_nodes(
     def assess(coefficients: Array, explained: Array) -> _Fit:
         residual_covariance = problem.cross - explained
         variance = problem.variance(coefficients, residual_covariance)
-        return _Fit(
-            coefficients,
-            residual_covariance,
-            variance,
-            problem.violation(coefficients, residual_covariance, variance),
-        )
+        violation = problem.violation(coefficients, residual_covariance, variance)
+        return _Fit(coefficients, residual_covariance, variance, violation)
 
     def with_room(width: int, fit: _Fit) -> Array:
         """The worst violation among the nodes that have not filled a set of this width."""
@@ -314,11 +296,13 @@ def _solve_nodes(
         return jnp.where(has_room, unsolved(fit.violation, fit.variance), 0).max()
 
     def on_working_set(width: int, fit: _Fit, budget: Array) -> Progress[_Fit]:
-        pull = group_norm(loss_gain(problem.weights, fit.variance) * fit.residual_covariance)
-        pull = jnp.where(allowed, pull - problem.penalty, -jnp.inf)
-        score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, pull)
-        chosen = WorkingSet.choose(correlation, score[0], width)
+        gradient = group_norm(loss_gain(problem.weights, fit.variance) * fit.residual_covariance)
+        excess = jnp.where(allowed, gradient - problem.penalty, -jnp.inf)
+        score = jnp.where(group_norm(fit.coefficients) > 0, jnp.inf, excess)
+        chosen = WorkingSets.choose(correlation, score[0], width)
         own = chosen.gather(problem.penalty) if problem.penalty.ndim else problem.penalty
+        # The set will be chosen again, so it is solved only roughly. A short round also recomputes
+        # the residuals before rounding in their updates can add up.
         values, steps = threshold(
             problem._replace(
                 cross=chosen.gather(problem.cross), allowed=jnp.array(True), penalty=own
@@ -326,20 +310,21 @@ def _solve_nodes(
             chosen.apply,
             chosen.gather(fit.coefficients),
             chosen.gather(fit.residual_covariance),
-            tol=jnp.maximum(tol / 2, _ROUGHNESS * jnp.minimum(with_room(width, fit), 1)),
-            max_iter=jnp.minimum(budget, _STEPS_PER_ROUND),
+            tol=jnp.maximum(tol / 2, 0.05 * jnp.minimum(with_room(width, fit), 1)),
+            max_iter=jnp.minimum(budget, 200),
         )
         fit = assess(chosen.scatter(values, p), chosen.apply_fully(correlation, values))
         return Progress(fit, with_room(width, fit), steps)
 
     def on_all_predictors(fit: _Fit, budget: Array) -> Progress[_Fit]:
+        # There is no set to choose again, so a round is longer.
         coefficients, steps = threshold(
             problem,
             lambda values: values @ correlation,
             fit.coefficients,
             fit.residual_covariance,
             tol=tol / 2,
-            max_iter=jnp.minimum(budget, _STEPS_PER_DENSE_ROUND),
+            max_iter=jnp.minimum(budget, 1000),
         )
         fit = assess(coefficients, coefficients @ correlation)
         return Progress(fit, unsolved(fit.violation, fit.variance).max(), steps)
@@ -352,7 +337,7 @@ def _solve_nodes(
         if widths[0] == p:
             explained = start.coefficients @ correlation
         else:
-            held = WorkingSet.choose(correlation, group_norm(start.coefficients)[0], widths[0])
+            held = WorkingSets.choose(correlation, group_norm(start.coefficients)[0], widths[0])
             explained = held.apply_fully(correlation, held.gather(start.coefficients))
         residual_covariance = problem.cross - explained
         fit = _Fit(start.coefficients, residual_covariance, start.variance, start.violation)

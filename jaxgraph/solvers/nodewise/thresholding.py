@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxgraph._core.numerics.driver import Progress, begin, fixed_steps, iterate, pick
 from jaxgraph._core.numerics.linalg import group_norm, inner, sum_groups, variance_floor
+from jaxgraph._core.numerics.lists import times_gram
 from jaxgraph._core.numerics.prox import group_violation, shrink_groups, shrink_groups_unevenly
 from jaxgraph._core.types import Array, Number
 
@@ -19,14 +20,6 @@ _STEPS_PER_CHECK = 5
 # A step stands if the curvature that it met is within this factor of the estimate. Momentum is
 # stable up to 4/3.
 _CURVATURE_SLACK = 1.2
-# After each step the estimate falls by this factor, so that steps lengthen where they can.
-_CURVATURE_DECAY = 0.9
-# Correlations have a unit diagonal, so the curvature starts near 1. The floor bounds the step.
-_FIRST_CURVATURE, _LEAST_CURVATURE = 2, 1e-3
-# A step that overflowed says only that it was too long.
-_MOST_GROWTH = 100
-# An accelerator does about this many multiplications in the time that it takes to gather one value.
-_DENSE_ADVANTAGE = 32
 
 
 def loss_gain(weights: Array, variance: Array) -> Array:
@@ -35,7 +28,7 @@ def loss_gain(weights: Array, variance: Array) -> Array:
 
 
 def unsolved(violation: Array, variance: Array) -> Array:
-    """Each node's violation, but zero for a node fitted exactly, which no step can mend."""
+    """Each node's violation, but zero for a node fitted exactly, which no step can improve."""
     exact = (variance <= variance_floor(variance.dtype)).any(0, keepdims=True)
     return jnp.where(exact, 0, violation)
 
@@ -90,9 +83,8 @@ class Regression(NamedTuple):
 
     def violation(self, coefficients: Array, residual_covariance: Array, variance: Array) -> Array:
         """Each node's largest distance from its optimality conditions, shaped (1, m, 1)."""
-        descent = jnp.where(
-            self.allowed, loss_gain(self.weights, variance) * residual_covariance, 0
-        )
+        gain = loss_gain(self.weights, variance)
+        descent = jnp.where(self.allowed, gain * residual_covariance, 0)
         if self.units is None:
             return group_violation(coefficients, descent, self.penalty).max(-1, keepdims=True)
         size = group_norm(self.units * coefficients)
@@ -125,7 +117,7 @@ def threshold(
     `residual_covariance`.
     """
 
-    def step(state: _State, within_budget: Array) -> _State:
+    def step(state: _State, allowed: Array) -> _State:
         momentum = state.streak / (state.streak + 3)
         ahead = state.coefficients + momentum * state.velocity
         residual_covariance = state.residual_covariance - momentum * state.velocity_image
@@ -142,18 +134,20 @@ def threshold(
         velocity = change + momentum * state.velocity
         downhill = sum_groups(inner(change, velocity)) >= 0
 
-        accept = (seen <= _CURVATURE_SLACK * state.curvature) & within_budget
+        accept = (seen <= _CURVATURE_SLACK * state.curvature) & allowed
+        # The estimate decays, so that steps lengthen where they can. Its floor bounds the step.
         stepped = _State(
             proposal,
             residual_covariance - image,
             velocity,
             image + momentum * state.velocity_image,
-            jnp.maximum(_CURVATURE_DECAY * state.curvature, jnp.maximum(seen, _LEAST_CURVATURE)),
+            jnp.maximum(0.9 * state.curvature, jnp.maximum(seen, 1e-3)),
             jnp.where(downhill, state.streak + 1, 0),
         )
-        raised = jnp.fmin(_CURVATURE_SLACK * seen, _MOST_GROWTH * state.curvature)
+        # A step that overflowed says only that it was too long.
+        raised = jnp.fmin(_CURVATURE_SLACK * seen, 100 * state.curvature)
         # Unless it is linear, `residual_covariance` was only guessed ahead, which no shorter step
-        # would mend.
+        # would correct.
         refused = state._replace(curvature=raised, streak=state.streak * problem.linear)
         return pick(accept, stepped, refused)
 
@@ -166,9 +160,8 @@ def threshold(
 
     still = jnp.zeros_like(coefficients)
     per_node = still[:1, :, :1]
-    state = _State(
-        coefficients, residual_covariance, still, still, per_node + _FIRST_CURVATURE, per_node
-    )
+    # Correlations have a unit diagonal, so the curvature starts near 1.
+    state = _State(coefficients, residual_covariance, still, still, per_node + 2, per_node)
     start = begin(state, jnp.full((), jnp.inf, coefficients.dtype))
     end = iterate(advance, start, tol=0, max_iter=max_iter)
     return end.state.coefficients, end.iterations
@@ -178,14 +171,14 @@ def _pick(values: Array, *index: Array | slice) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class WorkingSet(NamedTuple):
+class WorkingSets(NamedTuple):
     """For each of m nodes, `width` distinct predictors out of p."""
 
     members: Array  # (m, width)
     gram: Array  # (k, m, width, width)
 
     @classmethod
-    def choose(cls, correlation: Array, score: Array, width: int) -> "WorkingSet":
+    def choose(cls, correlation: Array, score: Array, width: int) -> "WorkingSets":
         """The predictors with the highest `score`, shaped (m, p)."""
         index = lax.top_k(score.astype(jnp.float32), width)[1]
         group = jnp.arange(len(correlation))[:, None, None, None]
@@ -205,13 +198,14 @@ class WorkingSet(NamedTuple):
 
     def apply(self, values: Array) -> Array:
         """Multiply each node's coefficients by its own Gram matrix."""
-        return jnp.einsum("kmvw,kmv->kmw", self.gram, values)
+        return times_gram(self.gram, values)
 
     def apply_fully(self, correlation: Array, values: Array) -> Array:
         """`scatter(values) @ correlation`, reading only the rows that take part."""
         k, m, width = values.shape
         p = correlation.shape[-1]
-        if p <= _DENSE_ADVANTAGE * width:  # the dense product is as quick, and compiles sooner
+        # An accelerator does about 32 multiplications in the time that it gathers one value.
+        if p <= 32 * width:
             return self.scatter(values, p) @ correlation
         rows = correlation.reshape(k * p, p)
         index = (jnp.arange(k)[:, None, None] * p + self.members).reshape(k * m, width)
