@@ -32,7 +32,9 @@ FITS = {
     "self-tuned": lambda: jg.GraphicalLasso().fit(nodewise.scores(data.chain(300, 12))),
     "group": lambda: jg.GroupGraphicalLasso(penalty=0.05, group_penalty=0.1).fit(GROUPS),
     "fused": lambda: jg.FusedGraphicalLasso(penalty=0.1, fusion_penalty=0.05).fit(GROUPS),
-    "TIGER": lambda: jg.TIGER().fit(nodewise.scores(data.hub(400, 500, 90))),
+    "TIGER": lambda: jg.TIGER(zeta=math.sqrt(2) / math.pi).fit(
+        nodewise.scores(data.hub(400, 500, 90))
+    ),
     "THP": lambda: jg.THP(correction="none", alpha=0.999, robust=False).fit(GROUPS),
     "em": lambda: jg.TIGER(missing="em").fit(data.with_gaps(GROUPS[0], 0.1)),
     "subjects": lambda: jg.THP(refit=False).fit(GROUPS[0], subjects=np.arange(len(GROUPS[0])) % 25),
