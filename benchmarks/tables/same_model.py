@@ -174,7 +174,7 @@ def compare(method: Method, data: Any) -> Comparison:
     penalties = [[float(getattr(fit, name)) for name in names] for fit in fits]
     if searched and not np.allclose(*penalties, rtol=1e-3, atol=0):
         scores = both(lambda: best_score(estimator, data))
-        apart = (scores[1] - scores[0]) / abs(scores[0])
+        apart = (scores[1] - scores[0]) / max(abs(scores[0]), 1)
     edges = [int(np.sum(fit.adjacency)) // 2 for fit in fits]
     return Comparison(penalties, edges, [method.violation(fit, data) for fit in fits], apart)
 

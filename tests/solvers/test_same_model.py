@@ -25,6 +25,8 @@ def test_single_subjects_eeg_gets_one_model(name, shape, data_folder):
     """Its channels nearly repeat. `make tables ONLY=same_model` takes every file and subject."""
     subjects = np.random.default_rng(0).permutation(np.load(data_folder / "eeg.npz")["X"])
     method, count = METHODS[name], shape[0]
+    # In time order, a subject's rows are worth too few for any edge, which would test nothing.
+    subjects = np.random.default_rng(1).permutation(subjects, 1)
     sets = subjects[..., : shape[-1]].reshape(-1, *shape[1:])
     found = [compare(method, rows) for rows in sets[:count]]
     # Searches that failed at their first step would agree too, on the empty graph.
