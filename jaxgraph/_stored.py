@@ -52,15 +52,15 @@ _CLASSES: dict[str, Any] = {x.__name__: x for x in _EXPORTED + _RETURNED + _HELD
 _OLD_NAMES = {"Recipe": "CorrelationMethod", "Evidence": "DebiasedEstimates"}
 _OLD_MODULES = """
     core.lists core.sample core.status estimators.case estimators.change_points
-    estimators.graph_result estimators.hgsl estimators.joint_lasso estimators.matrix_graphs
-    estimators.mpe estimators.thp inference.edge_tests inference.tiles inputs.groups inputs.moments
-    inputs.reading.groups inputs.reading.moments inputs.reading.series inputs.reading.trait
-    inputs.regression inputs.series numerics.lists results.graph results.latent results.penalized
-    results.weighted sample select._choose select._grid select._tune signals.regression.case
-    signals.regression.rounds signals.series.steps solvers.constrained_l1 solvers.least_squares
-    solvers.likelihood._problem solvers.majorize_minimize solvers.nodewise.families
-    solvers.penalized_likelihood solvers.penalties solvers.sqrt_lasso stages.listed_comparison
-    status
+    estimators.graph_result estimators.graphical_lasso estimators.hgsl estimators.joint_lasso
+    estimators.matrix_graphs estimators.mpe estimators.thp inference.edge_tests inputs.groups
+    inputs.moments inputs.reading.groups inputs.reading.moments inputs.reading.series
+    inputs.reading.trait inputs.regression inputs.series numerics.lists results.latent
+    results.penalized results.weighted sample select._choose select._grid select._tune
+    signals.regression.case signals.regression.rounds signals.series.steps solvers.constrained_l1
+    solvers.least_squares solvers.likelihood._problem solvers.majorize_minimize
+    solvers.nodewise.families solvers.penalized_likelihood solvers.penalties solvers.sqrt_lasso
+    stages.listed_comparison status
 """
 
 
