@@ -19,12 +19,12 @@ from jaxgraph._core.settings import (
     size,
 )
 from jaxgraph._core.status import Status
-from jaxgraph._core.types import AnyArray, Array, Layout, Number, Pairwise, Size, replace
+from jaxgraph._core.types import AnyArray, Layout, Number, Pairwise, Size, replace
 from jaxgraph.data.regression import read_gram, read_regression
 from jaxgraph.estimators.base import Estimator
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.regression import CASEResult
-from jaxgraph.solvers.case.rounds import Observed, Tuning, in_rounds
+from jaxgraph.solvers.case.rounds import Regression, Tuning, in_rounds
 
 
 @settings
@@ -65,12 +65,8 @@ class CASE(Estimator):
         super().__post_init__()
         if self.filter is not None and not is_traced(self.filter):
             taps = np.asarray(self.filter)
-            if (
-                taps.ndim != 1
-                or taps.dtype.kind not in "fiu"
-                or not np.isfinite(taps).all()
-                or (taps[:1] == 0).any()
-            ):
+            numbers = taps.ndim == 1 and taps.dtype.kind in "fiu"
+            if not numbers or not np.isfinite(taps).all() or (taps[:1] == 0).any():
                 raise ValueError(
                     f"filter must be None or finite numbers, the first not 0; got {self.filter!r}."
                 )
@@ -79,9 +75,8 @@ class CASE(Estimator):
     def fit(self, design: Any, y: Any) -> CASEResult:
         """Fit an (n, p) design and its (n,) response."""
         rows, labels = read_regression(design, y)
-        result = _from_rows(
-            self._as_arrays(rows.dtype), Observed(rows[:, :-1], rows[:, -1], len(rows))
-        )
+        regression = Regression(rows[:, :-1], rows[:, -1], len(rows))
+        result = _solve(self._as_arrays(rows.dtype), regression, None, None, None)
         return report(replace(result, _labels=labels), "CASE")
 
     @placed
@@ -89,7 +84,7 @@ class CASE(Estimator):
         """Fit XᵀX and Xᵀy. A Toeplitz XᵀX may be given as its first row."""
         gram, xty = read_gram(gram, xty)
         matrix, first_row = (gram, None) if gram.ndim == 2 else (None, gram)
-        return report(_from_gram(self._as_arrays(xty.dtype), matrix, first_row, xty), "CASE")
+        return report(_solve(self._as_arrays(xty.dtype), None, matrix, first_row, xty), "CASE")
 
     def _as_arrays(self, dtype: Any) -> "CASE":
         taps = (1,) if self.filter is None or not len(self.filter) else self.filter
@@ -98,30 +93,23 @@ class CASE(Estimator):
 
 @padded
 @compiled()
-def _from_rows(estimator: CASE, rows: Observed, size: Size = None) -> CASEResult:
-    design = jnp.asarray(rows.design)
-    return _estimate(estimator, design.T @ design, design.T @ rows.y, rows, size)
-
-
-@padded
-@compiled()
-def _from_gram(
+def _solve(
     estimator: CASE,
+    rows: Regression | None,
     matrix: Pairwise | None,
     first_row: Annotated[Any, Layout("p")],
-    xty: Annotated[Array, Layout("p")],
+    xty: Annotated[Any, Layout("p")],
     size: Size = None,
 ) -> CASEResult:
-    return _estimate(estimator, first_row if matrix is None else matrix, xty, None, size)
-
-
-def _estimate(
-    estimator: CASE, raw_gram: Array, xty: Array, rows: Observed | None, size: Size
-) -> CASEResult:
-    end = in_rounds(
+    """Fit the `rows`, or else Xᵀy with XᵀX as a `matrix` or as a Toeplitz matrix's `first_row`."""
+    xtx: Any = first_row if matrix is None else matrix
+    if rows is not None:
+        design = jnp.asarray(rows.design)
+        xtx, xty = design.T @ design, design.T @ rows.y
+    solution = in_rounds(
         estimator.order,
         int(estimator.patch),
-        raw_gram,
+        xtx,
         xty,
         rows=rows,
         taps=jnp.asarray(estimator.filter),
@@ -132,7 +120,7 @@ def _estimate(
         fault=settings_code(estimator),
         size=size,
     )
-    found = {name: getattr(end, name) for name in end._fields if name != "status"}
-    result = CASEResult(**found, _code=end.status)
-    fault = jnp.where(end.status >= Status.INVALID_SETTING, end.status, 0)  # of the input
-    return set_status(result, result.coefficients, fault)
+    fields = solution._asdict()
+    status = fields.pop("status")
+    input_fault = jnp.where(status >= Status.INVALID_SETTING, status, 0)
+    return set_status(CASEResult(**fields, _code=status), solution.coefficients, input_fault)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,7 +20,6 @@ from jaxgraph._core.launch import (
     placed,
 )
 from jaxgraph._core.numerics.derivatives import no_derivative
-from jaxgraph._core.numerics.driver import only_if
 from jaxgraph._core.settings import (
     COUNT,
     NON_NEGATIVE,
@@ -41,15 +41,11 @@ from jaxgraph.estimators.base import Estimator
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult, warn_if_trend
 from jaxgraph.series.baseline import Wanted
-from jaxgraph.series.methods import Fitted, find_changes, rank_changes
+from jaxgraph.series.methods import by_case, by_sara
 from jaxgraph.series.periods import Calendar
-from jaxgraph.series.preparation import Plan, Prepared
-from jaxgraph.series.stages import prepare
-from jaxgraph.series.uneven import weighted_levels
-from jaxgraph.solvers.segmentation.segmentation import Model
+from jaxgraph.series.preparation import Plan, Prepared, prepare
+from jaxgraph.solvers.segmentation.steps import Model
 
-# float32 cannot hold a much smaller sparsity, so the rest of one is passed as a logarithm.
-_LEAST_SPARSITY = 1e-30
 _PERIOD = COUNT._replace(
     words='"auto", None, or one or more lengths of at least 2', low=2, whole=False
 )
@@ -74,10 +70,9 @@ class _OfSeries(Estimator):
             object.__setattr__(self, "period", tuple(np.ravel(self.period).tolist()))
 
     def _plan_with(self, assesses: bool, evens: bool) -> Plan:
-        periods = None
-        if self.period != "auto" or not assesses:
-            given: Any = () if self.period in ("auto", None) else self.period
-            periods = tuple(np.ravel(given).astype(float).tolist())
+        """The choice of baseline is left to the data only if the noise is assessed."""
+        given: Any = () if self.period in ("auto", None) else self.period
+        periods = None if self.period == "auto" and assesses else tuple(map(float, np.ravel(given)))
         slope = (
             None if self.slope == "auto" and assesses else self.slope not in ("auto", False, None)
         )
@@ -134,14 +129,23 @@ class ChangePoints(_OfSeries):
         """Fit a series of shape (n,). If it has dates, it may be in any order."""
         estimator, surcharge = self, 0.0
         if self.sparsity is not None and not is_traced(self.sparsity):
-            surcharge = 2 * math.log(max(_LEAST_SPARSITY / float(self.sparsity), 1))
-            estimator = replace(estimator, sparsity=max(float(self.sparsity), _LEAST_SPARSITY))
+            # float32 cannot hold a much smaller sparsity, so the rest goes into the penalty.
+            sparsity = max(float(self.sparsity), 1e-30)
+            surcharge = 2 * math.log(sparsity / float(self.sparsity))
+            estimator = replace(self, sparsity=sparsity)
         return _fit(estimator, y, surcharge)  # type: ignore[return-value]
 
     @property
     def _plan(self) -> Plan:
         assesses = self.noise_model == "auto" and self.noise is None and self.penalty is None
         return self._plan_with(assesses, evens=self.min_jump is None)
+
+    def _search(self, prepared: Prepared, y: Array, surcharge: Number) -> SegmentResult:
+        known = self.noise is not None
+        model = Model(self.sparsity, self.min_jump, known, self.min_length, self.penalty, surcharge)
+        patched, capacity = self.screen == "patched", self.capacity and int(self.capacity)
+        fields = by_case(prepared, y, model, patched, capacity, self.tol, self.max_iter)
+        return ChangePointsResult(**fields)
 
 
 @settings
@@ -182,22 +186,23 @@ class SaRa(_OfSeries):
         assesses = self.noise_model == "auto" and self.noise is None and self.threshold is None
         return self._plan_with(assesses, evens=True)
 
+    def _search(self, prepared: Prepared, y: Array, _: Number) -> SegmentResult:
+        known = self.noise is not None
+        fields = by_sara(prepared, y, self.bandwidth, self.threshold, known, self.min_length)
+        return SaRaResult(**fields)
+
 
 Method = ChangePoints | SaRa
 
 
 def _fit(estimator: Method, y: Any, surcharge: float) -> SegmentResult:
+    """Read the series and its dates, find its steps, and give them the rows' labels."""
     centred, origin, index = read_series(y)
     times, hints = calendar_of(index and in_time(index, index.labels))
-    periods, span = (
-        estimator._plan.wanted.periods,
-        len(centred) if times is None else times.max() + 1,
-    )
-    if periods and max(periods) > span:
-        raise InputError(f"A period of {max(periods):g} is longer than the series of {span:.0f}.")
-    calendar = Calendar(
-        None if times is None else times.astype(centred.dtype), hints.astype(centred.dtype)
-    )
+    span = len(centred) if times is None else times.max() + 1
+    if (longest := max(estimator._plan.wanted.periods or [0])) > span:
+        raise InputError(f"A period of {longest:g} is longer than the series of {span:.0f}.")
+    calendar = jax.tree.map(lambda x: x.astype(centred.dtype), Calendar(times, hints))
     result = _solve(cast(estimator, centred.dtype), centred, origin, surcharge, calendar)
     warn_if_trend(result)
     mean = as_array(as_given(index, result.mean))
@@ -217,9 +222,9 @@ def _solve(
     def stages(
         estimator: Method, y: Array, origin: Array, surcharge: Number, calendar: Calendar
     ) -> SegmentResult:
-        usable, code = _admit(estimator, y)
+        usable, code = _check(estimator, y)
         prepared = prepare(usable, estimator.noise, estimator._plan, calendar, length)
-        return _conclude(estimator, prepared, surcharge, y, origin, code)
+        return _find_steps(estimator, prepared, surcharge, y, origin, code)
 
     if is_plain_call():
         return stages(estimator, y, origin, surcharge, calendar)
@@ -228,7 +233,7 @@ def _solve(
 
 
 @compiled()
-def _admit(estimator: Method, y: Array) -> tuple[Array, Array]:
+def _check(estimator: Method, y: Array) -> tuple[Array, Array]:
     """The series, or zeros if it or a setting is faulty, and the status that says so."""
     faulty = jnp.isinf(y).any() | jnp.isnan(y).all()
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
@@ -236,93 +241,9 @@ def _admit(estimator: Method, y: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def _conclude(
+def _find_steps(
     estimator: Method, prepared: Prepared, surcharge: Number, y: Array, origin: Array, code: Array
 ) -> SegmentResult:
-    result = (
-        _rank_changes(estimator, prepared)
-        if isinstance(estimator, SaRa)
-        else _find_changes(estimator, prepared, surcharge)
-    )
-    baseline, relative = prepared.baseline, prepared.relative
-
-    def in_own_units(levels: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean = weighted_levels(y - baseline.values, relative, levels[1], result._outliers)  # type: ignore[arg-type]
-        return mean, jnp.diff(mean)
-
-    mean, jumps = result.mean, result.jumps
-    if estimator._plan.assesses:
-        mean, jumps = only_if(prepared.uneven, in_own_units, (mean, jumps))
-    result = replace(
-        result,
-        mean=mean + origin,
-        jumps=jumps,
-        _baseline=baseline.values,
-        _periods=baseline.periods,
-        _relative_noise=relative,
-        _certified=result._certified & ~baseline.found,  # type: ignore[operator]
-        _gaps=jnp.isnan(y),
-    )
-    return set_status(result, result.mean, code)
-
-
-def _fields(fitted: Fitted) -> dict[str, Any]:
-    """The arguments that every `SegmentResult` takes."""
-    return {
-        "mean": fitted.mean,
-        "jumps": fitted.jumps,
-        "noise": fitted.noise,
-        "autocorrelation": fitted.autocorrelation,
-        "_long_run_noise": fitted.long_run_noise,
-        "_kind": fitted.kind,
-        "_outliers": fitted.outliers,
-    }
-
-
-def _find_changes(
-    estimator: ChangePoints, prepared: Prepared, surcharge: Number
-) -> ChangePointsResult:
-    found = find_changes(
-        prepared,
-        Model(
-            estimator.sparsity,
-            estimator.min_jump,
-            estimator.noise is not None,
-            estimator.min_length,
-            surcharge,
-        ),
-        price=estimator.penalty,
-        patched=estimator.screen == "patched",
-        capacity=estimator.capacity and int(estimator.capacity),
-        tol=estimator.tol,
-        max_iter=estimator.max_iter,
-    )
-    return ChangePointsResult(
-        **_fields(found.fitted),
-        sparsity=found.sparsity,
-        min_jump=found.least,
-        penalty=found.price,
-        residual=found.violation,
-        iterations=found.iterations,
-        _certified=found.certified,
-        _code=found.status,
-    )
-
-
-def _rank_changes(estimator: SaRa, prepared: Prepared) -> SaRaResult:
-    fitted, bandwidth, threshold = rank_changes(
-        prepared,
-        bandwidth=estimator.bandwidth,
-        threshold=estimator.threshold,
-        noise=estimator.noise,
-        min_length=estimator.min_length,
-    )
-    return SaRaResult(
-        **_fields(fitted),
-        bandwidth=bandwidth,
-        threshold=threshold,
-        residual=jnp.zeros_like(threshold),
-        iterations=jnp.int32(1),
-        _certified=jnp.array(False),
-        _code=jnp.int32(0),
-    )
+    result = estimator._search(prepared, y, surcharge)
+    mean = result.mean + origin
+    return set_status(replace(result, mean=mean), mean, code)

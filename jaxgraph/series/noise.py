@@ -1,4 +1,4 @@
-"""What the residuals of a segmentation say about the noise."""
+"""What a series and the residuals of its segmentation say about the noise."""
 
 from typing import Any, NamedTuple
 
@@ -9,28 +9,17 @@ from jax.scipy.special import gammainc
 from jaxgraph._core.numerics.linalg import inner
 from jaxgraph._core.numerics.segments import shift
 from jaxgraph._core.types import Array
-from jaxgraph.solvers.segmentation.pieces import Pieces, Series, residual_noise
+from jaxgraph.solvers.segmentation.exact import optimal_partition
+from jaxgraph.solvers.segmentation.pieces import Pieces, Series
 
-# Each sign of a departure from independent Gaussian noise must be significant, at these many
-# standard errors, and also large enough to matter in a long series. Together they flag about one
-# Gaussian series in a hundred.
-_DEPENDENCE_ERRORS, _LEAST_AUTOCORRELATION = 2.5, 0.03
-_SHAPE_ERRORS, _LEAST_SKEW, _LEAST_KURTOSIS = 4, 0.2, 0.5
-_TURNING_ERRORS, _LEAST_TURNING_DEFICIT = 3, 0.02
-# Where changes are crowded, brief ones are missed and fatten the tails: by this times their share.
-_KURTOSIS_OF_MISSES = 12
-_SPIKE_ODDS, _SPIKE_SHARE = 0.003, 0.7
+# A change costs this times log n long-run variances: the modified BIC of Zhang and Siegmund (2007).
+CHANGE_PENALTY = 3
 # Gaussian noise rounded to a seventh of its standard deviation repeats a value this often.
-_TIED_SHARE, _FEWEST_TIES = 0.04, 5
-# The highest order of autoregression tried; it is enough for slow noise beneath white noise.
-_LAGS, _AMPLE = 8, 2**17  # and the values that suffice to fit it
-# The variance is compared between windows of this length.
-_WINDOW = 50
-# Steps only follow a slope if the values within them show over this share of it, by this many
-# standard errors. True steps show none of it, and a true slope most.
-_SLOPE_SHARE, _SLOPE_ERRORS = 0.4, 3
-# With fewer changes, the neighbours of a segment say too little about its slope.
-_FEWEST_FOR_A_SLOPE = 3
+_TIED_SHARE = 0.04
+# The long-run variance of log |difference of neighbours| in Gaussian noise.
+_LOG_VARIANCE = 1.3
+# Noise is uneven from this ratio of standard deviations on. A smaller one costs little power.
+_UNEVEN_RATIO = 1.8
 
 
 class Noise(NamedTuple):
@@ -38,82 +27,87 @@ class Noise(NamedTuple):
 
     scale: Array  # the standard deviation
     autocorrelation: Array  # at lag 1
-    persistence: Array  # how many values are worth one independent value
+    inflation: Array  # of the variance of a long mean, by dependence
     long_run: Array  # n times the variance of a mean of n values, where the noise is strongest
 
 
-def _standardized(series: Series, segments: Pieces) -> tuple[Array, Array]:
-    """The residuals with mean square 1, or else all 0, and the noise's standard deviation."""
-    left = jnp.where(series.valid, series.values - segments.fitted, 0)
-    size = jnp.sqrt(inner(left, left)[0] / series.length.astype(left.dtype))
-    scale = residual_noise(series, segments.fitted, segments.changes)
-    return left * jnp.where(size > series.floor, 1 / size, 0), scale
+def sum_of_squares(values: Array) -> Array:
+    """Of a vector."""
+    return inner(values, values)[0]
 
 
-def _too_many(marked: Array, expected: Array) -> Array:
-    """Whether there are several, and more than a Poisson count with this mean allows."""
-    count = marked.sum().astype(expected.dtype)
-    return (count >= 2) & (gammainc(jnp.maximum(count, 1), expected) < _SPIKE_ODDS)
+def _standardized(series: Series, segments: Pieces) -> Array:
+    """The residuals with mean square 1, or else all 0."""
+    residuals = series.residuals(segments)
+    size = jnp.sqrt(sum_of_squares(residuals) / series.n)
+    return residuals * jnp.where(size > series.floor, 1 / size, 0)
 
 
 def _has_spikes(segments: Pieces, n: Array) -> Array:
     """Whether short segments are far more common than changes at random places would make them."""
     size, mean, _ = segments
-    inside = (jnp.arange(len(size)) > 0) & (shift(size, 1) > 0)
-    returns = (mean > shift(mean, -1)) == (mean > shift(mean, 1))
-    adjacent = segments.changes.astype(n.dtype) ** 2 / n
-    spikes = inside & returns & (size <= 2)
-    # In a short series chance allows more, but not that spikes make nearly all the changes.
-    mostly = (spikes.sum() >= 2) & (2 * spikes.sum() > _SPIKE_SHARE * segments.changes)
-    return mostly | _too_many(spikes, adjacent) | _too_many(inside & (size == 1), adjacent)
+    expected = segments.changes.astype(n.dtype) ** 2 / n
+
+    def too_many(marked: Array) -> Array:
+        """A Poisson test at level 0.003."""
+        count = marked.sum().astype(n.dtype)
+        return (count >= 2) & (gammainc(jnp.maximum(count, 1), expected) < 0.003)
+
+    inside = shift(size, 1) * shift(size, -1) > 0
+    spikes = inside & (size <= 2) & ((mean > shift(mean, -1)) == (mean > shift(mean, 1)))
+    # In a short series that test is weak, but spikes should still not make most of the changes.
+    mostly = (spikes.sum() >= 2) & (2 * spikes.sum() > 0.7 * segments.changes)
+    return mostly | too_many(spikes) | too_many(inside & (size == 1))
 
 
-def looks_plain(series: Series, segments: Pieces) -> tuple[Array, Array]:
-    """Whether the residuals pass for independent Gaussian noise, and their autocorrelation."""
-    left, _ = _standardized(series, segments)
-    n, changes, steps = series.length.astype(left.dtype), segments.changes, series.steps
-    squares = left**2
+def looks_independent(series: Series, segments: Pieces) -> tuple[Array, Array]:
+    """Whether the residuals pass for independent Gaussian noise, and their autocorrelation.
+
+    Each statistic must exceed both a multiple of its standard error and a size that matters in a
+    long series. Together the tests reject about one Gaussian series in a hundred.
+    """
+    residuals, n, changes = _standardized(series, segments), series.n, segments.changes
+    squares, steps = residuals**2, series.steps
     noisy = squares.max() > 0
     # Each level fitted lowers the autocorrelation by about 1/n. The test does not add that back,
     # since among many changes some are missed, and those raise it.
-    correlation = inner(left, shift(left, 1))[0] / n
+    correlation = inner(residuals, shift(residuals, 1))[0] / n
     corrected = jnp.where(noisy, jnp.clip(correlation + (changes + 1) / n, -1, 1), 0)
-    skew, kurtosis = inner(squares, left)[0] / n, inner(squares, squares)[0] / n - 3
+    skew, kurtosis = inner(squares, residuals)[0] / n, sum_of_squares(squares) / n - 3
     ties = n - 1 - (steps != 0).sum()
-    tied = ties > jnp.maximum(_TIED_SHARE * n, _FEWEST_TIES)
     # Independent values turn at two places in three, and a change costs a third of a turn. This
     # sees a smooth series that is too short to leave telling residuals.
     turns = (jnp.sign(steps) * jnp.sign(shift(steps, 1)) < 0).sum()
-    deficit = (2 * (n - 2) - changes) / 3 - turns - ties
-    turning_error = jnp.sqrt(jnp.maximum(16 * n - 29, 1) / 90)
-    least_kurtosis = _LEAST_KURTOSIS + _KURTOSIS_OF_MISSES * changes / n
-    departs = (
-        (correlation > jnp.maximum(_DEPENDENCE_ERRORS / jnp.sqrt(n), _LEAST_AUTOCORRELATION))
-        | (
-            correlation
-            < -jnp.maximum(_SHAPE_ERRORS / jnp.sqrt(n), _LEAST_AUTOCORRELATION) - 2 * changes / n
-        )
-        | (jnp.abs(skew) > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(6 / n), _LEAST_SKEW))
-        | (kurtosis > jnp.maximum(_SHAPE_ERRORS * jnp.sqrt(24 / n), least_kurtosis))
-        | (deficit > jnp.maximum(_TURNING_ERRORS * turning_error, _LEAST_TURNING_DEFICIT * n))
-        | tied
+    missing_turns = (2 * (n - 2) - changes) / 3 - turns - ties
+    rejected = (
+        (correlation > jnp.maximum(2.5 / jnp.sqrt(n), 0.03))
+        | (correlation < -jnp.maximum(4 / jnp.sqrt(n), 0.03) - 2 * changes / n)
+        | (jnp.abs(skew) > jnp.maximum(4 * jnp.sqrt(6 / n), 0.2))
+        # Where changes are crowded, brief ones are missed and fatten the tails.
+        | (kurtosis > jnp.maximum(4 * jnp.sqrt(24 / n), 0.5 + 12 * changes / n))
+        | (missing_turns > jnp.maximum(3 * jnp.sqrt(jnp.maximum(16 * n - 29, 1) / 90), 0.02 * n))
+        | (ties > jnp.maximum(_TIED_SHARE * n, 5))
     )
-    return ~((noisy & departs) | _has_spikes(segments, n)), corrected
+    return ~((noisy & rejected) | _has_spikes(segments, n)), corrected
 
 
-def autoregressive_fit(left: Array, n: Array) -> tuple[Array, Array]:
-    """The variance of the innovations of n residuals, at their best φ of 0 or more, and that φ."""
-    squares = inner(left, left)[0]
-    phi = jnp.clip(inner(left, shift(left, 1))[0] / (squares + 1e-30), 0, 1 - 1 / n)
-    errors = jnp.where(jnp.arange(len(left)) < n - 1, shift(left, 1) - phi * left, 0)
-    return (inner(errors, errors)[0] + (1 - phi**2) * left[0] ** 2) / n, phi
+def fit_ar1(residuals: Array, n: Array) -> tuple[Array, Array]:
+    """The innovation variance and the coefficient φ ≥ 0 of an AR(1) fit to n residuals."""
+    following = shift(residuals, 1)
+    phi = (inner(residuals, following)[0] / (sum_of_squares(residuals) + 1e-30)).clip(0, 1 - 1 / n)
+    errors = jnp.where(jnp.arange(len(residuals)) < n - 1, following - phi * residuals, 0)
+    return (sum_of_squares(errors) + (1 - phi**2) * residuals[0] ** 2) / n, phi
 
 
-def autoregression(left: Array, n: Array) -> Array:
-    """Burg's fit to n residuals: its BIC, its share of variance left, and 1 − Σ coefficients."""
+def fit_burg(residuals: Array, n: Array) -> Array:
+    """The best autoregression of n residuals: its BIC, share of variance left, 1 − Σ coefficients.
+
+    Orders up to 8 are tried, which is enough for slow noise beneath white noise.
+    """
+    place = jnp.arange(len(residuals))
 
     def add_lag(state: Any, order: Array) -> tuple[Any, Array]:
-        inside = (jnp.arange(len(left)) >= order) & (jnp.arange(len(left)) < n)
+        inside = (place >= order) & (place < n)
         ahead, behind = (jnp.where(inside, x, 0) for x in (state[0], shift(state[1], -1)))
         k = 2 * inner(ahead, behind) / (inner(ahead, ahead) + inner(behind, behind) + 1e-30)
         k = k.clip(1 / n - 1, 1 - 1 / n)
@@ -121,76 +115,141 @@ def autoregression(left: Array, n: Array) -> Array:
         bic = jnp.where(4 * order <= n.clip(4), n * jnp.log(found[0]) + order * jnp.log(n), jnp.inf)
         return (ahead - k * behind, behind - k * ahead, found), jnp.append(bic, found)
 
-    fits = lax.scan(add_lag, (left, left, jnp.ones(2, n.dtype)), jnp.arange(1, _LAGS + 1))[1]
+    fits = lax.scan(add_lag, (residuals, residuals, jnp.ones(2, n.dtype)), jnp.arange(1, 9))[1]
     return fits[fits[:, 0].argmin()]  # type: ignore[no-any-return]
 
 
-def _unevenness(left: Array, n: Array, persistence: Array) -> Array:
+def _unevenness(residuals: Array, n: Array, inflation: Array, window: int = 50) -> Array:
     """The variance where the noise is strong, over its mean: 1 if it is the same throughout."""
-    windows = jnp.pad(left**2, (0, -len(left) % _WINDOW)).reshape(-1, _WINDOW).sum(1)
-    chance = 1 + 2 * jnp.minimum(persistence / _WINDOW, 1)
-    return jnp.maximum(inner(windows, windows)[0] / (_WINDOW * n * chance), 1)
+    sums = jnp.pad(residuals**2, (0, -len(residuals) % window)).reshape(-1, window).sum(1)
+    by_chance = 1 + 2 * jnp.minimum(inflation / window, 1)
+    return jnp.maximum(sum_of_squares(sums) / (window * n * by_chance), 1)
 
 
-def measure(series: Series, segments: Pieces) -> Noise:
+def measure_noise(series: Series, segments: Pieces) -> Noise:
     """The noise about `segments`, allowing for the part of it that they have absorbed."""
-    left, scale = _standardized(series, segments)
-    n = series.length.astype(left.dtype)
-    correlation, noisy = inner(left, shift(left, 1))[0] / n, (left != 0).any()
-    _, error, pull = autoregression(left[:_AMPLE], n.clip(max=_AMPLE))
+    residuals, scale, n = _standardized(series, segments), series.noise_about(segments), series.n
+    correlation, noisy = inner(residuals, shift(residuals, 1))[0] / n, (residuals != 0).any()
+    enough = 2**17  # values to fit an autoregression
+    _, innovations, gap = fit_burg(residuals[:enough], n.clip(max=enough))
     # Each level that is fitted lowers an autocorrelation φ by (1 + 3φ)/n (Kendall 1954).
     bias = (segments.changes + 1) * (1 + 3 * jnp.maximum(correlation, 0)) / n
-    first = jnp.minimum(correlation + bias, 1 - 1 / n)
-    ratio = jnp.maximum((1 + first) / (1 - first), error / jnp.maximum(pull - bias, 1 / n) ** 2)
+    phi = jnp.minimum(correlation + bias, 1 - 1 / n)
+    ratio = jnp.maximum((1 + phi) / (1 - phi), innovations / jnp.maximum(gap - bias, 1 / n) ** 2)
     # Even where long means vary less than independent ones do, single values do not.
-    persistence = jnp.where(noisy, jnp.clip(ratio, 1, n), 1)
-    long_run = scale**2 * persistence * _unevenness(left, n, persistence)
-    return Noise(scale, jnp.where(noisy, first, 0), persistence, long_run)
+    inflation = jnp.where(noisy, jnp.clip(ratio, 1, n), 1)
+    long_run = scale**2 * inflation * _unevenness(residuals, n, inflation)
+    return Noise(scale, jnp.where(noisy, phi, 0), inflation, long_run)
 
 
-def _offsets(segments: Pieces) -> tuple[Array, Array]:
+def _offsets(series: Series, segments: Pieces) -> tuple[Array, Array]:
     """The middle of each segment, and each value's distance after the middle of its own."""
     size, _, member = segments
     middle = jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2
-    return middle, jnp.arange(len(member)).astype(size.dtype) - middle[member]
+    offset = jnp.arange(len(member)).astype(size.dtype) - middle[member]
+    return middle, jnp.where(series.valid, offset, 0)
 
 
-def common_slope(series: Series, segments: Pieces) -> Array:
-    """One slope within all the segments, in standard errors for independent noise."""
-    offset = jnp.where(series.valid, _offsets(segments)[1], 0) / series.length.astype(
-        series.unit.dtype
-    )
-    noise = jnp.maximum(residual_noise(series, segments.fitted, segments.changes), series.floor)
-    return (
-        inner(offset, series.values - segments.fitted)[0]
-        * lax.rsqrt(inner(offset, offset)[0] + 1e-30)
-        / noise
-    )
+def slope_statistic(series: Series, segments: Pieces) -> Array:
+    """The t statistic of one slope within all the segments, for independent noise."""
+    offset = _offsets(series, segments)[1] / series.n
+    noise = jnp.maximum(series.noise_about(segments), series.floor)
+    covariance = inner(offset, series.residuals(segments))[0]
+    return covariance * lax.rsqrt(sum_of_squares(offset) + 1e-30) / noise
 
 
-def drifts(series: Series, segments: Pieces) -> Array:
-    """Whether the values within segments climb as the levels of the segments around them do."""
-    (middle, offset), mean, changes = _offsets(segments), segments.mean, segments.changes
+def is_staircase(series: Series, segments: Pieces) -> Array:
+    """Whether the steps only follow a slope, which also shows within their segments.
+
+    Each segment's slope is predicted from its neighbours' levels, which takes 3 changes. True steps
+    show none of that slope, and a true slope most. The test is for 40%, and 3 standard errors.
+    """
+    (middle, offset), mean, changes = _offsets(series, segments), segments.mean, segments.changes
     index = jnp.arange(len(mean))
     before, after = jnp.maximum(index - 1, 0), jnp.minimum(index + 1, changes)
     slope = (mean[after] - mean[before]) / jnp.maximum(middle[after] - middle[before], 1)
-    tilt = jnp.where(series.valid, slope[segments.member] * offset, 0)
-    seen, expected = inner(tilt, series.values - segments.fitted)[0], inner(tilt, tilt)[0]
-    error = jnp.sqrt(expected) * residual_noise(series, segments.fitted, changes)
-    return (seen > jnp.maximum(_SLOPE_SHARE * expected, _SLOPE_ERRORS * error)) & (
-        changes >= _FEWEST_FOR_A_SLOPE
-    )
+    predicted = slope[segments.member] * offset
+    seen, expected = inner(predicted, series.residuals(segments))[0], sum_of_squares(predicted)
+    error = jnp.sqrt(expected) * series.noise_about(segments)
+    return (seen > jnp.maximum(0.4 * expected, 3 * error)) & (changes >= 3)
 
 
 def sharpness(series: Series, segments: Pieces) -> Array:
-    """How much better the steps fit than a broken line through their middles does.
-
-    It is in noise variances for each change.
-    """
-    (middle, offset), mean, changes = _offsets(segments), segments.mean, segments.changes
+    """How much better steps fit than a broken line through their middles, in variances a change."""
+    (middle, offset), mean, changes = _offsets(series, segments), segments.mean, segments.changes
     slope = (shift(mean, 1) - mean) / jnp.maximum(shift(middle, 1) - middle, 1)
     link = jnp.clip(segments.member - (offset < 0), 0, jnp.maximum(changes - 1, 0))
-    tilt = jnp.where(series.valid, slope[link] * offset, 0)
-    loss = inner(tilt, tilt - 2 * (series.values - segments.fitted))[0]
-    noise = jnp.maximum(residual_noise(series, segments.fitted, changes), series.floor)
+    predicted = slope[link] * offset
+    loss = inner(predicted, predicted - 2 * series.residuals(segments))[0]
+    noise = jnp.maximum(series.noise_about(segments), series.floor)
     return loss / noise**2 / jnp.maximum(changes, 1)
+
+
+def _log_sizes(steps: Array, count: Array, floor: Array) -> Array:
+    """The centred logarithms of the first `count` |steps|. Tiny ones are raised first."""
+    size = jnp.abs(steps)
+    logs = jnp.log(jnp.maximum(size, (shift(size, 1) + shift(size, -1)) / 32) + floor)
+    counted = (jnp.arange(len(size)) < count) & (jnp.arange(len(size)) > 0)
+    mean = jnp.where(counted, logs, 0).sum() / counted.sum().clip(1).astype(size.dtype)
+    return jnp.where(counted, logs - mean, 0)
+
+
+def looks_uneven(series: Series) -> Array:
+    """Whether the noise in some window of 32, 128, … or 8,192 values is unlike that overall."""
+    stride = max(len(series.values) // 2**17, 1)  # in a long series, every few values say enough
+    steps, count = series.steps[::stride], -(-series.length // stride)
+    sums, n = _log_sizes(steps, count, series.floor), count.astype(steps.dtype)
+    # Two standard errors beyond the largest that n/16 windows would give by chance.
+    limit, found, width = jnp.sqrt(2 * jnp.log(jnp.maximum(n / 16, 2))) + 2, n < 0, 2
+    for merged in (16, 4, 4, 4, 4):
+        sums = jnp.pad(sums, (0, -len(sums) % merged)).reshape(-1, merged) @ jnp.ones(
+            merged, n.dtype
+        )
+        largest, width = jnp.abs(sums + shift(sums, 1)).max(), width * merged
+        error = jnp.sqrt(_LOG_VARIANCE * width * jnp.maximum(1 - width / n, 0.4))
+        found |= (largest > limit * error) & (largest > width * jnp.log(_UNEVEN_RATIO) / 2)
+    # Counts and coarse readings have no noise to measure where they stand still.
+    return found & ((steps != 0).sum() > (1 - _TIED_SHARE) * (n - 1))
+
+
+def _precision_weights(series: Series) -> Array:
+    """The largest local variance over each value's own, from a segmentation of log |steps|."""
+    logs = _log_sizes(series.steps, series.length, series.floor)
+    penalty = CHANGE_PENALTY * _LOG_VARIANCE * jnp.log(series.n)
+    starts, _ = optimal_partition(series.valid.astype(logs.dtype), logs, penalty, min_blocks=20)
+    level = Pieces.of(logs, series.valid, starts, len(logs)).fitted
+    # A loud stretch is widened by 5 values a side, since any of its own would stand out elsewhere.
+    level = lax.reduce_window(level, -jnp.inf, lax.max, (11,), (1,), "SAME")
+    weights = jnp.exp(2 * (level.max() - level).clip(max=jnp.log(3e3)))  # bounded, for float32
+    return jnp.where(weights.max() > _UNEVEN_RATIO**2, weights, 1)
+
+
+def even_out(series: Series) -> tuple[Array, Array]:
+    """The series with even noise, in the data's units, and each place's relative noise.
+
+    It is stretched where it is quiet and shrunk where it is loud, in such a way that every step
+    keeps its size in standard errors. A method for even noise then judges each by the noise nearby.
+    """
+    values, n, ones = series.values, series.n, series.valid.astype(series.values.dtype)
+    weights = _precision_weights(series)
+    mean_variance = ones @ (1 / weights) / n
+    relative = lax.rsqrt(weights * mean_variance)
+    sizes = jnp.abs(series.steps) * jnp.sqrt(weights) + series.floor
+    mean_log = ones @ jnp.log(jnp.where(series.has_step, sizes, 1)) / (n - 1)
+    largest_variance = jnp.exp(2 * (mean_log + 0.25))  # the mean is −0.25 in standard noise
+    # A little under the usual penalty, since a step that is missed here is not rescaled.
+    starts, _ = optimal_partition(ones * weights, values, 2.5 * jnp.log(n) * largest_variance)
+    segments = Pieces.of(values, ones * weights, starts, len(values))
+    counts = series.split(starts, len(values)).size
+    even, actual = (1 / x + 1 / shift(x, -1) for x in (counts, segments.size * mean_variance))
+    jumps = segments.jumps * jnp.sqrt(even / actual)
+    levels = jnp.where(jnp.isfinite(jumps), jumps, 0).cumsum()
+    evened = series.with_gaps((values - segments.fitted) / relative + levels[segments.member])
+    return jnp.where(series.observed, evened * series.unit, jnp.nan), series.with_gaps(relative)
+
+
+def weighted_levels(y: Array, relative: Array, jumps: Array, outliers: Array) -> Array:
+    """The mean of `y` between the `jumps`, with each value weighted by its precision."""
+    weights = (relative.max() / relative) ** 2 * jnp.where(outliers, 1e-6, 1)
+    weights = jnp.where(jnp.isnan(y), 0, weights)
+    return Pieces.of(jnp.nan_to_num(y), weights, jnp.append(False, jumps != 0), len(y)).fitted

@@ -8,10 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgraph as jg
 from benchmarks.tables import series as study
-from jaxgraph.series.methods import find_changes
-from jaxgraph.series.preparation import Plan
-from jaxgraph.series.stages import prepare
-from jaxgraph.solvers.segmentation.segmentation import Model
+from jaxgraph.solvers.segmentation.pieces import Series
+from jaxgraph.solvers.segmentation.steps import Model, find_changes
 from tests.oracles import signals
 from tests.signals.test_change_points import both_methods, draw, noise
 
@@ -251,14 +249,8 @@ def test_in_lockstep_the_programmes_agree_and_copy_no_long_array(least):
     """In lockstep, as on an accelerator, a loop with a count for each replicate is quadratic."""
 
     def find(y):
-        settings = {"price": None, "patched": True, "capacity": None}
-        return find_changes(
-            prepare(y, 1.0, Plan(False), np.zeros(3)),
-            Model(5.0, least, True),
-            **settings,
-            tol=0.01,
-            max_iter=100,
-        ).fitted.mean
+        series = Series.of(y, 1.0)
+        return series.restore(find_changes(series, Model(5.0, least, True)).mean)[0]
 
     batch = np.stack(
         [ten_segments(0), noise(300), np.where(TIME[:300] % 3, np.nan, ten_segments(1))]

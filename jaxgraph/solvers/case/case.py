@@ -12,7 +12,7 @@ from jaxgraph._core.types import Array, Number, exportable
 from jaxgraph.solvers.case.gram import Gram
 from jaxgraph.solvers.case.rounds import CASESolution, Tuning, in_rounds
 from jaxgraph.solvers.case.screen import prepare_tests, retained_by
-from jaxgraph.solvers.case.thresholds import rarity
+from jaxgraph.solvers.case.thresholds import u_squared
 
 Filter = Sequence[float] | Array | None
 
@@ -31,7 +31,7 @@ def _read(gram: Array, xty: Array, filter: Filter) -> tuple[Array, Array, Array]
     chex.assert_rank([gram, xty], [{1, 2}, 1])
     chex.assert_shape(gram, (len(xty),) * gram.ndim)
     taps = jnp.asarray((1,) if filter is None else filter, gram.dtype)
-    return no_derivative((gram, like(gram, xty), taps / taps[0]), "CASE")
+    return no_derivative((gram, like(gram, xty), taps), "CASE")
 
 
 @jit("order", "patch")
@@ -68,8 +68,8 @@ def screen(
     gram, xty, taps = _read(gram, xty, filter)
     filtered, lengths = Gram.normalize(gram, taps)
     tests = prepare_tests(filtered, lengths, xty / lengths, order, patch)
-    spread, least, rare = like(gram, (noise, min_signal, rarity(len(xty), sparsity)))
-    return Screening(retained_by(tests, len(xty), spread, least, rare, screen_level))
+    spread, minimum, u2 = like(gram, (noise, min_signal, u_squared(len(xty), sparsity)))
+    return Screening(retained_by(tests, len(xty), spread, minimum, u2, screen_level))
 
 
 @jit("order", "patch")
@@ -119,5 +119,5 @@ def screen_and_clean(
         screen_level=screen_level,
         tol=like(gram, tol),
         max_iter=max_iter,
-        first=None if start is None else like(gram, start.coefficients),
+        start=None if start is None else like(gram, start.coefficients),
     )

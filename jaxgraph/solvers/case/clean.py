@@ -1,8 +1,9 @@
-"""CASE's ℓ0 fit (2.20) for a general Gram matrix, with the whole series as its patch.
+"""CASE's ℓ0 fit (2.20) for a general Gram matrix, with all the variables as its patch.
 
 It minimises `θᵀGθ − 2·xtyᵀθ + penalty·||θ||_0` over the candidates, with each nonzero at least
-`least` in magnitude. A move enumerates every pattern on a candidate and those most correlated
-with it, so a small component is solved outright and a large one is searched.
+`minimum` in magnitude, by block coordinate descent. A move tries all 4^k patterns (0, ±minimum or
+free) on a candidate and the k − 1 most correlated with it. So a small component is solved outright,
+and a large one is searched.
 """
 
 from typing import NamedTuple
@@ -16,11 +17,8 @@ from jaxgraph._core.numerics.segments import compact
 from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.case.gram import Gram, stationary_points, subset_inverses
 
-# The variables in a move. It tries 4 to that power patterns: 64, or 4,096.
-SMALL_MOVE, LARGE_MOVE = 3, 6
-# With no more candidates than this, a large move is affordable at every one.
-_FEW_CANDIDATES = 64
-# The price in the first sweeps, as multiples of the true one.
+_SMALL_MOVE, _LARGE_MOVE = 3, 6
+# The penalty in the first sweeps, as multiples of the true one.
 # Admitting strong signals first keeps weak neighbours from standing in for them.
 _WARM_UP = (16, 8, 4, 2, 1.4)
 
@@ -37,7 +35,7 @@ def clean(
     xty: Array,
     candidates: Array,
     penalty: Array,
-    least: Array,
+    minimum: Array,
     *,
     tol: Number,
     max_iter: Number,
@@ -53,33 +51,29 @@ def clean(
         closeness = jnp.where(candidates, jnp.abs(gram.row(queue[turn])), -1).at[queue[turn]].set(2)
         return blocks.at[turn].set(lax.top_k(closeness.astype(jnp.float32), blocks.shape[1])[1])
 
-    blocks = lax.fori_loop(0, count, nearest, jnp.zeros((p, min(LARGE_MOVE, p)), jnp.int32))
+    blocks = lax.fori_loop(0, count, nearest, jnp.zeros((p, min(_LARGE_MOVE, p)), jnp.int32))
 
     def sweep(
-        estimate: Estimate, price: Array, size: int, turns: Array, total: Array
+        estimate: Estimate, cost: Array, size: int, turns: Array, total: Array
     ) -> tuple[Estimate, Array]:
         def move(step: Array, state: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
             (coefficients, residual_covariance), largest = state
             nodes = blocks[turns[step], :size]
-            matrix, old, pull = (
-                gram.at(nodes[:, None], nodes),
-                coefficients[nodes],
-                residual_covariance[nodes],
-            )
+            matrix = gram.at(nodes[:, None], nodes)
+            old, covariance = coefficients[nodes], residual_covariance[nodes]
             points = stationary_points(
-                matrix, subset_inverses(matrix), pull + matrix @ old, least[nodes]
+                matrix, subset_inverses(matrix), covariance + matrix @ old, minimum[nodes]
             )
             change, used = points - old, points != 0
-            allowed = (~used | (candidates[nodes] & (jnp.abs(points) >= least[nodes]))).all(1)
-            gain = inner(change, 2 * pull - change @ matrix)[:, 0]
-            gain = jnp.where(allowed, gain - price * (used.sum(1) - (old != 0).sum()), 0)
+            allowed = (~used | (candidates[nodes] & (jnp.abs(points) >= minimum[nodes]))).all(1)
+            gain = inner(change, 2 * covariance - change @ matrix)[:, 0]
+            gain = jnp.where(allowed, gain - cost * (used.sum(1) - (old != 0).sum()), 0)
             best = gain.argmax()
             new = jnp.where(gain[best] > 0, points[best], old)
             for slot in range(len(nodes)):
                 residual_covariance -= (new - old)[slot] * gram.row(nodes[slot])
-            return Estimate(coefficients.at[nodes].set(new), residual_covariance), jnp.maximum(
-                largest, gain[best]
-            )
+            moved = Estimate(coefficients.at[nodes].set(new), residual_covariance)
+            return moved, jnp.maximum(largest, gain[best])
 
         return lax.fori_loop(0, total, move, (estimate, 0 * penalty))
 
@@ -88,13 +82,14 @@ def clean(
 
     def advance(state: State, _: Array) -> Progress[State]:
         estimate, sweeps = state
-        price = penalty * factors[jnp.minimum(sweeps, len(_WARM_UP))]
-        estimate, small = sweep(estimate, price, SMALL_MOVE, jnp.arange(p), count)
+        cost = penalty * factors[jnp.minimum(sweeps, len(_WARM_UP))]
+        estimate, small = sweep(estimate, cost, _SMALL_MOVE, jnp.arange(p), count)
         small = jnp.where(sweeps < len(_WARM_UP), jnp.inf, small)
-        # Large moves are dear, so they wait for the small ones and go where there is a signal.
-        busy = ((estimate.coefficients[queue] != 0) | (count <= _FEW_CANDIDATES)) & (queue < p)
-        total = jnp.where(small <= tol**2, busy.sum(dtype=jnp.int32), 0)
-        estimate, large = sweep(estimate, penalty, LARGE_MOVE, compact(busy, p), total)
+        # Large moves are costly, so they wait until the small ones have converged. Unless the
+        # candidates are few, they are tried only at nonzero coefficients.
+        wanted = ((estimate.coefficients[queue] != 0) | (count <= 64)) & (queue < p)
+        total = jnp.where(small <= tol**2, wanted.sum(dtype=jnp.int32), 0)
+        estimate, large = sweep(estimate, penalty, _LARGE_MOVE, compact(wanted, p), total)
         return Progress((estimate, sweeps + 1), jnp.sqrt(jnp.maximum(small, large)), jnp.int32(1))
 
     start = begin((Estimate(jnp.zeros_like(xty), xty), jnp.int32(0)), penalty + jnp.inf)

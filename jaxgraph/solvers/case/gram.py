@@ -11,9 +11,6 @@ from jax import lax
 from jaxgraph._core.numerics.linalg import count_of, on_real, outer
 from jaxgraph._core.types import Array, HostArray
 
-# Dependence is strong above this over log p: the paper's δ.
-_STRONG = 2.5
-
 
 class Gram(NamedTuple):
     """The Gram matrix G and the filter D.
@@ -23,12 +20,13 @@ class Gram(NamedTuple):
     """
 
     values: Array  # (p, p), or a Toeplitz matrix's 2p − 1 diagonals
-    taps: Array
+    taps: Array  # the weights of the filter
     size: Array | None = None  # of the variables that are not padding
 
     @classmethod
     def normalize(cls, gram: Array, taps: Array, size: Array | None = None) -> tuple["Gram", Array]:
         """The Gram matrix of columns of unit length, and the columns' original lengths."""
+        taps = taps / taps[0]
         if gram.ndim == 1:
             diagonals = jnp.concatenate([gram[:0:-1], gram]) / gram[0]
             return cls(diagonals, taps, size), jnp.full(len(gram), jnp.sqrt(gram[0]))
@@ -96,9 +94,7 @@ class Gram(NamedTuple):
         def strongest(i: Array) -> Array:
             others = nodes if self.values.ndim == 2 else jnp.concatenate([i - lags, i + lags])
             sizes, places = lax.top_k(strength(i, others), degree)
-            return jnp.where(
-                sizes >= _STRONG / jnp.log(jnp.maximum(self.true_p, 3)), others[places], p
-            )
+            return jnp.where(sizes >= 2.5 / jnp.log(jnp.maximum(self.true_p, 3)), others[places], p)
 
         lists = lax.map(strongest, nodes, batch_size=min(p, 64))
         mutual = jax.vmap(lambda i, own: (lists[own] == i).any(1) & (own < p))(nodes, lists)
@@ -152,10 +148,10 @@ def subset_inverses(matrix: Array) -> Array:
     return solve_small(jnp.where(inside, matrix, identity), identity * inside)
 
 
-def stationary_points(matrix: Array, inverses: Array, target: Array, least: Array) -> Array:
-    """Every candidate minimiser of `θᵀMθ − 2·targetᵀθ` whose entries are 0, ±least or free."""
+def stationary_points(matrix: Array, inverses: Array, target: Array, minimum: Array) -> Array:
+    """Every candidate minimiser of `θᵀMθ − 2·targetᵀθ` whose entries are 0, ±minimum or free."""
     states = np.array(list(itertools.product((0, 1, -1, 2), repeat=len(matrix))))
     free = states == 2
-    fixed = np.where(free, 0, states).astype(np.float32) * least
+    fixed = np.where(free, 0, states).astype(np.float32) * minimum
     chosen = inverses[free @ 2 ** np.arange(len(matrix))]
     return jnp.asarray(fixed + jnp.einsum("sij,sj->si", chosen, target - fixed @ matrix))

@@ -3,7 +3,6 @@
 from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxgraph._core.blocks import in_turn_on_cpu
@@ -15,29 +14,24 @@ from jaxgraph._core.types import AnyArray, Array, Layout, Number, exportable
 from jaxgraph.solvers.case.clean import Estimate, clean
 from jaxgraph.solvers.case.gram import Gram
 from jaxgraph.solvers.case.screen import prepare_tests, retained_by
-from jaxgraph.solvers.case.thresholds import cleaning_penalty, least_signal, rarity, robust_scale
-
-# The second round admits what screening missed. Estimated settings need two more to settle.
-_ROUNDS, _TUNING_ROUNDS = 2, 4
-# A variable is admitted late if adding it alone would repay this share of its price. It is below
-# 1 because two signals that cancel show little when taken one at a time.
-_MISSED = 1 / 3
-# With fewer variables, the median of the filtered statistics is too rough to set the noise.
-_ENOUGH_FOR_A_MEDIAN = 50
-# A filtered statistic with less spread than this is the difference of two equal columns.
-_NO_SPREAD = 1e-3
+from jaxgraph.solvers.case.thresholds import (
+    cleaning_penalty,
+    estimate_min_signal,
+    robust_scale,
+    u_squared,
+)
 
 
 class Tuning(NamedTuple):
     """The settings of the model; None for those to estimate."""
 
-    noise: Number | None
-    sparsity: Number | None
-    least: Number | None
+    noise: Any
+    sparsity: Any
+    min_signal: Any
 
 
-class Observed(NamedTuple):
-    """The rows behind a Gram matrix."""
+class Regression(NamedTuple):
+    """The n rows behind a Gram matrix."""
 
     design: Annotated[AnyArray, Layout("np")]
     y: Annotated[AnyArray, Layout("n")]
@@ -58,12 +52,7 @@ class CASESolution(NamedTuple):
     status: Array
 
 
-class _Round(NamedTuple):
-    noise: Array
-    sparsity: Array
-    least: Array
-    candidates: Array
-    fit: Progress[Estimate]
+_Round = tuple[Tuning, Array, Progress[Estimate]]  # with the candidates in the middle
 
 
 def in_rounds(order: int, patch: int, *arrays: Any, **named: Any) -> CASESolution:
@@ -75,7 +64,7 @@ def in_rounds(order: int, patch: int, *arrays: Any, **named: Any) -> CASESolutio
 def _in_rounds(
     order: int,
     patch: int,
-    raw_gram: Array,
+    xtx: Array,
     xty: Array,
     *,
     taps: Array,
@@ -83,85 +72,79 @@ def _in_rounds(
     screen_level: Number | None,
     tol: Number,
     max_iter: Number,
-    rows: Observed | None = None,
+    rows: Regression | None = None,
     fault: Array | int = 0,
     size: Array | None = None,
-    first: Array | None = None,
+    start: Array | None = None,
 ) -> CASESolution:
-    """Fit XᵀX and Xᵀy. Each round tunes itself on the answer of the one before.
+    """Screen and clean several times. Each round estimates its tuning from the round before.
 
-    The `rows`, if they are known, give a better estimate of the noise.
-    `fault` is a status already earned by the settings. `first` is an earlier answer.
+    The `rows`, if they are known, give a better estimate of the noise. `fault` is the status of
+    the settings, and `start` holds earlier coefficients.
     """
-    gram, lengths = Gram.normalize(raw_gram, taps / taps[0], size)
+    gram, lengths = Gram.normalize(xtx, taps, size)
     code = first_failure(
-        flag(~(jnp.isfinite(raw_gram).all() & jnp.isfinite(xty).all()), Status.NON_FINITE_INPUT),
+        flag(~(jnp.isfinite(xtx).all() & jnp.isfinite(xty).all()), Status.NON_FINITE_INPUT),
         flag(~(lengths > 0).all(), Status.CONSTANT_COLUMN),
         jnp.int32(fault),
     )
-    xty, room, p = jnp.where(code == 0, xty / lengths, 0), gram.p, gram.true_p
+    xty, nodes, p = jnp.where(code == 0, xty / lengths, 0), jnp.arange(gram.p), gram.true_p
     # An estimated minimum applies to standardised columns, so that their units cannot matter.
     typical = jnp.exp(on_real(jnp.log(lengths), size).sum() / p)
-    reach = jnp.full_like(lengths, typical) if given.least is None else lengths
-    tests = prepare_tests(gram, reach, xty, order, patch)
-    spread = jnp.sqrt(gram.covariance(jnp.arange(room), jnp.arange(room)))
-    # Below this, rounding in the largest terms would pass for a move worth making.
+    units = jnp.full_like(lengths, typical) if given.min_signal is None else lengths
+    tests = prepare_tests(gram, units, xty, order, patch)
+    spread = jnp.sqrt(gram.covariance(nodes, nodes))
+    # With less noise than this, rounding in the largest terms would pass for a gain.
     floor = jnp.maximum(4 * jnp.finfo(xty.dtype).eps * jnp.abs(xty).max() / tol, 1e-15)
 
     def estimate_noise(estimate: Estimate) -> Array:
-        if given.noise is not None:
-            return jnp.maximum(given.noise, floor)
         used = (estimate.coefficients != 0).sum()
-        innovations = jnp.where(
-            spread > _NO_SPREAD, gram.filter(estimate.residual_covariance) / spread, 0
-        )
-        noise = robust_scale(innovations, p.astype(np.int32)) * jnp.sqrt(
-            p / jnp.maximum(p - used, p / 2)
-        )
-        if rows is not None:
-            misfit = rows.y - rows.design @ (estimate.coefficients / lengths)
-            direct = jnp.sqrt(misfit @ misfit / jnp.maximum(rows.n - used, 1))
-            # With nothing fitted yet, the residuals still hold all the signal.
-            noise = jnp.where(
-                (used == 0) & (p >= _ENOUGH_FOR_A_MEDIAN), jnp.minimum(noise, direct), direct
-            )
-        return jnp.maximum(noise, floor).astype(xty.dtype)
+        # A filtered statistic with next to no spread is the difference of two equal columns.
+        scores = jnp.where(spread > 1e-3, gram.filter(estimate.residual_covariance) / spread, 0)
+        noise = robust_scale(scores, p.astype(jnp.int32))
+        noise *= jnp.sqrt(p / jnp.maximum(p - used, p / 2))
+        if rows is None:
+            return noise
+        residuals = rows.y - rows.design @ (estimate.coefficients / lengths)
+        direct = jnp.sqrt(residuals @ residuals / jnp.maximum(rows.n - used, 1))
+        # With nothing fitted, the residuals hold all the signal. A median of 50 scores does better.
+        return jnp.where((used == 0) & (p >= 50), jnp.minimum(noise, direct), direct)
 
     def next_round(index: Array, last: _Round) -> _Round:
-        coefficients, residual_covariance = last.fit.state
-        noise, found = estimate_noise(last.fit.state), coefficients != 0
-        sparsity, least = last.sparsity, last.least
+        (noise, sparsity, min_signal), _, fit = last
+        coefficients, residual_covariance = fit.state
+        found = coefficients != 0
+        if given.noise is None:
+            noise = estimate_noise(fit.state)
+        noise = jnp.maximum(noise, floor).astype(xty.dtype)
         if given.sparsity is None:
             sparsity = jnp.maximum(found.sum(), 1).astype(xty.dtype)
-        if given.least is None:
-            least = least_signal(jnp.abs(coefficients) / typical, noise / typical, found)
-        penalty = cleaning_penalty(p, sparsity, least * typical / noise) * noise**2
-        rare = rarity(p, sparsity)
-        assumed = jnp.where(least > 0, least, jnp.sqrt(penalty) / typical)
-        # Later rounds also admit what the tests missed but the residuals now show.
-        missed = found | ((index > 0) | found.any()) & (residual_covariance**2 > _MISSED * penalty)
-        candidates = retained_by(tests, room, noise, assumed, rare, screen_level, size) | missed
-        fit = clean(
-            gram,
-            xty,
-            candidates,
-            penalty,
-            least * reach,
-            tol=tol * noise,
-            max_iter=max_iter,
-        )
-        return _Round(noise, sparsity, least, candidates, fit)
+        if given.min_signal is None:
+            min_signal = estimate_min_signal(
+                jnp.abs(coefficients) / typical, noise / typical, found
+            )
+        penalty = cleaning_penalty(p, sparsity, min_signal * typical / noise) * noise**2
+        assumed = jnp.where(min_signal > 0, min_signal, jnp.sqrt(penalty) / typical)
+        u2 = u_squared(p, sparsity)
+        screened = retained_by(tests, gram.p, noise, assumed, u2, screen_level, size)
+        # Later rounds also admit what the tests missed but the residuals now show. A third of the
+        # penalty is enough, because two signals that cancel show little one at a time.
+        missed = ((index > 0) | found.any()) & (residual_covariance**2 > penalty / 3)
+        candidates = screened | found | missed
+        minimum = min_signal * units
+        fit = clean(gram, xty, candidates, penalty, minimum, tol=tol * noise, max_iter=max_iter)
+        return Tuning(noise, sparsity, min_signal), candidates, fit
 
     zero = jnp.zeros_like(floor)
-    noise, sparsity, least = (zero if value is None else zero + value for value in given)
+    tuning = Tuning(*(zero if value is None else zero + value for value in given))
     estimate = Estimate(0 * xty, xty)
-    if first is not None:
-        scaled = jnp.nan_to_num(first) * lengths
-        estimate = Estimate(scaled, xty - lax.map(lambda i: gram.row(i) @ scaled, jnp.arange(room)))
-    start = _Round(noise, sparsity, least, jnp.zeros(room, bool), begin(estimate, zero))
-    rounds = _TUNING_ROUNDS if any(value is None for value in given) else _ROUNDS
-    end = lax.fori_loop(0, rounds, next_round, start)
-    coefficients, residual = end.fit.state.coefficients / lengths, end.fit.residual / end.noise
-    tuning = end.noise, end.sparsity, end.least
+    if start is not None:
+        scaled = jnp.nan_to_num(start) * lengths
+        estimate = Estimate(scaled, xty - lax.map(lambda i: gram.row(i) @ scaled, nodes))
+    # The second round admits what screening missed. Estimated settings need two more to settle.
+    rounds = 4 if any(value is None for value in given) else 2
+    first = tuning, jnp.zeros(gram.p, bool), begin(estimate, zero)
+    tuning, candidates, fit = lax.fori_loop(0, rounds, next_round, first)
+    coefficients, residual = fit.state.coefficients / lengths, fit.residual / tuning.noise
     status = first_failure(code, judge(residual, tol))
-    return CASESolution(coefficients, end.candidates, *tuning, residual, end.fit.iterations, status)
+    return CASESolution(coefficients, candidates, *tuning, residual, fit.iterations, status)

@@ -19,8 +19,6 @@ from jaxgraph.solvers.case.gram import (
 )
 from jaxgraph.solvers.case.thresholds import screening_threshold
 
-# The most neighbours of a variable. The subgraphs of three grow as its square.
-_DEGREE = 8
 # Subgraphs prepared at once: their patches' covariances then stay in the cache.
 _CHUNK = 128
 
@@ -44,7 +42,7 @@ def _patches(members: Array, patch: int, p: int) -> Array:
     return jnp.where((index > covered[..., None]) & (index < p), index, p).reshape(len(members), -1)
 
 
-def _weakest(information: Array, inverses: Array, lengths: Array) -> Array:
+def _least_noncentrality(information: Array, inverses: Array, lengths: Array) -> Array:
     """The least `ξᵀQξ` with |ξ| at least `lengths` outside N, for each subset N."""
     points = stationary_points(information, inverses, 0 * lengths, lengths)
     feasible = ((jnp.abs(points) >= 0.9999 * lengths) | subsets(len(lengths))[:, None]).all(-1)
@@ -52,6 +50,7 @@ def _weakest(information: Array, inverses: Array, lengths: Array) -> Array:
 
 
 def _tests_of(gram: Gram, lengths: Array, filtered: Array, members: Array, patch: int) -> Tests:
+    """The statistics (2.19) of these subgraphs. Chunks that hold only padding are skipped."""
     p, size = gram.p, members.shape[1]
 
     def chunk(some: Array) -> tuple[Array, Array, Array]:
@@ -60,7 +59,11 @@ def _tests_of(gram: Gram, lengths: Array, filtered: Array, members: Array, patch
         weights = solve_small(gram.covariance(index[:, :, None], index[:, None, :]), means)
         information = means.mT @ weights
         inverses = jax.vmap(subset_inverses)(information)
-        return weights, inverses, jax.vmap(_weakest)(information, inverses, lengths[some])
+        return (
+            weights,
+            inverses,
+            jax.vmap(_least_noncentrality)(information, inverses, lengths[some]),
+        )
 
     # The design's part comes first, so that responses under vmap share it.
     members = jnp.pad(members, ((0, -len(members) % _CHUNK), (0, 0)), constant_values=p)
@@ -68,14 +71,11 @@ def _tests_of(gram: Gram, lengths: Array, filtered: Array, members: Array, patch
     empty = jax.tree.map(
         lambda x: jnp.zeros((len(chunks), *x.shape), x.dtype), jax.eval_shape(chunk, chunks[0])
     )
-    filled = lax.fori_loop(
-        0,
-        (chunks[:, 0, 0] < p).sum(),
-        lambda c, done: jax.tree.map(
-            lambda whole, part: whole.at[c].set(part), done, chunk(chunks[c])
-        ),
-        empty,
-    )
+
+    def fill(c: Array, done: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jax.tree.map(lambda whole, part: whole.at[c].set(part), done, chunk(chunks[c]))
+
+    filled = lax.fori_loop(0, (chunks[:, 0, 0] < p).sum(), fill, empty)
     weights, inverses, signal = (x.reshape(-1, *x.shape[2:]) for x in filled)
     data = filtered.at[_patches(members, patch, p)].get(mode="fill", fill_value=0)
     scores = jnp.einsum("swi,sw->si", weights, data)
@@ -86,7 +86,8 @@ def _tests_of(gram: Gram, lengths: Array, filtered: Array, members: Array, patch
 def prepare_tests(gram: Gram, lengths: Array, xty: Array, order: int, patch: int) -> list[Tests]:
     """All the statistics that screening may ask for. `xty` is for columns of unit length."""
     sizes = range(1, min(order, gram.p) + 1)
-    neighbours = gram.neighbours(_DEGREE) if len(sizes) > 1 else jnp.zeros((gram.p, 0), jnp.int32)
+    # The degree is bounded because the subgraphs of three variables grow as its square.
+    neighbours = gram.neighbours(degree=8) if len(sizes) > 1 else jnp.zeros((gram.p, 0), jnp.int32)
     filtered, patch = gram.filter(xty), min(patch, gram.p - 1)
     return [
         _tests_of(gram, lengths, filtered, connected_subgraphs(neighbours, size), patch)
@@ -98,8 +99,8 @@ def retained_by(
     tests: list[Tests],
     p: int,
     noise: Array,
-    least: Array,
-    rare: Array,
+    min_signal: Array,
+    u2: Array,
     level: Number | None,
     size: Array | None = None,
 ) -> Array:
@@ -108,7 +109,7 @@ def retained_by(
     for members, statistic, signal in tests:
         new = (~subsets(members.shape[1])).sum(1).astype(jnp.float32)
         if level is None:
-            threshold = screening_threshold(signal * (least / noise) ** 2, new, rare)
+            threshold = screening_threshold(signal * (min_signal / noise) ** 2, new, u2)
         else:
             threshold = 2 * level * new * jnp.log(count_of(size, p, statistic.dtype))
         passes = (statistic > threshold * noise**2) & (new > 0) & (members[:, :1] < p)
@@ -117,8 +118,9 @@ def retained_by(
 
 
 def _accept_in_order(retained: Array, members: Array, passes: Array) -> Array:
-    hopeful = passes.any(1)
-    queue = compact(hopeful, len(members))
+    """Test each subgraph in turn, given which of its members have been retained by then."""
+    can_pass = passes.any(1)
+    queue = compact(can_pass, len(members))
     bits = 2 ** jnp.arange(members.shape[1])
 
     def visit(turn: Array, retained: Array) -> Array:
@@ -126,4 +128,4 @@ def _accept_in_order(retained: Array, members: Array, passes: Array) -> Array:
         inside = retained[nodes]
         return retained.at[nodes].set(inside | passes[queue[turn], (inside * bits).sum()])
 
-    return jnp.asarray(lax.fori_loop(0, hopeful.sum(), visit, retained))
+    return jnp.asarray(lax.fori_loop(0, can_pass.sum(), visit, retained))

@@ -18,8 +18,8 @@ from jaxgraph._core.target import by_platform, never_batched
 from jaxgraph._core.types import Array, Number
 
 
-class _Places(NamedTuple):
-    """Starts of the last segment. Each costs `cost + weight·(level − centre)²`."""
+class _Starts(NamedTuple):
+    """Places where the last segment may have begun. Each costs `cost + weight·(level − centre)²`."""
 
     weight: Array
     centre: Array
@@ -30,32 +30,34 @@ class _Places(NamedTuple):
     hole_high: Array
 
     @classmethod
-    def new(cls, price: Array, level: Array, hole: tuple[Array, Array]) -> "_Places":
-        """One that costs `price` at every level."""
-        return cls(0 * level, level, price, level - jnp.inf, level + jnp.inf, *hole)
+    def new(cls, bound: Array, level: Array, hole: tuple[Array, Array]) -> "_Starts":
+        """One that costs `bound` at every level."""
+        return cls(0 * level, level, bound, level - jnp.inf, level + jnp.inf, *hole)
 
-    def range_under(self, price: Array) -> tuple[Array, Array]:
-        """The levels at which they cost less than `price`, if there are any."""
+    def levels_cheaper_than(self, bound: Array) -> tuple[Array, Array]:
+        """The levels at which they cost less than `bound`, if there are any."""
         reach = jnp.sqrt(
-            jnp.where(self.cost < price, price - self.cost, 0) / jnp.maximum(self.weight, 1)
+            jnp.where(self.cost < bound, bound - self.cost, 0) / jnp.maximum(self.weight, 1)
         )
         return self.centre - reach, self.centre + reach
 
-    def against(
-        self, price: Array, cheapest: tuple[Array, Array]
-    ) -> tuple["_Places", Array, tuple[Array, Array]]:
-        """Meet a new place. Returns these, which are still of use, and their part in the hole.
+    def pruned_by(
+        self, bound: Array, cheapest: tuple[Array, Array]
+    ) -> tuple["_Starts", Array, tuple[Array, Array]]:
+        """Compare these places with a new one, which costs `bound` at every level.
 
-        The newcomer is beaten on all their ranges. Those that meet the `cheapest` place's form one.
+        Returns them with narrower ranges, which of them are still cheapest at some level, and the
+        ranges on which they beat the new one. Only ranges that overlap the `cheapest` place's are
+        returned, so that their union is one interval: the new place's hole.
         """
-        (low, high), alive = self.range_under(price), self.cost <= price
+        (low, high), alive = self.levels_cheaper_than(bound), self.cost <= bound
         joined = alive & (low <= cheapest[1]) & (high >= cheapest[0])
         hole = jnp.where(joined, low, jnp.inf), jnp.where(joined, high, -jnp.inf)
         low, high = jnp.maximum(low, self.low), jnp.minimum(high, self.high)
         alive &= (low <= high) & ((low < self.hole_low) | (high > self.hole_high))
         return self._replace(low=low, high=high), alive, hole
 
-    def absorb(self, size: Array, mean: Array) -> "_Places":
+    def absorb(self, size: Array, mean: Array) -> "_Starts":
         """With `size` more values of this mean in their segments."""
         weight, gap = self.weight + size, mean - self.centre
         step = size / weight * gap
@@ -65,15 +67,13 @@ class _Places(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """One block's turn."""
+    """What the dynamic programme knows when it reaches a block."""
 
-    name: Array
-    price: Array  # of starting a segment here; infinite if none may start
+    index: Array
+    bound: Array  # the cost of starting a segment here; infinite if none may start
     least: Array  # comes off every cost first, to keep them small
     block: tuple[Array, Array]  # its size and mean
-    window: (
-        tuple[Array, Array] | None
-    )  # those of the shortest segment from it on, if that is longer
+    window: tuple[Array, Array] | None  # those of the shortest allowed segment from here
 
 
 class _Outcome(NamedTuple):
@@ -83,71 +83,71 @@ class _Outcome(NamedTuple):
     evicted: Array  # whether a useful place had to make way
 
 
-def _all_at_once(held: tuple[Array, Array], step: _Step) -> tuple[Any, _Outcome]:
-    """Every slot of the buffer in one vector. A free slot costs ∞."""
-    places, wanted = _Places(*held[0]), jnp.isfinite(step.price)
+def _vector_step(held: tuple[Array, Array], step: _Step) -> tuple[Any, _Outcome]:
+    """Add a block, for all slots of the buffer at once. A free slot costs ∞."""
+    places, wanted = _Starts(*held[0]), jnp.isfinite(step.bound)
     places = places._replace(cost=places.cost - step.least)
-    cheapest = _Places(*(x[places.cost.argmin()] for x in places)).range_under(step.price)
-    kept, alive, (low, high) = places.against(step.price, cheapest)
+    cheapest = _Starts(*(x[places.cost.argmin()] for x in places)).levels_cheaper_than(step.bound)
+    kept, alive, (low, high) = places.pruned_by(step.bound, cheapest)
     kept = kept._replace(cost=jnp.where(alive, kept.cost, jnp.inf))
-    slot, fresh = (
-        kept.cost.argmax(),
-        _Places.new(step.price, step.block[1], (low.min(), high.max())),
-    )
+    slot = kept.cost.argmax()
+    fresh = _Starts.new(step.bound, step.block[1], (low.min(), high.max()))
     taken = (jnp.arange(len(low)) == slot) & wanted
     places = pick(taken, fresh, pick(wanted, kept, places))
-    names, costs = (
-        jnp.where(taken, step.name, held[1]),
-        places.absorb(*(step.window or step.block)).cost,
-    )
+    indices = jnp.where(taken, step.index, held[1])
+    costs = places.absorb(*(step.window or step.block)).cost
     places = places.absorb(*step.block)
-    outcome = _Outcome(places.cost.min(), costs.min(), names[costs.argmin()], wanted & alive[slot])
-    return (jnp.stack(places), names), outcome
+    outcome = _Outcome(
+        places.cost.min(), costs.min(), indices[costs.argmin()], wanted & alive[slot]
+    )
+    return (jnp.stack(places), indices), outcome
 
 
 class _Pass(NamedTuple):
     """What a pass over the places in use has found so far."""
 
     rows: Array  # (buffer, 7) with those places first
-    names: Array
+    indices: Array
     used: Array
     cheapest: tuple[Array, Array, Array]  # its weight, centre and cost
     ahead: tuple[Array, Array]  # the least such cost, and its place
 
 
-def _one_by_one(held: _Pass, step: _Step) -> tuple[Any, _Outcome]:
-    """Only the places in use, in a scalar loop."""
-    wanted, never = jnp.isfinite(step.price), 0 * step.least + jnp.inf
+def _scalar_step(held: _Pass, step: _Step) -> tuple[Any, _Outcome]:
+    """Add a block, in a scalar loop over the places in use. This suits a CPU."""
+    wanted, never = jnp.isfinite(step.bound), 0 * step.least + jnp.inf
     weight, centre, cost = held.cheapest
-    cheapest = _Places(weight, centre, cost - step.least, *[never] * 4).range_under(step.price)
+    cheapest = _Starts(weight, centre, cost - step.least, *[never] * 4).levels_cheaper_than(
+        step.bound
+    )
 
-    def keep(state: _Pass, place: _Places, name: Array, alive: Array) -> _Pass:
+    def keep(state: _Pass, place: _Starts, index: Array, alive: Array) -> _Pass:
         new = place.absorb(*step.block)
         later = new.cost if step.window is None else place.absorb(*step.window).cost
         return _Pass(
             write(state.rows, jnp.stack(new), state.used, 0),
-            write(state.names, name, state.used),
+            write(state.indices, index, state.used),
             state.used + alive,
             pick(alive & (new.cost < state.cheapest[2]), new[:3], state.cheapest),
-            pick(alive & (later < state.ahead[0]), (later, name), state.ahead),
+            pick(alive & (later < state.ahead[0]), (later, index), state.ahead),
         )
 
     def visit(i: Array, carry: tuple[_Pass, Array, Array]) -> tuple[_Pass, Array, Array]:
         state, low, high = carry
-        row, name = finish_reads(lambda: (read(state.rows, i, 0), read(state.names, i)))
-        place = _Places(*row)._replace(cost=row[2] - step.least)
-        kept, alive, hole = place.against(step.price, cheapest)
-        state = keep(state, pick(wanted, kept, place), name, alive | ~wanted)
+        row, index = finish_reads(lambda: (read(state.rows, i, 0), read(state.indices, i)))
+        place = _Starts(*row)._replace(cost=row[2] - step.least)
+        kept, alive, hole = place.pruned_by(step.bound, cheapest)
+        state = keep(state, pick(wanted, kept, place), index, alive | ~wanted)
         return state, jnp.minimum(low, hole[0]), jnp.maximum(high, hole[1])
 
     empty = held._replace(
-        used=0 * held.used, cheapest=(weight, centre, never), ahead=(never, step.name)
+        used=0 * held.used, cheapest=(weight, centre, never), ahead=(never, step.index)
     )
     state, low, high = repeat(held.used, visit, (empty, never, -never))
     # In a full buffer the newcomer takes the last slot, which is that of the youngest place.
-    evicted = wanted & (state.used == len(state.names) - 1)
-    fresh = _Places.new(step.price, step.block[1], (low, high))
-    state = keep(state._replace(used=state.used - evicted), fresh, step.name, wanted)
+    evicted = wanted & (state.used == len(state.indices) - 1)
+    fresh = _Starts.new(step.bound, step.block[1], (low, high))
+    state = keep(state._replace(used=state.used - evicted), fresh, step.index, wanted)
     return state, _Outcome(state.cheapest[2], *state.ahead, evicted)
 
 
@@ -164,11 +164,11 @@ class _Blocks(NamedTuple):
     mean: Array
     used: Array
     penalty: Array
-    lag: Array  # the fewest in a segment
+    lag: Array  # the fewest blocks in a segment
     windows: Array | None  # (blocks, 3) each one merged with the next, up to that many
 
 
-def _programme(
+def _dynamic_programme(
     blocks: _Blocks, trips: Array, advance: Callable[..., Any], held: Any
 ) -> tuple[Array, Array]:
     size, mean, count, penalty, lag, windows = blocks
@@ -185,9 +185,9 @@ def _programme(
             )
             before = earlier[0] + ((earlier[1] - base[0]) + (earlier[2] - base[1]))
             window, squares = (jnp.maximum(own[0], 1), own[1]), own[2]
-        price = jnp.where(b == 0, 0, jnp.where(b < lag, jnp.inf, before + penalty))
+        bound = jnp.where(b == 0, 0, jnp.where(b < lag, jnp.inf, before + penalty))
         block = jnp.maximum(read(size, b), 1), read(mean, b)
-        held, found = advance(held, _Step(b, price, least, block, window))
+        held, found = advance(held, _Step(b, bound, least, block, window))
         if windows is not None:
             past = write(past, jnp.stack([found.ahead + squares, *base]), b, 0)
         coarse = base[0] + found.least
@@ -205,19 +205,19 @@ def _programme(
         return jnp.where(first == b, earlier, first), write(starts, first == b, b)
 
     last = jnp.where(count >= lag, read(parents, jnp.maximum(count - lag, 0)), 0)
-    return repeat(jnp.maximum(trips - 1, 0), trace_back, (last, jnp.zeros(len(size), bool)))[
-        1
-    ], overflow
+    _, starts = repeat(jnp.maximum(trips - 1, 0), trace_back, (last, jnp.zeros(len(size), bool)))
+    return starts, overflow
 
 
 def optimal_partition(
-    size: Array, mean: Array, penalty: Array, buffer: int, min_blocks: Number | None = None
+    size: Array, mean: Array, penalty: Array, buffer: int = 32, min_blocks: Number | None = None
 ) -> tuple[Array, Array]:
     """At which blocks a new segment starts, and whether the buffer overflowed.
 
     Blocks have a `size` of 1 or more and a `mean`; unused ones come last, with size 0. A segment
     holds at least `min_blocks`. The costs then run that many blocks behind, since a place may be
-    dropped only in favour of one that can already be used.
+    dropped only in favour of one that can already be used. The default `buffer` is enough for an
+    answer that need not be certified.
     """
     lag, windows = jnp.int32(1), None
     if min_blocks is not None:
@@ -227,15 +227,15 @@ def optimal_partition(
     def on_cpu(blocks: _Blocks) -> tuple[Array, Array]:
         def run() -> tuple[Array, Array]:
             rows, zero = jnp.zeros((buffer + 1, 7), mean.dtype), jnp.zeros((), mean.dtype)
-            names = jnp.zeros(buffer + 1, jnp.int32)
-            held = _Pass(rows, names, jnp.uint32(0), (zero, zero, zero), (zero, jnp.int32(0)))
-            return _programme(blocks, blocks.used, _one_by_one, held)
+            indices = jnp.zeros(buffer + 1, jnp.int32)
+            held = _Pass(rows, indices, jnp.uint32(0), (zero, zero, zero), (zero, jnp.int32(0)))
+            return _dynamic_programme(blocks, blocks.used, _scalar_step, held)
 
         return as_one_kernel(run)
 
     def elsewhere(blocks: _Blocks) -> tuple[Array, Array]:
         held = jnp.zeros((7, buffer), mean.dtype).at[2].set(jnp.inf), jnp.zeros(buffer, jnp.int32)
-        return _programme(blocks, common_count(blocks.used), _all_at_once, held)
+        return _dynamic_programme(blocks, common_count(blocks.used), _vector_step, held)
 
     blocks = _Blocks(
         size, mean, (size > 0).sum(dtype=jnp.int32), jnp.asarray(penalty, mean.dtype), lag, windows

@@ -1,4 +1,4 @@
-"""Series with gaps, and their pieces. Sums are local, so float32 does not decay along a series."""
+"""Series with gaps, and their runs. Sums are local, so float32 is as accurate late as early."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,17 +14,14 @@ from jaxgraph._core.target import by_platform, never_batched
 from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.case.thresholds import robust_scale, typical_size
 
-# Values stay within this many units of zero, so that sums of their squares fit in float32.
-_WIDEST_RANGE = 1e12
-
 
 class Series(NamedTuple):
     """The observed values, moved to the front and divided by a first estimate of the noise."""
 
     values: Array  # zero from `length` on
     length: Array
-    observed: Array
-    unit: Array
+    observed: Array  # at the original places, which are not gaps
+    unit: Array  # what the values were divided by
     floor: Array  # in these units, the least noise that rounding lets us tell from none
     span: Array  # the length with the gaps, but without any padding
 
@@ -45,11 +42,17 @@ class Series(NamedTuple):
         # Rounding is judged on typical values, so that a huge one cannot hide other changes.
         bulk = typical_size(values, span)
         rounding += 8 * jnp.finfo(y.dtype).eps * jnp.where(bulk > 0, bulk, spread)
-        floor = jnp.where(spread > 0, jnp.maximum(rounding, spread / _WIDEST_RANGE), 1)
+        # Values stay within 1e12 units of zero, so that sums of their squares fit in float32.
+        floor = jnp.where(spread > 0, jnp.maximum(rounding, spread / 1e12), 1)
         if noise is None:
             noise = robust_scale(shift(values, 1) - values, count - 1) / 2**0.5
         unit = jnp.maximum(noise, floor)
         return cls(values / unit, count, observed, unit, floor / unit, span)
+
+    @property
+    def n(self) -> Array:
+        """The length, as a float."""
+        return self.length.astype(self.values.dtype)
 
     @property
     def valid(self) -> Array:
@@ -57,29 +60,46 @@ class Series(NamedTuple):
         return jnp.arange(len(self.values)) < self.length
 
     @property
+    def has_step(self) -> Array:
+        """Which of `values` are observations that follow another."""
+        return self.valid & (jnp.arange(len(self.values)) > 0)
+
+    @property
     def steps(self) -> Array:
         """Each value less the one before it; zero at the first, and past the last."""
-        inside = self.valid & (jnp.arange(len(self.values)) > 0)
-        return jnp.where(inside, self.values - shift(self.values, -1), 0)
+        return jnp.where(self.has_step, self.values - shift(self.values, -1), 0)
 
     @property
     def short_run_noise(self) -> Array:
-        """The standard deviation that neighbouring values show."""
+        """The noise's standard deviation, from the differences of neighbouring values."""
         return robust_scale(shift(self.steps, 1), self.length - 1) / 2**0.5
 
     @property
-    def scatter(self) -> Array:
+    def total_squares(self) -> Array:
         """The sum of squares about the mean."""
-        return self.values.var(where=self.valid) * self.length.astype(self.unit.dtype)
+        return self.values.var(where=self.valid) * self.n
 
-    def less_line(self, values: Array) -> Array:
-        """The observed `values`, less their mean and their best straight line."""
-        n = self.length.astype(values.dtype)
+    def split(self, starts: Array, capacity: int) -> "Pieces":
+        """Cut the values into at most `capacity` runs, with a new one at each of the `starts`."""
+        return Pieces.of(self.values, self.valid, starts, capacity)
+
+    def residuals(self, segments: "Pieces") -> Array:
+        """The values less their segments' means; zero past the last."""
+        return jnp.where(self.valid, self.values - segments.fitted, 0)
+
+    def noise_about(self, segments: "Pieces") -> Array:
+        """The residuals' standard deviation, allowing two degrees of freedom for each change."""
+        freedom = jnp.maximum(self.length - 1 - 2 * segments.changes, self.length / 2)
+        return jnp.sqrt((self.residuals(segments) ** 2).sum() / freedom)
+
+    def detrended(self, values: Array) -> Array:
+        """One value for each observation, less their least-squares line."""
+        n = self.n
         time = jnp.where(self.valid, (jnp.arange(len(values), dtype=n.dtype) - (n - 1) / 2) / n, 0)
         centred = jnp.where(self.valid, values - values.sum() / n, 0)
         return centred - time * inner(centred, time) / (inner(time, time) + 1e-30)
 
-    def spread_out(self, values: Array) -> Array:
+    def with_gaps(self, values: Array) -> Array:
         """Move one value for each observation back to its place. A gap repeats the one before."""
 
         def spread(values: Array) -> Array:
@@ -87,9 +107,13 @@ class Series(NamedTuple):
 
         return only_if(self.length < len(values), spread, values)
 
+    def with_zeros(self, values: Array) -> Array:
+        """`with_gaps`, but a gap holds zero."""
+        return jnp.where(self.observed, self.with_gaps(values), 0)
+
     def restore(self, mean: Array) -> tuple[Array, Array]:
         """`mean` and its jumps, at the original places and in the original units."""
-        mean = self.spread_out(mean)
+        mean = self.with_gaps(mean)
         return mean * self.unit, jnp.diff(mean) * self.unit  # scaled last, to keep exact zeros
 
 
@@ -105,8 +129,7 @@ def _by_segment_sums(
 
 
 def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) -> tuple[Array, ...]:
-    """The same, in a scalar loop."""
-
+    """The same, in a scalar loop for a CPU."""
     n, counts = len(values), weights.dtype == bool
 
     def add_run(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -116,12 +139,8 @@ def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) ->
         def add(own: Any) -> Any:
             i, size, offset, member = own
             weight = read(weights, i)
-            return (
-                i + 1,
-                size + weight,
-                offset + weight * (read(values, i) - first),
-                write(member, run, i),
-            )
+            offset += weight * (read(values, i) - first)
+            return i + 1, size + weight, offset, write(member, run, i)
 
         def continues(own: tuple[Array, ...]) -> Array:
             return (own[0] < n) & (~read(starts, own[0]) | (own[0] == begin) | last)
@@ -132,10 +151,8 @@ def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) ->
         return run + 1, stop, tuple(map(write, sums, (size, first, offset), [run] * 3)), member
 
     def run() -> tuple[Array, ...]:
-        sums = tuple(
-            jnp.zeros(capacity, x)
-            for x in (jnp.int32 if counts else values.dtype, values.dtype, values.dtype)
-        )
+        zero = jnp.zeros(capacity, values.dtype)
+        sums = zero.astype(jnp.int32) if counts else zero, zero, zero
         start = jnp.int32(0), jnp.uint32(0), sums, jnp.zeros(n, jnp.int32)
         *_, sums, member = lax.while_loop(lambda state: state[1] < n, add_run, start)
         return *sums, member
@@ -179,19 +196,24 @@ class Pieces(NamedTuple):
         return self.member > shift(self.member, -1)
 
     @property
+    def has_jump(self) -> Array:
+        """Which slots hold a run that follows another."""
+        return (self.size > 0) & (jnp.arange(len(self.size)) > 0)
+
+    @property
+    def jumps(self) -> Array:
+        """Each run's mean less that of the run before, or zero where there is no jump."""
+        return jnp.where(self.has_jump, self.mean - shift(self.mean, -1), 0)
+
+    @property
     def gains(self) -> Array:
         """By how much each run's start lowers the sum of squares; infinite where there is none."""
         size, before = self.size, shift(self.size, -1)
-        gain = (self.mean - shift(self.mean, -1)) ** 2 * size * before / (size + before)
-        return jnp.where(size * before > 0, gain, jnp.inf)
+        return jnp.where(
+            size * before > 0, self.jumps**2 * size * before / (size + before), jnp.inf
+        )
 
     def merge(self, starts: Array) -> "Pieces":
         """Join these runs into longer ones, which begin at the runs marked in `starts`."""
         longer = Pieces.of(self.mean, self.size, starts, len(self.size))
         return longer._replace(member=longer.member[self.member])
-
-
-def residual_noise(series: Series, mean: Array, changes: Array) -> Array:
-    """The noise about `mean`, allowing two degrees of freedom for each change."""
-    squares = jnp.where(series.valid, (series.values - mean) ** 2, 0).sum()
-    return jnp.sqrt(squares / jnp.maximum(series.length - 1 - 2 * changes, series.length / 2))

@@ -11,19 +11,9 @@ from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.case.thresholds import screening_threshold
 from jaxgraph.solvers.segmentation.pieces import Series
 
-# Patches this wide detect jumps of a tenth of the noise.
-_WIDEST_PATCH = 4096
-# Above this width, every other power of two is close enough, and each costs a pass over the data.
-_EVERY_WIDTH_TO = 64
-# The test of two adjacent jumps has one more degree of freedom, so it is marked down by this.
-_PAIR_HANDICAP = 3
-
-
-def _differences(series: Series) -> tuple[Array, Array]:
-    return series.steps, series.valid & (jnp.arange(len(series.values)) > 0)
-
 
 def _pair_statistic(here: Array, following: Array) -> Array:
+    """The χ² statistic of two adjacent jumps, from their differences."""
     return 2 / 3 * (here**2 + here * following + following**2)
 
 
@@ -40,23 +30,26 @@ def contrast(series: Series, before: Array, after: Array, width: Number) -> Arra
 def patched_scores(series: Series) -> Array:
     """Each place's largest statistic over patches of 1, 2, 4, … values a side, and as a pair.
 
-    A wide patch is large all around a jump, so it speaks only for the place where it peaks.
+    A wide patch is large all around a jump, so it counts only at the place where it peaks.
     """
     n = len(series.values)
-    step, inside = _differences(series)
+    step, inside = series.steps, series.has_step
     pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, shift(step, 1)), 0)
-    score = jnp.maximum(step**2 / 2, jnp.maximum(pair, shift(pair, -1)) - _PAIR_HANDICAP)
-    widths = [2**level for level in range(1, (min(n, _WIDEST_PATCH) - 1).bit_length() + 1)]
+    # The test of a pair has one more degree of freedom, so it is marked down by 3.
+    score = jnp.maximum(step**2 / 2, jnp.maximum(pair, shift(pair, -1)) - 3)
+    # A patch of 4,096 detects jumps of a tenth of the noise.
+    widths = [2**level for level in range(1, (min(n, 4096) - 1).bit_length() + 1)]
     if not widths:
         return score
     margin = widths[-1]
 
     def test(width: int, score: Array, sums: Array) -> Array:
-        if width > _EVERY_WIDTH_TO and width.bit_length() % 2 == 0:
+        # Each width costs a pass over the data. Past 64, every other one is close enough.
+        if width > 64 and width.bit_length() % 2 == 0:
             return score
         before, after = sums[margin - width :][:n], sums[margin:][:n]
         statistic = contrast(series, before, after, width)
-        return jnp.maximum(score, statistic if width == 2 else _peaks(statistic, width // 2))
+        return jnp.maximum(score, statistic if width == 2 else _local_maxima(statistic, width // 2))
 
     # A loop keeps the widths apart. Written out, XLA fuses them and sums each window many times.
     def widen(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -68,7 +61,7 @@ def patched_scores(series: Series) -> Array:
     return lax.fori_loop(0, useful, widen, (score, jnp.pad(series.values, (margin, 0))))[0]
 
 
-def _peaks(statistic: Array, tile: int) -> Array:
+def _local_maxima(statistic: Array, tile: int) -> Array:
     """`statistic` where it is the largest in its tile and in both neighbouring tiles."""
     tiles = lax.optimization_barrier(
         jnp.pad(statistic, (0, -len(statistic) % tile)).reshape(-1, tile)
@@ -78,20 +71,26 @@ def _peaks(statistic: Array, tile: int) -> Array:
     return jnp.where(tiles >= bar[:, None], tiles, 0).ravel()[: len(statistic)]
 
 
-def unpatched_screen(series: Series, noise: Array, strength: Array, rare: Array) -> Array:
+def candidates_at(scores: Array, penalty: Array) -> Array:
+    """The places whose `patched_scores` make them worth considering at this penalty."""
+    # Under 1, because a patch of fixed width sees only part of what the best segments would gain.
+    return scores > 0.55 * penalty
+
+
+def unpatched_screen(series: Series, noise: Array, strength: Array, u2: Array) -> Array:
     """The paper's sequential tests of single jumps, then of adjacent pairs, with no patch."""
-    step, inside = _differences(series)
+    step, inside = series.steps, series.has_step
     step, following = step / noise, shift(step, 1) / noise
-    one = screening_threshold(strength**2 / 2, 1, rare)
-    two = screening_threshold(strength**2 * 2 / 3, 2, rare)
+    one = screening_threshold(strength**2 / 2, 1, u2)
+    two = screening_threshold(strength**2 * 2 / 3, 2, u2)
     alone = inside & (step**2 / 2 > one)
     pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, following), -1)
     # Given one of a pair, the other's statistic is the one it had alone. So a pair only adds
     # anything if neither is in, and the pair before it has not just brought in the first.
-    hopeful = (pair > two) & ~alone & ~shift(alone, 1)
+    can_pass = (pair > two) & ~alone & ~shift(alone, 1)
 
     def visit(brought: Array, passes: Array) -> tuple[Array, Array]:
         accept = passes & ~brought
         return accept, brought | accept
 
-    return alone | lax.scan(visit, jnp.zeros_like(alone[0]), hopeful)[1]
+    return alone | lax.scan(visit, jnp.zeros_like(alone[0]), can_pass)[1]
