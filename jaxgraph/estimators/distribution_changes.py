@@ -22,11 +22,7 @@ from jaxgraph.results.base import report, set_status
 from jaxgraph.results.distribution import DistributionChangesResult, warn_if_too_smooth
 from jaxgraph.series.distribution.scan import block_count
 from jaxgraph.series.distribution.search import Table, find_changes
-from jaxgraph.series.distribution.serial import steadier
-
-_USUAL_MIN_LENGTH = 5
-# The (p, p) arrays of each block, and the copies of the table, that a search holds at once.
-_ARRAYS, _COPIES = 6, 16
+from jaxgraph.series.distribution.serial import scores_or_values
 
 
 @settings
@@ -56,22 +52,21 @@ class DistributionChanges(Estimator):
         dataset, index = read_table_in_time(data)
         (rows,) = dataset.arrays
         refuse_infinite(dataset)
-        blocks = block_count(rows.shape[1])
-        check_memory(dataset, 4 * _ARRAYS * blocks, besides=4 * _COPIES * rows.size)
-        estimator, ranks, xp = self, centred_ranks(rows), namespace(rows)
-        faulty, values = (
-            xp.isinf(rows).any(),
-            rows * 1.0 - xp.where(xp.isnan(rows), np.inf, rows).min(0),
-        )
-        values = (values / xp.maximum(xp.nan_to_num(values).max(0), 1e-30)).astype(ranks.dtype)
-        if is_traced(self, ranks):
-            estimator, ranks, values = no_derivative((self, ranks, values), "change points")
-        gaps = is_traced(rows) or bool(np.isnan(rows).any())
-        result = _solve(
-            cast(estimator, ranks.dtype), ranks, values, np.int32(len(rows)), faulty, gaps
-        )
+        # The search holds 6 float32 arrays of (p, p) for each block, and 16 copies of the table.
+        check_memory(dataset, 4 * 6 * block_count(rows.shape[1]), besides=4 * 16 * rows.size)
+        ranks, gaps = centred_ranks(rows), is_traced(rows) or bool(np.isnan(rows).any())
+        values, faulty = _in_unit_range(rows)
+        estimator, length = cast(self, ranks.dtype), np.int32(len(rows))
+        result = _solve(estimator, ranks, values.astype(ranks.dtype), length, faulty, gaps)
         warn_if_too_smooth(result)
         return report(replace(result, _index=index, _labels=dataset.labels), "DistributionChanges")
+
+
+def _in_unit_range(rows: Any) -> tuple[Any, Any]:
+    """Each column scaled to [0, 1], so that a cast loses no digits; and whether any is infinite."""
+    xp = namespace(rows)
+    values = rows * 1.0 - xp.where(xp.isnan(rows), np.inf, rows).min(0)
+    return values / xp.maximum(xp.nan_to_num(values).max(0), 1e-30), xp.isinf(rows).any()
 
 
 @padded
@@ -84,14 +79,15 @@ def _solve(
     faulty: Array,
     gaps: bool,
 ) -> DistributionChangesResult:
+    estimator, ranks, values = no_derivative((estimator, ranks, values), "change points")
     code = first_failure(flag(faulty, Status.NON_FINITE_INPUT), settings_code(estimator))
-    scores = steadier(scores_of_ranks(jnp.asarray(ranks)), jnp.asarray(values))
-    least = _USUAL_MIN_LENGTH if estimator.min_length is None else estimator.min_length
+    scores = scores_or_values(scores_of_ranks(jnp.asarray(ranks)), jnp.asarray(values))
+    min_length = 5 if estimator.min_length is None else estimator.min_length
     problem = Table(
         jnp.where(code == 0, scores, 0),
         jnp.asarray(length),
         jnp.where(code == 0, estimator.alpha, 0.5).astype(scores.dtype),
-        jnp.clip(jnp.asarray(least), 2, len(scores)).astype(jnp.int32),
+        jnp.clip(jnp.asarray(min_length), 2, len(scores)).astype(jnp.int32),
     )
     changes, autocorrelation = in_turn_on_cpu(partial(find_changes, gaps=gaps))(problem)
     result = DistributionChangesResult(

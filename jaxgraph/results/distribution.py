@@ -12,16 +12,11 @@ from jaxgraph.data.sample import Labels
 from jaxgraph.data.series import Index, as_given, given_positions
 from jaxgraph.results.base import Result, require_one_fit
 from jaxgraph.results.segments import NaNUnlessCertified, SegmentResult, segment_columns
-from jaxgraph.series.distribution.change import KINDS
 from jaxgraph.series.distribution.search import ByRow
+from jaxgraph.series.distribution.stretch import KINDS
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# A variable is listed if it moved by this share of the most, and by so many standard errors.
-_LISTED_SHARE, _LISTED_ERRORS, _MOST_LISTED = 0.5, 3, 5
-# Beyond this autocorrelation, segments shorter than this on average may be due to it alone.
-_SMOOTH, _SHORT = 0.65, 50
 
 
 @record
@@ -59,8 +54,8 @@ class DistributionChangesResult(Result):
 
     def labels(self) -> Any:
         """Each row's segment, counted from 0, for use as `groups=`. It works under `jit` too."""
-        xp = namespace(self._surprise)
-        return as_given(self._index, (xp.asarray(self._surprise) > 0).cumsum(-1))
+        starts = namespace(self._surprise).asarray(self._surprise) > 0
+        return as_given(self._index, starts.cumsum(-1))
 
     def segments(self) -> "pd.DataFrame":
         """One row a segment: `start`, `stop` (exclusive) and `length`.
@@ -90,8 +85,9 @@ class DistributionChangesResult(Result):
         return pd.DataFrame(columns | {"variables": np.fromiter(movers, object, len(places))})
 
     def _movers(self, errors: HostArray) -> tuple[Hashable, ...]:
-        order = np.argsort(-errors, kind="stable")[:_MOST_LISTED]
-        least = min(max(_LISTED_SHARE * errors.max(), _LISTED_ERRORS), errors.max())
+        """Up to 5 that moved by 3 standard errors and half as far as any, or else the furthest."""
+        order = np.argsort(-errors, kind="stable")[:5]
+        least = min(max(0.5 * errors.max(), 3), errors.max())
         return tuple(self.variables[j] for j in order if errors[j] >= least)
 
     def _describe(self) -> str:
@@ -110,7 +106,8 @@ def warn_if_too_smooth(fit: DistributionChangesResult) -> None:
     if is_traced(fit) or not (count := len(fit.locations())):
         return
     autocorrelation = np.asarray(fit.autocorrelation).mean()
-    if autocorrelation > _SMOOTH and len(fit._surprise) < _SHORT * (count + 1):
+    # Under so much dependence, segments of under 50 rows on average may be due to it alone.
+    if autocorrelation > 0.65 and len(fit._surprise) < 50 * (count + 1):
         warn(
             f"Neighbouring rows have an autocorrelation of {autocorrelation:.2f}, and the segments "
             "found are short. In smooth signals, such as band-passed fMRI, no filter removes all "

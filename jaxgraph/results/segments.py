@@ -10,7 +10,6 @@ import numpy as np
 from jaxgraph._core.launch import as_array, compiled, is_traced
 from jaxgraph._core.settings import PROBABILITY, check_number
 from jaxgraph._core.status import InputWarning, warn
-from jaxgraph._core.target import with_own_rules
 from jaxgraph._core.types import AnyArray, Array, HostArray, InTime, record, replace, static
 from jaxgraph.data.series import Index, as_given, given_positions
 from jaxgraph.inference.locations import location_limits
@@ -33,14 +32,15 @@ def _nan_unless(certified: Array, residual: Array) -> Array:
 
 @compiled("size")
 def _first_changes(jumps: Array, size: int) -> Array:
+    """The places of the first `size` changes, padded with −1."""
     first = partial(jnp.flatnonzero, size=size, fill_value=-2)
     return jnp.vectorize(first, signature="(n)->(m)")(jnp.abs(jumps) > 0) + 1  # type: ignore[no-any-return]
 
 
-@with_own_rules
+@compiled("level", "size")
 def _first_intervals(fit: "SegmentResult", level: float, size: int) -> AnyArray:
     # One more change than is asked for bounds the last interval.
-    return fit._intervals(level, _first_changes(fit.jumps, size + 1), jnp)[:size]
+    return fit._intervals(level, _first_changes(fit.jumps, size + 1))[:size]
 
 
 def segment_columns(changes: HostArray, length: int, index: Index | None) -> dict[str, Any]:
@@ -71,15 +71,15 @@ class SegmentResult(Result):
     jumps: InTime
     noise: Array
     autocorrelation: Array | None = None
-    # The private arrays are all in time order.
+    # The private arrays are all in time order. Their defaults serve the pickles of early releases.
     _long_run_noise: Array | None = None
-    _kind: Array | None = None
-    _outliers: InTime | None = None
-    _gaps: InTime | None = None
+    _kind: Array | int = 0
+    _outliers: InTime | bool = False
+    _gaps: InTime | bool = False
     _certified: Array | None = None
     _baseline: InTime | None = None
-    _periods: Array | None = None  # zero in a slot that is not used
-    _relative_noise: InTime | None = None
+    _periods: Array | float = 0.0  # zero in a slot that is not used
+    _relative_noise: InTime | float = 1.0
     _index: Index | None = static(default=None)
 
     @property
@@ -93,7 +93,7 @@ class SegmentResult(Result):
     def periods(self) -> tuple[float, ...]:
         """The lengths of the cycles that were fitted, shortest first."""
         require_one_fit(self, "periods")
-        found = () if self._periods is None else np.sort(np.asarray(self._periods)).tolist()
+        found = np.sort(np.asarray(self._periods), None).tolist()
         return tuple(float(f"{period:.7g}") for period in found if period > 0)
 
     @property
@@ -105,14 +105,12 @@ class SegmentResult(Result):
     def noise_model(self) -> str:
         """What was assumed: `"independent"`, `"non-gaussian"`, `"dependent"` or `"trend"`."""
         require_one_fit(self, "noise_model")
-        kind = Kind(0 if self._kind is None else int(self._kind))
-        return kind.name.lower().replace("_", "-")
+        return Kind(int(self._kind)).name.lower().replace("_", "-")
 
     def outliers(self) -> HostArray:
         """The 0-based positions of the values that were set aside."""
         require_one_fit(self, "outliers()")
-        places = np.flatnonzero([] if self._outliers is None else self._outliers)
-        return given_positions(self._index, places)
+        return given_positions(self._index, np.flatnonzero(np.asarray(self._outliers)))
 
     def intervals(self, level: float = 0.95, *, size: int | None = None) -> AnyArray:
         """(changes, 2) earlier and later confidence limits for `locations()`, both inclusive.
@@ -130,29 +128,17 @@ class SegmentResult(Result):
         """
         check_number("level", level, PROBABILITY)
         if size is None:
-            return given_positions(self._index, self._intervals(float(level), self._places(), np))
+            return given_positions(self._index, self._intervals(float(level), self._places()))
         each = partial(_first_intervals, level=float(level), size=size)
         for _ in range(np.ndim(self._code)):
             each = jax.vmap(each)  # type: ignore[assignment]
         return as_array(given_positions(self._index, each(replace(self, _index=None))))
 
-    def _intervals(self, level: float, changes: Any, xp: Any) -> AnyArray:
-        jumps, real = xp.asarray(self.jumps), changes > 0
-        used = xp.ones(len(self.mean), bool)
-        if self._gaps is not None and self._outliers is not None:
-            used = ~(xp.asarray(self._gaps) | xp.asarray(self._outliers))
-        used |= xp.append(False, jumps != 0)
-        places, count = xp.argsort(~used, stable=True), used.sum()
-        noise = xp.asarray(self.noise if self._long_run_noise is None else self._long_run_noise)
-        jumps = jumps[changes - 1]
-        if self._relative_noise is not None:
-            jumps /= xp.asarray(self._relative_noise)[xp.stack([changes - 1, changes])].max(0)
-        ranks = xp.where(real, (used.cumsum() - 1)[changes].clip(1), count)
-        lower, upper = location_limits(ranks, jumps, xp.maximum(count, 2), noise, level, xp).T
-        # Within a gap, any place would do as well.
-        lower, upper = places[lower - 1] + 1, places[xp.minimum(upper, count - 1)]
-        limits = xp.column_stack([xp.minimum(lower, changes), xp.maximum(upper, changes)])
-        return xp.where(real[:, None], limits, -1)  # type: ignore[no-any-return]
+    def _intervals(self, level: float, changes: AnyArray) -> Any:
+        noise = self.noise if self._long_run_noise is None else self._long_run_noise
+        return location_limits(
+            changes, self.jumps, self._gaps, self._outliers, noise, self._relative_noise, level
+        )
 
     def locations(self, *, size: int | None = None) -> AnyArray:
         """The 0-based position at which each new segment starts.

@@ -101,7 +101,7 @@ class _Round(NamedTuple):
     noise: Noise
     next_penalty: Array
     trend: Array
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -130,26 +130,26 @@ def _find_penalty(first: Assessment, cleaned: Cleaned, scores: Array) -> Assessm
         blocks = series.split(candidates, capacity)
         segments = blocks.merge(optimal_partition(blocks.size, blocks.mean, penalty)[0])
         noise = measure_noise(series, segments)
-        settled = (segments.changes == last.segments.changes) & (last.count > 0)
-        settled |= last.count >= 12  # which ends a cycle between two counts of changes
+        settled = (segments.changes == last.segments.changes) & (last.rounds > 0)
+        settled |= last.rounds >= 12  # which ends a cycle between two counts of changes
         # Ten independent values' worth is about the 1% point of the Dickey–Fuller test.
         walk = (n < 10 * noise.inflation) & (noise.inflation > _DEPENDENT)
         trend = last.trend | (settled & (walk | is_staircase(series, segments)))
         usual = jnp.maximum(CHANGE_PENALTY * log_n * noise.long_run, lowest)
         following = jnp.where(trend, trend_penalty, usual)
         done, overflow = last.trend | (settled & ~trend), candidates.sum() >= capacity
-        new = _Round(segments, penalty, overflow, noise, following, trend, last.count + 1, done)
+        new = _Round(segments, penalty, overflow, noise, following, trend, last.rounds + 1, done)
         # Crowded steps also look like a walk once some are missed. The first round knows them: they
         # are many, sharper than any fitted to a walk, and leave nearly independent residuals.
         sharp = (segments.changes >= 20) & (sharpness(series, segments) > 25)
-        return new, pick(sharp & (noise.inflation < 1.8) & (last.count == 0), new, crowded)
+        return new, pick(sharp & (noise.inflation < 1.8) & (last.rounds == 0), new, crowded)
 
     # The search starts from the ordinary BIC, with the noise that neighbouring values show.
     bic, no = jnp.maximum(2 * log_n * series.short_run_noise**2, lowest), n < 0
     start = _Round(first.found.segments, bic, no, first.noise, bic, no, jnp.int32(0), no)
     end, crowded = lax.while_loop(lambda state: ~state[0].done, advance, (start, start))
     # Steps that are fitted to stationary noise cut its spread by less than a factor of 3.
-    end = pick((crowded.count > 0) & (end.noise.scale > 3 * crowded.noise.scale), crowded, end)
+    end = pick((crowded.rounds > 0) & (end.noise.scale > 3 * crowded.noise.scale), crowded, end)
 
     # Where a straight line fits better than the levels, none of them is a change.
     about_line, about_levels = series.detrended(series.values), series.residuals(end.segments)

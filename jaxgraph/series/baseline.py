@@ -136,8 +136,10 @@ class _Problem(NamedTuple):
         phases = (ages * (_PHASES / lengths)).round().astype(jnp.int32) & (_PHASES - 1)
         ramp = time * (12**0.5 / self.extent)
         variance, phi = fit_ar1(fit.residuals, n)
-        damping = 1 + phi**2 - 2 * phi * jnp.cos(2 * jnp.pi * harmonic / lengths)
-        noise = (variance + self.series.floor**2) / damping  # its spectrum, at each harmonic
+        inverse_spectrum = 1 + phi**2 - 2 * phi * jnp.cos(2 * jnp.pi * harmonic / lengths)
+        noise = (
+            variance + self.series.floor**2
+        ) / inverse_spectrum  # its spectrum, at each harmonic
 
         # Each cycle's derivative in its frequency is one more regressor.
         derivative = fit.spectra[:, ::-1] * harmonic * jnp.array([-1, 1], n.dtype)[:, None]

@@ -119,8 +119,9 @@ def fit_burg(residuals: Array, n: Array) -> Array:
     return fits[fits[:, 0].argmin()]  # type: ignore[no-any-return]
 
 
-def _unevenness(residuals: Array, n: Array, inflation: Array, window: int = 50) -> Array:
+def _unevenness(residuals: Array, n: Array, inflation: Array) -> Array:
     """The variance where the noise is strong, over its mean: 1 if it is the same throughout."""
+    window = 50  # values, between which the variance is compared
     sums = jnp.pad(residuals**2, (0, -len(residuals) % window)).reshape(-1, window).sum(1)
     by_chance = 1 + 2 * jnp.minimum(inflation / window, 1)
     return jnp.maximum(sum_of_squares(sums) / (window * n * by_chance), 1)
@@ -237,7 +238,7 @@ def even_out(series: Series) -> tuple[Array, Array]:
     sizes = jnp.abs(series.steps) * jnp.sqrt(weights) + series.floor
     mean_log = ones @ jnp.log(jnp.where(series.has_step, sizes, 1)) / (n - 1)
     largest_variance = jnp.exp(2 * (mean_log + 0.25))  # the mean is −0.25 in standard noise
-    # A little under the usual penalty, since a step that is missed here is not rescaled.
+    # The steps to be rescaled are found by weighted least squares, at 2.5 log n variances each.
     starts, _ = optimal_partition(ones * weights, values, 2.5 * jnp.log(n) * largest_variance)
     segments = Pieces.of(values, ones * weights, starts, len(values))
     counts = series.split(starts, len(values)).size

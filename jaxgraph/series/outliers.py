@@ -20,14 +20,15 @@ _REACH = 3
 _CUTOFF = 3
 
 
-def fill_codes(y: Array, length: Array | None, most_codes: int = 4) -> Array:
+def fill_codes(y: Array, length: Array | None) -> Array:
     """Where `y` holds a code for a missing value, such as −999.
 
     That is an extreme value 100 standard deviations from all others. If it fills over a tenth of
-    the series, it is taken instead for a state of the process, such as "off".
+    the series, it is taken instead for a state of the process, such as "off". Up to four
+    different codes are found.
     """
     noise = robust_scale(shift(y, 1) - y, count_of(length, len(y), jnp.int32) - 1) / 2**0.5
-    most = jnp.maximum(0.1 * (~jnp.isnan(y)).sum(), 1)
+    most_codes, most_filled = 4, jnp.maximum(0.1 * (~jnp.isnan(y)).sum(), 1)
 
     def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
         codes, rounds = state
@@ -38,7 +39,12 @@ def fill_codes(y: Array, length: Array | None, most_codes: int = 4) -> Array:
         upward = top - high >= low - bottom
         extreme, apart = jnp.where(upward, top, bottom), jnp.maximum(top - high, low - bottom)
         scale = jnp.where(noise > 0, noise, jnp.where(upward, high - bottom, top - low))
-        found = (scale > 0) & (apart > 100 * scale) & (high >= low) & ((y == extreme).sum() <= most)
+        found = (
+            (scale > 0)
+            & (apart > 100 * scale)
+            & (high >= low)
+            & ((y == extreme).sum() <= most_filled)
+        )
         return codes | (found & (y == extreme)), jnp.where(found, rounds + 1, most_codes)
 
     start = jnp.zeros(len(y), bool), jnp.int32(0)
@@ -80,9 +86,9 @@ def winsorized(series: Series, limit: float, beyond: float = math.inf) -> Array:
     return jnp.where(series.valid, median + kept, 0)
 
 
-def _local_noise(series: Series, overall: Array, window: int = 32) -> Array:
+def _local_noise(series: Series, overall: Array) -> Array:
     """The noise near each value, from a clipped mean of |steps|; at least the `overall` noise."""
-    n = len(series.values)
+    n, window = len(series.values), 32
     steps = jnp.pad(jnp.abs(series.steps), (0, -n % window)).reshape(-1, window)
     seen = jnp.clip(series.length - window * jnp.arange(len(steps)), window // 2, window)
 

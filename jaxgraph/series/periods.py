@@ -141,7 +141,8 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
 
     It is a forward selection. Each series has its own coefficients, but a term that any one of them
     needs is fitted to all. A cycle must stand out from the frequencies around it. Shifts must
-    improve an autoregression by more than chance, so a slow series' wanderings are not taken for any.
+    improve an autoregression by more than chance, so that a slow series' wanderings are not taken
+    for them.
     """
     # Each step adds a line, a shift, or a sine wave in four terms. One shift of several may not pay
     # for itself alone, so the search goes a few steps beyond its best fit.

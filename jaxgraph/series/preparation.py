@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph._core.kernel import computed_once
 from jaxgraph._core.launch import compiled, is_traced, namespace
 from jaxgraph._core.numerics.driver import pick
 from jaxgraph._core.types import Array, Number
@@ -122,6 +123,8 @@ def _less_baseline(
     """The series less its best baseline, and whether there was any."""
     levels = jnp.zeros_like(y) if assessment is None else assessment.found.segments.fitted
     baseline = find_baseline(first.series, levels, calendar, uneven, wanted)
+    # What is taken off must be exactly what is reported, to the last bit.
+    baseline = baseline._replace(values=computed_once(baseline.values))
     # What is left has the rounding of the baseline, however little noise there is.
     rounding = 2e-5 * jnp.abs(baseline.values).max()
     series = Series.of(y - baseline.values, noise, first.series.span, rounding)
@@ -172,8 +175,9 @@ def _may_drift(given: Series, assessment: Assessment, residuals: Array) -> Array
     return trend | slopes | (segments.changes > 0) & (loss < penalty * (segments.changes - 0.5))
 
 
-def _steps_are_sharp(assessment: Assessment, width: int = 32) -> Array:
-    """Whether steps are far apart, and nine in ten repay their penalty within `width` a side."""
+def _steps_are_sharp(assessment: Assessment) -> Array:
+    """Whether steps are far apart, and nine in ten repay their penalty within 32 values a side."""
+    width = 32
     series, segments = assessment.series, assessment.found.segments
     starts = segments.size[: len(series.values) // LONG_SEGMENT].astype(jnp.int32).cumsum()
     beside = series.values.at[starts[:, None] + jnp.arange(-width, width)].get(mode="clip")

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import jaxgraph as jg
 from benchmarks.tables import distribution as study
-from jaxgraph.series.distribution.likeness import _by_rows, _by_variables
+from jaxgraph.series.distribution.scan import _by_rows, _by_variables
 from jaxgraph.series.distribution.stretch import Stretch
 from tests import data
 from tests.estimators.test_lowering import products

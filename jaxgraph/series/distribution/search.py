@@ -2,30 +2,20 @@
 
 from typing import Annotated, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph._core.numerics.driver import only_if, pick
 from jaxgraph._core.types import Array, Layout
-from jaxgraph.series.distribution.change import describe, locate
 from jaxgraph.series.distribution.scan import scan
 from jaxgraph.series.distribution.serial import FILTER_ORDER, estimate_filter, filtered
-from jaxgraph.series.distribution.stretch import Stretch
+from jaxgraph.series.distribution.stretch import Stretch, describe, locate
 
 ByRow = Annotated[Array, Layout("n")]
 
+# The rows in the first windows, and the factor by which each pass widens them.
 _NARROWEST, _WIDENING = 128, 4
-# The share of alpha for whole segments. The windows inside them have the rest.
-_FOR_SEGMENTS = 0.7
-# A change near the end of a window is placed with the help of so many rows beyond it.
-_BEYOND = 16
-# A change is confirmed on at most this many times as many rows on one side as on the other.
-_MOST_UNEVEN = 8
-_MOST_FILTERS = 5
-# The search is repeated if a filter's coefficients move by more than this.
-_SETTLED = 0.05
-# Columns that need a filter's every lag are smooth, and stay alike over so many filtered rows.
-_MEMORY = 18
 
 
 class Table(NamedTuple):
@@ -42,8 +32,8 @@ class Changes(NamedTuple):
     """All arrays are zero but at the first row of a new segment."""
 
     significance: ByRow  # −log p
-    kind: ByRow
-    moved: Annotated[Array, Layout("np")]
+    kind: ByRow  # a position in `KINDS`
+    moved: Annotated[Array, Layout("np")]  # by how many standard errors, for each variable
 
 
 class _Sweep(NamedTuple):
@@ -51,8 +41,8 @@ class _Sweep(NamedTuple):
     significance: Array
     tested: Array  # at the first row of each segment, where it ended when it was last tested whole
     width: Array
-    segment: Array
-    window: Array
+    segment: Array  # the first row of the current one
+    window: Array  # likewise
 
 
 def _split_up(problem: Table, starts: Array, gaps: bool) -> _Sweep:
@@ -70,22 +60,20 @@ def _split_up(problem: Table, starts: Array, gaps: bool) -> _Sweep:
         whole = last - first <= 3 * width // 2
         start = jnp.where(whole, first, jnp.minimum(start, last - width).clip(first))
         stop = jnp.where(whole, last, start + width)
-        share = (
-            jnp.where(whole, _FOR_SEGMENTS, (1 - _FOR_SEGMENTS) / widths / 2) * (stop - start) / n
-        )
+        # Whole segments get 70% of alpha. The windows, which overlap by half, share the rest.
+        share = jnp.where(whole, 0.7, 0.3 / widths / 2) * (stop - start) / n
 
         def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
             found = scan(Stretch.of(table, start, stop), min_length, memory, gaps)
             significance = found.significance + jnp.log(share.astype(n.dtype))
 
             def place(split: Array) -> Array:
-                low = jnp.maximum(start - _BEYOND, first)
-                high = jnp.where(found.last < stop, found.last, jnp.minimum(stop + _BEYOND, last))
-                limits = (
-                    jnp.maximum(low + 2, first + min_length),
-                    jnp.minimum(high - 2, last - min_length),
-                )
-                return locate(Stretch.of(table, low, high), split, *limits)
+                # A change near the end of a window is placed with the help of 16 rows beyond it.
+                low = jnp.maximum(start - 16, first)
+                high = jnp.where(found.last < stop, found.last, jnp.minimum(stop + 16, last))
+                lowest = jnp.maximum(low + 2, first + min_length)
+                highest = jnp.minimum(high - 2, last - min_length)
+                return locate(Stretch.of(table, low, high), split, lowest, highest)
 
             return significance, only_if(significance > -jnp.log(alpha), place, found.first)
 
@@ -93,9 +81,8 @@ def _split_up(problem: Table, starts: Array, gaps: bool) -> _Sweep:
         significance, split = only_if(wanted, examine, (0 * n, first))
         changed = significance > -jnp.log(alpha)
         at = jnp.where(changed, split, len(following))
-        following = (
-            following.at[at].set(last, mode="drop").at[first].set(jnp.where(changed, split, last))
-        )
+        following = following.at[at].set(last, mode="drop")
+        following = following.at[first].set(jnp.where(changed, split, last))
         tested = tested.at[first].set(jnp.where(whole & ~changed, last, -1))
         done, ended = ~changed & (stop == last), ~changed & (stop == length)
         return _Sweep(
@@ -107,23 +94,15 @@ def _split_up(problem: Table, starts: Array, gaps: bool) -> _Sweep:
             jnp.where(ended, 0, jnp.where(changed, start, start + width // 2)),
         )
 
-    none, zero = jnp.zeros(len(table), jnp.int32), jnp.int32(0)
-    later = jnp.append(
-        jnp.where(starts, jnp.arange(len(table), dtype=jnp.int32), length)[1:], length
-    )
-    start = _Sweep(
-        lax.cummin(later, reverse=True),
-        jnp.zeros_like(table[:, 0]),
-        none - 1,
-        zero + _NARROWEST,
-        zero,
-        zero,
-    )
-    return lax.while_loop(
-        lambda x: (x.width == _NARROWEST) | (3 * (x.width // _WIDENING) // 2 < length),
-        advance,
-        start,
-    )  # type: ignore[no-any-return]
+    def unfinished(state: _Sweep) -> Array:
+        """Whether the last width still left windows to slide."""
+        return (state.width == _NARROWEST) | (3 * (state.width // _WIDENING) // 2 < length)
+
+    places, zero = jnp.arange(len(table), dtype=jnp.int32), jnp.int32(0)
+    following = lax.cummin(jnp.append(jnp.where(starts, places, length)[1:], length), reverse=True)
+    none, untested = jnp.zeros_like(table[:, 0]), jnp.full_like(places, -1)
+    start = _Sweep(following, none, untested, zero + _NARROWEST, zero, zero)
+    return lax.while_loop(unfinished, advance, start)
 
 
 def _confirm(problem: Table, found: _Sweep, gaps: bool) -> Changes:
@@ -133,22 +112,20 @@ def _confirm(problem: Table, found: _Sweep, gaps: bool) -> Changes:
     def advance(state: tuple[Array, Array, Changes]) -> tuple[Array, Array, Changes]:
         first, split, changes = state
         last = found.following[split]
-        reach = _MOST_UNEVEN * jnp.minimum(split - first, last - split)
-        stretch = Stretch.of(
-            table, jnp.maximum(first, split - reach), jnp.minimum(last, split + reach)
-        )
+        # The longer side is cut to 8 times the rows of the shorter.
+        reach = 8 * jnp.minimum(split - first, last - split)
+        start, stop = jnp.maximum(first, split - reach), jnp.minimum(last, split + reach)
+        stretch = Stretch.of(table, start, stop)
         again = scan(stretch, jnp.minimum(min_length, 2), memory, gaps, runs=False).significance
-        place = locate(stretch, split, stretch.start + min_length, stretch.stop - min_length)
-        share = (stretch.stop - stretch.start).astype(alpha.dtype) / length.astype(alpha.dtype)
-        new = (
-            jnp.maximum(found.significance[split], again + jnp.log(share)),
-            *describe(stretch, place),
+        place = locate(stretch, split, start + min_length, stop - min_length)
+        share = (stop - start).astype(alpha.dtype) / length.astype(alpha.dtype)
+        significance = jnp.maximum(found.significance[split], again + jnp.log(share))
+        kept = jnp.minimum(again, significance) > -jnp.log(alpha)
+        at, new = (
+            jnp.where(kept, place, len(table)),
+            Changes(significance, *describe(stretch, place)),
         )
-        kept = jnp.minimum(again, new[0]) > -jnp.log(alpha)
-        at = jnp.where(kept, place, len(table))
-        changes = Changes(
-            *(x.at[at].set(y, mode="drop") for x, y in zip(changes, new, strict=True))
-        )
+        changes = jax.tree.map(lambda x, y: x.at[at].set(y, mode="drop"), changes, new)
         return jnp.where(kept, place, first), last, changes
 
     start = jnp.int32(0), found.following[0], _none(table)
@@ -165,20 +142,23 @@ def find_changes(problem: Table, gaps: bool) -> tuple[Changes, Array]:
     """The changes, and each column's autocorrelation between them.
 
     Rows are first taken as independent. If they resemble their predecessors even within the
-    segments found, they are filtered. Those changes are then tested again, and others sought.
+    segments found, they are filtered. Those changes are then tested again, and others sought,
+    until no coefficient of the filter moves by 0.05.
     """
     State = tuple[Changes, Array, Array]
+    most_rounds = 5
 
     def again(state: State) -> State:
         last, reflections, rounds = state
-        memory = jnp.where((reflections[-1] != 0).mean() > 0.5, _MEMORY, 0)
+        # Columns that need every lag are smooth, and stay alike over about 18 filtered rows.
+        memory = jnp.where((reflections[-1] != 0).mean() > 0.5, 18, 0)
         white = problem._replace(table=filtered(problem.table, reflections), memory=memory)
         changes = _confirm(white, _split_up(white, last.significance > 0, gaps), gaps)
         new = estimate_filter(problem.table, changes.significance > 0, problem.length)
-        settled = (jnp.abs(new - reflections).max() < _SETTLED) | (rounds + 1 == _MOST_FILTERS)
-        return changes, *pick(settled, (reflections, rounds + _MOST_FILTERS), (new, rounds + 1))
+        settled = (jnp.abs(new - reflections).max() < 0.05) | (rounds + 1 == most_rounds)
+        return changes, *pick(settled, (reflections, rounds + most_rounds), (new, rounds + 1))
 
     none = jnp.zeros_like(problem.table, shape=(FILTER_ORDER, problem.table.shape[1]))
     start = _none(problem.table), none, jnp.int32(0)
-    changes, reflections, _ = lax.while_loop(lambda state: state[2] < _MOST_FILTERS, again, start)
+    changes, reflections, _ = lax.while_loop(lambda state: state[2] < most_rounds, again, start)
     return changes, reflections[0]

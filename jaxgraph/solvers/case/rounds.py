@@ -144,7 +144,9 @@ def _in_rounds(
     # The second round admits what screening missed. Estimated settings need two more to settle.
     rounds = 4 if any(value is None for value in given) else 2
     first = tuning, jnp.zeros(gram.p, bool), begin(estimate, zero)
-    tuning, candidates, fit = lax.fori_loop(0, rounds, next_round, first)
-    coefficients, residual = fit.state.coefficients / lengths, fit.residual / tuning.noise
+    (noise, sparsity, min_signal), candidates, fit = lax.fori_loop(0, rounds, next_round, first)
+    coefficients, residual = fit.state.coefficients / lengths, fit.residual / noise
     status = first_failure(code, judge(residual, tol))
-    return CASESolution(coefficients, candidates, *tuning, residual, fit.iterations, status)
+    return CASESolution(
+        coefficients, candidates, noise, sparsity, min_signal, residual, fit.iterations, status
+    )

@@ -19,7 +19,7 @@ from jaxgraph._core.types import Array, Number
 
 
 class _Starts(NamedTuple):
-    """Places where the last segment may have begun. Each costs `cost + weight·(level − centre)²`."""
+    """Possible starts of the last segment. Each costs `cost + weight·(level − centre)²`."""
 
     weight: Array
     centre: Array
@@ -69,7 +69,7 @@ class _Starts(NamedTuple):
 class _Step(NamedTuple):
     """What the dynamic programme knows when it reaches a block."""
 
-    index: Array
+    number: Array  # of the block
     bound: Array  # the cost of starting a segment here; infinite if none may start
     least: Array  # comes off every cost first, to keep them small
     block: tuple[Array, Array]  # its size and mean
@@ -94,20 +94,20 @@ def _vector_step(held: tuple[Array, Array], step: _Step) -> tuple[Any, _Outcome]
     fresh = _Starts.new(step.bound, step.block[1], (low.min(), high.max()))
     taken = (jnp.arange(len(low)) == slot) & wanted
     places = pick(taken, fresh, pick(wanted, kept, places))
-    indices = jnp.where(taken, step.index, held[1])
+    numbers = jnp.where(taken, step.number, held[1])
     costs = places.absorb(*(step.window or step.block)).cost
     places = places.absorb(*step.block)
     outcome = _Outcome(
-        places.cost.min(), costs.min(), indices[costs.argmin()], wanted & alive[slot]
+        places.cost.min(), costs.min(), numbers[costs.argmin()], wanted & alive[slot]
     )
-    return (jnp.stack(places), indices), outcome
+    return (jnp.stack(places), numbers), outcome
 
 
 class _Pass(NamedTuple):
     """What a pass over the places in use has found so far."""
 
     rows: Array  # (buffer, 7) with those places first
-    indices: Array
+    numbers: Array
     used: Array
     cheapest: tuple[Array, Array, Array]  # its weight, centre and cost
     ahead: tuple[Array, Array]  # the least such cost, and its place
@@ -121,33 +121,33 @@ def _scalar_step(held: _Pass, step: _Step) -> tuple[Any, _Outcome]:
         step.bound
     )
 
-    def keep(state: _Pass, place: _Starts, index: Array, alive: Array) -> _Pass:
+    def keep(state: _Pass, place: _Starts, number: Array, alive: Array) -> _Pass:
         new = place.absorb(*step.block)
         later = new.cost if step.window is None else place.absorb(*step.window).cost
         return _Pass(
             write(state.rows, jnp.stack(new), state.used, 0),
-            write(state.indices, index, state.used),
+            write(state.numbers, number, state.used),
             state.used + alive,
             pick(alive & (new.cost < state.cheapest[2]), new[:3], state.cheapest),
-            pick(alive & (later < state.ahead[0]), (later, index), state.ahead),
+            pick(alive & (later < state.ahead[0]), (later, number), state.ahead),
         )
 
     def visit(i: Array, carry: tuple[_Pass, Array, Array]) -> tuple[_Pass, Array, Array]:
         state, low, high = carry
-        row, index = finish_reads(lambda: (read(state.rows, i, 0), read(state.indices, i)))
+        row, number = finish_reads(lambda: (read(state.rows, i, 0), read(state.numbers, i)))
         place = _Starts(*row)._replace(cost=row[2] - step.least)
         kept, alive, hole = place.pruned_by(step.bound, cheapest)
-        state = keep(state, pick(wanted, kept, place), index, alive | ~wanted)
+        state = keep(state, pick(wanted, kept, place), number, alive | ~wanted)
         return state, jnp.minimum(low, hole[0]), jnp.maximum(high, hole[1])
 
     empty = held._replace(
-        used=0 * held.used, cheapest=(weight, centre, never), ahead=(never, step.index)
+        used=0 * held.used, cheapest=(weight, centre, never), ahead=(never, step.number)
     )
     state, low, high = repeat(held.used, visit, (empty, never, -never))
     # In a full buffer the newcomer takes the last slot, which is that of the youngest place.
-    evicted = wanted & (state.used == len(state.indices) - 1)
+    evicted = wanted & (state.used == len(state.numbers) - 1)
     fresh = _Starts.new(step.bound, step.block[1], (low, high))
-    state = keep(state._replace(used=state.used - evicted), fresh, step.index, wanted)
+    state = keep(state._replace(used=state.used - evicted), fresh, step.number, wanted)
     return state, _Outcome(state.cheapest[2], *state.ahead, evicted)
 
 
@@ -227,8 +227,8 @@ def optimal_partition(
     def on_cpu(blocks: _Blocks) -> tuple[Array, Array]:
         def run() -> tuple[Array, Array]:
             rows, zero = jnp.zeros((buffer + 1, 7), mean.dtype), jnp.zeros((), mean.dtype)
-            indices = jnp.zeros(buffer + 1, jnp.int32)
-            held = _Pass(rows, indices, jnp.uint32(0), (zero, zero, zero), (zero, jnp.int32(0)))
+            numbers = jnp.zeros(buffer + 1, jnp.int32)
+            held = _Pass(rows, numbers, jnp.uint32(0), (zero, zero, zero), (zero, jnp.int32(0)))
             return _dynamic_programme(blocks, blocks.used, _scalar_step, held)
 
         return as_one_kernel(run)
