@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from jaxgraph._core.launch import namespace
+import jax.numpy as jnp
+import numpy as np
 
 
 def _quantile(level: float) -> float:
@@ -38,7 +39,8 @@ def location_limits(
     neither `gaps` nor `outliers`. A jump is taken one standard error smaller than it looks, since
     it was found partly for looking large. No interval reaches past the next change.
     """
-    xp = namespace(changes)  # JAX would compile again for each number of changes
+    # JAX would compile again for each number of changes, so it serves only a fixed number.
+    xp: Any = np if isinstance(changes, np.ndarray) else jnp
     jumps, noise, real = xp.asarray(jumps), xp.asarray(noise), changes > 0
     used = ~(xp.asarray(gaps) | xp.asarray(outliers)) | xp.append(False, jumps != 0)
     places, count = xp.argsort(~used, stable=True), used.sum()

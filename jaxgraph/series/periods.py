@@ -155,6 +155,8 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
     threshold = jnp.log(n * p) + _MARGIN
 
     def with_terms(state: _Search, terms: Array) -> _Search:
+        """Add them to the basis by Gram–Schmidt, and fit again."""
+
         def add(j: Array, basis: Array) -> Array:
             flat, term = basis.reshape(-1, size), terms[j] * root
             new = lax.fori_loop(0, 2, lambda _, x: x - (flat @ x) @ flat, term)  # for rounding
@@ -167,17 +169,18 @@ def cycles_and_shifts(sums: Grid, counts: Grid, length: Length = None) -> Grid:
         def sweep(_: Array, fit: Array) -> Array:
             return fit + (values - seen * fit) @ flat.T @ flat * 2 / (1 + share)
 
-        fit = lax.fori_loop(0, 5, sweep, state.fit)  # gaps make one projection too few
+        fit = lax.fori_loop(0, 5, sweep, state.fit)  # with gaps, it takes several projections
         return state._replace(basis=basis, fit=fit, step=state.step + 1)
 
     def best_shift(residuals: Array, basis: Array) -> Array:
+        """The step that explains most, given the line."""
+
         def onwards(x: Array) -> Array:
             return lax.cumsum(x * root, x.ndim - 1, reverse=True)
 
-        room = onwards(root) - (onwards(basis[0, :2]) ** 2).sum(0)
-        gain = (onwards(residuals) ** 2 / (inner(residuals, residuals) + 1e-20)).sum(
-            0
-        ) / jnp.maximum(room, 0.5)
+        step_squares = onwards(root) - (onwards(basis[0, :2]) ** 2).sum(0)
+        explained = onwards(residuals) ** 2 / (inner(residuals, residuals) + 1e-20)
+        gain = explained.sum(0) / jnp.maximum(step_squares, 0.5)
         return (time >= gain.argmax()) * jnp.eye(width, 1, dtype=dtype)
 
     def advance(state: _Search, _: Array) -> Progress[_Search]:

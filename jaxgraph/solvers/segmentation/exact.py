@@ -34,7 +34,7 @@ class _Starts(NamedTuple):
         """One that costs `bound` at every level."""
         return cls(0 * level, level, bound, level - jnp.inf, level + jnp.inf, *hole)
 
-    def levels_cheaper_than(self, bound: Array) -> tuple[Array, Array]:
+    def levels_below(self, bound: Array) -> tuple[Array, Array]:
         """The levels at which they cost less than `bound`, if there are any."""
         reach = jnp.sqrt(
             jnp.where(self.cost < bound, bound - self.cost, 0) / jnp.maximum(self.weight, 1)
@@ -50,7 +50,7 @@ class _Starts(NamedTuple):
         ranges on which they beat the new one. Only ranges that overlap the `cheapest` place's are
         returned, so that their union is one interval: the new place's hole.
         """
-        (low, high), alive = self.levels_cheaper_than(bound), self.cost <= bound
+        (low, high), alive = self.levels_below(bound), self.cost <= bound
         joined = alive & (low <= cheapest[1]) & (high >= cheapest[0])
         hole = jnp.where(joined, low, jnp.inf), jnp.where(joined, high, -jnp.inf)
         low, high = jnp.maximum(low, self.low), jnp.minimum(high, self.high)
@@ -87,7 +87,7 @@ def _vector_step(held: tuple[Array, Array], step: _Step) -> tuple[Any, _Outcome]
     """Add a block, for all slots of the buffer at once. A free slot costs ∞."""
     places, wanted = _Starts(*held[0]), jnp.isfinite(step.bound)
     places = places._replace(cost=places.cost - step.least)
-    cheapest = _Starts(*(x[places.cost.argmin()] for x in places)).levels_cheaper_than(step.bound)
+    cheapest = _Starts(*(x[places.cost.argmin()] for x in places)).levels_below(step.bound)
     kept, alive, (low, high) = places.pruned_by(step.bound, cheapest)
     kept = kept._replace(cost=jnp.where(alive, kept.cost, jnp.inf))
     slot = kept.cost.argmax()
@@ -117,9 +117,7 @@ def _scalar_step(held: _Pass, step: _Step) -> tuple[Any, _Outcome]:
     """Add a block, in a scalar loop over the places in use. This suits a CPU."""
     wanted, never = jnp.isfinite(step.bound), 0 * step.least + jnp.inf
     weight, centre, cost = held.cheapest
-    cheapest = _Starts(weight, centre, cost - step.least, *[never] * 4).levels_cheaper_than(
-        step.bound
-    )
+    cheapest = _Starts(weight, centre, cost - step.least, *[never] * 4).levels_below(step.bound)
 
     def keep(state: _Pass, place: _Starts, number: Array, alive: Array) -> _Pass:
         new = place.absorb(*step.block)
