@@ -108,7 +108,8 @@ def _shared_fields(
         outliers |= series.observed & series.with_gaps(assessment.outliers)
 
         def before_evening(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            levels = weighted_levels(y - baseline.values, prepared.relative, jumps, outliers)
+            values = jnp.where(prepared.codes, jnp.nan, y - baseline.values)
+            levels = weighted_levels(values, prepared.relative, jumps, outliers)
             return levels, jnp.diff(levels)
 
         mean, jumps = only_if(prepared.uneven, before_evening, (mean, jumps))

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -25,7 +26,7 @@ def test_the_working_folder_hides_no_module(entry, monkeypatch, tmp_path):
 
 
 def test_a_checkout_in_the_working_folder_is_still_found(monkeypatch):
-    root = os.path.dirname(os.path.dirname(os.path.dirname(probe.__file__)))
+    root = str(Path(probe.__file__).parents[3])
     monkeypatch.chdir(root)
     monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
     monkeypatch.setenv("JAXGRAPH_CACHE_DIR", "")

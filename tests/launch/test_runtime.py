@@ -111,7 +111,7 @@ def without(name, *more):
 importlib.import_module = without
 import jaxgraph as jg
 importlib.import_module = find
-from jaxgraph.backend import unstable
+from jaxgraph._core import unstable
 from tests import data
 assert unstable.serialize is unstable.find_top_trace is unstable.set_xla_metadata is None
 groups = data.chains((80, 80), 6)

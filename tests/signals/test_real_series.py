@@ -68,6 +68,13 @@ def test_fill_codes_neither_hide_nor_invent_changes(method, code, places):
     assert_allclose(fit.locations(), [500], atol=2)
 
 
+def test_a_fill_code_stays_out_of_the_levels_in_uneven_noise():
+    y = noise(1000) * np.linspace(0.2, 2, 1000) + 3 * STEP
+    clean = jg.ChangePoints().fit(y)
+    y[100] = 9.97e36
+    assert_allclose(jg.ChangePoints().fit(y).mean, clean.mean, atol=0.05)
+
+
 def test_a_huge_value_hides_nothing_under_the_papers_model_either():
     y = noise(1000) + STEP
     y[100] = 9999999
