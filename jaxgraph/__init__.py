@@ -12,7 +12,7 @@ from jaxgraph._core.status import (
     SelectionWarning,
     Status,
 )
-from jaxgraph.data.moments import Moments
+from jaxgraph.data.dataset import Moments
 from jaxgraph.estimators.case import CASE
 from jaxgraph.estimators.change_points import ChangePoints, SaRa
 from jaxgraph.estimators.custom import CustomEstimator

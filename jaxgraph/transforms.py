@@ -19,9 +19,8 @@ from jaxgraph._core.target import with_own_rules
 from jaxgraph._core.types import AnyArray, Array, replace
 from jaxgraph.data.arrays import unwrap, working_dtype
 from jaxgraph.data.correlating import centred_ranks
-from jaxgraph.data.correlations import kendall as taus
 from jaxgraph.data.correlations import pairwise as rank_correlations
-from jaxgraph.data.dataset import Dataset, align, rank, read_one_group, refuse_groups
+from jaxgraph.data.dataset import Dataset, Moments, align, rank, read_one_group, refuse_groups
 from jaxgraph.data.faults import (
     check_decomposable,
     check_memory,
@@ -29,7 +28,6 @@ from jaxgraph.data.faults import (
     refuse_unusable_rows,
 )
 from jaxgraph.data.frames import is_frame, like_frame, split_dates, with_columns_of
-from jaxgraph.data.moments import Moments
 from jaxgraph.data.sample import CorrelationMethod, Labels
 from jaxgraph.data.series import as_given, read_table_in_time
 from jaxgraph.data.study import read_unadjusted
@@ -236,7 +234,7 @@ def spearman(data: Any, *, latent: bool = True) -> Moments:
 
 @compiled()
 def _tau(ranks: Array) -> Array:
-    tau = taus.kendall(ranks, jnp.ones_like(ranks[:, 0]), gaps=False)
+    tau = rank_correlations.kendall(ranks, jnp.ones_like(ranks[:, 0]), gaps=False)
     return jnp.where(outer(ranks.std(0) > 0), tau, jnp.nan)
 
 
@@ -256,7 +254,7 @@ def kendall(data: Any, *, latent: bool = True) -> Moments:
     rows, dataset = _whole_rows(data)
     ranks = _ranks(rows, dataset)
     check_memory(dataset, _BYTES_PER_PAIR)
-    correlation = taus.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
+    correlation = rank_correlations.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
 
 

@@ -1,19 +1,29 @@
 """Remove each subject's mean, or the mean subject."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxgraph._core.launch import is_traced, namespace
+from jaxgraph._core.launch import compiled, is_traced, namespace
+from jaxgraph._core.numerics.factor import eigh, inverse
+from jaxgraph._core.numerics.linalg import outer, variance_floor
 from jaxgraph._core.numerics.segments import segment_sums
 from jaxgraph._core.status import InputError, listing, name_of
-from jaxgraph._core.types import AnyArray, HostArray
+from jaxgraph._core.types import AnyArray, Array, HostArray, Number
 from jaxgraph.data.arrays import working_dtype
-from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.dataset import Block, Dataset
 from jaxgraph.data.doubts import warn_if_ordinal, warn_if_scales_differ
 from jaxgraph.data.faults import refuse_unusable_rows
+from jaxgraph.data.sample import standardize
 
 Designs = list[AnyArray] | None
+# Of a standardised design, a singular value below this share of the largest is a repeat of other
+# columns. The same share of a variable's spread is all that rounding leaves after an exact fit.
+_NEGLIGIBLE = 1e-6
 
 
 def sums_by(terms: Any, codes: Any, count: int | None = None) -> Any:
@@ -123,3 +133,130 @@ def centre_series(
     codes = raw.units if center == "subject" else list(map(_times, raw.units))
     dataset, designs = _centred(raw, designs, codes, scales)
     return dataset._replace(mean_subject_removed=center == "group"), designs
+
+
+def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
+    """Replace each group's rows by their weighted residuals on its design and an intercept.
+
+    A column with gaps is regressed on the rows that it has. Ordinal columns must keep their levels,
+    so for polychoric correlations the design is only set beside them, unless they were centred.
+    """
+    refuse_unusable_rows(dataset)  # before the regression spreads a NaN down its column
+    dataset = dataset._replace(roles=dataset.roles._replace(adjusted=True))
+    weights = dataset.weights or [np.ones(len(design)) for design in designs]
+    shares = [own / own.sum() for own in weights]
+    bases: list[AnyArray] = []
+    spent: list[Number] = []
+    for t, (rows, design) in enumerate(zip(dataset.arrays, designs, strict=True)):
+        before: Any = dataset.spent[t] if dataset.spent else 0
+        basis, used = basis_of(design, rows, shares[t], before, dataset.where(t))
+        bases.append(basis)
+        spent.append(before + used)
+    units: Any = dataset.units or [None] * len(bases)
+    dataset = dataset._replace(leverage=list(map(_leverage, bases, shares, units)))
+    if dataset.method.correlation == "polychoric" and dataset.strata is None:
+        return dataset._replace(spent=spent, held_fixed=bases)
+    blocks = [_residuals(dataset, t, basis, shares[t]) for t, basis in enumerate(bases)]
+    return dataset._replace(blocks=blocks, spent=spent, as_read=dataset.as_read or dataset.arrays)
+
+
+def basis_of(
+    design: Any, rows: Any, shares: Any, spent: int, where: str
+) -> tuple[AnyArray, Number]:
+    """`_basis`, or `_traced_basis` if the design or the weights are traced."""
+    if not is_traced(design, shares):
+        basis, used = _basis(np.asarray(design), shares, spent, where)
+        return basis.astype(working_dtype(rows)) if is_traced(rows) else basis, used
+    return _traced_basis(
+        _near_zero(design, working_dtype(rows)), shares.astype(working_dtype(rows))
+    )
+
+
+def _leverage(basis: Any, shares: Any, units: HostArray | None) -> Any:
+    """About q / n for q covariates of n rows, but q / (m − 1) if they describe m subjects."""
+    parts = basis * shares[:, None].astype(basis.dtype)
+    if units is None:
+        return (parts**2).sum()
+    return (sums_by(parts, units) ** 2).sum() * (units.max().item() + 1) / units.max().item()
+
+
+def _near_zero(values: Any, dtype: np.dtype[Any]) -> Array:
+    """Cast after shifting, so that concrete values far from zero keep their digits."""
+    values = values * 1.0
+    xp = namespace(values)
+    return jnp.asarray(values - xp.nanmin(values, 0), dtype)
+
+
+def _basis(design: HostArray, shares: HostArray, spent: int, where: str) -> tuple[AnyArray, Number]:
+    """Uncorrelated columns of variance 1 that span the centred design, and their number."""
+    design = np.subtract(design, design[0], dtype=np.float64)
+    design -= shares @ design
+    spread, root = np.sqrt(shares @ design**2), np.sqrt(shares)[:, None]
+    basis, sizes, _ = np.linalg.svd(root * design / np.where(spread > 0, spread, 1), False)
+    basis = basis[:, sizes > _NEGLIGIBLE * sizes.max()] / root
+    if len(basis) - spent - (used := basis.shape[1]) < 3:
+        raise InputError(
+            f"The covariates{where} take {spent + used} degrees of freedom, and there are "
+            f"{len(basis)} rows. Text becomes one dummy for each value; pass an ID as subjects= "
+            "instead."
+        )
+    return basis, used
+
+
+@compiled()
+def _traced_basis(design: Array, shares: Array) -> tuple[Array, Array]:
+    """As `_basis`, with zeros in place of the columns that repeat others."""
+    design = standardize(design, shares)[0]
+    values, vectors = eigh(lax.stop_gradient((design.T * shares) @ design))
+    kept = values > variance_floor(design.dtype) * values.max()
+    basis = design @ (vectors * jnp.where(kept, lax.rsqrt(values), 0))
+    # A Newton step changes nothing but the rounding, and gives the basis its derivative.
+    gram = (basis.T * shares) @ basis
+    return basis @ (3 * jnp.eye(len(kept), dtype=basis.dtype) - gram) / 2, kept.sum()
+
+
+def _residuals(dataset: Dataset, group: int, basis: Any, shares: Any) -> Block:
+    rows: Any = dataset.blocks[group]
+    dtype, gaps = working_dtype(rows), dataset.method.missing != "error"
+    strata: Any = dataset.strata and dataset.strata[group]
+    left_of = partial(_left_within, strata) if gaps and dataset.strata else partial(_left, gaps)
+    if is_traced(rows, basis):
+        rows = _near_zero(rows, dtype)
+        rows -= jnp.nanmean(rows, 0)
+        left = left_of(rows, basis, jnp.asarray(shares, dtype), inverse)
+        floor = variance_floor(dtype) ** 2 * jnp.nansum(rows**2, 0)
+        return jnp.where(jnp.nansum(left**2, 0) < floor, 0 * left, left)
+    rows = np.subtract(rows, np.fmin.reduce(rows), dtype=np.float64)
+    rows -= np.nanmean(rows, 0)
+    left = left_of(rows, basis, shares, np.linalg.inv)
+    if (explained := np.flatnonzero(np.nanstd(left, 0) < _NEGLIGIBLE * np.nanstd(rows, 0))).size:
+        names = listing(dict.fromkeys(name_of(dataset.labels.variables, j) for j in explained))
+        raise InputError(
+            f"The covariates determine these columns{dataset.where(group)}: {names}. Drop them."
+        )
+    return np.asarray(left, dtype)
+
+
+def _left_within(
+    strata: HostArray, rows: Any, basis: Any, shares: Any, invert: Callable[[Any], Any]
+) -> Any:
+    """Each column was centred over the rows that it has, so its covariates must be too."""
+    xp, (n, p), q = namespace(rows), rows.shape, basis.shape[1]
+    seen = xp.where(xp.isnan(rows)[..., None], np.nan, basis[:, None]).reshape(n, p * q)
+    own = xp.nan_to_num(less_means(seen, strata, shares, gaps=True)).reshape(n, p, q).swapaxes(0, 1)
+    ridge = variance_floor(rows.dtype) * xp.eye(q, dtype=rows.dtype)
+    products = (own.mT * shares) @ xp.nan_to_num(rows).T[..., None]
+    return rows - (own @ (invert((own.mT * shares) @ own + ridge) @ products))[..., 0].T
+
+
+def _left(gaps: bool, rows: Any, basis: Any, shares: Any, invert: Callable[[Any], Any]) -> Any:
+    xp = namespace(rows)
+    basis = xp.hstack([basis, xp.ones_like(rows[:, :1])])
+    if not gaps:
+        return rows - basis @ ((basis.T * shares) @ rows)
+    q, seen = basis.shape[1], ~xp.isnan(rows)
+    grams = ((seen.T * shares) @ outer(basis).reshape(len(rows), -1)).reshape(-1, q, q)
+    # The ridge serves a column that is missing wherever some dummy is on.
+    inverses = invert(grams + variance_floor(rows.dtype) * xp.eye(q, dtype=rows.dtype))
+    products = (basis.T * shares) @ xp.where(seen, rows, 0)
+    return rows - basis @ xp.einsum("pij,jp->ip", inverses, products)

@@ -15,10 +15,9 @@ from jaxgraph._core.types import AnyArray, Array, Layout, PerVariable, Scores, S
 from jaxgraph.data.arrays import count_levels, working_dtype
 from jaxgraph.data.correlations.estimate import estimator_of
 from jaxgraph.data.correlations.pairwise import Order
-from jaxgraph.data.dataset import Dataset
+from jaxgraph.data.dataset import Dataset, Moments
 from jaxgraph.data.doubts import has_gaps, warn_if_scant
 from jaxgraph.data.faults import refuse_unusable_rows
-from jaxgraph.data.moments import Moments
 from jaxgraph.data.sample import MOST_LEVELS, CorrelationMethod, Sample, assemble, duplicated
 
 # Room for an ordinal column's levels comes in these sizes, so that few programs are compiled.

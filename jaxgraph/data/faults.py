@@ -9,9 +9,8 @@ from jaxgraph._core.launch import devices, is_traced, namespace
 from jaxgraph._core.numerics.linalg import variance_floor
 from jaxgraph._core.status import InputError, InputWarning, Status, by_group, listing, name_of, warn
 from jaxgraph._core.types import Array, HostArray
-from jaxgraph.data.dataset import Block, Dataset, width
+from jaxgraph.data.dataset import Block, Dataset, Moments, width
 from jaxgraph.data.frames import by_variables
-from jaxgraph.data.moments import Moments
 from jaxgraph.data.sample import EIGENVALUE_SLACK, duplicated
 
 # A correlation printed with two decimals can differ from its mirror image by this much.

@@ -17,7 +17,7 @@ from jaxgraph.data.arrays import (
     with_quiet_nans,
 )
 from jaxgraph.data.dates import read_dates
-from jaxgraph.data.matching import is_unlabelled, order_for, positions
+from jaxgraph.data.labels import is_unlabelled, order_for, positions
 from jaxgraph.data.suspects import separator_advice, warn_if_misread
 
 _ID_NAME = re.compile(r"|unnamed: \d+|index|row|id|.*[ _.]id|(sample|subject|patient)(id)?", re.I)

@@ -12,16 +12,13 @@ import numpy as np
 from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph.data import frames
-from jaxgraph.data.adjusting import weighted
 from jaxgraph.data.arrays import first_non_number, unwrap, working_dtype
-from jaxgraph.data.centring import unit_scaled
-from jaxgraph.data.covariates import basis_of, regress_out
+from jaxgraph.data.centring import basis_of, regress_out, unit_scaled
 from jaxgraph.data.dataset import Coding, Dataset, refuse_groups
 from jaxgraph.data.faults import refuse_unusable_rows
-from jaxgraph.data.labels import codes_of, is_blank, warn_if_alike
-from jaxgraph.data.matching import trimmed
+from jaxgraph.data.labels import codes_of, is_blank, trimmed, warn_if_alike
 from jaxgraph.data.sample import CorrelationMethod
-from jaxgraph.data.study import named, read_unadjusted
+from jaxgraph.data.study import named, read_unadjusted, weighted
 from jaxgraph.data.table import About
 
 # Undeclared text with more levels than this is more likely misread numbers, or free text.

@@ -1,17 +1,15 @@
 """Labels that come one to a row, such as groups and subjects."""
 
+import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxgraph._core.launch import is_traced
 from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.arrays import is_missing
-from jaxgraph.data.frames import cells_by_column, is_frame
-from jaxgraph.data.matching import by_name, is_unlabelled, trimmed
 
 
 def in_row_order(table: Any, values: Any, name: str) -> Any:
@@ -39,20 +37,6 @@ def in_row_order(table: Any, values: Any, name: str) -> Any:
     )
 
 
-def label_cells(labels: Any, count: int, kind: str) -> HostArray:
-    """One label for each of `count` rows, as objects. `kind` is "group" or "subject"."""
-    if is_traced(labels):
-        raise InputError(
-            f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
-        )
-    labels = _cells(labels)
-    if labels.shape != (count,):
-        raise InputError(
-            f"{kind.rstrip('s')}s needs one label for each of {count} rows; got {labels.shape}."
-        )
-    return labels  # type: ignore[no-any-return]
-
-
 def checked(labels: HostArray, kind: str, positions: HostArray | None = None) -> HostArray:
     """The labels without spaces around them. None may be blank."""
     distinct = set(labels)
@@ -65,29 +49,6 @@ def checked(labels: HostArray, kind: str, positions: HostArray | None = None) ->
         )
     plain = {x: trimmed(x.item() if isinstance(x, np.generic) else x) for x in distinct}
     return np.fromiter(map(plain.get, labels), object, len(labels))
-
-
-def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
-    """`label_cells`, `checked`."""
-    return list(checked(label_cells(labels, count, kind), kind))
-
-
-def _cells(labels: Any) -> HostArray:
-    """Labels as an array of objects, in which a tuple or a table's row is one label."""
-    if is_frame(labels):
-        columns = [cells for _, cells, _ in cells_by_column(labels)]
-        labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-    elif isinstance(labels, np.ndarray) and labels.dtype.kind in "Mm" and labels.ndim == 1:
-        import pandas as pd
-
-        labels = list(pd.Index(labels))  # NumPy would turn nanoseconds into integers
-    elif hasattr(labels, "to_pylist"):
-        labels = labels.to_pylist()
-    elif hasattr(labels, "to_list"):
-        labels = labels.to_list()
-    if isinstance(labels, list | tuple) and labels and isinstance(labels[0], tuple):
-        return np.fromiter(labels, object, len(labels))
-    return np.asarray(labels, object)
 
 
 def is_blank(label: Hashable) -> bool:
@@ -117,12 +78,84 @@ def warn_if_alike(labels: Iterable[Hashable], fate: str) -> None:
         )
 
 
-def rows_by_label(
-    groups: Any, count: int, positions: HostArray | None = None
-) -> dict[Hashable, HostArray]:
-    """The rows of each group, with groups in order of first appearance."""
-    rows = defaultdict(list)
-    for i, label in enumerate(checked(label_cells(groups, count, "group"), "group", positions)):
-        rows[label].append(i)
-    warn_if_alike(rows, "separate groups")
-    return {label: np.array(index) for label, index in rows.items()}
+def is_unlabelled(labels: Sequence[Hashable] | None) -> bool:
+    """Whether labels are absent or merely 0, 1, 2, …, which says nothing."""
+    return labels is None or list(labels) == list(range(len(labels)))
+
+
+def trimmed(label: Any) -> Any:
+    """A label without the spaces around it, and with accents encoded in the usual way."""
+    if isinstance(label, tuple):
+        return tuple(map(trimmed, label))
+    return unicodedata.normalize("NFC", label.strip()) if isinstance(label, str) else label
+
+
+def _places(labels: Sequence[Hashable]) -> dict[Hashable, int]:
+    """Each label's position, under its own spelling and its `trimmed` one."""
+    return {x: i for spelled in (map(trimmed, labels), labels) for i, x in enumerate(spelled)}
+
+
+def positions(
+    wanted: Sequence[Hashable], given: Sequence[Hashable], what: str, against: str
+) -> HostArray:
+    """Where each of `wanted` stands among `given`, which may hold more."""
+    place = _places(given)
+    wanted = [label if label in place else trimmed(label) for label in wanted]
+    absent = [repr(label) for label in wanted if label not in place]
+    if absent or len(set(given)) < len(given):
+        fault = f"lack {listing(absent, 5)}" if absent else "are repeated"
+        raise InputError(
+            f"{what} do not match {against}: the labels {fault}. "
+            "To match by position, pass an array."
+        )
+    return np.array([place[label] for label in wanted])
+
+
+def order_for(
+    wanted: Sequence[Hashable] | None, given: Sequence[Hashable], what: str, against: str
+) -> HostArray:
+    """As `positions`, but position decides if the two differ and either is unlabelled."""
+    if wanted is None or (
+        not set(wanted) <= set(given) and (is_unlabelled(wanted) or is_unlabelled(given))
+    ):
+        return np.arange(len(given))
+    return positions(wanted, given, what, against)
+
+
+def by_name(values: Any, names: Sequence[Hashable] | None, what: str, against: str) -> Any:
+    """The entries of a dict or the rows of a pandas object, in the order of `names`."""
+    if isinstance(values, Mapping):
+        entries = list(values.values())
+        return [entries[i] for i in order_for(names, list(values), what, against)]
+    if hasattr(values, "iloc"):
+        return values.iloc[order_for(names, list(values.index), what, against)]
+    return values
+
+
+def chosen_variables(wanted: Any, names: Sequence[Hashable]) -> HostArray:
+    """Mark two or more variables, given by name, by position or by a mask."""
+    if hasattr(wanted, "iloc") and getattr(wanted, "dtype", None) == np.dtype(bool):
+        wanted = by_name(wanted, names, "The labels of variables", "the data's columns")
+    items = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    items = [items] if isinstance(items, str | int) else list(items)
+    place, p = _places(names), len(names)
+    items = [item if item in place else trimmed(item) for item in items]
+    if len(items) == p and all(isinstance(item, bool | np.bool_) for item in items):
+        found = np.flatnonzero(items).tolist()
+    elif all(item in place for item in items):
+        found = [place[item] for item in items]
+    elif all(isinstance(item, int | np.integer) and -p <= item < p for item in items):
+        found = items
+    else:
+        unknown = listing((repr(item) for item in items if item not in place), 5)
+        raise InputError(
+            f"variables must be the data's names or positions; these are not: {unknown}."
+        )
+    chosen = np.zeros(p, bool)
+    chosen[found] = True
+    if chosen.sum() < 2:
+        raise InputError(
+            "variables must hold at least two, since pairs are compared. For all the pairs of one "
+            "variable, use variable_test()."
+        )
+    return chosen

@@ -9,12 +9,19 @@ from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import AnyArray
 from jaxgraph.data.arrays import as_numbers, unwrap, working_dtype
-from jaxgraph.data.dataset import Dataset, align, holds_groups, rank, read_one_group, unpack, width
+from jaxgraph.data.dataset import (
+    Dataset,
+    Moments,
+    align,
+    holds_groups,
+    rank,
+    read_one_group,
+    unpack,
+    width,
+)
 from jaxgraph.data.faults import check_memory, refuse_faulty_columns, refuse_non_finite
 from jaxgraph.data.frames import is_frame, read_frame, read_square
-from jaxgraph.data.labels import in_row_order
-from jaxgraph.data.matching import by_name, positions, trimmed
-from jaxgraph.data.moments import Moments
+from jaxgraph.data.labels import by_name, in_row_order, positions, trimmed
 from jaxgraph.data.sample import Labels
 from jaxgraph.data.suspects import leaves_out_totals
 

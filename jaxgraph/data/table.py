@@ -9,10 +9,10 @@ import numpy as np
 from jaxgraph._core.launch import is_traced
 from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph._core.types import AnyArray, HostArray
+from jaxgraph.data.arguments import label_cells, read_design
 from jaxgraph.data.arrays import as_numbers
-from jaxgraph.data.dataset import Names, RowNames, question, read_block
+from jaxgraph.data.dataset import Moments, Names, RowNames, question, read_block
 from jaxgraph.data.dates import date_level
-from jaxgraph.data.design import read_design
 from jaxgraph.data.frames import (
     find_column,
     is_frame,
@@ -21,8 +21,7 @@ from jaxgraph.data.frames import (
     split_columns,
     split_dates,
 )
-from jaxgraph.data.labels import checked, codes_of, in_row_order, is_blank, label_cells
-from jaxgraph.data.moments import Moments
+from jaxgraph.data.labels import checked, codes_of, in_row_order, is_blank
 from jaxgraph.data.suspects import leaves_out_totals
 
 # With fewer rows left, all are kept, for a later check to say what is wrong with them.

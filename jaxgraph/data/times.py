@@ -7,13 +7,12 @@ import numpy as np
 from jaxgraph._core.launch import namespace
 from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph._core.types import HostArray
+from jaxgraph.data.arguments import label_cells, rows_by_label
 from jaxgraph.data.arrays import unwrap
-from jaxgraph.data.dataset import holds_groups, read_groups, unpack
+from jaxgraph.data.dataset import Moments, holds_groups, read_groups, unpack
 from jaxgraph.data.dates import Dates, count_steps, date_level, read_dates
 from jaxgraph.data.frames import is_frame, stacked
-from jaxgraph.data.labels import checked, codes_of, label_cells, rows_by_label
-from jaxgraph.data.matching import by_name
-from jaxgraph.data.moments import Moments
+from jaxgraph.data.labels import by_name, checked, codes_of
 from jaxgraph.data.study import named
 from jaxgraph.data.table import About, Table, read_table
 

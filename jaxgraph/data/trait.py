@@ -10,7 +10,7 @@ from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import AnyArray, HostArray, record, static
 from jaxgraph.data.arrays import as_numbers
 from jaxgraph.data.dataset import Dataset, RowNames, rank
-from jaxgraph.data.matching import by_name, is_unlabelled, trimmed
+from jaxgraph.data.labels import by_name, is_unlabelled, trimmed
 
 
 @record

@@ -11,15 +11,14 @@ from jaxgraph._core.settings import option, settings_code
 from jaxgraph._core.sharding import replicate
 from jaxgraph._core.status import Status, first_failure
 from jaxgraph._core.types import Array, Number, PerVariable, Route, replace
-from jaxgraph.data.adjusting import read_study
 from jaxgraph.data.dataset import Dataset, refuse_groups
-from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired
+from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired, warn_if_wild
 from jaxgraph.data.faults import refuse_indefinite, why_unsolved
 from jaxgraph.data.sample import Correlation, CorrelationMethod, Missing, Sample
+from jaxgraph.data.study import read_study
 from jaxgraph.data.summary import Summary, summarise
 from jaxgraph.data.table import About
 from jaxgraph.data.trait import origins_of
-from jaxgraph.data.wild_rows import warn_if_wild
 from jaxgraph.estimators.base import GraphEstimator
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.graph import (

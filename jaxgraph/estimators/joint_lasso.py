@@ -9,8 +9,8 @@ from jaxgraph._core.numerics.prox import over_groups, positions
 from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
 from jaxgraph._core.types import Array, Number, PairPenalty
 from jaxgraph.data.dataset import Dataset
-from jaxgraph.data.group_order import in_own_order
 from jaxgraph.data.sample import Sample
+from jaxgraph.data.study import in_own_order
 from jaxgraph.data.table import About
 from jaxgraph.estimators.gaussian import Fit, ManyGroupEstimator
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, PenalizedLikelihood, Scaled

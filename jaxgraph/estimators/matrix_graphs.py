@@ -14,9 +14,9 @@ from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, Range, number, opt
 from jaxgraph._core.status import InputError
 from jaxgraph._core.target import map_replicates
 from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
-from jaxgraph.data.adjusting import read_subjects
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.sample import Sample
+from jaxgraph.data.study import read_subjects
 from jaxgraph.data.table import About
 from jaxgraph.estimators.base import Chosen
 from jaxgraph.estimators.gaussian import GaussianEstimator

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxgraph._core.settings import check_option
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.matching import is_unlabelled
+from jaxgraph.data.labels import is_unlabelled
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.network import NetworkResult, measures_for, weights_of
 from jaxgraph.results.temporal import TemporalResult, self_links

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxgraph._core.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.matching import chosen_variables
+from jaxgraph.data.labels import chosen_variables
 from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.plot import _layout
 from jaxgraph.plot._arrows import Arrow

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.matching import by_name
+from jaxgraph.data.labels import by_name
 from jaxgraph.results.tables import Entries
 
 if TYPE_CHECKING:

@@ -17,10 +17,10 @@ from jaxgraph._core.launch import (
 )
 from jaxgraph._core.numerics.linalg import count_of
 from jaxgraph._core.types import Array, PerVariable, Route, record, replace, static
-from jaxgraph.data.adjusting import read_subjects
 from jaxgraph.data.correlations.pair_scores import design_effects
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.sample import Rows, Sample
+from jaxgraph.data.study import read_subjects
 from jaxgraph.data.summary import summarise
 from jaxgraph.data.table import About
 from jaxgraph.inference.edge_tests import debias_robustly, refit_supports, without_ranks

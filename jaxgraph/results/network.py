@@ -9,7 +9,7 @@ import numpy as np
 from jaxgraph._core.settings import COUNT, check_number, check_option
 from jaxgraph._core.status import InputWarning, warn
 from jaxgraph._core.types import HostArray, record, static
-from jaxgraph.data.matching import trimmed
+from jaxgraph.data.labels import trimmed
 from jaxgraph.data.sample import Labels
 from jaxgraph.results import centrality, tables
 from jaxgraph.results.base import Result, require_one_fit

@@ -15,7 +15,7 @@ from jaxgraph._core.numerics.distributions import chi_square_tail_on_host
 from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import Array, HostArray, Number, record, replace, static
-from jaxgraph.data.matching import chosen_variables
+from jaxgraph.data.labels import chosen_variables
 from jaxgraph.data.sample import Labels, Rows
 from jaxgraph.data.trait import Origins, read_trait, standardized_trait
 from jaxgraph.inference import group_tests

@@ -22,7 +22,7 @@ from jaxgraph._core.types import (
     static,
 )
 from jaxgraph.data.frames import by_variables
-from jaxgraph.data.matching import by_name
+from jaxgraph.data.labels import by_name
 from jaxgraph.data.sample import Rows
 from jaxgraph.inference.edge_tests import (
     chi,

@@ -9,8 +9,7 @@ from jaxgraph._core.launch import is_traced, launched, namespace, padded
 from jaxgraph._core.status import InputError, InputWarning, listing, name_of, warn
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.arrays import working_dtype
-from jaxgraph.data.centring import less_means, sums_by, unit_scaled
-from jaxgraph.data.covariates import regress_out
+from jaxgraph.data.centring import less_means, regress_out, sums_by, unit_scaled
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.faults import check_memory, refuse_copies, refuse_unusable_rows
 from jaxgraph.data.sample import CorrelationMethod, Labels

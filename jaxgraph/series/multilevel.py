@@ -9,10 +9,9 @@ from jaxgraph._core.types import HostArray
 from jaxgraph.data.centring import less_means, sums_by, unit_scaled
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.labels import codes_of
-from jaxgraph.data.parts import Part, without_correlations
 from jaxgraph.data.sample import Rows
 from jaxgraph.data.study import link_subjects
-from jaxgraph.data.summary import Summary
+from jaxgraph.data.summary import Part, Summary, without_correlations
 from jaxgraph.series.lags import ROWS_A_TERM, Paired
 from jaxgraph.solvers.nodewise.subject_moments import Diary, subject_moments
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxgraph.data.correlations.kendall import kendall
+from jaxgraph.data.correlations.pairwise import kendall
 
 
 @pytest.mark.parametrize("p", [4, 5])

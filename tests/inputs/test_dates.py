@@ -181,7 +181,7 @@ def test_time_order_leaves_alone_what_is_undated_blank_or_sorted():
 
 def test_time_order_imports_no_pandas_for_an_array():
     program = (
-        "import sys; from jaxgraph.inputs.reading.dates import time_order; time_order(None); "
+        "import sys; from jaxgraph.data.dates import time_order; time_order(None); "
         "sys.exit('pandas' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

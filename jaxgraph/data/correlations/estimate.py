@@ -19,9 +19,14 @@ from jaxgraph._core.numerics.linalg import (
 from jaxgraph._core.types import Array
 from jaxgraph.data.correlations import pairwise as ranks
 from jaxgraph.data.correlations.em import expected_moments
-from jaxgraph.data.correlations.kendall import gaussian_from_kendall, kendall
 from jaxgraph.data.correlations.ordinal import Levels, polychoric
-from jaxgraph.data.correlations.pairwise import pearson, shared_rows, standardized
+from jaxgraph.data.correlations.pairwise import (
+    gaussian_from_kendall,
+    kendall,
+    pearson,
+    shared_rows,
+    standardized,
+)
 from jaxgraph.data.sample import FEWEST_SHARED, CorrelationMethod, indefinite
 
 # An eigenvalue is uncertain by at least as much as the lowest is negative, so none is left below

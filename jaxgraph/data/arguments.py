@@ -1,6 +1,7 @@
 """Turn covariates into a design matrix."""
 
 import datetime
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +13,7 @@ from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import AnyArray, HostArray
 from jaxgraph.data.arrays import first_non_number, is_missing
 from jaxgraph.data.frames import cells_by_column, is_frame
-from jaxgraph.data.labels import codes_of
-from jaxgraph.data.matching import trimmed
+from jaxgraph.data.labels import checked, codes_of, trimmed, warn_if_alike
 
 
 class Design(NamedTuple):
@@ -94,3 +94,51 @@ def _encode(
         return {None: np.array(cells, float)}
     codes = codes_of(levels := list(map(trimmed, cells)))
     return {level: 1.0 * (codes == code) for code, level in enumerate(dict.fromkeys(levels))}
+
+
+def label_cells(labels: Any, count: int, kind: str) -> HostArray:
+    """One label for each of `count` rows, as objects. `kind` is "group" or "subject"."""
+    if is_traced(labels):
+        raise InputError(
+            f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
+        )
+    labels = _cells(labels)
+    if labels.shape != (count,):
+        raise InputError(
+            f"{kind.rstrip('s')}s needs one label for each of {count} rows; got {labels.shape}."
+        )
+    return labels  # type: ignore[no-any-return]
+
+
+def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
+    """`label_cells`, `checked`."""
+    return list(checked(label_cells(labels, count, kind), kind))
+
+
+def _cells(labels: Any) -> HostArray:
+    """Labels as an array of objects, in which a tuple or a table's row is one label."""
+    if is_frame(labels):
+        columns = [cells for _, cells, _ in cells_by_column(labels)]
+        labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+    elif isinstance(labels, np.ndarray) and labels.dtype.kind in "Mm" and labels.ndim == 1:
+        import pandas as pd
+
+        labels = list(pd.Index(labels))  # NumPy would turn nanoseconds into integers
+    elif hasattr(labels, "to_pylist"):
+        labels = labels.to_pylist()
+    elif hasattr(labels, "to_list"):
+        labels = labels.to_list()
+    if isinstance(labels, list | tuple) and labels and isinstance(labels[0], tuple):
+        return np.fromiter(labels, object, len(labels))
+    return np.asarray(labels, object)
+
+
+def rows_by_label(
+    groups: Any, count: int, positions: HostArray | None = None
+) -> dict[Hashable, HostArray]:
+    """The rows of each group, with groups in order of first appearance."""
+    rows = defaultdict(list)
+    for i, label in enumerate(checked(label_cells(groups, count, "group"), "group", positions)):
+        rows[label].append(i)
+    warn_if_alike(rows, "separate groups")
+    return {label: np.array(index) for label, index in rows.items()}
