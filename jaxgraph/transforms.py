@@ -47,7 +47,6 @@ __all__ = [
 ]
 
 _BYTES_PER_PAIR = 16  # two float64 matrices
-_GAP_ADVICE = "Drop those rows, or give the rows themselves to a graph estimator with missing= set."
 
 
 def _rows(data: Any) -> tuple[AnyArray, Dataset]:
@@ -60,7 +59,8 @@ def _rows(data: Any) -> tuple[AnyArray, Dataset]:
 def _whole_rows(data: Any) -> tuple[AnyArray, Dataset]:
     """The rows that are not empty, for a summary that has no room for gaps."""
     refuse_groups(data)
-    return _only_block(read_unadjusted(data, About())[0]._replace(gap_advice=_GAP_ADVICE))
+    advice = "Drop those rows, or give the rows themselves to a graph estimator with missing= set."
+    return _only_block(read_unadjusted(data, About())._replace(gap_advice=advice))
 
 
 def _only_block(dataset: Dataset) -> tuple[AnyArray, Dataset]:

@@ -1,8 +1,8 @@
-"""Turn covariates into a design matrix."""
+"""Turn the arguments that describe rows, such as `groups=`, into arrays with an entry a row."""
 
 import datetime
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,112 +11,92 @@ import numpy as np
 from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import AnyArray, HostArray
-from jaxgraph.data.arrays import first_non_number, is_missing
-from jaxgraph.data.frames import cells_by_column, is_frame
-from jaxgraph.data.labels import checked, codes_of, trimmed, warn_if_alike
+from jaxgraph.data.arrays import as_numbers, first_non_number, is_missing, is_pandas
+from jaxgraph.data.dataset import Nest, rank
+from jaxgraph.data.frames import cells_by_column, column_names, is_frame, read_frame
+from jaxgraph.data.labels import by_name, codes_of, in_row_order, is_unlabelled, trimmed
 
 
-class Design(NamedTuple):
-    """A matrix with numbers and dates as they are, and a dummy for each category."""
+class Piece(NamedTuple):
+    """An argument's values for some rows that follow each other."""
 
-    values: AnyArray
-    terms: Sequence[tuple[Hashable, Hashable]]  # each column's covariate, and its category or None
-
-    @classmethod
-    def of_numbers(cls, values: AnyArray) -> "Design":
-        """For (n, q) values."""
-        return cls(values, [(j, None) for j in range(values.shape[1])])
+    values: Any
+    expected: int  # how many entries it must have
+    repeats: list[int] | None = None  # the rows of each entry, if that describes a whole series
 
 
-def read_design(covariates: Any, count: int, kept: HostArray | None = None) -> Design:
-    """The design, with a row for each of `count`, or for those that are `kept`."""
-    traced, rows = is_traced(covariates), np.arange(count) if kept is None else kept
-    columns = [] if traced else _columns(covariates)
-    shape = jnp.asarray(covariates).shape if traced else (len(columns[0][1]),)
-    if len(shape) not in (1, 2) or shape[0] != count:
-        raise InputError(
-            f"covariates needs one row for each of {count} rows; got {np.shape(covariates)}."
-        )
-    if traced:
-        return Design.of_numbers(jnp.asarray(covariates).reshape(count, -1)[rows])
-    parts = [_encode(*column, rows) for column in columns]
-    terms = [(own[0], level) for own, part in zip(columns, parts, strict=True) for level in part]
-    return Design(np.column_stack([x for part in parts for x in part.values()]), terms)
+def deal(values: Any, nest: Nest, argument: str, axes: int) -> list[Piece]:
+    """Share an argument out among the tables of `nest`, by label if it has any.
 
-
-def on_shared_terms(designs: Sequence[Design]) -> list[AnyArray]:
-    """Several groups' designs, with a column in the same place for each term that any has.
-
-    Covariates are matched by name, or by position if their names differ.
+    It may be nested as the data are, or have an entry for each series or for each row, or be the
+    same for every group. An entry describes the rows of one table only if it has `axes` axes.
     """
-    names = [list(dict.fromkeys(name for name, _ in own.terms)) for own in designs]
-    if len(set(map(len, names))) > 1:
-        counts = listing(map(len, names))
-        raise InputError(f"Every group needs the same covariates, but their numbers are {counts}.")
-    names = names[:1] * len(names) if all(set(x) == set(names[0]) for x in names) else names
-    places = [
-        {(order.index(name), level): j for j, (name, level) in enumerate(own.terms)}
-        for own, order in zip(designs, names, strict=True)
-    ]
-    terms = dict.fromkeys(term for own in places for term in own)
-    return [
-        namespace(values).pad(values, ((0, 0), (0, 1)))[:, [own.get(term, -1) for term in terms]]
-        for (values, _), own in zip(designs, places, strict=True)
-    ]
+    if not nest.members:
+        return [Piece(in_row_order(nest.data, values, argument), nest.length)]
+    values, members, parts = _by_label(values, nest, argument), nest.members, nest.parts
+
+    def each(shares: Any, among: Sequence[Nest]) -> list[Piece]:
+        pairs = zip(shares, among, strict=True)
+        return [piece for own, member in pairs for piece in deal(own, member, argument, axes)]
+
+    sizes = [len(member.members) if nest.of_series else member.length for member in members]
+    depth = 0 if is_frame(values) else rank(values) - 1  # the axes of one entry
+    suits_all = {len(values)} == set(sizes)
+    for level in members, parts:
+        nested = len(values) == len(level) and depth >= (1 if level[0].members else axes)
+        if nested and (not suits_all or len(values[0]) == len(values)):
+            return each(values, level)
+    lengths = [part.length for part in parts]
+    if nest.of_series and len(values) == len(parts):
+        return [Piece(values, len(parts), lengths)]
+    if len(values) == nest.length:
+        if not (is_pandas(values) and is_pandas(parts[0].data)) or is_unlabelled(values.index):
+            return [Piece(values, nest.length)]
+        ends = zip(np.cumsum(lengths), lengths, strict=True)
+        return each((values.iloc[end - length : end] for end, length in ends), parts)
+    if suits_all:
+        return each([values] * len(members), members)
+    per_series = f"for each of {len(parts)} series, or " * nest.of_series
+    raise InputError(
+        f"{argument} needs one value {per_series}for each row: a list with a part for each table, "
+        f"of lengths {listing(lengths, 10)}, or all {nest.length} in a run."
+    )
 
 
-def _columns(covariates: Any) -> Sequence[tuple[Hashable, Any, bool]]:
-    if hasattr(covariates, "to_frame"):
-        covariates = covariates.to_frame()
-    if is_frame(covariates):
-        return cells_by_column(covariates)
-    cells = np.asarray(covariates, object)
-    if cells.ndim not in (1, 2) or not cells.size:
-        raise InputError(f"covariates must have shape (n,) or (n, q); got {cells.shape}.")
-    return [(j, column, False) for j, column in enumerate(cells.reshape(len(cells), -1).T)]
+def _by_label(values: Any, nest: Nest, argument: str) -> Any:
+    """A dict in the order of the members; a pandas object in that of the series, or of the rows."""
+    if isinstance(values, Mapping):
+        if not nest.of_series and set(values) != set(nest.names or ()):
+            raise InputError(
+                f"{argument} must be for the groups {nest.names}; got {tuple(values)}."
+            )
+        return by_name(values, nest.names, f"The keys of {argument}", "the data's")
+    if not is_pandas(values):
+        return values
+    if (names := nest.series_names) and len(values) != nest.length:
+        return by_name(values, names, f"The labels of {argument}", "the subjects' names")
+    if all(map(is_pandas, nest.tables)) and values.index.is_unique:
+        rows = [label for table in nest.tables for label in table.index]
+        if len(set(rows)) == len(rows) and set(rows) <= set(values.index):
+            return values.loc[rows]
+    return values
 
 
-def _encode(
-    name: Hashable, cells: Sequence[Any], categorical: bool, rows: HostArray
-) -> dict[Hashable, HostArray]:
-    cells = [cells[i] for i in rows.tolist()]
-    blank = [rows[i] for i, x in enumerate(cells) if is_missing(x) or x in (np.inf, -np.inf)]
-    if blank:
-        raise InputError(
-            f"Covariate {name!r} is missing or infinite in {len(blank)} rows (positions "
-            f"{listing(blank, 10)}). Fill in or drop those rows."
-        )
-    if not categorical and all(isinstance(cell, datetime.date) for cell in cells):
-        import pandas as pd
-
-        return {None: np.array([pd.Timestamp(cell).timestamp() for cell in cells])}
-    if not categorical and first_non_number(cells) is None:
-        return {None: np.array(cells, float)}
-    codes = codes_of(levels := list(map(trimmed, cells)))
-    return {level: 1.0 * (codes == code) for code, level in enumerate(dict.fromkeys(levels))}
+def in_a_run(pieces: Sequence[Piece], read: Callable[[Any, int], AnyArray]) -> AnyArray:
+    """One array with an entry for each row. `read` gets a piece's values and their due number."""
+    arrays = []
+    for values, expected, repeats in pieces:
+        array = read(values, expected)
+        arrays.append(array if repeats is None else array.repeat(np.array(repeats), axis=0))
+    return arrays[0] if len(arrays) == 1 else namespace(arrays).concatenate(arrays)
 
 
-def label_cells(labels: Any, count: int, kind: str) -> HostArray:
-    """One label for each of `count` rows, as objects. `kind` is "group" or "subject"."""
+def read_labels(labels: Any, count: int, argument: str) -> HostArray:
+    """`count` labels as an array of objects. A tuple, or a table's row, is one label."""
     if is_traced(labels):
         raise InputError(
-            f"{kind.title()} labels fix array shapes, so they cannot be traced; close over them."
+            f"The labels of {argument} fix array shapes, so they cannot be traced; close over them."
         )
-    labels = _cells(labels)
-    if labels.shape != (count,):
-        raise InputError(
-            f"{kind.rstrip('s')}s needs one label for each of {count} rows; got {labels.shape}."
-        )
-    return labels  # type: ignore[no-any-return]
-
-
-def read_labels(labels: Any, count: int, kind: str) -> list[Hashable]:
-    """`label_cells`, `checked`."""
-    return list(checked(label_cells(labels, count, kind), kind))
-
-
-def _cells(labels: Any) -> HostArray:
-    """Labels as an array of objects, in which a tuple or a table's row is one label."""
     if is_frame(labels):
         columns = [cells for _, cells, _ in cells_by_column(labels)]
         labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
@@ -124,21 +104,80 @@ def _cells(labels: Any) -> HostArray:
         import pandas as pd
 
         labels = list(pd.Index(labels))  # NumPy would turn nanoseconds into integers
-    elif hasattr(labels, "to_pylist"):
-        labels = labels.to_pylist()
-    elif hasattr(labels, "to_list"):
-        labels = labels.to_list()
+    elif as_list := getattr(labels, "to_pylist", None) or getattr(labels, "to_list", None):
+        labels = as_list()
     if isinstance(labels, list | tuple) and labels and isinstance(labels[0], tuple):
-        return np.fromiter(labels, object, len(labels))
-    return np.asarray(labels, object)
+        labels = np.fromiter(labels, object, len(labels))
+    cells = np.asarray(labels, object)
+    if cells.shape != (count,):
+        raise InputError(f"{argument} needs one label for each of {count} rows; got {cells.shape}.")
+    return cells
 
 
-def rows_by_label(
-    groups: Any, count: int, positions: HostArray | None = None
-) -> dict[Hashable, HostArray]:
-    """The rows of each group, with groups in order of first appearance."""
-    rows = defaultdict(list)
-    for i, label in enumerate(checked(label_cells(groups, count, "group"), "group", positions)):
-        rows[label].append(i)
-    warn_if_alike(rows, "separate groups")
-    return {label: np.array(index) for label, index in rows.items()}
+def read_weights(given: Any, count: int) -> AnyArray:
+    """`count` sampling weights."""
+    where = " of sample_weight"
+    weights = read_frame(given, where)[0] if is_frame(given) else as_numbers(given, where)
+    if weights.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"sample_weight needs one weight for each of {count} rows; got {weights.shape}."
+        )
+    return weights.reshape(count) * 1.0
+
+
+def read_covariates(pieces: Sequence[Piece]) -> tuple[AnyArray, list[Hashable]]:
+    """The (n, q) cells of the covariates, and their names if they have any."""
+    pieces = [piece._replace(values=_as_table(piece.values)) for piece in pieces]
+    widths = [np.shape(piece.values)[1:] or (1,) for piece in pieces]
+    if len(set(widths)) > 1:
+        counts = listing(width[0] for width in widths)
+        raise InputError(f"Every group needs the same covariates, but their numbers are {counts}.")
+    names = column_names(first) if is_frame(first := pieces[0].values) else []
+    return in_a_run(pieces, partial(_covariate_cells, names)), names
+
+
+def _as_table(values: Any) -> Any:
+    """A frame, or else an array."""
+    if hasattr(values, "to_frame"):
+        return values.to_frame()
+    if is_frame(values) or (isinstance(values, np.ndarray) and values.dtype.kind in "iufb"):
+        return values
+    return jnp.asarray(values) if is_traced(values) else np.asarray(values, object)
+
+
+def _covariate_cells(order: list[Hashable], given: Any, count: int) -> AnyArray:
+    """Columns are put in `order` if they have those names. Declared categories become text."""
+    if len(given.shape) not in (1, 2) or 0 in given.shape or len(given) != count:
+        raise InputError(f"covariates needs one row for each of {count} rows; got {given.shape}.")
+    if not is_frame(given):
+        return given.reshape(count, -1)  # type: ignore[no-any-return]
+    columns = {
+        name: [x if is_missing(x) else str(x) for x in cells] if categorical else cells
+        for name, cells, categorical in cells_by_column(given)
+    }
+    names = order if set(order) == set(columns) else columns
+    return np.column_stack([np.fromiter(columns[name], object, count) for name in names])
+
+
+def design_matrix(cells: AnyArray, names: Sequence[Hashable], positions: HostArray) -> AnyArray:
+    """Numbers and dates as they are, and a dummy for each category. Rows stood at `positions`."""
+    if is_traced(cells):
+        return cells
+    columns = zip(names or range(cells.shape[1]), cells.T.tolist(), strict=True)
+    return np.column_stack([_encode(name, column, positions) for name, column in columns])
+
+
+def _encode(name: Hashable, cells: list[Any], positions: HostArray) -> HostArray:
+    if blank := [i for i, x in enumerate(cells) if is_missing(x) or x in (np.inf, -np.inf)]:
+        raise InputError(
+            f"Covariate {name!r} is missing or infinite in {len(blank)} rows (positions "
+            f"{listing(positions[blank], 10)}). Fill in or drop those rows."
+        )
+    if all(isinstance(cell, datetime.date) for cell in cells):
+        import pandas as pd
+
+        return np.array([pd.Timestamp(cell).timestamp() for cell in cells])
+    if first_non_number(cells) is None:
+        return np.array(cells, float)
+    codes = codes_of(map(trimmed, cells))
+    return np.equal.outer(codes, np.arange(codes.max() + 1)).astype(float)

@@ -18,6 +18,16 @@ def working_dtype(*arrays: AnyArray) -> np.dtype[Any]:
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def precise(values: AnyArray) -> Any:
+    """`values` as floats: float64 on the host, and the working type if they are traced."""
+    return values.astype(working_dtype(values)) if is_traced(values) else np.asarray(values, float)
+
+
+def is_pandas(data: Any) -> bool:
+    """Whether `data` has a pandas index. This imports nothing."""
+    return hasattr(data, "iloc")
+
+
 def is_missing(value: Any) -> bool:
     """Whether one cell is None, NaN, NaT or pandas' NA."""
     if value is None or type(value).__name__ == "NAType":
@@ -105,9 +115,7 @@ def unwrap(data: Any, *arguments: Any) -> Any:
     Containers are known by their class's name, so that no optional library is imported.
     """
     kind = type(data).__name__
-    if kind == "ndarray" and data.dtype.names:
-        return _frame(data)
-    if kind == "recarray":
+    if kind in ("ndarray", "recarray") and data.dtype.names:
         return _frame(np.asarray(data))
     if kind == "AnnData":
         return _from_anndata(data, data.obs, arguments)
@@ -174,12 +182,8 @@ def _from_anndata(cells: Any, obs: Any, arguments: tuple[Any, ...]) -> Any:
     """Its X, beside those columns of its `obs` that the arguments name."""
     if cells.X is None:
         raise InputError("This AnnData has no X. Pass a layer, as its .to_df(layer=...).")
-    if getattr(cells, "isbacked", False) or not hasattr(cells, "to_df"):
-        values = cells.X[:]  # reads it from the disk
-        values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
-        table = _frame(values, index=obs.index, columns=cells.var_names)
-    else:
-        table = cells.to_df()
+    values = as_numbers(cells.X[:])  # the slice reads a backed one from the disk
+    table = _frame(values, index=obs.index, columns=cells.var_names)
     listed = [x if isinstance(x, list | tuple) else [x] for x in arguments]
     for name in (name for names in listed for name in names[: obs.shape[1]]):
         if isinstance(name, str) and name in obs.columns and name not in table.columns:

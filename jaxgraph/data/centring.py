@@ -1,4 +1,4 @@
-"""Remove each subject's mean, or the mean subject."""
+"""Remove each subject's mean or the mean subject, and regress covariates out."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -70,9 +70,7 @@ def _times(units: HostArray) -> HostArray:
     return np.arange(len(units)) % (len(units) // (units.max() + 1))
 
 
-def _centred(
-    raw: Dataset, designs: Designs, codes: list[HostArray], scales: list[Any]
-) -> tuple[Dataset, Designs]:
+def _centred(raw: Dataset, codes: list[HostArray], scales: list[Any]) -> tuple[Dataset, Designs]:
     gaps, blocks = raw.method.missing != "error", []
     weights = raw.weights or [None] * len(codes)
     for t, rows in enumerate(raw.arrays):
@@ -81,10 +79,10 @@ def _centred(
         scaled = rows if scales[t] is None else rows / scales[t]
         blocks.append(less_means(scaled, codes[t], weights[t], gaps).astype(working_dtype(rows)))
     dataset = raw._replace(blocks=blocks, as_read=raw.arrays, strata=codes)
-    return dataset, designs and list(map(less_means, designs, codes, weights))
+    return dataset, raw.designs and list(map(less_means, raw.designs, codes, weights))
 
 
-def within_subjects(raw: Dataset, designs: Designs) -> tuple[Dataset, Designs]:
+def within_subjects(raw: Dataset) -> tuple[Dataset, Designs]:
     """Centre the rows and the covariates as a dummy for each subject would."""
     if raw.units is None:
         raise InputError(
@@ -92,7 +90,7 @@ def within_subjects(raw: Dataset, designs: Designs) -> tuple[Dataset, Designs]:
             "subjects= with two or more rows for some subject."
         )
     refuse_unusable_rows(raw)  # names faulty cells before centring spreads them
-    dataset, designs = _centred(raw, designs, raw.units, [None] * len(raw.units))
+    dataset, designs = _centred(raw, raw.units, [None] * len(raw.units))
     for t, (rows, given) in enumerate(zip(dataset.arrays, raw.arrays, strict=True)):
         if not is_traced(rows) and (fixed := _largest(rows) <= 1e-14 * _largest(given)).any():
             names = listing(name_of(raw.labels.variables, j) for j in np.flatnonzero(fixed))
@@ -108,9 +106,7 @@ def _largest(rows: AnyArray) -> HostArray:
     return np.asarray(np.fmax.reduce(np.abs(np.asarray(rows) * 1.0)))
 
 
-def centre_series(
-    raw: Dataset, designs: Designs, center: str, scale_subjects: bool
-) -> tuple[Dataset, Designs]:
+def centre_series(raw: Dataset, center: str, scale_subjects: bool) -> tuple[Dataset, Designs]:
     """Centre, and perhaps scale, subjects whose rows follow each other in time order."""
     refuse_unusable_rows(raw)
     assert raw.units is not None
@@ -131,7 +127,7 @@ def centre_series(
         if not scale_subjects and not is_traced(variance):
             warn_if_scales_differ(np.sqrt(np.median(variance, axis=1)), raw.where(t))
     codes = raw.units if center == "subject" else list(map(_times, raw.units))
-    dataset, designs = _centred(raw, designs, codes, scales)
+    dataset, designs = _centred(raw, codes, scales)
     return dataset._replace(mean_subject_removed=center == "group"), designs
 
 

@@ -1,7 +1,7 @@
-"""A covariance matrix and a sample size, given in place of data."""
+"""The forms that data come in, and the `Dataset` of aligned groups that they become."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -15,7 +15,7 @@ from jaxgraph.data.arrays import as_numbers, holds_columns, unwrap, working_dtyp
 from jaxgraph.data.frames import is_frame, read_frame, read_square, refuse_repeats
 from jaxgraph.data.labels import by_name, trimmed
 from jaxgraph.data.sample import CorrelationMethod, Kind, Labels
-from jaxgraph.data.suspects import warn_if_not_measurements
+from jaxgraph.data.suspects import ends_in_totals, warn_if_not_measurements
 
 
 @register
@@ -105,6 +105,58 @@ class Coding(NamedTuple):
         return self.levels if self.kind == "nominal" else (None,)
 
 
+class Nest(NamedTuple):
+    """The data as they were given: one table, or a list, dict or stack of members."""
+
+    data: Any  # the table; for a stack of series, all their rows; otherwise None
+    members: Sequence["Nest"] = ()
+    names: Names = None  # the members' keys, if they came in a dict
+    of_series: bool = False  # whether its tables are series, and not groups
+
+    @property
+    def parts(self) -> list["Nest"]:
+        """The innermost members, in order."""
+        return [part for member in self.members for part in member.parts] or [self]
+
+    @property
+    def tables(self) -> list[Any]:
+        """What there is to read. A stack of series counts as one, which spares slicing it."""
+        return [x for own in self.members for x in own.tables] if self.data is None else [self.data]
+
+    @property
+    def groups(self) -> Sequence["Nest"]:
+        """The members, if they are groups that were given apart."""
+        return () if self.of_series and not self.members[0].members else self.members
+
+    @property
+    def series_names(self) -> list[Hashable]:
+        """The keys of all the series, if each came in a dict."""
+        names = [name for own in self.groups or [self] for name in own.names or ()]
+        return names if self.of_series and len(names) == len(self.parts) else []
+
+    @property
+    def length(self) -> int:
+        """The number of rows in all."""
+        if self.data is None:
+            return sum(member.length for member in self.members)
+        return len(next(iter(self.data.values())) if holds_columns(self.data) else self.data)
+
+
+def flatten(data: Any, depth: int, *, series: bool = False) -> Nest:
+    """Open `depth` levels of lists, dicts or stacks. The tables within are groups, or `series`."""
+    if depth == 0:
+        return Nest(data)
+    if series and depth == 1 and not isinstance(data, Mapping | list | tuple):
+        if (stack := as_numbers(data)).ndim != 3 or 0 in stack.shape:
+            raise InputError(f"The data must be (subjects, times, p); got {stack.shape}.")
+        count, length, p = stack.shape
+        return Nest(stack.reshape(-1, p), [Nest(range(length))] * count, None, series)
+    if series and depth == 1 and not data:
+        raise InputError("A group has no subjects.")
+    members, names = unpack(data)
+    return Nest(None, [flatten(own, depth - 1, series=series) for own in members], names, series)
+
+
 class RowNames(NamedTuple):
     """How a message names the rows of one group."""
 
@@ -114,6 +166,11 @@ class RowNames(NamedTuple):
     series: Sequence[tuple[Hashable, int]] = ()  # each subject's name and length, if given apart
     subjects: HostArray | None = None  # the label of each of the table's rows
     keyed: bool = False  # whether the series' names are a dict's keys, and not mere positions
+
+    @property
+    def kept(self) -> HostArray:
+        """The `positions`, even if no row is gone."""
+        return np.arange(self.length) if self.positions is None else self.positions
 
     def at(self, index: HostArray) -> "RowNames":
         """For some of the rows."""
@@ -151,7 +208,6 @@ class Dataset(NamedTuple):
     designs: list[AnyArray] | None = None  # the covariates as they were given, for the tests
     categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
     one_table: bool = False  # whether `groups=` split the data
-    interleaved: bool = False  # whether the groups' rows were mixed in one table
     links: list[HostArray] | None = None  # each unit's subject, if any is in several groups
     weights: list[Any] | None = None  # each row's sampling weight
     row_names: list[RowNames] | None = None
@@ -212,26 +268,21 @@ def refuse_groups(data: Any) -> None:
 def read_one_group(data: Any) -> Dataset:
     """Read an (n, p) array, a table or `Moments`, with all its rows."""
     refuse_groups(data := unwrap(data))
-    block, names = read_block(data, "")
-    question(block, names, "")
-    return Dataset([block], Labels(names))
+    return read_groups(data)
 
 
 def read_groups(data: Any) -> Dataset:
-    """Read a list, dict or stack of groups, with all their rows."""
+    """Read one group, or a list, dict or stack of groups, with all their rows."""
     data = unwrap(data)
-    if not holds_groups(data):
-        return read_one_group(data)
-    members, group_names = unpack(data)
-    read = [
-        read_block(member, f" in group {name_of(group_names, t)}")
-        for t, member in enumerate(members)
-    ]
+    members, group_names = unpack(data) if holds_groups(data) else ([data], None)
+    dataset = Dataset(members, Labels(None, group_names))
+    read = [read_block(member, dataset.where(t)) for t, member in enumerate(members)]
     for t, (block, names) in enumerate(read):
-        question(block, names, f" in group {name_of(group_names, t)}")
-    return align(
-        Dataset([block for block, _ in read], Labels(None, group_names)), [n for _, n in read]
-    )
+        if not (isinstance(block, Moments) or is_traced(block)):
+            rows = np.asarray(block)
+            rows = rows[:-1] if ends_in_totals(rows) else rows
+            warn_if_not_measurements(rows, names, dataset.where(t), range(len(rows)))
+    return align(dataset._replace(blocks=[block for block, _ in read]), [own for _, own in read])
 
 
 def unpack(data: Any) -> tuple[list[Any], Names]:
@@ -289,16 +340,18 @@ def read_block(data: Any, where: str) -> tuple[Block, Names]:
     return block, names
 
 
-def question(block: Block, names: Names, where: str, positions: HostArray | None = None) -> None:
-    """Warn of values that are no measurements. `positions` are the rows' own, if some are gone."""
-    if isinstance(block, np.ndarray) or on_accelerator(block):
-        warn_if_not_measurements(np.asarray(block), names, where, positions)
-
-
 def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Dataset:
     """Put every group's columns in `order`, by default that of the first group with names."""
+    blocks, order = same_columns(dataset.blocks, names, dataset.where, order)
+    return dataset._replace(blocks=blocks, labels=dataset.labels._replace(variables=order))
+
+
+def same_columns(
+    blocks: Sequence[Block], names: Sequence[Names], where: Callable[[int], str], order: Names
+) -> tuple[list[Block], Names]:
+    """`align` for any blocks, with the order that they are now in."""
     order = order or next((own for own in names if own is not None), None)
-    blocks = list(dataset.blocks)
+    blocks = list(blocks)
     for t, own in enumerate(names):
         if order is None or own is None or own == order:
             continue
@@ -309,15 +362,15 @@ def align(dataset: Dataset, names: Sequence[Names], order: Names = None) -> Data
         extra = sorted(map(repr, set(own) - set(order)))
         if missing or extra:
             raise InputError(
-                f"The columns{dataset.where(t)} are not the ones expected. Missing: "
+                f"The columns{where(t)} are not the ones expected. Missing: "
                 f"{listing(missing) or 'none'}. Extra: {listing(extra) or 'none'}."
             )
         blocks[t] = _reorder(blocks[t], np.array([place[name] for name in order]))
     widths = [width(block) for block in blocks]
     if len(set(widths)) > 1:
-        counts = listing(f"{p}{dataset.where(t)}" for t, p in enumerate(widths))
-        raise InputError(f"Every group needs the same columns, but there are {counts}.")
-    return dataset._replace(blocks=blocks, labels=dataset.labels._replace(variables=order))
+        counts = listing(f"{p}{where(t)}" for t, p in enumerate(widths))
+        raise InputError(f"Every table needs the same columns, but there are {counts}.")
+    return blocks, order
 
 
 def _reorder(block: Block, columns: Any) -> Block:

@@ -13,6 +13,7 @@ from jaxgraph.data.arrays import (
     cells_to_floats,
     first_non_number,
     is_missing,
+    is_pandas,
     refuse_text,
     with_quiet_nans,
 )
@@ -118,27 +119,13 @@ def with_column(data: Any, name: Any, values: HostArray) -> Any:
     """The table with other values in one column."""
     import narwhals
 
-    if hasattr(data, "iloc"):
+    if is_pandas(data):
         (data := data.copy(deep=False))[name] = values
         return data
     frame = _open(data, "")
     return frame.with_columns(
         narwhals.new_series(name, values, backend=frame.implementation)
     ).to_native()
-
-
-def stacked(tables: Sequence[Any]) -> Any:
-    """Tables with the same columns, one below the other."""
-    import narwhals
-
-    names = column_names(tables[0])
-    if odd := {repr(x) for table in tables for x in set(names) ^ set(column_names(table))}:
-        raise InputError(f"Some of the tables lack these columns: {listing(sorted(odd))}.")
-    if hasattr(tables[0], "iloc"):
-        import pandas as pd
-
-        return pd.concat(tables)
-    return narwhals.concat([_open(table, "").select(names) for table in tables]).to_native()
 
 
 def has_categories(data: Any) -> bool:
@@ -155,7 +142,7 @@ def split_dates(data: Any) -> tuple[Any, Any]:
     dated = [x for column in others if (x := _dated_index(column)) is not None]
     if len(dated) == 1:
         return split_column(data, dated[0].name, "")[0], dated[0]
-    return data, data.index if hasattr(data, "iloc") else None
+    return data, data.index if is_pandas(data) else None
 
 
 def _dated_index(column: Any) -> Any:
@@ -187,7 +174,7 @@ def category_order(column: Any) -> list[Hashable] | None:
 
 def read_square(matrix: Any, name: str) -> tuple[HostArray, tuple[Hashable, ...]]:
     """A table with a row and a column for each variable, with its rows in its columns' order."""
-    if hasattr(matrix, "iloc") and len(matrix) == matrix.shape[1]:
+    if is_pandas(matrix) and len(matrix) == matrix.shape[1]:
         refuse_repeats(list(matrix.columns), f" of {name}")
         rows, columns = list(matrix.index), list(matrix.columns)
         if set(rows) != set(columns):  # a file gives the same numbers as an index and as text
@@ -264,7 +251,7 @@ def like_frame(data: Any, values: HostArray) -> Any:
     import narwhals
 
     frame = _without_leftovers(_open(data, ""))
-    if hasattr(data, "iloc"):
+    if is_pandas(data):
         return type(data)(values, data.index, frame.to_native().columns)
     return narwhals.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
 

@@ -14,18 +14,15 @@ from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph.data import frames
 from jaxgraph.data.arrays import first_non_number, unwrap, working_dtype
 from jaxgraph.data.centring import basis_of, regress_out, unit_scaled
-from jaxgraph.data.dataset import Coding, Dataset, refuse_groups
+from jaxgraph.data.dataset import Coding, Dataset, Nest, refuse_groups
 from jaxgraph.data.faults import refuse_unusable_rows
 from jaxgraph.data.labels import codes_of, is_blank, trimmed, warn_if_alike
 from jaxgraph.data.sample import CorrelationMethod
-from jaxgraph.data.study import named, read_unadjusted, weighted
-from jaxgraph.data.table import About
+from jaxgraph.data.study import read_unadjusted, weighted
+from jaxgraph.data.table import About, named
 
-# Undeclared text with more levels than this is more likely misread numbers, or free text.
-_USUAL_LEVELS = 30
 # Of two words, one like these stands for 0. Otherwise the first in the alphabet does, as in R.
 _DENIAL = re.compile(r"no|nein|nee|nie|never|dis|un|in[ac]|low|without", re.IGNORECASE)
-_GAP_ADVICE = "To accept blanks, set missing='em'. Or drop those rows."
 
 
 def _declared(kinds: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
@@ -69,7 +66,7 @@ def _levels(
         raise InputError(
             f"{found}, so it looks like IDs, or numbers read as text. Drop or mend it."
         )
-    if kind is None and len(levels) > _USUAL_LEVELS:
+    if kind is None and len(levels) > 30:  # so many are more likely misread numbers, or free text
         warn(
             f"{found}. If they are numbers, read them as such; if not, say so in kinds=.",
             InputWarning,
@@ -123,14 +120,14 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
         ).infer_objects()
     types = frames.types_by_column(data) if frames.is_frame(data) else {}
     weights = [about.weights] if isinstance(about.weights, str | int) else []
-    for name in [*weights, *named(about.covariates, [data])] if types else []:
+    for name in [*weights, *named(about.covariates, Nest(data))] if types else []:
         types.pop(frames.find_column(data, name), None)
     given, levels = _declared(kinds, list(map(trimmed, types))) if types else {}, []
     for name, dtype in types.items():
         data, own = _levels(data, name, given.get(trimmed(name)), dtype)
         levels.append(own)
-    dataset, designs = read_unadjusted(data, about)
-    dataset = weighted(dataset, CorrelationMethod(missing=missing))._replace(gap_advice=_GAP_ADVICE)
+    dataset = weighted(read_unadjusted(data, about), CorrelationMethod(missing=missing))
+    dataset = dataset._replace(gap_advice="To accept blanks, set missing='em'. Or drop those rows.")
     if not dataset.arrays:
         raise InputError("MixedGraph works from rows, and Moments has none.")
     refuse_unusable_rows(dataset)
@@ -141,7 +138,7 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
     levels = levels or [tuple(range(most_levels)) * (kind == "nominal") for kind in each]
     coded, each = _coded(block * 1.0, names, each, levels)
     coded, held = coded.astype(working_dtype(block)), None
-    if designs is not None:
+    if (designs := dataset.designs) is not None:
         if xp is np and not is_traced(designs):
             regress_out(dataset, designs)  # refuses a column that they determine
         shares = dataset.weights[0] if dataset.weights else np.ones(len(block))

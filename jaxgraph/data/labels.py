@@ -1,4 +1,4 @@
-"""Labels that come one to a row, such as groups and subjects."""
+"""Check and number labels, and bring two labelled things into the same order."""
 
 import unicodedata
 from collections import defaultdict
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.arrays import is_missing
+from jaxgraph.data.arrays import is_missing, is_pandas
 
 
 def in_row_order(table: Any, values: Any, name: str) -> Any:
@@ -18,9 +18,9 @@ def in_row_order(table: Any, values: Any, name: str) -> Any:
     An index that is merely 0, 1, 2, … says nothing if it fails to match, or if both are such.
     Position then decides.
     """
-    if hasattr(table, "iloc") and isinstance(values, Mapping):
+    if is_pandas(table) and isinstance(values, Mapping):
         return by_name(values, list(table.index), f"The keys of {name}", "the data's index")
-    if not (hasattr(table, "iloc") and hasattr(values, "iloc")):
+    if not (is_pandas(table) and is_pandas(values)):
         return values
     rows, own = table.index, values.index
     if rows.equals(own) or (is_unlabelled(rows) and is_unlabelled(own)):
@@ -63,6 +63,24 @@ def codes_of(labels: Iterable[Hashable]) -> HostArray:
     labels = list(labels)
     codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
     return np.fromiter(map(codes.get, labels), np.int32, len(labels))
+
+
+def rows_by_label(groups: HostArray) -> dict[Hashable, HostArray]:
+    """The rows of each group, with groups in order of first appearance."""
+    codes = codes_of(groups)
+    rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    names = [groups[own[0]] for own in rows]
+    warn_if_alike(names, "separate groups")
+    return dict(zip(names, rows, strict=True))
+
+
+def link_subjects(labels: Sequence[Iterable[Hashable]]) -> list[HostArray] | None:
+    """Number each group's subjects over all groups; None unless some subject is in several."""
+    each = [list(dict.fromkeys(own)) for own in labels]
+    codes = codes_of([label for own in each for label in own])
+    if codes.max() + 1 == len(codes):
+        return None
+    return np.split(codes, np.cumsum([len(own) for own in each])[:-1])
 
 
 def warn_if_alike(labels: Iterable[Hashable], fate: str) -> None:
@@ -127,14 +145,14 @@ def by_name(values: Any, names: Sequence[Hashable] | None, what: str, against: s
     if isinstance(values, Mapping):
         entries = list(values.values())
         return [entries[i] for i in order_for(names, list(values), what, against)]
-    if hasattr(values, "iloc"):
+    if is_pandas(values):
         return values.iloc[order_for(names, list(values.index), what, against)]
     return values
 
 
 def chosen_variables(wanted: Any, names: Sequence[Hashable]) -> HostArray:
     """Mark two or more variables, given by name, by position or by a mask."""
-    if hasattr(wanted, "iloc") and getattr(wanted, "dtype", None) == np.dtype(bool):
+    if is_pandas(wanted) and getattr(wanted, "dtype", None) == np.dtype(bool):
         wanted = by_name(wanted, names, "The labels of variables", "the data's columns")
     items = wanted.tolist() if hasattr(wanted, "tolist") else wanted
     items = [items] if isinstance(items, str | int) else list(items)

@@ -73,21 +73,18 @@ def _look_like_data(names: Sequence[Hashable]) -> bool:
     return any("." in text for text in texts) and bool((steps > 0).any() and (steps < 0).any())
 
 
-def warn_if_not_measurements(
-    rows: HostArray, names: Names, where: str, positions: HostArray | None = None
-) -> None:
-    """Warn of row numbers and IDs among the variables, and of codes for missing values."""
+def warn_if_not_measurements(rows: HostArray, names: Names, where: str, places: Any) -> None:
+    """Warn of row numbers, IDs and codes for missing values. `places` are the rows' positions."""
     if len(rows) < _FEWEST_ROWS or rows.dtype.kind == "b":
         return
-    rows = rows[:-1] if _ends_in_totals(rows) else rows
     with np.errstate(all="ignore"):
         _warn_if_identifiers(rows, names, where)
-        _warn_if_codes(rows, names, where, np.arange(len(rows)) if positions is None else positions)
+        _warn_if_codes(rows, names, where, places)
 
 
 def leaves_out_totals(rows: Any, where: str) -> bool:
     """Whether the last row sums the others. If so it warns, and the caller must leave it out."""
-    if is_traced(rows) or not _ends_in_totals(np.asarray(rows)):
+    if is_traced(rows) or not ends_in_totals(np.asarray(rows)):
         return False
     warn(f"The last row{where} is the total of the rows above it, and was left out.", InputWarning)
     return True
@@ -100,7 +97,7 @@ def with_last_row_blank(rows: Any) -> HostArray:
     return rows
 
 
-def _ends_in_totals(rows: HostArray) -> bool:
+def ends_in_totals(rows: HostArray) -> bool:
     if len(rows) < 3:
         return False
     rows = rows[:, None] if rows.ndim == 1 else rows
@@ -196,7 +193,8 @@ def _warn_if_codes(rows: HostArray, names: Names, where: str, places: HostArray)
     others = (_apart(rows[:, j]) for j in np.flatnonzero(~coded)) if tally else ()
     by_chance = sum(map(bool, others))
     cells = [
-        f"{value:g} in {name_of(names, j)} (first at row position {places[rows[:, j] == value][0]})"
+        f"{value:g} in {name_of(names, j)} (first at row position "
+        f"{places[(rows[:, j] == value).argmax()]})"
         for j, found in apart.items()
         for value, ratio in found.items()
         if tally[value] > by_chance

@@ -1,31 +1,37 @@
-"""Take one table apart into its variables and what describes its rows."""
+"""Read any nest of tables into one long table, with a label column for each argument."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgraph._core.launch import is_traced
-from jaxgraph._core.status import InputError, InputWarning, listing, warn
-from jaxgraph._core.types import AnyArray, HostArray
-from jaxgraph.data.arguments import label_cells, read_design
-from jaxgraph.data.arrays import as_numbers
-from jaxgraph.data.dataset import Moments, Names, RowNames, question, read_block
+from jaxgraph._core.launch import is_traced, namespace
+from jaxgraph._core.status import InputError, InputWarning, listing, name_of, warn
+from jaxgraph._core.types import HostArray
+from jaxgraph.data.arguments import (
+    Piece,
+    deal,
+    design_matrix,
+    in_a_run,
+    read_covariates,
+    read_labels,
+    read_weights,
+)
+from jaxgraph.data.arrays import is_pandas
+from jaxgraph.data.dataset import Moments, Names, Nest, RowNames, rank, read_block, same_columns
 from jaxgraph.data.dates import date_level
 from jaxgraph.data.frames import (
+    category_order,
     find_column,
     is_frame,
-    read_frame,
     split_column,
     split_columns,
     split_dates,
 )
-from jaxgraph.data.labels import checked, codes_of, in_row_order, is_blank
-from jaxgraph.data.suspects import leaves_out_totals
-
-# With fewer rows left, all are kept, for a later check to say what is wrong with them.
-_FEWEST_LEFT = 3
+from jaxgraph.data.labels import checked, is_blank
+from jaxgraph.data.suspects import leaves_out_totals, warn_if_not_measurements
 
 
 class About(NamedTuple):
@@ -55,10 +61,9 @@ class Table(NamedTuple):
     subjects: Any = None
     design: Any = None
     weights: Any = None
-    declared: Any = None  # the column of groups, whose type may put them in order
-    terms: Sequence[tuple[Hashable, Hashable]] = ()  # of the design
     time: Any = None
     series: Any = None
+    categories: list[Hashable] | None = None  # the groups' own order, if their labels declare one
 
     def at(self, index: HostArray) -> "Table":
         """Some of the rows."""
@@ -67,112 +72,148 @@ class Table(NamedTuple):
         return self._replace(rows=self.rows.at(index), **taken)
 
 
-def read_table(
-    data: Any,
-    about: About,
-    covariates: Sequence[Hashable],
-    where: str,
-    *,
-    dated: bool = False,
-    starts: Sequence[int] = (),
-) -> Table:
-    """Read a table, less the rows that are wholly empty, have no weight, or hold totals.
+def read_tables(nest: Nest, about: About, *, in_time: bool = False) -> list[Table]:
+    """The long table, less the rows that are wholly empty, have no weight, or hold totals.
 
-    If it is `dated`, a single column of dates labels its rows. `starts` are the rows at which
-    further tables begin, if several were stacked.
+    Groups that were given apart come back as a table each, since they would only be split again.
+    For rows `in_time`, a single column of dates labels them, unless `time=` is given.
     """
-    data, about = _set_aside(data, about, covariates)
-    data, index = (
-        split_dates(data) if dated else (data, data.index if hasattr(data, "iloc") else None)
-    )
-    block, names = read_block(data, where)
-    if isinstance(block, Moments):
-        return Table(block, names, RowNames())
-    count = len(block)
-    given = {name: x for name in _LABELS if (x := getattr(about, name)) is not None}
-    labels: Any = {name: label_cells(x, count, _LABELS[name]) for name, x in given.items()}
-    weights = None if about.weights is None else _as_weights(about.weights, count, where)
-    rows = RowNames(count, index, subjects=labels.get("subjects"))
-    table = Table(block, names, rows, weights=weights, declared=about.groups, **labels)
-    # A report that was missed holds nothing, whatever its labels, if times mark the others' places.
-    timed = about.time is not None or (
-        dated and about.series is None and index is not None and date_level(index) is not None
-    )
-    if (empty := _empty_rows(table, [] if timed else [table.groups, table.subjects])).size:
-        table = table.at(np.delete(np.arange(count), empty))
-    if totals := _rows_of_totals(table, where, starts):
-        table = table.at(np.delete(np.arange(len(table.block)), totals))
-    if len(table.block) < count:
-        table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
-    if weights is not None and not (counted := has_weight(table.weights, table.rows, where)).all():
-        if table.groups is not None:
-            _warn_if_weightless(table.groups, counted)
-        table = table.at(np.flatnonzero(counted))
-    question(table.block, names, where, table.rows.positions)
-    for name in (x for x in labels if x != "groups"):  # those are checked as they are split
-        own: Any = checked(getattr(table, name), _LABELS[name], table.rows.positions)
-        table = table._replace(**{name: own})
-    if about.covariates is None:
-        return table
-    design, terms = read_design(about.covariates, count, table.rows.positions)
-    return table._replace(design=design, terms=terms)
+    if isinstance(about.covariates, list | tuple) and not about.covariates:
+        about = about._replace(covariates=None)
+    given = {name: x for name, x in zip(ARGUMENTS, about, strict=True) if x is not None}
+    if (given or nest.of_series) and any(isinstance(x, Moments) for x in nest.tables):
+        raise InputError(
+            "Series, subjects, covariates and weights need rows, and Moments has none."
+        )
+    pieces, taken = _named_columns(nest, given)
+    sources = nest.groups or [nest]
+    wheres = [f" in group {name_of(nest.names, t)}" for t in range(len(nest.groups))] or [""]
+    read = partial(_read_variables, taken, in_time, in_time and about.time is None)
+    tables = list(map(read, sources, wheres))
+
+    # MatrixGraphs takes a row of covariates, or a tuple as a label, to describe a whole series.
+    wide = nest.of_series and not in_time
+    for argument, values in given.items():
+        axes = 2 if wide and argument != "sample_weight" else 1
+        pieces[argument] = pieces.get(argument) or deal(values, nest, argument, axes)
+    columns = {
+        x: in_a_run(pieces[x], partial(read_labels, argument=x)) for x in given if x in _LABELS
+    }
+    if "sample_weight" in given:
+        columns["weights"] = in_a_run(pieces["sample_weight"], read_weights)
+    if "covariates" in given:
+        columns["design"], covariate_names = read_covariates(pieces["covariates"])
+    if "groups" in given:
+        tables = [tables[0]._replace(categories=category_order(pieces["groups"][0].values))]
+
+    start = 0
+    for t, (table, source, where) in enumerate(zip(tables, sources, wheres, strict=True)):
+        own: Any = {name: x[start : start + table.rows.length] for name, x in columns.items()}
+        start += table.rows.length
+        table = table._replace(rows=table.rows._replace(subjects=own.get("subjects")), **own)
+        if not isinstance(table.block, Moments):
+            tables[t] = _cleaned(table, source, where, in_time)
+    return _with_designs(tables, covariate_names) if "covariates" in given else tables
 
 
-def _set_aside(data: Any, about: About, covariates: Sequence[Hashable]) -> tuple[Any, About]:
-    """The variables alone, and the values that describe their rows, in the same order."""
-    given, taken = dict(zip(ARGUMENTS, about, strict=True)), list(covariates)
+def named(covariates: Any, nest: Nest) -> tuple[Hashable, ...]:
+    """The column names that `covariates` lists; none if it holds the values themselves."""
+    if isinstance(covariates, str | int):
+        return (covariates,)
+    if type(covariates).__name__ == "Index":
+        covariates = list(covariates)
+    if not isinstance(covariates, list | tuple) or rank(covariates) != 1:
+        return ()
+    first, count = nest.tables[0], len(covariates)
+    found = (is_frame(first) and find_column(first, name) is not None for name in covariates)
+    if count in (nest.length, nest.parts[0].length):
+        return tuple(covariates) if all(found) else ()
+    if nest.of_series and count in (len(nest.parts), len(nest.members[0].members)):
+        return tuple(covariates) if any(found) else ()
+    return tuple(covariates)
+
+
+def _named_columns(nest: Nest, given: dict[str, Any]) -> tuple[dict[str, list[Piece]], list[Any]]:
+    """The values of the arguments that name columns, and all those names."""
+    pieces, taken = {}, []
     for argument, value in given.items():
-        if argument == "covariates" and covariates:
-            given[argument] = split_columns(data, covariates, argument)[1]
+        if argument == "covariates" and (names := named(value, nest)):
+            columns = [split_columns(table, names, argument)[1] for table in nest.tables]
         elif isinstance(value, str | int):
-            taken, given[argument] = [*taken, value], split_column(data, value, argument)[1]
-        elif argument == "groups" and _names_columns(value, data):
-            taken, given[argument] = taken + value, split_columns(data, value, argument)[1]
-    data = split_columns(data, taken, "")[0] if taken else data
-    return data, About(*(in_row_order(data, x, argument) for argument, x in given.items()))
+            names, columns = (value,), [split_column(x, value, argument)[1] for x in nest.tables]
+        elif argument == "groups" and _lists_columns(value, nest.data):
+            names, columns = value, [split_columns(nest.data, value, argument)[1]]
+        else:
+            continue
+        pieces[argument] = [Piece(column, len(column)) for column in columns]
+        taken += names
+    return pieces, taken
 
 
-def _names_columns(groups: Any, data: Any) -> bool:
+def _lists_columns(groups: Any, data: Any) -> bool:
     if not (isinstance(groups, list) and is_frame(data) and 0 < len(groups) < len(data)):
         return False
     return all(isinstance(name, str) and find_column(data, name) is not None for name in groups)
 
 
-def _as_weights(given: Any, count: int, where: str) -> AnyArray:
-    place = f" of sample_weight{where}"
-    weights = read_frame(given, place)[0] if is_frame(given) else as_numbers(given, place)
-    if weights.shape not in ((count,), (count, 1)):
-        raise InputError(
-            f"sample_weight{where} needs one weight for each of {count} rows; got {weights.shape}."
+def _read_variables(taken: list[Any], in_time: bool, dated: bool, nest: Nest, where: str) -> Table:
+    """The columns that are not `taken`, with one series below another."""
+
+    def place(t: int) -> str:
+        return f" of series {t}{where}" if nest.data is None else where
+
+    read, indexes = [], []
+    for t, data in enumerate(nest.tables):
+        data = split_columns(data, taken, "")[0] if taken else data
+        data, index = (
+            split_dates(data) if dated else (data, data.index if is_pandas(data) else None)
         )
-    return weights.reshape(count) * 1.0
+        read.append(read_block(data, place(t)))
+        indexes.append(index)
+    block, names = read[0]
+    if isinstance(block, Moments):
+        return Table(block, names, RowNames())
+    if not nest.members:
+        return Table(block, names, RowNames(len(block), index))
+    if len(read) > 1:
+        blocks, names = same_columns([x for x, _ in read], [x for _, x in read], place, None)
+        block = namespace(blocks).concatenate(blocks)
+    if in_time:
+        index = None if any(x is None for x in indexes) else indexes[0].append(indexes[1:])
+        return Table(block, names, RowNames(nest.length, index))
+    called = nest.names or range(len(nest.members))
+    series = [(name, own.length) for name, own in zip(called, nest.members, strict=True)]
+    return Table(block, names, RowNames(nest.length, series=series, keyed=bool(nest.names)))
 
 
-def has_weight(weights: AnyArray, rows: RowNames, where: str) -> HostArray:
-    """Which rows count. It refuses weights that can mean nothing."""
-    if is_traced(weights):
-        return np.ones(len(weights), bool)
-    values = np.asarray(weights)
-    for fault, marked in (("missing or infinite", ~np.isfinite(values)), ("negative", values < 0)):
-        if marked.any():
-            raise InputError(
-                f"sample_weight{where} is {fault} in {marked.sum()} rows "
-                f"({listing(map(rows.name, np.flatnonzero(marked)), 10)}). Give each a positive "
-                "weight, or zero to leave it out."
-            )
-    if not values.any():
-        raise InputError(f"sample_weight{where} is zero in every row, which leaves nothing to fit.")
-    return values > 0
+def _cleaned(table: Table, nest: Nest, where: str, in_time: bool) -> Table:
+    """Drop the rows that are no observations, and check the values and labels of the rest."""
+    count, index = table.rows.length, table.rows.labels
+    # A report that was missed holds nothing, whatever its labels, if times mark the others' places.
+    timed = table.time is not None or (
+        in_time and table.series is None and index is not None and date_level(index) is not None
+    )
+    # A series of MatrixGraphs has no other clock than its rows, so all of them stay.
+    if not table.rows.series:
+        table = _without(table, _empty_rows(table, [] if timed else [table.groups, table.subjects]))
+    table = _without(table, _rows_of_totals(table, nest, where))
+    if len(table.block) < count:
+        table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
+    if table.weights is not None and not is_traced(table.weights):
+        table = _without(table, _weightless_rows(table, where))
+    if not is_traced(table.block):
+        places = range(count) if table.rows.positions is None else table.rows.positions
+        warn_if_not_measurements(np.asarray(table.block), table.names, where, places)
+    labels: Any = {
+        name: checked(own, kind, table.rows.positions)
+        for name, kind in _LABELS.items()
+        if (own := getattr(table, name)) is not None
+    }
+    return table._replace(**labels)
 
 
-def _warn_if_weightless(groups: HostArray, counted: HostArray) -> None:
-    left = set(groups[counted])
-    if lost := [repr(x) for x in dict.fromkeys(groups) if x not in left and not is_blank(x)]:
-        warn(
-            f"sample_weight is zero in every row of these groups, so the fit leaves them out: "
-            f"{listing(lost)}.",
-            InputWarning,
-        )
+def _without(table: Table, rows: Any) -> Table:
+    return table.at(np.delete(np.arange(len(table.block)), rows)) if len(rows) else table
 
 
 def _empty_rows(table: Table, labels: list[Any]) -> HostArray:
@@ -187,15 +228,17 @@ def _empty_rows(table: Table, labels: list[Any]) -> HostArray:
     return np.array(empty if len(empty) < len(block) else [], int)
 
 
-def _rows_of_totals(table: Table, where: str, starts: Sequence[int]) -> list[int]:
+def _rows_of_totals(table: Table, nest: Nest, where: str) -> list[int]:
     """The last row of each table that was stacked, if it sums the others."""
-    block, kept = table.block, table.rows.positions
-    edges = [0, *(starts if kept is None else kept.searchsorted(starts)), len(block)]
+    if is_traced(table.block):
+        return []
+    rows, edges = np.asarray(table.block), [0, len(table.block)]
+    if nest.members:
+        edges = table.rows.kept.searchsorted(np.cumsum([0, *(x.length for x in nest.members)]))
     return [
         stop - 1
         for t, (start, stop) in enumerate(itertools.pairwise(edges))
-        if not is_traced(block)
-        and leaves_out_totals(np.asarray(block)[start:stop], f" of table {t}" if starts else where)
+        if leaves_out_totals(rows[start:stop], f" of series {t}{where}" if nest.members else where)
     ]
 
 
@@ -206,22 +249,32 @@ def _as_whole(labels: HostArray | None) -> HostArray | None:
     return np.array([int(x) for x in labels], object)
 
 
-def without_idle_rows(table: Table, *, centred: bool, gaps: bool) -> Table:
-    """One group, less its blank rows and those that are alone in their category or subject.
+def _weightless_rows(table: Table, where: str) -> HostArray:
+    """The rows of weight zero. It refuses weights that can mean nothing."""
+    values = np.asarray(table.weights)
+    for fault, marked in (("missing or infinite", ~np.isfinite(values)), ("negative", values < 0)):
+        if marked.any():
+            raise InputError(
+                f"sample_weight{where} is {fault} in {marked.sum()} rows "
+                f"({listing(map(table.rows.name, np.flatnonzero(marked)), 10)}). Give each a "
+                "positive weight, or zero to leave it out."
+            )
+    if not values.any():
+        raise InputError(f"sample_weight{where} is zero in every row, which leaves nothing to fit.")
+    if table.groups is not None and not values.all():
+        left, groups = set(table.groups[values > 0]), dict.fromkeys(table.groups)
+        if lost := [repr(x) for x in groups if x not in left and not is_blank(x)]:
+            warn(
+                f"sample_weight is zero in every row of these groups, so the fit leaves them out: "
+                f"{listing(lost)}.",
+                InputWarning,
+            )
+    return np.flatnonzero(values == 0)
 
-    Centring or a dummy of its own turns such a row into zeros, which would then count as a unit,
-    tie in ranks, and pass for a small variance.
-    """
-    if gaps and isinstance(table.block, np.ndarray):
-        table = _keeping(table, np.isnan(table.block).mean(1) < 1)
-    if isinstance(table.design, np.ndarray):
-        present = table.design != 0
-        table = _keeping(table, ~present[:, present.sum(0) == 1].any(1))
-    if centred and table.subjects is not None:
-        codes = codes_of(table.subjects)
-        table = _keeping(table, np.bincount(codes)[codes] > 1)
-    return table
 
-
-def _keeping(table: Table, kept: HostArray) -> Table:
-    return table.at(np.flatnonzero(kept)) if _FEWEST_LEFT <= kept.sum() < len(kept) else table
+def _with_designs(tables: list[Table], names: list[Hashable]) -> list[Table]:
+    """Encode all the tables' covariates together, so that a category has one dummy in all."""
+    cells, positions = [table.design for table in tables], [table.rows.kept for table in tables]
+    xp, ends = namespace(cells), np.cumsum(list(map(len, cells)))[:-1]
+    designs = xp.split(design_matrix(xp.concatenate(cells), names, np.concatenate(positions)), ends)
+    return [table._replace(design=own) for table, own in zip(tables, designs, strict=True)]

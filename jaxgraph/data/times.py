@@ -4,20 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgraph._core.launch import namespace
 from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.arguments import label_cells, rows_by_label
+from jaxgraph.data.arguments import read_labels
 from jaxgraph.data.arrays import unwrap
-from jaxgraph.data.dataset import Moments, holds_groups, read_groups, unpack
+from jaxgraph.data.dataset import Moments, flatten, holds_groups
 from jaxgraph.data.dates import Dates, count_steps, date_level, read_dates
-from jaxgraph.data.frames import is_frame, stacked
-from jaxgraph.data.labels import by_name, checked, codes_of
-from jaxgraph.data.study import named
-from jaxgraph.data.table import About, Table, read_table
-
-# With a smaller share of reports one step after the last, the times are not counted in steps.
-_IN_STEP = 0.25
+from jaxgraph.data.labels import checked, codes_of, rows_by_label
+from jaxgraph.data.table import About, Table, read_tables
 
 
 class Timeline(NamedTuple):
@@ -34,36 +28,6 @@ class Timeline(NamedTuple):
         return Timeline(*(x[index] for x in self))
 
 
-def _joined(data: Any, about: About) -> tuple[Any, About, list[int]]:
-    """Separate series as one table, and the rows at which all but the first begin."""
-    members, names = unpack(data)
-    lengths = list(map(len, members))
-
-    def in_a_run(values: Any) -> Any:
-        if values is None or isinstance(values, str) or len(values) != len(members):
-            return values
-        parts = unpack(
-            by_name(values, names, "An argument's keys", "the series") if names else values
-        )[0]
-        if np.ndim(parts[0]) == 0:
-            return np.repeat(np.array(parts, object), lengths)
-        return stacked(parts) if is_frame(parts[0]) else namespace(parts).concatenate(parts)
-
-    member = np.repeat(np.arange(len(members)), lengths)
-    called = member if names is None else np.fromiter(names, object)[member]
-    covariates = named(about.covariates, members) or in_a_run(about.covariates)
-    if about.subjects is None:
-        subjects, series = called, in_a_run(about.series)
-    else:
-        subjects = in_a_run(about.subjects)
-        series = member if about.series is None else in_a_run(about.series)
-    about = About(in_a_run(about.groups), subjects, covariates, None, in_a_run(about.time), series)
-    starts = np.cumsum(lengths)[:-1].tolist()
-    if all(map(is_frame, members)):
-        return stacked(members), about, starts
-    return namespace(members).concatenate(read_groups(members).blocks), about, starts
-
-
 def _with_index(table: Table) -> Table:
     """Take the times from a dated index, and the subjects from its other levels, unless given."""
     whole, kept = table.rows.labels, table.rows.positions
@@ -74,13 +38,13 @@ def _with_index(table: Table) -> Table:
         return table
 
     def read(values: Any, kind: str) -> HostArray:
-        return checked(label_cells(values, len(labels), kind), kind, kept)
+        return checked(read_labels(values, len(labels), kind), kind, kept)
 
     # Levels after the date, such as the beep, tell subjects apart only in a (date, person) index.
     if table.subjects is None and (level or (labels.nlevels > 1 and table.time is None)):
         rest = list(range(level, labels.nlevels)) if level else 0
         rows = table.rows._replace(
-            subjects=label_cells(whole.droplevel(rest), len(whole), "subject")
+            subjects=read_labels(whole.droplevel(rest), len(whole), "subject")
         )
         table = table._replace(subjects=read(labels.droplevel(rest), "subject"), rows=rows)
     if table.time is None:
@@ -123,7 +87,8 @@ def _steps(table: Table, series: HostArray) -> HostArray:
         steps = count_steps(Dates(*(x[order] for x in dates)), same)
     else:
         steps = (ticks - ticks.min()) / max(np.gcd.reduce(gaps), 1)
-    if (paired := np.isclose(np.diff(steps)[same], 1)).sum() < _IN_STEP * paired.size:
+    # If under a quarter of the reports come one step after the last, the times are not in steps.
+    if (paired := np.isclose(np.diff(steps)[same], 1)).sum() < paired.size / 4:
         warn(
             f"Only {paired.mean():.0%} of rows come one step after the one before, and no others "
             "are paired. If times are irregular, number the reports.",
@@ -136,16 +101,17 @@ def read_in_time(data: Any, about: About) -> tuple[Table, Timeline]:
     """The rows in order, and where each stands."""
     if isinstance(data := unwrap(data, *about), Moments):
         raise InputError("TemporalGraph works from rows, and Moments has none.")
-    data, about, starts = _joined(data, about) if holds_groups(data) else (data, about, [])
-    covariates, dated = named(about.covariates, [data]), about.time is None
-    table = _with_index(read_table(data, about, covariates, "", dated=dated, starts=starts))
-    count, kept, time, series = table.rows.length, table.rows.positions, table.time, table.series
-    kept = np.arange(count) if kept is None else kept
+    nest = flatten(data, int(holds_groups(data)), series=True)
+    numbers = np.arange(len(nest.members))
+    if nest.members and about.subjects is None:
+        about = about._replace(subjects=np.fromiter(nest.names, object) if nest.names else numbers)
+    elif nest.members and about.series is None:
+        about = about._replace(series=numbers)
+    table = _with_index(read_tables(nest, about, in_time=True)[0])
+    count, kept, time, series = table.rows.length, table.rows.kept, table.time, table.series
     group, person, day = np.zeros((3, len(kept)), int)
     if table.groups is not None:
-        rows = rows_by_label(table.groups, len(kept), table.rows.positions)
-        table = table._replace(groups=checked(table.groups, "group"))
-        for t, own in enumerate(rows.values()):
+        for t, own in enumerate(rows_by_label(table.groups).values()):
             group[own] = t
     if table.subjects is not None:
         person = codes_of(table.subjects)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import AnyArray, HostArray, record, static
-from jaxgraph.data.arrays import as_numbers
+from jaxgraph.data.arrays import as_numbers, is_pandas
 from jaxgraph.data.dataset import Dataset, RowNames, rank
 from jaxgraph.data.labels import by_name, is_unlabelled, trimmed
 
@@ -69,16 +69,15 @@ def origins_of(dataset: Dataset) -> Origins | None:
     numbered = all(is_unlabelled([name for name, _ in x.series]) and x.series for x in each)
     origins: Origins = []
     for names, (keys, subjects) in zip(each, tables, strict=True):
-        kept = np.arange(names.length) if names.positions is None else names.positions
         rows = Members(
-            kept=kept.astype(np.int32),
+            kept=names.kept.astype(np.int32),
             keys=keys,
             named=shared,
             shared=shared,
             labelled=names.labels is not None,
         )
         own = subjects and Members(
-            kept=subjects[1][kept].astype(np.int32),
+            kept=subjects[1][names.kept].astype(np.int32),
             keys=subjects[0],
             named=shared or not numbered,
             shared=shared,
@@ -145,7 +144,7 @@ def _read(values: Any, origins: Origins) -> list[AnyArray]:
     import pandas as pd
 
     values = pd.Series(values) if (keyed := isinstance(values, Mapping)) else values
-    index = values.index if hasattr(values, "iloc") else None
+    index = values.index if is_pandas(values) else None
     numbers = as_numbers(values, " of the trait")
     if numbers.ndim not in (1, 2) or numbers.size != len(numbers):
         raise InputError(

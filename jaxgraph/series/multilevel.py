@@ -8,9 +8,8 @@ from jaxgraph._core.launch import is_traced, launched, namespace
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.centring import less_means, sums_by, unit_scaled
 from jaxgraph.data.dataset import Dataset
-from jaxgraph.data.labels import codes_of
+from jaxgraph.data.labels import codes_of, link_subjects
 from jaxgraph.data.sample import Rows
-from jaxgraph.data.study import link_subjects
 from jaxgraph.data.summary import Part, Summary, without_correlations
 from jaxgraph.series.lags import ROWS_A_TERM, Paired
 from jaxgraph.solvers.nodewise.subject_moments import Diary, subject_moments
