@@ -17,7 +17,8 @@ from jaxgraph._core.settings import COUNT, POSITIVE, check_number
 from jaxgraph._core.status import InputError, listing, name_of
 from jaxgraph._core.target import with_own_rules
 from jaxgraph._core.types import AnyArray, Array, replace
-from jaxgraph.data.arrays import unwrap, working_dtype
+from jaxgraph.data.arrays import precise, unwrap, working_dtype
+from jaxgraph.data.centring import unit_scaled
 from jaxgraph.data.correlating import centred_ranks
 from jaxgraph.data.correlations import pairwise as rank_correlations
 from jaxgraph.data.dataset import Dataset, Moments, align, rank, read_one_group, refuse_groups
@@ -46,8 +47,6 @@ __all__ = [
     "spearman",
 ]
 
-_BYTES_PER_PAIR = 16  # two float64 matrices
-
 
 def _rows(data: Any) -> tuple[AnyArray, Dataset]:
     """All the rows, for a transform that returns as many, and passes gaps through."""
@@ -60,7 +59,9 @@ def _whole_rows(data: Any) -> tuple[AnyArray, Dataset]:
     """The rows that are not empty, for a summary that has no room for gaps."""
     refuse_groups(data)
     advice = "Drop those rows, or give the rows themselves to a graph estimator with missing= set."
-    return _only_block(read_unadjusted(data, About())._replace(gap_advice=advice))
+    dataset = read_unadjusted(data, About())._replace(gap_advice=advice)
+    check_memory(dataset, 16)  # two float64 matrices
+    return _only_block(dataset)
 
 
 def _only_block(dataset: Dataset) -> tuple[AnyArray, Dataset]:
@@ -134,9 +135,8 @@ def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
     usable = ~((rows < 0) | xp.isinf(rows)).any(1, keepdims=True) & (rows > 0).any(1, keepdims=True)
     rows, gaps = xp.where(usable, rows, np.nan), xp.isnan(rows)
     zeros = (rows == 0) & (pseudocount is None)
-    logs = xp.log(
-        xp.where(zeros, _one_read(rows) / 2, rows + (0 if pseudocount is None else pseudocount))
-    )
+    added = 0 if pseudocount is None else pseudocount
+    logs = xp.log(xp.where(zeros, _one_read(rows) / 2, rows + added))
     if xp is jnp or (zeros | gaps).any():
         # A row's mean must stand for all its columns, or a gap would shift the rest of its row.
         filled = padded(launched(expected_logs))(logs.astype(working_dtype(given)), zeros)
@@ -192,11 +192,9 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     refuse_unusable_rows(dataset._replace(method=CorrelationMethod(missing="pairwise")))
     if order is not None and order >= len(rows) - 1:
         raise InputError(f"order={order} needs more than {order + 1} rows; got {len(rows)}.")
-    xp, dtype = namespace(rows), working_dtype(rows)
-    rows = xp.asarray(rows, dtype if xp is jnp else np.float64)
-    gaps, rows = xp.isnan(rows), rows - xp.nanmin(rows, 0)
-    scale = xp.nanstd(rows, 0)
-    scores = ((rows - xp.nanmean(rows, 0)) / xp.where(scale > 0, scale, 1)).astype(dtype)
+    xp, dtype, rows = namespace(rows), working_dtype(rows), precise(rows)
+    gaps, scale = xp.isnan(rows), xp.nanstd(rows - xp.nanmin(rows, 0), 0)
+    scores = unit_scaled(rows).astype(dtype)
     whitened, reflections = launched(innovations)(scores, order and int(order))
     if xp is jnp:
         whitened = lax.cond(gaps.any(), across_gaps, lambda *_: whitened, scores, reflections)
@@ -226,7 +224,6 @@ def spearman(data: Any, *, latent: bool = True) -> Moments:
     """
     rows, dataset = _whole_rows(data)
     ranks = _ranks(rows, dataset)
-    check_memory(dataset, _BYTES_PER_PAIR)
     rho = unit_diagonal(ranks.T @ ranks)
     correlation = rank_correlations.gaussian_from_spearman(rho) if latent else rho
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
@@ -253,7 +250,6 @@ def kendall(data: Any, *, latent: bool = True) -> Moments:
     """
     rows, dataset = _whole_rows(data)
     ranks = _ranks(rows, dataset)
-    check_memory(dataset, _BYTES_PER_PAIR)
     correlation = rank_correlations.gaussian_from_kendall(_tau(ranks)) if latent else _tau(ranks)
     return Moments(correlation, len(ranks), names=dataset.labels.variables)
 
@@ -299,9 +295,8 @@ def moments(data: Any) -> Moments:
     100
     """
     rows, dataset = _whole_rows(data)
-    check_memory(dataset, _BYTES_PER_PAIR)
     refuse_non_finite(dataset)
-    rows = rows * 1.0 if is_traced(rows) else rows.astype(np.float64)
+    rows = precise(rows)
     shifted = rows - rows[0]
     centred = shifted - shifted.mean(0)
     mean, names = rows[0] + shifted.mean(0), dataset.labels.variables

@@ -53,8 +53,11 @@ def first_non_number(cells: Any) -> Any:
 
 def cells_to_floats(cells: HostArray) -> HostArray:
     """An object array of numbers as float64, with NaN for what is missing."""
-    flat = [np.nan if is_missing(cell) else float(cell) for cell in cells.ravel()]
-    return np.array(flat, np.float64).reshape(cells.shape)
+    try:
+        return cells.astype(np.float64)
+    except TypeError:  # pandas' NA has no float
+        flat = [np.nan if is_missing(cell) else float(cell) for cell in cells.ravel()]
+        return np.array(flat, np.float64).reshape(cells.shape)
 
 
 def refuse_text(samples: dict[str, Any], where: str, advice: str = "") -> None:
@@ -101,6 +104,11 @@ def as_numbers(data: Any, where: str = "") -> AnyArray:
         refuse_text({j: cell for j, cell in found.items() if cell is not None}, where)
         return cells_to_floats(cells)
     return with_quiet_nans(values) if isinstance(values, np.ndarray) else values
+
+
+def some_columns(rows: AnyArray, most: int) -> Any:
+    """Up to `most` columns, evenly spread."""
+    return rows[:, :: -(-rows.shape[1] // most)]
 
 
 def count_levels(rows: HostArray) -> HostArray:

@@ -1,7 +1,6 @@
 """Remove each subject's mean or the mean subject, and regress covariates out."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,8 +13,8 @@ from jaxgraph._core.numerics.linalg import outer, variance_floor
 from jaxgraph._core.numerics.segments import segment_sums
 from jaxgraph._core.status import InputError, listing, name_of
 from jaxgraph._core.types import AnyArray, Array, HostArray, Number
-from jaxgraph.data.arrays import working_dtype
-from jaxgraph.data.dataset import Block, Dataset
+from jaxgraph.data.arrays import precise, working_dtype
+from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.doubts import warn_if_ordinal, warn_if_scales_differ
 from jaxgraph.data.faults import refuse_unusable_rows
 from jaxgraph.data.sample import standardize
@@ -49,7 +48,7 @@ def _means(values: Any, codes: HostArray, weights: Any, gaps: bool) -> Any:
 
 def less_means(values: Any, codes: HostArray, weights: Any, gaps: bool = False) -> Any:
     """Each row, less the mean of the rows with its code."""
-    values = values * 1.0 if is_traced(values) else np.asarray(values, np.float64)
+    values = precise(values)
     # Shifting first makes a constant exactly zero and spares digits.
     first = np.unique(codes, return_index=True)[1]
     shift = _means(values, codes, weights, gaps) if gaps else values[first]
@@ -152,7 +151,7 @@ def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
     dataset = dataset._replace(leverage=list(map(_leverage, bases, shares, units)))
     if dataset.method.correlation == "polychoric" and dataset.strata is None:
         return dataset._replace(spent=spent, held_fixed=bases)
-    blocks = [_residuals(dataset, t, basis, shares[t]) for t, basis in enumerate(bases)]
+    blocks: list[Any] = [_residuals(dataset, t, basis, shares[t]) for t, basis in enumerate(bases)]
     return dataset._replace(blocks=blocks, spent=spent, as_read=dataset.as_read or dataset.arrays)
 
 
@@ -160,12 +159,11 @@ def basis_of(
     design: Any, rows: Any, shares: Any, spent: int, where: str
 ) -> tuple[AnyArray, Number]:
     """`_basis`, or `_traced_basis` if the design or the weights are traced."""
-    if not is_traced(design, shares):
-        basis, used = _basis(np.asarray(design), shares, spent, where)
-        return basis.astype(working_dtype(rows)) if is_traced(rows) else basis, used
-    return _traced_basis(
-        _near_zero(design, working_dtype(rows)), shares.astype(working_dtype(rows))
-    )
+    design, dtype = _near_zero(design), working_dtype(rows)
+    if is_traced(design, shares):
+        return _traced_basis(design.astype(dtype), shares.astype(dtype))
+    basis, used = _basis(design, shares, spent, where)
+    return basis.astype(dtype) if is_traced(rows) else basis, used
 
 
 def _leverage(basis: Any, shares: Any, units: HostArray | None) -> Any:
@@ -176,16 +174,13 @@ def _leverage(basis: Any, shares: Any, units: HostArray | None) -> Any:
     return (sums_by(parts, units) ** 2).sum() * (units.max().item() + 1) / units.max().item()
 
 
-def _near_zero(values: Any, dtype: np.dtype[Any]) -> Array:
-    """Cast after shifting, so that concrete values far from zero keep their digits."""
-    values = values * 1.0
-    xp = namespace(values)
-    return jnp.asarray(values - xp.nanmin(values, 0), dtype)
+def _near_zero(values: AnyArray) -> Any:
+    """Less each column's least value, so that values far from zero keep their digits in a cast."""
+    return (values := precise(values)) - namespace(values).nanmin(values, 0)
 
 
 def _basis(design: HostArray, shares: HostArray, spent: int, where: str) -> tuple[AnyArray, Number]:
     """Uncorrelated columns of variance 1 that span the centred design, and their number."""
-    design = np.subtract(design, design[0], dtype=np.float64)
     design -= shares @ design
     spread, root = np.sqrt(shares @ design**2), np.sqrt(shares)[:, None]
     basis, sizes, _ = np.linalg.svd(root * design / np.where(spread > 0, spread, 1), False)
@@ -211,48 +206,50 @@ def _traced_basis(design: Array, shares: Array) -> tuple[Array, Array]:
     return basis @ (3 * jnp.eye(len(kept), dtype=basis.dtype) - gram) / 2, kept.sum()
 
 
-def _residuals(dataset: Dataset, group: int, basis: Any, shares: Any) -> Block:
-    rows: Any = dataset.blocks[group]
+def _residuals(dataset: Dataset, group: int, basis: Any, shares: Any) -> AnyArray:
+    """A column that the covariates determine is refused; under a trace it becomes zeros."""
+    rows, xp = dataset.arrays[group], namespace(dataset.arrays[group], basis)
     dtype, gaps = working_dtype(rows), dataset.method.missing != "error"
-    strata: Any = dataset.strata and dataset.strata[group]
-    left_of = partial(_left_within, strata) if gaps and dataset.strata else partial(_left, gaps)
-    if is_traced(rows, basis):
-        rows = _near_zero(rows, dtype)
-        rows -= jnp.nanmean(rows, 0)
-        left = left_of(rows, basis, jnp.asarray(shares, dtype), inverse)
-        floor = variance_floor(dtype) ** 2 * jnp.nansum(rows**2, 0)
-        return jnp.where(jnp.nansum(left**2, 0) < floor, 0 * left, left)
-    rows = np.subtract(rows, np.fmin.reduce(rows), dtype=np.float64)
-    rows -= np.nanmean(rows, 0)
-    left = left_of(rows, basis, shares, np.linalg.inv)
-    if (explained := np.flatnonzero(np.nanstd(left, 0) < _NEGLIGIBLE * np.nanstd(rows, 0))).size:
-        names = listing(dict.fromkeys(name_of(dataset.labels.variables, j) for j in explained))
+    rows = _near_zero(rows)
+    if xp is jnp:
+        rows, shares = jnp.asarray(rows, dtype), jnp.asarray(shares, dtype)
+    rows -= xp.nanmean(rows, 0)
+    if gaps and dataset.strata:
+        left = _residuals_within(dataset.strata[group], rows, basis, shares)
+    else:
+        left = _pooled_residuals(gaps, rows, basis, shares)
+    floor = _NEGLIGIBLE if xp is np else variance_floor(dtype)
+    explained = xp.nansum(left**2, 0) < floor**2 * xp.nansum(rows**2, 0)
+    if xp is np and explained.any():
+        columns = (name_of(dataset.labels.variables, j) for j in np.flatnonzero(explained))
         raise InputError(
-            f"The covariates determine these columns{dataset.where(group)}: {names}. Drop them."
+            f"The covariates determine these columns{dataset.where(group)}: "
+            f"{listing(dict.fromkeys(columns))}. Drop them."
         )
-    return np.asarray(left, dtype)
+    return (left * ~explained).astype(dtype)  # type: ignore[no-any-return]
 
 
-def _left_within(
-    strata: HostArray, rows: Any, basis: Any, shares: Any, invert: Callable[[Any], Any]
-) -> Any:
+def _ridged_inverse(grams: Any) -> Any:
+    """The ridge serves a column that is missing wherever some dummy is on."""
+    grams = grams + variance_floor(grams.dtype) * np.eye(grams.shape[-1], dtype=grams.dtype)
+    return inverse(grams) if is_traced(grams) else np.linalg.inv(grams)
+
+
+def _residuals_within(strata: HostArray, rows: Any, basis: Any, shares: Any) -> Any:
     """Each column was centred over the rows that it has, so its covariates must be too."""
     xp, (n, p), q = namespace(rows), rows.shape, basis.shape[1]
     seen = xp.where(xp.isnan(rows)[..., None], np.nan, basis[:, None]).reshape(n, p * q)
     own = xp.nan_to_num(less_means(seen, strata, shares, gaps=True)).reshape(n, p, q).swapaxes(0, 1)
-    ridge = variance_floor(rows.dtype) * xp.eye(q, dtype=rows.dtype)
     products = (own.mT * shares) @ xp.nan_to_num(rows).T[..., None]
-    return rows - (own @ (invert((own.mT * shares) @ own + ridge) @ products))[..., 0].T
+    return rows - (own @ (_ridged_inverse((own.mT * shares) @ own) @ products))[..., 0].T
 
 
-def _left(gaps: bool, rows: Any, basis: Any, shares: Any, invert: Callable[[Any], Any]) -> Any:
+def _pooled_residuals(gaps: bool, rows: Any, basis: Any, shares: Any) -> Any:
     xp = namespace(rows)
     basis = xp.hstack([basis, xp.ones_like(rows[:, :1])])
     if not gaps:
         return rows - basis @ ((basis.T * shares) @ rows)
     q, seen = basis.shape[1], ~xp.isnan(rows)
     grams = ((seen.T * shares) @ outer(basis).reshape(len(rows), -1)).reshape(-1, q, q)
-    # The ridge serves a column that is missing wherever some dummy is on.
-    inverses = invert(grams + variance_floor(rows.dtype) * xp.eye(q, dtype=rows.dtype))
     products = (basis.T * shares) @ xp.where(seen, rows, 0)
-    return rows - basis @ xp.einsum("pij,jp->ip", inverses, products)
+    return rows - basis @ xp.einsum("pij,jp->ip", _ridged_inverse(grams), products)

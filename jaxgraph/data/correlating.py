@@ -1,4 +1,4 @@
-"""Reduce rows to a `Sample` by a recipe other than Pearson's on complete rows."""
+"""Reduce rows to a `Sample` by any method but Pearson's on complete rows."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -12,20 +12,17 @@ from jaxgraph._core.launch import compiled, is_traced, namespace, padded
 from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.status import InputError, Status, flag
 from jaxgraph._core.types import AnyArray, Array, Layout, PerVariable, Scores, Size
-from jaxgraph.data.arrays import count_levels, working_dtype
+from jaxgraph.data.arrays import count_levels, precise, working_dtype
 from jaxgraph.data.correlations.estimate import estimator_of
 from jaxgraph.data.correlations.pairwise import Order
 from jaxgraph.data.dataset import Dataset, Moments
-from jaxgraph.data.doubts import has_gaps, warn_if_scant
+from jaxgraph.data.doubts import warn_if_scant
 from jaxgraph.data.faults import refuse_unusable_rows
 from jaxgraph.data.sample import MOST_LEVELS, CorrelationMethod, Sample, assemble, duplicated
 
-# Room for an ordinal column's levels comes in these sizes, so that few programs are compiled.
-_ROOM_FOR_LEVELS = 3, 7, MOST_LEVELS
-
 
 def narrowed(dataset: Dataset) -> CorrelationMethod:
-    """The least work that gives what the data's recipe asks for, as far as their values show."""
+    """The cheapest method that gives the same correlations, as far as the values show."""
     method, blocks = dataset.method, dataset.blocks
     if method.plain:
         return method
@@ -35,13 +32,14 @@ def narrowed(dataset: Dataset) -> CorrelationMethod:
             f"correlation={method.correlation!r} is computed from rows, and Moments has none. "
             "Pass the rows, or leave correlation= out to use the matrix as it is."
         )
-    if any(given) or not (is_traced(blocks) or has_gaps(dataset)):
+    if any(given) or not (is_traced(blocks) or any(np.isnan(x).any() for x in dataset.arrays)):
         method = method._replace(missing="error")
     if method.correlation != "polychoric" or is_traced(blocks):
         return method
     counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
     most = counts[counts <= MOST_LEVELS].max(initial=0)
-    levels = min(room for room in _ROOM_FOR_LEVELS if room >= most)
+    # Room for the levels comes in three sizes, so that few programs are compiled.
+    levels = min(room for room in (3, 7, MOST_LEVELS) if room >= most)
     mixed = dataset.held_fixed is not None or bool((counts > MOST_LEVELS).any())
     return method._replace(levels=levels, mixed=mixed)
 
@@ -54,15 +52,12 @@ def by_method(
     scores: list[AnyArray] = []
     scales, means = [], []
     weights = dataset.weights or [np.ones(len(rows)) for rows in dataset.arrays]
-    for t, block in enumerate(dataset.blocks):
-        rows: Any = block
+    for t, rows in enumerate(dataset.arrays):
         if is_traced(rows):
-            own, scale, mean = _traced_scores(
-                jnp.asarray(rows, dtype), weights[t].astype(dtype), method
-            )
+            own, scale, mean = _traced_scores(rows.astype(dtype), weights[t].astype(dtype), method)
         else:
             warn_if_scant(rows := np.asarray(rows), dataset, t)
-            own, scale, mean = _scores(_ranked(rows, method).astype(float), weights[t], method, np)
+            own, scale, mean = _scores(rows, weights[t], method)
         if dataset.held_fixed is not None:
             xp = namespace(own, dataset.held_fixed[t])
             own = xp.hstack([own, dataset.held_fixed[t]])
@@ -83,7 +78,8 @@ def by_method(
 def centred_ranks(rows: AnyArray) -> AnyArray:
     """Each column's ranks less their mean, with gaps kept. Ties share their average.
 
-    Concrete rows are ranked on the host, before any cast, which could make ties.
+    Concrete rows are ranked on the host, before any cast, which could make ties. SciPy's
+    `rankdata` would take longer to import than a stored fit takes to run.
     """
     if is_traced(rows):
         sorting, gaps = Order.of(jnp.asarray(rows)), jnp.isnan(rows)
@@ -92,43 +88,33 @@ def centred_ranks(rows: AnyArray) -> AnyArray:
     columns = np.ascontiguousarray(np.asarray(rows).T)
     order, place = np.argsort(columns), np.arange(len(rows), dtype=np.int32)
     ordered = np.take_along_axis(columns, order, 1)
-    rises, gaps = (
-        np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 1)), constant_values=True),
-        ordered != ordered,
-    )
+    rises = np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 1)), constant_values=True)
     below = np.maximum.accumulate(np.where(rises[:, :-1], place, 0), 1)
-    through = np.minimum.accumulate(np.where(rises[:, 1:], place + 1, len(rows))[:, ::-1], 1)[
-        :, ::-1
-    ]
+    ends, gaps = np.where(rises[:, 1:], place + 1, len(rows)), ordered != ordered
+    through = np.minimum.accumulate(ends[:, ::-1], 1)[:, ::-1]
     ranks = np.empty(columns.shape, working_dtype(rows))
     twice = below + through - (~gaps).sum(1, np.int32, keepdims=True)
     np.put_along_axis(ranks, order, np.where(gaps, np.nan, twice / 2), 1)
     return ranks.T
 
 
-def _ranked(rows: Any, method: CorrelationMethod) -> Any:
-    return centred_ranks(rows) if method.correlation in ("spearman", "kendall") else rows
-
-
-@compiled("method")
-def _traced_scores(
-    rows: Array, weights: Array, method: CorrelationMethod
-) -> tuple[Array, Array, Array]:
-    faulty = (jnp.isinf(rows) | jnp.isnan(rows) & (method.missing == "error")).any(0)
-    scores, scale, mean = _scores(_ranked(rows, method), weights, method, jnp)
-    return scores, jnp.where(faulty, jnp.nan, scale), mean
-
-
-def _scores(rows: Any, weights: Any, method: CorrelationMethod, xp: Any) -> tuple[Any, Any, Any]:
+def _scores(rows: Any, weights: Any, method: CorrelationMethod) -> tuple[Any, Any, Any]:
+    """Weighted standard scores with gaps kept; the scales, NaN for a faulty column; the means."""
+    xp = namespace(rows)
+    faulty = (xp.isinf(rows) | xp.isnan(rows) & (method.missing == "error")).any(0)
+    rows = precise(centred_ranks(rows) if method.correlation in ("spearman", "kendall") else rows)
     origin, seen = xp.nanmin(rows, 0), ~xp.isnan(rows)
     total = weights @ seen.astype(weights.dtype)
     offset = weights @ xp.where(seen, rows - origin, 0) / total
     centred = rows - origin - offset
     scale = xp.sqrt(weights @ xp.where(seen, centred, 0) ** 2 / total)
-    scores = centred / xp.where(scale > 0, scale, 1)
+    scores, scale = centred / xp.where(scale > 0, scale, 1), xp.where(faulty, np.nan, scale)
     if method.latent:
         return scores, xp.sign(scale), xp.zeros_like(offset)
     return scores, scale, origin + offset
+
+
+_traced_scores: Any = compiled("method")(_scores)
 
 
 @padded

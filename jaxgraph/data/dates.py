@@ -9,12 +9,9 @@ import numpy as np
 from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import HostArray
 
-# A day, a week and a year, in days; in working days; and in months.
-_IN_DAYS, _IN_WORKING_DAYS, _IN_MONTHS = (1, 7, 365.25), (0, 5, 260.9), (0, 0, 12)
+# A day, a week and a year, in days.
+_IN_DAYS = 1, 7, 365.25
 _ISO = r"\s*\d{4}-\d\d(-\d\d([T ]\d.*)?)?\s*"
-_WITH_OFFSET = r"(:\d\d[.\d]*)\s*(?:Z|[+-]\d\d:?\d*)$"
-# A report may come this share of a step early or late, by the one before it.
-_JITTER = 1 / 3
 
 
 class Dates(NamedTuple):
@@ -63,7 +60,8 @@ def _from_text(labels: Any, required: bool) -> Dates | None:
     text = labels.astype("string").fillna("").str.strip()
     if text.str.fullmatch(r"\d{4}-?Q[1-4]").all():
         return read_dates(pd.PeriodIndex(text, freq="Q"))
-    both = text.append(text.str.replace(_WITH_OFFSET, r"\1", regex=True))
+    with_offset = r"(:\d\d[.\d]*)\s*(?:Z|[+-]\d\d:?\d*)$"
+    both = text.append(text.str.replace(with_offset, r"\1", regex=True))
     parsed = pd.to_datetime(
         both, errors="coerce", format="mixed", dayfirst=_day_comes_first(text), utc=True
     )
@@ -114,7 +112,7 @@ def time_order(index: Any, *, blanks: bool = False) -> HostArray | None:
 
 
 def _calendar_ticks(local: HostArray, same: Any) -> tuple[HostArray, tuple[float, ...], float]:
-    """Whole numbers for sorted times, the calendar's cycles, and the ticks in their unit.
+    """Whole numbers for sorted times, a day, week and year in some unit, and that unit in ticks.
 
     They count the largest unit that keeps apart those neighbours that are of the `same` series.
     """
@@ -124,9 +122,9 @@ def _calendar_ticks(local: HostArray, same: Any) -> tuple[HostArray, tuple[float
         a_day = np.datetime64(1, "D").astype(local.dtype).astype(np.int64)
         return local.astype(np.int64), _IN_DAYS, float(a_day)
     if least >= 28 and (gaps % least).any():
-        return days.astype("datetime64[M]").astype(int), _IN_MONTHS, 1
+        return days.astype("datetime64[M]").astype(int), (0, 0, 12), 1
     if least == 1 and len(days) > 14 and np.is_busday(days).all():
-        return np.busday_count(days[0], days), _IN_WORKING_DAYS, 1
+        return np.busday_count(days[0], days), (0, 5, 260.9), 1
     return days.astype(int), _IN_DAYS, 1
 
 
@@ -135,7 +133,7 @@ def _nearest_steps(ticks: HostArray, same: HostArray) -> HostArray:
     gaps = np.diff(ticks)
     usual = np.quantile(own := gaps[same], 0.25, method="lower")
     usual = (single := own[own < 1.5 * usual]).mean()
-    if np.abs(single - usual).max() > _JITTER * usual:
+    if np.abs(single - usual).max() > usual / 3:  # a report may be this early or late
         return ticks
     return np.append(0, np.rint(gaps / usual).cumsum())
 

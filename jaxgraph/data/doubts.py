@@ -1,4 +1,4 @@
-"""Warn of studies that can be fitted but may mislead: by their gaps, subjects or weights."""
+"""Warn of studies that can be fitted but may mislead: by gaps, subjects, weights or wild rows."""
 
 import functools
 from typing import Any
@@ -8,56 +8,24 @@ import numpy as np
 from jaxgraph._core.launch import is_traced
 from jaxgraph._core.status import InputError, InputWarning, by_group, listing, name_of, warn
 from jaxgraph._core.types import AnyArray, HostArray
-from jaxgraph.data.arrays import count_levels
-from jaxgraph.data.dataset import Dataset, Moments
+from jaxgraph.data.arrays import count_levels, some_columns
+from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.sample import FEWEST_SHARED, MOST_LEVELS, Rows, Sample
 
-# A column with under this share of the median column's values is named in a warning.
-_SCANT = 0.1
-# A repair matters if it moves a correlation by this many standard errors.
-_NOTABLE_ERRORS = 0.5
-_SCALE_RATIO = 10  # subjects further apart than this are pooled only with a warning
-
-# Baselines matter from this share of the variance.
-_BASELINE_SHARE = 0.2
-# In a long series they are plain at this many times what the drift within subjects explains; a
-# random walk reaches 4.
-_BEYOND_DRIFT = 12
-_STANDARD_ERRORS, _MOST_COLUMNS = 2.5, 32
-_FEWEST_ROWS = 10
 # Up to this share of the rows may be wild, and at least so many.
 _FEW, _FEW_ROWS = 0.1, 3
-# Rows of a t law with 5 degrees have squared sizes with this tail index. They may pass for wild
-# in the second share of fits.
-_TAIL_INDEX, _FALSE_ALARMS = 2.5, 0.0015
-# Centres and spreads are taken from this many rows, and a row's size from so many columns.
-_SAMPLED, _SIZED_COLUMNS = 256, 64
-# A row's size is that which this share of its cells stay under, so one wild cell does not count.
-_OF_CELLS = 0.7
-# A cell is wild at √p times the distance that 95% of its column stay within, since a wide table has
-# more chances of one. That multiple has these limits.
-_WILD_CELL, _BULK = (4, 10), 0.95
-# Two wild cells make an edge if they add this much to their correlation, and four standard errors.
-_LEAST_EFFECT, _FEWEST_COLUMNS = 0.15, 8
-# Fewer values than this may be equal by chance.
-_FEWEST_FLAT = 4
-
-
-def has_gaps(dataset: Dataset) -> bool:
-    """Whether any concrete rows hold NaN."""
-    return any(
-        np.isnan(rows).any()
-        for rows in dataset.blocks
-        if not (isinstance(rows, Moments) or is_traced(rows))
-    )
+# Centres and spreads are taken from this many rows.
+_SAMPLED = 256
+# The share of fits in which the size of a heavy-tailed row may pass for wild.
+_FALSE_ALARMS = 0.0015
 
 
 def warn_if_scant(rows: HostArray, dataset: Dataset, group: int) -> None:
-    """Warn of columns that are nearly empty, and of pairs that are hardly ever seen together."""
+    """Warn of columns with a tenth of the usual values, and of pairs seldom seen together."""
     if rows.dtype.kind != "f" or (seen := ~np.isnan(rows)).all():
         return
     names, where, counts = dataset.labels.variables, dataset.where(group), seen.sum(0)
-    if (scant := np.flatnonzero(counts < _SCANT * np.median(counts))).size:
+    if (scant := np.flatnonzero(counts < np.median(counts) / 10)).size:
         columns = listing(f"{name_of(names, j)} ({counts[j]} values)" for j in scant)
         warn(
             f"Columns {columns}{where} are nearly empty. Their edges are unreliable, and they "
@@ -77,11 +45,11 @@ def warn_if_scant(rows: HostArray, dataset: Dataset, group: int) -> None:
 
 
 def warn_if_repaired(dataset: Dataset, sample: Sample) -> None:
-    """Say so if making concrete correlations positive definite moved one more than noise does."""
+    """Warn if making the correlations positive definite moved one by half a standard error."""
     if sample.repair is None or is_traced(sample):
         return
     repair = np.asarray(sample.repair)
-    if not (repair := repair * (repair * np.sqrt(sample.n) > _NOTABLE_ERRORS)).any():
+    if not (repair := repair * (repair * np.sqrt(sample.n) > 0.5)).any():
         return
     where = dataset.where(int(repair.argmax())) if np.count_nonzero(repair) == 1 else ""
     warn(
@@ -93,8 +61,8 @@ def warn_if_repaired(dataset: Dataset, sample: Sample) -> None:
 
 
 def warn_if_scales_differ(scales: AnyArray, where: str) -> None:
-    """Warn if a few subjects would outweigh the rest."""
-    if scales.max() > _SCALE_RATIO * scales.min():
+    """Warn if a few subjects would outweigh the rest, with scales ten times as large."""
+    if scales.max() > 10 * scales.min():
         warn(
             f"The subjects{where} have scales from {scales.min():.3g} to {scales.max():.3g}, so "
             "the largest will dominate. Consider center='subject', scale_subjects=True.",
@@ -107,7 +75,7 @@ def _baseline_share(scores: HostArray, units: HostArray) -> float:
     order, lengths = np.argsort(units, kind="stable"), np.bincount(units)
     if not (repeated := lengths > 1).any():
         return 0
-    values = np.nan_to_num(scores[:, :: -(-scores.shape[1] // _MOST_COLUMNS)][order])
+    values = np.nan_to_num(some_columns(scores, 32)[order])
     running = np.pad(values.cumsum(0, float), ((1, 0), (0, 0)))
     ends, lengths = lengths.cumsum()[repeated], lengths[repeated]
     starts, middles = ends - lengths, ends - lengths // 2
@@ -119,17 +87,18 @@ def _baseline_share(scores: HostArray, units: HostArray) -> float:
     between, drift = (
         np.average(((early + x) ** 2).mean(1), weights=lengths) / 4 for x in (late, -late)
     )
-    by_chance = np.exp(_STANDARD_ERRORS * 2 / len(lengths) ** 0.5)
-    plain = between > drift * min(max(1 + lengths.mean() / 4, by_chance), _BEYOND_DRIFT)
+    by_chance = np.exp(2.5 * 2 / len(lengths) ** 0.5)  # 2.5 standard errors of the log ratio
+    # In a long series a ratio of 12 is enough, since a random walk reaches only 4.
+    plain = between > drift * min(max(1 + lengths.mean() / 4, by_chance), 12)
     return float((between - drift) / (values**2).mean()) if plain else 0
 
 
 def warn_if_baselines_differ(dataset: Dataset, rows: Rows | None) -> None:
-    """Warn if the rows owe much of their variance to their subjects' own means."""
+    """Warn if the rows owe over a fifth of their variance to their subjects' own means."""
     if rows is None or dataset.units is None or is_traced(rows.scores):
         return
     shares = list(map(_baseline_share, map(np.asarray, rows.scores), dataset.units))
-    if max(shares) > _BASELINE_SHARE:
+    if max(shares) > 1 / 5:
         warn(
             f"The subjects{dataset.where(int(np.argmax(shares)))} have baselines of their own, "
             f"which make up {max(shares):.0%} of the variance. So the graph mixes differences "
@@ -195,8 +164,9 @@ def _spread(usual: HostArray) -> HostArray:
 
 def _sizes(scores: HostArray, rows: HostArray, few: int) -> HostArray:
     """The sizes of some rows, against that of the largest row that cannot be among `few`."""
-    own, usual = _distances(scores, rows, np.s_[:: -(-scores.shape[1] // _SIZED_COLUMNS)])
-    sizes = np.nan_to_num(_order_statistic(np.vstack([own, usual]) / _spread(usual), _OF_CELLS, 1))
+    own, usual = _distances(some_columns(scores, 64), rows, np.s_[:])
+    # A row's size is that which 70% of its cells stay under, so one wild cell does not count.
+    sizes = np.nan_to_num(_order_statistic(np.vstack([own, usual]) / _spread(usual), 0.7, 1))
     reference = np.sort(sizes[len(rows) :, 0])[-1 - round(few * len(usual) / len(scores))]
     return np.asarray(sizes[: len(rows), 0] / (reference or np.inf))
 
@@ -207,16 +177,21 @@ def _two_largest(values: HostArray) -> HostArray:
 
 
 def _wild(scores: HostArray, groups: int) -> HostArray:
-    """The wild rows of one group's standardised scores, worst first."""
+    """The wild rows of one group's standardised scores, worst first.
+
+    Sizes are judged against the data's own upper tail, so that heavy tails alone draw no warning.
+    """
     (n, p), filled = scores.shape, scores
     if np.isnan(energy := np.einsum("ij,ij->i", scores, scores)).any():
         filled = np.nan_to_num(scores)
         energy = np.einsum("ij,ij->i", filled, filled)
-    few, effect = max(int(_FEW * n), _FEW_ROWS), max(_LEAST_EFFECT * n, 4 * n**0.5)
-    limit = (groups * few / _FALSE_ALARMS) ** (1 / _TAIL_INDEX)
+    # Two wild cells make an edge if they add 0.15 to their correlation, and four standard errors.
+    few, effect = max(int(_FEW * n), _FEW_ROWS), max(0.15 * n, 4 * n**0.5)
+    # Rows of a t law with 5 degrees have squared sizes with a tail index of 5 / 2.
+    limit = (groups * few / _FALSE_ALARMS) ** (2 / 5)
     # Two quick screens come first, which ordinary data do not pass.
     large = energy > limit / 8 * np.partition(energy, n - 1 - few)[n - 1 - few]
-    peaked = (energy > 2 * effect) & (p >= _FEWEST_COLUMNS)
+    peaked = (energy > 2 * effect) & (p >= 8)  # in fewer columns, two cells are much of a row
     if peaked.any():
         peaked &= np.maximum(filled.max(1), -filled.min(1)) ** 2 > effect
         peaked[peaked] = _two_largest(np.abs(filled[peaked])) > effect
@@ -229,26 +204,28 @@ def _wild(scores: HostArray, groups: int) -> HostArray:
         cells = np.abs(filled[suspects])
         columns = np.flatnonzero((cells * cells.max(1, keepdims=True) > effect).any(0))
         own, usual = _distances(scores, suspects, columns)
-        bulk = np.maximum(_order_statistic(usual, _BULK, 0), _spread(usual))
-        apart = own > np.clip(p**0.5, *_WILD_CELL) * bulk * np.maximum(size, 1)[:, None]
+        # A cell is wild at √p times the distance that 95% of its column stay within, since a wide
+        # table has more chances of one.
+        bulk = np.maximum(_order_statistic(usual, 0.95, 0), _spread(usual))
+        apart = own > np.clip(p**0.5, 4, 10) * bulk * np.maximum(size, 1)[:, None]
         severity = np.maximum(severity, _two_largest(apart * cells[:, columns]) / effect)
     order = np.argsort(-severity)[:few]
     return np.asarray(suspects[order[severity[order] > 1]])
 
 
-def _failed(rows: HostArray) -> HostArray:
+def _constant_rows(rows: HostArray) -> HostArray:
     """The few rows that have one value throughout, among measurements that otherwise differ."""
     (flat,) = (rows[:, 0] == rows[:, -1]).nonzero()
     flat = flat[(rows[flat] == rows[flat, :1]).all(1)]
     if not 0 < len(flat) <= max(_FEW * len(rows), _FEW_ROWS):
         return flat[:0]
     others = np.delete(rows, flat, 0)[:_SAMPLED]
-    # Sparse counts and answers on a short scale are flat by chance.
-    usual = np.isin(others, rows[flat, 0]).mean() > _FEW or rows.shape[1] < _FEWEST_FLAT
+    # Sparse counts, answers on a short scale and rows of under four values are flat by chance.
+    usual = np.isin(others, rows[flat, 0]).mean() > _FEW or rows.shape[1] < 4
     return flat[:0] if usual or np.median(count_levels(others)) <= MOST_LEVELS else flat
 
 
-def _at_the_source(found: HostArray, as_read: HostArray, groups: int) -> HostArray:
+def _wild_as_read(found: HostArray, as_read: HostArray, groups: int) -> HostArray:
     """Centring or a regression passes a wild row on to others, which are not to blame."""
     centred = as_read - np.nanmean(as_read, 0, float)
     blamed = found[np.isin(found, _wild(centred / np.nanstd(centred, 0), groups))]
@@ -256,18 +233,18 @@ def _at_the_source(found: HostArray, as_read: HostArray, groups: int) -> HostArr
 
 
 def warn_if_wild(dataset: Dataset, rows: Rows | None) -> None:
-    """Name the rows that are unlike all others. They cannot sway ranks or ordered answers."""
+    """Name the rows, among ten or more, that would decide a graph. They cannot sway ranks."""
     if rows is None or rows.method.latent or is_traced(rows.scores):
         return
     parts, k, as_read = [], len(rows.scores), dataset.as_read or dataset.arrays
     for t, scores in enumerate(rows.scores):
-        if len(scores) < _FEWEST_ROWS or scores.shape[1] < 2:
+        if len(scores) < 10 or scores.shape[1] < 2:
             continue
         with np.errstate(all="ignore"):
             found = _wild(np.asarray(scores), k)
             if found.size > 1 and dataset.as_read:
-                found = _at_the_source(found, np.asarray(as_read[t]), k)
-        found = np.r_[found, np.setdiff1d(_failed(np.asarray(as_read[t])), found)]
+                found = _wild_as_read(found, np.asarray(as_read[t]), k)
+        found = np.r_[found, np.setdiff1d(_constant_rows(np.asarray(as_read[t])), found)]
         if found.size:
             assert dataset.row_names is not None
             parts.append(listing(map(dataset.row_names[t].name, found), 10) + dataset.where(t))

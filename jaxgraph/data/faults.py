@@ -9,12 +9,11 @@ from jaxgraph._core.launch import devices, is_traced, namespace
 from jaxgraph._core.numerics.linalg import variance_floor
 from jaxgraph._core.status import InputError, InputWarning, Status, by_group, listing, name_of, warn
 from jaxgraph._core.types import Array, HostArray
+from jaxgraph.data.arrays import precise
 from jaxgraph.data.dataset import Block, Dataset, Moments, width
 from jaxgraph.data.frames import by_variables
 from jaxgraph.data.sample import EIGENVALUE_SLACK, duplicated
 
-# A correlation printed with two decimals can differ from its mirror image by this much.
-_ASYMMETRY = 0.02
 # Columns that must be dropped are listed up to this many, so that the list can be pasted.
 _MOST_TO_DROP = 50
 _FAULTS = {
@@ -26,12 +25,8 @@ _FAULTS = {
     "infinite": "Infinite values: {}. The logarithm of zero is a common cause. Mend or drop them.",
     "constant": "Constant columns: {}. Drop them; they have no variance.",
 }
-# A column takes part in a linear relation if its weight there is this share of the largest.
-_TAKES_PART = 0.01
 # A spread of a few units in the last place is the rounding of a constant.
 CONSTANT_SPREAD = 4 * np.finfo(np.float64).eps
-# A smaller fit is never refused, so the device need not be asked about its memory.
-_ALWAYS_FITS = 2**28
 # Past this size cuSOLVER's `eigh` is reported to fail, however much memory there is.
 _LARGEST_EIGH = 23_000
 
@@ -41,11 +36,13 @@ FEWER = "keep fewer variables"  # the usual cure
 def check_shapes(dataset: Dataset) -> None:
     """Refuse groups that are too small, and question data that look like a covariance."""
     small = []
-    for t, block in enumerate(dataset.blocks):
+    blocks: list[Any] = dataset.blocks
+    for t, block in enumerate(blocks):
         n = block.n if isinstance(block, Moments) else len(block)
         if not is_traced(n) and not 2 <= n < np.inf:
             small.append(f"{n}{dataset.where(t)}")
-        if isinstance(block, np.ndarray) and _looks_like_covariance(block):
+        square = isinstance(block, np.ndarray) and len(block) == width(block) > 1
+        if square and np.allclose(block, block.T, rtol=1e-3, atol=0):
             warn(
                 f"The data{dataset.where(t)} are square and symmetric, but are read as "
                 "observations. For a covariance, pass jaxgraph.Moments(covariance, n).",
@@ -53,12 +50,6 @@ def check_shapes(dataset: Dataset) -> None:
             )
     if small:
         raise InputError(f"At least 2 rows (samples) are needed, but n_samples = {listing(small)}.")
-
-
-def _looks_like_covariance(data: HostArray) -> bool:
-    if not data.shape[0] == data.shape[1] > 1:
-        return False
-    return bool(np.allclose(data, data.T, rtol=1e-3, atol=0))
 
 
 def refuse_faulty_columns(dataset: Dataset, scales: Sequence[HostArray | None]) -> None:
@@ -107,7 +98,7 @@ def _to_drop(message: str, dataset: Dataset, columns: set[int]) -> InputError:
 
 
 def refuse_unusable_rows(dataset: Dataset) -> None:
-    """Raise for small groups, constant columns, infinity, and NaN unless the recipe takes gaps."""
+    """Raise for small groups, constant columns, infinity, and NaN unless `missing=` is set."""
     check_shapes(dataset)
     lowest, highest = (
         (np.minimum, np.maximum) if dataset.method.missing == "error" else (np.fmin, np.fmax)
@@ -125,7 +116,7 @@ def refuse_unusable_rows(dataset: Dataset) -> None:
 
 
 def refuse_non_finite(dataset: Dataset) -> None:
-    """Raise for infinity, and NaN unless the recipe takes gaps. Columns may be constant."""
+    """Raise for infinity, and NaN unless `missing=` is set. Columns may be constant."""
     refuse_faulty_columns(
         dataset,
         [
@@ -155,7 +146,8 @@ def check_covariance(covariance: HostArray, dataset: Dataset, group: int) -> Non
     if (variance < 0).any():
         columns = listing(name_of(names, j) for j in np.flatnonzero(variance < 0))
         raise InputError(f"The covariance{where} has negative variances, in columns {columns}.")
-    skew = np.abs(covariance - covariance.T) > _ASYMMETRY * np.sqrt(np.outer(variance, variance))
+    # A correlation printed with two decimals can differ from its mirror image by 0.02.
+    skew = np.abs(covariance - covariance.T) > 0.02 * np.sqrt(np.outer(variance, variance))
     if skew.any():
         i, j = np.argwhere(skew)[0]
         raise InputError(
@@ -193,8 +185,7 @@ def refuse_copies(dataset: Dataset, values: Any) -> Any:
 
     If they are traced, it returns whether there are any.
     """
-    xp = namespace(values)
-    values = xp.asarray(values, float if xp is np else None)
+    xp, values = namespace(values), precise(values)
     seen, values = xp.isfinite(values).astype(values.dtype), xp.nan_to_num(values)
     shared = seen.T @ seen
     means = values.T @ seen / xp.maximum(shared, 1)
@@ -219,7 +210,7 @@ def warn_if_determined(dataset: Dataset, correlation: Array, n: Array, harm: str
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(matrix)
             weight = np.linalg.norm(vectors[:, values <= floor], axis=1)
-            tied = np.flatnonzero(weight > _TAKES_PART * weight.max())
+            tied = np.flatnonzero(weight > weight.max() / 100)  # those with a part in the relation
             columns = listing(name_of(dataset.labels.variables, j) for j in tied)
             warn(
                 f"Columns {columns}{dataset.where(t)} determine each other, as a total and its "
@@ -258,7 +249,8 @@ def why_unsolved(correlation: Array) -> str:
 
 def fits_in_memory(needed: float) -> bool:
     """Whether the current device has room for this many bytes."""
-    return needed <= _ALWAYS_FITS or needed <= devices.memory()
+    # Any device has 256 MB, so a small fit need not ask.
+    return needed <= 2**28 or needed <= devices.memory()
 
 
 def check_decomposable(p: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgraph._core.status import InputError, listing
+from jaxgraph._core.status import InputError, InputWarning, listing, warn
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.arrays import (
     cells_to_floats,
@@ -19,9 +19,8 @@ from jaxgraph.data.arrays import (
 )
 from jaxgraph.data.dates import read_dates
 from jaxgraph.data.labels import is_unlabelled, order_for, positions
-from jaxgraph.data.suspects import separator_advice, warn_if_misread
+from jaxgraph.data.suspects import ID_NAME
 
-_ID_NAME = re.compile(r"|unnamed: \d+|index|row|id|.*[ _.]id|(sample|subject|patient)(id)?", re.I)
 # What pandas and polars call a column whose header is blank.
 _NO_NAME = re.compile(r"\s*|Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+")
 
@@ -67,9 +66,13 @@ def find_column(data: Any, name: Hashable) -> Hashable | None:
     return alike[0] if alike else None
 
 
-def _without_leftovers(frame: Any) -> Any:
+def _unnamed(names: Sequence[Hashable]) -> list[str]:
+    return [name for name in names if isinstance(name, str) and _NO_NAME.fullmatch(name)]
+
+
+def _without_empty_columns(frame: Any) -> Any:
     """Drop the empty columns with no name, which a separator at the end of each line makes."""
-    unnamed = [x for x in frame.columns if isinstance(x, str) and _NO_NAME.fullmatch(x)]
+    unnamed = _unnamed(frame.columns)
     empty = [x for x in unnamed if all(map(is_missing, frame.get_column(x).to_list()))]
     return frame.drop(empty) if empty else frame
 
@@ -87,7 +90,7 @@ def split_columns(data: Any, names: Sequence[Hashable], argument: str) -> tuple[
         if found is None:
             raise InputError(
                 f"{argument}={name!r} is not a column. The columns are "
-                f"{listing(map(repr, frame.columns))}. {separator_advice(frame.columns)}".strip()
+                f"{listing(map(repr, frame.columns))}. {_separator_advice(frame.columns)}".strip()
             )
     rest = [name for name in frame.columns if name not in names]
     return frame.drop(list(dict.fromkeys(names))).to_native(), frame.drop(rest).to_native()
@@ -112,7 +115,7 @@ def cells_by_column(data: Any) -> list[tuple[Hashable, list[Any], bool]]:
 
 def types_by_column(data: Any) -> dict[Hashable, Any]:
     """Each column's narwhals type."""
-    return dict(_without_leftovers(_open(data, "")).schema.items())
+    return dict(_without_empty_columns(_open(data, "")).schema.items())
 
 
 def with_column(data: Any, name: Any, values: HostArray) -> Any:
@@ -179,38 +182,50 @@ def read_square(matrix: Any, name: str) -> tuple[HostArray, tuple[Hashable, ...]
         rows, columns = list(matrix.index), list(matrix.columns)
         if set(rows) != set(columns):  # a file gives the same numbers as an index and as text
             rows, columns = list(map(str, rows)), list(map(str, columns))
-        if not (is_unlabelled(matrix.index) or is_unlabelled(matrix.columns)) or set(rows) == set(
-            columns
-        ):
+        labelled = not (is_unlabelled(matrix.index) or is_unlabelled(matrix.columns))
+        if labelled or set(rows) == set(columns):
             matrix = matrix.iloc[positions(columns, rows, f"The rows of {name}", "its columns")]
     return read_frame(matrix)
 
 
 def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, ...]]:
     """A table's numbers and its column names. Gaps are NaN, and ordered text is 0, 1, 2, …."""
+    # Most tables hold only floats under names, and pandas gives those in a fifth of the time.
+    floats = is_pandas(data) and set(data.dtypes) in ({np.dtype("f8")}, {np.dtype("f4")})
+    if floats and not _unnamed(names := tuple(data.columns.tolist())):
+        refuse_repeats(names, where)
+        values = data.to_numpy()
+    else:
+        values, names = _read_columns(_without_empty_columns(_open(data, where)), where)
+    _warn_if_misread(names, where)
+    tidy = tuple(name.strip() if isinstance(name, str) else name for name in names)
+    return with_quiet_nans(values), tidy if len(set(tidy)) == len(tidy) else names
+
+
+def _read_columns(frame: Any, where: str) -> tuple[HostArray, tuple[Hashable, ...]]:
+    """The numbers and names of a narwhals frame. It refuses text, nominal categories and IDs."""
     import narwhals
 
-    frame = _without_leftovers(_open(data, where))
-    schema = frame.schema
-    names = tuple(schema)
-    plain = {name: kind.is_numeric() or kind == narwhals.Boolean for name, kind in schema.items()}
-    found, ranked = {}, {}
-    for name in (name for name in names if not plain[name]):
-        column = frame.get_column(name)
-        cells = column.to_list()
-        if (cell := first_non_number(cells)) is None:
-            if schema[name] == narwhals.Categorical and not category_order(column.to_native()):
-                _refuse_nominal(name, cells, where)
+    schema, text, ranked = frame.schema, {}, {}
+    if not (names := tuple(schema)):
+        raise InputError(f"The table{where} has no columns to fit.")
+    for name, kind in schema.items():
+        if kind.is_numeric() or kind == narwhals.Boolean:
             continue
-        if order := category_order(column.to_native()):
+        column = frame.get_column(name)
+        cells, order = column.to_list(), category_order(column.to_native())
+        if (word := first_non_number(cells)) is not None and order:
             place = {category: code for code, category in enumerate(order)}
             ranked[name] = [np.nan if is_missing(cell) else place[cell] for cell in cells]
-        else:
-            found[repr(name)] = cell
-    refuse_text(found, where, separator_advice(names))
-    if not names:
-        raise InputError(f"The table{where} has no columns to fit.")
-    warn_if_misread(names, where)
+        elif word is not None:
+            text[repr(name)] = word
+        elif kind == narwhals.Categorical and not order and column.drop_nulls().n_unique() > 2:
+            raise InputError(
+                f"Column {name!r}{where} holds categories in no order, so their numbers are only "
+                "labels. Declare them ordered, or make them numbers, if they are quantities. "
+                "Otherwise use jaxgraph.MixedGraph, or name the column in groups= or covariates=."
+            )
+    refuse_text(text, where, _separator_advice(names))
     if ranked:
         columns = [ranked.get(name) or frame.get_column(name).to_list() for name in names]
         values = np.array(columns, object).T
@@ -218,31 +233,40 @@ def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, .
         with np.errstate(invalid="ignore"):  # widening a signalling NaN raises that flag
             values = frame.to_numpy()
     if values.dtype.kind == "O":
-        try:
-            values = values.astype(np.float64)
-        except TypeError:
-            values = cells_to_floats(values)
-    for j, name in enumerate(names):
-        if schema[name].is_integer() and _ID_NAME.fullmatch(str(name)):
-            _refuse_identifier(name, values[:, j], where)
-    tidy = tuple(name.strip() if isinstance(name, str) else name for name in names)
-    return with_quiet_nans(values), tidy if len(set(tidy)) == len(tidy) else names
+        values = cells_to_floats(values)
+    for name, column in zip(names, values.T, strict=True):
+        match = schema[name].is_integer() and ID_NAME.fullmatch(str(name))
+        if match and match["plain"] is not None and 2 < len(column) == len(np.unique(column)):
+            raise InputError(
+                f"Column {name!r}{where} (such as {column[0]:.0f}) looks like a row ID. Drop it or "
+                "make it the index; if it is a measurement, rename it."
+            )
+    return values, names
 
 
-def _refuse_nominal(name: Hashable, cells: list[Any], where: str) -> None:
-    if len({cell for cell in cells if not is_missing(cell)}) > 2:
-        raise InputError(
-            f"Column {name!r}{where} holds categories in no order, so their numbers are only "
-            "labels. Declare them ordered, or make them numbers, if they are quantities. "
-            "Otherwise use jaxgraph.MixedGraph, or name the column in groups= or covariates=."
-        )
+def _separator_advice(names: Sequence[Hashable]) -> str:
+    """How to read the file again, if its header was not split; otherwise nothing."""
+    if len(names) != 1 or not (mark := re.search(r"[;\t|]", str(names[0]))):
+        return ""
+    commas = ", and perhaps decimal=','" * (mark[0] == ";")
+    return f"Its file was probably not split: read it with sep={mark[0]!r}{commas}."
 
 
-def _refuse_identifier(name: Hashable, column: HostArray, where: str) -> None:
-    if len(column) > 2 and len(np.unique(column)) == len(column):
-        raise InputError(
-            f"Column {name!r}{where} (such as {column[0]:.0f}) looks like a row ID. Drop it or "
-            "make it the index; if it is a measurement, rename it."
+def _warn_if_misread(names: Sequence[Any], where: str) -> None:
+    """Warn if a table's names show that its file was read with the wrong settings."""
+    if advice := _separator_advice(names):
+        warn(f"The table{where} has the column {listing(map(repr, names))}. {advice}", InputWarning)
+    if not all(
+        isinstance(x, str) and re.fullmatch(r"-?\d+(\.\d+){0,2}(e-?\d+)?", x) for x in names
+    ):
+        return
+    # Numbers in order, such as wavelengths or times, are names. Fractions in no order are not.
+    steps = np.diff([float(".".join(name.split(".")[:2])) for name in names])
+    if "." in "".join(names) and (steps > 0).any() and (steps < 0).any():
+        warn(
+            f"The column names{where} look like a row of data: {listing(map(repr, names), 4)}. If "
+            "the file has no header, read it with header=None.",
+            InputWarning,
         )
 
 
@@ -250,7 +274,7 @@ def like_frame(data: Any, values: HostArray) -> Any:
     """A table of the same kind, with the same names and index, that holds `values`."""
     import narwhals
 
-    frame = _without_leftovers(_open(data, ""))
+    frame = _without_empty_columns(_open(data, ""))
     if is_pandas(data):
         return type(data)(values, data.index, frame.to_native().columns)
     return narwhals.from_numpy(values, frame.columns, backend=frame.implementation).to_native()

@@ -97,7 +97,7 @@ def warn_if_alike(labels: Iterable[Hashable], fate: str) -> None:
 
 
 def is_unlabelled(labels: Sequence[Hashable] | None) -> bool:
-    """Whether labels are absent or merely 0, 1, 2, …, which says nothing."""
+    """Whether labels are absent, or are the default 0, 1, 2, …."""
     return labels is None or list(labels) == list(range(len(labels)))
 
 

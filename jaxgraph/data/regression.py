@@ -99,13 +99,13 @@ def read_gram(gram: Any, xty: Any) -> tuple[Any, Any]:
             columns = np.flatnonzero(~np.isfinite(values).reshape(-1, p).all(0))
             raise InputError(f"{name} has NaN or infinite values in columns {listing(columns)}.")
     if not is_traced(gram):
-        energy = np.diagonal(gram) if gram.ndim == 2 else gram[:1]
-        if (energy <= 0).any():
-            columns = np.flatnonzero(energy <= 0)
+        squares = np.diagonal(gram) if gram.ndim == 2 else gram[:1]
+        if (squares <= 0).any():
+            columns = np.flatnonzero(squares <= 0)
             raise InputError(
                 f"The Gram diagonal is not positive in columns {listing(columns)}. Drop them."
             )
-        root = np.sqrt(energy)
+        root = np.sqrt(squares)
         if gram.ndim == 2 and (np.abs(gram - gram.T) / root > 1e-3 * root[:, None]).any():
             raise InputError("The Gram matrix is not symmetric.")
     dtype = working_dtype(gram, xty)

@@ -97,13 +97,13 @@ class Rows:
         units: One (n_t,) array a group: each row's unit, such as its subject, counted from 0.
             None if every row is a unit of its own.
         unit_counts: The number of units in each group; empty once the rows are padded.
-        shortfall: (k,) the factor by which the spread of the rows understates their sampling
-            variance, because means or covariates were fitted to them, or they follow each other.
+        variance_correction: (k,) the factor by which the rows understate their sampling variance,
+            because means or covariates were fitted to them, or they are serially dependent.
         taken: For a resample or padded rows, how many times each unit is taken; otherwise None.
-        recipe: Unless it is plain, the scores may have gaps, and covariates as further columns.
+        method: Unless it is plain, the scores may have gaps, and covariates as further columns.
         links: If some subject is in several groups, each unit's subject, numbered over all groups.
         sampling: Each row's sampling weight, if they differ. A group's sum to its effective size.
-        block: If rows follow each other, (k,) how many in a run a resample takes together.
+        block: For serially dependent rows, (k,) how many in a run a resample takes together.
         covariates: One (q, n_t) array a group, standardised over all groups, for the tests.
     """
 
@@ -169,7 +169,7 @@ class Rows:
         return self.weights(group) / self.weights(group).sum()
 
     def effective_units(self, group: int) -> "EffectiveUnits":
-        """What a group's units are worth, where some have more rows or more weight than others."""
+        """A group's effective number of units, where they differ in length or in weight."""
         taken, ones = self.multiplicity(group), jnp.ones_like(self.scores[group][:, 0])
         count = taken.sum()
         if self.units is None and self.sampling is None:
@@ -227,11 +227,11 @@ class Sample(NamedTuple):
 
     correlation: Definite  # (k, p, p)
     scale: PerVariable  # (k, p) standard deviations
-    n: Array  # (k,) the independent rows that the data are worth
+    n: Array  # (k,) effective sample sizes
     code: Array
     unit_size: Array  # rows to an independent unit: a subject's times, or else 1
     rows: Rows | None = None  # None where only moments are known, or needed
-    # Both are None for a plain recipe.
+    # Both are None for Pearson's correlations of complete rows.
     repair: Array | None = None  # (k,) the largest change that made the correlations definite
     settled: Array | None = None  # whether EM did, in every group
     size: Size = None

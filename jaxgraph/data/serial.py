@@ -1,4 +1,4 @@
-"""Rows that resemble the rows before them: what they are worth, and what is new in each."""
+"""Serially dependent rows: detect them, find their effective number, and prewhiten them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,32 +15,25 @@ from jaxgraph._core.numerics.linalg import variance_floor
 from jaxgraph._core.numerics.whitening import own_innovations
 from jaxgraph._core.target import with_own_rules
 from jaxgraph._core.types import AnyArray, replace
-from jaxgraph.data.arrays import working_dtype
+from jaxgraph.data.arrays import precise, some_columns, working_dtype
 from jaxgraph.data.centring import unit_scaled
 from jaxgraph.data.correlating import centred_ranks
 from jaxgraph.data.correlations.pairwise import scores_of_ranks
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.summary import Summary
 
-# A corner of the data this large shows any dependence that matters. Fewer rows can show none.
-_MOST_ROWS, _MOST_COLUMNS, _FEWEST_ROWS = 1024, 32, 20
+# Fewer rows than this can show no dependence.
+_FEWEST_ROWS = 20
 # Neighbours are compared with rows this far apart.
 _APART = 4
-# Dependence counts from this many standard errors, which chance reaches once in 15,000 tables, and
-# from this share of the variance.
-_PLAIN, _LEAST_SHARE = 4, 0.1
-# Slow movements take at least this many rows to a cycle. Three classes make two patterns of them.
-_SLOW, _CLASS_PATTERNS = 16, 2
-# Resamples take blocks of twice as many rows as are worth one, as long as there are so many blocks.
-_FEWEST_BLOCKS = 10
 
 
-def _some_columns(rows: AnyArray) -> tuple[Any, Any]:
-    """A spread of the columns, of length 1 and zero in any gap; and which values they have.
+def _unit_columns(rows: AnyArray) -> tuple[Any, Any]:
+    """Up to 32 columns, centred, of length 1 and zero in any gap; and which values they have.
 
     One that is sorted becomes zeros.
     """
-    xp, some = namespace(rows), rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)]
+    xp, some = namespace(rows), some_columns(rows, 32)
     some = lax.stop_gradient(some * 1.0) if is_traced(some) else np.asarray(some, float, order="F")
     seen = xp.isfinite(some)
     some = xp.where(seen, some, np.nan)
@@ -50,7 +43,7 @@ def _some_columns(rows: AnyArray) -> tuple[Any, Any]:
     return some / xp.where(length > 0, length, 1), seen
 
 
-def _likeness(rows: AnyArray) -> tuple[Any, Any]:
+def _dependence(rows: AnyArray) -> tuple[Any, Any]:
     """Whether neighbours are plainly more alike, or less, than rows a few steps apart; how much.
 
     The second is for the more dependent columns: 0 for independent rows, and 1 for a random walk.
@@ -58,7 +51,8 @@ def _likeness(rows: AnyArray) -> tuple[Any, Any]:
     Sorting independent rows adds a slow trend to every column, or a few steps. A comparison at
     such short range hardly sees those, and what is left goes with the smoothest column.
     """
-    xp, (values, seen) = namespace(rows), _some_columns(rows[:_MOST_ROWS])
+    # A corner of the data this large shows any dependence that matters.
+    xp, (values, seen) = namespace(rows), _unit_columns(rows[:1024])
     smoothest = values[:, (values[1:] * values[:-1]).sum(0).argmax()]
     left = values - smoothest[:, None] * (smoothest @ values)
     first, second, third, last = (
@@ -74,7 +68,7 @@ def _likeness(rows: AnyArray) -> tuple[Any, Any]:
     # A step from one class to the next shows in a run of comparisons, and is to count once.
     runs = xp.stack([xp.roll(by_row, lag) for lag in range(_APART)]).sum(0)
     error = xp.maximum(by_row.std(), runs.std() / _APART**0.5) / len(by_row) ** 0.5
-    plain = abs(by_row.mean()) > _PLAIN * error
+    plain = abs(by_row.mean()) > 4 * error  # which chance reaches once in 15,000 tables
     # It takes two dependent columns to make a false edge, so the most dependent is not counted.
     others = varies & ((xp.arange(len(total)) != by_column.argmax()) | (varies.sum() == 1))
     # Under noise, a slow movement hardly parts rows a few steps apart. The correlation of
@@ -82,7 +76,7 @@ def _likeness(rows: AnyArray) -> tuple[Any, Any]:
     spread = xp.where(varies, (whole * (left[first] ** 2 + left[last] ** 2)).sum(0), 1)
     shares = xp.stack([by_column, 1 - near.sum(0) / spread])
     parted, alike = (shares * others).sum(1) / xp.maximum(others.sum(), 1)
-    plain &= xp.maximum(abs(parted), 2 * alike**2) > _LEAST_SHARE
+    plain &= xp.maximum(abs(parted), 2 * alike**2) > 0.1  # a smaller share changes little
     return plain, (by_column * others).max() * (_APART + 1) / (2 * _APART - 2)
 
 
@@ -96,34 +90,37 @@ def _bartlett_factors(spectra: Any, n: int) -> Any:
     return n / 2 * xp.einsum("fa,fb->ab", power, power) * ~np.eye(len(power.T), dtype=bool)
 
 
-def _serial_effect(rows: AnyArray, likeness: Any) -> Any:
+def _serial_effect(rows: AnyArray, dependence: Any) -> Any:
     """Bartlett's factor for the more dependent pairs, since one penalty must serve them all.
 
-    A table sorted by class moves slowly too. So slow movements count only as far as the `likeness`
-    of neighbours explains them, or as most columns move in ways of their own.
+    A table sorted by class moves slowly too. So slow movements count only as far as the
+    `dependence` of neighbours explains them, or as most columns move in ways of their own.
     """
     xp, n = namespace(rows), len(rows)
-    spectra = xp.fft.rfft(_some_columns(rows)[0], axis=0)
-    slow = spectra * (np.arange(len(spectra)) <= n / _SLOW)[:, None]
+    spectra = xp.fft.rfft(_unit_columns(rows)[0], axis=0)
+    # Slow movements take 16 rows or more to a cycle. Three classes make two patterns of them.
+    slow = spectra * (np.arange(len(spectra)) <= n / 16)[:, None]
     gram = (slow.conj().T @ slow).real
-    patterns = (np.linalg.eigh if xp is np else eigh)(gram)[1][:, -_CLASS_PATTERNS:]
+    patterns = (np.linalg.eigh if xp is np else eigh)(gram)[1][:, -2:]
     pairs, rest = (
         _bartlett_factors(x, n) for x in (spectra, spectra - slow @ patterns @ patterns.T)
     )
     upper = (pairs**3).sum() / ((pairs**2).sum() + 1e-30)
-    explained = xp.maximum(1 / xp.maximum(1 - likeness, 1 / n), rest.sum() / ((rest > 0).sum() + 1))
+    explained = xp.maximum(
+        1 / xp.maximum(1 - dependence, 1 / n), rest.sum() / ((rest > 0).sum() + 1)
+    )
     return xp.maximum(xp.minimum(upper, explained**2), 1)
 
 
 @with_own_rules
-def _rows_to_one(rows: AnyArray, dtype: np.dtype[Any]) -> Any:
+def _variance_inflation(rows: AnyArray, dtype: np.dtype[Any]) -> Any:
     one = np.ones((), dtype)
     if len(rows) < _FEWEST_ROWS:
         return one
-    plain, likeness = _likeness(rows)
+    plain, dependence = _dependence(rows)
     if is_traced(rows):
-        return only_if(plain, lambda _: _serial_effect(rows, likeness).astype(dtype), one)
-    return _serial_effect(rows, likeness).astype(dtype) if plain else one
+        return only_if(plain, lambda _: _serial_effect(rows, dependence).astype(dtype), one)
+    return _serial_effect(rows, dependence).astype(dtype) if plain else one
 
 
 def _for_each(function: Callable[[Any], Any], groups: Sequence[Any]) -> list[Any]:
@@ -133,25 +130,26 @@ def _for_each(function: Callable[[Any], Any], groups: Sequence[Any]) -> list[Any
     return list(map(function, groups))
 
 
-def _may_follow(dataset: Dataset) -> bool:
+def _may_be_serial(dataset: Dataset) -> bool:
     """Subjects declare what is independent, and moments have no order."""
     named = any(own.subjects is not None for own in dataset.row_names or ())
     return not named and dataset.units is None and len(dataset.arrays) == len(dataset.blocks)
 
 
 def at_their_worth(summary: Summary) -> Summary:
-    """With as many rows as dependent ones are worth, and with blocks for their resamples."""
+    """Reduce n to the effective size of dependent rows, and set the blocks of their resamples."""
     sample = summary.sample
-    if sample.rows is None or not _may_follow(summary.dataset):
+    if sample.rows is None or not _may_be_serial(summary.dataset):
         return summary
     rows, p = sample.rows, sample.scale.shape[1]
-    each = _for_each(lambda own: _rows_to_one(own[:, :p], sample.n.dtype), rows.scores)
+    each = _for_each(lambda own: _variance_inflation(own[:, :p], sample.n.dtype), rows.scores)
     if not is_traced(each) and max(each) == 1:
         return summary
     xp, lengths = namespace(each, sample.n), np.array(rows.unit_counts)
     n = xp.asarray(sample.n)
     effect = xp.minimum(xp.stack(each), xp.maximum(n / 2, 1))
-    block = xp.minimum(xp.round(2 * effect - 1), np.maximum(lengths // _FEWEST_BLOCKS, 1))
+    # A block has twice as many rows as are worth one, as long as that leaves ten blocks.
+    block = xp.minimum(xp.round(2 * effect - 1), np.maximum(lengths // 10, 1))
     rows = replace(
         rows, variance_correction=rows.variance_correction * effect, block=block.astype(np.int32)
     )
@@ -163,14 +161,14 @@ _normal_scores: Any = compiled()(scores_of_ranks)
 
 def _whitened(latent: bool, rows: Any) -> Any:
     xp, dtype = namespace(rows), working_dtype(rows)
-    rows = xp.asarray(rows, dtype if is_traced(rows) else float)
+    rows = precise(rows)
     given = xp.asarray(_normal_scores(centred_ranks(rows))) if latent else rows
     new = xp.asarray(launched(own_innovations)(unit_scaled(given).astype(dtype)), rows.dtype)
     return unit_scaled(new) * xp.nanstd(rows, 0) + xp.nanmean(rows, 0)
 
 
 def whitened(dataset: Dataset) -> Dataset:
-    """Dependent rows replaced by what is new in each, with the same means and spreads."""
+    """Replace dependent rows by their errors of prediction, with the same means and spreads."""
 
     @with_own_rules
     def of_group(rows: Any) -> Any:
@@ -178,7 +176,7 @@ def whitened(dataset: Dataset) -> Dataset:
         if len(rows) < _FEWEST_ROWS:
             return rows
         # Faulty columns are left for the checks to name.
-        xp, needed = namespace(rows), _likeness(rows)[0]
+        xp, needed = namespace(rows), _dependence(rows)[0]
         if xp is np and not needed:
             return rows
         needed &= ~xp.isinf(rows).any() & xp.isfinite(rows).any(0).all()
@@ -186,6 +184,6 @@ def whitened(dataset: Dataset) -> Dataset:
             return whiten(rows).astype(np.result_type(rows.dtype, "f4")) if needed else rows
         return lax.cond(needed, whiten, lambda same: same, jnp.asarray(rows, working_dtype(rows)))
 
-    if not _may_follow(dataset):
+    if not _may_be_serial(dataset):
         return dataset
     return dataset._replace(blocks=_for_each(of_group, dataset.arrays))

@@ -3,21 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.arrays import as_numbers, unwrap, working_dtype
+from jaxgraph.data.arrays import as_numbers, precise, unwrap, working_dtype
 from jaxgraph.data.dataset import Dataset, rank, read_one_group
 from jaxgraph.data.dates import time_order
 from jaxgraph.data.frames import split_dates
 from jaxgraph.data.regression import read_vector
 from jaxgraph.data.suspects import leaves_out_totals, with_last_row_blank
-
-# The origin is the median of this many values, so that a fill code cannot become it.
-_ORIGIN_SAMPLE = 101
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,22 +68,17 @@ def read_series(data: Any) -> tuple[Any, Any, Index | None]:
     """
     data, labels = split_dates(unwrap(data))
     y = read_vector(data, "y", " For the changes of a whole table, use DistributionChanges.")
+    if not is_traced(y) and not (finite := np.isfinite(y)).all():
+        if (infinite := np.flatnonzero(np.isinf(y))).size:
+            raise InputError(
+                f"y has {infinite.size} infinite values (positions {listing(infinite, 10)}). Set "
+                "them to NaN, which is skipped as a gap."
+            )
+        if not finite.any():
+            raise InputError("y has no observed values; they are all NaN.")
     dtype = working_dtype(y)
-    if is_traced(y):
-        y = jnp.asarray(y, dtype)
-        origin = _middle_value(y, jnp)
-        return y - origin, origin, None
-    finite = np.isfinite(y)
-    if not finite.all() and (infinite := np.flatnonzero(np.isinf(y))).size:
-        raise InputError(
-            f"y has {infinite.size} infinite values (positions {listing(infinite, 10)}). Set them "
-            "to NaN, which is skipped as a gap."
-        )
-    if not finite.any():
-        raise InputError("y has no observed values; they are all NaN.")
-    y = y if y.dtype.kind == "f" and y.dtype.itemsize >= 4 else y.astype(np.float64)
-    y, index = _sorted(y, labels)
-    origin = _middle_value(y, np)
+    y, index = _sorted(y if y.dtype == np.float32 else precise(y), labels)
+    origin = _middle_value(y)
     return (y - origin).astype(dtype, copy=False), origin.astype(dtype), index
 
 
@@ -102,6 +93,8 @@ def read_table_in_time(data: Any) -> tuple[Dataset, Index | None]:
     return dataset._replace(blocks=[rows]), index
 
 
-def _middle_value(y: Any, xp: Any) -> Any:
-    some = xp.append(y[:: -(-len(y) // _ORIGIN_SAMPLE)], y[xp.isfinite(y).argmax()])
+def _middle_value(y: Any) -> Any:
+    """The median of about a hundred of the values, so that a fill code cannot become the origin."""
+    xp = namespace(y)
+    some = xp.append(y[:: -(-len(y) // 101)], y[xp.isfinite(y).argmax()])
     return xp.sort(some)[(~xp.isnan(some)).sum() // 2]

@@ -5,7 +5,7 @@ import itertools
 import numbers
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -83,6 +83,8 @@ def _read_series(nest: Nest, about: About) -> Dataset:
     """Each series is a unit. `subjects=`, or else their names, pair those of different groups."""
     if not nest.names:  # the index of groups= then names the series
         about = About(*map(partial(in_row_order, about.groups), about, ARGUMENTS))
+        if any(isinstance(values, Mapping) for values in about):
+            raise InputError("An argument is a dict, but the data have no names to match its keys.")
     if about.subjects is None and nest.groups and nest.series_names:
         about = about._replace(subjects=np.fromiter(nest.series_names, object))
     dataset, subjects = _split_by_group(nest, about, lambda table: table)

@@ -14,6 +14,7 @@ from jaxgraph._core.target import ACCELERATOR
 from jaxgraph._core.types import AnyArray, Array, HostArray, Layout, Pairwise, Scores, Size, replace
 from jaxgraph.data import faults
 from jaxgraph.data import faults as memory
+from jaxgraph.data.arrays import precise
 from jaxgraph.data.centring import sums_by, unit_scaled
 from jaxgraph.data.correlating import by_method, narrowed
 from jaxgraph.data.correlations.pair_scores import design_effects
@@ -29,22 +30,6 @@ from jaxgraph.data.sample import (
     indefinite,
     standardize,
 )
-
-# With fewer columns than this, NumPy is much quicker down the columns than along the rows.
-_NARROW = 32
-# The (p, p) arrays that correlations by a recipe take, apart from polychoric's tables.
-_RECIPE_ARRAYS = 16
-# The working arrays of one block of nodes, on an accelerator.
-_BLOCK_ARRAYS = 6
-# The copies of the rows' scores for all pairs that a test holds.
-_SCORE_ARRAYS = 3
-# Covariates that take all the variation between subjects still leave that within them.
-_MOST_LEVERAGE = 0.9
-# NumPy makes correlations that take up to so many multiplications, the second number at a time.
-# More at once would wake its BLAS's threads, which then spin for 0.1 s beside the solver.
-_MOST_ON_HOST, _ONE_THREAD = 2**22, 200_000
-# It also makes those of any table this narrow, which would take longer to copy to a device.
-_NARROW_TABLE = 64
 
 
 class Needs(NamedTuple):
@@ -94,21 +79,17 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
             faults.refuse_duplicates(dataset, again.correlation)
         return Summary(_with_rows(sample, scores, dataset, needs, method), mean, dataset)
     parts, means = _standardize_groups(dataset, dtype, correlated=not needs.listed)
-    unit_size, semidefinite = (
-        dtype.type(dataset.unit_size),
-        needs.semidefinite and any(part.scores is None for part in parts),
-    )
+    unit_size, distinct = dtype.type(dataset.unit_size), needs.distinct_columns
+    semidefinite = needs.semidefinite and any(part.scores is None for part in parts)
     if needs.listed:
         sample = without_correlations(parts, unit_size)
     else:
-        sample = combine(parts, unit_size, semidefinite, needs.distinct_columns)
+        sample = _on_host(parts, unit_size, distinct) or _combine(
+            parts, unit_size, semidefinite, distinct
+        )
     # Reading the code waits for the device, so it is read only if it can hold news.
-    if (
-        (needs.distinct_columns or semidefinite)
-        and not is_traced(sample)
-        and (code := int(sample.code))
-    ):
-        correlation = correlations_of(parts)
+    if (distinct or semidefinite) and not is_traced(sample) and (code := int(sample.code)):
+        correlation = _correlations_of(parts)
         if code == Status.DUPLICATE_COLUMNS:
             faults.refuse_duplicates(dataset, correlation)
         if code == Status.INDEFINITE_COVARIANCE:
@@ -147,10 +128,11 @@ def _check_memory(dataset: Dataset, needs: Needs, method: CorrelationMethod, ite
     if needs.listed and len(sizes) < k:
         raise InputError("sparse=True works from rows, and Moments has none.")
     tables = method.levels**2 if method.correlation == "polychoric" else 0
-    arrays = needs.arrays if method.plain else max(needs.arrays, _RECIPE_ARRAYS + 2 * tables)
-    besides = _BLOCK_ARRAYS * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
-    if needs.tested and not method.plain:
-        besides += _SCORE_ARRAYS * sum(sizes) * p * p // 2
+    # Other correlations than Pearson's take 16 arrays, and a block of nodes on an accelerator 6.
+    arrays = needs.arrays if method.plain else max(needs.arrays, 16 + 2 * tables)
+    besides = 6 * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
+    if needs.tested and not method.plain:  # three copies of each row's score for every pair
+        besides += 3 * sum(sizes) * p * p // 2
     depth = needs.listed and needs.listed + max(sizes)
     memory.check_memory(dataset, arrays * itemsize, needs.if_too_large, depth, besides * itemsize)
     # Ranks and pairwise correlations are repaired by one. EM's are definite as they come.
@@ -165,35 +147,31 @@ def _with_rows(
     needs: Needs,
     method: CorrelationMethod,
 ) -> Sample:
-    """Attach the rows, and count only as many as they are worth."""
+    """Attach the rows, and reduce n to the effective sample size."""
     xp, dtype = namespace(sample.n, dataset.spent), sample.n.dtype
     plain = dataset.spent is None and dataset.units is None
     n = sample.n if plain else xp.asarray(sample.n)
     lengths, counts = np.array(list(map(len, scores)), dtype), np.array(dataset.unit_counts, dtype)
-    variance_correction, within = (
-        np.ones_like(lengths),
-        lengths - (counts - 1) * dataset.roles.centred,
-    )
+    correction, within = np.ones_like(lengths), lengths - (counts - 1) * dataset.roles.centred
     if dataset.mean_subject_removed:
         # Such subjects sum to zero, which ties their squares together; two are mirror images.
-        variance_correction = (counts - 1) / np.maximum(counts - 2, np.finfo(dtype).eps)
+        correction = (counts - 1) / np.maximum(counts - 2, np.finfo(dtype).eps)
     if dataset.spent is not None:
         left = lengths - xp.asarray(dataset.spent, dtype)
         # A subject's own mean leaves it independent of the others, so only covariates count here.
-        taken = xp.asarray(dataset.leverage or [0], dtype).clip(max=_MOST_LEVERAGE)
+        # Those that take all the variation between subjects still leave that within them.
+        taken = xp.asarray(dataset.leverage or [0], dtype).clip(max=0.9)
         lost = taken / (1 - taken)
         if dataset.units is not None and dataset.leverage:
             each = zip(scores, dataset.units, taken, strict=True)
             lost = lost * namespace(scores, lost).stack([_due_to_means(*own) for own in each])
-        n, variance_correction = (
-            n * (left / lengths),
-            variance_correction * namespace(lost).maximum(within / left, 1 + lost),
-        )
+        n = n * (left / lengths)
+        correction = correction * namespace(lost).maximum(within / left, 1 + lost)
     rows = Rows(
         scores=scores,
         units=dataset.units,
         unit_counts=tuple(dataset.unit_counts),
-        variance_correction=variance_correction,
+        variance_correction=correction,
         method=method,
         links=dataset.links,
         sampling=dataset.weights and [own.astype(dtype) for own in dataset.weights],
@@ -250,7 +228,7 @@ def _standardize_groups(
                 weights: Any = dataset.weights and dataset.weights[t]
                 n = np.float64(len(block)) if weights is None else weights.sum()
                 shares = None if weights is None else weights / n
-                scores, scale, mean = standardize_rows(block, dtype, shares)
+                scores, scale, mean = _standardize_rows(block, dtype, shares)
                 weights = None if weights is None else weights.astype(dtype)
                 parts.append(Part(scores, None, scale, n.astype(dtype), weights))
                 means.append(mean)
@@ -267,7 +245,7 @@ def _with_correlation(rows: Array) -> tuple[Array, Array, Array, Array]:
     return scores, correlate(scores), scale, mean
 
 
-def standardize_rows(
+def _standardize_rows(
     data: AnyArray, dtype: np.dtype[Any], shares: Any = None
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """One group's scores in `dtype`, with its scales and means."""
@@ -275,7 +253,8 @@ def standardize_rows(
         return _standardize(
             jnp.asarray(data, dtype), None if shares is None else shares.astype(dtype)
         )
-    order: Literal["F", "K"] = "F" if data.shape[1] < _NARROW else "K"
+    # With few columns, NumPy is much quicker down the columns than along the rows.
+    order: Literal["F", "K"] = "F" if data.shape[1] < 32 else "K"
     centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
     offset = centred.sum(0) / len(data) if shares is None else shares @ centred
     centred -= offset
@@ -288,9 +267,7 @@ def standardize_rows(
 
 
 def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
-    traced = is_traced(moments.covariance)
-    xp: Any = jnp if traced else np
-    covariance = xp.asarray(moments.covariance, dtype if traced else np.float64)
+    xp, covariance = namespace(moments.covariance), precise(moments.covariance)
     scale = xp.sqrt(xp.where(xp.isfinite(covariance).all(0), xp.diagonal(covariance), np.nan))
     correlation = covariance / outer(xp.where(scale > 0, scale, 1))
     return Part(None, correlation.astype(dtype), scale, moments.n.astype(dtype))
@@ -310,15 +287,8 @@ def _mean_products(rows: Annotated[Array, Layout("np")], n: Any) -> Pairwise:
     return launched(correlate)(rows, n)
 
 
-def combine(parts: list[Part], unit_size: Any, semidefinite: bool, distinct: bool) -> Sample:
-    """The sample. Its code says so if it is not `semidefinite` or `distinct` as asked."""
-    return _on_host(parts, unit_size, distinct) or _combine(
-        parts, unit_size, semidefinite, distinct
-    )
-
-
 @compiled()
-def correlations_of(parts: list[Part]) -> Array:
+def _correlations_of(parts: list[Part]) -> Array:
     """The (k, p, p) correlations, faults and all."""
     parts = [
         x
@@ -344,16 +314,13 @@ def _correlation_of(part: Part) -> Array:
     return average_with_transpose(given) if part.scores is None else given
 
 
-def _scales_and_sizes(parts: list[Part]) -> tuple[Array, Array]:
-    return jnp.stack([part.scale for part in parts]), jnp.stack([part.n for part in parts])
-
-
 def _on_host(parts: list[Part], unit_size: Any, distinct: bool) -> Sample | None:
     """The sample of sound rows, if NumPy finishes it before a program could have started."""
     each: list[Any] = [part.scores for part in parts]
     if not is_plain_call() or not all(isinstance(x, np.ndarray) for x in each):
         return None
-    if sum(x.size * x.shape[1] for x in each) > _MOST_ON_HOST and each[0].shape[1] > _NARROW_TABLE:
+    # It does up to four million multiplications, or for a table too narrow to repay being copied.
+    if sum(x.size * x.shape[1] for x in each) > 2**22 and each[0].shape[1] > 64:
         return None
     scale, n = np.array([x.scale for x in parts]), np.array([x.n for x in parts])
     correlation, p = np.array([_products(x) / x.n for x in parts]), scale.shape[1]
@@ -370,7 +337,9 @@ def _products(part: Part) -> HostArray:
     scores: Any = part.scores
     if part.weights is not None:
         scores = np.sqrt(part.weights)[:, None] * scores
-    step = max(_ONE_THREAD // scores.shape[1] ** 2, 1)
+    # More multiplications at once would wake BLAS's threads, which spin for 0.1 s beside the
+    # solver.
+    step = max(200_000 // scores.shape[1] ** 2, 1)
     blocks = (scores[first : first + step] for first in range(0, len(scores), step))
     return np.asarray(sum((block.T @ block for block in blocks), np.zeros(1)), scores.dtype)
 
@@ -380,16 +349,19 @@ def _products(part: Part) -> HostArray:
 def _combine(
     parts: list[Part], unit_size: Array, semidefinite: bool, distinct: bool, size: Size = None
 ) -> Sample:
-    correlation, found = correlations_of(parts), []
+    """The sample. Its code says so if it is not `semidefinite` or `distinct` as asked."""
+    correlation, found = _correlations_of(parts), []
     if semidefinite:
         found.append(flag(indefinite(correlation), Status.INDEFINITE_COVARIANCE))
     if distinct:
         found.append(flag(duplicated(correlation).any(), Status.DUPLICATE_COLUMNS))
-    return assemble(correlation, *_scales_and_sizes(parts), unit_size, *found, size=size)
+    scale, n = jnp.stack([x.scale for x in parts]), jnp.stack([x.n for x in parts])
+    return assemble(correlation, scale, n, unit_size, *found, size=size)
 
 
 @compiled()
 def without_correlations(parts: list[Part], unit_size: Array) -> Sample:
     """The sample for a method that works from the rows."""
     none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
-    return assemble(none, *_scales_and_sizes(parts), unit_size, size=None)
+    scale, n = jnp.stack([x.scale for x in parts]), jnp.stack([x.n for x in parts])
+    return assemble(none, scale, n, unit_size, size=None)

@@ -135,7 +135,8 @@ def named(covariates: Any, nest: Nest) -> tuple[Hashable, ...]:
 
 def _named_columns(nest: Nest, given: dict[str, Any]) -> tuple[dict[str, list[Piece]], list[Any]]:
     """The values of the arguments that name columns, and all those names."""
-    pieces, taken = {}, []
+    pieces = {}
+    taken: list[Hashable] = []
     for argument, value in given.items():
         if argument == "covariates" and (names := named(value, nest)):
             columns = [split_columns(table, names, argument)[1] for table in nest.tables]
@@ -162,7 +163,8 @@ def _read_variables(taken: list[Any], in_time: bool, dated: bool, nest: Nest, wh
     def place(t: int) -> str:
         return f" of series {t}{where}" if nest.data is None else where
 
-    read, indexes = [], []
+    read = []
+    indexes: list[Any] = []
     for t, data in enumerate(nest.tables):
         data = split_columns(data, taken, "")[0] if taken else data
         data, index = (
@@ -198,7 +200,9 @@ def _cleaned(table: Table, nest: Nest, where: str, in_time: bool) -> Table:
         table = _without(table, _empty_rows(table, [] if timed else [table.groups, table.subjects]))
     table = _without(table, _rows_of_totals(table, nest, where))
     if len(table.block) < count:
-        table = table._replace(groups=_as_whole(table.groups), subjects=_as_whole(table.subjects))
+        table = table._replace(
+            groups=_as_integers(table.groups), subjects=_as_integers(table.subjects)
+        )
     if table.weights is not None and not is_traced(table.weights):
         table = _without(table, _weightless_rows(table, where))
     if not is_traced(table.block):
@@ -233,8 +237,8 @@ def _rows_of_totals(table: Table, nest: Nest, where: str) -> list[int]:
     if is_traced(table.block):
         return []
     rows, edges = np.asarray(table.block), [0, len(table.block)]
-    if nest.members:
-        edges = table.rows.kept.searchsorted(np.cumsum([0, *(x.length for x in nest.members)]))
+    if lengths := [member.length for member in nest.members]:
+        edges = table.rows.kept.searchsorted(np.cumsum([0, *lengths])).tolist()
     return [
         stop - 1
         for t, (start, stop) in enumerate(itertools.pairwise(edges))
@@ -242,8 +246,8 @@ def _rows_of_totals(table: Table, nest: Nest, where: str) -> list[int]:
     ]
 
 
-def _as_whole(labels: HostArray | None) -> HostArray | None:
-    """A blank label makes pandas read whole numbers as floats."""
+def _as_integers(labels: HostArray | None) -> HostArray | None:
+    """Undo pandas' reading of whole numbers as floats, which a blank label causes."""
     if labels is None or not all(isinstance(x, float) and x.is_integer() for x in labels):
         return labels
     return np.array([int(x) for x in labels], object)

@@ -46,7 +46,7 @@ def _keys(labels: Any) -> HostArray:
     return np.asarray(hashed.view(np.uint32).reshape(-1, 2))
 
 
-def _table(names: RowNames) -> tuple[HostArray, tuple[HostArray, HostArray] | None]:
+def _keys_of_table(names: RowNames) -> tuple[HostArray, tuple[HostArray, HostArray] | None]:
     """The keys of a table's rows; and of its subjects, with each row's place among those."""
     subjects = None
     if names.series:
@@ -55,7 +55,7 @@ def _table(names: RowNames) -> tuple[HostArray, tuple[HostArray, HostArray] | No
         subjects = _keys(numbered), np.repeat(np.arange(len(called)), lengths)
     elif names.subjects is not None:
         keys = _keys(names.subjects)
-        _, first, codes = np.unique(_whole(keys), return_index=True, return_inverse=True)
+        _, first, codes = np.unique(_as_integers(keys), return_index=True, return_inverse=True)
         subjects = keys[np.sort(first)], first.argsort().argsort()[codes]
     return _keys(np.arange(names.length) if names.labels is None else names.labels), subjects
 
@@ -65,7 +65,7 @@ def origins_of(dataset: Dataset) -> Origins | None:
     if dataset.row_names is None or len(dataset.arrays) < len(dataset.blocks):
         return None
     each, shared = dataset.row_names, dataset.one_table or len(dataset.blocks) == 1
-    tables = [_table(each[0])] * len(each) if shared else list(map(_table, each))
+    tables = [_keys_of_table(each[0])] * len(each) if shared else list(map(_keys_of_table, each))
     numbered = all(is_unlabelled([name for name, _ in x.series]) and x.series for x in each)
     origins: Origins = []
     for names, (keys, subjects) in zip(each, tables, strict=True):
@@ -87,7 +87,7 @@ def origins_of(dataset: Dataset) -> Origins | None:
     return origins
 
 
-def _whole(keys: Any) -> HostArray:
+def _as_integers(keys: Any) -> HostArray:
     return np.ascontiguousarray(keys).view(np.uint64)[:, 0]
 
 
@@ -97,12 +97,12 @@ def _by_label(index: Any, each: Sequence[Members]) -> list[HostArray] | None:
 
     if index is None or not index.is_unique:
         return None
-    wanted = [_whole(own.keys)[np.asarray(own.kept)] for own in each]
+    wanted = [_as_integers(own.keys)[np.asarray(own.kept)] for own in each]
     if not each[0].named and sum(len(np.unique(x)) for x in wanted) > len(
         np.unique(np.concatenate(wanted))
     ):
         return None
-    known = pd.Index(_whole(_keys(index)))
+    known = pd.Index(_as_integers(_keys(index)))
     places = [known.get_indexer(own) for own in wanted]
     return places if all((own >= 0).all() for own in places) else None
 
@@ -116,7 +116,11 @@ def _by_position(count: int, each: Sequence[Members]) -> list[Any] | None:
 
 
 def _places(count: int, index: Any, origins: Origins, keyed: bool) -> list[Any]:
-    """A dict is `keyed`: it may name positions, whereas a Series' index is only left over."""
+    """For each group, where its rows' values stand in the trait.
+
+    A dict is `keyed`: its keys may name an array's positions. A Series' index does not, since it is
+    likely to be left over from another table.
+    """
     kinds = [each for each in zip(*origins, strict=True) if each[0] is not None]
     if index is not None and is_traced(origins):
         raise InputError("A traced fit cannot match labels. Pass the trait as an array.")

@@ -1,4 +1,4 @@
-"""Set each row beside its past, free of baselines, trends and covariates."""
+"""Build the lagged design matrix, free of baselines, trends and covariates."""
 
 import math
 from typing import Any, Literal, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from jaxgraph._core.launch import is_traced, launched, namespace, padded
 from jaxgraph._core.status import InputError, InputWarning, listing, name_of, warn
 from jaxgraph._core.types import HostArray
-from jaxgraph.data.arrays import working_dtype
+from jaxgraph.data.arrays import precise, working_dtype
 from jaxgraph.data.centring import less_means, regress_out, sums_by, unit_scaled
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.faults import check_memory, refuse_copies, refuse_unusable_rows
@@ -21,21 +21,14 @@ Model = Literal["series", "multilevel", "panel", "cross-lagged"]
 
 # Rows with a past, beyond one for each baseline and for each of a variable's own lags.
 _FEWEST_LEFT = 8
-# A subject's trends need so many paired rows for each term, on average, and links of their own so
-# many in all. With fewer, the correction for Nickell's bias is unstable.
-ROWS_A_TERM, _FEWEST_OWN = 6, 4
-# A panel needs a second pair of reports from this share of its subjects.
-_THIRD_WAVE = 0.1
-# Fewer steps than this show no cycle or shift.
-_FEWEST_STEPS = 20
-# The arrays that a fit holds as large as all its terms' products, or as the paired rows.
-_ARRAYS = 12
+# A subject's trends need so many paired rows for each term, on average.
+ROWS_A_TERM = 6
 # What is left beyond this share of a variance is rounding.
 NOTHING = 1e-7
 
 
 class Paired(NamedTuple):
-    """The rows that have a past."""
+    """The rows that have all their lags, each beside those lags."""
 
     model: Model
     table: Table  # all the reports, in order
@@ -110,7 +103,7 @@ def _of_group(paired: Paired, dataset: Dataset, lags: int, trend: bool) -> Any:
         # Rows are adjusted as they stand, for the sake of the further lag, and again once paired.
         trends = [np.column_stack([line.day, line.step])] * trend
         values = _adjusted(values, subject, covariates + trends, dataset)
-        if trend and (clock := _clock(line)).max() >= _FEWEST_STEPS:
+        if trend and (clock := _clock(line)).max() >= 20:  # fewer steps show no cycle or shift
             values = _without_patterns(values, clock, dataset)
         design += [x[rows[0]] for x in trends]
     further = model == "series" and (rows[-1] >= 0).sum() >= 2 + _FEWEST_LEFT
@@ -135,8 +128,10 @@ def _model_for(line: Timeline, rows: HostArray, lags: int, p: int) -> Model:
             "Pass subjects=; for one person's phases, the days can serve as those."
         )
     model: Model = "series" if len(lengths) == 1 else "multilevel"
-    if len(lengths) > 1 and n.sum() < _FEWEST_OWN * subjects.sum():
-        model = "panel" if (lengths > 1).sum() > _THIRD_WAVE * subjects.sum() else "cross-lagged"
+    # With under four paired rows each, the correction for Nickell's bias is unstable.
+    if len(lengths) > 1 and n.sum() < 4 * subjects.sum():
+        # A panel needs a second pair of reports from a tenth of its subjects.
+        model = "panel" if (lengths > 1).sum() > subjects.sum() / 10 else "cross-lagged"
     baselines = np.ones_like(n) if model == "cross-lagged" else subjects
     needed = _FEWEST_LEFT + lags if model in ("series", "multilevel") else lags * p + 2
     if (n - baselines)[t := (n - baselines).argmin()] < needed:
@@ -155,7 +150,7 @@ def _model_for(line: Timeline, rows: HostArray, lags: int, p: int) -> Model:
 
 
 def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
-    """The reports, with their `Paired` rows as `lagged`."""
+    """Read rows in time. The dataset's `lagged` holds the lagged design."""
     table, line = read_in_time(data, about)
     gaps = CorrelationMethod(missing="pairwise")
     dataset = Dataset([table.block], Labels(table.names), method=gaps)
@@ -166,14 +161,14 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
         line = line._replace(subject=_codes(line.subject))
     (n, p), dtype = table.block.shape, working_dtype(table.block)
     terms = (min(lags, n) + 2) * p
-    entries = _ARRAYS * terms * (terms * (line.subject.max() + 1) + n)
+    # A fit holds twelve arrays as large as all its terms' products, or as the paired rows.
+    entries = 12 * terms * (terms * (line.subject.max() + 1) + n)
     check_memory(dataset, 0, "use fewer lags or variables", besides=int(entries) * dtype.itemsize)
     rows = _earlier(line, min(lags, n))[0]
     model = _model_for(line, rows, lags, p)
 
     # One scale serves a variable at every lag and in every group: its spread within subjects.
-    xp = namespace(table.block)
-    values = xp.asarray(table.block, dtype if xp is not np else float)
+    xp, values = namespace(table.block), precise(table.block)
     values = values / xp.maximum(xp.nanmax(abs(values), 0), np.finfo(values.dtype).tiny)
     within = _adjusted(values, line.subject * (model != "cross-lagged"), [], dataset)
     values = (values - xp.nanmean(values, 0)) / xp.maximum(xp.nanstd(within, 0), 1e-30)
@@ -184,14 +179,8 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
     for t in range(line.group.max() + 1):
         own = np.flatnonzero(line.group == t)
         group = Paired(model, table.at(own), line.at(own), rows, values[own])
-        parts.append(
-            _of_group(
-                group,
-                dataset._replace(labels=Labels(table.names, names and names[t:])),
-                lags,
-                trend,
-            )
-        )
+        labels = Labels(table.names, names and names[t:])
+        parts.append(_of_group(group, dataset._replace(labels=labels), lags, trend))
     values = namespace(parts).concatenate(parts)
     if model == "series":
         return _as_series(whole._replace(values=unit_scaled(values).astype(dtype)), lags)
@@ -203,7 +192,7 @@ def read_lagged(data: Any, about: About, lags: int, trend: bool) -> Dataset:
 
 
 def _as_series(paired: Paired, lags: int) -> Dataset:
-    """The present is the block, and the past is held fixed. Stretches of time are the units."""
+    """One series as a regression on its lags. Runs of √n rows are its independent units."""
     (n, width), p = paired.values.shape, paired.table.block.shape[1]
     past = namespace(paired.values).pad(paired.values[:, p:], ((0, 0), (0, (lags + 2) * p - width)))
     units = [(np.arange(n) // math.isqrt(n)).astype(np.int32)]

@@ -14,13 +14,9 @@ from jaxgraph.data.summary import Part, Summary, without_correlations
 from jaxgraph.series.lags import ROWS_A_TERM, Paired
 from jaxgraph.solvers.nodewise.subject_moments import Diary, subject_moments
 
-# Nickell's bias is followed for at most so many steps after a shock.
-_HORIZON = 48
-_LONGEST_BLOCK = 32
-
 
 class Blocked(NamedTuple):
-    """The paired rows as the moments were made of them."""
+    """The lagged design, cut into blocks of equal length that each hold one subject's rows."""
 
     paired: Paired
     values: Any  # (blocks, length, columns)
@@ -38,12 +34,10 @@ def _diary(paired: Paired, trend: bool) -> tuple[Diary, HostArray, int]:
     """The rows in blocks, the place of each, and the most steps between two of one series."""
     line, xp, dtype = paired.line.at(paired.rows), namespace(paired.values), paired.values.dtype
     lengths = np.bincount(line.subject, minlength=paired.line.subject.max() + 1)
-    length = min(1 << int(np.log2(max(np.median(lengths), 1))), _LONGEST_BLOCK)
+    length = min(1 << int(np.log2(max(np.median(lengths), 1))), 32)  # rows to a block
     blocks, n = -(-lengths // length), len(line.step)
-    place = (
-        np.arange(n)
-        + (length * (blocks.cumsum() - blocks) - lengths.cumsum() + lengths)[line.subject]
-    )
+    padding = length * blocks - lengths
+    place = np.arange(n) + (padding.cumsum() - padding)[line.subject]
     subject = np.repeat(np.arange(len(lengths), dtype=np.int32), blocks)
     subject = np.pad(subject, (0, _room(len(subject)) - len(subject)), "edge")
     source = np.full(len(subject) * length, n)
@@ -57,7 +51,7 @@ def _diary(paired: Paired, trend: bool) -> tuple[Diary, HostArray, int]:
     trends = trends[:, trends.any(0)]
     own_trends = trend and n >= ROWS_A_TERM * (1 + trends.shape[1]) * (lengths > 0).sum()
     elapsed = line.step - line.step[np.searchsorted(line.series, line.series)]
-    horizon = min(_room(elapsed.max()), _HORIZON)
+    horizon = min(_room(elapsed.max()), 48)  # Nickell's bias is followed for so many steps
     gaps = np.where(np.diff(line.series) == 0, np.rint(np.diff(line.step)), np.inf)
     steps = np.append(0, gaps.clip(1, horizon + 1).cumsum()).astype(int)
     clock, row_at = 0 * source, np.full(_room(steps[-1] + horizon + 1), len(source) - 1)
@@ -98,6 +92,8 @@ def summarise_subjects(dataset: Dataset, trend: bool) -> Summary:
     moments, values = launched(subject_moments)(diary, p, len(first), horizon, paired.model)
     counts = np.bincount(line.group[first])
     ends, covariates = counts.cumsum()[:-1], _of_subjects(table.design, line.subject)
+    if covariates is not None:
+        covariates = namespace(covariates).split(covariates.astype(dtype), ends, 1)
     means = _means(table.block * 1.0, line.subject)
     links = link_subjects(np.split(table.subjects[first], ends))
     rows = Rows(
@@ -106,9 +102,7 @@ def summarise_subjects(dataset: Dataset, trend: bool) -> Summary:
         unit_counts=tuple(counts.tolist()),
         variance_correction=np.ones(len(counts), dtype),
         links=links,
-        covariates=None
-        if covariates is None
-        else namespace(covariates).split(covariates.astype(dtype), ends, 1),
+        covariates=covariates,
     )
     scale = namespace(paired.values).nanstd(paired.values[:, :p], 0)
     n = np.bincount(line.group[paired.rows]).astype(dtype)
@@ -124,9 +118,9 @@ def summarise_subjects(dataset: Dataset, trend: bool) -> Summary:
 
 
 def innovations(blocked: Blocked, slopes: Any, edges: Any) -> Any:
-    """What each subject's own (m, source, target) slopes leave of their rows.
+    """The residuals of the rows under each subject's own (m, source, target) slopes.
 
-    It is unknown where a target is blank, or one of its sources by the (source, target) `edges`.
+    One is unknown where a target is blank, or one of its sources by the (source, target) `edges`.
     """
     xp, p = namespace(blocked.values, slopes), slopes.shape[-1]
     values, blank = xp.asarray(blocked.values), xp.isnan(blocked.paired.values)

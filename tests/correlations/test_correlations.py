@@ -23,8 +23,8 @@ LATENT = {
 }
 
 
-def sample_of(rows, covariates=None, **recipe):
-    return interface.prepare(jg.GraphicalLasso(**recipe), rows, None, None, covariates)[1].sample
+def sample_of(rows, covariates=None, **method):
+    return interface.prepare(jg.GraphicalLasso(**method), rows, None, None, covariates)[1].sample
 
 
 @pytest.mark.parametrize("kind", LATENT)
@@ -110,7 +110,7 @@ def test_the_sample_size_gives_the_true_spread_of_polychoric_correlations(shares
 
 
 @pytest.mark.parametrize(
-    ("damage", "recipe"),
+    ("damage", "method"),
     [
         (data.with_gaps, {"missing": "pairwise"}),
         (data.with_gaps, {"missing": "em"}),
@@ -121,9 +121,9 @@ def test_the_sample_size_gives_the_true_spread_of_polychoric_correlations(shares
         ),
     ],
 )
-def test_true_edges_keep_their_size(damage, recipe):
+def test_true_edges_keep_their_size(damage, method):
     rows = data.with_factors(6000, 12, 0)
-    fits = jg.TIGER().fit(rows), jg.TIGER(**recipe).fit(damage(rows))
+    fits = jg.TIGER().fit(rows), jg.TIGER(**method).fit(damage(rows))
     clean, found = (np.diag(fit.partial_correlation, 1).mean() for fit in fits)
     assert abs(found - clean) < 0.02
     assert fits[1].penalty > fits[0].penalty and fits[1].repair == 0
@@ -143,7 +143,7 @@ def test_an_indefinite_matrix_is_repaired_aloud_and_wide_data_are_fitted():
 
 
 @pytest.mark.parametrize(
-    "recipe",
+    "method",
     [
         {"missing": "em"},
         {"correlation": "spearman", "missing": "pairwise"},
@@ -152,18 +152,18 @@ def test_an_indefinite_matrix_is_repaired_aloud_and_wide_data_are_fitted():
     ],
     ids=str,
 )
-def test_a_resample_is_estimated_afresh_from_its_own_rows(recipe):
+def test_a_resample_is_estimated_afresh_from_its_own_rows(method):
     rows = data.with_gaps(np.c_[data.as_answers(ROWS[:, :3]), ROWS[:, 3:]], 0.1)
     taken = np.random.default_rng(0).integers(400, size=400)
     fold = split(
-        sample_of(rows, **recipe), [np.bincount(taken, minlength=400)[None]], hold_out=False
+        sample_of(rows, **method), [np.bincount(taken, minlength=400)[None]], hold_out=False
     )
     assert_allclose(
-        fold.training.correlation[0], sample_of(rows[taken], **recipe).correlation, atol=2e-4
+        fold.training.correlation[0], sample_of(rows[taken], **method).correlation, atol=2e-4
     )
 
 
-def test_selection_and_new_rows_use_the_recipe():
+def test_selection_and_new_rows_use_the_method():
     rows = data.with_gaps(ROWS)
     choice = jg.select.cross_validate(
         jg.TIGER(missing="pairwise"), rows, values=[0.9, 0.3, 0.06, 1e-4]
@@ -182,17 +182,17 @@ def test_selection_and_new_rows_use_the_recipe():
 
 
 @pytest.mark.parametrize(
-    ("damage", "recipe"),
+    ("damage", "method"),
     [(data.with_gaps, {"missing": "pairwise"}), (data.as_answers, {"correlation": "polychoric"})],
 )
-def test_covariates_are_held_fixed(damage, recipe):
+def test_covariates_are_held_fixed(damage, method):
     rng, rows = np.random.default_rng(1), data.with_factors(3000, 6, 0)
     design = np.c_[rng.normal(size=3000), np.eye(2)[rng.integers(2, size=3000)]]
     given = damage(rows + design @ rng.uniform(0.5, 1, (3, 1)))
-    found = sample_of(given, design, **recipe).correlation[0]
+    found = sample_of(given, design, **method).correlation[0]
     assert_allclose(found, np.corrcoef(rows.T), atol=0.07)
-    assert (sample_of(given, **recipe).correlation[0] - np.corrcoef(rows.T)).max() > 0.15
-    traced = jax.jit(lambda x, z: sample_of(x, z, **recipe).correlation[0])(given, design)
+    assert (sample_of(given, **method).correlation[0] - np.corrcoef(rows.T)).max() > 0.15
+    traced = jax.jit(lambda x, z: sample_of(x, z, **method).correlation[0])(given, design)
     assert_allclose(traced, found, atol=5e-3)
 
 

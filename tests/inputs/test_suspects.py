@@ -67,6 +67,8 @@ def test_measurements_with_like_names_are_not():
         (ANSWERS, [9]),
         (ANSWERS, [98, 99]),
         (ANSWERS, [-1]),
+        (ANSWERS, [77]),
+        (ANSWERS, [255]),
         (FRAME.to_numpy(), [9999.9]),
         (FRAME.to_numpy(), [123456]),
     ],

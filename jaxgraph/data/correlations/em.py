@@ -23,13 +23,6 @@ from jaxgraph.data.correlations.pairwise import standardized
 # By bytes an entry: EM has settled once a step moves no standardised moment by more than this.
 _TOL = {4: 2e-5, 8: 1e-8}
 _MOST_STEPS = 2_000
-# With fewer than this many rows for each variable, the likelihood climbs towards singular matrices.
-_AMPLE_ROWS = 5
-# The model that fills the gaps then has a prior of no correlation, worth up to this many rows for
-# each variable, and never more than this share of the whole.
-_PRIOR_ROWS, _MOST_PRIOR = 0.1, 0.2
-# Rows are taken in classes by their number of gaps, since a row costs the cube of its class's.
-_NARROWEST, _WIDENING, _MOST_ROWS_AT_ONCE = 4, 3, 64
 
 
 class Completed(NamedTuple):
@@ -50,13 +43,12 @@ def expected_moments(
     The prior has at `least` this share.
     """
     scores, scale, centre = standardized(values, weights)
-    gaps, p, shares = (
-        jnp.isnan(values),
-        count_of(size, values.shape[1], n.dtype),
-        weights / weights.sum(),
-    )
-    prior = _PRIOR_ROWS * jnp.maximum(p - n / _AMPLE_ROWS, 0)
-    prior = jnp.clip(prior / (prior + n), max(variance_floor(n.dtype), least), _MOST_PRIOR)
+    gaps, shares = jnp.isnan(values), weights / weights.sum()
+    # With under five rows for each variable, the likelihood climbs towards singular matrices. The
+    # model that fills the gaps then has a prior of no correlation, worth up to a tenth of a row for
+    # each variable, and never more than a fifth of the whole.
+    prior = 0.1 * jnp.maximum(count_of(size, values.shape[1], n.dtype) - n / 5, 0)
+    prior = jnp.clip(prior / (prior + n), max(variance_floor(n.dtype), least), 0.2)
     counts = jnp.where(weights > 0, gaps.sum(1), 0)
     places = jnp.where(gaps, gaps.cumsum(1) - 1, gaps.shape[1])
     layout = _Layout(jnp.argsort(counts), counts, jnp.argsort(~gaps, axis=1), places, shares)
@@ -119,9 +111,10 @@ def _fill(layout: _Layout, precision: Array, centred: Array) -> tuple[Array, Arr
             default=lambda: state[1] + _gathered(weighted, layout.places[rows]),
         )
 
-    widths = [min(_NARROWEST, p)]
+    # Rows are taken in classes by their number of gaps, since a row costs the cube of its class's.
+    widths = [min(4, p)]
     while widths[-1] < p:
-        widths.append(min(_WIDENING * widths[-1], p))
+        widths.append(min(3 * widths[-1], p))
 
     def fill_all(sizes: list[int]) -> tuple[Array, Array]:
         state = centred, jnp.zeros_like(precision)
@@ -132,6 +125,6 @@ def _fill(layout: _Layout, precision: Array, centred: Array) -> tuple[Array, Arr
         return state
 
     return within_budget(
-        lambda budget: [min(n, _MOST_ROWS_AT_ONCE, budget.how_many_fit(16 * w**2)) for w in widths],
+        lambda budget: [min(n, 64, budget.how_many_fit(16 * w**2)) for w in widths],
         fill_all,
     )

@@ -29,11 +29,6 @@ from jaxgraph.data.correlations.pairwise import (
 )
 from jaxgraph.data.sample import FEWEST_SHARED, CorrelationMethod, indefinite
 
-# An eigenvalue is uncertain by at least as much as the lowest is negative, so none is left below
-# that size, within this range. A singular repair would pass off noise as an exact relation.
-_FLOOR_RANGE = 1e-3, 0.05
-# The diagonal is brought this close to 1, in three or four steps as a rule, and then rescaled.
-_TOL, _MOST_STEPS = 0.01, 20
 # Added to the covariates' correlations, which a full set of dummies makes singular.
 _RIDGE = 1e-4
 
@@ -49,7 +44,9 @@ def repaired(correlation: Array, size: Array | None = None) -> Array:
     def advance(state: State, _: Array) -> Progress[State]:
         _, shifted, floor = state
         values, vectors = eigh(with_diagonal(correlation, shifted))
-        floor = jnp.where(floor > 0, floor, jnp.clip(-values[0], *_FLOOR_RANGE))
+        # An eigenvalue is uncertain by at least as much as the lowest is negative, so none is left
+        # below that size. A singular repair would pass off noise as an exact relation.
+        floor = jnp.where(floor > 0, floor, jnp.clip(-values[0], 1e-3, 0.05))
         raised = from_spectrum(jnp.maximum(values, floor), vectors)
         excess = diagonal(raised) - 1
         # A shift reaches the diagonal only through the eigenvalues above the floor.
@@ -61,7 +58,8 @@ def repaired(correlation: Array, size: Array | None = None) -> Array:
 
     zero = jnp.zeros_like(correlation[0, 0])
     start = begin((correlation, diagonal(correlation), zero), zero + indefinite(correlation))
-    return iterate(advance, start, tol=_TOL, max_iter=_MOST_STEPS).state[0]
+    # The diagonal comes this close to 1 in three or four steps, as a rule, and is then rescaled.
+    return iterate(advance, start, tol=0.01, max_iter=20).state[0]
 
 
 class Estimate(NamedTuple):
@@ -92,11 +90,8 @@ def estimator_of(
     kind, gaps = method.correlation, method.missing != "error"
     needs_order = kind == "spearman" or (method.latent and method.missing == "em")
     order = ranks.Order.of(values) if needs_order else None
-    levels = (
-        Levels.of(values, method.levels, p if size is None else size)
-        if kind == "polychoric"
-        else None
-    )
+    variables = p if size is None else size
+    levels = Levels.of(values, method.levels, variables) if kind == "polychoric" else None
 
     def pair_by_pair(weights: Array) -> tuple[Array, Array]:
         """The correlations, and each pair's efficiency against Pearson's on Gaussian rows."""
@@ -107,19 +102,16 @@ def estimator_of(
             return pearson(values, weights), jnp.ones((), values.dtype)
         efficiency = jnp.asarray(ranks.EFFICIENCY, values.dtype)
         if kind == "kendall":
-            return gaussian_from_kendall(
-                kendall(values, weights, gaps=gaps, rows=None if size is None else real.sum())
-            ), efficiency
+            tau = kendall(values, weights, gaps=gaps, rows=None if size is None else real.sum())
+            return gaussian_from_kendall(tau), efficiency
         assert order is not None
         rho = ranks.spearman(order, values, weights, gaps=gaps)
         return ranks.gaussian_from_spearman(rho), efficiency
 
     def estimate(weights: Array) -> Estimate:
         correlation, efficiency = pair_by_pair(weights)
-        (_, scale, mean), shared = (
-            standardized(values, weights),
-            on_real_pairs(shared_rows(values, weights), size),
-        )
+        _, scale, mean = standardized(values, weights)
+        shared = on_real_pairs(shared_rows(values, weights), size)
         settled = jnp.array(True)
         if method.missing == "em":
             scores = values if order is None else ranks.normal_scores(order, values, weights)

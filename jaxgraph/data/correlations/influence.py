@@ -31,10 +31,6 @@ from jaxgraph.data.sample import FEWEST_SHARED, CorrelationMethod
 
 # Up to this limit, so many terms give a correlation of two even splits to within 0.01.
 _TERMS, _LIMIT = 40, 0.98
-_BISECTIONS = 14
-# Where a table has an empty corner the series is flat. Its slope is kept above this share of that
-# at zero.
-_FLATTEST = 0.1
 
 
 class Margins(NamedTuple):
@@ -117,7 +113,7 @@ class Margins(NamedTuple):
         def halve(step: Array, rho: Array) -> Array:
             return rho + jnp.sign(target - self.expected(rho)) * limit * 0.5 ** (step + 1)
 
-        return lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros_like(found)), found - target
+        return lax.fori_loop(0, 14, halve, jnp.zeros_like(found)), found - target  # to 1e-4
 
     def around(
         self, rho: Array, unexplained: Array, weights: Array, p: int, size: Array | None
@@ -126,7 +122,8 @@ class Margins(NamedTuple):
         shared = on_real_pairs(shared_rows_of(self, weights), size)
         known = (shared >= FEWEST_SHARED) & outer(weights @ self.scores**2 > 0)
         steepness = self._series(lambda i: (i + 1) * outer(self.hermite[i]), rho)
-        steepness = jnp.maximum(steepness, _FLATTEST * outer(self.hermite[0]))
+        # Where a table has an empty corner the series is flat, so a tenth of its first slope stays.
+        steepness = jnp.maximum(steepness, 0.1 * outer(self.hermite[0]))
         wide = rho[:, None]
         slopes = wide * self._series(lambda i: self.at_cuts[i][..., None] * self.hermite[i], wide)
         gain = jnp.where(known & (steepness > 0), weights.sum() / (shared * steepness), 0)

@@ -20,23 +20,10 @@ from jaxgraph._core.types import Array
 from jaxgraph.data.correlations.pairwise import observed, pearson, shared_rows, standardized
 from jaxgraph.data.sample import FEWEST_SHARED
 
-# An estimate stops here, short of ±1, where the likelihood has no derivative.
-_LIMIT = 0.9999
-# Newton's method takes about four steps. Halving alone would reach this tolerance in twenty.
-_TOL, _MOST_STEPS = 1e-5, 40
 # A probability is at least this, so that an impossible answer has a finite pull.
 _LEAST = 1e-30
-# Gauss–Legendre points on (0, 1). Squaring them crowds them towards ρ = 1, where the density of two
-# nearly equal thresholds changes abruptly.
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_POINTS, _SHARES = ((_ROOTS + 1) / 2) ** 2, _WEIGHTS * (_ROOTS + 1) / 2
 # Stands for an infinite threshold: the chance beyond it is 1e-19.
 FAR = 9.0
-# The first guess at a correlation is kept within this, where Newton's method is safe.
-_BOLDEST_START = 0.9
-# A table with no discordant pair of rows has its maximum at ±1, however few they are. The usual
-# cure is half a row in its empty cells.
-_CONTINUITY = 0.5
 
 
 def _maximize(slopes: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
@@ -51,9 +38,10 @@ def _maximize(slopes: Callable[[Array], tuple[Array, Array]], start: Array) -> A
         new = jnp.where((bend < 0) & (newton >= low) & (newton <= high), newton, (low + high) / 2)
         return Progress((new, low, high), jnp.abs(new - rho).max(), jnp.int32(1))
 
-    ends = jnp.full_like(start, _LIMIT)
+    ends = jnp.full_like(start, 0.9999)  # short of ±1, where the likelihood has no derivative
     first = begin((start, -ends, ends), ends.max())
-    return iterate(advance, first, tol=_TOL, max_iter=_MOST_STEPS).state[0]
+    # Newton's method takes about four steps. Halving alone would reach this tolerance in twenty.
+    return iterate(advance, first, tol=1e-5, max_iter=40).state[0]
 
 
 def _by_cell(at_corners: Array) -> Array:
@@ -71,7 +59,11 @@ def from_tables(tables: Array, cuts: tuple[Array, Array], start: Array) -> Array
     h, k = cuts[0][1:-1, None], cuts[1][None, 1:-1]
     left, right = ndtr(cuts[0])[:, None], ndtr(cuts[1])[None]
     overlap = jnp.minimum(left[1:], right[:, 1:]) - jnp.maximum(left[:-1], right[:, :-1])
-    points, shares = (jnp.asarray(x, start.dtype) for x in (_POINTS, _SHARES))
+    # Gauss–Legendre points on (0, 1). Squaring them crowds them towards ρ = 1, where the density of
+    # two nearly equal thresholds changes abruptly.
+    roots, weights = np.polynomial.legendre.leggauss(24)
+    points = jnp.asarray(((roots + 1) / 2) ** 2, start.dtype)
+    shares = jnp.asarray(weights * (roots + 1) / 2, start.dtype)
 
     def height(rho: Array, sine_squared: Array) -> Array:
         return jnp.exp(-((h - k) ** 2) / (2 * sine_squared) - h * k / (1 + rho)) / (2 * jnp.pi)
@@ -167,7 +159,7 @@ def polychoric(
     expected = jnp.where(levels.ordinal & ~jnp.isnan(values), at_level(means), values)
     plain = pearson(expected, weights)
     guess = plain * outer(jnp.where(revealed > 0, lax.rsqrt(revealed), 0))
-    guess = jnp.clip(guess, -_BOLDEST_START, _BOLDEST_START)
+    guess = jnp.clip(guess, -0.9, 0.9)  # where Newton's method is safe
     found = jnp.where(outer(levels.ordinal), _of_ordinal_pairs(levels, weights, cuts, guess), plain)
     scores, continuous = standardized(values, weights)[0], jnp.argsort(levels.ordinal)
 
@@ -211,8 +203,11 @@ def _of_ordinal_pairs(levels: Levels, weights: Array, cuts: Array, guess: Array)
 
 
 def _with_continuity(tables: Array) -> Array:
-    """Add half a row to the empty cells of any (L, L, m) table with no discordant pair."""
+    """Add half a row to the empty cells of any (L, L, m) table with no discordant pair.
+
+    Such a table has its maximum at ±1, however few its rows are.
+    """
     above_right = lax.cumsum(tables.cumsum(0), 1, reverse=True)
     discordant = (tables[1:, :-1] * above_right[:-1, 1:]).sum((0, 1))
     empty = jnp.where(tables == 0, tables.sum(1, keepdims=True) * tables.sum(0, keepdims=True), 0)
-    return tables + (discordant == 0) * _CONTINUITY * empty / jnp.maximum(empty.sum((0, 1)), 1)
+    return tables + (discordant == 0) * 0.5 * empty / jnp.maximum(empty.sum((0, 1)), 1)

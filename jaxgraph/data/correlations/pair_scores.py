@@ -24,10 +24,6 @@ from jaxgraph.data.sample import Rows
 
 # An average over pairs is estimated closely enough from this many offsets.
 _SAMPLED_OFFSETS = 16
-# A smaller design effect is within chance for independent rows, and would change little.
-_LEAST_DESIGN_EFFECT = 1.15
-# Fewer rows than this would not fill a CPU's vectors.
-_FEWEST_ROWS = 16
 
 
 def offsets_for(p: int) -> AnyArray:
@@ -44,10 +40,8 @@ def along(matrices: Array, offset: Array) -> Array:
 def from_offsets(values: Array) -> Array:
     """Symmetric (..., p, p) matrices from (offsets, ..., p) values. The diagonal means nothing."""
     p = values.shape[-1]
-    low, high = (
-        jnp.minimum(jnp.arange(p)[:, None], jnp.arange(p)),
-        jnp.maximum(jnp.arange(p)[:, None], jnp.arange(p)),
-    )
+    node = jnp.arange(p)
+    low, high = jnp.minimum(node[:, None], node), jnp.maximum(node[:, None], node)
     near = high - low <= p // 2
     offset = jnp.where(near, high - low, p - high + low)
     return jnp.moveaxis(values, 0, -2)[..., offset - 1, jnp.where(near, low, high)]
@@ -102,8 +96,9 @@ class PairScores(NamedTuple):
             blocks = lax.map(of_rows, jnp.arange(n + -n % size).clip(max=n - 1).reshape(-1, size))
             return blocks.transpose(1, 0, 3, 2).reshape(len(partner), -1, p)[:, :n]
 
+        # Fewer than 16 rows would not fill a CPU's vectors.
         listed = within_budget(
-            lambda budget: min(n, max(budget.how_many_fit(2 * p * p), _FEWEST_ROWS)), in_blocks
+            lambda room: min(n, max(room.how_many_fit(2 * p * p), 16)), in_blocks
         )
         return cls(columns, r, listed)
 
@@ -281,6 +276,7 @@ def design_effects(rows: Rows, known: AnyArray) -> Array:
         units = taken.sum()
         effect = clustered / plain * units / jnp.maximum(units - 1, 1)
         effect = jnp.minimum(effect, weights.sum() / units) / known
-        return jnp.where(effect > _LEAST_DESIGN_EFFECT, effect, 1)
+        # A smaller effect is within chance for independent rows, and would change little.
+        return jnp.where(effect > 1.15, effect, 1)
 
     return jnp.stack(rows.each_group(of_group, known))

@@ -1,4 +1,4 @@
-"""Pearson's and Spearman's correlations, from the rows that each pair of columns shares.
+"""Pearson's, Spearman's and Kendall's correlations, from the rows that each pair of columns shares.
 
 Here and beside it, `values` are (n, p) with NaN for a gap, and `weights` say how many times each
 row counts.
@@ -23,11 +23,9 @@ from jaxgraph._core.target import by_platform, never_batched
 from jaxgraph._core.types import Array
 from jaxgraph.data.sample import FEWEST_SHARED
 
-# Either coefficient, turned into a Gaussian correlation near zero, varies as Pearson's would on
-# this share of the rows.
+# Either rank coefficient, turned into a Gaussian correlation near zero, varies as Pearson's would
+# on this share of the rows.
 EFFICIENCY = 9 / jnp.pi**2
-# Up to so many rows, products of all their pairs are quicker than counting, even on a CPU.
-_FEW_ROWS = 1024
 
 
 def observed(values: Array) -> Array:
@@ -132,9 +130,9 @@ def gaussian_from_spearman(rho: Array) -> Array:
 
 
 def kendall(values: Array, weights: Array, *, gaps: bool, rows: Array | None = None) -> Array:
-    """Any padding follows the first `rows`, and has no weight."""
+    """Kendall's τ-b. Any padding follows the first `rows`, and has no weight."""
     by_products = partial(_by_products, gaps, len(values) if rows is None else rows)
-    if len(values) <= _FEW_ROWS:
+    if len(values) <= 1024:  # products of all pairs are then quicker than counting, even on a CPU
         sums = by_products(values, weights)
     else:
         by_counting = never_batched(partial(_by_counting, gaps))
