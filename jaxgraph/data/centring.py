@@ -1,6 +1,5 @@
 """Remove each subject's mean or the mean subject, and regress covariates out."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +18,6 @@ from jaxgraph.data.doubts import warn_if_ordinal, warn_if_scales_differ
 from jaxgraph.data.faults import refuse_unusable_rows
 from jaxgraph.data.sample import standardize
 
-Designs = list[AnyArray] | None
 # Of a standardised design, a singular value below this share of the largest is a repeat of other
 # columns. The same share of a variable's spread is all that rounding leaves after an exact fit.
 _NEGLIGIBLE = 1e-6
@@ -69,7 +67,8 @@ def _times(units: HostArray) -> HostArray:
     return np.arange(len(units)) % (len(units) // (units.max() + 1))
 
 
-def _centred(raw: Dataset, codes: list[HostArray], scales: list[Any]) -> tuple[Dataset, Designs]:
+def _centred(raw: Dataset, codes: list[HostArray], scales: list[Any]) -> Dataset:
+    """Each row, less the mean of its stratum: the rows that share its code."""
     gaps, blocks = raw.method.missing != "error", []
     weights = raw.weights or [None] * len(codes)
     for t, rows in enumerate(raw.arrays):
@@ -77,19 +76,18 @@ def _centred(raw: Dataset, codes: list[HostArray], scales: list[Any]) -> tuple[D
             warn_if_ordinal(rows, raw.where(t))
         scaled = rows if scales[t] is None else rows / scales[t]
         blocks.append(less_means(scaled, codes[t], weights[t], gaps).astype(working_dtype(rows)))
-    dataset = raw._replace(blocks=blocks, as_read=raw.arrays, strata=codes)
-    return dataset, raw.designs and list(map(less_means, raw.designs, codes, weights))
+    return raw._replace(blocks=blocks, as_read=raw.arrays, strata=codes)
 
 
-def within_subjects(raw: Dataset) -> tuple[Dataset, Designs]:
-    """Centre the rows and the covariates as a dummy for each subject would."""
+def within_subjects(raw: Dataset) -> Dataset:
+    """Centre the rows as a dummy for each subject would."""
     if raw.units is None:
         raise InputError(
             "center='subject' subtracts each subject's own mean within its group, so it needs "
             "subjects= with two or more rows for some subject."
         )
     refuse_unusable_rows(raw)  # names faulty cells before centring spreads them
-    dataset, designs = _centred(raw, raw.units, [None] * len(raw.units))
+    dataset = _centred(raw, raw.units, [None] * len(raw.units))
     for t, (rows, given) in enumerate(zip(dataset.arrays, raw.arrays, strict=True)):
         if not is_traced(rows) and (fixed := _largest(rows) <= 1e-14 * _largest(given)).any():
             names = listing(name_of(raw.labels.variables, j) for j in np.flatnonzero(fixed))
@@ -98,14 +96,14 @@ def within_subjects(raw: Dataset) -> tuple[Dataset, Designs]:
                 f"leaves nothing of them: {names}. Drop them."
             )
     means: list[Any] = [count - 1 for count in raw.unit_counts]
-    return dataset._replace(spent=means, roles=raw.roles._replace(centred=True)), designs
+    return dataset._replace(spent=means, roles=raw.roles._replace(centred=True))
 
 
 def _largest(rows: AnyArray) -> HostArray:
     return np.asarray(np.fmax.reduce(np.abs(np.asarray(rows) * 1.0)))
 
 
-def centre_series(raw: Dataset, center: str, scale_subjects: bool) -> tuple[Dataset, Designs]:
+def centre_series(raw: Dataset, center: str, scale_subjects: bool) -> Dataset:
     """Centre, and perhaps scale, subjects whose rows follow each other in time order."""
     refuse_unusable_rows(raw)
     assert raw.units is not None
@@ -126,16 +124,21 @@ def centre_series(raw: Dataset, center: str, scale_subjects: bool) -> tuple[Data
         if not scale_subjects and not is_traced(variance):
             warn_if_scales_differ(np.sqrt(np.median(variance, axis=1)), raw.where(t))
     codes = raw.units if center == "subject" else list(map(_times, raw.units))
-    dataset, designs = _centred(raw, codes, scales)
-    return dataset._replace(mean_subject_removed=center == "group"), designs
+    dataset = _centred(raw, codes, scales)
+    return dataset._replace(mean_subject_removed=center == "group")
 
 
-def regress_out(dataset: Dataset, designs: Sequence[AnyArray]) -> Dataset:
+def regress_out(dataset: Dataset) -> Dataset:
     """Replace each group's rows by their weighted residuals on its design and an intercept.
 
     A column with gaps is regressed on the rows that it has. Ordinal columns must keep their levels,
     so for polychoric correlations the design is only set beside them, unless they were centred.
     """
+    designs = dataset.designs
+    assert designs is not None
+    if dataset.strata is not None:  # the covariates are centred as the rows were
+        sampling = dataset.weights or [None] * len(designs)
+        designs = list(map(less_means, designs, dataset.strata, sampling))
     refuse_unusable_rows(dataset)  # before the regression spreads a NaN down its column
     dataset = dataset._replace(roles=dataset.roles._replace(adjusted=True))
     weights = dataset.weights or [np.ones(len(design)) for design in designs]

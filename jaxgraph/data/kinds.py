@@ -140,7 +140,7 @@ def read_mixed(data: Any, about: About, kinds: Any, most_levels: int, missing: s
     coded, held = coded.astype(working_dtype(block)), None
     if (designs := dataset.designs) is not None:
         if xp is np and not is_traced(designs):
-            regress_out(dataset, designs)  # refuses a column that they determine
+            regress_out(dataset)  # refuses a column that they determine
         shares = dataset.weights[0] if dataset.weights else np.ones(len(block))
         held = [basis_of(designs[0], coded, shares / shares.sum(), 0, "")[0]]
     return dataset._replace(

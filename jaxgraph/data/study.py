@@ -40,10 +40,8 @@ def read_study(data: Any, about: About, method: CorrelationMethod, center: str) 
         _informative_rows, centred=center == "subject", gaps=method.missing != "error"
     )
     dataset = weighted(read_unadjusted(data, about, arrange), method)
-    dataset, designs = (
-        within_subjects(dataset) if center == "subject" else (dataset, dataset.designs)
-    )
-    return dataset if designs is None else regress_out(dataset, designs)
+    dataset = within_subjects(dataset) if center == "subject" else dataset
+    return dataset if dataset.designs is None else regress_out(dataset)
 
 
 def read_subjects(
@@ -63,8 +61,8 @@ def read_subjects(
         )
     if dataset.units is None:
         raise InputError("Every subject has a single row, and MatrixGraphs needs a series of each.")
-    dataset, designs = centre_series(weighted(dataset, method), center, scale)
-    return dataset if designs is None else regress_out(dataset, designs)
+    dataset = centre_series(weighted(dataset, method), center, scale)
+    return dataset if dataset.designs is None else regress_out(dataset)
 
 
 def read_unadjusted(

@@ -133,11 +133,13 @@ def _warn_if_codes(rows: HostArray, names: Names, where: str, places: Any) -> No
     short = extremes.astype(np.float32) == extremes.round(2).astype(np.float32)
     if not short.any():
         return
-    coded = np.isin(extremes, list(filter(_is_code, np.unique(extremes[short]).tolist()))).any(0)
+    codes = list(filter(_is_code, set(extremes[short].tolist())))
+    coded = np.equal.outer(codes, extremes).any((0, 1))
     ends = np.sort(rows[[0, 1, 2, -3, -2, -1]].astype(float), axis=0)
     spread = ends[-2] - ends[1]  # some of the ordinary values, even if one of these is wild
     far = (np.abs(extremes - ends[[1, -2]]) > wild * spread) & (extremes % 1 == 0) & (spread > 0)
-    apart = {j: _apart(rows[:, j]) for j in np.flatnonzero(coded | far.any(0))}
+    if not (apart := {j: _apart(rows[:, j]) for j in np.flatnonzero(coded | far.any(0))}):
+        return
     tally = Counter(x for found in apart.values() for x in found if _is_code(x))
     # Among sparse counts many columns have a lone extreme, and by chance some of those are 9 or 99.
     by_chance = sum(bool(_apart(rows[:, j])) for j in np.flatnonzero(~coded)) if tally else 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, InputWarning, listing, name_of, warn
-from jaxgraph._core.types import HostArray
+from jaxgraph._core.types import AnyArray, HostArray
 from jaxgraph.data.arguments import (
     Piece,
     deal,
@@ -90,22 +90,12 @@ def read_tables(nest: Nest, about: About, *, in_time: bool = False) -> list[Tabl
     wheres = [f" in group {name_of(nest.names, t)}" for t in range(len(nest.groups))] or [""]
     read = partial(_read_variables, taken, in_time, in_time and about.time is None)
     tables = list(map(read, sources, wheres))
-
     # MatrixGraphs takes a row of covariates, or a tuple as a label, to describe a whole series.
-    wide = nest.of_series and not in_time
-    for argument, values in given.items():
-        axes = 2 if wide and argument != "sample_weight" else 1
-        pieces[argument] = pieces.get(argument) or deal(values, nest, argument, axes)
-    columns = {
-        x: in_a_run(pieces[x], partial(read_labels, argument=x)) for x in given if x in _LABELS
-    }
-    if "sample_weight" in given:
-        columns["weights"] = in_a_run(pieces["sample_weight"], read_weights)
-    if "covariates" in given:
-        columns["design"], covariate_names = read_covariates(pieces["covariates"])
+    axes = 2 if nest.of_series and not in_time else 1
+    columns, covariate_names = _long_columns(nest, given, pieces, axes)
     if "groups" in given:
-        tables = [tables[0]._replace(categories=category_order(pieces["groups"][0].values))]
-
+        groups = pieces["groups"][0].values if "groups" in pieces else about.groups
+        tables = [tables[0]._replace(categories=category_order(groups))]
     start = 0
     for t, (table, source, where) in enumerate(zip(tables, sources, wheres, strict=True)):
         own: Any = {name: x[start : start + table.rows.length] for name, x in columns.items()}
@@ -151,6 +141,24 @@ def _named_columns(nest: Nest, given: dict[str, Any]) -> tuple[dict[str, list[Pi
     return pieces, taken
 
 
+def _long_columns(
+    nest: Nest, given: dict[str, Any], named_columns: dict[str, list[Piece]], axes: int
+) -> tuple[dict[str, AnyArray], list[Hashable]]:
+    """An entry for each row from each argument, by its field of `Table`; the covariates' names."""
+    columns = {}
+    names: list[Hashable] = []
+    for argument, values in given.items():
+        weights = argument == "sample_weight"
+        pieces = named_columns.get(argument) or deal(values, nest, argument, 1 if weights else axes)
+        if weights:
+            columns["weights"] = in_a_run(pieces, read_weights)
+        elif argument == "covariates":
+            columns["design"], names = read_covariates(pieces)
+        else:
+            columns[argument] = in_a_run(pieces, partial(read_labels, argument=argument))
+    return columns, names
+
+
 def _lists_columns(groups: Any, data: Any) -> bool:
     if not (isinstance(groups, list) and is_frame(data) and 0 < len(groups) < len(data)):
         return False
@@ -167,9 +175,9 @@ def _read_variables(taken: list[Any], in_time: bool, dated: bool, nest: Nest, wh
     indexes: list[Any] = []
     for t, data in enumerate(nest.tables):
         data = split_columns(data, taken, "")[0] if taken else data
-        data, index = (
-            split_dates(data) if dated else (data, data.index if is_pandas(data) else None)
-        )
+        index = data.index if is_pandas(data) else None
+        if dated:
+            data, index = split_dates(data)
         read.append(read_block(data, place(t)))
         indexes.append(index)
     block, names = read[0]

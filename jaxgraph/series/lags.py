@@ -71,7 +71,8 @@ def _adjusted(values: Any, strata: HostArray, design: list[Any], dataset: Datase
     if not design:
         refuse_unusable_rows(own)
         return own.blocks[0]
-    return regress_out(own, [less_means(namespace(design).hstack(design), strata, None)]).blocks[0]
+    centred = less_means(namespace(design).hstack(design), strata, None)
+    return regress_out(own._replace(designs=[centred])).blocks[0]
 
 
 def _without_patterns(values: Any, clock: HostArray, dataset: Dataset) -> Any:
