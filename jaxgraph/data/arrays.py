@@ -18,6 +18,16 @@ def working_dtype(*arrays: AnyArray) -> np.dtype[Any]:
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def precise(values: AnyArray) -> Any:
+    """`values` as floats: float64 on the host, and the working type if they are traced."""
+    return values.astype(working_dtype(values)) if is_traced(values) else np.asarray(values, float)
+
+
+def is_pandas(data: Any) -> bool:
+    """Whether `data` has a pandas index. This imports nothing."""
+    return hasattr(data, "iloc")
+
+
 def is_missing(value: Any) -> bool:
     """Whether one cell is None, NaN, NaT or pandas' NA."""
     if value is None or type(value).__name__ == "NAType":
@@ -43,8 +53,11 @@ def first_non_number(cells: Any) -> Any:
 
 def cells_to_floats(cells: HostArray) -> HostArray:
     """An object array of numbers as float64, with NaN for what is missing."""
-    flat = [np.nan if is_missing(cell) else float(cell) for cell in cells.ravel()]
-    return np.array(flat, np.float64).reshape(cells.shape)
+    try:
+        return cells.astype(np.float64)
+    except TypeError:  # pandas' NA has no float
+        flat = [np.nan if is_missing(cell) else float(cell) for cell in cells.ravel()]
+        return np.array(flat, np.float64).reshape(cells.shape)
 
 
 def refuse_text(samples: dict[str, Any], where: str, advice: str = "") -> None:
@@ -93,6 +106,11 @@ def as_numbers(data: Any, where: str = "") -> AnyArray:
     return with_quiet_nans(values) if isinstance(values, np.ndarray) else values
 
 
+def some_columns(rows: AnyArray, most: int) -> Any:
+    """Up to `most` columns, evenly spread."""
+    return rows[:, :: -(-rows.shape[1] // most)]
+
+
 def count_levels(rows: HostArray) -> HostArray:
     """The number of distinct values in each column."""
     ordered = np.sort(rows, axis=0)
@@ -105,9 +123,7 @@ def unwrap(data: Any, *arguments: Any) -> Any:
     Containers are known by their class's name, so that no optional library is imported.
     """
     kind = type(data).__name__
-    if kind == "ndarray" and data.dtype.names:
-        return _frame(data)
-    if kind == "recarray":
+    if kind in ("ndarray", "recarray") and data.dtype.names:
         return _frame(np.asarray(data))
     if kind == "AnnData":
         return _from_anndata(data, data.obs, arguments)
@@ -174,12 +190,8 @@ def _from_anndata(cells: Any, obs: Any, arguments: tuple[Any, ...]) -> Any:
     """Its X, beside those columns of its `obs` that the arguments name."""
     if cells.X is None:
         raise InputError("This AnnData has no X. Pass a layer, as its .to_df(layer=...).")
-    if getattr(cells, "isbacked", False) or not hasattr(cells, "to_df"):
-        values = cells.X[:]  # reads it from the disk
-        values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
-        table = _frame(values, index=obs.index, columns=cells.var_names)
-    else:
-        table = cells.to_df()
+    values = as_numbers(cells.X[:])  # the slice reads a backed one from the disk
+    table = _frame(values, index=obs.index, columns=cells.var_names)
     listed = [x if isinstance(x, list | tuple) else [x] for x in arguments]
     for name in (name for names in listed for name in names[: obs.shape[1]]):
         if isinstance(name, str) and name in obs.columns and name not in table.columns:

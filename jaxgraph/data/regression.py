@@ -9,12 +9,19 @@ from jaxgraph._core.launch import is_traced, namespace
 from jaxgraph._core.status import InputError, listing
 from jaxgraph._core.types import AnyArray
 from jaxgraph.data.arrays import as_numbers, unwrap, working_dtype
-from jaxgraph.data.dataset import Dataset, align, holds_groups, rank, read_one_group, unpack, width
+from jaxgraph.data.dataset import (
+    Dataset,
+    Moments,
+    align,
+    holds_groups,
+    rank,
+    read_one_group,
+    unpack,
+    width,
+)
 from jaxgraph.data.faults import check_memory, refuse_faulty_columns, refuse_non_finite
 from jaxgraph.data.frames import is_frame, read_frame, read_square
-from jaxgraph.data.labels import in_row_order
-from jaxgraph.data.matching import by_name, positions, trimmed
-from jaxgraph.data.moments import Moments
+from jaxgraph.data.labels import by_name, in_row_order, positions, trimmed
 from jaxgraph.data.sample import Labels
 from jaxgraph.data.suspects import leaves_out_totals
 
@@ -92,13 +99,13 @@ def read_gram(gram: Any, xty: Any) -> tuple[Any, Any]:
             columns = np.flatnonzero(~np.isfinite(values).reshape(-1, p).all(0))
             raise InputError(f"{name} has NaN or infinite values in columns {listing(columns)}.")
     if not is_traced(gram):
-        energy = np.diagonal(gram) if gram.ndim == 2 else gram[:1]
-        if (energy <= 0).any():
-            columns = np.flatnonzero(energy <= 0)
+        squares = np.diagonal(gram) if gram.ndim == 2 else gram[:1]
+        if (squares <= 0).any():
+            columns = np.flatnonzero(squares <= 0)
             raise InputError(
                 f"The Gram diagonal is not positive in columns {listing(columns)}. Drop them."
             )
-        root = np.sqrt(energy)
+        root = np.sqrt(squares)
         if gram.ndim == 2 and (np.abs(gram - gram.T) / root > 1e-3 * root[:, None]).any():
             raise InputError("The Gram matrix is not symmetric.")
     dtype = working_dtype(gram, xty)

@@ -1,151 +1,134 @@
-"""Read data together with the group, the subject, the covariates and the weight of each row."""
+"""From the arguments of a fit to groups of rows: weighted, centred and free of covariates."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+import datetime
+import itertools
+import numbers
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxgraph._core.status import InputError, listing, name_of
-from jaxgraph._core.types import AnyArray, HostArray
+from jaxgraph._core.launch import is_traced, namespace
+from jaxgraph._core.status import InputError, InputWarning, listing, warn
+from jaxgraph._core.types import HostArray
 from jaxgraph.data.arrays import unwrap
-from jaxgraph.data.dataset import Dataset, Names, Roles, align, holds_groups, rank, unpack
-from jaxgraph.data.design import Design, on_shared_terms
-from jaxgraph.data.frames import category_order, find_column, is_frame
-from jaxgraph.data.labels import codes_of, rows_by_label
-from jaxgraph.data.moments import Moments
-from jaxgraph.data.sample import Labels
-from jaxgraph.data.table import About, Table, read_table
+from jaxgraph.data.centring import centre_series, regress_out, within_subjects
+from jaxgraph.data.dataset import (
+    Dataset,
+    Moments,
+    Nest,
+    Roles,
+    align,
+    dtype_of,
+    flatten,
+    holds_groups,
+    rank,
+)
+from jaxgraph.data.dates import time_order
+from jaxgraph.data.doubts import check_weights
+from jaxgraph.data.labels import codes_of, in_row_order, link_subjects, rows_by_label, trimmed
+from jaxgraph.data.sample import CorrelationMethod, Labels
+from jaxgraph.data.table import ARGUMENTS, About, Table, named, read_tables
 
-# Among shuffled rows a sixth or more of the changes of group go backwards, short of the first.
-_STRAY_SHARE = 0.08
+
+def read_study(data: Any, about: About, method: CorrelationMethod, center: str) -> Dataset:
+    """Read groups of rows."""
+    arrange = partial(
+        _informative_rows, centred=center == "subject", gaps=method.missing != "error"
+    )
+    dataset = weighted(read_unadjusted(data, about, arrange), method)
+    dataset = within_subjects(dataset) if center == "subject" else dataset
+    return dataset if dataset.designs is None else regress_out(dataset)
+
+
+def read_subjects(
+    data: Any, about: About, method: CorrelationMethod, center: str, scale: bool
+) -> Dataset:
+    """Read groups of subjects, each a (times, p) series. One subject's rows follow another's."""
+    depth = rank(data := unwrap(data, *about)) - 2
+    apart = depth == (2 if about.groups is None else 1)
+    if isinstance(about.subjects, str | int) or (about.subjects is not None and not apart):
+        dataset = read_unadjusted(data, about, _by_subject)
+    elif apart or depth == 1:
+        dataset = _read_series(flatten(data, depth, series=True), about)
+    else:
+        raise InputError(
+            "Pass one (subjects, times, p) array for each group, or all subjects with one label "
+            f"each as groups=; these data have {depth + 2} axes."
+        )
+    if dataset.units is None:
+        raise InputError("Every subject has a single row, and MatrixGraphs needs a series of each.")
+    dataset = centre_series(weighted(dataset, method), center, scale)
+    return dataset if dataset.designs is None else regress_out(dataset)
 
 
 def read_unadjusted(
-    data: Any, about: About, prune: Callable[[Table], Table] = lambda table: table
-) -> tuple[Dataset, list[AnyArray] | None]:
-    """The groups with their subjects and weights, and their design matrices if there are any.
-
-    `prune` gets each group, and may drop or reorder its rows.
-    """
-    if isinstance(about.covariates, list | tuple) and not about.covariates:
-        about = about._replace(covariates=None)
+    data: Any, about: About, arrange: Callable[[Table], Table] = lambda table: table
+) -> Dataset:
+    """Groups of rows with their subjects, weights and designs. `arrange` may drop or sort rows."""
     data = unwrap(data, *about)
-    several = holds_groups(data)
-    if about.groups is not None and (several or isinstance(data, Moments)):
+    nest = flatten(data, int(holds_groups(data)))
+    if about.groups is not None and (nest.members or isinstance(data, Moments)):
         raise InputError("groups= splits the rows of one table; these data are not one table.")
-    members, names = unpack(data) if several else ([data], None)
-    if any(x is not None for x in about) and any(isinstance(x, Moments) for x in members):
-        raise InputError(
-            "subjects=, covariates= and sample_weight= describe rows, and Moments has none."
-        )
-    subjects, weights = (x if isinstance(x, str | int) else None for x in about[1:4:2])
-    roles = Roles(subjects, named(about.covariates, members), weights=weights)
-    each = _for_each(about, roles, members, names) if several else [about]
-    tables = [
-        read_table(own, each[t], roles.covariates, f" in group {name_of(names, t)}" * several)
-        for t, own in enumerate(members)
-    ]
-    dataset = Dataset([], Labels(None, names), roles=roles)
+    dataset, subjects = _split_by_group(nest, about, arrange)
+    return dataset._replace(units=subjects and _number_subjects(subjects, dataset))
+
+
+def _read_series(nest: Nest, about: About) -> Dataset:
+    """Each series is a unit. `subjects=`, or else their names, pair those of different groups."""
+    if not nest.names:  # the index of groups= then names the series
+        about = About(*map(partial(in_row_order, about.groups), about, ARGUMENTS))
+        if any(isinstance(values, Mapping) for values in about):
+            raise InputError("An argument is a dict, but the data have no names to match its keys.")
+    if about.subjects is None and nest.groups and nest.series_names:
+        about = about._replace(subjects=np.fromiter(nest.series_names, object))
+    dataset, subjects = _split_by_group(nest, about, lambda table: table)
+    units = []
+    for t, rows in enumerate(dataset.row_names or ()):
+        series = np.cumsum([length for _, length in rows.series]).searchsorted(rows.kept, "right")
+        _, first, unit = np.unique(series, return_index=True, return_inverse=True)
+        units.append(unit.astype(np.int32))
+        counts = Counter(subjects[t][first] if subjects else ())
+        if repeated := [repr(label) for label, count in counts.items() if count > 1]:
+            raise InputError(
+                f"Subjects {listing(repeated, 5)} have several series in one group. Join each "
+                "one's series, or pass a long table with a subject for each row."
+            )
+    return dataset._replace(units=units)
+
+
+def _split_by_group(
+    nest: Nest, about: About, arrange: Callable[[Table], Table]
+) -> tuple[Dataset, list[HostArray] | None]:
+    """The groups, and the subject of each of their rows if there are any."""
+    tables, names = read_tables(nest, about), nest.names if nest.groups else None
     if (whole := tables[0]).groups is not None:
-        rows = rows_by_label(whole.groups, len(whole.groups), whole.rows.positions)
-        tables = [whole.at(index) for index in rows.values()]
-        dataset = dataset._replace(
-            labels=Labels(None, tuple(rows)),
-            categories=category_order(whole.declared),
-            one_table=True,
-            interleaved=_in_no_order(list(rows.values())),
-        )
-    tables = list(map(prune, tables))
-    dataset = dataset._replace(
-        blocks=[table.block for table in tables],
-        row_names=[table.rows for table in tables],
-        weights=_each(tables, "weights"),
+        rows = rows_by_label(whole.groups)
+        tables, names = list(map(whole.at, rows.values())), tuple(rows)
+    tables = list(map(arrange, tables))
+
+    def each(part: str) -> list[Any] | None:
+        return None if getattr(whole, part) is None else [getattr(x, part) for x in tables]
+
+    subjects, weights = (
+        x if isinstance(x, str | int) else None for x in (about.subjects, about.weights)
     )
-    dataset = align(dataset, [table.names for table in tables])
-    if labels := _each(tables, "subjects"):
-        dataset = dataset._replace(
-            units=_number_subjects(labels, dataset), links=link_subjects(labels)
-        )
-    if about.covariates is None:
-        return dataset, None
-    return dataset, on_shared_terms([Design(table.design, table.terms) for table in tables])
-
-
-def _each(tables: list[Table], part: str) -> list[Any] | None:
-    return None if getattr(tables[0], part) is None else [getattr(x, part) for x in tables]
-
-
-def _for_each(about: About, roles: Roles, tables: Sequence[Any], names: Names) -> list[About]:
-    """What describes the rows of each of several tables."""
-
-    def shared(values: Any, is_name: bool, argument: str, axes: int) -> list[Any]:
-        if values is None or is_name:
-            return [values] * len(tables)
-        lengths = [len(table) for table in tables]
-        return _share_by_index(values, tables) or share_out(values, lengths, names, argument, axes)
-
-    parts = zip(
-        shared(about.subjects, roles.subjects is not None, "subjects", 1),
-        shared(about.covariates, bool(roles.covariates), "covariates", 2),
-        shared(about.weights, roles.weights is not None, "sample_weight", 1),
-        strict=True,
+    labels = each("subjects")
+    dataset = Dataset(
+        [table.block for table in tables],
+        Labels(None, names),
+        roles=Roles(subjects, named(about.covariates, nest), weights=weights),
+        designs=each("design"),
+        categories=whole.categories,
+        one_table=not nest.groups,
+        links=labels and link_subjects(labels),
+        weights=each("weights"),
+        row_names=each("rows"),
     )
-    return [About(None, *own) for own in parts]
-
-
-def _in_no_order(positions: Sequence[HostArray]) -> bool:
-    """Whether groups come neither one after another nor in a repeated round, as visits do."""
-    label = np.empty(sum(map(len, positions)), int)
-    for t, index in enumerate(positions):
-        label[index] = t
-    # In either layout nearly every change of label is to the next group, or back to the first.
-    before, after = label[:-1][np.diff(label) != 0], label[1:][np.diff(label) != 0]
-    return bool(((after < before) & (after > 0)).sum() > _STRAY_SHARE * len(after))
-
-
-def named(covariates: Any, tables: Sequence[Any]) -> tuple[Hashable, ...]:
-    """The column names that `covariates` lists; none if it holds the values themselves."""
-    if isinstance(covariates, str | int):
-        return (covariates,)
-    if type(covariates).__name__ == "Index":
-        covariates = list(covariates)
-    if not isinstance(covariates, list | tuple) or rank(covariates) != 1:
-        return ()
-    if len(covariates) not in (len(tables[0]), sum(map(len, tables))):
-        return tuple(covariates)
-    known = is_frame(tables[0]) and all(find_column(tables[0], x) is not None for x in covariates)
-    return tuple(covariates) if known else ()
-
-
-def _share_by_index(values: Any, tables: Sequence[Any]) -> list[Any] | None:
-    """Each table's part of `values`, if one pandas index of distinct labels covers them all."""
-    if not all(hasattr(x, "iloc") for x in (values, *tables)) or not values.index.is_unique:
-        return None
-    rows = [label for table in tables for label in table.index]
-    if len(set(rows)) < len(rows) or not set(rows) <= set(values.index):
-        return None
-    return [values.loc[table.index] for table in tables]
-
-
-def share_out(values: Any, lengths: list[int], names: Names, argument: str, axes: int) -> list[Any]:
-    """Each table's part of `values`, which has `axes` axes if it describes all rows in a run."""
-    if isinstance(values, Mapping):
-        if names is None or set(values) != set(names):
-            raise InputError(f"{argument} must be for the groups {names}; got {tuple(values)}.")
-        return [values[name] for name in names]
-    by_table = len(values) == len(lengths) and not is_frame(values) and rank(values) > 1
-    if by_table and [len(part) for part in values] == lengths:
-        return list(values)
-    if rank(values) <= axes and len(values) == sum(lengths):
-        ends = np.cumsum(lengths).tolist()
-        rows = getattr(values, "iloc", values)
-        return [rows[end - length : end] for end, length in zip(ends, lengths, strict=True)]
-    if rank(values) <= axes and {len(values)} == set(lengths):
-        return [values] * len(lengths)
-    raise InputError(
-        f"{argument} needs one value for each row: a list with a part for each group, of lengths "
-        f"{listing(lengths, 10)}, or all {sum(lengths)} in a run."
-    )
+    return align(dataset, [table.names for table in tables]), labels
 
 
 def _number_subjects(labels: list[HostArray], dataset: Dataset) -> list[HostArray] | None:
@@ -163,10 +146,134 @@ def _number_subjects(labels: list[HostArray], dataset: Dataset) -> list[HostArra
     return None if all(unit.max() + 1 == len(unit) for unit in units) else units
 
 
-def link_subjects(labels: Sequence[Iterable[Hashable]]) -> list[HostArray] | None:
-    """Number each group's subjects over all groups; None unless some subject is in several."""
-    each = [list(dict.fromkeys(own)) for own in labels]
-    codes = codes_of([label for own in each for label in own])
-    if codes.max() + 1 == len(codes):
-        return None
-    return np.split(codes, np.cumsum([len(own) for own in each])[:-1])
+def _by_subject(table: Table) -> Table:
+    return table.at(np.argsort(codes_of(table.subjects), kind="stable"))
+
+
+def _informative_rows(table: Table, *, centred: bool, gaps: bool) -> Table:
+    """One group, less its blank rows and those that are alone in their category or subject.
+
+    Centring or a dummy of its own turns such a row into zeros, which would then count as a unit,
+    tie in ranks, and pass for a small variance. Dated rows are sorted, so that dependence shows.
+    """
+    if gaps and isinstance(table.block, np.ndarray):
+        table = _keeping(table, np.isnan(table.block).mean(1) < 1)
+    if isinstance(table.design, np.ndarray):
+        present = table.design != 0
+        table = _keeping(table, ~present[:, present.sum(0) == 1].any(1))
+    if centred and table.subjects is not None:
+        codes = codes_of(table.subjects)
+        table = _keeping(table, np.bincount(codes)[codes] > 1)
+    index, kept = table.rows.labels, table.rows.positions
+    if table.subjects is not None or index is None or index.dtype.kind in "iufb":
+        return table
+    order = time_order(index if kept is None else index[kept])
+    return table if order is None else table.at(order)
+
+
+def _keeping(table: Table, kept: HostArray) -> Table:
+    """If under three rows would be left, all stay, for a later check to say what is wrong."""
+    return table.at(np.flatnonzero(kept)) if 3 <= kept.sum() < len(kept) else table
+
+
+def _to_effective_size(weights: Any) -> Any:
+    """Scale sampling weights so that they sum to Kish's effective size, (Σw)² / Σw².
+
+    Then a sum of weights counts rows wherever it is used, and any set of rows is worth its weight.
+    """
+    weights = weights / weights.max()
+    return weights * (weights.sum() / (weights**2).sum())
+
+
+def weighted(raw: Dataset, method: CorrelationMethod) -> Dataset:
+    """Set the correlation method, and scale any weights to sum to the effective size."""
+    advice = "To accept gaps, set missing='pairwise' or missing='em'. Or drop those rows."
+    raw = raw._replace(method=method, gap_advice=advice)
+    if raw.weights is None:
+        return raw
+    if not is_traced(raw.weights):
+        given = [np.asarray(own, np.float64) for own in raw.weights]
+        check_weights(raw)
+        uneven = any(np.ptp(own) > 0 for own in given)
+        return raw._replace(weights=[_to_effective_size(own) for own in given] if uneven else None)
+    # The rows are traced along with their weights, and take on any fault in those.
+    xp, dtype = namespace(raw.weights), dtype_of(raw)
+    weights = [xp.asarray(own, dtype) for own in raw.weights]
+    faults = [
+        xp.where((own >= 0).all() & xp.isfinite(own / own.max()).all(), 0, np.inf)
+        for own in weights
+    ]
+    blocks = [xp.asarray(x, dtype) + fault for x, fault in zip(raw.arrays, faults, strict=True)]
+    return raw._replace(blocks=blocks, weights=list(map(_to_effective_size, weights)))
+
+
+def in_own_order(dataset: Dataset) -> Dataset:
+    """Sort groups that are numbered, dated or ordered categories, and question a doubtful order."""
+    names = dataset.labels.groups
+    if names is None or len(names) < 3:
+        return dataset
+    order = dataset.categories
+    keys: list[Any] = (
+        list(names) if order is None else [list(map(trimmed, order)).index(name) for name in names]
+    )
+    if order is None and not all(map(_has_order, names)):
+        keys = _numbers_in(names)
+    if keys:
+        # The reverse order has the same neighbours, so it is left as it was given.
+        return (
+            dataset
+            if _runs_one_way(keys)
+            else dataset.with_groups(sorted(range(len(keys)), key=keys.__getitem__))
+        )
+    if _in_no_order(dataset) or _numbered_out_of_order(names):
+        warn(
+            f"Groups are taken as neighbours in the order {listing(map(repr, names))}, which is "
+            "only that of their first rows. To set it, make the labels numbers, dates or an "
+            "ordered categorical.",
+            InputWarning,
+        )
+    return dataset
+
+
+def _in_no_order(dataset: Dataset) -> bool:
+    """Whether groups came neither one after another nor in a repeated round, as visits do."""
+    if not (dataset.one_table and dataset.row_names):
+        return False
+    positions = [rows.kept for rows in dataset.row_names]
+    label = np.repeat(range(len(positions)), list(map(len, positions)))
+    label = label[np.concatenate(positions).argsort()]
+    # In either layout nearly every change of label is to the next group, or back to the first.
+    # Among shuffled rows a sixth or more of them are neither, and the limit is half of that.
+    before, after = label[:-1][np.diff(label) != 0], label[1:][np.diff(label) != 0]
+    return bool(((after < before) & (after > 0)).sum() > 0.08 * len(after))
+
+
+def _has_order(name: Hashable) -> bool:
+    if isinstance(name, tuple):
+        return all(map(_has_order, name))
+    timed = isinstance(name, datetime.date | datetime.time | datetime.timedelta)
+    return (
+        timed
+        or isinstance(name, numbers.Real)
+        or type(name).__name__ in ("Period", "Interval", "datetime64")
+    )
+
+
+def _runs_one_way(keys: Sequence[Any]) -> bool:
+    return len({a < b for a, b in itertools.pairwise(keys)}) == 1
+
+
+def _numbers_in(names: Sequence[Hashable]) -> list[Any]:
+    """The number in each name, or its ISO date, if they differ in nothing else."""
+    for pattern, read in ((r"\d{4}-\d\d(?:-\d\d)?", str), (r"(?:(?<!\w)-)?\d+", int)):
+        parts = [re.split(f"({pattern})", str(name)) for name in names]
+        if all(len(own) == 3 and own[::2] == parts[0][::2] for own in parts):
+            return [read(own[1]) for own in parts]
+    return []
+
+
+def _numbered_out_of_order(names: Sequence[Hashable]) -> bool:
+    """Whether names differ only in their digits, as '1/2' and '2/1' do, and jump about."""
+    if len({re.sub(r"\d+", "0", str(name)) for name in names}) > 1:
+        return False
+    return not _runs_one_way([list(map(int, re.findall(r"\d+", str(name)))) for name in names])

@@ -8,16 +8,15 @@ from jaxgraph._core.settings import Settings, penalty_is_free, reading, settings
 from jaxgraph._core.sharding import on_host, replicate
 from jaxgraph._core.status import Status, first_failure
 from jaxgraph._core.types import Route, replace
-from jaxgraph.data.adjusting import read_study
 from jaxgraph.data.dataset import Dataset, refuse_groups
-from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired
+from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired, warn_if_wild
 from jaxgraph.data.faults import refuse_indefinite, refuse_twins, why_unsolved
 from jaxgraph.data.sample import Correlation, CorrelationMethod, Missing, Sample
 from jaxgraph.data.serial import at_their_worth
+from jaxgraph.data.study import read_study
 from jaxgraph.data.summary import Summary, summarise
 from jaxgraph.data.table import About
 from jaxgraph.data.trait import origins_of
-from jaxgraph.data.wild_rows import warn_if_wild
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.graph import GraphResult, NodewiseResult, warn_if_impossible
 from jaxgraph.results.sparse import SparseResult

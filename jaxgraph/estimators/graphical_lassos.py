@@ -7,10 +7,9 @@ import numpy as np
 from jaxgraph._core.launch import is_traced
 from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
 from jaxgraph._core.types import Array, Number, PairPenalty, Route
-from jaxgraph.data.adjusting import read_study
 from jaxgraph.data.frames import by_variables
-from jaxgraph.data.group_order import in_own_order
 from jaxgraph.data.sample import Sample
+from jaxgraph.data.study import in_own_order, read_study
 from jaxgraph.data.summary import Summary
 from jaxgraph.data.table import About
 from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, summarised

@@ -50,9 +50,15 @@ from jaxgraph.solvers.likelihood.approximate import (
     tolerance_at,
 )
 from jaxgraph.solvers.likelihood.on_graph import without_shrinkage
-from jaxgraph.solvers.likelihood.penalized_likelihood import EXTRA_ACCURACY, Limits, minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import minimize
 from jaxgraph.solvers.likelihood.penalties import BuiltInPenalty, FusedPenalty, SparseGroupPenalty
-from jaxgraph.solvers.likelihood.problem import LikelihoodSolution, above_every_slope, usable_start
+from jaxgraph.solvers.likelihood.problem import (
+    EXTRA_ACCURACY,
+    LikelihoodSolution,
+    Limits,
+    above_every_slope,
+    usable_start,
+)
 
 LIKELIHOOD_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=24, warm_start=True)
 _Warm = Modelled[Approximation]

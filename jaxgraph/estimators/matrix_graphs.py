@@ -15,8 +15,8 @@ from jaxgraph._core.settings import (
     tuned,
 )
 from jaxgraph._core.types import Number, PairPenalty, Route
-from jaxgraph.data.adjusting import read_subjects
 from jaxgraph.data.sample import Sample
+from jaxgraph.data.study import read_subjects
 from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.data.table import About
 from jaxgraph.estimators.base import GaussianEstimator, summarised

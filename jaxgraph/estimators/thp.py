@@ -21,9 +21,9 @@ from jaxgraph._core.settings import (
 )
 from jaxgraph._core.status import Status, flag
 from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
-from jaxgraph.data.adjusting import read_study
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.serial import whitened
+from jaxgraph.data.study import read_study
 from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.data.table import About
 from jaxgraph.estimators.base import ManyGroupEstimator, summarised, with_status

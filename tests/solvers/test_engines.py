@@ -18,7 +18,8 @@ from jaxgraph._core.target import Target, as_accelerator, target
 from jaxgraph._core.types import Route
 from jaxgraph.solvers.constrained.constrained_l1 import solve_columns
 from jaxgraph.solvers.likelihood.approximate import Approximation, solve_approximately
-from jaxgraph.solvers.likelihood.penalized_likelihood import Limits, minimize
+from jaxgraph.solvers.likelihood.penalized_likelihood import minimize
+from jaxgraph.solvers.likelihood.problem import Limits
 from tests import data
 from tests.cases import CASES
 from tests.oracles import constrained, likelihood, nodewise
