@@ -1,6 +1,5 @@
 """Figures of results. Each takes and returns matplotlib axes. Needs the `plot` extra."""
 
-from jaxgraph import _help
 from jaxgraph.plot._networks import differences, heatmap, networks
 from jaxgraph.plot._series import changes, segments
 from jaxgraph.plot._uncertainty import centrality, intervals, selection, stability
@@ -16,5 +15,3 @@ __all__ = [
     "selection",
     "stability",
 ]
-
-_help.complete(globals()[name] for name in __all__)
