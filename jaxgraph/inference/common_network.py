@@ -5,6 +5,7 @@ So the scales are fitted along with the slopes.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled, quick_first
 from jaxgraph._core.numerics.linalg import (
     conjugate_gradients,
     count_of,
@@ -25,7 +27,7 @@ from jaxgraph._core.numerics.linalg import (
 from jaxgraph._core.types import Array, Number, Route, replace
 from jaxgraph.data.correlations.pairwise import observed
 from jaxgraph.data.sample import Rows
-from jaxgraph.inference.measured import Measured, correlations_of
+from jaxgraph.inference.measured import Measured, correlations_of, measure
 from jaxgraph.inference.robust import row_weights
 from jaxgraph.solvers.nodewise.least_squares import shared_slopes
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
@@ -89,21 +91,21 @@ def together(rows: Rows) -> tuple[Array, Array]:
     return jnp.concatenate(rows.scores), weights / weights.sum()
 
 
-@jit()
+@compiled()
 def clip(rows: Rows) -> Rows:
     """The rows, with wild values brought in."""
     return replace(rows, scores=rows.each_group(_winsorize))
 
 
-@jit()
-def pool(rows: Rows) -> Array:
+@compiled()
+def _pooled_correlation(rows: Rows) -> Array:
     """The (1, p, p) correlations of all the groups together."""
     scores, shares = together(rows)
     return with_diagonal((scores.T * shares) @ scores, 1)[None]
 
 
-@jit()
-def pool_estimates(measured: Measured, n: Array) -> tuple[Array, Array]:
+@compiled()
+def _pool_estimates(measured: Measured, n: Array) -> tuple[Array, Array]:
     """The groups' correlations made definite, and the (1, p, p) correlations of them all."""
     pooled = jnp.tensordot(n / n.sum(), measured.correlation, 1)[None]
     both = measured._replace(correlation=jnp.concatenate([measured.correlation, pooled])).definite()
@@ -115,8 +117,8 @@ def selection_penalty(p: Number, n: Array) -> Array:
     return jnp.sqrt(jnp.log(jnp.maximum(p, 2)) / n.sum())
 
 
-@jit()
-def choose_neighbours(
+@compiled()
+def _choose_neighbours(
     correlation: Array, n: Array, size: Array | None, route: Route
 ) -> SqrtLassoSolution:
     """The lasso of each variable in the pooled groups."""
@@ -124,7 +126,7 @@ def choose_neighbours(
     return regress_nodes(correlation, penalty, tol=SELECTION_TOL, route=route)
 
 
-@jit()
+@compiled()
 def neighbours(lasso: SqrtLassoSolution) -> Array:
     """The pairs that either end has chosen."""
     return (lasso.coefficients[0] != 0) | (lasso.coefficients[0].T != 0)
@@ -142,12 +144,30 @@ def weighted(rows: Rows, residuals: Array, variance: Array) -> Rows:
     return replace(rows, scores=rows.each_group(of_group, jnp.split(weights, ends)))
 
 
-@jit()
-def weigh(rows: Rows, lasso: SqrtLassoSolution) -> tuple[Rows, Array, Array]:
+@compiled()
+def _weigh_by_lasso(rows: Rows, lasso: SqrtLassoSolution) -> Pooled:
     """The `weighted` rows, their correlations, and the `neighbours`."""
     scores = together(rows)[0]
     rows = weighted(rows, scores - scores @ lasso.coefficients[0].T, lasso.variance[0])
-    return rows, correlations_of(rows), neighbours(lasso)
+    correlation = correlations_of(rows)
+    return Pooled(Measured.plain(rows, correlation), correlation, neighbours(lasso))
+
+
+def prepare(rows: Rows, n: Array, p: int) -> Pooled:
+    """Clip wild values, choose neighbours and weight the rows, the last two blind to the groups.
+
+    Ordered answers are not clipped. They, and rows with gaps, keep equal weights.
+    """
+
+    def choose(pooled: Array) -> SqrtLassoSolution:
+        return quick_first(partial(_choose_neighbours, pooled, n, rows.size), Route())
+
+    rows = rows if rows.method.latent else clip(rows)
+    if rows.method.plain:
+        return _weigh_by_lasso(rows, choose(_pooled_correlation(rows)))
+    measured = measure(rows, p, pooled=True)
+    definite, pooled = _pool_estimates(measured, n)
+    return Pooled(measured, definite, neighbours(choose(pooled)))
 
 
 def best_scales(apply: Callable[[Array], Array], own_part: Array) -> Array:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled, is_traced, padded
 from jaxgraph._core.numerics.factor import eigh
+from jaxgraph._core.status import InputWarning, warn
 from jaxgraph._core.types import Array
 from jaxgraph.data.sample import Rows
 
@@ -78,9 +79,26 @@ class Confounders(NamedTuple):
         return sum(mean(t, basis.T * weights) for t, (basis, weights) in each)  # type: ignore[return-value]
 
 
-@jit()
-def can_be_held(rows: Rows) -> Array:
+@padded
+@compiled()
+def _can_be_held(rows: Rows) -> Array:
     """Whether every way in which the covariates vary between units also varies within groups."""
     held, (means, weights) = Confounders.between_units(rows), _unit_means(rows)
     assert held is not None
     return held.rank == Confounders.of([jnp.vstack(means)], [jnp.concatenate(weights)]).rank
+
+
+def check_groups(k: int, rows: Rows | None, action: str) -> None:
+    """Raise unless there are groups to compare, and warn if covariates cannot be held fixed."""
+    if k < 2:
+        raise ValueError(f"{action} needs at least two groups.")
+    if rows is None or rows.covariates is None:
+        return
+    one_fit = not is_traced(rows) and rows.variance_correction.ndim == 1
+    if one_fit and not _can_be_held(rows):
+        warn(
+            "Some covariates determine the groups or the subjects, as a site with only one group "
+            "does. The data cannot tell their effect on an edge from a difference between the "
+            "groups, so this test does not hold them fixed.",
+            InputWarning,
+        )

@@ -7,10 +7,12 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtri
 
-from jaxgraph._core.numerics.distributions import as_chi_square
+from jaxgraph._core.launch import compiled
+from jaxgraph._core.numerics.distributions import as_chi_square, student_quantile
 from jaxgraph._core.numerics.linalg import inner
-from jaxgraph._core.types import Array
+from jaxgraph._core.types import Array, Number
 
 # Residuals are clipped at so many standard deviations, or one wild row would make a discovery.
 _SOURCE_CLIP, _TARGET_CLIP = 3, 2.5
@@ -99,3 +101,12 @@ def lagged_statistic(
     statistic = jnp.sign(total) * jnp.sqrt(_as_poisson(squared, skewness))
     sound, gain = (variance > 0) & (freedom > 1), jnp.maximum(gain, 1e-15)
     return jnp.where(sound, statistic, 0), total / gain, jnp.sqrt(variance) / gain
+
+
+@compiled()
+def student_interval(
+    estimate: Array, error: Array, freedom: Array, level: Number
+) -> tuple[Array, Array]:
+    """Lower and upper confidence limits, from standard errors with these degrees of freedom."""
+    margin = error * student_quantile(ndtri((1 + level) / 2), freedom)
+    return estimate - margin, estimate + margin

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.linalg import on_real_pairs, outer, with_diagonal
 from jaxgraph._core.types import Array, replace
 from jaxgraph.data.correlations import pairwise as ranks
@@ -19,7 +19,7 @@ from jaxgraph.data.sample import CorrelationMethod, Rows
 _FAR_APART = 3
 
 
-@jit("p")
+@compiled("p")
 def as_normal_scores(rows: Rows, p: int) -> Rows:
     """Each of the first `p` columns as normal scores within its group, standardised."""
 
@@ -32,6 +32,11 @@ def as_normal_scores(rows: Rows, p: int) -> Rows:
     ordinal = rows.method.correlation == "polychoric"
     method = rows.method if ordinal else CorrelationMethod(missing=rows.method.missing)
     return replace(rows, scores=rows.each_group(of_group), method=method)
+
+
+def without_ranks(rows: Rows, p: int) -> Rows:
+    """Normal scores estimate the same Gaussians' correlations as ρ and τ do, with less noise."""
+    return as_normal_scores(rows, p) if rows.method.correlation in ("spearman", "kendall") else rows
 
 
 def correlations_of(rows: Rows) -> Array:
@@ -60,7 +65,7 @@ class Measured(NamedTuple):
         return lax.map(lambda own: repaired(own, self.rows.size), bounded)  # type: ignore[no-any-return]
 
 
-@jit("p", "pooled")
+@compiled("p", "pooled")
 def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
     """Estimate the correlations of `p` variables with gaps or ordered answers.
 

@@ -4,24 +4,25 @@ Arrays are (subjects, links). A subject's own value of a link is the average plu
 over their share, and the tests are weighted regressions of those values.
 """
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph._core.deferred import jit
 from jaxgraph._core.launch import compiled, namespace
 from jaxgraph._core.numerics.distributions import as_chi_square, chi_square_tail
 from jaxgraph._core.numerics.factor import inverse
 from jaxgraph._core.numerics.linalg import diagonal, variance_floor, with_diagonal
 from jaxgraph._core.numerics.segments import segment_sums
 from jaxgraph._core.types import AnyArray, Array, exportable
+from jaxgraph.data.centring import sums_by
 from jaxgraph.data.sample import Rows
 from jaxgraph.inference.confounders import Confounders
 from jaxgraph.inference.permutation_tests import Outcome, combined, judged
 from jaxgraph.inference.relabelling import relabel
-from jaxgraph.inference.trend import net_of_covariates
+from jaxgraph.inference.trend import Trait, Trends, net_of_covariates, per_unit_of_trait
 
 # With fewer degrees of freedom than this, the model's variance makes up the rest.
 _ENOUGH_FREEDOM = 7
@@ -31,8 +32,6 @@ _LEAST_SHARE = 0.4
 # With so many subjects, a slope's variance is half their own squared residuals and half pooled.
 _HALF_POOLED = 100
 _LEAST_LEFT = 0.01  # of one minus a leverage
-# The weights of the sum over all links, and of the largest one.
-_WEIGHTS = 0.6, 0.4
 
 
 @exportable
@@ -67,8 +66,7 @@ def _regress(values: Values, design: Array) -> tuple[Array, Array]:
     return factors, values.weighted - values.weight * (design @ slopes)
 
 
-@jit("pooled")
-def test_terms(
+def _test_terms(
     values: Values, held: AnyArray, tested: AnyArray, subject: AnyArray, pooled: bool = False
 ) -> tuple[Array, Array]:
     """The (links, r) slopes on the r `tested` terms, and a χ²(r) statistic that they are zero.
@@ -99,27 +97,6 @@ def test_terms(
     return slopes, as_chi_square(wald * hotelling / jnp.maximum(freedom, r), r, hotelling)
 
 
-@jit("groups")
-def relabelled_statistics(values: Values, held: AnyArray, labels: AnyArray, groups: int) -> Array:
-    """(2, draws) the sum and the largest of the links' Welch statistics, for each row of `labels`.
-
-    The values must come from one fit to all groups together, so that they know of no labels.
-    """
-    weight, residuals = values.weight, _regress(values, jnp.asarray(held))[1]
-    members = (jnp.arange(groups)[:, None, None] == labels).astype(weight.dtype)
-    mass, spread = members @ weight + 1e-15, members @ weight**2
-    mean = members @ residuals / mass
-    squares = (
-        members @ residuals**2 - 2 * mean * (members @ (residuals * weight)) + mean**2 * spread
-    )
-    # Each group borrows one subject's worth from all, or two like subjects would seem exact.
-    usual = (residuals**2).mean(0) + 1e-20
-    precision = jnp.maximum(mass**2 - spread, 1e-20) / (squares.clip(0) + usual)
-    centre = (precision * mean).sum(0) / precision.sum(0)
-    welch = (precision * (mean - centre) ** 2).sum(0)
-    return jnp.stack([welch.sum(1), welch.max(1)])
-
-
 def _design(rows: Rows) -> tuple[Array, Array, Any]:
     """For each subject: a dummy for each group, the covariates, and a number for the person."""
     group = np.repeat(np.arange(len(rows.scores)), rows.unit_counts)
@@ -135,33 +112,59 @@ def differences(values: Values, rows: Rows) -> tuple[Array, Array]:
     """For each link, a χ²(k − 1) statistic that the groups' averages are equal, and its p-value."""
     dummies, covariates, person = _design(rows)
     held = jnp.hstack([dummies.sum(1, keepdims=True), covariates])
-    statistic = test_terms(values, held, dummies[:, 1:], person)[1]
+    statistic = _test_terms(values, held, dummies[:, 1:], person)[1]
     return statistic, chi_square_tail(statistic, len(rows.scores) - 1)
 
 
 @compiled()
-def trends(values: Values, rows: Rows, trait: Sequence[AnyArray]) -> tuple[Array, Array, Array]:
-    """For each link, its slope on the trait within groups, a normal statistic and a p-value."""
+def _standardized_trends(values: Values, rows: Rows, trait: Trait) -> Trends:
     (dummies, covariates, person), known = _design(rows), jnp.isfinite(jnp.concatenate(trait))
     if rows.covariates is not None:
         trait, held = net_of_covariates(rows, trait)
         covariates = jnp.vstack(held.basis)
     values = Values(*(x * known[:, None] for x in values))
     tested = jnp.nan_to_num(jnp.concatenate(trait))[:, None]
-    slope, squared = test_terms(values, jnp.hstack([dummies, covariates]), tested, person, True)
+    slope, squared = _test_terms(values, jnp.hstack([dummies, covariates]), tested, person, True)
     slope = jnp.where(tested.any(), slope[:, 0], jnp.nan)
-    return slope, jnp.sign(slope) * jnp.sqrt(squared), chi_square_tail(squared, 1)
+    return Trends(jnp.sign(slope) * jnp.sqrt(squared), chi_square_tail(squared, 1), slope)
+
+
+def trends(values: Values, rows: Rows, trait: list[AnyArray], subject: AnyArray) -> Trends:
+    """Test each link's slope, within groups, on the subjects' means of the rows' `trait`."""
+    xp = namespace(trait, subject)
+    by_row = xp.concatenate(trait)
+    parts = xp.stack([xp.where(xp.isnan(by_row), 0, by_row), 1.0 * ~xp.isnan(by_row)], 1)
+    sums, known = sums_by(parts, xp.asarray(subject), sum(rows.unit_counts)).T
+    means = xp.split(sums / xp.where(known > 0, known, np.nan), np.cumsum(rows.unit_counts)[:-1])
+    return per_unit_of_trait(partial(_standardized_trends, values, rows), means, rows)
 
 
 @compiled()
-def _draws(values: Values, rows: Rows, labels: AnyArray) -> Array:
+def _welch_statistics(values: Values, rows: Rows, labels: AnyArray) -> Array:
+    """(2, draws) the sum and the largest of the links' Welch statistics, for each row of `labels`.
+
+    The values must come from one fit to all groups together, so that they know of no labels.
+    """
     dummies, covariates, _ = _design(rows)
     held = jnp.hstack([dummies.sum(1, keepdims=True), covariates])
-    return relabelled_statistics(values, held, labels, len(rows.scores))
+    weight, residuals = values.weight, _regress(values, held)[1]
+    members = (jnp.arange(len(rows.scores))[:, None, None] == labels).astype(weight.dtype)
+    mass, spread = members @ weight + 1e-15, members @ weight**2
+    mean = members @ residuals / mass
+    squares = (
+        members @ residuals**2 - 2 * mean * (members @ (residuals * weight)) + mean**2 * spread
+    )
+    # Each group borrows one subject's worth from all, or two like subjects would seem exact.
+    usual = (residuals**2).mean(0) + 1e-20
+    precision = jnp.maximum(mass**2 - spread, 1e-20) / (squares.clip(0) + usual)
+    centre = (precision * mean).sum(0) / precision.sum(0)
+    welch = (precision * (mean - centre) ** 2).sum(0)
+    return jnp.stack([welch.sum(1), welch.max(1)])
 
 
 def compare_all(values: Values, rows: Rows, key: Array | None, permutations: int) -> Outcome:
     """Test all the links at once, by relabelling the subjects."""
     cells, labels, _ = relabel(rows, key, permutations)
-    draws = _draws(values, rows, labels[:, np.concatenate(cells)])
-    return judged(combined(list(zip(_WEIGHTS, namespace(draws).asarray(draws), strict=True))))
+    draws = _welch_statistics(values, rows, labels[:, np.concatenate(cells)])
+    total, largest = jax.device_get(draws)
+    return judged(combined([(0.6, total), (0.4, largest)]))

@@ -1,4 +1,9 @@
-"""Corrections for testing every pair of p variables."""
+"""Corrections for multiple tests: Benjamini–Hochberg, Benjamini–Yekutieli and Holm.
+
+`q_values_among` states each rule on sorted p-values. `cutoff` finds the same rejections by
+counting. A fit needs that: a sparse one never holds all its p-values, and for a dense one of 1,000
+variables a compiled sort takes 14 times as long.
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -8,16 +13,46 @@ import numpy as np
 from jax import lax
 
 from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import namespace
 from jaxgraph._core.numerics.linalg import count_of, with_diagonal
-from jaxgraph._core.types import Array, HostArray, Layout, Number, Pairwise, Size
+from jaxgraph._core.types import AnyArray, Array, Layout, Number, Pairwise, Size
 
 Correction = Literal["fdr", "by", "holm", "support", "none"]
 PValues = Annotated[Array, Layout("pp", fill=1)]
 
 
-def _dependence_factor(tests: Any, correction: str, digamma: Callable[[Any], Any]) -> Any:
+def _dependence_factor(tests: Any, correction: str) -> Any:
     """Benjamini and Yekutieli's harmonic sum, or 1 for Benjamini and Hochberg."""
-    return digamma(tests + 1) + np.euler_gamma if correction == "by" else 1.0
+    if correction != "by":
+        return 1.0
+    from scipy.special import digamma
+
+    return (lax.digamma if isinstance(tests, Array) else digamma)(tests + 1) + np.euler_gamma
+
+
+def q_values_among(wanted: AnyArray, least: AnyArray, tests: Number, correction: str) -> Any:
+    """The least false discovery rate, or Holm's level, at which each `wanted` p-value is rejected.
+
+    `least` holds the smallest p-values of so many `tests`. A q-value is exact if those include all
+    that are rejected at its rate, and otherwise too high.
+    """
+    xp = namespace(wanted, least)
+    ordered, ranks = xp.sort(least), xp.arange(1, len(least) + 1, dtype=least.dtype)
+    if correction == "holm":
+        rates = xp.maximum.accumulate(ordered * (tests + 1 - ranks).clip(1))
+    else:
+        running_minimum: Any = np.minimum.accumulate if xp is np else lax.cummin
+        rates = ordered * (tests * _dependence_factor(tests, correction)) / ranks
+        rates = running_minimum(rates[::-1])[::-1]
+    return rates[xp.searchsorted(ordered, wanted).clip(max=len(least) - 1)].clip(max=1)
+
+
+def step_up(p_value: AnyArray, counted: AnyArray, correction: str = "fdr") -> Any:
+    """The q-values within the family of tests that are `counted`, and 1 elsewhere."""
+    xp = namespace(p_value, counted)
+    family = xp.where(counted, p_value, np.inf).ravel()
+    q_value = q_values_among(p_value, family, counted.sum(dtype=p_value.dtype).clip(1), correction)
+    return xp.where(counted, xp.maximum(q_value, p_value), 1)
 
 
 def cutoff(
@@ -39,10 +74,10 @@ def cutoff(
 
         bonferroni = alpha / tests, 0 * alpha
         return lax.while_loop(lambda at: (at[0] > at[1]).any(), raised, bonferroni)[0]
-    step = alpha / (tests * _dependence_factor(tests, correction, lax.digamma))
+    step = alpha / (tests * _dependence_factor(tests, correction))
 
-    # The step-up rule's cutoff is the largest fixed point of this map. Iterating from above
-    # reaches it in a few passes, where a sort would take far longer. The cutoff only falls.
+    # The step-up rule's cutoff is the largest fixed point of this map. It falls there in a few
+    # passes from above.
     def lower(levels: tuple[Array, Array]) -> tuple[Array, Array]:
         count = count_up_to(levels[0]).astype(alpha.dtype)
         return jnp.minimum(step * count, levels[0]), levels[0]
@@ -63,35 +98,3 @@ def rejections(p_value: PValues, alpha: Number, correction: str, size: Size = No
     return p_value <= cutoff(
         count_up_to, alphas, count_of(size, p_value.shape[-1], alphas.dtype), correction
     )
-
-
-def step_up(p_value: Array, counted: Array) -> Array:
-    """Benjamini and Hochberg's q-values among those that are `counted`, and 1 elsewhere."""
-    ordered = jnp.sort(jnp.where(counted, p_value, jnp.inf).ravel())
-    ranks = jnp.arange(1, len(ordered) + 1, dtype=ordered.dtype)
-    rates = lax.cummin(
-        ordered * jnp.maximum(counted.sum(dtype=ranks.dtype), 1) / ranks, reverse=True
-    )
-    return jnp.where(counted, jnp.maximum(rates[jnp.searchsorted(ordered, p_value)], p_value), 1)
-
-
-def q_values(listed: HostArray, p_value: HostArray, correction: str) -> HostArray:
-    """The least false discovery rate, or Holm's level, at which each `listed` one is rejected."""
-    every = p_value[np.triu(np.ones(p_value.shape, bool), 1)]
-    return q_values_among(listed, every, len(every), correction)
-
-
-def q_values_among(listed: HostArray, least: HostArray, tests: int, correction: str) -> HostArray:
-    """`q_values`, from only the `least` p-values of so many tests.
-
-    A q-value is exact if those include all that are rejected at its rate, and otherwise too high.
-    """
-    from scipy.special import digamma
-
-    ordered, ranks = np.sort(least), np.arange(1, len(least) + 1)
-    if correction == "holm":
-        rates = np.maximum.accumulate(ordered * (tests + 1 - ranks))
-    else:
-        rates = ordered * (tests * _dependence_factor(tests, correction, digamma) / ranks)
-        rates = np.minimum.accumulate(rates[::-1])[::-1]
-    return np.asarray(rates[np.searchsorted(ordered, listed).clip(max=len(least) - 1)].clip(max=1))

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jaxgraph._core.blocks import in_blocks, map_blocks
 from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.linalg import count_of, inner, with_diagonal
 from jaxgraph._core.numerics.lists import Lists
 from jaxgraph._core.sharding import own_parts, replicate
@@ -157,7 +158,7 @@ def enlarge_lists(
     return Residuals.of(refitted, left[:, :p], n, True)
 
 
-@jit()
+@compiled()
 def estimate_sparse(fit: Residuals, nodes: Array, others: Array) -> Array:
     """The (k, m, w) reported estimates for m `nodes`, each with its (m, w) `others`."""
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph._core.deferred import jit
 from jaxgraph._core.kernel import computed_once
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.factor import inverse
 from jaxgraph._core.numerics.linalg import inner, sum_groups, variance_floor
 from jaxgraph._core.numerics.segments import segment_sums
@@ -271,14 +271,14 @@ class Spread(NamedTuple):
     variance: Array  # (draws,)
 
 
-@jit()
+@compiled()
 def joined(shares: list[Spread]) -> Spread:
     """The summaries of several shares of the offsets together."""
     total, largest, raw, variance = (jnp.stack(x) for x in zip(*shares, strict=True))
     return Spread(total.sum(0), largest.max(0), raw.sum(0), variance.sum(0))
 
 
-@jit()
+@compiled()
 def studentised(shares: list[Spread]) -> Array:
     """The three summaries over all the offsets, as (3, draws, p)."""
     total, largest, raw, variance = joined(shares)

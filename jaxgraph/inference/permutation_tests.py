@@ -10,29 +10,50 @@ from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph._core.launch import (
     as_array,
+    compiled,
     in_stages,
     is_plain_call,
-    launched,
     namespace,
     padded,
     progress,
     side_by_side,
 )
 from jaxgraph._core.launch.threads import threads_for_nodes
+from jaxgraph._core.numerics.distributions import chi_square_tail
+from jaxgraph._core.numerics.linalg import outer, with_diagonal
 from jaxgraph._core.types import AnyArray, Array, HostArray, Layout, replace
+from jaxgraph.data.correlations.pair_scores import PairScores
 from jaxgraph.data.sample import Rows
+from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Pooled
-from jaxgraph.inference.comparison import Compared, compare_in_rounds
-from jaxgraph.inference.group_tests import CAUTIOUS_FREEING_RATE, prepare
+from jaxgraph.inference.comparison import (
+    CAUTIOUS_FREEING_RATE,
+    Compared,
+    Residuals,
+    compare_in_rounds,
+)
 from jaxgraph.inference.measured import as_normal_scores
-from jaxgraph.inference.network_tests import marginal_spread, partial_spread, strength_sums
-from jaxgraph.inference.permutation import Relabelling, Spread, joined, studentised
+from jaxgraph.inference.multiplicity import rejections
+from jaxgraph.inference.permutation import (
+    Contrast,
+    Relabelling,
+    Shuffles,
+    Spread,
+    joined,
+    spread_by_variable,
+    studentised,
+    sums_by_variable,
+)
 from jaxgraph.inference.relabelling import relabel
 
+# A pair counts towards strength if the pooled groups show it at this false discovery rate.
+_STRENGTH_RATE = 0.05
 Statistic = Literal["structure", "strength"]
 ByVariable = Annotated[AnyArray, Layout("p")]
 
@@ -40,16 +61,83 @@ ByVariable = Annotated[AnyArray, Layout("p")]
 _TIE = 1e-3
 # Few units have few splits, so two quantiles of the draws may coincide.
 _LEAST_STEP = 0.005
-# The weights of four statistics: the sum of squared differences, as they are and in units of their
-# variances; the largest such sum for one variable; and the largest difference.
-_MARGINAL_WEIGHTS, _PARTIAL_WEIGHTS = (0.8, 0, 0.08, 0.07), (0, 0, 0, 0.05)
-_FEW_WEIGHTS, _MANY_WEIGHTS = (0, 0.5, 0.2, 0.3), (0, 0, 0.6, 0.4)
-# With fewer rows in all, one pair or variable can hardly stand out, so the first statistic decides.
-_ROWS_FOR_ONE_PAIR = 100
-# Residuals' sums over the pairs of more variables than this pick up the regressions' overfit.
-_FEW_VARIABLES = 25
 # Their pairs take about a second.
 _VARIABLES_A_ROUND = 600
+
+
+def _contrast(data: Pooled, maps: Any, r: Any, known: Any = None) -> Contrast:
+    rows, _, influences = data.measured
+
+    def of_group(own: Rows, *arguments: Any) -> tuple[PairScores, Array | None]:
+        scores = PairScores.of(own, *arguments)
+        return scores, scores.noise(own)
+
+    scores, noises = zip(*rows.each_group(of_group, influences, maps, r), strict=True)
+    return Contrast(list(scores), None if noises[0] is None else jnp.stack(noises), known)
+
+
+def _of_residuals(data: Pooled, compared: Compared, n: Array) -> Contrast:
+    maps, pairs = Residuals.of(data, compared.network, compared.own, n)
+    return _contrast(data, maps, pairs.r, (compared.own, compared.differences.estimate))
+
+
+def _among(chosen: Array) -> Array:
+    return with_diagonal(outer(chosen), 0)
+
+
+@compiled("summed")
+def _partial_spread(
+    data: Pooled,
+    compared: Compared,
+    n: Array,
+    chosen: Any,
+    relabelling: Relabelling,
+    summed: bool,
+    share: Any,
+) -> Spread:
+    """How far the groups' partial correlations lie apart, for each draw and variable.
+
+    Unless they are to be `summed`, the largest stands for all three, which spares the sums.
+    """
+    shuffles = Shuffles.of(data.measured.rows, relabelling)
+    contrast = _of_residuals(data, compared, n)
+    spread = spread_by_variable(shuffles, contrast, _among(chosen), share)
+    return spread if summed else spread._replace(total=spread.largest, raw=spread.largest[0])
+
+
+@compiled()
+def _marginal_spread(
+    data: Pooled, rows: Rows, n: Array, chosen: Any, relabelling: Relabelling, share: Any
+) -> Spread:
+    """The same for their plain correlations."""
+    k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
+    if rows.method.plain:  # unweighted, since a change in the tails of all columns is a change too
+        data = data._replace(measured=data.measured._replace(rows=rows))
+    contrast = _contrast(data, [None] * k, [pooled] * k)
+    return spread_by_variable(Shuffles.of(rows, relabelling), contrast, _among(chosen), share)
+
+
+@compiled()
+def _strength_sums(
+    data: Pooled, compared: Compared, n: Array, chosen: Any, relabelling: Relabelling
+) -> tuple[Array, Array]:
+    """The (k, p) strengths, and their (k, draws, p) deviations from the groups' mean."""
+    estimate, shares, rows = compared.differences.estimate, n / n.sum(), data.measured.rows
+    contrast = _of_residuals(data, compared, n)
+    # Weighted by precision, the mean that picks the pairs tells nothing of the groups' differences.
+    weights = shares[:, None, None] / (1 if contrast.noise is None else outer(contrast.noise))
+    pooled = (weights * estimate).sum(0) / weights.sum(0)
+    present = rejections(chi_square_tail(n.sum() * pooled**2, 1), _STRENGTH_RATE, "fdr", rows.size)
+    signs = jnp.where(pooled < 0, -1, 1) * (present & data.used | compared.own) * _among(chosen)
+    # A pair with slopes of its own may have either sign in each group.
+    estimate = jnp.where(compared.own, signs * jnp.abs(estimate), estimate)
+    contrast = contrast._replace(known=(compared.own, estimate))
+    sums = sums_by_variable(Shuffles.of(rows, relabelling), contrast, signs).mT
+    # Shared slopes suit the test, but draw the groups together. So each is measured by its own.
+    free = compared.own | (signs != 0)
+    network = common_network.refit(compared.network, data.definite, data.used, free, n)
+    apart = Residuals.of(data, network, free, n).pairs.estimate
+    return jnp.where(compared.own, jnp.abs(signs * apart), signs * apart).sum(2), sums
 
 
 class Outcome(NamedTuple):
@@ -63,11 +151,9 @@ class Outcome(NamedTuple):
 def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, Compared]:
     # EM's estimates vary less than the rows' scores show, so relabellings could not match them.
     missing = rows.method.missing.replace("em", "pairwise")
-    rows = launched(as_normal_scores)(
-        replace(rows, method=rows.method._replace(missing=missing)), p
-    )
-    data = prepare(rows, n, p)
-    return rows, data, launched(compare_in_rounds)(data, n, n.dtype.type(rate))
+    rows = as_normal_scores(replace(rows, method=rows.method._replace(missing=missing)), p)
+    data = common_network.prepare(rows, n, p)
+    return rows, data, compare_in_rounds(data, n, n.dtype.type(rate))
 
 
 def _in_shares(p: int, spread: Callable[..., Spread], *arguments: Any) -> Array:
@@ -77,9 +163,9 @@ def _in_shares(p: int, spread: Callable[..., Spread], *arguments: Any) -> Array:
     shares = np.array([(i, count) for i in range(count)], np.int32).reshape(-1, threads, 2)
     found: list[Spread] = []
     for own in progress(shares, "Permuting"):
-        found = [launched(joined)(found)] if found else []
-        found += side_by_side(partial(launched(spread), *arguments), list(own))
-    return launched(studentised)(found)
+        found = [joined(found)] if found else []
+        found += side_by_side(partial(spread, *arguments), list(own))
+    return studentised(found)
 
 
 @padded
@@ -89,8 +175,8 @@ def _whole_draws(
 ) -> tuple[ByVariable, ByVariable]:
     rows, data, compared = _compare(rows, n, len(chosen), 0)
     rest = n, chosen, relabelling
-    marginal = _in_shares(len(chosen), marginal_spread, data, rows, *rest)
-    return marginal, _in_shares(len(chosen), partial_spread, data, compared, *rest, False)
+    marginal = _in_shares(len(chosen), _marginal_spread, data, rows, *rest)
+    return marginal, _in_shares(len(chosen), _partial_spread, data, compared, *rest, False)
 
 
 @padded
@@ -99,7 +185,7 @@ def _partial_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> ByVariable:
     _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return _in_shares(len(chosen), partial_spread, data, compared, n, chosen, relabelling, True)
+    return _in_shares(len(chosen), _partial_spread, data, compared, n, chosen, relabelling, True)
 
 
 @padded
@@ -108,22 +194,20 @@ def _strength_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> tuple[ByVariable, ByVariable]:
     _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return launched(strength_sums)(data, compared, n, chosen, relabelling)
-
-
-def _evened(rows: Rows, n: Array) -> AnyArray:
-    """Effective sizes in proportion to the rows.
-
-    A group's own would tilt the pooled regressions towards whichever has the steadier subjects.
-    """
-    counts = np.array([len(own) for own in rows.scores])
-    return namespace(n).asarray(n).sum() * (counts / counts.sum()).astype(n.dtype)  # type: ignore[no-any-return]
+    return _strength_sums(data, compared, n, chosen, relabelling)
 
 
 def _arguments(
     rows: Rows, n: Array, chosen: AnyArray, key: Array | None, count: int
-) -> tuple[Any, ...]:
-    return rows, _evened(rows, n), chosen.astype(n.dtype), relabel(rows, key, count)
+) -> tuple[Rows, Any, Any, Relabelling]:
+    """What each of the three kinds of draws takes.
+
+    The effective sizes are put in proportion to the rows. A group's own would tilt the pooled
+    regressions towards whichever has the steadier subjects.
+    """
+    counts = np.array([len(own) for own in rows.scores])
+    sizes = jax.device_get(n).sum() * (counts / counts.sum()).astype(n.dtype)
+    return rows, sizes, chosen.astype(n.dtype), relabel(rows, key, count)
 
 
 def _minus_log_p(draws: AnyArray) -> AnyArray:
@@ -155,11 +239,10 @@ def judged(draws: AnyArray, estimate: Any = None) -> Outcome:
     return Outcome(statistic, p_value, None if estimate is None else as_array(estimate))
 
 
-def _strength_differences(sums: AnyArray, n: Array) -> AnyArray:
-    """How far apart the groups' (k, draws, ...) `sums` lie, in each draw."""
-    xp = namespace(sums, n)
-    shares = xp.asarray(n) / xp.asarray(n).sum()
-    return xp.tensordot(shares, (sums - xp.tensordot(shares, sums, 1)) ** 2, 1)  # type: ignore[no-any-return]
+def _strength_differences(sums: AnyArray, n: AnyArray) -> AnyArray:
+    """Roughly −log p of the variance between groups of some (k, draws, m) sums."""
+    shares = (n / n.sum())[:, None, None]
+    return _minus_log_p((shares * (sums - (shares * sums).sum(0)) ** 2).sum(0))
 
 
 def compare_networks(
@@ -167,24 +250,30 @@ def compare_networks(
 ) -> Outcome:
     """Test the pairs among the `chosen` variables as a whole."""
     arguments = _arguments(rows, n, chosen, key, permutations)
-    xp = namespace(arguments)
+    n = arguments[1]
     if statistic == "strength":
-        strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return judged(
-            _minus_log_p(_strength_differences(sums.sum(2), arguments[1])), strengths.sum(1) / 2
-        )
+        strengths, sums = jax.device_get(_strength_draws(*arguments))
+        draws = _strength_differences(sums.sum(2, keepdims=True), n)[:, 0]
+        return judged(draws, strengths.sum(1) / 2)
 
     def summaries(spread: AnyArray, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
-        total, largest, raw = xp.asarray(spread)[..., chosen]
+        """Weigh four statistics of the squared differences.
+
+        They are the plain sum; the sum in units of each pair's variance; the largest such sum for
+        one variable; and the largest for one pair.
+        """
+        total, largest, raw = jax.device_get(spread)[..., chosen]
         each = raw[:, 0], total.sum(1), _minus_log_p(total).max(1), largest.max(1)
         return [pair for pair in zip(weights, each, strict=True) if pair[0]]
 
     if not chosen.all():
-        weights = _FEW_WEIGHTS if chosen.sum() <= _FEW_VARIABLES else _MANY_WEIGHTS
+        # A sum over the pairs of more than 25 variables picks up the regressions' overfit.
+        weights = (0, 0.5, 0.2, 0.3) if chosen.sum() <= 25 else (0, 0, 0.6, 0.4)
         return judged(combined(summaries(_partial_draws(*arguments), weights)))
     marginal, direct = _whole_draws(*arguments)
-    whole, *parts = summaries(marginal, _MARGINAL_WEIGHTS) + summaries(direct, _PARTIAL_WEIGHTS)
-    trust = xp.minimum(xp.asarray(arguments[1]).sum() / _ROWS_FOR_ONE_PAIR, 1) ** 2
+    whole, *parts = summaries(marginal, (0.8, 0, 0.08, 0.07)) + summaries(direct, (0, 0, 0, 0.05))
+    # With under 100 rows in all, one pair or variable can hardly stand out, so the sum decides.
+    trust = (n.sum() / 100).clip(max=1) ** 2
     return judged(combined([whole, *((trust * weight, draws) for weight, draws in parts)]))
 
 
@@ -197,9 +286,8 @@ def compare_variables(
     survive the correction for testing them all.
     """
     arguments = _arguments(rows, n, chosen, key, permutations)
-    xp = namespace(arguments)
     if statistic == "strength":
-        strengths, sums = map(xp.asarray, _strength_draws(*arguments))
-        return judged(_minus_log_p(_strength_differences(sums, arguments[1])), strengths)
-    total, largest, _ = xp.asarray(_partial_draws(*arguments))
+        strengths, sums = jax.device_get(_strength_draws(*arguments))
+        return judged(_strength_differences(sums, arguments[1]), strengths)
+    total, largest, _ = jax.device_get(_partial_draws(*arguments))
     return judged(combined([(0.5, total), (0.5, largest)]))

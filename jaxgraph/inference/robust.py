@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     count_of,
@@ -40,16 +40,6 @@ _KURTOSIS_ERRORS = 3
 # variance leaves one tail too heavy, and dividing by the measured one the other, twice as much.
 # With this share of the measured variance the two errors cancel (Hall 1992).
 OWN_SHARE = 1 / 3
-
-
-class Weighted(NamedTuple):
-    """Rows multiplied by the roots of their weights and standardised again."""
-
-    rows: Rows
-    correlation: Array  # (k, p, p)
-    coefficients: Array  # the regressions that were given, on the new scale
-    variance: Array  # (k, p) their residual variances there
-    feedback: Array  # (k,) the share of a fitted edge's error that returns through the weights
 
 
 def _standardized(left: Array, shares: Array) -> Array:
@@ -101,9 +91,15 @@ def reweight(
     return scores / scale, scale, 2 / (p + 2) * (1 - shares @ weight)
 
 
-@jit()
-def downweight(rows: Rows, coefficients: Array, variance: Array) -> Weighted:
-    """Apply `row_weights` in each group."""
+@compiled()
+def downweight(
+    rows: Rows, coefficients: Array, variance: Array
+) -> tuple[Measured, Array, Array, Array]:
+    """Apply `reweight` in each group.
+
+    The weighted rows come with the given coefficients on their new scale, the (k, p) residual
+    variances there, and each group's feedback.
+    """
 
     def of_group(own: Rows, slopes: Array, variance: Array) -> tuple[Array, ...]:
         scores, shares = jnp.asarray(own.scores[0]), own.shares(0)
@@ -117,9 +113,13 @@ def downweight(rows: Rows, coefficients: Array, variance: Array) -> Weighted:
 
     scores_of_groups, *others = zip(*rows.each_group(of_group, coefficients, variance), strict=True)
     correlation, coefficients, variance, feedback = map(jnp.stack, others)
-    correlation = average_with_transpose(correlation)
     rows = replace(rows, scores=list(scores_of_groups))
-    return Weighted(rows, correlation, coefficients, variance, feedback)
+    return (
+        Measured.plain(rows, average_with_transpose(correlation)),
+        coefficients,
+        variance,
+        feedback,
+    )
 
 
 def mean_over_pairs(values: Array, size: Array | None) -> Array:
@@ -171,7 +171,7 @@ class Pooling(NamedTuple):
         return blend / jnp.where(fitted, 1 - feedback[:, None, None], 1) ** 2
 
 
-@jit()
+@compiled()
 def measure_inflation(
     debiased: DebiasedEstimates,
     measured: Measured,
@@ -217,7 +217,7 @@ def measure_inflation(
     return DebiasedEstimates(estimate, debiased.freedom, inflation, pooling.freedom, shared)
 
 
-@jit()
+@compiled()
 def residual_variances(correlation: Array, coefficients: Array, fitted: Array) -> Array:
     """Those that `correlation` shows, unless its being indefinite has all but removed them."""
     shown = residuals(correlation, jnp.arange(correlation.shape[-1]), coefficients)[1][..., 0]

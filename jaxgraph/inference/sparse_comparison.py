@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph._core.blocks import in_blocks
-from jaxgraph._core.deferred import jit
-from jaxgraph._core.launch import as_array, launched
+from jaxgraph._core.launch import as_array, compiled
 from jaxgraph._core.numerics.distributions import chi_square_tail_on_host
 from jaxgraph._core.numerics.linalg import inner, variance_floor
 from jaxgraph._core.numerics.lists import Lists, gram_of, residuals_of
@@ -19,13 +18,19 @@ from jaxgraph.data.correlations.pair_scores import Explained, overlap_between, s
 from jaxgraph.data.sample import Rows
 from jaxgraph.inference import common_network, tiles
 from jaxgraph.inference.common_network import Network, best_scales, standardising
-from jaxgraph.inference.comparison import MOST_ROUNDS
+from jaxgraph.inference.comparison import (
+    MOST_ROUNDS,
+    Covariances,
+    Pairs,
+    freeing_rate,
+    relative_variances,
+    wald,
+)
 from jaxgraph.inference.confounders import Confounders
-from jaxgraph.inference.group_tests import freeing_rate
 from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.inference.neighbourhoods import estimate_sparse
 from jaxgraph.inference.robust import mean_over_pairs
 from jaxgraph.inference.tiles import Strongest, Tile
-from jaxgraph.inference.wald import Covariances, Pairs, relative_variances, wald
 from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods, Terms, regress_sparse
 from jaxgraph.solvers.nodewise.least_squares import solve_shared
 
@@ -44,7 +49,7 @@ class Graph(NamedTuple):
     own: AnyArray
 
 
-@jit()
+@compiled()
 def choose_and_weigh(rows: Rows, n: Array) -> tuple[Rows, Lists]:
     """The weighted rows, and the neighbours that the pooled groups choose."""
     scores, shares = common_network.together(rows)
@@ -58,7 +63,7 @@ def choose_and_weigh(rows: Rows, n: Array) -> tuple[Rows, Lists]:
     return common_network.weighted(rows, left, lasso.variance[0, :, 0]), lasso.lists
 
 
-@jit()
+@compiled()
 def refit(rows: Rows, graph: Graph, scale: Array, n: Array) -> Network:
     """As `common_network.refit` does, with coefficients in the graph's lists."""
     columns, members = rows.as_columns(), jnp.asarray(graph.members)
@@ -88,7 +93,7 @@ def refit(rows: Rows, graph: Graph, scale: Array, n: Array) -> Network:
     return common_network.alternate(start, shares, slopes_for, factors_for)
 
 
-@jit("width")
+@compiled("width")
 def strongest_differences(
     rows: Rows, graph: Graph, network: Network, n: Array, width: int
 ) -> Strongest:
@@ -188,23 +193,29 @@ def _that_fit(pairs: HostArray, room: int) -> HostArray:
     return pairs[:, place.reshape(-1, 2).max(1) < room]
 
 
-def sparse_differences(rows: Rows, n: Any, width: int) -> SignificantPairs:
-    """Test all pairs for equal partial correlations, and keep `width` for each node."""
+def sparse_differences(
+    rows: Rows, n: Any, width: int, enlarged: tiles.Residuals | None
+) -> SignificantPairs:
+    """Test all pairs for equal partial correlations, and keep `width` for each node.
+
+    The estimates are those of the fit's `enlarged` regressions, if it has them.
+    """
     k, p = len(n), rows.scores[0].shape[1]
     room = max(math.isqrt(_GRAM_ENTRIES // (k * p)), _LEAST_WIDTH)
-    rows, lasso = launched(choose_and_weigh)(launched(common_network.clip)(rows), n)
+    rows, lasso = choose_and_weigh(common_network.clip(rows), n)
     own, scale = np.zeros((2, 0), int), as_array(np.ones((k, p), n.dtype))
     for _ in range(MOST_ROUNDS):
         graph = _graph(lasso, own, room)
-        network = launched(refit)(rows, graph, scale, n)
-        kept, scale = (
-            SignificantPairs.of(launched(strongest_differences)(rows, graph, network, n, width)),
-            network.scale,
-        )
+        network = refit(rows, graph, scale, n)
+        kept = SignificantPairs.of(strongest_differences(rows, graph, network, n, width))
         found = np.flatnonzero(kept.q_values(p) <= freeing_rate(rows))
         pairs = np.hstack([own, kept.ends[:, found[np.argsort(kept.p_value[found])]]])
         pairs = pairs[:, np.sort(np.unique(pairs[0] * p + pairs[1], return_index=True)[1])]
         if (pairs := _that_fit(pairs, room // 2)).size == own.size:
             break
-        own = pairs
-    return kept
+        own, scale = pairs, network.scale
+    if enlarged is None or not kept.p_value.size:
+        return kept
+    source, target = kept.ends.astype(np.int32)
+    estimate = estimate_sparse(enlarged, source, target[:, None])
+    return kept._replace(estimate=np.asarray(estimate)[..., 0])

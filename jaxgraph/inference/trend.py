@@ -4,24 +4,30 @@ A row's score for a pair is its influence on that partial correlation. So the sl
 the trait is, to first order, the slope of the partial correlation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import as_array, compiled, in_stages, is_traced, padded
 from jaxgraph._core.numerics.distributions import as_chi_square, chi_square_tail
 from jaxgraph._core.numerics.linalg import variance_floor, with_diagonal
 from jaxgraph._core.numerics.segments import segment_sums
-from jaxgraph._core.types import AnyArray, Array, Layout, Pairwise, replace
+from jaxgraph._core.status import InputError
+from jaxgraph._core.types import AnyArray, Array, Layout, Pairwise, PerVariable, replace
 from jaxgraph.data.correlations.pair_scores import PairScores, from_offsets, offsets_for
 from jaxgraph.data.correlations.pairwise import observed, standardized
-from jaxgraph.data.sample import Rows
+from jaxgraph.data.sample import CorrelationMethod, Rows
+from jaxgraph.data.trait import standardized_trait
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network, Pooled
 from jaxgraph.inference.comparison import Residuals
 from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
+from jaxgraph.inference.measured import as_normal_scores
 from jaxgraph.inference.robust import OWN_SHARE
 
 # For each group, each row's trait, centred within the group. It is NaN where unknown.
@@ -32,15 +38,15 @@ _SCORING_STEPS = 3
 
 
 class Trends(NamedTuple):
-    """For each pair, the groups' estimates, the slope that they share, and a test of it."""
+    """For each pair or lagged link, the slope on the trait that the groups share, and its test."""
 
-    estimate: Pairwise  # (k, p, p)
-    slope: Pairwise
     statistic: Pairwise  # standard normal where there is no slope
     p_value: Pairwise
+    slope: Pairwise
+    estimate: Pairwise | None = None  # (k, p, p) the partial correlations
 
 
-@jit()
+@compiled()
 def net_of_covariates(rows: Rows, trait: Trait) -> tuple[Trait, Confounders]:
     """What the covariates leave of the trait. Any that is the trait itself is not among them."""
     assert rows.covariates is not None
@@ -58,8 +64,8 @@ def net_of_covariates(rows: Rows, trait: Trait) -> tuple[Trait, Confounders]:
     ], held
 
 
-@jit()
-def without_trends(rows: Rows, trait: Trait) -> Rows:
+@compiled()
+def _without_trends(rows: Rows, trait: Trait) -> Rows:
     """Take the trait's effect out of each column's mean, and out of its log variance."""
 
     def of_group(own: Rows, trait: Array) -> Array:
@@ -90,8 +96,8 @@ def _by_subject(rows: Rows, each: Sequence[Array]) -> Array:
     return segment_sums(sums, jnp.concatenate(rows.links), len(sums), ordered=False)
 
 
-@jit()
-def test_trends(data: Pooled, trait: Trait, n: Array, held: Confounders | None) -> Trends:
+@compiled()
+def _regress_scores(data: Pooled, trait: Trait, n: Array, held: Confounders | None) -> Trends:
     """Regress each pair's scores on the trait, within groups and given what is `held` fixed."""
     (rows, _, influences), zero = data.measured, jnp.zeros_like(data.definite)
     k, p, _ = zero.shape
@@ -139,8 +145,39 @@ def test_trends(data: Pooled, trait: Trait, n: Array, held: Confounders | None) 
     chi_square = with_diagonal(as_chi_square(student, 1, jnp.maximum(effective - fitted, 1)), 0)
     spread = sum(own @ weighted for own, weighted in zip(traits, pulls, strict=True))
     return Trends(
-        with_diagonal(pairs.estimate, 0),
-        with_diagonal(total / spread, 0),
         jnp.sign(total) * jnp.sqrt(chi_square),
         chi_square_tail(chi_square, 1),
+        with_diagonal(total / spread, 0),
+        with_diagonal(pairs.estimate, 0),
     )
+
+
+@padded
+@in_stages
+def _standardized_trends(rows: Rows, n: Array, variables: PerVariable, trait: Trait) -> Trends:
+    p, held = len(variables), None
+    if rows.method.latent:  # a trend can be taken out of normal scores, but not of ranks or levels
+        method = CorrelationMethod(missing=rows.method.missing)
+        rows = replace(as_normal_scores(rows, p), method=method)
+    if rows.covariates is not None:
+        trait, held = net_of_covariates(rows, trait)
+    rows = _without_trends(common_network.clip(rows), trait)
+    return _regress_scores(common_network.prepare(rows, n, p), trait, n, held)
+
+
+def per_unit_of_trait(test: Callable[[Trait], Trends], trait: list[AnyArray], rows: Rows) -> Trends:
+    """Run a `test` on the standardised trait, and give its slopes in the trait's own units."""
+    trait, unit = standardized_trait(trait)
+    found = test([own.astype(rows.variance_correction.dtype) for own in trait])
+    slope = jax.device_get(found.slope) / unit
+    if not is_traced(slope) and np.isnan(slope).any():
+        raise InputError(
+            "The fit's covariates determine this trait, so with those held fixed it cannot "
+            "vary. Fit again without them."
+        )
+    return found._replace(slope=as_array(slope.astype(found.slope.dtype)))
+
+
+def trends(rows: Rows, n: Array, variables: Array, trait: list[AnyArray]) -> Trends:
+    """Test each pair for a partial correlation that varies with the rows' `trait`."""
+    return per_unit_of_trait(partial(_standardized_trends, rows, n, variables), trait, rows)

@@ -17,8 +17,8 @@ from jaxgraph._core.types import HostArray
 from jaxgraph.data.matching import chosen_variables
 from jaxgraph.inference.multiplicity import Correction
 from jaxgraph.plot import _layout
-from jaxgraph.plot._arrows import Arrow
 from jaxgraph.plot._graphs import Fits, Graphs
+from jaxgraph.plot._labels import Arrow
 from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
 from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes

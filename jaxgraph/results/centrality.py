@@ -8,7 +8,6 @@ import numpy as np
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.matching import by_name
-from jaxgraph.results.tables import Entries
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -30,17 +29,6 @@ Measure = Literal[
 _VISITS, _FEWEST_SOURCES = 4e7, 100
 # The distances that are held at once.
 _BLOCK = 2**21
-
-
-def weight_matrices(entries: Entries) -> "list[csr_array]":
-    """Each group's symmetric matrix of partial correlations, with nothing on the diagonal."""
-    from scipy import sparse
-
-    (k, p), partial = entries.diagonal.shape, entries.partial_correlation.clip(-1, 1)
-    ends = np.stack([entries.source, entries.target]).astype(np.int32)
-    each = (entries.group == t for t in range(k))
-    upper = (sparse.csr_array((partial[own], tuple(ends[:, own])), shape=(p, p)) for own in each)
-    return [own + own.T for own in upper]
 
 
 def for_each_variable(values: Any, variables: Sequence[Hashable], name: str) -> HostArray:

@@ -1,15 +1,14 @@
 """The result of any graph estimator."""
 
-import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgraph._core.launch import as_array, compiled, is_traced, namespace, padded, placed
 from jaxgraph._core.numerics.derivatives import no_derivative
-from jaxgraph._core.numerics.factor import gaussian_loss
-from jaxgraph._core.numerics.linalg import count_of, outer
+from jaxgraph._core.numerics.linalg import outer
 from jaxgraph._core.settings import COUNT, POSITIVE, PROBABILITY, check_number
 from jaxgraph._core.status import InputError, InputWarning, Status, first_failure, flag, warn
 from jaxgraph._core.types import (
@@ -19,7 +18,6 @@ from jaxgraph._core.types import (
     Number,
     Pairwise,
     PerVariable,
-    Size,
     record,
     replace,
     static,
@@ -34,21 +32,13 @@ from jaxgraph.data.regression import match
 from jaxgraph.data.sample import CorrelationMethod, Rows, Sample
 from jaxgraph.data.summary import Needs, second_moments, summarise
 from jaxgraph.data.table import About
+from jaxgraph.inference.prediction import for_prediction, mean_log_density
 from jaxgraph.results import definite, tables
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.network import PrecisionResult
-from jaxgraph.results.prediction import for_prediction, spread_of_new_rows
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 
 MOMENTS_ONLY = Needs(distinct_columns=False, semidefinite=False, arrays=2)
-_REFIT_NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=16)
-
-
-@padded
-@compiled()
-def _mean_log_density(precision: Definite, second_moments: Pairwise, size: Size = None) -> Array:
-    p = count_of(size, precision.shape[-1], precision.dtype)
-    return -(gaussian_loss(second_moments, precision) + p * math.log(2 * math.pi)) / 2
 
 
 @record
@@ -94,7 +84,7 @@ class GraphResult(PrecisionResult):
         shape = self.precision.shape[:-2]
         if self._repair is None:
             return as_array(np.zeros(shape, self.precision.dtype))
-        return as_array(namespace(self._repair).asarray(self._repair).reshape(shape))
+        return as_array(jax.device_get(self._repair).reshape(shape))
 
     @property
     def positive_definite(self) -> Array:
@@ -187,37 +177,26 @@ class GraphResult(PrecisionResult):
         if np.ndim(self._code):
             raise TypeError("For a batch of fits, call maximum_likelihood inside jax.vmap.")
         about = About(groups, subjects, covariates, sample_weight)
-        sample, mean, dataset = summarise(self._read_again(data, about), _REFIT_NEEDS)
+        needs = Needs(distinct_columns=False, semidefinite=False, arrays=16)
+        sample, mean, dataset = summarise(self._read_again(data, about), needs)
         warn_if_repaired(dataset, sample)
-        refit = _maximize(
-            self.precision, sample._replace(rows=None), self._units(sample), tol, max_iter
-        )
-        mean = mean.reshape(self.precision.shape[:-1])
         refit = replace(
-            refit,
-            _mean=mean,
+            self._refit(sample._replace(rows=None), tol, max_iter),
+            _mean=mean.reshape(self.precision.shape[:-1]),
             _repair=sample.repair,
             _labels=self._labels,
             _roles=self._roles,
             _method=self._method,
         )
-        return report(self._as_own_kind(refit), "maximum_likelihood")
+        return report(refit, "maximum_likelihood")
 
-    def _factors(self) -> tuple[Array, Array] | None:
-        """The low-rank part to subtract from the precision, and its rank, if there is one."""
-        return None
+    def _refit(self, sample: Sample, tol: Number, max_iter: Number) -> "GraphResult":
+        return refit_by_likelihood(self.precision, sample, sample.scale, tol, max_iter)
 
     @property
     def _pruned_from(self) -> tuple[Array, Array, Rows | None] | None:
         """The correlations, sizes and rows, if the graph leaves out edges that its fit used."""
         return None
-
-    def _units(self, sample: Sample) -> Array:
-        """The (k, p) standard deviations that the precision is expressed in."""
-        return sample.scale
-
-    def _as_own_kind(self, refit: "GraphResult") -> "GraphResult":
-        return refit
 
     def _read(self, data: Any, about: About) -> Dataset:
         return read_study(data, about, self._method, "subject" if self._roles.centred else "group")
@@ -325,36 +304,32 @@ def moments_of_new_data(fit: GraphResult, data: Any, about: About) -> Array:
 
 def factors_of(fit: GraphResult) -> tuple[Array, Array] | None:
     """The low-rank part of a fit with hidden factors, and its rank."""
-    return fit._factors()
+    return (fit.low_rank, fit.rank) if isinstance(fit, LatentResult) else None
 
 
 def model_precision(fit: GraphResult) -> Array:
     """The positive definite inverse covariance by which a fit predicts new rows."""
-    if (factors := fit._factors()) is not None:
-        return fit.precision - factors[0]
+    if isinstance(fit, LatentResult):
+        return fit.precision - fit.low_rank
     if fit._pruned_from is None:
         return fit.positive_definite_precision()
-    (correlation, n, rows), xp = fit._pruned_from, namespace(fit)
-
-    def by_group(values: Any, axes: int) -> Any:
-        return xp.asarray(values).reshape(-1, *correlation.shape[correlation.ndim - axes :])
-
-    given = by_group(fit.precision, 2), by_group(correlation, 2), by_group(fit._scale, 1)
-    found = for_prediction(*given, by_group(n, 0), by_group(spread_of_new_rows(rows, n), 0))
-    return as_array(xp.asarray(found).reshape(fit.precision.shape))
+    return for_prediction(fit.precision, fit._scale, *fit._pruned_from)
 
 
 def log_density(fit: GraphResult, second_moments: Array) -> Array:
     """Each group's mean Gaussian log-density of rows with these second moments."""
-    return _mean_log_density(model_precision(fit), second_moments)
+    return mean_log_density(model_precision(fit), second_moments)
 
 
 @padded
 @compiled()
-def _maximize(
+def refit_by_likelihood(
     given: Definite, sample: Sample, units: PerVariable, tol: Number, max_iter: Number
 ) -> GraphResult:
-    """The maximum-likelihood result on the graph of the precision `given`."""
+    """The maximum-likelihood result on the graph of the precision `given`.
+
+    `units` are the (k, p) standard deviations that it is expressed in.
+    """
     sample, units = no_derivative((sample, units), "maximum_likelihood")
     graph = (given != 0).reshape(sample.correlation.shape)
     solution = likelihood_on_graph(sample.correlation, graph, tol=tol, max_iter=max_iter)
@@ -388,9 +363,6 @@ class LatentResult(GraphResult):
     low_rank: Pairwise
     rank: Array
     rank_penalty: Array
-
-    def _factors(self) -> tuple[Array, Array]:
-        return self.low_rank, self.rank
 
     def _describe(self) -> str:
         return f"{super()._describe()}rank={self.rank}, rank_penalty={self.rank_penalty:.3g}, "

@@ -1,67 +1,21 @@
 """MatrixGraphs' result, and its tests for edges."""
 
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph._core.launch import (
-    as_array,
-    compiled,
-    in_stages,
-    launched,
-    namespace,
-    padded,
-    quick_first,
-)
-from jaxgraph._core.numerics.linalg import count_of
-from jaxgraph._core.types import Array, PerVariable, Route, record, replace, static
+from jaxgraph._core.launch import as_array
+from jaxgraph._core.types import Array, Number, record, replace, static
 from jaxgraph.data.adjusting import read_subjects
-from jaxgraph.data.correlations.pair_scores import design_effects
 from jaxgraph.data.dataset import Dataset
-from jaxgraph.data.sample import Rows, Sample
+from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import summarise
 from jaxgraph.data.table import About
-from jaxgraph.inference.edge_tests import debias_robustly, refit_supports, without_ranks
-from jaxgraph.inference.measured import correlations_of, measure
-from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult, GroupResult
+from jaxgraph.inference.edge_tests import debias_rows, effective_sizes
+from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult, GroupResult, refit_by_likelihood
 from jaxgraph.results.tests import TestedResult, testable
 from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-from jaxgraph.solvers.nodewise.tuning_free import loss_weights, tuning_free_penalty
-
-_TOL = 1e-4  # THP's default
-
-
-def _effective_sizes(rows: Rows) -> Array:
-    effects = padded(launched(design_effects))(
-        replace(rows, links=None), np.ones(len(rows.scores), rows.variance_correction.dtype)
-    )
-    xp, counts = namespace(effects), [len(x) for x in rows.scores]
-    counts = counts if rows.sampling is None else [xp.asarray(x).sum() for x in rows.sampling]
-    return as_array(xp.array(counts, effects.dtype) / xp.asarray(effects))
-
-
-@compiled("p")
-def _correlations(rows: Rows, p: int) -> Array:
-    return correlations_of(rows) if rows.method.plain else measure(rows, p, pooled=False).definite()
-
-
-@compiled()
-def _regress(correlation: Array, n: Array, size: Array | None, route: Route) -> SqrtLassoSolution:
-    penalty = tuning_free_penalty(n, count_of(size, correlation.shape[-1], n.dtype), "quantile")
-    return regress_nodes(correlation, penalty, weights=loss_weights(n), tol=_TOL, route=route)
-
-
-@padded
-@in_stages
-def _debiased(rows: Rows, n: Array, variables: PerVariable) -> DebiasedEstimates:
-    """What THP makes of the same rows and subjects."""
-    rows = without_ranks(rows, len(variables))
-    correlation = _correlations(rows, len(variables))
-    chosen = quick_first(partial(_regress, correlation, n, rows.size), Route()).coefficients
-    return debias_robustly(rows, n, *refit_supports(correlation, chosen, n, mesh=None)[:2])[0]
 
 
 @record
@@ -80,11 +34,11 @@ class MatrixResult(GroupResult, TestedResult):
         """The one that was used; infinite for the convex penalty. None if stored without it."""
         return None if self._curvature is None else 1 / jnp.asarray(self._curvature)
 
-    def _weigh(self) -> DebiasedEstimates:
-        return self._on_rows(_debiased)
+    def _debias(self) -> DebiasedEstimates:
+        return self._on_rows(debias_rows)
 
     def _effective_sizes(self) -> Array:
-        return self._each_replicate(_effective_sizes, testable(self._rows))
+        return self._each_replicate(effective_sizes, testable(self._rows))
 
     def _read(self, data: Any, about: About) -> Dataset:
         return read_subjects(data, about, self._method, *self._reading)
@@ -92,8 +46,7 @@ class MatrixResult(GroupResult, TestedResult):
     def _second_moments(self, dataset: Dataset) -> Array:
         return summarise(dataset, MOMENTS_ONLY).sample.correlation
 
-    def _units(self, sample: Sample) -> Array:
-        return as_array(np.ones(sample.scale.shape, sample.scale.dtype))
-
-    def _as_own_kind(self, refit: GraphResult) -> GraphResult:
+    def _refit(self, sample: Sample, tol: Number, max_iter: Number) -> GraphResult:
+        ones = as_array(np.ones(sample.scale.shape, sample.scale.dtype))  # the correlation scale
+        refit = refit_by_likelihood(self.precision, sample, ones, tol, max_iter)
         return replace(self, **vars(refit), group_penalty=refit.penalty)

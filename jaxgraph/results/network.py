@@ -190,7 +190,8 @@ class PrecisionResult(NetworkResult):
         return {}
 
     def _weights(self) -> list[Any]:
-        return centrality.weight_matrices(self._entries())
+        entries = self._entries()
+        return entries.symmetric(entries.partial_correlation.clip(-1, 1))
 
     def edges(self) -> "pd.DataFrame":
         """A table with one row for each edge of each group, strongest first."""
@@ -201,8 +202,12 @@ class PrecisionResult(NetworkResult):
 
     def to_scipy(self) -> Any:
         """The precision as a SciPy CSR array, in the order of `variables`; a list for k groups."""
+        from scipy.sparse import diags_array
+
         require_one_fit(self, "to_scipy()")
-        matrices = tables.to_scipy(self._entries())
+        entries = self._entries()
+        each = zip(entries.symmetric(entries.value), entries.diagonal, strict=True)
+        matrices = [own + diags_array(diagonal, format="csr") for own, diagonal in each]
         return matrices[0] if self.groups is None else matrices
 
 

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph._core.launch import compiled, launched, placed
-from jaxgraph._core.numerics.distributions import chi_square_tail_on_host
+from jaxgraph._core.launch import compiled, placed
 from jaxgraph._core.numerics.lists import Lists
 from jaxgraph._core.settings import PROBABILITY, check_number, check_option
 from jaxgraph._core.sharding import on_host
 from jaxgraph._core.status import InputWarning, warn
 from jaxgraph._core.types import Array, HostArray, record, static
 from jaxgraph.data.sample import Labels, Rows
-from jaxgraph.inference.group_tests import warn_if_confounded
+from jaxgraph.inference.confounders import check_groups
+from jaxgraph.inference.edge_tests import p_values_on_host
 from jaxgraph.inference.multiplicity import Correction, q_values_among
-from jaxgraph.inference.neighbourhoods import estimate_sparse
 from jaxgraph.inference.sparse_comparison import SignificantPairs, sparse_differences
 from jaxgraph.inference.tiles import Residuals
 from jaxgraph.results import tables
@@ -98,9 +97,7 @@ class SparseResult(PrecisionResult):
     _diagonal: Array  # (k, m, 1)
     _statistic: Array | None = None  # (1, m, width) the chi statistic of each entry of those rows
     _enlarged: Residuals | None = None  # the regressions that give THP's estimate of any pair
-    _twins: Array | None = (
-        None  # only in a fit that gave up on repeated columns; see `SparseNeighbourhoods`
-    )
+    _twins: Array | None = None  # only in a fit that gave up on repeated columns
     _rows: Rows | None = None  # THP's, with the groups' effective sizes
     _n: Array | None = None
     _scale: Array | None = None  # (k, p) standard deviations
@@ -131,12 +128,8 @@ class SparseResult(PrecisionResult):
         if self._statistic is None or self._shape[0] < 2:
             raise ValueError("difference_test() needs a THP fit of at least two groups.")
         rows, n = testable(self._rows), np.asarray(self._n)
-        warn_if_confounded(rows)
-        found = sparse_differences(rows, n, self._statistic.shape[-1])
-        if self._enlarged is not None and found.p_value.size:
-            source, target = found.ends.astype(np.int32)
-            estimate = launched(estimate_sparse)(self._enlarged, source, target[:, None])
-            found = found._replace(estimate=np.asarray(estimate)[..., 0])
+        check_groups(len(n), rows, "difference_test()")
+        found = sparse_differences(rows, n, self._statistic.shape[-1], self._enlarged)
         return SparseDifferences(found, self._labels, self._shape[-1])
 
     @property
@@ -172,14 +165,9 @@ class SparseResult(PrecisionResult):
         held = chi[node, place].astype(float)
         once = sparse.csr_array((held, (node, members[node, place])), shape=(p, p))
         statistic = (once + once.T)[source, target] if len(source) else np.zeros(0)
-        p_value, least = (chi_square_tail_on_host(x**2, k) for x in (statistic, held))
+        p_value, least = (p_values_on_host(x, "chi", k) for x in (statistic, held))
         q_value = q_values_among(p_value, least, p * (p - 1) // 2, self._correction)
         return {"statistic": statistic, "p_value": p_value, "q_value": q_value}
-
-    @property
-    def _is_local(self) -> bool:
-        """Whether this process can read every list without the others."""
-        return not isinstance(self._diagonal, jax.Array) or self._diagonal.is_fully_addressable
 
     def _explained(self) -> HostArray:
         scale = np.nan if self._scale is None else np.asarray(self._scale)
@@ -194,7 +182,8 @@ class SparseResult(PrecisionResult):
     def _describe(self) -> str:
         *groups, p = self._shape
         parts = [f"k={k}" for k in groups] + [f"p={p}"]
-        if self._is_local:
+        # Lists that other processes hold cannot be read without them.
+        if not isinstance(self._diagonal, jax.Array) or self._diagonal.is_fully_addressable:
             counts = np.bincount(self._entries().group, minlength=len(self._diagonal)).tolist()
             parts.append(f"edges={counts if groups else counts[0]}")
         return f"{', '.join(parts)}, penalty={self.penalty:.3g}, "

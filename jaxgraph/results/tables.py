@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def named(names: Sequence[Hashable] | None, index: HostArray) -> HostArray:
+def _named(names: Sequence[Hashable] | None, index: HostArray) -> HostArray:
     """The names at `index`, or the positions themselves if there are no names."""
     return index if names is None else np.fromiter(names, object, len(names))[index]
 
@@ -41,6 +41,15 @@ class Entries(NamedTuple):
         with np.errstate(divide="ignore"):  # a constrained ℓ1 estimate can have a zero diagonal
             return -self.value / (root[self.group, self.source] * root[self.group, self.target])  # type: ignore[no-any-return]
 
+    def symmetric(self, values: HostArray) -> list[Any]:
+        """Each group's CSR array with these `values` at the entries and their mirror images."""
+        from scipy import sparse
+
+        (k, p), ends = self.diagonal.shape, np.stack([self.source, self.target]).astype(np.int32)
+        each = (self.group == t for t in range(k))
+        upper = (sparse.csr_array((values[own], tuple(ends[:, own])), shape=(p, p)) for own in each)
+        return [own + own.T for own in upper]
+
 
 def _pair_table(
     places: Sequence[HostArray], columns: dict[str, HostArray], labels: Labels, *keys: HostArray
@@ -48,7 +57,7 @@ def _pair_table(
     """One row for each source, target and perhaps group, in ascending order of the `keys`."""
     import pandas as pd
 
-    names = map(named, (labels.variables, labels.variables, labels.groups), places)
+    names = map(_named, (labels.variables, labels.variables, labels.groups), places)
     columns = dict(zip(("source", "target", "group"), names, strict=False)) | columns
     order = np.lexsort(keys[::-1])
     return pd.DataFrame({name: x[order] for name, x in columns.items()}).infer_objects()
@@ -113,22 +122,10 @@ def variable_table(
     import pandas as pd
 
     group, variable = np.divmod(np.arange(len(each) * len(variables)), len(variables))
-    columns = {"variable": named(variables, variable)}
-    columns |= {"group": named(groups, group)} if groups else {}
+    columns = {"variable": _named(variables, variable)}
+    columns |= {"group": _named(groups, group)} if groups else {}
     columns |= {name: np.concatenate([own[name] for own in each]) for name in each[0]}
     return pd.DataFrame(columns).infer_objects()
-
-
-def to_scipy(entries: Entries) -> list[Any]:
-    """Each group's whole symmetric matrix, as a CSR array."""
-    from scipy import sparse
-
-    matrices = []
-    for t, diagonal in enumerate(entries.diagonal):
-        source, target, value = (x[entries.group == t] for x in entries[1:4])
-        upper = sparse.csr_array((value, (source, target)), shape=2 * diagonal.shape)
-        matrices.append(upper + upper.T + sparse.diags_array(diagonal, format="csr"))
-    return matrices
 
 
 def to_networkx(

@@ -3,26 +3,26 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
-from jax.scipy.special import ndtri
 
-from jaxgraph._core.launch import as_array, compiled, is_traced, namespace, placed
-from jaxgraph._core.numerics.distributions import chi_square_tail_on_host, student_quantile
+from jaxgraph._core.launch import as_array, namespace, placed
 from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import AnyArray, Array, Number, PerRow, record, static
-from jaxgraph.data.centring import sums_by
-from jaxgraph.data.sample import Labels, Rows
+from jaxgraph.data.sample import Rows
 from jaxgraph.data.series import Index
-from jaxgraph.data.trait import Origins, read_trait, standardized_trait
+from jaxgraph.data.trait import Origins, read_trait
 from jaxgraph.inference import moderation
-from jaxgraph.inference.group_tests import warn_if_confounded
+from jaxgraph.inference.confounders import check_groups
+from jaxgraph.inference.edge_tests import p_values_on_host
+from jaxgraph.inference.lagged import student_interval
 from jaxgraph.inference.moderation import Values
-from jaxgraph.inference.multiplicity import q_values_among
+from jaxgraph.inference.multiplicity import step_up
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import ranked
-from jaxgraph.results.tests import GlobalTest
+from jaxgraph.results.tests import GlobalTest, PairTest
 from jaxgraph.results.weighted import WeightedResult
 
 if TYPE_CHECKING:
@@ -33,14 +33,8 @@ def _lags(shape: tuple[int, ...]) -> Any:
     return np.broadcast_to(np.arange(1, shape[-3] + 1)[:, None, None], shape)
 
 
-@compiled()
-def _limits(estimate: Array, error: Array, freedom: Array, level: Number) -> tuple[Array, Array]:
-    margin = error * student_quantile(ndtri((1 + level) / 2), freedom)
-    return estimate - margin, estimate + margin
-
-
 @record
-class LaggedTest:
+class LaggedTest(PairTest):
     """One test for each link. Arrays are (lag, source, target).
 
     Attributes:
@@ -50,38 +44,17 @@ class LaggedTest:
         slope: From `trait_test`: a link's change for one unit of the trait.
     """
 
-    statistic: Array
-    p_value: Array
-    estimate: Array
-    slope: Array | None = None
-    _labels: Labels = static(default=Labels())
+    _axes = 3
 
-    @property
-    def variables(self) -> tuple[Hashable, ...]:
-        """The variables' names, or else their positions."""
-        return self._labels.variables or tuple(range(self.statistic.shape[-1]))
-
-    @property
-    def groups(self) -> tuple[Hashable, ...]:
-        """The names of the groups in `estimate`, or else their positions."""
-        return self._labels.groups or tuple(range(self.estimate.shape[-4]))
-
-    def _rates(self, correction: str) -> tuple[Any, Any]:
-        """P-values and q-values, in float64."""
+    def _columns(self, correction: str) -> dict[str, Any]:
+        """Every link's statistic, p-value and q-value. A forbidden link is not counted."""
         check_option("correction", correction, ("fdr", "by", "holm", "none"))
-        if is_traced(self) or self.statistic.ndim > 3:
-            raise TypeError(
-                "This needs one finished test. Call it outside jit, and pick a replicate with "
-                "jax.tree.map(lambda x: x[i], tests)."
-            )
+        self._require_one_test("This")
         statistic = np.asarray(self.statistic, float)
-        squared, degrees = (
-            (statistic, len(self.groups) - 1) if self.slope is None else (statistic**2, 1)
-        )
-        p_value = chi_square_tail_on_host(squared, degrees)
-        tested = np.append(p_value[statistic != 0], 1)
-        q_value = q_values_among(p_value, tested, max(len(tested) - 1, 1), correction)
-        return p_value, np.maximum(q_value, p_value)
+        law = "chi-square" if self.slope is None else "two-sided"
+        p_value = p_values_on_host(statistic, law, len(self.groups) - 1)
+        q_value = step_up(p_value, statistic != 0, correction)
+        return {"statistic": statistic, "p_value": p_value, "q_value": q_value}
 
     def reject(self, alpha: float = 0.05, correction: str = "none") -> Array:
         """The links that are rejected.
@@ -89,11 +62,11 @@ class LaggedTest:
         Args:
             alpha: The level of the tests, or their false discovery rate.
             correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
-                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
-                exactly) or `"none"`.
+                the chance of any false link) or `"none"`.
         """
         check_number("alpha", alpha, PROBABILITY)
-        return as_array(self._rates(correction)[correction != "none"] <= alpha)
+        column = "p_value" if correction == "none" else "q_value"
+        return as_array(self._columns(correction)[column] <= alpha)
 
     def edges(self, alpha: float = 0.05, correction: str = "fdr") -> "pd.DataFrame":
         """A table of the rejected links, most significant first.
@@ -104,27 +77,13 @@ class LaggedTest:
         Args:
             alpha: The level of the tests, or their false discovery rate.
             correction: `"fdr"` (Benjamini–Hochberg), `"by"` (Benjamini–Yekutieli), `"holm"` (for
-                the chance of any false edge), `"support"` (level alpha/p², for recovering the graph
-                exactly) or `"none"`.
+                the chance of any false link) or `"none"`.
         """
-        found, statistic = (
-            np.asarray(self.reject(alpha, correction)),
-            np.asarray(self.statistic, float),
-        )
+        found, tests = np.asarray(self.reject(alpha, correction)), self._columns(correction)
         each = zip(self.groups, np.asarray(self.estimate, float), strict=True)
         columns = {"lag": _lags(found.shape)} | {f"coefficient_{name}": x for name, x in each}
         columns |= {} if self.slope is None else {"slope": np.asarray(self.slope, float)}
-        columns |= dict(
-            zip(
-                ("statistic", "p_value", "q_value"),
-                (statistic, *self._rates(correction)),
-                strict=True,
-            )
-        )
-        return ranked(found, columns, statistic, self._labels)
-
-    def __repr__(self) -> str:
-        return f"LaggedTest(shape={np.shape(self.statistic)})"
+        return ranked(found, columns | tests, tests["statistic"], self._labels)
 
 
 @record
@@ -185,8 +144,8 @@ class TemporalResult(WeightedResult):
         return self._share_explained.shape[np.ndim(self._code) :]
 
     def _on_edges(self) -> Any:
-        values = namespace(self).asarray(self.coefficients)
-        return values if self._edges is None else values * namespace(self).asarray(self._edges)
+        values, edges = jax.device_get((self.coefficients, self._edges))
+        return values if edges is None else values * edges
 
     def _strongest(self) -> Any:
         """Each pair's edge at the lag where it is largest."""
@@ -194,8 +153,7 @@ class TemporalResult(WeightedResult):
         return namespace(self).where(high > -low, high, low)
 
     def _links(self) -> Any:
-        xp = namespace(self)
-        return xp.where(xp.eye(self._shape[-1], dtype=bool), 0, self._strongest())
+        return namespace(self).where(np.eye(self._shape[-1], dtype=bool), 0, self._strongest())
 
     def _describe(self) -> str:
         return f"{self.model}, {super()._describe()}"
@@ -224,7 +182,7 @@ class TemporalResult(WeightedResult):
         check_number("level", level, PROBABILITY)
         if self._estimate is None:
             raise InputError("This fit was stored by an earlier release. Fit the rows again.")
-        return _limits(self._estimate, self.standard_error, self._freedom, level)  # type: ignore[arg-type]
+        return student_interval(self._estimate, self.standard_error, self._freedom, level)  # type: ignore[arg-type]
 
     def innovation_table(self) -> "pd.DataFrame":
         """The `innovations` under their names, indexed by any group, subject, series and time.
@@ -243,8 +201,9 @@ class TemporalResult(WeightedResult):
     @placed
     def difference_test(self) -> LaggedTest:
         """Test that each link's average is equal in all groups, against χ²(k − 1)."""
-        rows = self._compared("difference_test()")
-        return self._test(*moderation.differences(self._values, rows))  # type: ignore[arg-type]
+        links, rows = self._of_subjects("difference_test()")
+        check_groups(len(rows.scores), rows, "difference_test()")
+        return self._test(*moderation.differences(links, rows))
 
     @placed
     def global_test(self, permutations: int = 999, key: Array | None = None) -> GlobalTest:
@@ -255,9 +214,9 @@ class TemporalResult(WeightedResult):
             key: Fixes the draws. By default they are the same in every call.
         """
         check_number("permutations", permutations, COUNT)
-        rows = self._compared("global_test()")
-        found = moderation.compare_all(self._values, rows, key, int(permutations))  # type: ignore[arg-type]
-        return GlobalTest(**found._asdict())
+        links, rows = self._of_subjects("global_test()")
+        check_groups(len(rows.scores), rows, "global_test()")
+        return GlobalTest(**moderation.compare_all(links, rows, key, int(permutations))._asdict())
 
     @placed
     def trait_test(self, values: Any) -> LaggedTest:
@@ -270,45 +229,27 @@ class TemporalResult(WeightedResult):
             values: One for each subject in order of first appearance, or for each row of the data.
                 A Series or a dict is matched by label. Subjects with NaN are left out.
         """
-        rows = self._of_subjects("trait_test()")
-        by_row = read_trait(values, self._origins or [], self.groups or (0,))
-        xp, count = namespace(by_row, self._owners), sum(rows.unit_counts)
-        by_row = xp.concatenate(by_row)
-        parts = xp.stack([xp.where(xp.isnan(by_row), 0, by_row), 1.0 * ~xp.isnan(by_row)], 1)
-        sums, known = sums_by(parts, xp.asarray(self._owners), count).T
-        means = xp.split(
-            sums / xp.where(known > 0, known, np.nan), np.cumsum(rows.unit_counts)[:-1]
-        )
-        trait, unit = standardized_trait(means)
-        dtype = self.statistic.dtype
-        slope, *found = moderation.trends(self._values, rows, [x.astype(dtype) for x in trait])  # type: ignore[arg-type]
-        slope = namespace(slope, unit).asarray(slope) / unit
-        if not is_traced(slope) and np.isnan(slope).any():
-            raise InputError(
-                "The fit's covariates determine this trait, so with those held fixed it cannot "
-                "vary. Fit again without them."
-            )
-        return self._test(*found, slope.astype(dtype))
+        links, rows = self._of_subjects("trait_test()")
+        trait = read_trait(values, self._origins or [], self.groups or (0,))
+        found = moderation.trends(links, rows, trait, self._owners)  # type: ignore[arg-type]
+        return self._test(found.statistic, found.p_value, found.slope)
 
-    def _of_subjects(self, action: str) -> Rows:
-        if self._rows is None:
+    def _of_subjects(self, action: str) -> tuple[Values, Rows]:
+        if self._values is None or self._rows is None:
             raise InputError(f"{action} needs a fit to several subjects.")
         if np.ndim(self._code):
             raise TypeError(f"For a batch of fits, call {action} inside jax.vmap.")
-        return self._rows
+        return self._values, self._rows
 
-    def _compared(self, action: str) -> Rows:
-        if len((rows := self._of_subjects(action)).scores) < 2:
-            raise ValueError(f"{action} needs at least two groups.")
-        warn_if_confounded(rows)
-        return rows
+    def _test(self, statistic: Array, p_value: Array, slope: Array | None = None) -> LaggedTest:
+        def by_link(values: Array, *groups: int) -> Array:
+            return as_array(jax.device_get(values).reshape(*groups, *self.coefficients.shape[-3:]))
 
-    def _test(self, *arrays: Any) -> LaggedTest:
-        xp, shape = namespace(self, arrays), self.coefficients.shape[-3:]
-        shaped = (as_array(xp.asarray(x).reshape(shape)) for x in arrays)
         return LaggedTest(
-            **dict(zip(("statistic", "p_value", "slope"), shaped, strict=False)),
-            estimate=as_array(xp.asarray(self.coefficients).reshape(-1, *shape)),
+            statistic=by_link(statistic),
+            p_value=by_link(p_value),
+            estimate=by_link(self.coefficients, -1),
+            slope=None if slope is None else by_link(slope),
             _labels=self._labels,
         )
 

@@ -3,28 +3,29 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph._core.launch import as_array, is_traced, namespace, placed
+from jaxgraph._core.launch import is_traced, namespace, placed
 from jaxgraph._core.numerics.derivatives import no_derivative
-from jaxgraph._core.numerics.distributions import chi_square_tail_on_host
 from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_option
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import Array, HostArray, Number, record, replace, static
 from jaxgraph.data.matching import chosen_variables
 from jaxgraph.data.sample import Labels, Rows
-from jaxgraph.data.trait import Origins, read_trait, standardized_trait
-from jaxgraph.inference import group_tests
-from jaxgraph.inference.edge_tests import chi, rejections
-from jaxgraph.inference.multiplicity import Correction, q_values, q_values_among
+from jaxgraph.data.trait import Origins, read_trait
+from jaxgraph.inference.comparison import differences
+from jaxgraph.inference.confounders import check_groups
+from jaxgraph.inference.edge_tests import chi, p_values_on_host, rejections
+from jaxgraph.inference.multiplicity import Correction, q_values_among
 from jaxgraph.inference.permutation_tests import Statistic, compare_networks, compare_variables
+from jaxgraph.inference.trend import trends
 from jaxgraph.results import tables
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.solvers.nodewise import debiased as edge_tests
+from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,23 +34,15 @@ T = TypeVar("T")
 
 
 @record
-class EdgeTest:
-    """One test for each pair of variables.
+class PairTest:
+    """What the tests of edges and of lagged links share."""
 
-    Attributes:
-        statistic: Symmetric (p, p), zero on the diagonal.
-        p_value: Symmetric (p, p), one on the diagonal.
-        estimate: (k, p, p) the partial correlations that were tested, zero on the diagonal.
-        slope: From `trait_test`: (p, p) their change for one unit of the trait.
-    """
-
+    _axes: ClassVar[int]  # those of one test's statistic
     statistic: Array
     p_value: Array
     estimate: Array | None = None
     slope: Array | None = None
     _labels: Labels = static(default=Labels())
-    # The statistic's law and degrees of freedom, from which tables take p-values in float64.
-    _law: tuple[str, int] | None = static(default=None)
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -59,8 +52,34 @@ class EdgeTest:
     @property
     def groups(self) -> tuple[Hashable, ...]:
         """The names of the groups in `estimate`, or else their positions."""
-        count = 0 if self.estimate is None else self.estimate.shape[-3]
+        count = 0 if self.estimate is None else self.estimate.shape[-1 - self._axes]
         return self._labels.groups or tuple(range(count))
+
+    def _require_one_test(self, action: str) -> None:
+        if is_traced(self) or self.statistic.ndim > self._axes:
+            raise TypeError(
+                f"{action} needs one finished test. Call it outside jit, and pick a replicate "
+                "with jax.tree.map(lambda x: x[i], tests)."
+            )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={np.shape(self.statistic)})"
+
+
+@record
+class EdgeTest(PairTest):
+    """One test for each pair of variables.
+
+    Attributes:
+        statistic: Symmetric (p, p), zero on the diagonal.
+        p_value: Symmetric (p, p), one on the diagonal.
+        estimate: (k, p, p) the partial correlations that were tested, zero on the diagonal.
+        slope: From `trait_test`: (p, p) their change for one unit of the trait.
+    """
+
+    _axes = 2
+    # The statistic's law and degrees of freedom, from which tables take p-values in float64.
+    _law: tuple[str, int] | None = static(default=None)
 
     def reject(self, alpha: Number = 0.05, correction: Correction = "none") -> Array:
         """The pairs that are rejected.
@@ -97,11 +116,7 @@ class EdgeTest:
         >>> len(jg.THP().fit(groups).chi_test().edges(0.001))
         5
         """
-        if is_traced(self) or self.statistic.ndim > 2:
-            raise TypeError(
-                "edges() needs one finished test. Call it outside jit, and pick a replicate "
-                "with jax.tree.map(lambda x: x[i], tests)."
-            )
+        self._require_one_test("edges()")
         i, j = np.nonzero(np.triu(np.asarray(self.reject(alpha, correction)), 1))
         estimates = (
             np.zeros((0, len(i))) if self.estimate is None else np.asarray(self.estimate)[:, i, j]
@@ -110,31 +125,14 @@ class EdgeTest:
         columns = slopes | self._columns(i, j, correction)
         return tables.test_table((i, j), estimates, columns, self._labels)
 
-    def _columns(
-        self, source: HostArray, target: HostArray, correction: str
-    ) -> dict[str, HostArray]:
-        from scipy.special import ndtr
-
-        statistic = np.asarray(self.statistic, float)
-        law, degrees = self._law or ("", 0)
-        tails: dict[str, Callable[[], HostArray]] = {  # float64 reaches 1e-308
-            "chi": lambda: chi_square_tail_on_host(statistic**2, degrees),
-            "chi-square": lambda: chi_square_tail_on_host(statistic, degrees),
-            "two-sided": lambda: 2 * ndtr(-np.abs(statistic)),
-            "greater": lambda: ndtr(-statistic),
-            "less": lambda: ndtr(statistic),
-            "": lambda: np.asarray(self.p_value, float),
-        }
-        p_value = tails[law]()
-        listed = p_value[source, target]
-        return {
-            "statistic": statistic[source, target],
-            "p_value": listed,
-            "q_value": q_values(listed, p_value, correction),
-        }
-
-    def __repr__(self) -> str:
-        return f"EdgeTest(shape={np.shape(self.statistic)})"
+    def _columns(self, i: HostArray, j: HostArray, correction: str) -> dict[str, HostArray]:
+        """The statistics, p-values and q-values of some pairs."""
+        statistic, p_value = np.asarray(self.statistic, float), np.asarray(self.p_value, float)
+        if self._law is not None:
+            p_value = p_values_on_host(statistic, *self._law)
+        every = p_value[~np.tri(len(p_value), dtype=bool)]
+        q_value = q_values_among(p_value[i, j], every, len(every), correction)
+        return {"statistic": statistic[i, j], "p_value": p_value[i, j], "q_value": q_value}
 
 
 @record
@@ -178,8 +176,8 @@ class TestedResult(GraphResult, ABC):
     _origins: Origins | None = None
 
     @abstractmethod
-    def _weigh(self) -> edge_tests.DebiasedEstimates:
-        """The evidence for each edge."""
+    def _debias(self) -> DebiasedEstimates:
+        """The debiased estimate of each partial correlation, with its variance."""
 
     @abstractmethod
     def _effective_sizes(self) -> Array:
@@ -188,15 +186,14 @@ class TestedResult(GraphResult, ABC):
     @placed
     def chi_test(self) -> EdgeTest:
         """Test that no group has the edge. The statistic is chi-distributed with k degrees."""
-        debiased = self._weigh()
-        law = "chi", self.precision.shape[-3]
-        return self._edge_test(debiased.estimate, *chi(debiased), law)
+        debiased = self._debias()
+        return self._edge_test(debiased.estimate, *chi(debiased), ("chi", self._shape[0]))
 
     @placed
     def difference_test(self) -> EdgeTest:
         """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
-        k = self._count_groups("difference_test()")
-        return self._edge_test(*self._compare(), ("chi-square", k - 1))
+        check_groups(self._shape[0], self._rows, "difference_test()")
+        return self._edge_test(*self._on_rows(differences), ("chi-square", self._shape[0] - 1))
 
     @placed
     def trait_test(self, values: Any) -> EdgeTest:
@@ -218,18 +215,11 @@ class TestedResult(GraphResult, ABC):
         """
         if np.ndim(self._code):
             raise TypeError("For a batch of fits, call trait_test inside jax.vmap.")
-        rows, origins = testable((self._origins and self._rows) or None), self._origins or []
-        trait, unit = standardized_trait(read_trait(values, origins, self.groups or ()))
-        trait = [own.astype(rows.variance_correction.dtype) for own in trait]
-        found = self._on_rows(partial(group_tests.trends, trait=trait))
+        testable(self._rows if self._origins else None)
+        trait = read_trait(values, self._origins or [], self.groups or ())
+        found = self._on_rows(partial(trends, trait=trait))
         test = self._edge_test(found.estimate, found.statistic, found.p_value, ("two-sided", 0))
-        slope = namespace(found.slope, unit).asarray(found.slope) / unit
-        if not is_traced(slope) and np.isnan(slope).any():
-            raise InputError(
-                "The fit's covariates determine this trait, so with those held fixed it cannot "
-                "vary. Fit again without them."
-            )
-        return replace(test, slope=as_array(slope.astype(found.slope.dtype)))
+        return replace(test, slope=found.slope)
 
     @placed
     def global_test(
@@ -285,32 +275,26 @@ class TestedResult(GraphResult, ABC):
         >>> len(jg.THP().fit(groups).variable_test())
         6
         """
-        import pandas as pd
-
         test = self._permuting("variable_test()", compare_variables, permutations, key, statistic)
         found = self._on_rows(test)
         if is_traced(found) or np.ndim(self._code):
             return GlobalTest(**found._asdict())
         found = jax.tree.map(lambda x: np.asarray(x, float), found)
-        columns = {"variable": tables.named(self._labels.variables, np.arange(len(found.p_value)))}
-        if found.estimate is not None:
-            names = (f"estimate_{group}" for group in self.groups or ())
-            columns |= dict(zip(names, found.estimate, strict=True))
+        each = () if found.estimate is None else zip(self.groups or (), found.estimate, strict=True)
+        columns = {f"estimate_{group}": own for group, own in each}
         q_value = q_values_among(found.p_value, found.p_value, len(found.p_value), "fdr")
         columns |= {"statistic": found.statistic, "p_value": found.p_value, "q_value": q_value}
-        table = pd.DataFrame(columns).infer_objects()
+        table = tables.variable_table([columns], self.variables, None)
         return table.sort_values("statistic", ascending=False, kind="stable", ignore_index=True)
 
     def _permuting(
         self, action: str, test: Callable[..., T], permutations: int, key: Any, statistic: str
     ) -> Callable[..., T]:
-        self._count_groups(action)
+        """A permutation `test` with its options, once they are checked."""
+        check_groups(self._shape[0], self._rows, action)
         check_number("permutations", permutations, COUNT)
         check_option("statistic", statistic, Statistic)
         return partial(test, key=key, permutations=int(permutations), statistic=statistic)
-
-    def _compare(self) -> tuple[Array, Array, Array]:
-        return self._on_rows(group_tests.differences)
 
     def _on_rows(self, function: Callable[..., T], chosen: HostArray | None = None) -> T:
         """`function(rows, n, chosen)` of each replicate. By default all variables are chosen."""
@@ -319,17 +303,11 @@ class TestedResult(GraphResult, ABC):
         return self._each_replicate(lambda *own: function(*own, chosen), rows, n)
 
     def _edge_test(
-        self, estimate: Array, statistic: Array, p_value: Array, law: tuple[str, int]
+        self, estimate: Array | None, statistic: Array, p_value: Array, law: tuple[str, int]
     ) -> EdgeTest:
         return EdgeTest(
             statistic=statistic, p_value=p_value, estimate=estimate, _labels=self._labels, _law=law
         )
-
-    def _count_groups(self, action: str) -> int:
-        if (k := self.precision.shape[-3]) < 2:
-            raise ValueError(f"{action} needs at least two groups.")
-        group_tests.warn_if_confounded(self._rows)
-        return k
 
     def _each_replicate(self, function: Callable[..., T], *arguments: Any) -> T:
         """Apply `function` along the leading axes that `vmap` gave this result.
@@ -338,8 +316,8 @@ class TestedResult(GraphResult, ABC):
         """
         for _ in range(np.ndim(self._code)):
             function = jax.vmap(function)
-        xp = namespace(self.precision)
-        spoiled = xp.isnan(xp.asarray(self.precision)[..., 0, 0, 0])
+        first = jax.device_get(self.precision)[..., 0, 0, 0]
+        spoiled = namespace(first).isnan(first)
         if not is_traced(spoiled) and not spoiled.any():
             return function(*arguments)
         return jax.tree.map(lambda x: jnp.where(spoiled.T, jnp.nan, x.T).T, function(*arguments))

@@ -3,10 +3,11 @@
 from functools import partial
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgraph._core.launch import compiled, is_traced, namespace, padded, placed
+from jaxgraph._core.launch import compiled, is_traced, padded, placed
 from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.numerics.linalg import outer, with_diagonal
 from jaxgraph._core.settings import PROBABILITY, check_number, check_option
@@ -17,32 +18,19 @@ from jaxgraph._core.types import (
     Number,
     Pairwise,
     PerVariable,
-    Size,
     record,
     static,
 )
 from jaxgraph.data.frames import by_variables
 from jaxgraph.data.matching import by_name
 from jaxgraph.data.sample import Rows
-from jaxgraph.inference.edge_tests import (
-    chi,
-    debias,
-    difference,
-    interval,
-    linear,
-    refit_supports,
-    rejections,
-)
+from jaxgraph.inference.confounders import check_groups
+from jaxgraph.inference.edge_tests import gaussian_differences, interval, linear
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
-from jaxgraph.solvers.nodewise import debiased as edge_tests
 from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
 
 Alternative = Literal["two-sided", "greater", "less"]
-
-
-# The paper's kind of difference test adds the edges found at this rate to its regressions.
-_JOINING_RATE = 0.1
 
 
 @padded
@@ -55,32 +43,12 @@ def precision_on_edges(
     return with_diagonal(jnp.where(edges[..., None, :, :], entries, 0), inverse_variance)
 
 
-@padded
-@compiled("finite_sample")
-def _debias_gaussian(
-    finite_sample: bool,
-    debiased: DebiasedEstimates,
-    correlation: Definite,
-    coefficients: Pairwise,
-    n: Array,
-    size: Size = None,
-) -> DebiasedEstimates:
-    """Evidence for differences between Gaussian groups, after a refit that adds the edges found."""
-    found = rejections(chi(debiased)[1], _JOINING_RATE, "fdr", size)
-    start = jnp.where(coefficients == 0, 1e-12 * found, coefficients)  # any nonzero is a member
-    coefficients, variance, _ = refit_supports(correlation, start, n)
-    debiased = debias(correlation, coefficients, variance, n, finite_sample)
-    return edge_tests.from_slopes(debiased, coefficients, variance)
-
-
 @record
 class THPResult(NodewiseResult, TestedResult):
-    """k graphs on the edges that the chi test finds, with the evidence for further tests."""
+    """k graphs on the edges that the chi test finds, with the estimates for further tests."""
 
     _debiased: DebiasedEstimates
-    _reported: DebiasedEstimates | None = (
-        None  # the estimates; a stored result may have only its tests'
-    )
+    _reported: DebiasedEstimates | None = None  # those shown; an early release kept only the tested
     _correlation: Definite
     _n: Array
     _correction: str = static()
@@ -113,8 +81,18 @@ class THPResult(NodewiseResult, TestedResult):
             (abs(signs) == 1).all() and (signs.ndim == 1 or (signs == signs.mT).all())
         ):
             raise ValueError("signs must be +1 or -1, and the same at (i, j) and (j, i).")
-        tested = linear(self._weigh(), signs, alternative)
+        tested = linear(self._debias(), signs, alternative)
         return self._edge_test(self._debiased.estimate, *tested, (alternative, 0))
+
+    @placed
+    def difference_test(self) -> EdgeTest:
+        """Test that the partial correlation is equal in all groups, against χ²(k − 1)."""
+        if self._debiased.inflation is not None or (self._rows and self._rows.covariates):
+            return super().difference_test()
+        check_groups(self._shape[0], self._rows, "difference_test()")
+        fitted = self._debias(), self._correlation, self.coefficients, self._n
+        found = self._each_replicate(partial(gaussian_differences, self._finite_sample), *fitted)
+        return self._edge_test(*found, ("chi-square", self._shape[0] - 1))
 
     @placed
     def confidence_interval(self, level: Number = 0.95) -> tuple[Array, Array]:
@@ -128,7 +106,7 @@ class THPResult(NodewiseResult, TestedResult):
         >>> lower, upper = jg.THP().fit(groups).confidence_interval(0.9)
         """
         check_number("level", level, PROBABILITY)
-        debiased = self._weigh()
+        debiased = self._debias()
         return interval(DebiasedEstimates(*self._estimates[:2], *debiased[2:]), level)
 
     def precision_on(self, edges: Array) -> Array:
@@ -144,10 +122,8 @@ class THPResult(NodewiseResult, TestedResult):
         (2, 6, 6)
         """
         edges = by_variables(edges, self._labels.variables, "edges")
-        own = namespace(self.precision).diagonal(
-            namespace(self.precision).asarray(self.precision), 0, -2, -1
-        )
-        return precision_on_edges(self._estimates.estimate, own, edges)
+        diagonal = jax.device_get(self.precision).diagonal(0, -2, -1)
+        return precision_on_edges(self._estimates.estimate, diagonal, edges)
 
     @property
     def _estimates(self) -> DebiasedEstimates:
@@ -158,23 +134,16 @@ class THPResult(NodewiseResult, TestedResult):
         return None if self._reported is None else (self._correlation, self._n, self._rows)
 
     def _edge_test(
-        self, estimate: Array, statistic: Array, p_value: Array, law: tuple[str, int]
+        self, estimate: Array | None, statistic: Array, p_value: Array, law: tuple[str, int]
     ) -> EdgeTest:
         estimate = estimate if self._reported is None else self._reported.estimate
         return super()._edge_test(estimate, statistic, p_value, law)
 
-    def _weigh(self) -> DebiasedEstimates:
+    def _debias(self) -> DebiasedEstimates:
         return no_derivative(self._debiased, "a test") if is_traced(self) else self._debiased
 
     def _effective_sizes(self) -> Array:
         return self._n
-
-    def _compare(self) -> tuple[Array, Array, Array]:
-        if self._debiased.inflation is not None or (self._rows and self._rows.covariates):
-            return super()._compare()
-        fitted = self._weigh(), self._correlation, self.coefficients, self._n
-        debiased = self._each_replicate(partial(_debias_gaussian, self._finite_sample), *fitted)
-        return debiased.estimate, *difference(debiased)
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
         return self.chi_test()._columns(source, target, self._correction)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxgraph._core.launch import as_array, namespace
@@ -61,7 +62,7 @@ class WeightedResult(NetworkResult):
         return [csr_array(own) for own in links.reshape(-1, p, p)]
 
     def _explained(self) -> Any:
-        return namespace(self).asarray(self._share_explained).clip(0).reshape(-1, self._shape[-1])
+        return jax.device_get(self._share_explained).clip(0).reshape(-1, self._shape[-1])
 
     def _describe(self) -> str:
         return f"p={self._shape[-1]}, edges={len(self.edges())}, "
@@ -106,10 +107,8 @@ class MixedResult(WeightedResult):
         return {name: own.levels for name, own in each if own.levels}
 
     def _links(self) -> Any:
-        xp = namespace(self)
-        return xp.asarray(self.weights) * xp.where(xp.asarray(self.signs) < 0, -1, 1).astype(
-            np.int8
-        )
+        weights, signs = jax.device_get((self.weights, self.signs))
+        return namespace(self).where(signs < 0, -weights, weights)
 
     def edges(self) -> "pd.DataFrame":
         """A table of each edge's `source`, `target`, `weight` and `sign`, strongest first."""

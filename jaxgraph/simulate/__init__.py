@@ -1,8 +1,7 @@
 """The papers' simulations. Each takes a JAX key first, and works under `jit` and `vmap`."""
 
-from jaxgraph.simulate._draws import gaussian, laplace, matrix_model, matrix_normal
-from jaxgraph.simulate._models import mpe_model, thp_model, tiger_model
-from jaxgraph.simulate._regressions import ising, lagged_series
+from jaxgraph.simulate._draws import gaussian, ising, lagged_series, laplace, matrix_normal
+from jaxgraph.simulate._models import matrix_model, mpe_model, thp_model, tiger_model
 from jaxgraph.simulate._signals import (
     change_point_series,
     farima_gram,

@@ -1,28 +1,22 @@
-"""Observations from a given precision matrix, and matrix-valued ones after Zhu and Li.
-
-Their section 5.1 gives no edge weights.
-"""
+"""Observations from a given model: Gaussian, Laplace, matrix normal, lagged or Ising."""
 
 import math
-from typing import Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxgraph._core.launch import compiled
-from jaxgraph._core.numerics.factor import eigenvalues, eigh, from_spectrum, inverse, inverse_factor
-from jaxgraph._core.numerics.linalg import diagonal, outer, with_diagonal
-from jaxgraph._core.settings import check_option
+from jaxgraph._core.launch import compiled, is_traced, namespace
+from jaxgraph._core.numerics.factor import eigh, from_spectrum, inverse_factor
+from jaxgraph._core.numerics.linalg import with_diagonal
+from jaxgraph._core.settings import COUNT, check_number
 from jaxgraph._core.types import Array, Number, as_key
-from jaxgraph.simulate import _graphs
+from jaxgraph.data.faults import check_symmetric
 
-Graph = Literal["chain", "hub", "random"]
-
-_GRAPHS = {
-    "chain": lambda key, p: _graphs.band(p, 1),
-    "hub": lambda key, p: _graphs.hubs(p, 10),
-    "random": lambda key, p: _graphs.erdos_renyi(key, p, 3 / p),
-}
+# Steps, or sweeps, that are thrown away so that a draw has forgotten its start.
+_BURN_IN = 300
 
 
 @compiled("n")
@@ -63,36 +57,6 @@ def laplace(key: Array, precision: Array, n: int) -> Array:
     return jax.random.laplace(as_key(key), shape, root.dtype) / math.sqrt(2) @ root
 
 
-@compiled("graph", "p", "k")
-def matrix_model(key: Array, graph: Graph, p: int, k: int = 2) -> Array:
-    """(k, p, p) inverse correlation matrices on a `"chain"`, `"hub"` or `"random"` graph.
-
-    Every group after the first has p/20 more edges of its own. Weights have magnitude 0.3 to 0.5
-    and random signs, and the smallest eigenvalue is 0.3 before variances are scaled to 1.
-
-    Args:
-        key: A `jax.random` key or a whole number, which fixes the draws.
-        graph: Which kind.
-        p: The number of variables.
-        k: The number of groups.
-
-    >>> import jax, numpy as np, jaxgraph as jg
-    >>> key = jax.random.key(0)
-    >>> jg.simulate.matrix_model(key, "chain", 6).shape
-    (2, 6, 6)
-    """
-    check_option("graph", graph, Graph)
-    graph_key, extra_key, weight_key = jax.random.split(as_key(key), 3)
-    graphs = jax.vmap(_graphs.add_edges, (0, None, 0))(
-        jax.random.split(extra_key, k),
-        _GRAPHS[graph](graph_key, p),
-        (jnp.arange(k) > 0) * (p // 20),
-    )
-    weights = graphs * _graphs.mirror(_graphs.signed_uniform(weight_key, (p, p), 0.3, 0.5))
-    precision = with_diagonal(weights, 0.3 - eigenvalues(weights)[:, :1])
-    return precision * outer(jnp.sqrt(diagonal(inverse(precision))))
-
-
 @compiled("subjects", "times")
 def matrix_normal(
     key: Array, precision: Array, subjects: int, times: int, autocorrelation: Number = 0.5
@@ -116,3 +80,88 @@ def matrix_normal(
     lag = jnp.arange(times)[:, None] - jnp.arange(times)
     size = jnp.where(jnp.arange(times) == 0, 1, jnp.sqrt(1 - jnp.square(autocorrelation)))
     return jnp.tril(jnp.power(autocorrelation, jnp.abs(lag))) * size @ shocks
+
+
+def lagged_series(key: Array, links: Any, n: int, precision: Any = None) -> Array:
+    """(..., n, p) steps of a Gaussian vector autoregression, after a burn-in.
+
+    Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        links: (source, target), or (..., lag, source, target). Leading axes give separate series,
+            such as subjects with links of their own.
+        n: The number of rows.
+        precision: (p, p) of the shocks. By default they are independent, with variance 1.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
+    >>> own = 0.3 * np.eye(3) + 0.1 * np.random.default_rng(0).normal(size=(20, 1, 3, 3))
+    >>> jg.simulate.lagged_series(key, own, 50).shape
+    (20, 50, 3)
+    """
+    check_number("n", n, COUNT)
+    links = namespace(links).asarray(links) * 1.0
+    if links.ndim < 2 or links.shape[-1] != links.shape[-2]:
+        raise ValueError(f"links must be (p, p) or (..., lags, p, p); got shape {links.shape}.")
+    series = _evolve(key, links[None] if links.ndim == 2 else links, n, precision)
+    if not is_traced(series) and not (abs(np.asarray(series)) < 1e12).all():
+        raise ValueError("These links make a series explode. Use smaller ones.")
+    return series
+
+
+@compiled("n")
+def _evolve(key: Array, links: Array, n: int, precision: Array | None) -> Array:
+    *series, lags, p, _ = links.shape
+    shocks = jax.random.normal(as_key(key), (_BURN_IN + n, *series, 1, p), links.dtype)
+    shocks = shocks if precision is None else shocks @ inverse_factor(precision * 1.0)
+
+    def step(past: Array, shock: Array) -> tuple[Array, Array]:
+        now = shock + jnp.einsum("...ls,...lst->...t", past, links)[..., None, :]
+        return jnp.concatenate([now, past[..., : lags - 1, :]], -2), now[..., 0, :]
+
+    return jnp.moveaxis(
+        lax.scan(step, 0 * links[..., 0] + 0 * shocks[0], shocks)[1][_BURN_IN:], 0, -2
+    )
+
+
+def ising(key: Array, couplings: Any, n: int, intercepts: Any = None) -> Array:
+    """(n, p) independent rows of 0 and 1 from an Ising model, each by its own Gibbs sampler.
+
+    Args:
+        key: A `jax.random` key or a whole number, which fixes the draws.
+        couplings: Symmetric (p, p) log odds ratios, as in `MixedGraph`'s `coefficients`. The
+            diagonal is ignored.
+        n: The number of rows.
+        intercepts: Each variable's log odds when all the others are 0. By default those at which
+            0 and 1 are equally likely.
+
+    >>> import jax, numpy as np, jaxgraph as jg
+    >>> key = jax.random.key(0)
+    >>> jg.simulate.ising(key, np.ones((3, 3)), 10).shape
+    (10, 3)
+    """
+    check_number("n", n, COUNT)
+    check_symmetric("couplings", couplings)
+    return _gibbs(key, namespace(couplings).asarray(couplings) * 1.0, n, intercepts)
+
+
+@compiled("n")
+def _gibbs(key: Array, couplings: Array, n: int, intercepts: Any) -> Array:
+    couplings, p = with_diagonal(couplings, 0), len(couplings)
+    intercepts = (
+        -couplings.sum(1) / 2
+        if intercepts is None
+        else jnp.broadcast_to(jnp.asarray(intercepts), p)
+    )
+
+    def sweep(state: Array, key: Array) -> tuple[Array, None]:
+        noise = jax.random.logistic(key, state.shape, state.dtype)
+
+        def draw(j: Array, state: Array) -> Array:
+            return state.at[j].set(
+                (couplings[j] @ state + intercepts[j] > noise[j]).astype(state.dtype)
+            )
+
+        return lax.fori_loop(0, p, draw, state), None
+
+    start = jnp.full((p, n), 0.5) + 0 * couplings[:, :1]
+    return lax.scan(sweep, start, jax.random.split(as_key(key), _BURN_IN))[0].T

@@ -4,12 +4,14 @@ The diagonal of such an estimate counts neighbours that the graph lacks, and its
 fixed. It can then predict worse than no graph at all.
 """
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.launch import compiled, namespace, padded
+from jaxgraph._core.launch import as_array, compiled, namespace, padded
 from jaxgraph._core.numerics.factor import gaussian_loss
 from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
@@ -19,7 +21,7 @@ from jaxgraph._core.numerics.linalg import (
     outer,
     with_diagonal,
 )
-from jaxgraph._core.types import Array, Definite, PerVariable, Size
+from jaxgraph._core.types import Array, Definite, Pairwise, PerVariable, Size
 from jaxgraph.data.sample import Rows
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
 
@@ -32,7 +34,7 @@ _NEARLY = 0.05
 _LEAST_LEFT = 0.3
 
 
-def spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
+def _spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
     """Each group's mean square of a row, in units of the others' variance. Wild cells raise it."""
     xp = namespace(rows, n)
     if rows is None or not rows.method.plain:
@@ -44,7 +46,7 @@ def spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
 
 @padded
 @compiled()
-def for_prediction(
+def _refit_if_better(
     precision: Definite,
     correlation: Definite,
     scale: PerVariable,
@@ -90,3 +92,24 @@ def for_prediction(
     stands = own - scores.min(0) <= _NEARLY * (scores[0] - scores.min(0))
     best = shrunk(factors[scores.argmin(0)]) / outer(scale)
     return jnp.where(stands[:, None, None], precision, best)
+
+
+def for_prediction(
+    precision: Array, scale: Array | None, correlation: Array, n: Array, rows: Rows | None
+) -> Array:
+    """A pruned `precision` as it is, or a refit on its graph if that should predict better."""
+
+    def by_group(values: Any, axes: int) -> Any:
+        return jax.device_get(values).reshape(-1, *correlation.shape[correlation.ndim - axes :])
+
+    given = by_group(precision, 2), by_group(correlation, 2), by_group(scale, 1), by_group(n, 0)
+    found = _refit_if_better(*given, by_group(_spread_of_new_rows(rows, n), 0))
+    return as_array(jax.device_get(found).reshape(precision.shape))
+
+
+@padded
+@compiled()
+def mean_log_density(precision: Definite, second_moments: Pairwise, size: Size = None) -> Array:
+    """The mean Gaussian log-density of rows with these second moments."""
+    p = count_of(size, precision.shape[-1], precision.dtype)
+    return -(gaussian_loss(second_moments, precision) + p * math.log(2 * math.pi)) / 2
