@@ -1,7 +1,7 @@
-"""Node-wise regressions that all groups share, but for the pairs that are allowed to differ.
+"""Node-wise regressions that all groups share, but for the pairs that are freed to differ.
 
-Equal partial correlations mean equal slopes only once each group's columns are suitably scaled.
-So the scales are fitted along with the slopes.
+Equal partial correlations mean equal slopes only once each group's columns are suitably scaled. So
+the scales are fitted along with the slopes.
 """
 
 from collections.abc import Callable
@@ -34,15 +34,8 @@ from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_node
 
 # Values are clipped at this many standard deviations, which touches 0.3% of Gaussian ones.
 _CLIP = 3
-# A wild value inflates the spread that it is judged by, so clipping is repeated. In this many
-# rounds, one wild value among a thousand comes down from any size.
-_CLIPPING_ROUNDS = 8
 # The lasso only chooses neighbours. Any rougher, and those near entering would vary by device.
 SELECTION_TOL = 1e-4
-# Errors in the scales reach a test only through their products, so they need be no finer.
-_SCALE_TOL = 1e-3
-_SCALE_STEPS, _ALTERNATIONS = 6, 3
-_MOST_STEPS = 200
 
 
 class Network(NamedTuple):
@@ -53,10 +46,10 @@ class Network(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    """What a comparison starts from."""
+    """The rows that a comparison starts from, and the neighbours chosen for all groups."""
 
     measured: Measured
-    definite: Array  # (k, p, p) its correlations, repaired if need be
+    definite: Array  # (k, p, p) the correlations, made positive definite if need be
     used: Array  # (p, p) the pairs that are neighbours in the pooled groups
 
 
@@ -81,19 +74,21 @@ def _winsorize(rows: Rows) -> Array:
         centre, spread = _moments(jnp.clip(values, -_CLIP, _CLIP), shares)
         return (values - centre) / spread
 
-    scores = lax.fori_loop(0, _CLIPPING_ROUNDS, tighten, rows.scores[0])
+    # A wild value inflates the spread that it is judged by. In eight rounds, one among a thousand
+    # comes down from any size.
+    scores = lax.fori_loop(0, 8, tighten, rows.scores[0])
     return _standardized(jnp.clip(scores, -_CLIP, _CLIP), shares)
 
 
 def together(rows: Rows) -> tuple[Array, Array]:
-    """All the groups' rows, and each one's share of the whole."""
+    """All the groups' rows in one array, and each row's weight in their mean."""
     weights = jnp.concatenate([rows.weights(t) for t in range(len(rows.scores))])
     return jnp.concatenate(rows.scores), weights / weights.sum()
 
 
 @compiled()
 def clip(rows: Rows) -> Rows:
-    """The rows, with wild values brought in."""
+    """The rows, winsorised within each group."""
     return replace(rows, scores=rows.each_group(_winsorize))
 
 
@@ -127,13 +122,13 @@ def _choose_neighbours(
 
 
 @compiled()
-def neighbours(lasso: SqrtLassoSolution) -> Array:
+def _neighbours(lasso: SqrtLassoSolution) -> Array:
     """The pairs that either end has chosen."""
     return (lasso.coefficients[0] != 0) | (lasso.coefficients[0].T != 0)
 
 
 def weighted(rows: Rows, residuals: Array, variance: Array) -> Rows:
-    """The rows under the `row_weights` that the pooled groups' residuals give."""
+    """The rows times the roots of their `row_weights`, given the pooled groups' residuals."""
     scores, shares = together(rows)
     weights = row_weights(scores, residuals, variance, shares, rows.size)
 
@@ -146,11 +141,11 @@ def weighted(rows: Rows, residuals: Array, variance: Array) -> Rows:
 
 @compiled()
 def _weigh_by_lasso(rows: Rows, lasso: SqrtLassoSolution) -> Pooled:
-    """The `weighted` rows, their correlations, and the `neighbours`."""
+    """Weight complete rows by the pooled lasso's residuals, and take its neighbours."""
     scores = together(rows)[0]
     rows = weighted(rows, scores - scores @ lasso.coefficients[0].T, lasso.variance[0])
     correlation = correlations_of(rows)
-    return Pooled(Measured.plain(rows, correlation), correlation, neighbours(lasso))
+    return Pooled(Measured.plain(rows, correlation), correlation, _neighbours(lasso))
 
 
 def prepare(rows: Rows, n: Array, p: int) -> Pooled:
@@ -167,33 +162,34 @@ def prepare(rows: Rows, n: Array, p: int) -> Pooled:
         return _weigh_by_lasso(rows, choose(_pooled_correlation(rows)))
     measured = measure(rows, p, pooled=True)
     definite, pooled = _pool_estimates(measured, n)
-    return Pooled(measured, definite, neighbours(choose(pooled)))
+    return Pooled(measured, definite, _neighbours(choose(pooled)))
 
 
-def best_scales(apply: Callable[[Array], Array], own_part: Array) -> Array:
+def best_scales(apply: Callable[[Array], Array], its_diagonal: Array) -> Array:
     """The (k, p) factors d on each group's columns that make the regressions most likely.
 
     They minimise `dᵀAd/2 − Σ log d`, where dᵀAd sums the standardised residual variances. `apply`
-    multiplies by A, and `own_part` is its diagonal.
+    multiplies by A, and comes with `its_diagonal`.
     """
 
     def newton_step(_: Array, factors: Array) -> Array:
-        curvature = own_part + factors**-2
+        curvature = its_diagonal + factors**-2
+        # Errors in the scales reach a test only through their products, so rough steps will do.
         step = conjugate_gradients(
             lambda direction: apply(direction) + direction / factors**2,
             1 / factors - apply(factors),
-            tol=_SCALE_TOL,
-            max_iter=_MOST_STEPS,
+            tol=1e-3,
+            max_iter=200,
             precondition=lambda remainder: remainder / curvature,
         )
         return factors + step / jnp.maximum((-2 * step / factors).max(1, keepdims=True), 1)
 
-    return lax.fori_loop(0, _SCALE_STEPS, newton_step, jnp.ones_like(own_part))  # type: ignore[no-any-return]
+    return lax.fori_loop(0, 6, newton_step, jnp.ones_like(its_diagonal))  # type: ignore[no-any-return]
 
 
-def standardising(residual_map: Array, image: Array, shares: Array) -> Array:
-    """A map to residuals, rescaled to pooled variance 1. `image` is it times the covariances."""
-    variance = sum_groups(shares * inner(image, residual_map))
+def standardising(residual_map: Array, times_covariance: Array, shares: Array) -> Array:
+    """Rescale a map from columns to residuals, so that their pooled variance is 1."""
+    variance = sum_groups(shares * inner(times_covariance, residual_map))
     return residual_map * lax.rsqrt(jnp.maximum(variance, variance_floor(variance.dtype)))
 
 
@@ -203,7 +199,7 @@ def alternate(
     slopes_for: Callable[[Network], Array],
     factors_for: Callable[[Network], Array],
 ) -> Network:
-    """Fit the slopes, then the scales, and repeat; the slopes come last."""
+    """Fit the slopes and the scales in turn, with the slopes first and last of three rounds."""
 
     def step(index: Array, network: Network) -> Network:
         scale = network.scale
@@ -211,23 +207,21 @@ def alternate(
         scale *= lax.rsqrt(sum_groups(shares[..., 0] * scale**2))
         return Network(slopes_for(network._replace(scale=scale)), scale)
 
-    return lax.fori_loop(0, _ALTERNATIONS, step, network)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, 3, step, network)  # type: ignore[no-any-return]
 
 
 @jit()
-def refit(network: Network, correlation: Array, used: Array, own: Array, n: Array) -> Network:
-    """The network on the `used` pairs, in which the `own` ones may differ between the groups."""
+def refit(network: Network, correlation: Array, used: Array, freed: Array, n: Array) -> Network:
+    """The network on the `used` pairs, in which the `freed` ones have a slope for each group."""
     shares = (n / n.sum())[:, None, None]
 
     def slopes_for(network: Network) -> Array:
         covariance = correlation * outer(network.scale)
-        return shared_slopes(covariance, network.coefficients, used | own, own, shares)
+        return shared_slopes(covariance, network.coefficients, used | freed, freed, shares)
 
     def factors_for(network: Network) -> Array:
-        covariance, maps = (
-            correlation * outer(network.scale),
-            with_diagonal(-network.coefficients, 1),
-        )
+        covariance = correlation * outer(network.scale)
+        maps = with_diagonal(-network.coefficients, 1)
         maps = standardising(maps, maps @ covariance, shares)
         quadratic = (maps.mT @ maps) * covariance
         return best_scales(lambda x: (x[:, None] @ quadratic)[:, 0], diagonal(quadratic))

@@ -39,19 +39,13 @@ from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.robust import OWN_SHARE, mean_over_pairs
 from jaxgraph.solvers.nodewise.debiased import NEARLY_ONE
 
-# A larger correction for skew comes from a few wild units, where the expansion fails.
-_MOST_SKEW = 0.1
-# A group's own level of variance is taken at half its logarithm if it has only this many units.
-_UNITS_FOR_A_LEVEL = 4
-# Groups that are copies of each other differ by rounding, against this share of their variance.
-_RIDGE = 1e-4
 # Later rounds free hardly any more pairs.
 MOST_ROUNDS = 4
 CAUTIOUS_FREEING_RATE = 0.1
 
 
 class Covariances(NamedTuple):
-    """Of m residuals with m' others, in k groups."""
+    """The covariances of m nodes' residuals with m' others', in k groups."""
 
     between: Array  # (k, m, m')
     here: Array  # (k, m, 1) variances
@@ -59,34 +53,35 @@ class Covariances(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """(k, m, m') arrays for residuals of pooled variance 1."""
+    """A block of pairs, in (k, m, m') arrays. The residuals have a pooled variance of 1."""
 
-    r: Array  # their correlation: pooled, or a group's own if the pair has its own slopes
+    r: Array  # their correlation: pooled, or each group's if the pair is freed
     shift: Array  # their mean score about that
     slopes: Array  # the mean of the two ends' slopes on each other
-    own: Array  # (m, m')
+    freed: Array  # (m, m') whether the pair has a slope for each group
 
     @classmethod
     def of(
         cls,
         fitted: Covariances,
-        left: Covariances,
+        observed: Covariances,
         slopes: tuple[Array, Array],
-        own: Array,
+        freed: Array,
         shares: Array,
     ) -> "Pairs":
-        """From the residuals' covariances as `fitted`, and as they are `left` in the rows.
+        """From the residuals' covariances under the `fitted` correlations, and as `observed`.
 
-        The `slopes` are those of the first ends on the second, and of the second on the first.
+        They differ only if the correlations had to be made definite. The `slopes` are those of the
+        first ends on the second, and of the second on the first.
         """
         floor = variance_floor(shares.dtype)
         here, there = (jnp.sqrt(jnp.maximum(x, floor)) for x in fitted[1:])
         r = jnp.where(
-            own, fitted.between / (here * there), jnp.tensordot(shares, fitted.between, 1)
+            freed, fitted.between / (here * there), jnp.tensordot(shares, fitted.between, 1)
         )
-        ratio = jnp.where(own, there / here, 1)
-        shift = left.between - r * (left.here + left.there) / 2
-        return cls(r, shift, (slopes[0] * ratio + slopes[1] / ratio) / 2, own)
+        ratio = jnp.where(freed, there / here, 1)
+        shift = observed.between - r * (observed.here + observed.there) / 2
+        return cls(r, shift, (slopes[0] * ratio + slopes[1] / ratio) / 2, freed)
 
     @property
     def estimate(self) -> Array:
@@ -95,27 +90,28 @@ class Pairs(NamedTuple):
         Under a shared slope, a group's is the pooled one plus its mean score. A freed pair is
         judged by its slopes: they carry a real difference in full, but only part of a chance one.
         """
-        found = jnp.where(self.own, self.slopes, self.r + 2 * self.slopes + self.shift)
+        found = jnp.where(self.freed, self.slopes, self.r + 2 * self.slopes + self.shift)
         return jnp.clip(found, -NEARLY_ONE, NEARLY_ONE)
 
     def adjusted(self, held: Confounders, slopes: Array) -> "Pairs":
         """As they would be if all groups had the same covariates, given the scores' `slopes`."""
         due = jnp.tensordot(held.gaps, slopes, 1)
-        return self._replace(shift=self.shift - due, slopes=self.slopes - self.own * due)
+        return self._replace(shift=self.shift - due, slopes=self.slopes - self.freed * due)
 
     @property
-    def _room(self) -> Array:
+    def _unexplained(self) -> Array:
         return jnp.maximum(1 - self.r**2, 1 - NEARLY_ONE)
 
     @property
     def compared(self) -> Array:
-        """Fisher's transform of a freed pair; of the others, its term that removes their skew."""
-        skew = jnp.clip(self.r * self.shift / self._room, -_MOST_SKEW, _MOST_SKEW)
-        return jnp.where(self.own, jnp.arctanh(self.estimate), self.shift * (1 + skew))
+        """Fisher's transform if the pair is freed, or else its mean score corrected for skew."""
+        # A larger correction comes from a few wild units, where the expansion fails.
+        skew = jnp.clip(self.r * self.shift / self._unexplained, -0.1, 0.1)
+        return jnp.where(self.freed, jnp.arctanh(self.estimate), self.shift * (1 + skew))
 
     def on_compared_scale(self, variance: Array) -> Array:
         """The variance of `compared`, from that of the mean scores."""
-        return variance / jnp.where(self.own, self._room**2, 1)
+        return variance / jnp.where(self.freed, self._unexplained**2, 1)
 
 
 def _units(rows: Rows) -> tuple[Array, Array]:
@@ -125,13 +121,13 @@ def _units(rows: Rows) -> tuple[Array, Array]:
 
 
 def relative_variances(variance: Array, rows: Rows) -> Array:
-    """A unit's variance in each group, over that in all."""
+    """The variance of one unit's score in each group, over that in all groups."""
     units, degrees = _units(rows)
     per_unit = variance * units + variance_floor(variance.dtype) ** 2
     return per_unit * degrees.sum() / (degrees * per_unit).sum(0)
 
 
-def wald(
+def welch_statistic(
     estimate: Array,
     variance: Array,
     rows: Rows,
@@ -145,7 +141,7 @@ def wald(
     Args:
         estimate: (k, m, m'), as is its `variance`.
         level: (k, 1, 1) the mean `relative_variances`, which is high in a group with heavy tails.
-        noise: What else is known to scale each variance.
+        noise: The factor by which gaps or coarse answers raise each variance.
         overlap: (k, k, m, m') the estimates' correlations, if the groups share subjects.
         held: The covariates that the estimates and their variances were adjusted for.
     """
@@ -153,7 +149,8 @@ def wald(
     per_unit, share = variance * units + floor**2, degrees / degrees.sum()
     kept = 1 if held is None else jnp.maximum(1 - held.rank / (sum(rows.sizes) - k), floor)
     per_unit /= kept
-    expected = noise * (level + floor) ** (units / (units + _UNITS_FOR_A_LEVEL))
+    # A group's level is shrunk towards 1: with four units, to half its logarithm.
+    expected = noise * (level + floor) ** (units / (units + 4))
     pooled = expected * (share * per_unit / expected).sum(0)
     blend, identity = pooled + OWN_SHARE * (per_unit - pooled), jnp.eye(k, dtype=share.dtype)
     # The error of the covariates' slopes moves the groups in proportion to their gaps.
@@ -171,9 +168,8 @@ def wald(
     # Differences within a subject have no skew to offset, so only the other units' part is pooled.
     alone, subjects = _unpaired(rows)
     spread = jnp.sqrt(per_unit * (blend / per_unit) ** alone / units)
-    covariance = (overlap + _RIDGE * identity[..., None, None]) * spread[
-        :, None
-    ] * spread + of_slopes
+    ridge = 1e-4 * identity[..., None, None]  # groups that are copies still differ by rounding
+    covariance = (overlap + ridge) * spread[:, None] * spread + of_slopes
     statistic, paired = _against_first(estimate, covariance), 1 - (share * alone).sum()
     subjects *= (degrees + 1).sum() / sum(rows.sizes)
     freedom = jnp.maximum(kept * (subjects - 1 - (k - 1) * (1 - paired)), 1)
@@ -212,35 +208,37 @@ class Differences(NamedTuple):
     """For each pair, the groups' estimates and a test that they are equal."""
 
     estimate: Pairwise  # (k, p, p)
-    statistic: Pairwise  # (p, p), χ²(k − 1) where they are
+    statistic: Pairwise  # (p, p), χ²(k − 1) where they are equal
     p_value: Pairwise
 
 
-class Residuals(NamedTuple):
-    """The groups' residuals from a common network."""
+class CommonResiduals(NamedTuple):
+    """The groups' residuals from the regressions that they share."""
 
     maps: Array  # (k, p, p) from the columns to residuals of pooled variance 1
     pairs: Pairs
 
     @classmethod
-    def of(cls, data: Pooled, network: Network, own: Array, n: Array) -> "Residuals":
-        """For a `network` in which the `own` pairs have slopes of their own."""
+    def of(cls, data: Pooled, network: Network, freed: Array, n: Array) -> "CommonResiduals":
+        """For a `network` in which the `freed` pairs have a slope for each group."""
         shares, floor = n / n.sum(), variance_floor(n.dtype)
         maps = with_diagonal(-network.coefficients, 1) * network.scale[:, None, :]
         fitted = average_with_transpose(maps @ data.definite @ maps.mT)
         factor = lax.rsqrt(jnp.maximum(shares @ diagonal(fitted), floor))
         maps, fitted = factor[:, None] * maps, fitted * outer(factor)
-        left = fitted
+        observed = fitted
         if data.measured.influences[0] is not None:
-            left = average_with_transpose(maps @ data.measured.correlation @ maps.mT)
+            observed = average_with_transpose(maps @ data.measured.correlation @ maps.mT)
         both = (
-            Covariances(x, diagonal(x)[:, :, None], diagonal(x)[:, None]) for x in (fitted, left)
+            Covariances(x, diagonal(x)[:, :, None], diagonal(x)[:, None])
+            for x in (fitted, observed)
         )
         slopes = network.coefficients * factor[:, None] / factor
-        return cls(maps, Pairs.of(next(both), next(both), (slopes, slopes.mT), own, shares))
+        return cls(maps, Pairs.of(next(both), next(both), (slopes, slopes.mT), freed, shares))
 
 
-def _test_pairs(data: Pooled, residuals: Residuals, held: Confounders | None) -> Differences:
+def _test_pairs(data: Pooled, residuals: CommonResiduals, held: Confounders | None) -> Differences:
+    """One round of tests, with the variances that the units' scores show."""
     (rows, _, influences), (maps, pairs) = data.measured, residuals
     scores = rows.each_group(PairScores.of, influences, maps, pairs.r)
     if held is not None:
@@ -259,7 +257,9 @@ def _test_pairs(data: Pooled, residuals: Residuals, held: Confounders | None) ->
         offsets = offsets_for(maps.shape[-1])
         shared = from_offsets(lax.map(lambda d: overlap(rows, [x.at(d) for x in scores]), offsets))
     level = mean_over_pairs(relative_variances(variance / noise, rows), rows.size)
-    statistic = with_diagonal(wald(pairs.compared, variance, rows, level, noise, shared, held), 0)
+    statistic = with_diagonal(
+        welch_statistic(pairs.compared, variance, rows, level, noise, shared, held), 0
+    )
     estimate = with_diagonal(pairs.estimate, 0)
     return Differences(estimate, statistic, chi_square_tail(statistic, len(maps) - 1))
 
@@ -269,7 +269,7 @@ class Compared(NamedTuple):
 
     differences: Differences
     network: Network
-    own: Array  # the pairs that had slopes of their own
+    freed: Array  # the pairs that had a slope for each group
 
 
 @compiled()
@@ -279,18 +279,20 @@ def compare_in_rounds(data: Pooled, n: Array, rate: Number) -> Compared:
     held = Confounders.between_units(data.measured.rows)
 
     def test_again(state: State) -> State:
-        rounds, own, last = state
-        network = common_network.refit(last.network, data.definite, data.used, own, n)
-        tested = _test_pairs(data, Residuals.of(data, network, own, n), held)
-        found = own | rejections(tested.p_value, rate, "fdr", data.measured.rows.size) & (rate > 0)
-        rounds = jnp.where((found == own).all(), MOST_ROUNDS, rounds + 1)
-        return rounds, found, Compared(tested, network, own)
+        rounds, freed, last = state
+        network = common_network.refit(last.network, data.definite, data.used, freed, n)
+        tested = _test_pairs(data, CommonResiduals.of(data, network, freed, n), held)
+        found = freed | rejections(tested.p_value, rate, "fdr", data.measured.rows.size) & (
+            rate > 0
+        )
+        rounds = jnp.where((found == freed).all(), MOST_ROUNDS, rounds + 1)
+        return rounds, found, Compared(tested, network, freed)
 
     zero = jnp.zeros_like(data.definite)
     blank = Compared(
         Differences(zero, zero[0], zero[0]), Network(zero, zero[:, 0] + 1), zero[0] > 0
     )
-    start = jnp.int32(0), blank.own, blank
+    start = jnp.int32(0), blank.freed, blank
     return lax.while_loop(lambda state: state[0] < MOST_ROUNDS, test_again, start)[2]
 
 

@@ -19,12 +19,10 @@ from jaxgraph.data.sample import Rows
 
 # A combination of standardised covariates with less variance than this only repeats the others.
 NEGLIGIBLE = 1e-4
-# With fewer degrees of freedom left between units, the covariates merely name the units.
-FEWEST_LEFT = 2
 
 
 def _unit_means(rows: Rows) -> tuple[list[Array], list[Array]]:
-    """For each group, each row's unit's (n_t, q) mean covariates; and the rows' weights."""
+    """For each group, the (n_t, q) mean covariates of each row's unit; and the rows' weights."""
     weights = [rows.weights(t) for t in range(len(rows.scores))]
 
     def of_group(t: int, values: Array) -> Array:
@@ -37,10 +35,10 @@ def _unit_means(rows: Rows) -> tuple[list[Array], list[Array]]:
 
 
 class Confounders(NamedTuple):
-    """The covariates as q uncorrelated columns of variance 1. Any to spare are zeros."""
+    """The covariates, as q uncorrelated columns of variance 1. Redundant ones are zeros."""
 
     basis: list[Array]  # for each group (n_t, q), about its own mean
-    weights: list[Array]  # each row's share of all
+    weights: list[Array]  # each row's weight in the mean of all groups
     gaps: Array  # (k, q) the groups' means, about the mean of all
 
     @classmethod
@@ -61,11 +59,12 @@ class Confounders(NamedTuple):
 
     @classmethod
     def between_units(cls, rows: Rows) -> "Confounders | None":
-        """Each unit's mean covariates, which are all that a comparison of groups can feel."""
+        """Each unit's mean covariates, which alone can confound a comparison of groups."""
         if rows.covariates is None:
             return None
         held = cls.of(*_unit_means(rows))
-        usable = sum(rows.sizes) - len(rows.scores) - held.rank >= FEWEST_LEFT
+        # With fewer than two degrees of freedom left, the covariates merely name the units.
+        usable = sum(rows.sizes) - len(rows.scores) - held.rank >= 2
         return cls([usable * own for own in held.basis], held.weights, usable * held.gaps)
 
     @property

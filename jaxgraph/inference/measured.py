@@ -1,4 +1,4 @@
-"""The rows in the form that tests need, whatever their recipe."""
+"""Correlations for the tests, with each row's influence on them, for any correlation method."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,6 @@ from jaxgraph.data.correlations.estimate import estimator_of, repaired
 from jaxgraph.data.correlations.influence import Influence, Margins, shared_rows_of
 from jaxgraph.data.correlations.pairwise import standardized
 from jaxgraph.data.sample import CorrelationMethod, Rows
-
-# A group's correlation is too far from the pooled one to be linearised there, beyond this many
-# standard errors.
-_FAR_APART = 3
 
 
 @compiled("p")
@@ -46,11 +42,11 @@ def correlations_of(rows: Rows) -> Array:
 
 
 class Measured(NamedTuple):
-    """Rows, with their correlations and each one's part in those."""
+    """Rows, their correlations, and each row's influence on those."""
 
     rows: Rows
     correlation: Array  # (k, p, p); unbiased, and so perhaps indefinite
-    influences: list[Influence] | list[None]  # None where a row's part is its outer product
+    influences: list[Influence] | list[None]  # None where that is the row's outer product
 
     @classmethod
     def plain(cls, rows: Rows, correlation: Array) -> "Measured":
@@ -58,7 +54,7 @@ class Measured(NamedTuple):
         return cls(rows, correlation, [None] * len(correlation))
 
     def definite(self) -> Array:
-        """The correlations, fit for regressions."""
+        """The correlations, made positive definite so that regressions can use them."""
         if self.influences[0] is None:
             return self.correlation
         bounded = jnp.clip(self.correlation, -1, 1)
@@ -78,14 +74,15 @@ def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
         margins = Margins.of(
             own.method, jnp.asarray(own.scores[0]), weights, p if own.size is None else own.size
         )
-        worth = shared_rows_of(margins, weights) * outer(margins.hermite[0] ** 2)
-        return margins, *margins.solve(weights), worth[:p, :p]
+        information = shared_rows_of(margins, weights) * outer(margins.hermite[0] ** 2)
+        return margins, *margins.solve(weights), information[:p, :p]
 
-    margins, rhos, unexplained, worths = map(list, zip(*rows.each_group(solve), strict=True))
+    margins, rhos, unexplained, informations = map(list, zip(*rows.each_group(solve), strict=True))
     if pooled:
-        each, worth = jnp.stack([rho[:p, :p] for rho in rhos]), jnp.stack(worths)
-        common = (worth * each).sum(0) / jnp.maximum(worth.sum(0), 1e-6)
-        near = ((each - common) ** 2 * worth < (_FAR_APART * (1 - common**2)) ** 2).all(0)
+        each, information = jnp.stack([rho[:p, :p] for rho in rhos]), jnp.stack(informations)
+        common = (information * each).sum(0) / jnp.maximum(information.sum(0), 1e-6)
+        # Beyond three standard errors, a group is too far off to be linearised there.
+        near = ((each - common) ** 2 * information < (3 * (1 - common**2)) ** 2).all(0)
         rhos = [x.at[:p, :p].set(jnp.where(near, common, x[:p, :p])) for x in rhos]
         unexplained = [x.at[:p, :p].multiply(1 - near.astype(x.dtype)) for x in unexplained]
 

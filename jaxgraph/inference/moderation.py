@@ -1,7 +1,7 @@
-"""Tests with subjects as the units: of an average link, and of what moderates it.
+"""Tests of lagged links with subjects as the units: of the average, and of what moderates it.
 
-Arrays are (subjects, links). A subject's own value of a link is the average plus their influence
-over their share, and the tests are weighted regressions of those values.
+Arrays are (subjects, links). A subject's value of a link is the average, plus their influence on it
+over their share of its weight. The tests are weighted regressions of those values.
 """
 
 from functools import partial
@@ -20,18 +20,12 @@ from jaxgraph._core.types import AnyArray, Array, exportable
 from jaxgraph.data.centring import sums_by
 from jaxgraph.data.sample import Rows
 from jaxgraph.inference.confounders import Confounders
-from jaxgraph.inference.permutation_tests import Outcome, combined, judged
+from jaxgraph.inference.permutation_tests import Outcome, combine, permutation_test
 from jaxgraph.inference.relabelling import relabel
 from jaxgraph.inference.trend import Trait, Trends, net_of_covariates, per_unit_of_trait
 
-# With fewer degrees of freedom than this, the model's variance makes up the rest.
-_ENOUGH_FREEDOM = 7
-# Rare events that never coincide look alike in every subject, which is no sign of precision. So a
-# variance is at least this share of the model's.
-_LEAST_SHARE = 0.4
-# With so many subjects, a slope's variance is half their own squared residuals and half pooled.
-_HALF_POOLED = 100
-_LEAST_LEFT = 0.01  # of one minus a leverage
+# Squared residuals are divided by one minus their leverage, which is kept above this.
+_LEVERAGE_GAP = 0.01
 
 
 @exportable
@@ -45,18 +39,23 @@ class Values(NamedTuple):
 def average_variance(
     influence: Array, share: Array, expected: Array, counts: Array
 ) -> tuple[Array, Array]:
-    """The sandwich variance of each average, and Satterthwaite's degrees of freedom."""
-    left = jnp.maximum(1 - share, _LEAST_LEFT)
+    """The sandwich variance of each average, and Satterthwaite's degrees of freedom.
+
+    `expected` is the model's variance, and `counts` says how often each subject is taken.
+    """
+    left = jnp.maximum(1 - share, _LEVERAGE_GAP)
     own, freedom = counts @ (influence**2 / left), 1 / (counts @ (share**2 / left) + 1e-30)
-    borrowed = jnp.maximum(_ENOUGH_FREEDOM - freedom, 0) * (expected > 0)
+    # With under seven degrees of freedom, the model's variance makes up the rest.
+    borrowed = jnp.maximum(7 - freedom, 0) * (expected > 0)
     misfit = jnp.where(expected > 0, own / expected, 0).sum() / ((expected > 0).sum() + 1e-30)
     blend = (freedom * own + borrowed * jnp.maximum(misfit, 1) * expected) / (freedom + borrowed)
-    variance = jnp.maximum(jnp.maximum(own, blend), _LEAST_SHARE * expected)
+    # Rare events that never coincide look alike in every subject, which is no sign of precision.
+    variance = jnp.maximum(jnp.maximum(own, blend), 0.4 * expected)
     return variance, jnp.maximum(freedom + borrowed, 1)
 
 
 def _regress(values: Values, design: Array) -> tuple[Array, Array]:
-    """(subjects, links, terms) the factors on the weighted values in each slope; the residuals."""
+    """Weighted least squares: each value's (subjects, links, terms) factors, and residuals."""
     gram = jnp.einsum("ij,ia,ib->jab", values.weight, design, design)
     ridge = variance_floor(gram.dtype) * values.weight.sum(0)[:, None] + 1e-20
     factors = jnp.einsum(
@@ -76,12 +75,15 @@ def _test_terms(
     """
     (m, r), design, weight = tested.shape, jnp.hstack([held, tested]), values.weight[..., None]
     factors, residuals = _regress(values, design)
-    left = jnp.maximum(1 - weight * (factors * design[:, None]).sum(-1, keepdims=True), _LEAST_LEFT)
+    left = jnp.maximum(
+        1 - weight * (factors * design[:, None]).sum(-1, keepdims=True), _LEVERAGE_GAP
+    )
     factors = factors[..., -r:]
     slopes = jnp.einsum("ijb,ij->jb", factors, values.weighted)
     if pooled:
         mean = (weight**2 * factors**2).sum(0) / ((weight**2).sum(0) + 1e-30)
-        squares = factors**2 + _HALF_POOLED / (m + _HALF_POOLED) * (mean - factors**2)
+        # With 100 subjects, the variance is half their own squared residuals and half pooled.
+        squares = factors**2 + 100 / (m + 100) * (mean - factors**2)
         factors = jnp.sign(factors) * jnp.sqrt(squares)
 
     def by_subject(each: Array) -> Array:
@@ -98,7 +100,7 @@ def _test_terms(
 
 
 def _design(rows: Rows) -> tuple[Array, Array, Any]:
-    """For each subject: a dummy for each group, the covariates, and a number for the person."""
+    """For each subject: a dummy for each group, the covariates, and a label across groups."""
     group = np.repeat(np.arange(len(rows.scores)), rows.unit_counts)
     dummies = jnp.eye(len(rows.scores), dtype=rows.variance_correction.dtype)[group]
     held = Confounders.between_units(rows)
@@ -167,4 +169,4 @@ def compare_all(values: Values, rows: Rows, key: Array | None, permutations: int
     cells, labels, _ = relabel(rows, key, permutations)
     draws = _welch_statistics(values, rows, labels[:, np.concatenate(cells)])
     total, largest = jax.device_get(draws)
-    return judged(combined([(0.6, total), (0.4, largest)]))
+    return permutation_test(combine([(0.6, total), (0.4, largest)]))

@@ -29,20 +29,16 @@ from jaxgraph.solvers.nodewise.debiased import (
 from jaxgraph.solvers.nodewise.least_squares import refit_supports, refit_with_residuals
 
 # A node takes in up to this many more, and spends at most the second share of its rows on them.
-_FURTHER, _ROOM = 24, 1 / 4
-# Paths through a third node follow only each node's so many strongest ties.
-_STRONGEST = 12
-# A pair is a tie at a p-value that chance reaches this often for each node.
-_BY_CHANCE = 2
-# Most of the enlarged regressions have fewer members than this.
+_MOST_ADDED, _SHARE_OF_ROWS = 24, 1 / 4
+# Most of the enlarged regressions have fewer predictors than this.
 _USUAL_WIDTH = 64
 # Every block of nodes reads all the lists, so the blocks are large.
 _BLOCK = 512
-# Any nonzero coefficient marks a member for the refit.
+# Any nonzero coefficient marks a variable for the refit.
 _MARK = 1e-12
 
 
-def _further(
+def _variables_to_add(
     ties: Callable[[Array], Array],
     closed: Callable[[Array], Array],
     room: Array,
@@ -51,7 +47,8 @@ def _further(
 ) -> Lists:
     """For each node, the variables that join its regression, with the value `_MARK`.
 
-    `ties` gives some nodes' (m, p) strengths with all others, and `closed` those that may not join.
+    `ties` gives how strongly m nodes are tied to all p, and `closed` which of those may not join.
+    Each node has `room` for so many, among the `real` variables that are not padding.
     """
     nodes = jnp.arange(p)
 
@@ -59,17 +56,18 @@ def _further(
         values, members = lax.top_k(scores.astype(jnp.float32), min(count, p))
         return Lists(members[None], values[None])
 
-    strongest = map_blocks(lambda block: best(ties(block), _STRONGEST), nodes, _BLOCK)
+    # Paths through a third node follow only each node's twelve strongest ties.
+    strongest = map_blocks(lambda block: best(ties(block), 12), nodes, _BLOCK)
 
     def of_block(block: Array) -> Lists:
         (first,), (near,) = strongest.at(block)
         (second,), (far,) = strongest.at(first)
         direct, row = ties(block), jnp.arange(len(block))[:, None, None]
         paths = jnp.zeros(direct.shape, far.dtype).at[row, second].add(near[..., None] * far)
-        # Ties come first. If all the variables fit, all are taken, which leaves no bias.
-        all_fit = real - 1 <= jnp.minimum(room, _FURTHER)
+        # Direct ties come first. If all the variables fit, all are taken, which leaves no bias.
+        all_fit = real - 1 <= jnp.minimum(room, _MOST_ADDED)
         scores = jnp.where(direct > 0, 1 + direct, paths / (1 + paths) + _MARK * all_fit)
-        members, scores = best(jnp.where(closed(block) | (nodes >= real), 0, scores), _FURTHER)
+        members, scores = best(jnp.where(closed(block) | (nodes >= real), 0, scores), _MOST_ADDED)
         taken = (scores > 0) & (jnp.arange(scores.shape[-1]) + 1 <= room)
         return Lists(members, _MARK * taken.astype(room.dtype))
 
@@ -77,13 +75,15 @@ def _further(
 
 
 def _tested_ties(estimate: Array, p_value: Array, edges: Array, p: Array) -> Array:
-    return jnp.where(edges | (p_value * p <= _BY_CHANCE), abs(estimate).mean(0), 0)
+    """The sizes of the edges, and of pairs whose p-value chance reaches twice for each node."""
+    return jnp.where(edges | (p_value * p <= 2), abs(estimate).mean(0), 0)
 
 
 def _estimate(r: Array, forward: Array, backward: Array) -> Array:
-    """From two nodes' standardised slopes on each other, and their residuals' correlation.
+    """The partial correlation, from two nodes' standardised slopes on each other.
 
-    If both have a slope, their mean varies less than the paper's statistic, and is less biased.
+    `r` is their residuals' correlation. If both have a slope, their mean varies less than the
+    paper's statistic, and is less biased.
     """
     mutual = (forward != 0) & (backward != 0)
     slopes = forward + backward
@@ -111,8 +111,8 @@ def estimate_all(
     ties = _tested_ties(lax.stop_gradient(debiased.estimate), p_value, edges, real)
     ties = with_diagonal(ties + (sizes + sizes.T) / 2, 0)
     closed = with_diagonal((sizes > 0) | forbidden, True)
-    room = _ROOM * lax.stop_gradient(n).min()
-    members, marks = _further(lambda x: ties[x], lambda x: closed[x], room, p, real)
+    room = _SHARE_OF_ROWS * lax.stop_gradient(n).min()
+    members, marks = _variables_to_add(lambda x: ties[x], lambda x: closed[x], room, p, real)
     start = coefficients + jnp.zeros_like(ties).at[jnp.arange(p)[:, None], members[0]].set(marks[0])
     refit, variance, _ = refit_supports(correlation, start, n, mesh=mesh, usual=_USUAL_WIDTH)
     refit = jnp.where(abs(refit) == _MARK, 0, refit)  # where the refit failed
@@ -145,17 +145,17 @@ def enlarge_lists(
         used = jnp.where((some.values != 0).any(0), some.members[0], block[:, None])
         return (nodes == block[:, None]).at[row, used].set(True)
 
-    further = _further(ties, closed, _ROOM * n.min(), p, real)
+    further = _variables_to_add(ties, closed, _SHARE_OF_ROWS * n.min(), p, real)
     further = further.at(jnp.arange(whole.members.shape[1]).clip(max=p - 1))
     marks = jnp.broadcast_to(further.values, (len(n), *further.values.shape[1:]))
     joined = [jnp.concatenate(x, -1) for x in zip(whole, (further.members, marks), strict=True)]
-    # The head and the members in use come first.
+    # The node itself comes first, then the predictors in use.
     order = jnp.argsort((joined[1] == 0).all(0).at[:, 0].set(False), stable=True)[None]
     start = Lists(*(jnp.take_along_axis(x, order, -1) for x in joined))
     refit = partial(refit_with_residuals, usual=_USUAL_WIDTH)
-    (members, values), left = replicate(mesh, own_parts(mesh, refit, start, columns, n))
+    (members, values), residuals = replicate(mesh, own_parts(mesh, refit, start, columns, n))
     refitted = Lists(members, jnp.where(abs(values) == _MARK, 0, values)).at(slice(p))
-    return Residuals.of(refitted, left[:, :p], n, True)
+    return Residuals.of(refitted, residuals[:, :p], n, True)
 
 
 @compiled()

@@ -1,8 +1,10 @@
-"""How far the groups' correlations lie apart, pair by pair, under every relabelling at once.
+"""The differences between the groups' correlations, for every pair and relabelling at once.
 
 Each unit's scores are summed over a relabelled group by one matrix product. A sum over thousands of
 pairs picks up the least difference in how true and relabelled groups are treated, so three are
 removed: the true groups were centred, they were scaled, and their units may vary unequally.
+
+Pairs are taken p at a time. At *offset* d, variable a is paired with a + d, round in a circle.
 """
 
 from collections.abc import Callable
@@ -29,25 +31,28 @@ _LEAST_VARIANCE = 0.1
 
 
 class Relabelling(NamedTuple):
-    """Units are gathered in cells, each of which has a label in every draw."""
+    """The labels that each draw gives to the cells. A cell is one unit, or a bundle of them.
+
+    One cell of each group, its *pivot*, keeps its label: centring the group used up that freedom.
+    """
 
     cells: list[PerUnit]  # for each group, its units' cells
     labels: AnyArray  # (draws, cells); the first draw is the truth
-    pivots: AnyArray  # (k,) a cell of each group that keeps its label
+    pivots: AnyArray  # (k,)
 
 
-class Shuffles(NamedTuple):
-    """The relabelled groups, as weights on the cells. All groups' rows are in a run."""
+class RelabelledGroups(NamedTuple):
+    """The relabelled groups, as indicators of cells. All groups' rows are concatenated."""
 
     rows: Rows
-    group: AnyArray  # each row's true one
+    group: AnyArray  # each row's true group
     cell: Array  # and its cell
     weights: Array  # and its weight
     pivots: AnyArray
     members: Array  # (cells, k − 1, draws); the last group has the rest
 
     @classmethod
-    def of(cls, rows: Rows, relabelling: Relabelling) -> "Shuffles":
+    def of(cls, rows: Rows, relabelling: Relabelling) -> "RelabelledGroups":
         """For the rows that were relabelled."""
         cells, labels, pivots = relabelling
         groups = np.arange(len(cells))
@@ -113,14 +118,14 @@ class _Confounding(NamedTuple):
     stretch: Array  # (draws,) restores the variance that a contrast loses to the regression
 
     @classmethod
-    def of(cls, shuffles: Shuffles, held: Confounders, totals: Array) -> "_Confounding":
-        values = jnp.concatenate(held.basis) + held.gaps[shuffles.group]
-        weights, cells = jnp.concatenate(held.weights), shuffles.by_cell(values)
+    def of(cls, relabelled: RelabelledGroups, held: Confounders, totals: Array) -> "_Confounding":
+        values = jnp.concatenate(held.basis) + held.gaps[relabelled.group]
+        weights, cells = jnp.concatenate(held.weights), relabelled.by_cell(values)
         shares = jnp.stack([own.sum() for own in held.weights])
         inverted = inverse(
             jnp.eye(len(cells), dtype=cells.dtype) + (held.gaps.T * shares) @ held.gaps
         )
-        sums = shuffles.by_group(cells)
+        sums = relabelled.by_group(cells)
         lost = (sums * (inverted @ sums) / totals).sum((0, 1)) / totals.sum(0)[0]
         stretch = lax.rsqrt(jnp.maximum(1 - lost / (len(sums) - 1), NEGLIGIBLE))
         return cls(weights[:, None] * values @ inverted, cells, stretch)
@@ -130,14 +135,13 @@ class Contrast(NamedTuple):
     """One set of columns whose correlations are compared."""
 
     scores: list[PairScores]
-    noise: Array | None  # (k, p), as `PairScores.noise` gives
-    # For pairs that have slopes of their own, whose residuals therefore show no difference: which
-    # they are, and the groups' (k, p, p) estimates.
-    known: tuple[Array, Array] | None = None
+    noise: Array | None  # (k, p), the factors by which gaps or coarse answers raise variances
+    # The freed pairs, whose residuals show no difference, and the groups' (k, p, p) estimates.
+    freed: tuple[Array, Array] | None = None
 
 
-class Apart(NamedTuple):
-    """The pairs at one offset."""
+class Deviations(NamedTuple):
+    """How the groups' correlations deviate from their mean, for the pairs at one offset."""
 
     deviations: Array  # (k, p, draws) the groups' correlations, less their weighted mean
     weights: Array  # (k, p, 1) in that mean
@@ -145,12 +149,12 @@ class Apart(NamedTuple):
 
 
 def _shifted(values: Array, offset: Array) -> Array:
-    """Along the variables, of values that are written out twice, each one's partner."""
+    """Each variable's partner at an offset, from values that list all variables twice."""
     return lax.dynamic_slice_in_dim(values, offset, values.shape[-2] // 2, -2)
 
 
 def _into_partners(combine: Callable[..., Array], twice: Array, new: Array, offset: Array) -> Array:
-    """Combine each variable's `new` values with its partner's, which are written out twice."""
+    """Combine each variable's `new` values into its partner's place in such a double list."""
     return lax.dynamic_update_slice_in_dim(twice, combine(_shifted(twice, offset), new), offset, -2)
 
 
@@ -161,55 +165,57 @@ def _counted(pairs: Array, offset: Array) -> Array:
     return jnp.where(again, 0, along(pairs, offset))[:, None]
 
 
-def _exchangeable(shuffles: Shuffles, columns: Array, totals: Array) -> tuple[Array, Array]:
-    """Standardised columns as they might have been before, and the (k, p) scales that they got."""
+def _exchangeable(
+    relabelled: RelabelledGroups, columns: Array, totals: Array
+) -> tuple[Array, Array]:
+    """Undo the groups' centring and scaling. The (k, p) scales that they are given follow."""
     # Had all true groups a variance of exactly 1, relabelled ones would mix too evenly. So they get
     # the variances of the last draw, which leaves their correlations as they are.
-    last = shuffles._replace(members=shuffles.members[..., -1:])
+    last = relabelled._replace(members=relabelled.members[..., -1:])
     drawn = last.by_group(last.by_cell(columns**2)) / totals[..., -1:]
     stretch = jnp.sqrt(jnp.maximum(drawn[..., 0], _LEAST_VARIANCE))
-    if shuffles.rows.units is not None:
-        stretch *= shuffles.even_within(columns)
-    return shuffles.uncentred(columns) * stretch[shuffles.group], stretch
+    if relabelled.rows.units is not None:
+        stretch *= relabelled.even_within(columns)
+    return relabelled.uncentred(columns) * stretch[relabelled.group], stretch
 
 
-def over_pairs(
-    shuffles: Shuffles,
+def _over_pairs(
+    relabelled: RelabelledGroups,
     contrast: Contrast,
     pairs: Array,
-    add: Callable[[State, Array, Apart], State],
+    add: Callable[[State, Array, Deviations], State],
     start: State,
     share: Any = (0, 1),
 ) -> tuple[State, Array]:
-    """Fold `add(state, offset, apart)` over one `share` of so many of the offsets.
+    """Fold `add(state, offset, deviations)` over the offsets, or over `share` (i, of so many).
 
     It also gives the variance of each draw's squares, summed over the (p, p) `pairs`.
     """
-    rows, group, shares = shuffles.rows, shuffles.group, shuffles.shares
-    scores, noise, known = contrast
+    rows, group, shares = relabelled.rows, relabelled.group, relabelled.shares
+    scores, noise, freed = contrast
     k, p, dtype = len(scores), len(pairs), shares.dtype
-    totals = shuffles.by_group(shuffles.by_cell(jnp.ones((len(group), 1), dtype)))
+    totals = relabelled.by_group(relabelled.by_cell(jnp.ones((len(group), 1), dtype)))
     floor, sizes = variance_floor(dtype), totals[:, :, 0] / totals[:, :, 0].sum()
     columns = jnp.concatenate([own.columns for own in scores])
     spread = jnp.sqrt(jnp.where((squares := shares @ columns**2) > 0, squares, 1))
     columns /= spread[group]
-    r = (columns.T * shuffles.weights) @ columns / shuffles.weights.sum()
-    loose, stretch = _exchangeable(shuffles, columns, totals)
-    seconds = jnp.tile(shuffles.by_cell(loose**2), (2, 1))
-    scales = computed_once(lax.rsqrt(jnp.maximum(shuffles.by_group(seconds), floor * totals)))
+    r = (columns.T * relabelled.weights) @ columns / relabelled.weights.sum()
+    exchangeable, stretch = _exchangeable(relabelled, columns, totals)
+    seconds = jnp.tile(relabelled.by_cell(exchangeable**2), (2, 1))
+    scales = computed_once(lax.rsqrt(jnp.maximum(relabelled.by_group(seconds), floor * totals)))
     # Covariates make the true groups vary more than relabelled ones, to which none were fitted.
     excess = (
         rows.variance_correction
         if rows.units
         else 1 / jnp.maximum(2 - rows.variance_correction, 0.1)
     )
-    is_true = jnp.arange(shuffles.members.shape[-1]) == 0
+    is_true = jnp.arange(relabelled.members.shape[-1]) == 0
     shrink = jnp.where(is_true, lax.rsqrt(excess)[:, None, None], 1)
     held = Confounders.between_units(rows)
-    confounding = held and _Confounding.of(shuffles, held, totals)
+    confounding = held and _Confounding.of(relabelled, held, totals)
 
     def at(offset: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
-        products, about = loose * jnp.roll(loose, -offset, 1), along(r, offset)
+        products, about = exchangeable * jnp.roll(exchangeable, -offset, 1), along(r, offset)
         unit = jnp.ones((k, 1), dtype)
         if noise is not None:
             # Units of unlike groups can trade places once their scores have one variance.
@@ -219,17 +225,19 @@ def over_pairs(
             plain = row_scores(columns, jnp.roll(columns, -offset, 1), about)
             both = stretch * jnp.roll(stretch, -offset, 1)
             products += both[group] * ((each - common) / unit[group] - plain)
-        cells = shuffles.by_cell(products)
+        cells = relabelled.by_cell(products)
         if confounding:
-            scored = products - about * (loose**2 + jnp.roll(loose, -offset, 1) ** 2) / 2
+            scored = (
+                products - about * (exchangeable**2 + jnp.roll(exchangeable, -offset, 1) ** 2) / 2
+            )
             cells -= (scored.T @ confounding.probe) @ confounding.cells
         about = about[:, None]
-        found = shuffles.by_group(cells) * scales[:, :p] * _shifted(scales, offset)
+        found = relabelled.by_group(cells) * scales[:, :p] * _shifted(scales, offset)
         values = unit[..., None] * (found - about)
         restored = confounding.stretch if confounding else 1
         values *= restored
-        if known is not None:
-            which, estimate = (along(x, offset)[..., None] for x in known)
+        if freed is not None:
+            which, estimate = (along(x, offset)[..., None] for x in freed)
             estimate /= restored
             values = jnp.where(which & is_true, estimate, values)
         precision = sizes / unit**2
@@ -246,56 +254,60 @@ def over_pairs(
         expected = (
             (k - 1) * (1 - about**2) ** 2 / (precision.sum(0)[:, None] * totals[..., 0].sum())
         )
-        apart = Apart(deviations, weights, expected)
-        return add(carried[0], offset, apart), carried[1] + counted @ cell_scores**2
+        at_offset = Deviations(deviations, weights, expected)
+        return add(carried[0], offset, at_offset), carried[1] + counted @ cell_scores**2
 
     none = jnp.zeros_like(seconds, shape=(k, seconds.shape[1]))
     first, last = (1 + len(offsets_for(p)) * (share[0] + i) // share[1] for i in (0, 1))
     state, squares = lax.fori_loop(first, last, at, (start, none))
     # A correlation does not grow with its group's variances, as these squares do.
     involved = jnp.abs(pairs).sum(1)
-    size = involved @ shuffles.by_group(seconds[:p]) / involved.sum()
-    return state, (jnp.diagonal(shuffles.by_group(squares)).T / size**2).sum(0)
+    size = involved @ relabelled.by_group(seconds[:p]) / involved.sum()
+    return state, (jnp.diagonal(relabelled.by_group(squares)).T / size**2).sum(0)
 
 
 def _studentising(variance: Array) -> Array:
     return jnp.where(variance > 0, variance[0] / variance, 1)
 
 
-class Spread(NamedTuple):
-    """For each variable and draw, (p, draws) summaries of the squared differences of its pairs."""
+class SquaredDifferences(NamedTuple):
+    """For each variable and draw, (p, draws) summaries of its pairs' squared differences."""
 
-    total: Array  # each in units of its own variance
+    total: Array  # their sum, with each in units of its own variance
     largest: Array
     raw: Array  # (draws,) the sum over all pairs as they are
-    variance: Array  # (draws,)
+    variance: Array  # (draws,) of that sum
 
 
 @compiled()
-def joined(shares: list[Spread]) -> Spread:
+def joined(shares: list[SquaredDifferences]) -> SquaredDifferences:
     """The summaries of several shares of the offsets together."""
     total, largest, raw, variance = (jnp.stack(x) for x in zip(*shares, strict=True))
-    return Spread(total.sum(0), largest.max(0), raw.sum(0), variance.sum(0))
+    return SquaredDifferences(total.sum(0), largest.max(0), raw.sum(0), variance.sum(0))
 
 
 @compiled()
-def studentised(shares: list[Spread]) -> Array:
-    """The three summaries over all the offsets, as (3, draws, p)."""
+def studentised(shares: list[SquaredDifferences]) -> Array:
+    """`total`, `largest` and `raw` as (3, draws, p), with all draws at the truth's variance."""
     total, largest, raw, variance = joined(shares)
     return (jnp.stack([total, largest, raw + 0 * largest]) * _studentising(variance)).mT
 
 
-def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array, share: Any) -> Spread:
+def squares_by_variable(
+    relabelled: RelabelledGroups, contrast: Contrast, pairs: Array, share: Any
+) -> SquaredDifferences:
     """Summarise the differences of the (p, p) `pairs`."""
     State = tuple[Array, ...]
-    zero = jnp.zeros_like(shuffles.weights, shape=(len(pairs), shuffles.members.shape[-1]))
+    zero = jnp.zeros_like(relabelled.weights, shape=(len(pairs), relabelled.members.shape[-1]))
 
-    def add(state: State, offset: Array, apart: Apart) -> State:
-        squared = sum_groups(apart.weights * apart.deviations**2)[0] * _counted(pairs, offset)
+    def add(state: State, offset: Array, at_offset: Deviations) -> State:
+        squared = sum_groups(at_offset.weights * at_offset.deviations**2)[0] * _counted(
+            pairs, offset
+        )
         squared = computed_once(squared)  # or XLA would compute it for each of its uses
         mean = inner(squared, jnp.ones_like(squared)) / squared.shape[1]
         # Two rare answers that never meet hardly vary between draws, which is no sign of precision.
-        scaled = squared / (jnp.maximum(mean, apart.expected) + variance_floor(mean.dtype) ** 2)
+        scaled = squared / (jnp.maximum(mean, at_offset.expected) + variance_floor(mean.dtype) ** 2)
         total, largest, raw, their_total, their_largest = state
         return (
             total + scaled,
@@ -306,25 +318,25 @@ def spread_by_variable(shuffles: Shuffles, contrast: Contrast, pairs: Array, sha
         )
 
     start: State = zero, zero, zero[0], *[jnp.tile(zero, (2, 1))] * 2
-    (total, largest, raw, *theirs), variance = over_pairs(
-        shuffles, contrast, pairs, add, start, share
+    (total, largest, raw, *theirs), variance = _over_pairs(
+        relabelled, contrast, pairs, add, start, share
     )
     their_total, their_largest = (x.reshape(2, *zero.shape) for x in theirs)
     total, largest = total + their_total.sum(0), jnp.maximum(largest, their_largest.max(0))
-    return Spread(total, largest, raw, variance)
+    return SquaredDifferences(total, largest, raw, variance)
 
 
-def sums_by_variable(shuffles: Shuffles, contrast: Contrast, signs: Array) -> Array:
+def sums_by_variable(relabelled: RelabelledGroups, contrast: Contrast, signs: Array) -> Array:
     """(k, p, draws) each variable's sum of its pairs' deviations, times their (p, p) `signs`."""
     State = tuple[Array, Array]
-    shape = len(contrast.scores), len(signs), shuffles.members.shape[-1]
+    shape = len(contrast.scores), len(signs), relabelled.members.shape[-1]
 
-    def add(state: State, offset: Array, apart: Apart) -> State:
-        signed = computed_once(apart.deviations * _counted(signs, offset))
+    def add(state: State, offset: Array, at_offset: Deviations) -> State:
+        signed = computed_once(at_offset.deviations * _counted(signs, offset))
         return state[0] + signed, _into_partners(jnp.add, state[1], signed, offset)
 
-    zero = jnp.zeros_like(shuffles.weights, shape=shape)
-    (own, theirs), variance = over_pairs(
-        shuffles, contrast, signs, add, (zero, jnp.tile(zero, (2, 1)))
+    zero = jnp.zeros_like(relabelled.weights, shape=shape)
+    (own, theirs), variance = _over_pairs(
+        relabelled, contrast, signs, add, (zero, jnp.tile(zero, (2, 1)))
     )
     return jnp.sqrt(_studentising(variance)) * (own + sum(jnp.split(theirs, 2, 1)))

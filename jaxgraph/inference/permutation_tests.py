@@ -34,38 +34,32 @@ from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Pooled
 from jaxgraph.inference.comparison import (
     CAUTIOUS_FREEING_RATE,
+    CommonResiduals,
     Compared,
-    Residuals,
     compare_in_rounds,
 )
 from jaxgraph.inference.measured import as_normal_scores
 from jaxgraph.inference.multiplicity import rejections
 from jaxgraph.inference.permutation import (
     Contrast,
+    RelabelledGroups,
     Relabelling,
-    Shuffles,
-    Spread,
+    SquaredDifferences,
     joined,
-    spread_by_variable,
+    squares_by_variable,
     studentised,
     sums_by_variable,
 )
 from jaxgraph.inference.relabelling import relabel
 
-# A pair counts towards strength if the pooled groups show it at this false discovery rate.
-_STRENGTH_RATE = 0.05
 Statistic = Literal["structure", "strength"]
 ByVariable = Annotated[AnyArray, Layout("p")]
 
-# The same split in another order must count as a tie, though rounding differs by up to this.
-_TIE = 1e-3
-# Few units have few splits, so two quantiles of the draws may coincide.
-_LEAST_STEP = 0.005
-# Their pairs take about a second.
+# The pairs of this many variables take about a second.
 _VARIABLES_A_ROUND = 600
 
 
-def _contrast(data: Pooled, maps: Any, r: Any, known: Any = None) -> Contrast:
+def _contrast(data: Pooled, maps: Any, r: Any, freed: Any = None) -> Contrast:
     rows, _, influences = data.measured
 
     def of_group(own: Rows, *arguments: Any) -> tuple[PairScores, Array | None]:
@@ -73,12 +67,12 @@ def _contrast(data: Pooled, maps: Any, r: Any, known: Any = None) -> Contrast:
         return scores, scores.noise(own)
 
     scores, noises = zip(*rows.each_group(of_group, influences, maps, r), strict=True)
-    return Contrast(list(scores), None if noises[0] is None else jnp.stack(noises), known)
+    return Contrast(list(scores), None if noises[0] is None else jnp.stack(noises), freed)
 
 
 def _of_residuals(data: Pooled, compared: Compared, n: Array) -> Contrast:
-    maps, pairs = Residuals.of(data, compared.network, compared.own, n)
-    return _contrast(data, maps, pairs.r, (compared.own, compared.differences.estimate))
+    maps, pairs = CommonResiduals.of(data, compared.network, compared.freed, n)
+    return _contrast(data, maps, pairs.r, (compared.freed, compared.differences.estimate))
 
 
 def _among(chosen: Array) -> Array:
@@ -86,7 +80,7 @@ def _among(chosen: Array) -> Array:
 
 
 @compiled("summed")
-def _partial_spread(
+def _partial_squares(
     data: Pooled,
     compared: Compared,
     n: Array,
@@ -94,27 +88,30 @@ def _partial_spread(
     relabelling: Relabelling,
     summed: bool,
     share: Any,
-) -> Spread:
-    """How far the groups' partial correlations lie apart, for each draw and variable.
+) -> SquaredDifferences:
+    """The squared differences of the groups' partial correlations, by draw and variable.
 
-    Unless they are to be `summed`, the largest stands for all three, which spares the sums.
+    Unless they are to be `summed`, the largest stands for all three summaries, which spares the
+    sums.
     """
-    shuffles = Shuffles.of(data.measured.rows, relabelling)
+    relabelled = RelabelledGroups.of(data.measured.rows, relabelling)
     contrast = _of_residuals(data, compared, n)
-    spread = spread_by_variable(shuffles, contrast, _among(chosen), share)
-    return spread if summed else spread._replace(total=spread.largest, raw=spread.largest[0])
+    squares = squares_by_variable(relabelled, contrast, _among(chosen), share)
+    return squares if summed else squares._replace(total=squares.largest, raw=squares.largest[0])
 
 
 @compiled()
-def _marginal_spread(
+def _marginal_squares(
     data: Pooled, rows: Rows, n: Array, chosen: Any, relabelling: Relabelling, share: Any
-) -> Spread:
+) -> SquaredDifferences:
     """The same for their plain correlations."""
     k, pooled = len(n), jnp.tensordot(n / n.sum(), data.definite, 1)
     if rows.method.plain:  # unweighted, since a change in the tails of all columns is a change too
         data = data._replace(measured=data.measured._replace(rows=rows))
     contrast = _contrast(data, [None] * k, [pooled] * k)
-    return spread_by_variable(Shuffles.of(rows, relabelling), contrast, _among(chosen), share)
+    return squares_by_variable(
+        RelabelledGroups.of(rows, relabelling), contrast, _among(chosen), share
+    )
 
 
 @compiled()
@@ -127,17 +124,18 @@ def _strength_sums(
     # Weighted by precision, the mean that picks the pairs tells nothing of the groups' differences.
     weights = shares[:, None, None] / (1 if contrast.noise is None else outer(contrast.noise))
     pooled = (weights * estimate).sum(0) / weights.sum(0)
-    present = rejections(chi_square_tail(n.sum() * pooled**2, 1), _STRENGTH_RATE, "fdr", rows.size)
-    signs = jnp.where(pooled < 0, -1, 1) * (present & data.used | compared.own) * _among(chosen)
-    # A pair with slopes of its own may have either sign in each group.
-    estimate = jnp.where(compared.own, signs * jnp.abs(estimate), estimate)
-    contrast = contrast._replace(known=(compared.own, estimate))
-    sums = sums_by_variable(Shuffles.of(rows, relabelling), contrast, signs).mT
+    # A pair counts if the pooled groups show it at a false discovery rate of 5%.
+    present = rejections(chi_square_tail(n.sum() * pooled**2, 1), 0.05, "fdr", rows.size)
+    signs = jnp.where(pooled < 0, -1, 1) * (present & data.used | compared.freed) * _among(chosen)
+    # A freed pair may have either sign in each group.
+    estimate = jnp.where(compared.freed, signs * jnp.abs(estimate), estimate)
+    contrast = contrast._replace(freed=(compared.freed, estimate))
+    sums = sums_by_variable(RelabelledGroups.of(rows, relabelling), contrast, signs).mT
     # Shared slopes suit the test, but draw the groups together. So each is measured by its own.
-    free = compared.own | (signs != 0)
+    free = compared.freed | (signs != 0)
     network = common_network.refit(compared.network, data.definite, data.used, free, n)
-    apart = Residuals.of(data, network, free, n).pairs.estimate
-    return jnp.where(compared.own, jnp.abs(signs * apart), signs * apart).sum(2), sums
+    apart = CommonResiduals.of(data, network, free, n).pairs.estimate
+    return jnp.where(compared.freed, jnp.abs(signs * apart), signs * apart).sum(2), sums
 
 
 class Outcome(NamedTuple):
@@ -148,7 +146,7 @@ class Outcome(NamedTuple):
     estimate: Array | None = None  # (k,) or (k, p) strengths
 
 
-def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, Compared]:
+def _fit_normal_scores(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, Compared]:
     # EM's estimates vary less than the rows' scores show, so relabellings could not match them.
     missing = rows.method.missing.replace("em", "pairwise")
     rows = as_normal_scores(replace(rows, method=rows.method._replace(missing=missing)), p)
@@ -156,15 +154,15 @@ def _compare(rows: Rows, n: Array, p: int, rate: float) -> tuple[Rows, Pooled, C
     return rows, data, compare_in_rounds(data, n, n.dtype.type(rate))
 
 
-def _in_shares(p: int, spread: Callable[..., Spread], *arguments: Any) -> Array:
-    """Each thread takes a share of the pairs. Many pairs go in rounds, so that Ctrl-C is heard."""
+def _over_threads(p: int, squares: Callable[..., SquaredDifferences], *arguments: Any) -> Array:
+    """Each thread takes a share of the pairs. Many pairs go in rounds, so that Ctrl-C works."""
     threads = threads_for_nodes(p)
     count = threads * (1 + (p // _VARIABLES_A_ROUND) ** 2 * is_plain_call())
     shares = np.array([(i, count) for i in range(count)], np.int32).reshape(-1, threads, 2)
-    found: list[Spread] = []
+    found: list[SquaredDifferences] = []
     for own in progress(shares, "Permuting"):
         found = [joined(found)] if found else []
-        found += side_by_side(partial(spread, *arguments), list(own))
+        found += side_by_side(partial(squares, *arguments), list(own))
     return studentised(found)
 
 
@@ -173,10 +171,10 @@ def _in_shares(p: int, spread: Callable[..., Spread], *arguments: Any) -> Array:
 def _whole_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> tuple[ByVariable, ByVariable]:
-    rows, data, compared = _compare(rows, n, len(chosen), 0)
+    rows, data, compared = _fit_normal_scores(rows, n, len(chosen), 0)
     rest = n, chosen, relabelling
-    marginal = _in_shares(len(chosen), _marginal_spread, data, rows, *rest)
-    return marginal, _in_shares(len(chosen), _partial_spread, data, compared, *rest, False)
+    marginal = _over_threads(len(chosen), _marginal_squares, data, rows, *rest)
+    return marginal, _over_threads(len(chosen), _partial_squares, data, compared, *rest, False)
 
 
 @padded
@@ -184,8 +182,10 @@ def _whole_draws(
 def _partial_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> ByVariable:
-    _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
-    return _in_shares(len(chosen), _partial_spread, data, compared, n, chosen, relabelling, True)
+    _, data, compared = _fit_normal_scores(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
+    return _over_threads(
+        len(chosen), _partial_squares, data, compared, n, chosen, relabelling, True
+    )
 
 
 @padded
@@ -193,7 +193,7 @@ def _partial_draws(
 def _strength_draws(
     rows: Rows, n: Array, chosen: ByVariable, relabelling: Relabelling
 ) -> tuple[ByVariable, ByVariable]:
-    _, data, compared = _compare(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
+    _, data, compared = _fit_normal_scores(rows, n, len(chosen), CAUTIOUS_FREEING_RATE)
     return _strength_sums(data, compared, n, chosen, relabelling)
 
 
@@ -211,28 +211,33 @@ def _arguments(
 
 
 def _minus_log_p(draws: AnyArray) -> AnyArray:
-    """Roughly −log p of each draw along the leading axis, continued past the largest."""
+    """Roughly −log p of each draw along the leading axis, even far beyond the others.
+
+    It is linear in the draw, and exact at the median and the 90th percentile.
+    """
     xp = namespace(draws)
     ordered = xp.sort(draws, 0)
     middle, high = ordered[len(draws) // 2], ordered[min(len(draws) * 9 // 10, len(draws) - 1)]
-    step = xp.maximum(high - middle, _LEAST_STEP * xp.abs(ordered[-1]) + 1e-30)
+    # Few units have few splits, so the two quantiles may coincide.
+    step = xp.maximum(high - middle, 0.005 * xp.abs(ordered[-1]) + 1e-30)
     return (draws - middle) * (math.log(5) / step) + math.log(2)  # type: ignore[no-any-return]
 
 
-def combined(parts: list[tuple[Any, AnyArray]]) -> AnyArray:
+def combine(parts: list[tuple[Any, AnyArray]]) -> AnyArray:
     """−log of the weighted harmonic mean of some statistics' rough p-values."""
     xp = namespace(parts)
     each = xp.stack([_minus_log_p(x) + xp.log(xp.asarray(weight, x.dtype)) for weight, x in parts])
     return each.max(0) + xp.log(xp.exp(each - each.max(0)).sum(0))  # type: ignore[no-any-return]
 
 
-def judged(draws: AnyArray, estimate: Any = None) -> Outcome:
-    """The first of some (draws, ...) statistics, against all of them."""
+def permutation_test(draws: AnyArray, estimate: Any = None) -> Outcome:
+    """The p-value of the first of some (draws, ...) statistics, among all of them."""
     xp = namespace(draws)
     # A variable with no pair to compare has one value in every draw, which would dilute the rest.
     varies = (draws != draws[0]).any(0)
     pool = xp.sort(xp.where(varies, draws, -np.inf).ravel())
-    reached = draws.size - xp.searchsorted(pool, draws[0] - _TIE)
+    # The same split in another order must count as a tie, though its rounding differs.
+    reached = draws.size - xp.searchsorted(pool, draws[0] - 1e-3)
     share = xp.where(varies, reached / xp.maximum(len(draws) * varies.sum(), 1), 1)
     share = xp.where(xp.isnan(draws[0]), np.nan, share)
     statistic, p_value = (as_array(xp.asarray(x)) for x in (draws[0], share.astype(draws.dtype)))
@@ -254,27 +259,27 @@ def compare_networks(
     if statistic == "strength":
         strengths, sums = jax.device_get(_strength_draws(*arguments))
         draws = _strength_differences(sums.sum(2, keepdims=True), n)[:, 0]
-        return judged(draws, strengths.sum(1) / 2)
+        return permutation_test(draws, strengths.sum(1) / 2)
 
-    def summaries(spread: AnyArray, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
+    def summaries(squares: AnyArray, weights: tuple[float, ...]) -> list[tuple[float, AnyArray]]:
         """Weigh four statistics of the squared differences.
 
         They are the plain sum; the sum in units of each pair's variance; the largest such sum for
         one variable; and the largest for one pair.
         """
-        total, largest, raw = jax.device_get(spread)[..., chosen]
+        total, largest, raw = jax.device_get(squares)[..., chosen]
         each = raw[:, 0], total.sum(1), _minus_log_p(total).max(1), largest.max(1)
         return [pair for pair in zip(weights, each, strict=True) if pair[0]]
 
     if not chosen.all():
         # A sum over the pairs of more than 25 variables picks up the regressions' overfit.
         weights = (0, 0.5, 0.2, 0.3) if chosen.sum() <= 25 else (0, 0, 0.6, 0.4)
-        return judged(combined(summaries(_partial_draws(*arguments), weights)))
+        return permutation_test(combine(summaries(_partial_draws(*arguments), weights)))
     marginal, direct = _whole_draws(*arguments)
     whole, *parts = summaries(marginal, (0.8, 0, 0.08, 0.07)) + summaries(direct, (0, 0, 0, 0.05))
     # With under 100 rows in all, one pair or variable can hardly stand out, so the sum decides.
     trust = (n.sum() / 100).clip(max=1) ** 2
-    return judged(combined([whole, *((trust * weight, draws) for weight, draws in parts)]))
+    return permutation_test(combine([whole, *((trust * weight, draws) for weight, draws in parts)]))
 
 
 def compare_variables(
@@ -288,6 +293,6 @@ def compare_variables(
     arguments = _arguments(rows, n, chosen, key, permutations)
     if statistic == "strength":
         strengths, sums = jax.device_get(_strength_draws(*arguments))
-        return judged(_strength_differences(sums, arguments[1]), strengths)
+        return permutation_test(_strength_differences(sums, arguments[1]), strengths)
     total, largest, _ = jax.device_get(_partial_draws(*arguments))
-    return judged(combined([(0.5, total), (0.5, largest)]))
+    return permutation_test(combine([(0.5, total), (0.5, largest)]))

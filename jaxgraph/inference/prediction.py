@@ -25,14 +25,6 @@ from jaxgraph._core.types import Array, Definite, Pairwise, PerVariable, Size
 from jaxgraph.data.sample import Rows
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
 
-# The factors that are tried. Collinear columns need one close to 1.
-_FACTORS = 0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1
-_DIAGONAL_STEPS = 30
-# The estimate stands if it has all but this share of the refit's gain over independence.
-_NEARLY = 0.05
-# One cell may hold nearly all of its column's variance. The others are taken to hold this much.
-_LEAST_LEFT = 0.3
-
 
 def _spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
     """Each group's mean square of a row, in units of the others' variance. Wild cells raise it."""
@@ -40,7 +32,8 @@ def _spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
     if rows is None or not rows.method.plain:
         return xp.ones_like(xp.asarray(n))
     shares = [xp.asarray(own) ** 2 / own.shape[-2] for own in rows.scores]
-    each = [(own / xp.maximum(1 - own, _LEAST_LEFT)).sum(-2).mean(-1) for own in shares]
+    # One cell may hold nearly all of its column's variance. The others are taken to hold 30%.
+    each = [(own / xp.maximum(1 - own, 0.3)).sum(-2).mean(-1) for own in shares]
     return xp.stack(each, -1).clip(1)
 
 
@@ -81,15 +74,17 @@ def _refit_if_better(
             half = ((links * correlation) @ roots[..., None])[..., 0] / 2
             return half + jnp.sqrt(1 + half**2)
 
-        return with_diagonal(-links, 1) * outer(lax.fori_loop(0, _DIAGONAL_STEPS, improve, first))
+        return with_diagonal(-links, 1) * outer(lax.fori_loop(0, 30, improve, first))
 
     def criterion(factor: Array) -> Array:
         return gaussian_loss(correlation, shrunk(factor + 0 * n)) + factor * optimism
 
-    factors = jnp.array(_FACTORS, n.dtype)
+    # Collinear columns need a factor close to 1.
+    factors = jnp.array([0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1], n.dtype)
     scores = lax.stop_gradient(lax.map(criterion, factors))
     own = gaussian_loss(correlation, given) + optimism
-    stands = own - scores.min(0) <= _NEARLY * (scores[0] - scores.min(0))
+    # The estimate stands if it has all but 5% of the refit's gain over independence.
+    stands = own - scores.min(0) <= 0.05 * (scores[0] - scores.min(0))
     best = shrunk(factors[scores.argmin(0)]) / outer(scale)
     return jnp.where(stands[:, None, None], precision, best)
 

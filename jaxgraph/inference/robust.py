@@ -1,4 +1,4 @@
-"""Evidence for edges that holds for skewed, heavy-tailed and clustered rows.
+"""Variances of the debiased estimates that hold for skewed, heavy-tailed and clustered rows.
 
 Two things are added to the paper's statistics. If whole rows are large together, as under a
 multivariate t law, such rows are given less weight. Then each estimate's variance is measured from
@@ -33,18 +33,10 @@ from jaxgraph.solvers.nodewise.debiased import (
     within_bounds,
 )
 
-# Rows are reweighted only for the part of their joint kurtosis beyond this many standard errors,
-# so Gaussian rows and independent skewed columns keep equal weights.
-_KURTOSIS_ERRORS = 3
 # A skewed score makes an estimate and its measured variance rise together. Dividing by a known
 # variance leaves one tail too heavy, and dividing by the measured one the other, twice as much.
 # With this share of the measured variance the two errors cancel (Hall 1992).
 OWN_SHARE = 1 / 3
-
-
-def _standardized(left: Array, shares: Array) -> Array:
-    """One group's (n, p) residuals, with variance 1."""
-    return left * lax.rsqrt(jnp.maximum(shares @ left**2, variance_floor(left.dtype) ** 2))
 
 
 def _excess_kurtosis(columns: Array, shares: Array, size: Array | None) -> Array:
@@ -59,7 +51,9 @@ def _excess_kurtosis(columns: Array, shares: Array, size: Array | None) -> Array
     fourth = (squares**2).sum(1)
     excess = shares @ (squares.sum(1) ** 2 - fourth) / gaussian - 1
     error = (shares @ fourth / p - 1) * jnp.sqrt(2 * shares.max()) / p
-    return jnp.maximum(excess - _KURTOSIS_ERRORS * error, 0)
+    # Only what lies beyond three standard errors counts, so that Gaussian rows and independent
+    # skewed columns keep equal weights.
+    return jnp.maximum(excess - 3 * error, 0)
 
 
 def row_weights(
@@ -70,24 +64,27 @@ def row_weights(
     The weight depends only on a row's Mahalanobis length, which the node-wise regressions give.
     For any elliptical law, such weights leave the partial correlations as they are.
     """
-    left = _standardized(residuals, shares)
-    excess = _excess_kurtosis(left, shares, size)
+    floor = variance_floor(residuals.dtype) ** 2
+    standardized = residuals * lax.rsqrt(jnp.maximum(shares @ residuals**2, floor))
+    excess = _excess_kurtosis(standardized, shares, size)
     tails = excess / (2 + 2 * excess)  # 1 / (ν − 2) for the t law with that kurtosis
-    length = jnp.maximum(inner(scores, left * lax.rsqrt(variance))[:, 0], 0)
+    length = jnp.maximum(inner(scores, standardized * lax.rsqrt(variance))[:, 0], 0)
     return 1 / (1 + tails * length)
 
 
 def reweight(
     scores: Array, residuals: Array, variance: Array, shares: Array, size: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """One group's scores under `row_weights`, the scales that they lost, and the feedback."""
+    """One group's rows times the roots of their `row_weights`, standardised again.
+
+    The scales that they were divided by follow, and then the feedback: the share of a fitted edge's
+    error that returns to it through the weights.
+    """
     weight = row_weights(scores, residuals, variance, shares, size)
     centre = (shares * weight) @ scores / (shares @ weight)
     scores = (scores - centre) * jnp.sqrt(weight)[:, None]
-    scale, p = (
-        on_real(jnp.sqrt(shares @ scores**2), size, 1),
-        count_of(size, scores.shape[1], scores.dtype),
-    )
+    scale = on_real(jnp.sqrt(shares @ scores**2), size, 1)
+    p = count_of(size, scores.shape[1], scores.dtype)
     return scores / scale, scale, 2 / (p + 2) * (1 - shares @ weight)
 
 
@@ -128,25 +125,25 @@ def mean_over_pairs(values: Array, size: Array | None) -> Array:
     return with_diagonal(values, 0).sum((-2, -1), keepdims=True) / jnp.maximum(p * (p - 1), 1)
 
 
-def over_gaussian(variance: Array, r: Array, n: Array) -> Array:
+def variance_ratio(variance: Array, r: Array, n: Array) -> Array:
     """The measured variance of residuals' correlations `r`, over that for Gaussian rows."""
     return variance / jnp.maximum((1 - r**2) ** 2 / n, variance_floor(n.dtype) ** 2)
 
 
-class Pooling(NamedTuple):
-    """How each pair's `over_gaussian` is pulled towards the mean of all. Arrays are (k, 1, 1).
+class Shrinkage(NamedTuple):
+    """How each pair's `variance_ratio` is shrunk to the mean of all. Arrays are (k, 1, 1).
 
-    As far as the pairs differ by more than chance, a pair with a large value keeps it.
+    As far as the pairs differ by more than chance, a pair with a large ratio keeps it.
     """
 
-    stretch: Array
+    stretch: Array  # undoes the downward bias of few subjects
     centre: Array  # the mean that was measured
     mean: Array  # and that mean corrected
-    kept: Array
-    freedom: Array
+    kept: Array  # the share that a pair keeps of its excess over the mean
+    freedom: Array  # of a shrunk ratio
 
     @classmethod
-    def of(cls, rows: Rows, n: Array, centre: Array, spread: Array) -> "Pooling":
+    def of(cls, rows: Rows, n: Array, centre: Array, spread: Array) -> "Shrinkage":
         """From the mean and the variance over pairs."""
         p, n = count_of(rows.size, rows.scores[0].shape[1], n.dtype), n[:, None, None]
         each = rows.each_group(lambda own: own.effective_units(0).freedom)
@@ -165,7 +162,7 @@ class Pooling(NamedTuple):
         return cls(stretch, centre, mean, kept, freedom)
 
     def inflation(self, own: Array, fitted: Array, feedback: Array) -> Array:
-        """The inflation of some pairs, of which the `fitted` ones are in a regression."""
+        """Some pairs' shrunk ratios, from their `own`. The `fitted` ones are in a regression."""
         excess = self.stretch * (own - self.centre)
         blend = self.mean + jnp.where(excess > 0, self.kept, OWN_SHARE) * excess
         return blend / jnp.where(fitted, 1 - feedback[:, None, None], 1) ** 2
@@ -201,24 +198,24 @@ def measure_inflation(
         expected = (
             jnp.ones((1, 1), n.dtype) if noise is None else outer(noise) * n / own.weights(0).sum()
         )
-        found = over_gaussian(scores.variance(own), scores.r, n) / expected
+        found = variance_ratio(scores.variance(own), scores.r, n) / expected
         return found, expected, scores.columns if rows.links else None
 
     found, expected, columns = zip(*rows.each_group(of_group, n, influences, maps, r), strict=True)
     own = jnp.stack(found)
     centre = mean_over_pairs(own, rows.size)
-    pooling = Pooling.of(rows, n, centre, mean_over_pairs((own - centre) ** 2, rows.size))
-    inflation = pooling.inflation(own, used | used.mT, feedback)
+    shrinkage = Shrinkage.of(rows, n, centre, mean_over_pairs((own - centre) ** 2, rows.size))
+    inflation = shrinkage.inflation(own, used | used.mT, feedback)
     if influences[0] is not None:
         # A strong edge does not quieten the noise of gaps and coarse answers, so it keeps its own.
         inflation = jnp.where(used | used.mT, jnp.maximum(inflation, own), inflation)
         inflation *= jnp.stack(expected)
     shared = typical_overlap(rows, columns) if rows.links else None
-    return DebiasedEstimates(estimate, debiased.freedom, inflation, pooling.freedom, shared)
+    return DebiasedEstimates(estimate, debiased.freedom, inflation, shrinkage.freedom, shared)
 
 
 @compiled()
 def residual_variances(correlation: Array, coefficients: Array, fitted: Array) -> Array:
-    """Those that `correlation` shows, unless its being indefinite has all but removed them."""
+    """Under `correlation`, but at least half the `fitted` ones, since it may be indefinite."""
     shown = residuals(correlation, jnp.arange(correlation.shape[-1]), coefficients)[1][..., 0]
     return jnp.maximum(shown, fitted / 2)

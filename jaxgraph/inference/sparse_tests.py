@@ -1,4 +1,4 @@
-"""THP's tests from regressions in sparse form: the steps of `debias_robustly`, then the tiles."""
+"""THP's tests in sparse form: the steps of `debias_robustly`, then every tile of pairs."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,17 +21,17 @@ from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 
 
 class Regressed(NamedTuple):
-    """All that the tests of any node's pairs need."""
+    """The refitted regressions and their residuals, from which any pair can be tested."""
 
     nodes: Array  # (1, m) counted on past p, where devices hold spare copies
     variance: Array  # (k, p) of the residuals of the unweighted rows
     residuals: tiles.Residuals
-    robust: tiles.Robust | None
-    regressions: Lists  # those that left the residuals, and the columns that they were fitted to
-    columns: Array
+    robust: tiles.RobustTerms | None
+    regressions: Lists  # those that left the residuals
+    columns: Array  # (k, p, n) the rows that they were fitted to
 
 
-def _as_they_are(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
+def _without_refit(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array]:
     return lists, residuals_of(lists, columns)
 
 
@@ -51,46 +51,46 @@ def prepare(
     p, nodes = columns.shape[1], jnp.arange(lists.values.shape[1], dtype=jnp.int32)[None]
 
     def regress(lists: Lists, columns: Array) -> tuple[Lists, Array]:
-        lists, left = own_parts(
-            mesh, refit_with_residuals if refit else _as_they_are, lists, columns, n
+        lists, residuals = own_parts(
+            mesh, refit_with_residuals if refit else _without_refit, lists, columns, n
         )
-        return lists, replicate(mesh, left)[:, :p]
+        return lists, replicate(mesh, residuals)[:, :p]
 
-    def for_tests(lists: Lists, left: Array) -> tiles.Residuals:
-        return tiles.Residuals.of(replicate(mesh, lists).at(slice(p)), left, n, finite_sample)
+    def for_tests(lists: Lists, residuals: Array) -> tiles.Residuals:
+        return tiles.Residuals.of(replicate(mesh, lists).at(slice(p)), residuals, n, finite_sample)
 
-    lists, left = regress(lists, columns)
-    variance = jnp.maximum(inner(left, left)[..., 0], variance_floor(left.dtype))
+    lists, residuals = regress(lists, columns)
+    variance = jnp.maximum(inner(residuals, residuals)[..., 0], variance_floor(residuals.dtype))
     if not robust:
-        return Regressed(nodes, variance, for_tests(lists, left), None, lists, columns)
-    each = enumerate(zip(rows.from_columns(columns), rows.from_columns(left), strict=True))
+        return Regressed(nodes, variance, for_tests(lists, residuals), None, lists, columns)
+    each = enumerate(zip(rows.from_columns(columns), rows.from_columns(residuals), strict=True))
     groups = [reweight(*own, variance[t], rows.shares(t)) for t, own in each]
     weighted, scales, feedback = zip(*groups, strict=True)
     scale = jnp.stack(scales)[:, lists.members[0]]
     lists = lists._replace(values=lists.values * scale / scale[..., :1])
-    lists, left = regress(lists, columns := replace(rows, scores=weighted).as_columns())
-    fit = for_tests(lists, left)
-    sums = own_parts(mesh, tiles.inflation_sums, nodes, fit, rows)
-    pooling = tiles.pool(sums, fit, rows)
+    lists, residuals = regress(lists, columns := replace(rows, scores=weighted).as_columns())
+    fit = for_tests(lists, residuals)
+    sums = own_parts(mesh, tiles.ratio_sums, nodes, fit, rows)
+    shrinkage = tiles.shrinkage_for(sums, fit, rows)
     shared = typical_overlap(rows, rows.from_columns(fit.unit)) if rows.links else None
-    added = tiles.Robust(rows, pooling, jnp.stack(feedback), shared)
+    added = tiles.RobustTerms(rows, shrinkage, jnp.stack(feedback), shared)
     return Regressed(nodes, variance, fit, added, lists, columns)
 
 
 class Tested(NamedTuple):
-    """Each node's strongest pairs."""
+    """Each node's strongest pairs, and the verdict on them."""
 
     estimates: Lists
     statistic: Array  # (1, m, width), as is the next
     rejected: Array
-    crowded: Array
+    crowded: Array  # whether some list had no room for a pair that matters
 
 
 @jit("correction", "width", "mesh")
 def examine_pairs(
     ready: Regressed, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
 ) -> Tested:
-    """Test every pair."""
+    """Test every pair, and keep the `width` strongest of each node."""
     of_own = partial(tiles.strongest_pairs, width=width)
     found = own_parts(mesh, of_own, ready.nodes, ready.residuals, ready.robust, alpha)
     decision = tiles.decide(found, ready.variance.shape[1], alpha, correction)

@@ -25,16 +25,13 @@ from jaxgraph.data.sample import CorrelationMethod, Rows
 from jaxgraph.data.trait import standardized_trait
 from jaxgraph.inference import common_network
 from jaxgraph.inference.common_network import Network, Pooled
-from jaxgraph.inference.comparison import Residuals
+from jaxgraph.inference.comparison import CommonResiduals
 from jaxgraph.inference.confounders import NEGLIGIBLE, Confounders
 from jaxgraph.inference.measured import as_normal_scores
 from jaxgraph.inference.robust import OWN_SHARE
 
 # For each group, each row's trait, centred within the group. It is NaN where unknown.
 Trait = Sequence[Annotated[AnyArray, Layout("n")]]
-
-# The test is blind to a small trend in a spread, so that trend need only be removed roughly.
-_SCORING_STEPS = 3
 
 
 class Trends(NamedTuple):
@@ -48,7 +45,7 @@ class Trends(NamedTuple):
 
 @compiled()
 def net_of_covariates(rows: Rows, trait: Trait) -> tuple[Trait, Confounders]:
-    """What the covariates leave of the trait. Any that is the trait itself is not among them."""
+    """The trait's residuals on the covariates, leaving out any that is the trait itself."""
     assert rows.covariates is not None
     weights = [rows.weights(t) * jnp.isfinite(own) for t, own in enumerate(trait)]
     known = [jnp.nan_to_num(own)[:, None] for own in trait]
@@ -81,7 +78,8 @@ def _without_trends(rows: Rows, trait: Trait) -> Rows:
             return values * jnp.exp(-jnp.clip(slope * centred, -1, 1) / 2)
 
         values -= centred * (contrast * jnp.nan_to_num(values)).sum(0)
-        values = lax.fori_loop(0, _SCORING_STEPS, even_out, values)
+        # The test is blind to a small trend in a spread, so three scoring steps are enough.
+        values = lax.fori_loop(0, 3, even_out, values)
         scores = standardized(values, own.weights(0))[0]
         return jnp.where(jnp.isnan(values), jnp.nan, scores)
 
@@ -103,7 +101,7 @@ def _regress_scores(data: Pooled, trait: Trait, n: Array, held: Confounders | No
     k, p, _ = zero.shape
     start, none = Network(zero, zero[:, 0] + 1), zero[0] > 0
     network = common_network.refit(start, data.definite, data.used, none, n)
-    maps, pairs = Residuals.of(data, network, none, n)
+    maps, pairs = CommonResiduals.of(data, network, none, n)
     scores = rows.each_group(PairScores.of, influences, maps, pairs.r)
 
     weights = [rows.weights(t) * jnp.isfinite(own) for t, own in enumerate(trait)]
@@ -112,9 +110,9 @@ def _regress_scores(data: Pooled, trait: Trait, n: Array, held: Confounders | No
         return values - weights[t] @ values / jnp.maximum(weights[t].sum(), 1e-30)
 
     traits = [centred(t, jnp.nan_to_num(own)) for t, own in enumerate(trait)]
-    pulls = [own * weight for own, weight in zip(traits, weights, strict=True)]
-    mass, pull = _by_subject(rows, weights), _by_subject(rows, pulls)
-    level = pull / jnp.where(mass > 0, mass, 1)
+    weighted_traits = [own * weight for own, weight in zip(traits, weights, strict=True)]
+    mass, trait_sums = _by_subject(rows, weights), _by_subject(rows, weighted_traits)
+    level = trait_sums / jnp.where(mass > 0, mass, 1)
 
     def at(offset: Array) -> Array:
         each = [centred(t, own.at(offset)) for t, own in enumerate(scores)]
@@ -123,10 +121,10 @@ def _regress_scores(data: Pooled, trait: Trait, n: Array, held: Confounders | No
             each = [own - basis @ slopes for own, basis in zip(each, held.basis, strict=True)]
         sums, moments = (
             _by_subject(rows, [x * w[:, None] for x, w in zip(each, factors, strict=True)])
-            for factors in (weights, pulls)
+            for factors in (weights, weighted_traits)
         )
         # Between units the scores' variance can be pooled, as shuffling the trait would.
-        between = (pull @ pull) * (sums**2).sum(0) / (mass @ mass)
+        between = (trait_sums @ trait_sums) * (sums**2).sum(0) / (mass @ mass)
         pooled = between + ((moments - level[:, None] * sums) ** 2).sum(0)
         return jnp.stack([moments.sum(0), pooled + OWN_SHARE * ((moments**2).sum(0) - pooled)])
 
@@ -143,7 +141,7 @@ def _regress_scores(data: Pooled, trait: Trait, n: Array, held: Confounders | No
         effective *= units / (units + spent)
     student = squared * jnp.maximum(units - fitted, 0) / jnp.maximum(units - squared, 1 / units)
     chi_square = with_diagonal(as_chi_square(student, 1, jnp.maximum(effective - fitted, 1)), 0)
-    spread = sum(own @ weighted for own, weighted in zip(traits, pulls, strict=True))
+    spread = sum(own @ weighted for own, weighted in zip(traits, weighted_traits, strict=True))
     return Trends(
         jnp.sign(total) * jnp.sqrt(chi_square),
         chi_square_tail(chi_square, 1),

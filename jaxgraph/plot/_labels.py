@@ -17,22 +17,16 @@ from matplotlib.transforms import Bbox
 from jaxgraph._core.types import HostArray
 from jaxgraph.plot._style import GREY
 
-# How far the control point may lie to one side, as a share of the length, in order of preference.
-# Even the first bends a little, to leave room for the opposite arrow.
-_BENDS = np.array([0.12, 0.22, -0.2, 0.34, -0.32, 0.5, -0.48])
-_ALONG = np.linspace(0, 1, 120)[:, None]
-# In points: the gap that an arrow keeps from other nodes, and the least radius of a loop.
-_CLEARANCE, _LEAST_LOOP = 4, 6.5
+_ALONG = np.linspace(0, 1, 120)[:, None]  # the parameter of a curve
 LONGEST_CODE = 4
-# In points: the sizes of type to try, and the widest node with a label in it and without.
-_TYPE_SIZES, _WIDEST_NAMED, _WIDEST_BARE = (9, 8, 7, 6, 5), 34, 13
-# A label that finds no room at its node tries so many directions, at so many distances.
-_DIRECTIONS, _RINGS, _RING_POINTS = 16, 14, 7
 
 
 def _around(start: HostArray, end: HostArray, others: HostArray, radii: HostArray) -> HostArray:
     """The gentlest curve that stays out of these discs, or else the one that cuts them least."""
-    controls = (start + end) / 2 + _BENDS[:, None, None] * (end - start)[::-1] * [1, -1]
+    # How far the control point may lie to one side, as a share of the length, in order of
+    # preference. Even the first bends a little, to leave room for the opposite arrow.
+    bends = np.array([0.12, 0.22, -0.2, 0.34, -0.32, 0.5, -0.48])
+    controls = (start + end) / 2 + bends[:, None, None] * (end - start)[::-1] * [1, -1]
     curves = (1 - _ALONG) ** 2 * start + 2 * _ALONG * (1 - _ALONG) * controls + _ALONG**2 * end
     near = np.hypot(*(others - (start + end) / 2).T) < np.hypot(*(end - start)) / 2 + radii
     gaps = np.linalg.norm(curves[:, ::4, None] - others[near], axis=-1).min(1) - radii[near]
@@ -40,7 +34,8 @@ def _around(start: HostArray, end: HostArray, others: HostArray, radii: HostArra
 
 
 def _loop(centre: HostArray, radius: float, outwards: HostArray, point: float) -> HostArray:
-    size = max(0.62 * radius, _LEAST_LOOP * point)
+    """Points along a loop on a node's outer side. `point` is the pixels in a point."""
+    size = max(0.62 * radius, 6.5 * point)
     angle = np.arctan2(*outwards[::-1]) + np.pi - 2 * np.pi * _ALONG
     middle = centre - (radius + 0.45 * size) * np.ravel([np.cos(angle[0]), np.sin(angle[0])])
     return np.asarray(middle + size * np.hstack([np.cos(angle), np.sin(angle)]))
@@ -64,7 +59,7 @@ class Arrow(FancyArrowPatch):
         if source == target:
             course = _loop(nodes[source], radii[source], outwards[source], point)
         else:
-            others = (np.delete(x, self.ends, 0) for x in (nodes, radii + _CLEARANCE * point))
+            others = (np.delete(x, self.ends, 0) for x in (nodes, radii + 4 * point))
             course = _around(nodes[source], nodes[target], *others)
         distances = np.linalg.norm(course[:, None] - nodes[self.ends], axis=-1)
         outside = (distances > radii[self.ends] + [0, point]).all(1)
@@ -131,15 +126,15 @@ class Labeller(Artist):
         ax.add_artist(self).set_in_layout(False)
 
     def draw(self, renderer: Any) -> None:
-        """It comes first, and only prepares the others."""
+        """Draw nothing, but run before the other artists, to size and place them."""
         point, to_pixels = renderer.points_to_pixels(1), self.ax.transData.transform
         width = np.ptp(to_pixels(np.diag([self.room, 0]))[:, 0]) / point
-        widths = min(width, _WIDEST_NAMED if self.inside else _WIDEST_BARE) * self.sizes
+        widths = min(width, 34 if self.inside else 13) * self.sizes  # in points
         self.nodes.set_sizes(widths**2)
         nodes, arrows = to_pixels(self.places), [x for x in self.ax.patches if isinstance(x, Arrow)]
         routes = [x.route(nodes, widths / 2 * point, self.outwards, point) for x in arrows]
         taken = np.vstack([np.zeros((0, 2)), *routes])
-        for size in _TYPE_SIZES:
+        for size in (9, 8, 7, 6, 5):
             for text in self.texts:
                 text.set(fontsize=size, visible=True)
             boxes = [text.get_window_extent(renderer).size for text in self.texts]
@@ -155,27 +150,28 @@ class Labeller(Artist):
     ) -> tuple[HostArray, bool]:
         """Each label's centre in pixels, or NaN; and whether they take too much of the room.
 
-        `arrows` are points along those.
+        `arrows` holds points along the arrows, which labels avoid.
         """
         nodes = self.ax.transData.transform(self.places)
         figure: Any = self.ax.figure
         allotted = self.ax.get_position(original=True).transformed(figure.transSubfigure)
         bounds = (Bbox.intersection(allotted, figure.bbox) or allotted).get_points()
-        angle = np.pi / 2 + 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
-        towards = np.tile(np.column_stack([np.cos(angle), np.sin(angle)]), (_RINGS, 1))
-        ring = np.arange(_RINGS).repeat(_DIRECTIONS)
+        directions, rings = 16, 14  # the places tried around a node, in rings 7 points apart
+        angle = np.pi / 2 + 2 * np.pi * np.arange(directions) / directions
+        towards = np.tile(np.column_stack([np.cos(angle), np.sin(angle)]), (rings, 1))
+        ring = np.arange(rings).repeat(directions)
         avoided = self.named if len(nodes) > 4 * len(self.named) else slice(None)
         centres = np.full(halves.shape, np.nan)
         for label, (node, half) in enumerate(zip(self.named, halves, strict=True)):
-            reach = radii[node] + _RING_POINTS * point * ring[:, None]
+            reach = radii[node] + 7 * point * ring[:, None]
             around = towards * reach + half * (1.5 * towards).clip(-1, 1)
             tried = nodes[node] + np.vstack([[0, 0], around])
             cost = 3.0 * _overlaps(tried, half, nodes[avoided], 0.7 * radii[avoided, None])
             cost += np.r_[
-                -np.inf if self.inside else 4 * _RINGS, ring - towards @ self.outwards[node] / 2
+                -np.inf if self.inside else 4 * rings, ring - towards @ self.outwards[node] / 2
             ]
             near = arrows[(abs(arrows - nodes[node]) < abs(around).max(0) + half).all(1)]
-            cost += 8 * _RINGS * (_overlaps(tried, half, near, np.full(2, 2 * point)) > 0)
+            cost += 8 * rings * (_overlaps(tried, half, near, np.full(2, 2 * point)) > 0)
             free = (tried - half > bounds[0]).all(1) & (tried + half < bounds[1]).all(1)
             free &= _overlaps(tried, half, centres, halves) == 0
             if free.any():

@@ -14,20 +14,12 @@ Layout = Literal["spring", "circle"]
 
 # With more nodes than this, a spring model is slow and gives a hairball.
 MOST_ON_SPRINGS = 200
-# A weak spring between all pairs, as a share of a node's mean strength, keeps the pieces together.
-_GRAVITY = 0.04
-# Springs grow faster than weights, or a crowd of weak edges would outpull the strong ones.
-_EMPHASIS = 1.5
-# Nodes are at least this share as far apart as they would be if spread evenly.
-_ROOM = 0.72
-# In a map of communities an edge within one pulls this much harder, and each shrinks to this share.
-_LOYALTY, _SHRUNK = 12, 0.86
 _STEPS = 200
 
 
 def spacing(p: int) -> float:
-    """The least distance that a spring layout leaves between p nodes."""
-    return _ROOM * 2 / math.sqrt(p + 2)
+    """The least distance between p nodes on springs: 72% of that if they were spread evenly."""
+    return 0.72 * 2 / math.sqrt(p + 2)
 
 
 def _on_circle(ranks: HostArray) -> HostArray:
@@ -61,7 +53,8 @@ def _apart(places: HostArray) -> HostArray:
 
 def springs(strength: Any) -> HostArray:
     """Fruchterman and Reingold's layout, in which strong edges are short."""
-    p, pull = strength.shape[0], strength.toarray() ** _EMPHASIS
+    # Springs grow faster than weights, or a crowd of weak edges would outpull the strong ones.
+    p, pull = strength.shape[0], strength.toarray() ** 1.5
     if p < 3 or not pull.any():
         return _apart(_on_circle(np.arange(p)))
     pull /= pull.sum(1).mean()
@@ -69,7 +62,8 @@ def springs(strength: Any) -> HostArray:
     with np.errstate(divide="ignore"):
         distance = sparse.csgraph.shortest_path(pull**-0.5)
     distance = distance.clip(max=distance[np.isfinite(distance)].max())
-    graph = nx.from_numpy_array(pull + _GRAVITY / p)
+    # A weak spring between all pairs keeps the pieces together.
+    graph = nx.from_numpy_array(pull + 0.04 / p)
     start = nx.kamada_kawai_layout(graph, {i: dict(enumerate(x)) for i, x in enumerate(distance)})
     found = nx.spring_layout(graph, k=0.6 / math.sqrt(p), pos=start, iterations=_STEPS, seed=0)
     places = np.array([found[node] for node in graph])
@@ -96,7 +90,8 @@ def by_communities(strength: Any, membership: HostArray) -> HostArray:
     """A map on which each community is one region, in time that grows with the edges."""
     p, edges, rng = len(membership), strength.tocoo(), np.random.default_rng(0)
     within = membership[edges.row] == membership[edges.col]
-    pull = sparse.csr_array((edges.data * np.where(within, _LOYALTY, 1), edges.coords), (p, p))
+    # An edge within a community pulls twelve times as hard.
+    pull = sparse.csr_array((edges.data * np.where(within, 12, 1), edges.coords), (p, p))
     # The smallest communities are gathered into one, so that springs can place them all.
     region = np.where(np.bincount(membership)[membership] < p / MOST_ON_SPRINGS, -1, membership)
     region = np.unique(region, return_inverse=True)[1]
@@ -115,4 +110,4 @@ def by_communities(strength: Any, membership: HostArray) -> HostArray:
             near = np.where(total > 0, pull @ places / np.maximum(total, 1e-12), places)
             places = 0.5 * places + 0.35 * near + 0.15 * centres()
         places = _filling_disc(places, rng.random())
-    return _in_disc(_SHRUNK * places + (1 - _SHRUNK) * centres())
+    return _in_disc(0.86 * places + 0.14 * centres())  # leave gaps between the regions

@@ -34,14 +34,11 @@ Positions = Mapping[Hashable, tuple[float, float]] | None
 
 _DASHED = (0, (3, 1.2))
 _SIGNS = {1: ("positive", BLUE), -1: ("negative", ORANGE), 0: ("no sign", GREY)}
-_NOT_SIGNS = GROUP_COLOURS[2:] + GROUP_COLOURS[:2]  # blue and orange come last
-# Beyond this many, edges are drawn as a picture, to keep a PDF small.
-_MOST_AS_VECTORS = 5_000
 _MOST_ON_CIRCLE = 20
 
 
 def _side(p: int) -> float:
-    """Of a panel, in inches."""
+    """The side in inches of a panel of p nodes."""
     return float(np.clip(1.6 + 0.68 * math.sqrt(p), 3.4, 7.5))
 
 
@@ -67,7 +64,7 @@ def _draw_edges(
         colors=rgba,
         linewidths=widths,
         linestyles=[dashes[edge] for edge in order] if len(set(dashes)) > 1 else [*dashes, "-"][0],
-        rasterized=len(order) > _MOST_AS_VECTORS,
+        rasterized=len(order) > 5_000,  # to keep a PDF small
         zorder=1,
     )
     ax.add_collection(lines)
@@ -202,16 +199,18 @@ def networks(
             figsize=(side * columns, side * rows + 0.5 * (not lagged)), layout="constrained"
         )
         axes = [figure.add_subplot(rows, columns, t + 1) for t in range(k)]
-    axes, having = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
+    axes, in_groups = np.ravel(axes), sparse.csr_array(sum(own.sign() ** 2 for own in each))
     largest = max(np.abs(own.data).max(initial=0) for own in each) or 1
     # Self-links have a scale of their own, or they would bleach the links between variables.
-    longest = max((abs(x.loops).max() for x in graphs.panels if x.loops is not None), default=0)
+    largest_loop = max(
+        (abs(x.loops).max() for x in graphs.panels if x.loops is not None), default=0
+    )
     present: set[int] = set()
     for t, (ax, own, panel) in enumerate(zip(axes, each, graphs.panels, strict=True)):
         edges = (sparse.triu(own) if panel.loops is None else own).tocoo()
         drawn = np.abs(edges.data) >= threshold
         ends, partial = (edges.row[drawn], edges.col[drawn]), edges.data[drawn]
-        shared = having[ends] == k if drawn.any() else []
+        shared = in_groups[ends] == k if drawn.any() else []
         dashes = ["-" if x or lagged or p > MOST_IN_KEY else _DASHED for x in shared]
         signs = panel.signs[*shown[np.array(ends)]] if drawn.any() else []
         present.update(signs)
@@ -228,13 +227,13 @@ def networks(
             loops = panel.loops[shown]
             for node in np.flatnonzero(abs(loops) > threshold):
                 present.add(sign := np.sign(loops[node]))
-                width = 0.5 + 1.3 * abs(loops[node]) / longest
+                width = 0.5 + 1.3 * abs(loops[node]) / largest_loop
                 ax.add_artist(Arrow(np.array([node, node]), _SIGNS[sign][1], width))
         nodes.draw(ax, np.broadcast_to(factors, (k, p))[t] * panel.has[shown])
         if panel.title:
             ax.set_title(panel.title, parse_math=False)
     keys = {word: _line(colour) for sign, (word, colour) in _SIGNS.items() if sign in present}
-    if p <= MOST_IN_KEY and not lagged and (having.data < k).any():
+    if p <= MOST_IN_KEY and not lagged and (in_groups.data < k).any():
         keys[f"not in all {'groups' if len(graphs.fits) == 1 else 'fits'}"] = _line(GREY, _DASHED)
     nodes.explain(list(axes), keys, own_figure=own_figure)
     return axes[0] if isinstance(fit, NetworkResult) and not fit.groups else axes
@@ -300,7 +299,8 @@ def differences(
     places, _, named = _arrange(strength, names, positions, layout, labels)
     ends = np.nonzero(gap if lagged else np.triu(gap))
     highest = values[:, ends[0], ends[1]].argmax(0)
-    styles = [(x, line) for line in ("-", "--", ":") for x in _NOT_SIGNS] * len(values)
+    palette = GROUP_COLOURS[2:] + GROUP_COLOURS[:2]  # blue and orange suggest signs, so come last
+    styles = [(x, line) for line in ("-", "--", ":") for x in palette] * len(values)
     colours, dashes = zip(*(styles[t] for t in highest), strict=True)
     _draw_edges(ax, places, ends, gap[ends] / gap.max(), list(colours), None if lagged else dashes)
     plain, named = Colouring.of(None, len(names)), named[involved[named]]

@@ -16,17 +16,13 @@ from jaxgraph.plot import _layout
 from jaxgraph.plot._labels import LONGEST_CODE, Labeller, codes_for
 from jaxgraph.plot._style import legend_of
 
+# By default a graph of up to the second number is named in full, and a larger one up to the first.
 MOST_LABELS, MOST_IN_KEY = 40, 80
-# Names up to this long stand beside their nodes. Longer ones go into a key.
-_LONGEST_BESIDE = 9
 # Paul Tol's light and muted colours, which suit colour-blind readers. The first bear black type.
 _FILLS = (
     *("#77AADD", "#EE8866", "#EEDD88", "#44BB99", "#FFAABB", "#99DDFF", "#BBCC33", "#AA4499"),
     *("#332288", "#117733", "#882255", "#999933"),
 )
-_PLAIN, _REST = "white", "#DDDDDD"
-_SMALLEST, _LARGEST = 0.55, 1.3
-_NAMED_HUB = 0.025  # its least width on a map, as a share of the radius
 
 
 class Colouring(NamedTuple):
@@ -40,7 +36,7 @@ class Colouring(NamedTuple):
     def of(cls, values: HostArray | None, p: int, prefix: str = "") -> "Colouring":
         """Floats get a scale, colours are used as they are, and the rest are groups."""
         if values is None:
-            return cls(to_rgba_array([_PLAIN] * p))
+            return cls(to_rgba_array(["white"] * p))
         if values.dtype.kind == "f":
             scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)), "YlGnBu")
             return cls(scale.to_rgba(values), scale=scale)
@@ -49,21 +45,21 @@ class Colouring(NamedTuple):
         if all(map(is_color_like, values)) and not numerals:
             return cls(to_rgba_array(list(values)))
         counts = pd.Series(values).value_counts(sort=False)
-        if prefix:  # a community of one is none
+        if prefix:  # a variable on its own is no community
             counts = counts[counts > 1].sort_index()
         kept = counts.index[counts.rank(method="first", ascending=False) <= len(_FILLS)]
-        colours = dict(zip(kept, _FILLS, strict=False))
+        colours, rest = dict(zip(kept, _FILLS, strict=False)), "#DDDDDD"
         groups = {f"{prefix}{name}": colour for name, colour in colours.items()}
-        groups |= {"other": _REST} if counts[kept].sum() < p else {}
-        return cls(to_rgba_array([colours.get(x, _REST) for x in values]), groups)
+        groups |= {"other": rest} if counts[kept].sum() < p else {}
+        return cls(to_rgba_array([colours.get(x, rest) for x in values]), groups)
 
 
 def factors_for(values: HostArray) -> HostArray:
-    """Each node's width, so that its area grows with its value."""
+    """A factor of 0.55 to 1.3 on each node's width, so that its area grows with its value."""
     values = np.asarray(values, float)
     lowest = min(np.nanmin(values), 0)
     share = np.nan_to_num((values - lowest) / (np.nanmax(values) - lowest or 1))
-    return np.asarray(np.sqrt(_SMALLEST**2 + share * (_LARGEST**2 - _SMALLEST**2)))
+    return np.asarray(np.sqrt(0.55**2 + share * (1.3**2 - 0.55**2)))
 
 
 def hubs(strength: Any, membership: HostArray | None, count: int) -> HostArray:
@@ -87,7 +83,7 @@ class Nodes(NamedTuple):
     outwards: HostArray  # for each node, the direction away from its edges
     colouring: Colouring
     labels: dict[int, str]
-    inside: bool
+    inside: bool  # whether the labels go in the nodes
     key: dict[int, str]  # the full names, if the labels are codes
     lagged: bool = False
 
@@ -111,7 +107,8 @@ class Nodes(NamedTuple):
         outwards /= np.hypot(*outwards.T)[:, None] + 1e-12
         labels = {int(node): str(names[node]) for node in named}
         longest, few = max(map(len, labels.values()), default=0), len(names) <= MOST_IN_KEY
-        if not (few and room_for_key and longest > _LONGEST_BESIDE):
+        # Names of up to nine letters stand beside their nodes.
+        if not (few and room_for_key and longest > 9):
             inside = few and 0 < longest <= LONGEST_CODE
             return cls(places, outwards, colouring, labels, inside, {}, lagged)
         key = dict(sorted(labels.items()))
@@ -119,7 +116,7 @@ class Nodes(NamedTuple):
         return cls(places, outwards, colouring, codes, True, key, lagged)
 
     def draw(self, ax: Axes, sizes: HostArray) -> None:
-        """Draw those that have a size over the edges, and give the axes room and no frame."""
+        """Draw the nodes over the edges, and fit the axes to them. A size of 0 hides a node."""
         labels = {node: text for node, text in self.labels.items() if sizes[node]}
         p, (low, high) = len(self.places), (self.places.min(0), self.places.max(0))
         reach, many = (high - low).max() / 2 or 1, p > _layout.MOST_ON_SPRINGS
@@ -135,7 +132,8 @@ class Nodes(NamedTuple):
         room = reach * _layout.spacing(p) * (0.64 if self.inside or many else 0.45)
         nearest = np.sort(np.hypot(*(self.places[:MOST_IN_KEY, None] - self.places).T), 0)[1:2]
         room = min(room, max(0.95 * np.median(nearest), room / 2)) if nearest.size else room
-        sizes = np.where(marked, np.maximum(sizes, _NAMED_HUB * reach / room), sizes)
+        # On a map, a named hub is wide enough to be seen.
+        sizes = np.where(marked, np.maximum(sizes, 0.025 * reach / room), sizes)
         Labeller(ax, drawn, room, sizes, labels, self.outwards, inside=self.inside)
         margin = 0.8 * room + (0.02 if self.inside or many else 0.1) * reach
         if self.lagged:  # for the loops, and for names beyond them

@@ -19,7 +19,7 @@ from jaxgraph.results.segments import SegmentResult
 
 
 def _time_axis(labels: Any, order: HostArray) -> Any:
-    """Where to draw each row, as given."""
+    """The place of each row on the time axis, in the order in which the rows were given."""
     if labels is None or labels.nlevels > 1:
         return order.argsort()
     if labels.dtype.kind == "O" and (dates := read_dates(labels)):  # periods, text and the like
@@ -51,9 +51,8 @@ def changes(
     (rows,) = align(
         dataset, [dataset.labels.variables], fit.variables if dataset.labels.variables else None
     ).arrays
-    shown = list(dict.fromkeys([*(x for own in found.variables for x in own), *fit.variables]))[
-        :most
-    ]
+    moved = [name for own in found.variables for name in own]
+    shown = list(dict.fromkeys([*moved, *fit.variables]))[:most]
     order = rows_in_time(fit, len(rows))
     rows, time = as_given(index, rows, 0)[order], _time_axis(index and index.labels, order)
     for place, name in enumerate(shown):
@@ -68,10 +67,8 @@ def changes(
             rasterized=len(rows) > 10_000,
         )
     for change in found.itertuples():
-        at, movers = (
-            time[change.location],
-            [-shown.index(x) for x in change.variables if x in shown],
-        )
+        at = time[change.location]
+        movers = [-shown.index(x) for x in change.variables if x in shown]
         ax.axvline(at, color=ORANGE, linewidth=1)
         ax.plot([at] * len(movers), movers, "o", color=ORANGE, markersize=5)
         ax.text(at, 1.01, change.kind, transform=ax.get_xaxis_transform(), rotation=45, fontsize=8)

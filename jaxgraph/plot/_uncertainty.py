@@ -19,17 +19,13 @@ from jaxgraph.results.thp import THPResult
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select.outcomes import Bootstrap, Selection, Stability
 
-_USUAL_MEASURES = "strength", "expected_influence", "closeness", "betweenness", "predictability"
-# More edges than this are drawn without their names.
-_MOST_NAMED = 100
-
 
 def _words(measure: str) -> str:
     return measure.replace("_", " ")
 
 
 def _size(names: Sequence[str], groups: int, width: float) -> tuple[float, float]:
-    """In inches, for a row to each name."""
+    """The size in inches of a figure with a row for each name."""
     longest = max(map(len, names), default=0)
     return width + 0.075 * longest, 1.1 + len(names) * (0.11 + 0.04 * min(groups, 4))
 
@@ -37,14 +33,12 @@ def _size(names: Sequence[str], groups: int, width: float) -> tuple[float, float
 def _dots(
     ax: Axes, values: HostArray, limits: Any, groups: Any, size: float = 3.5
 ) -> dict[str, Any]:
-    """(k, m) values in m rows, with their lower and upper `limits` if there are any."""
+    """Draw (k, m) values in m rows, with any `limits`. Returns each group's marker."""
     k, m = values.shape
     marks = {}
     for t, name in enumerate(groups or [""]):
-        height, colour = (
-            np.arange(m) + 0.7 * (t - (k - 1) / 2) / k,
-            GROUP_COLOURS[t % len(GROUP_COLOURS)],
-        )
+        height = np.arange(m) + 0.7 * (t - (k - 1) / 2) / k
+        colour = GROUP_COLOURS[t % len(GROUP_COLOURS)]
         if limits:
             ax.hlines(height, limits[0][t], limits[1][t], colour, alpha=0.45, linewidth=size / 2.5)
         (marks[str(name)],) = ax.plot(
@@ -91,7 +85,8 @@ def centrality(
     2
     """
     fit = outcome.fit if isinstance(outcome, Bootstrap) else outcome
-    usual = [*_USUAL_MEASURES, *["bridge_strength"] * (communities is not None)]
+    usual = ["strength", "expected_influence", "closeness", "betweenness", "predictability"]
+    usual += [] if communities is None else ["bridge_strength"]
     wanted = [measures] if isinstance(measures, str) else list(measures or usual)
     for measure in wanted:
         check_option("measures", measure, measures_for(fit))
@@ -151,7 +146,7 @@ def intervals(
     partial, *ends = (np.reshape(np.asarray(x), (-1, p, p)) for x in (links_of(fit), *limits))
     pairs = np.argwhere(partial[0] if fit.directed else np.triu(partial.any(0), 1))
     i, j = pairs[np.argsort(-partial[:, *pairs.T].mean(0), kind="stable")].T
-    few, mark = len(i) <= _MOST_NAMED, "→" if fit.directed else "–"
+    few, mark = len(i) <= 100, "→" if fit.directed else "–"
     names = [
         f"{fit.variables[a]} {mark} {fit.variables[b]}" for a, b in zip(i, j, strict=True) if few
     ]

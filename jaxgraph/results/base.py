@@ -1,4 +1,4 @@
-"""What every result has: a verdict on its own optimality."""
+"""What every result has: its status, and how far its answer is from optimal."""
 
 from typing import Any, TypeVar
 

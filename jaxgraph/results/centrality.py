@@ -24,11 +24,8 @@ Measure = Literal[
     "in_strength",
 ]
 
-# Shortest paths may visit this many edges in all, which takes a few seconds. A graph that needs
-# more has them sampled, from at least so many variables.
-_VISITS, _FEWEST_SOURCES = 4e7, 100
-# The distances that are held at once.
-_BLOCK = 2**21
+# Shortest paths may visit this many edges in all, which takes a few seconds.
+_VISITS = 4e7
 
 
 def for_each_variable(values: Any, variables: Sequence[Hashable], name: str) -> HostArray:
@@ -73,7 +70,7 @@ def _paths(lengths: "csr_array", sources: HostArray) -> tuple[HostArray, HostArr
 
     p = lengths.shape[0]
     reached, total, through = np.zeros((3, p))
-    for block in np.array_split(sources, -(-len(sources) * p // _BLOCK)):
+    for block in np.array_split(sources, -(-len(sources) * p // 2**21)):  # distances held at once
         distance, parents = dijkstra(lengths, indices=block, return_predecessors=True)
         reached += (parents >= 0).sum(0)
         total += distance.sum(0, where=parents >= 0)
@@ -83,8 +80,8 @@ def _paths(lengths: "csr_array", sources: HostArray) -> tuple[HostArray, HostArr
 
 
 def sources_needed(weights: "csr_array", sources: int | None) -> int:
-    """From how many variables shortest paths start: all, unless that would take too long."""
-    affordable = max(int(_VISITS / (weights.nnz + 10 * weights.shape[0])), _FEWEST_SOURCES)
+    """From how many variables shortest paths start: all if affordable, and at least 100."""
+    affordable = max(int(_VISITS / (weights.nnz + 10 * weights.shape[0])), 100)
     return int(min(sources or affordable, weights.shape[0]))
 
 
@@ -115,14 +112,11 @@ def measures(
 ) -> dict[str, HostArray]:
     """Every measure for one graph, but those of paths if there are no `sources`."""
     sizes = abs(weights) + abs(weights).T if directed else abs(weights)
+    by_direction = {"out_strength": abs(weights).sum(1), "in_strength": abs(weights).sum(0)}
     found = {
         "degree": np.diff(weights.indptr).astype(int) + directed * (weights != 0).sum(0),
         "strength": sizes.sum(1),
-        **(
-            {"out_strength": abs(weights).sum(1), "in_strength": abs(weights).sum(0)}
-            if directed
-            else {}
-        ),
+        **(by_direction if directed else {}),
         "expected_influence": weights.sum(1),
         **(path_measures(weights, sources, directed) if sources else {}),
         "predictability": np.asarray(explained, float),

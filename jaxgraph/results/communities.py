@@ -10,9 +10,6 @@ from jaxgraph._core.types import HostArray
 if TYPE_CHECKING:
     from scipy.sparse import coo_array, csr_array
 
-# Louvain's method is a local search, so a small graph gets several tries.
-_MOST_TRIES, _EDGES_TRIED = 10, 200_000
-
 
 def find_communities(each: "Sequence[csr_array]") -> HostArray:
     """The communities of the groups' summed |weights|, numbered from the largest."""
@@ -21,7 +18,7 @@ def find_communities(each: "Sequence[csr_array]") -> HostArray:
 
 
 def communities_of_blocks(sizes: "coo_array", p: int) -> HostArray:
-    """(graphs, p) the same for the graphs along the diagonal of a matrix.
+    """(graphs, p) the communities of each graph along the diagonal of a matrix.
 
     Louvain's method splits even noise, so a connected piece stays whole unless its split is clear.
     """
@@ -42,9 +39,10 @@ def communities_of_blocks(sizes: "coo_array", p: int) -> HostArray:
 
 
 def _within(edges: "coo_array", owner: HostArray, parts: HostArray) -> tuple[HostArray, ...]:
-    """For each owner of nodes, the share of its weight within parts, and that share by chance.
+    """The two terms of modularity: the share of weight within `parts`, and that share by chance.
 
-    The nodes' and the edges' shares of their owner's weight follow.
+    They are given for each graph or piece that is the `owner` of some nodes. The nodes' and the
+    edges' shares of their owner's weight follow.
     """
     count, own = owner.max() + 1, owner[edges.row]
     shares = edges.data / np.bincount(own, edges.data)[own]
@@ -62,11 +60,13 @@ def _louvain(edges: "coo_array", p: int) -> HostArray:
     # Graphs of equal weight are each split as if alone, at a resolution of their number.
     matrix = csr_matrix((_within(edges, graph, graph)[3], edges.coords), edges.shape)
     count, tol = len(np.unique(graph[edges.row])), 1e-6
+    # It is a local search, so a graph gets up to ten tries, and fewer beyond 20,000 edges.
+    tries = np.clip(200_000 * count // edges.nnz, 1, 10)
     options = {"shuffle_nodes": True, "return_probs": False, "return_aggregate": False}
     found = np.array(
         [
             Louvain(count, "newman", tol, tol, random_state=seed, **options).fit_predict(matrix)
-            for seed in range(np.clip(_EDGES_TRIED * count // edges.nnz, 1, _MOST_TRIES))
+            for seed in range(tries)
         ],
         np.int64,
     )

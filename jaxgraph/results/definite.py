@@ -9,25 +9,19 @@ from jaxgraph._core.numerics.factor import log_determinant, smallest_eigenvalue
 from jaxgraph._core.numerics.linalg import diagonal, outer, unit_diagonal, with_diagonal
 from jaxgraph._core.types import Array, Definite, Number, Pairwise, PerVariable
 
-# At unit diagonal, an eigenvalue within this many roundings of zero could have either sign.
-_ROUNDINGS = 16
 # The smallest eigenvalue that a repair leaves, unless another is asked for.
 USUAL_FLOOR = 0.05
-
-
-def _raw_partial(precision: Array) -> Array:
-    """Beyond ±1 where an edge meets a diagonal entry that is not positive."""
-    own = diagonal(precision)
-    root = lax.rsqrt(jnp.where(own > 0, own, 1))
-    partial = jnp.where(outer(own > 0), -precision * outer(root), -2 * jnp.sign(precision))
-    return jnp.where(precision == 0, 0, partial)
 
 
 @padded
 @compiled()
 def partial_correlation(precision: Definite) -> Pairwise:
     """−ω_ij / √(ω_ii ω_jj), held within ±1, with ones on the diagonal."""
-    return with_diagonal(jnp.clip(_raw_partial(precision), -1, 1), 1)
+    own = diagonal(precision)
+    root = lax.rsqrt(jnp.where(own > 0, own, 1))
+    # An edge that meets a diagonal entry that is not positive is given as ±1.
+    partial = jnp.where(outer(own > 0), -precision * outer(root), -jnp.sign(precision))
+    return with_diagonal(jnp.where(precision == 0, 0, partial).clip(-1, 1), 1)
 
 
 @padded
@@ -61,9 +55,8 @@ def count_impossible(precision: Definite) -> Array:
 @compiled()
 def is_definite(precision: Definite) -> Array:
     """Whether each matrix is positive definite by more than rounding."""
-    lowered = with_diagonal(
-        unit_diagonal(precision), 1 - _ROUNDINGS * jnp.finfo(precision.dtype).eps
-    )
+    # At unit diagonal, an eigenvalue within 16 roundings of zero could have either sign.
+    lowered = with_diagonal(unit_diagonal(precision), 1 - 16 * jnp.finfo(precision.dtype).eps)
     return jnp.isfinite(log_determinant(lowered)) & (diagonal(precision) > 0).all(-1)
 
 

@@ -1,4 +1,4 @@
-"""The result of any graph estimator."""
+"""The results of the estimators of a precision matrix."""
 
 from typing import Any
 
@@ -224,6 +224,7 @@ class GraphResult(PrecisionResult):
         return match(dataset, self._labels, len(self.groups or [0]), len(self.variables))
 
     def _second_moments(self, dataset: Dataset) -> Array:
+        """The second moments of new rows about the fitted means, shaped like `precision`."""
         if not narrowed(dataset).plain or dataset.weights is not None:
             sample, mean, _ = summarise(dataset, MOMENTS_ONLY)
             shift = 0 * mean if self._mean is None or dataset.spent else mean - self._mean

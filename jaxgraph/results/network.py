@@ -37,7 +37,7 @@ class NetworkResult(Result, ABC):
 
     @abstractmethod
     def _explained(self) -> Any:
-        """(k, p) the share of each variable's variance that the model lays to the others."""
+        """(k, p) the share of each variable's variance that the other variables explain."""
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -187,6 +187,7 @@ class PrecisionResult(NetworkResult):
         """How many edges would have a partial correlation beyond ±1."""
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
+        """The columns that a method's own test adds to the table of these edges."""
         return {}
 
     def _weights(self) -> list[Any]:
@@ -225,12 +226,12 @@ def weights_of(fit: NetworkResult) -> list[Any]:
 
 
 def weight_name(fit: NetworkResult) -> str:
-    """What those weights are."""
+    """The column of `edges()` that holds those weights."""
     return fit._weight_name
 
 
 def measures_for(fit: NetworkResult) -> tuple[str, ...]:
-    """The centralities that it has."""
+    """The centralities that this kind of graph has."""
     return tuple(
         x for x in get_args(centrality.Measure) if fit.directed or not x.startswith(("in_", "out_"))
     )

@@ -1,4 +1,4 @@
-"""The result of a fit with `sparse=True`."""
+"""The results of a fit with `sparse=True`, and of its difference test."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any

@@ -132,7 +132,7 @@ class TemporalResult(WeightedResult):
     _values: Values | None = None
     _rows: Rows | None = None
     _origins: Origins | None = None
-    _owners: AnyArray | None = None  # the subject of each row that the origins have kept
+    _owners: AnyArray | None = None  # the subject of each row that was kept
 
     @property
     def directed(self) -> bool:

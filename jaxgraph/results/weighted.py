@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @record
 class WeightedResult(NetworkResult):
-    """A subclass says what weight each pair has."""
+    """A graph of regression coefficients. A subclass says what weight each pair has."""
 
     coefficients: Array
     penalty: Array
@@ -32,7 +32,7 @@ class WeightedResult(NetworkResult):
         """(p, p) signed weights, with zeros on the diagonal."""
 
     def _on_edges(self) -> Any:
-        """The coefficients of the model that the edges stand for."""
+        """The coefficients, with zeros where there is no edge."""
         return self.coefficients
 
     @property
