@@ -35,12 +35,14 @@ def _cells(counts: tuple[int, ...]) -> list[HostArray]:
 
 
 @padded
-@compiled("shape")
-def _random_ranks(key: Array | None, cells: PerUnit, shape: tuple[int, ...]) -> PerUnit:
-    """(*shape, cells) numbers to sort by. Each cell has its own key, so padding changes none."""
+@compiled("count")
+def _random_ranks(key: Array | None, cells: PerUnit, count: int) -> PerUnit:
+    """(count, cells) numbers to sort by. Each cell has its own key, so padding changes none."""
 
     def of_cell(cell: Array) -> Array:
-        return jax.random.bits(jax.random.fold_in(as_key(key), cell), shape, jnp.uint32)
+        # A new key is two random words, for the price that `jax.random.bits` pays for one.
+        keys = jax.random.split(jax.random.fold_in(as_key(key), cell), count // 2 + 1)
+        return jax.random.key_data(keys).ravel()[:count]
 
     return jax.vmap(of_cell, out_axes=-1)(jnp.asarray(cells))
 
@@ -51,7 +53,7 @@ def _paired(links: Any, truth: Any, ranks: Any) -> tuple[Any, Any]:
     Its labels are shuffled among its own visits. It also trades the whole set with another subject
     that has as many, so those seen only once are permuted as usual.
     """
-    xp, (of_visits, of_subjects) = namespace(links, ranks), ranks
+    xp, (of_visits, of_subjects) = namespace(links, ranks), ranks.reshape(2, -1, len(truth))
     subject, cell, truth = xp.concatenate(links), xp.arange(len(truth)), xp.asarray(truth)
     length = {"minlength" if xp is np else "length": len(truth) + 1}
     # One subject is the pivot of all groups if it can be, so that the others stay paired.
@@ -88,10 +90,10 @@ def relabel(rows: Rows, key: Array | None, permutations: int) -> Relabelling:
     pivots = np.cumsum([0, *sizes[:-1]])
     cells = [(first + own).astype(np.int32) for first, own in zip(pivots, cells, strict=True)]
     truth = np.repeat(np.arange(len(sizes), dtype=np.int16), sizes)
-    shape = (2, permutations) if rows.links else (permutations,)
+    count = 2 * permutations if rows.links else permutations
     with jax.ensure_compile_time_eval():  # so that a fixed key's draws are sorted only once
         key = None if key is None else as_key(key)
-        ranks = jax.device_get(_random_ranks(key, np.arange(len(truth), dtype=np.int32), shape))
+        ranks = jax.device_get(_random_ranks(key, np.arange(len(truth), dtype=np.int32), count))
     if rows.links:
         drawn, pivots = _paired(rows.links, truth, ranks)
     else:

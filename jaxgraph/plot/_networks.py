@@ -16,11 +16,21 @@ from jaxgraph._core.settings import NON_NEGATIVE, check_number, check_option
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.matching import chosen_variables
 from jaxgraph.inference.multiplicity import Correction
-from jaxgraph.plot import _layout
 from jaxgraph.plot._graphs import Fits, Graphs
 from jaxgraph.plot._labels import Arrow
-from jaxgraph.plot._layout import MOST_ON_SPRINGS, Layout
-from jaxgraph.plot._nodes import MOST_IN_KEY, MOST_LABELS, Colouring, Nodes, factors_for, hubs
+from jaxgraph.plot._nodes import (
+    MOST_IN_KEY,
+    MOST_LABELS,
+    MOST_ON_SPRINGS,
+    Colouring,
+    Layout,
+    Nodes,
+    by_communities,
+    circle,
+    factors_for,
+    hubs,
+    springs,
+)
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.centrality import for_each_variable
@@ -83,11 +93,11 @@ def _arrange(
     if positions is not None:
         places = np.array([positions[name] for name in names], float)
     elif layout == "circle":
-        places = _layout.circle(strength, membership)
+        places = circle(strength, membership)
     elif len(names) > MOST_ON_SPRINGS:
-        places = _layout.by_communities(strength, membership)
+        places = by_communities(strength, membership)
     else:
-        places = _layout.springs(strength)
+        places = springs(strength)
     count = len(names) if default and not many else labels
     return (
         places,
@@ -284,8 +294,8 @@ def differences(
     shown = np.flatnonzero((found | found.T).any(0))
     layout: Layout = "circle" if lagged and len(shown) <= _MOST_ON_CIRCLE else "spring"
     if fit and not lagged and positions is None and len(found) <= MOST_IN_KEY:
-        springs = _layout.springs(sum(map(abs, weights_of(fit))))
-        shown, positions = np.arange(len(found)), dict(zip(test.variables, springs, strict=True))
+        places = springs(sum(map(abs, weights_of(fit))))
+        shown, positions = np.arange(len(found)), dict(zip(test.variables, places, strict=True))
     own_figure, ax = ax is None, own_axes(ax, (_side(len(shown)), _side(len(shown)) + 0.5))
     verbs = ("differs", "differ") if test.slope is None else ("varies", "vary")
     ax.set_title(f"1 edge {verbs[0]}" if count == 1 else f"{count} edges {verbs[1]}")

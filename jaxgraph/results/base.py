@@ -77,6 +77,12 @@ def require_one_fit(result: Result, action: str) -> None:
         )
 
 
+def refuse_batch(result: Result, action: str) -> None:
+    """Raise if `result` is a batch of fits, for a method that reads more data."""
+    if np.ndim(result._code):
+        raise TypeError(f"For a batch of fits, call {action} inside jax.vmap.")
+
+
 def set_status(result: AnyResult, answer: Array, input_code: Array) -> AnyResult:
     """Give a result its final status: that of the input, then the solver's, then any overflow.
 

@@ -34,7 +34,7 @@ from jaxgraph.data.summary import Needs, second_moments, summarise
 from jaxgraph.data.table import About
 from jaxgraph.inference.prediction import for_prediction, mean_log_density
 from jaxgraph.results import definite, tables
-from jaxgraph.results.base import report, set_status
+from jaxgraph.results.base import refuse_batch, report, set_status
 from jaxgraph.results.network import PrecisionResult
 from jaxgraph.solvers.likelihood.on_graph import likelihood_on_graph
 
@@ -174,8 +174,7 @@ class GraphResult(PrecisionResult):
         """
         check_number("tol", tol, POSITIVE)
         check_number("max_iter", max_iter, COUNT)
-        if np.ndim(self._code):
-            raise TypeError("For a batch of fits, call maximum_likelihood inside jax.vmap.")
+        refuse_batch(self, "maximum_likelihood")
         about = About(groups, subjects, covariates, sample_weight)
         needs = Needs(distinct_columns=False, semidefinite=False, arrays=16)
         sample, mean, dataset = summarise(self._read_again(data, about), needs)

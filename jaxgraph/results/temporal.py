@@ -19,7 +19,7 @@ from jaxgraph.inference.edge_tests import p_values_on_host
 from jaxgraph.inference.lagged import student_interval
 from jaxgraph.inference.moderation import Values
 from jaxgraph.inference.multiplicity import step_up
-from jaxgraph.results.base import require_one_fit
+from jaxgraph.results.base import refuse_batch, require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import ranked
 from jaxgraph.results.tests import GlobalTest, PairTest
@@ -139,10 +139,6 @@ class TemporalResult(WeightedResult):
         """Whether edges run from a source to a target."""
         return True
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return self._share_explained.shape[np.ndim(self._code) :]
-
     def _on_edges(self) -> Any:
         values, edges = jax.device_get((self.coefficients, self._edges))
         return values if edges is None else values * edges
@@ -237,8 +233,7 @@ class TemporalResult(WeightedResult):
     def _of_subjects(self, action: str) -> tuple[Values, Rows]:
         if self._values is None or self._rows is None:
             raise InputError(f"{action} needs a fit to several subjects.")
-        if np.ndim(self._code):
-            raise TypeError(f"For a batch of fits, call {action} inside jax.vmap.")
+        refuse_batch(self, action)
         return self._values, self._rows
 
     def _test(self, statistic: Array, p_value: Array, slope: Array | None = None) -> LaggedTest:

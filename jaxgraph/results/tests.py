@@ -24,6 +24,7 @@ from jaxgraph.inference.multiplicity import Correction, q_values_among
 from jaxgraph.inference.permutation_tests import Statistic, compare_networks, compare_variables
 from jaxgraph.inference.trend import trends
 from jaxgraph.results import tables
+from jaxgraph.results.base import refuse_batch
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
 
@@ -213,8 +214,7 @@ class TestedResult(GraphResult, ABC):
         >>> jg.THP().fit(groups).trait_test(np.arange(200)).slope.shape
         (6, 6)
         """
-        if np.ndim(self._code):
-            raise TypeError("For a batch of fits, call trait_test inside jax.vmap.")
+        refuse_batch(self, "trait_test")
         testable(self._rows if self._origins else None)
         trait = read_trait(values, self._origins or [], self.groups or ())
         found = self._on_rows(partial(trends, trait=trait))

@@ -53,7 +53,7 @@ class WeightedResult(NetworkResult):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return self._share_explained.shape[-1:]
+        return self._share_explained.shape[np.ndim(self._code) :]
 
     def _weights(self) -> list[Any]:
         from scipy.sparse import csr_array

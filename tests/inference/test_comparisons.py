@@ -87,6 +87,31 @@ def test_relabelling_keeps_each_subjects_visits_apart():
     assert all(len(set(zip(subject, draw, strict=True))) == 60 for draw in labels)
 
 
+def two_groups(size, paired):
+    links = [np.arange(size), np.arange(size) + 3] if paired else None
+    scores = [np.zeros((size, 2))]
+    return Rows(
+        scores=scores, units=None, unit_counts=(size, size), variance_correction=1, links=links
+    )
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_key_gives_the_same_relabellings_under_a_trace(paired):
+    def labels(key):
+        return relabel(two_groups(20, paired), key, 30).labels[:, :40]
+
+    assert (jax.jit(labels)(jax.random.key(3)) == labels(3)).all()
+    assert (jax.jit(lambda: labels(None))() == labels(0)).all()
+    assert (labels(3) != labels(0)).any()
+
+
+def test_relabelling_compiles_nothing_for_a_nearby_size(compilations):
+    relabel(two_groups(20, False), None, 30)
+    compilations.clear()
+    relabel(two_groups(27, False), None, 30)
+    assert compilations == []
+
+
 @pytest.mark.filterwarnings("ignore::jaxgraph.InputWarning")
 @pytest.mark.parametrize("ages", [0, 2])
 @pytest.mark.thorough
