@@ -32,7 +32,7 @@ def slack(name, path):
     """The releases stopped the comparisons' lasso early, and could miss a neighbour."""
     if ".difference_test()" in path and "matrix" in name.lower():
         return 0.1
-    return 5e-3 if ".difference_test().statistic" in path or ".global_test()" in path else 1e-4
+    return 5e-3 if ".difference_test().statistic" in path else 1e-4
 
 
 def upgraded(name, parameters):
@@ -90,6 +90,12 @@ def test_a_stored_object_opens_whole_and_gives_what_it_gave(release, name):
         mended = (early or release == "57d332d") and ".global_test()" in path
         if (biased or mended) and expected.dtype.kind == "f":
             assert np.isfinite(found[path]).all() and found[path].shape == expected.shape
+        elif path.endswith(".global_test().p_value"):
+            # Other relabellings are drawn now. Allow three standard errors of the difference.
+            error = np.sqrt(2 * expected * (1 - expected) / 999)
+            assert_allclose(found[path], expected, rtol=0, atol=3 * error + 1e-3, err_msg=path)
+        elif path.endswith(".global_test().statistic"):  # which their quantiles scale
+            assert_allclose(found[path], expected, rtol=0.15, atol=5e-3, err_msg=path)
         elif expected.dtype.kind == "f":
             assert_allclose(found[path], expected, rtol=rtol, atol=slack(name, path), err_msg=path)
         else:
