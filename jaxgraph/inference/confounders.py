@@ -11,19 +11,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled, is_traced, padded
 from jaxgraph._core.numerics.factor import eigh
+from jaxgraph._core.status import InputWarning, warn
 from jaxgraph._core.types import Array
 from jaxgraph.data.sample import Rows
 
 # A combination of standardised covariates with less variance than this only repeats the others.
 NEGLIGIBLE = 1e-4
-# With fewer degrees of freedom left between units, the covariates merely name the units.
-FEWEST_LEFT = 2
 
 
 def _unit_means(rows: Rows) -> tuple[list[Array], list[Array]]:
-    """For each group, each row's unit's (n_t, q) mean covariates; and the rows' weights."""
+    """For each group, the (n_t, q) mean covariates of each row's unit; and the rows' weights."""
     weights = [rows.weights(t) for t in range(len(rows.scores))]
 
     def of_group(t: int, values: Array) -> Array:
@@ -36,10 +35,10 @@ def _unit_means(rows: Rows) -> tuple[list[Array], list[Array]]:
 
 
 class Confounders(NamedTuple):
-    """The covariates as q uncorrelated columns of variance 1. Any to spare are zeros."""
+    """The covariates, as q uncorrelated columns of variance 1. Redundant ones are zeros."""
 
     basis: list[Array]  # for each group (n_t, q), about its own mean
-    weights: list[Array]  # each row's share of all
+    weights: list[Array]  # each row's weight in the mean of all groups
     gaps: Array  # (k, q) the groups' means, about the mean of all
 
     @classmethod
@@ -60,11 +59,12 @@ class Confounders(NamedTuple):
 
     @classmethod
     def between_units(cls, rows: Rows) -> "Confounders | None":
-        """Each unit's mean covariates, which are all that a comparison of groups can feel."""
+        """Each unit's mean covariates, which alone can confound a comparison of groups."""
         if rows.covariates is None:
             return None
         held = cls.of(*_unit_means(rows))
-        usable = sum(rows.sizes) - len(rows.scores) - held.rank >= FEWEST_LEFT
+        # With fewer than two degrees of freedom left, the covariates merely name the units.
+        usable = sum(rows.sizes) - len(rows.scores) - held.rank >= 2
         return cls([usable * own for own in held.basis], held.weights, usable * held.gaps)
 
     @property
@@ -78,9 +78,26 @@ class Confounders(NamedTuple):
         return sum(mean(t, basis.T * weights) for t, (basis, weights) in each)  # type: ignore[return-value]
 
 
-@jit()
-def can_be_held(rows: Rows) -> Array:
+@padded
+@compiled()
+def _can_be_held(rows: Rows) -> Array:
     """Whether every way in which the covariates vary between units also varies within groups."""
     held, (means, weights) = Confounders.between_units(rows), _unit_means(rows)
     assert held is not None
     return held.rank == Confounders.of([jnp.vstack(means)], [jnp.concatenate(weights)]).rank
+
+
+def check_groups(k: int, rows: Rows | None, action: str) -> None:
+    """Raise unless there are groups to compare, and warn if covariates cannot be held fixed."""
+    if k < 2:
+        raise ValueError(f"{action} needs at least two groups.")
+    if rows is None or rows.covariates is None:
+        return
+    one_fit = not is_traced(rows) and rows.variance_correction.ndim == 1
+    if one_fit and not _can_be_held(rows):
+        warn(
+            "Some covariates determine the groups or the subjects, as a site with only one group "
+            "does. The data cannot tell their effect on an edge from a difference between the "
+            "groups, so this test does not hold them fixed.",
+            InputWarning,
+        )

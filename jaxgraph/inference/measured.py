@@ -1,11 +1,11 @@
-"""The rows in the form that tests need, whatever their recipe."""
+"""Correlations for the tests, with each row's influence on them, for any correlation method."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.linalg import on_real_pairs, outer, with_diagonal
 from jaxgraph._core.types import Array, replace
 from jaxgraph.data.correlations import pairwise as ranks
@@ -14,12 +14,8 @@ from jaxgraph.data.correlations.influence import Influence, Margins, shared_rows
 from jaxgraph.data.correlations.pairwise import standardized
 from jaxgraph.data.sample import CorrelationMethod, Rows
 
-# A group's correlation is too far from the pooled one to be linearised there, beyond this many
-# standard errors.
-_FAR_APART = 3
 
-
-@jit("p")
+@compiled("p")
 def as_normal_scores(rows: Rows, p: int) -> Rows:
     """Each of the first `p` columns as normal scores within its group, standardised."""
 
@@ -34,6 +30,11 @@ def as_normal_scores(rows: Rows, p: int) -> Rows:
     return replace(rows, scores=rows.each_group(of_group), method=method)
 
 
+def without_ranks(rows: Rows, p: int) -> Rows:
+    """Normal scores estimate the same Gaussians' correlations as ρ and τ do, with less noise."""
+    return as_normal_scores(rows, p) if rows.method.correlation in ("spearman", "kendall") else rows
+
+
 def correlations_of(rows: Rows) -> Array:
     """The (k, p, p) correlations of complete, standardised rows."""
     each = rows.each_group(lambda own: (own.scores[0].T * own.shares(0)) @ own.scores[0])
@@ -41,11 +42,11 @@ def correlations_of(rows: Rows) -> Array:
 
 
 class Measured(NamedTuple):
-    """Rows, with their correlations and each one's part in those."""
+    """Rows, their correlations, and each row's influence on those."""
 
     rows: Rows
     correlation: Array  # (k, p, p); unbiased, and so perhaps indefinite
-    influences: list[Influence] | list[None]  # None where a row's part is its outer product
+    influences: list[Influence] | list[None]  # None where that is the row's outer product
 
     @classmethod
     def plain(cls, rows: Rows, correlation: Array) -> "Measured":
@@ -53,14 +54,14 @@ class Measured(NamedTuple):
         return cls(rows, correlation, [None] * len(correlation))
 
     def definite(self) -> Array:
-        """The correlations, fit for regressions."""
+        """The correlations, made positive definite so that regressions can use them."""
         if self.influences[0] is None:
             return self.correlation
         bounded = jnp.clip(self.correlation, -1, 1)
         return lax.map(lambda own: repaired(own, self.rows.size), bounded)  # type: ignore[no-any-return]
 
 
-@jit("p", "pooled")
+@compiled("p", "pooled")
 def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
     """Estimate the correlations of `p` variables with gaps or ordered answers.
 
@@ -73,14 +74,15 @@ def measure(rows: Rows, p: int, *, pooled: bool) -> Measured:
         margins = Margins.of(
             own.method, jnp.asarray(own.scores[0]), weights, p if own.size is None else own.size
         )
-        worth = shared_rows_of(margins, weights) * outer(margins.hermite[0] ** 2)
-        return margins, *margins.solve(weights), worth[:p, :p]
+        information = shared_rows_of(margins, weights) * outer(margins.hermite[0] ** 2)
+        return margins, *margins.solve(weights), information[:p, :p]
 
-    margins, rhos, unexplained, worths = map(list, zip(*rows.each_group(solve), strict=True))
+    margins, rhos, unexplained, informations = map(list, zip(*rows.each_group(solve), strict=True))
     if pooled:
-        each, worth = jnp.stack([rho[:p, :p] for rho in rhos]), jnp.stack(worths)
-        common = (worth * each).sum(0) / jnp.maximum(worth.sum(0), 1e-6)
-        near = ((each - common) ** 2 * worth < (_FAR_APART * (1 - common**2)) ** 2).all(0)
+        each, information = jnp.stack([rho[:p, :p] for rho in rhos]), jnp.stack(informations)
+        common = (information * each).sum(0) / jnp.maximum(information.sum(0), 1e-6)
+        # Beyond three standard errors, a group is too far off to be linearised there.
+        near = ((each - common) ** 2 * information < (3 * (1 - common**2)) ** 2).all(0)
         rhos = [x.at[:p, :p].set(jnp.where(near, common, x[:p, :p])) for x in rhos]
         unexplained = [x.at[:p, :p].multiply(1 - near.astype(x.dtype)) for x in unexplained]
 

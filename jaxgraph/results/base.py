@@ -1,4 +1,4 @@
-"""What every result has: a verdict on its own optimality."""
+"""What every result has: its status, and how far its answer is from optimal."""
 
 from typing import Any, TypeVar
 
@@ -75,6 +75,12 @@ def require_one_fit(result: Result, action: str) -> None:
             f"{action} needs one finished fit. Call it outside jit, and pick a replicate "
             "with jax.tree.map(lambda x: x[i], fits)."
         )
+
+
+def refuse_batch(result: Result, action: str) -> None:
+    """Raise if `result` is a batch of fits, for a method that reads more data."""
+    if np.ndim(result._code):
+        raise TypeError(f"For a batch of fits, call {action} inside jax.vmap.")
 
 
 def set_status(result: AnyResult, answer: Array, input_code: Array) -> AnyResult:

@@ -37,7 +37,7 @@ class NetworkResult(Result, ABC):
 
     @abstractmethod
     def _explained(self) -> Any:
-        """(k, p) the share of each variable's variance that the model lays to the others."""
+        """(k, p) the share of each variable's variance that the other variables explain."""
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -187,10 +187,12 @@ class PrecisionResult(NetworkResult):
         """How many edges would have a partial correlation beyond ±1."""
 
     def _test_columns(self, source: HostArray, target: HostArray) -> dict[str, HostArray]:
+        """The columns that a method's own test adds to the table of these edges."""
         return {}
 
     def _weights(self) -> list[Any]:
-        return centrality.weight_matrices(self._entries())
+        entries = self._entries()
+        return entries.symmetric(entries.partial_correlation.clip(-1, 1))
 
     def edges(self) -> "pd.DataFrame":
         """A table with one row for each edge of each group, strongest first."""
@@ -201,8 +203,12 @@ class PrecisionResult(NetworkResult):
 
     def to_scipy(self) -> Any:
         """The precision as a SciPy CSR array, in the order of `variables`; a list for k groups."""
+        from scipy.sparse import diags_array
+
         require_one_fit(self, "to_scipy()")
-        matrices = tables.to_scipy(self._entries())
+        entries = self._entries()
+        each = zip(entries.symmetric(entries.value), entries.diagonal, strict=True)
+        matrices = [own + diags_array(diagonal, format="csr") for own, diagonal in each]
         return matrices[0] if self.groups is None else matrices
 
 
@@ -220,12 +226,12 @@ def weights_of(fit: NetworkResult) -> list[Any]:
 
 
 def weight_name(fit: NetworkResult) -> str:
-    """What those weights are."""
+    """The column of `edges()` that holds those weights."""
     return fit._weight_name
 
 
 def measures_for(fit: NetworkResult) -> tuple[str, ...]:
-    """The centralities that it has."""
+    """The centralities that this kind of graph has."""
     return tuple(
         x for x in get_args(centrality.Measure) if fit.directed or not x.startswith(("in_", "out_"))
     )

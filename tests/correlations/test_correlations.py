@@ -23,8 +23,8 @@ LATENT = {
 }
 
 
-def sample_of(rows, covariates=None, **recipe):
-    return prepare(jg.GraphicalLasso(**recipe), rows, None, None, covariates)[1].sample
+def sample_of(rows, covariates=None, **method):
+    return prepare(jg.GraphicalLasso(**method), rows, None, None, covariates)[1].sample
 
 
 @pytest.mark.parametrize("kind", LATENT)

@@ -4,12 +4,14 @@ The diagonal of such an estimate counts neighbours that the graph lacks, and its
 fixed. It can then predict worse than no graph at all.
 """
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.launch import compiled, namespace, padded
+from jaxgraph._core.launch import as_array, compiled, namespace, padded
 from jaxgraph._core.numerics.factor import gaussian_loss
 from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
@@ -19,32 +21,25 @@ from jaxgraph._core.numerics.linalg import (
     outer,
     with_diagonal,
 )
-from jaxgraph._core.types import Array, Definite, PerVariable, Size
+from jaxgraph._core.types import Array, Definite, Pairwise, PerVariable, Size
 from jaxgraph.data.sample import Rows
 from jaxgraph.solvers.nodewise.least_squares import refit_supports
 
-# The factors that are tried. Collinear columns need one close to 1.
-_FACTORS = 0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1
-_DIAGONAL_STEPS = 30
-# The estimate stands if it has all but this share of the refit's gain over independence.
-_NEARLY = 0.05
-# One cell may hold nearly all of its column's variance. The others are taken to hold this much.
-_LEAST_LEFT = 0.3
 
-
-def spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
+def _spread_of_new_rows(rows: Rows | None, n: Any) -> Any:
     """Each group's mean square of a row, in units of the others' variance. Wild cells raise it."""
     xp = namespace(rows, n)
     if rows is None or not rows.method.plain:
         return xp.ones_like(xp.asarray(n))
     shares = [xp.asarray(own) ** 2 / own.shape[-2] for own in rows.scores]
-    each = [(own / xp.maximum(1 - own, _LEAST_LEFT)).sum(-2).mean(-1) for own in shares]
+    # One cell may hold nearly all of its column's variance. The others are taken to hold 30%.
+    each = [(own / xp.maximum(1 - own, 0.3)).sum(-2).mean(-1) for own in shares]
     return xp.stack(each, -1).clip(1)
 
 
 @padded
 @compiled()
-def for_prediction(
+def _refit_if_better(
     precision: Definite,
     correlation: Definite,
     scale: PerVariable,
@@ -79,14 +74,37 @@ def for_prediction(
             half = ((links * correlation) @ roots[..., None])[..., 0] / 2
             return half + jnp.sqrt(1 + half**2)
 
-        return with_diagonal(-links, 1) * outer(lax.fori_loop(0, _DIAGONAL_STEPS, improve, first))
+        return with_diagonal(-links, 1) * outer(lax.fori_loop(0, 30, improve, first))
 
     def criterion(factor: Array) -> Array:
         return gaussian_loss(correlation, shrunk(factor + 0 * n)) + factor * optimism
 
-    factors = jnp.array(_FACTORS, n.dtype)
+    # Collinear columns need a factor close to 1.
+    factors = jnp.array([0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1], n.dtype)
     scores = lax.stop_gradient(lax.map(criterion, factors))
     own = gaussian_loss(correlation, given) + optimism
-    stands = own - scores.min(0) <= _NEARLY * (scores[0] - scores.min(0))
+    # The estimate stands if it has all but 5% of the refit's gain over independence.
+    stands = own - scores.min(0) <= 0.05 * (scores[0] - scores.min(0))
     best = shrunk(factors[scores.argmin(0)]) / outer(scale)
     return jnp.where(stands[:, None, None], precision, best)
+
+
+def for_prediction(
+    precision: Array, scale: Array | None, correlation: Array, n: Array, rows: Rows | None
+) -> Array:
+    """A pruned `precision` as it is, or a refit on its graph if that should predict better."""
+
+    def by_group(values: Any, axes: int) -> Any:
+        return jax.device_get(values).reshape(-1, *correlation.shape[correlation.ndim - axes :])
+
+    given = by_group(precision, 2), by_group(correlation, 2), by_group(scale, 1), by_group(n, 0)
+    found = _refit_if_better(*given, by_group(_spread_of_new_rows(rows, n), 0))
+    return as_array(jax.device_get(found).reshape(precision.shape))
+
+
+@padded
+@compiled()
+def mean_log_density(precision: Definite, second_moments: Pairwise, size: Size = None) -> Array:
+    """The mean Gaussian log-density of rows with these second moments."""
+    p = count_of(size, precision.shape[-1], precision.dtype)
+    return -(gaussian_loss(second_moments, precision) + p * math.log(2 * math.pi)) / 2
