@@ -47,7 +47,9 @@ def markdown(docstring: str) -> str:
 
 def members(cls: type, *, inherited: bool) -> Iterator[str]:
     owners = [base for base in cls.__mro__ if base.__module__.startswith("jaxgraph")]
-    names = {name: None for base in owners[: None if inherited else 1] for name in vars(base)}
+    listed = [x for x in owners[1:] if x.__name__ in jg.results.__all__]
+    shown = [x for x in owners if inherited or not any(issubclass(own, x) for own in listed)]
+    names = {name: None for base in shown for name in vars(base)}
     for name in (name for name in names if not name.startswith("_")):
         member = getattr(cls, name)
         if inspect.isfunction(member) or isinstance(member, property):

@@ -21,8 +21,7 @@ from jaxgraph.inference.moderation import Values
 from jaxgraph.inference.sparse_comparison import SignificantPairs
 from jaxgraph.inference.tiles import Residuals
 from jaxgraph.select.outcomes import Bootstrap, Selection, Stability, Tuning
-from jaxgraph.solvers.case.case import Screening
-from jaxgraph.solvers.case.rounds import CASESolution
+from jaxgraph.solvers.case.case import CASESolution, Screening
 from jaxgraph.solvers.constrained.constrained_l1 import ConstrainedSolution
 from jaxgraph.solvers.latent.sparse_minus_low_rank import LatentSolution
 from jaxgraph.solvers.likelihood.majorize_minimize import ConcaveSolution

@@ -43,9 +43,9 @@ class Needs(NamedTuple):
     if_too_large: str = memory.FEWER
     # For a method that works from the rows, the length of each node's list. It gets no
     # correlations, its arrays are (k, p, n + that length), and it finds repeated columns itself.
-    listed: int = 0
-    # Whether tests follow. They need the covariates, and under a recipe each row's score for every
-    # pair.
+    capacity: int = 0
+    # Whether tests follow. They need the covariates, and for ranks or gaps each row's score for
+    # every pair.
     tested: bool = False
     decomposes: bool = False  # whether it needs a full eigendecomposition
     reads_rows: bool = False  # whether its solvers need more than the correlations
@@ -81,10 +81,10 @@ def summarise(dataset: Dataset, needs: Needs) -> Summary:
             again = by_method(dataset, method, dtype, False)[0]
             faults.refuse_duplicates(dataset, again.correlation)
         return Summary(_with_rows(sample, scores, dataset, needs, method), mean, dataset)
-    parts, means = _standardize_groups(dataset, dtype, correlated=not needs.listed)
+    parts, means = _standardize_groups(dataset, dtype, correlated=not needs.capacity)
     unit_size, distinct = dtype.type(dataset.unit_size), needs.distinct_columns
     semidefinite = needs.semidefinite and any(part.scores is None for part in parts)
-    if needs.listed:
+    if needs.capacity:
         sample = without_correlations(parts, unit_size)
     else:
         sample = _on_host(parts, unit_size, distinct) or _combine(
@@ -128,7 +128,7 @@ def keep_rows(dataset: Dataset, needs: Needs) -> Summary:
 def _check_memory(dataset: Dataset, needs: Needs, method: CorrelationMethod, itemsize: int) -> None:
     sizes = list(map(len, dataset.arrays))
     k, p = len(dataset.blocks), width(dataset.blocks[0])
-    if needs.listed and len(sizes) < k:
+    if needs.capacity and len(sizes) < k:
         raise InputError("sparse=True works from rows, and Moments has none.")
     tables = method.levels**2 if method.correlation == "polychoric" else 0
     # Other correlations than Pearson's take 16 arrays, and a block of nodes on an accelerator 6.
@@ -136,7 +136,7 @@ def _check_memory(dataset: Dataset, needs: Needs, method: CorrelationMethod, ite
     besides = 6 * min(k * p * p, ACCELERATOR.entries) + needs.copies * sum(sizes) * p
     if needs.tested and not method.plain:  # three copies of each row's score for every pair
         besides += 3 * sum(sizes) * p * p // 2
-    depth = needs.listed and needs.listed + max(sizes)
+    depth = needs.capacity and needs.capacity + max(sizes)
     memory.check_memory(dataset, arrays * itemsize, needs.if_too_large, depth, besides * itemsize)
     # Ranks and pairwise correlations are repaired by one. EM's are definite as they come.
     if needs.decomposes or method.latent or method.missing == "pairwise":

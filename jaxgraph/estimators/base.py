@@ -67,7 +67,7 @@ AnyGaussian = TypeVar("AnyGaussian", bound=GaussianEstimator[GraphResult])
 
 def summarised(estimator: AnyGaussian, dataset: Dataset) -> tuple[AnyGaussian, Summary]:
     """The end of `_read`: make the correlations, and warn of data that would mislead."""
-    if estimator._needs.listed:
+    if estimator._needs.capacity:
         advice = "A sparse fit needs complete rows: drop those with gaps, or fill in the values."
         dataset = dataset._replace(gap_advice=advice)
     summary = summarise(dataset, estimator._needs)

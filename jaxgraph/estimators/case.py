@@ -24,7 +24,7 @@ from jaxgraph.data.regression import read_gram, read_regression
 from jaxgraph.estimators.base import Estimator
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.regression import CASEResult
-from jaxgraph.solvers.case.rounds import Regression, Tuning, in_rounds
+from jaxgraph.solvers.case.case import Regression, Tuning, in_rounds
 
 
 @settings

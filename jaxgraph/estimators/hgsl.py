@@ -26,8 +26,7 @@ from jaxgraph.estimators.base import Estimator
 from jaxgraph.inference.edge_tests import default_penalty, refit_supports
 from jaxgraph.results.base import report, set_status
 from jaxgraph.results.regression import HGSLResult
-from jaxgraph.solvers.nodewise.sqrt_lasso import regress_nodes
-from jaxgraph.solvers.nodewise.tuning_free import PenaltyRule, loss_weights
+from jaxgraph.solvers.nodewise.sqrt_lasso import PenaltyRule, loss_weights, regress_nodes
 
 
 @settings

@@ -16,7 +16,7 @@ from jaxgraph._core.status import first_failure, judge
 from jaxgraph._core.types import Array, PerRow, Route, replace
 from jaxgraph.inference.lagged import lagged_statistic
 from jaxgraph.inference.moderation import Values, average_variance
-from jaxgraph.inference.multiplicity import step_up
+from jaxgraph.inference.multiplicity import q_values_within
 from jaxgraph.results.base import set_status
 from jaxgraph.results.temporal import TemporalResult
 from jaxgraph.solvers.nodewise.lagged import Lagged, select_sources
@@ -47,7 +47,9 @@ def _tested(statistic: Array, allowed: Array) -> dict[str, Any]:
     """The result's fields for (lag, source, target) statistics."""
     statistic, own = jnp.where(allowed, statistic, 0), jnp.eye(statistic.shape[-1], dtype=bool)
     p_value = lax.erfc(jnp.abs(statistic) * 0.5**0.5)
-    q_value = jax.vmap(step_up, (None, 0))(p_value, jnp.stack([allowed & own, allowed & ~own]))
+    q_value = jax.vmap(q_values_within, (None, 0))(
+        p_value, jnp.stack([allowed & own, allowed & ~own])
+    )
     return {"statistic": statistic, "p_value": p_value, "q_value": q_value.min(0)}
 
 

@@ -23,8 +23,7 @@ from jaxgraph.results.base import set_status
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods, Terms, regress_sparse
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-from jaxgraph.solvers.nodewise.tuning_free import loss_weights
+from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, loss_weights, regress_nodes
 
 if TYPE_CHECKING:
     from jaxgraph.estimators.thp import THP
@@ -80,7 +79,7 @@ def needs_of(estimator: Regressions, dense: Needs) -> Needs:
     if not estimator.sparse:
         return dense._replace(if_too_large="set sparse=True, which needs far less")
     capacity = estimator.capacity or _FIRST_CAPACITY
-    return dense._replace(arrays=_ARRAYS, listed=capacity, reads_rows=True)
+    return dense._replace(arrays=_ARRAYS, capacity=capacity, reads_rows=True)
 
 
 def regress(estimator: Regressions, sample: Sample, route: Route) -> Solution:

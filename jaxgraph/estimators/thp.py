@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.launch import compiled, is_traced, launched
+from jaxgraph._core.launch import compiled, is_traced
 from jaxgraph._core.numerics.arguments import forbidden
 from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.settings import (
@@ -50,8 +50,7 @@ from jaxgraph.results.sparse import SparseResult
 from jaxgraph.results.thp import THPResult, precision_on_edges
 from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
 from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
-from jaxgraph.solvers.nodewise.tuning_free import PenaltyRule
+from jaxgraph.solvers.nodewise.sqrt_lasso import PenaltyRule, SqrtLassoSolution
 
 _DENSE_NEEDS = Needs(
     distinct_columns=True,
@@ -149,18 +148,18 @@ def _from_lists(
     assert sample.rows is not None
     robust = estimator.robust or not sample.rows.suit_the_paper
     options = {"refit": estimator.refit, "robust": robust, "finite_sample": estimator.finite_sample}
-    ready = launched(sparse_tests.prepare)(
+    ready = sparse_tests.prepare(
         fit.lists, columns, sample.rows, sample.n, **options, mesh=route.mesh
     )
 
     def attempt(width: int, _: object) -> tuple[sparse_tests.Tested, Array]:
-        tested = launched(sparse_tests.examine_pairs)(
+        tested = sparse_tests.examine_pairs(
             ready, estimator.alpha, correction=estimator.correction, width=width, mesh=route.mesh
         )
         return tested, tested.crowded
 
     tested = with_room(estimator, attempt, sample, max(sample.scale.shape[1] // 2, 1))
-    found = launched(sparse_tests.estimate_edges)(
+    found = sparse_tests.estimate_edges(
         ready, tested, sample.scale, enlarge=robust, mesh=route.mesh
     )
     return SparseResult(
@@ -204,9 +203,7 @@ def _from_solution(
     reported = debiased
     if not paper:
         given = debiased, tested, correlation, coefficients, n, sample.size
-        reported = launched(estimate_all)(
-            *given, finite_sample=estimator.finite_sample, mesh=route.mesh
-        )
+        reported = estimate_all(*given, finite_sample=estimator.finite_sample, mesh=route.mesh)
     return _assemble(estimator, sample, route, solution, debiased, reported, tested[1], variance)
 
 

@@ -41,8 +41,12 @@ from jaxgraph.inference.robust import downweight, measure_inflation, residual_va
 from jaxgraph.solvers.nodewise import debiased as statistics
 from jaxgraph.solvers.nodewise import least_squares
 from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
-from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution, regress_nodes
-from jaxgraph.solvers.nodewise.tuning_free import loss_weights, tuning_free_penalty
+from jaxgraph.solvers.nodewise.sqrt_lasso import (
+    SqrtLassoSolution,
+    loss_weights,
+    regress_nodes,
+    tuning_free_penalty,
+)
 
 refit_supports = launched(least_squares.refit_supports)
 debias = launched(statistics.debias)

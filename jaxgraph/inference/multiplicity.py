@@ -47,7 +47,7 @@ def q_values_among(wanted: AnyArray, least: AnyArray, tests: Number, correction:
     return rates[xp.searchsorted(ordered, wanted).clip(max=len(least) - 1)].clip(max=1)
 
 
-def step_up(p_value: AnyArray, counted: AnyArray, correction: str = "fdr") -> Any:
+def q_values_within(p_value: AnyArray, counted: AnyArray, correction: str = "fdr") -> Any:
     """The q-values within the family of tests that are `counted`, and 1 elsewhere."""
     xp = namespace(p_value, counted)
     family = xp.where(counted, p_value, np.inf).ravel()

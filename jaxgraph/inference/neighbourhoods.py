@@ -13,7 +13,6 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgraph._core.blocks import in_blocks, map_blocks
-from jaxgraph._core.deferred import jit
 from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.linalg import count_of, inner, with_diagonal
 from jaxgraph._core.numerics.lists import Lists
@@ -90,7 +89,7 @@ def _estimate(r: Array, forward: Array, backward: Array) -> Array:
     return within_bounds(jnp.where(mutual, slopes / 2, r + slopes), r, mutual)
 
 
-@jit("finite_sample", "mesh")
+@compiled("finite_sample", "mesh")
 def estimate_all(
     debiased: DebiasedEstimates,
     tested: tuple[Array, Array, Array],

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxgraph._core.deferred import jit
+from jaxgraph._core.launch import compiled
 from jaxgraph._core.numerics.distributions import chi_square_tail
 from jaxgraph._core.numerics.linalg import inner, variance_floor
 from jaxgraph._core.numerics.lists import Lists, residuals_of
@@ -35,7 +35,7 @@ def _without_refit(lists: Lists, columns: Array, n: Array) -> tuple[Lists, Array
     return lists, residuals_of(lists, columns)
 
 
-@jit("refit", "robust", "finite_sample", "mesh")
+@compiled("refit", "robust", "finite_sample", "mesh")
 def prepare(
     lists: Lists,
     columns: Array,
@@ -86,7 +86,7 @@ class Tested(NamedTuple):
     crowded: Array  # whether some list had no room for a pair that matters
 
 
-@jit("correction", "width", "mesh")
+@compiled("correction", "width", "mesh")
 def examine_pairs(
     ready: Regressed, alpha: Any, *, correction: str, width: int, mesh: Mesh | None
 ) -> Tested:
@@ -105,7 +105,7 @@ class Estimated(NamedTuple):
     enlarged: tiles.Residuals | None
 
 
-@jit("enlarge", "mesh")
+@compiled("enlarge", "mesh")
 def estimate_edges(
     ready: Regressed, tested: Tested, scale: Array, *, enlarge: bool, mesh: Mesh | None
 ) -> Estimated:

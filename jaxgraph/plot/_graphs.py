@@ -11,8 +11,8 @@ from jaxgraph._core.settings import check_option
 from jaxgraph._core.types import HostArray
 from jaxgraph.data.labels import is_unlabelled
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.network import NetworkResult, measures_for, weights_of
-from jaxgraph.results.temporal import TemporalResult, self_links
+from jaxgraph.results.network import NetworkResult, measures_for
+from jaxgraph.results.temporal import TemporalResult
 from jaxgraph.results.weighted import MixedResult
 
 Fits = NetworkResult | Sequence[NetworkResult] | Mapping[Any, NetworkResult]
@@ -76,7 +76,7 @@ def _panels(fit: NetworkResult, title: str, places: HostArray, p: int) -> list[P
 
     loops: Any = np.zeros((len(fit.groups or [0]), p))
     if isinstance(fit, TemporalResult):
-        loops[:, places] = self_links(fit)
+        loops[:, places] = np.diagonal(fit._strongest(), 0, -2, -1)
     groups = [""] if fit.groups is None or fit.groups == (0,) else fit.groups
     return [
         Panel(
@@ -86,5 +86,5 @@ def _panels(fit: NetworkResult, title: str, places: HostArray, p: int) -> list[P
             np.isin(np.arange(p), places),
             own if fit.directed else None,
         )
-        for x, weights, own in zip(groups, weights_of(fit), loops, strict=True)
+        for x, weights, own in zip(groups, fit._weights(), loops, strict=True)
     ]

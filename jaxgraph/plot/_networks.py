@@ -35,7 +35,8 @@ from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.centrality import for_each_variable
 from jaxgraph.results.communities import find_communities
-from jaxgraph.results.network import NetworkResult, group_index, weight_name, weights_of
+from jaxgraph.results.network import NetworkResult, group_index
+from jaxgraph.results.sparse import SparseDifferences
 from jaxgraph.results.temporal import LaggedTest, TemporalResult
 from jaxgraph.results.tests import EdgeTest, TestedResult
 from jaxgraph.results.weighted import DenseResult, links_of
@@ -281,6 +282,8 @@ def differences(
     >>> ax = jg.plot.differences(jg.THP().fit(groups))
     """
     fit, test = (test, test.difference_test()) if isinstance(test, NetworkResult) else (None, test)
+    if isinstance(test, SparseDifferences):
+        raise TypeError("A sparse fit's differences have no figure. Use their edges() table.")
     count = len(test.edges(alpha, correction))  # refuses a batch
     if test.estimate is None:
         raise ValueError("This stored test has no estimates. Call difference_test() again.")
@@ -294,7 +297,7 @@ def differences(
     shown = np.flatnonzero((found | found.T).any(0))
     layout: Layout = "circle" if lagged and len(shown) <= _MOST_ON_CIRCLE else "spring"
     if fit and not lagged and positions is None and len(found) <= MOST_IN_KEY:
-        places = springs(sum(map(abs, weights_of(fit))))
+        places = springs(sum(map(abs, fit._weights())))
         shown, positions = np.arange(len(found)), dict(zip(test.variables, places, strict=True))
     own_figure, ax = ax is None, own_axes(ax, (_side(len(shown)), _side(len(shown)) + 0.5))
     verbs = ("differs", "differ") if test.slope is None else ("varies", "vary")
@@ -342,7 +345,7 @@ def heatmap(fit: DenseResult, ax: Axes | None = None, *, group: Hashable | None 
     image = ax.imshow(
         partial[index], cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest"
     )
-    ax.figure.colorbar(image, ax=ax, label=weight_name(fit).replace("_", " "), shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label=fit._weight_name.replace("_", " "), shrink=0.8)
     ticks = range(0, len(names), math.ceil(len(names) / 50))
     texts = [str(names[j]) for j in ticks]
     style: dict[str, Any] = {"fontsize": 9 if len(ticks) <= 20 else 6, "parse_math": False}

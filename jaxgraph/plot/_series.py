@@ -11,10 +11,10 @@ from jaxgraph.data.dataset import align
 from jaxgraph.data.dates import read_dates
 from jaxgraph.data.frames import split_dates
 from jaxgraph.data.regression import read_vector
-from jaxgraph.data.series import as_given, read_table_in_time
+from jaxgraph.data.series import as_given, given_positions, read_table_in_time
 from jaxgraph.plot._style import BLUE, GREY, ORANGE, own_axes
 from jaxgraph.results.base import require_one_fit
-from jaxgraph.results.distribution import DistributionChangesResult, rows_in_time
+from jaxgraph.results.distribution import DistributionChangesResult
 from jaxgraph.results.segments import SegmentResult
 
 
@@ -53,7 +53,7 @@ def changes(
     ).arrays
     moved = [name for own in found.variables for name in own]
     shown = list(dict.fromkeys([*moved, *fit.variables]))[:most]
-    order = rows_in_time(fit, len(rows))
+    order = given_positions(fit._index, np.arange(len(rows)))
     rows, time = as_given(index, rows, 0)[order], _time_axis(index and index.labels, order)
     for place, name in enumerate(shown):
         values = np.asarray(rows[:, fit.variables.index(name)], float)
@@ -99,7 +99,7 @@ def segments(
     ax = own_axes(ax, (9, 3))
     y, labels = split_dates(unwrap(y))
     values, outliers = np.asarray(read_vector(y, "y"), float), fit.outliers()
-    order, mean = rows_in_time(fit, len(values)), np.asarray(fit.mean)
+    order, mean = given_positions(fit._index, np.arange(len(values))), np.asarray(fit.mean)
     index = _time_axis(labels, order)
     kept = np.where(np.isin(np.arange(len(values)), outliers), np.nan, values)
 

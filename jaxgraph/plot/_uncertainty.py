@@ -14,7 +14,7 @@ from jaxgraph._core.types import HostArray
 from jaxgraph.plot._style import BLUE, GREY, GROUP_COLOURS, ORANGE, legend_of, own_axes
 from jaxgraph.results.base import require_one_fit
 from jaxgraph.results.centrality import Measure
-from jaxgraph.results.network import NetworkResult, measures_for, weight_name
+from jaxgraph.results.network import NetworkResult, measures_for
 from jaxgraph.results.thp import THPResult
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select.outcomes import Bootstrap, Selection, Stability
@@ -154,7 +154,7 @@ def intervals(
     ax.axvline(0, color=GREY, linewidth=0.8)
     marks = _dots(ax, partial[:, i, j], [x[:, i, j] for x in ends], fit.groups, 3.5 if few else 1.5)
     ax.set_yticks(range(len(names)), names, parse_math=False)
-    ax.set_xlabel(f"{_words(weight_name(fit))}, with {100 * level:g}% interval", fontsize=9)
+    ax.set_xlabel(f"{_words(fit._weight_name)}, with {100 * level:g}% interval", fontsize=9)
     ax.set_ylabel("" if few else f"{len(i):,} edges", fontsize=9)
     _name_groups(ax, marks, own_figure=own_figure)
     return ax

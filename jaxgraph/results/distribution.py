@@ -11,7 +11,7 @@ from jaxgraph._core.types import Array, HostArray, Layout, PerVariable, record, 
 from jaxgraph.data.sample import Labels
 from jaxgraph.data.series import Index, as_given, given_positions
 from jaxgraph.results.base import Result, require_one_fit
-from jaxgraph.results.segments import NaNUnlessCertified, SegmentResult, segment_columns
+from jaxgraph.results.segments import NaNUnlessCertified, segment_columns
 from jaxgraph.series.distribution.search import ByRow
 from jaxgraph.series.distribution.stretch import KINDS
 
@@ -94,11 +94,6 @@ class DistributionChangesResult(Result):
         return (
             f"n={len(self._surprise)}, p={len(self.variables)}, changes={len(self.locations())}, "
         )
-
-
-def rows_in_time(fit: DistributionChangesResult | SegmentResult, length: int) -> HostArray:
-    """The positions of the rows that were fitted, in time order."""
-    return given_positions(fit._index, np.arange(length))
 
 
 def warn_if_too_smooth(fit: DistributionChangesResult) -> None:

@@ -138,7 +138,7 @@ class GraphResult(PrecisionResult):
         (2,)
         """
         about = About(groups, subjects, covariates, sample_weight)
-        return log_density(self, moments_of_new_data(self, data, about))
+        return log_density(self, self._second_moments(self._read_again(data, about)))
 
     @placed
     def maximum_likelihood(
@@ -295,11 +295,6 @@ def warn_if_impossible(fit: PrecisionResult, method: str) -> None:
             "maximum_likelihood().",
             InputWarning,
         )
-
-
-def moments_of_new_data(fit: GraphResult, data: Any, about: About) -> Array:
-    """The second moments of new rows, read and centred as the fitted ones were."""
-    return fit._second_moments(fit._read_again(data, about))
 
 
 def factors_of(fit: GraphResult) -> tuple[Array, Array] | None:

@@ -220,23 +220,8 @@ def group_index(fit: NetworkResult, group: Hashable) -> int:
     return groups.index(group)
 
 
-def weights_of(fit: NetworkResult) -> list[Any]:
-    """Each group's signed edge weights, as a CSR array with nothing on the diagonal."""
-    return fit._weights()
-
-
-def weight_name(fit: NetworkResult) -> str:
-    """The column of `edges()` that holds those weights."""
-    return fit._weight_name
-
-
 def measures_for(fit: NetworkResult) -> tuple[str, ...]:
     """The centralities that this kind of graph has."""
     return tuple(
         x for x in get_args(centrality.Measure) if fit.directed or not x.startswith(("in_", "out_"))
     )
-
-
-def explained_by(fit: NetworkResult) -> Any:
-    """(k, p) each variable's predictability."""
-    return fit._explained()

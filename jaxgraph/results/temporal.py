@@ -18,7 +18,7 @@ from jaxgraph.inference.confounders import check_groups
 from jaxgraph.inference.edge_tests import p_values_on_host
 from jaxgraph.inference.lagged import student_interval
 from jaxgraph.inference.moderation import Values
-from jaxgraph.inference.multiplicity import step_up
+from jaxgraph.inference.multiplicity import q_values_within
 from jaxgraph.results.base import refuse_batch, require_one_fit
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.tables import ranked
@@ -53,7 +53,7 @@ class LaggedTest(PairTest):
         statistic = np.asarray(self.statistic, float)
         law = "chi-square" if self.slope is None else "two-sided"
         p_value = p_values_on_host(statistic, law, len(self.groups) - 1)
-        q_value = step_up(p_value, statistic != 0, correction)
+        q_value = q_values_within(p_value, statistic != 0, correction)
         return {"statistic": statistic, "p_value": p_value, "q_value": q_value}
 
     def reject(self, alpha: float = 0.05, correction: str = "none") -> Array:
@@ -247,8 +247,3 @@ class TemporalResult(WeightedResult):
             slope=None if slope is None else by_link(slope),
             _labels=self._labels,
         )
-
-
-def self_links(fit: TemporalResult) -> Any:
-    """Each variable's strongest edge to itself."""
-    return np.diagonal(fit._strongest(), 0, -2, -1)

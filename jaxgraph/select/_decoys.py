@@ -12,7 +12,6 @@ from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Summary, summarise
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.results.network import weights_of
 from jaxgraph.select._grid import Grid, refuse_failures
 from jaxgraph.select.estimator import GraphEstimator, compute, prepare, require_gaussian
 from jaxgraph.select.folds import rows_of
@@ -39,7 +38,7 @@ def _edges(estimator: GraphEstimator[GraphResult], sample: Sample) -> HostArray 
     fit = compute(estimator, sample)
     if not fit.converged:
         return None
-    ends = np.hstack([own.nonzero() for own in weights_of(fit)])
+    ends = np.hstack([own.nonzero() for own in fit._weights()])
     counted = ends[0] < ends[1]
     if (matrix := matrices(estimator).get("penalty")) is not None:
         counted &= np.asarray(matrix)[*ends] > 0

@@ -13,7 +13,6 @@ from jaxgraph._core.status import InputError
 from jaxgraph._core.types import AnyArray, Array, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Summary
-from jaxgraph.results.network import weights_of
 from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, settle
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.select.search import warn_at_grid_end
@@ -164,7 +163,7 @@ class Grid(NamedTuple, Generic[Fit]):
             varied = [(value, own) for value, own in axes if len(own) > 1]
             densest = any(value == own[-1] != 0 for value, own in varied)
             sparsest = any(value == own[0] for value, own in varied)
-            warn_at_grid_end(densest or (sparsest and any(x.nnz for x in weights_of(fit))))
+            warn_at_grid_end(densest or (sparsest and any(x.nnz for x in fit._weights())))
         alone = 0 if len(self.axes) == 1 else slice(None)
         return Selection(
             setting=tuple(self.axes)[alone],

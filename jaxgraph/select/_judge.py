@@ -13,7 +13,7 @@ from jaxgraph._core.settings import COUNT, PROBABILITY, check_number, check_opti
 from jaxgraph._core.status import InputError
 from jaxgraph._core.types import AboveDiagonal, Array, PerVariable, Size
 from jaxgraph.results.centrality import Measure
-from jaxgraph.results.network import explained_by, measures_for
+from jaxgraph.results.network import measures_for
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select import _resampling as resampling
 from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, prepare, settle
@@ -26,7 +26,7 @@ def _network(
 ) -> tuple[AboveDiagonal, PerVariable]:
     links = links_of(fit)
     above = links[(..., *jnp.triu_indices(scale.shape[1], 1))]
-    return links.reshape(*links.shape[:-2], -1) if fit.directed else above, explained_by(fit)
+    return links.reshape(*links.shape[:-2], -1) if fit.directed else above, fit._explained()
 
 
 def _strengths(

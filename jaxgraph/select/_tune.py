@@ -13,7 +13,7 @@ from jaxgraph._core.settings import COUNT, cast, check_number
 from jaxgraph._core.types import Array, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.table import About
-from jaxgraph.results.graph import GraphResult, log_density, moments_of_new_data
+from jaxgraph.results.graph import GraphResult, log_density
 from jaxgraph.select.estimator import (
     GraphEstimator,
     compute,
@@ -119,7 +119,7 @@ def tune(
     first = finish(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
     about = About(shared, validation_subjects, validation_covariates, validation_sample_weight)
-    held_out = moments_of_new_data(first, validation, about)
+    held_out = first._second_moments(first._read_again(validation, about))
     sample = summary.sample._replace(rows=None)
     start = {name: value for name, value in vars(first).items() if name.endswith("penalty")}
     problem = _HeldOutLoss(cast(estimator, sample.n.dtype), start, sample, held_out)

@@ -80,7 +80,7 @@ def prepare(
         raise TypeError(
             f"A graph estimator is needed, such as jaxgraph.TIGER(); got {estimator!r}."
         )
-    if dense and estimator._needs.listed:
+    if dense and estimator._needs.capacity:
         raise ValueError(
             "Resampling and scoring need p × p arrays, which sparse=True rules out. The default "
             "penalty needs no tuning; select.path gives sparse fits at several."

@@ -14,7 +14,6 @@ from jaxgraph.data.sample import Labels
 from jaxgraph.results.centrality import Measure, measures, membership_of, sources_needed
 from jaxgraph.results.communities import communities_of_blocks
 from jaxgraph.results.graph import GraphResult
-from jaxgraph.results.network import weight_name
 from jaxgraph.results.tables import ranked
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select.estimator import Fit, GraphEstimator
@@ -163,7 +162,7 @@ class Bootstrap(Generic[Fit]):
         columns = {"frequency": self.frequency}
         if level is not None:
             lower, upper = self.intervals(level)
-            columns |= {weight_name(self.fit): links_of(self.fit), "lower": lower, "upper": upper}
+            columns |= {self.fit._weight_name: links_of(self.fit), "lower": lower, "upper": upper}
         labels = Labels(self.fit.variables, self.fit.groups)
         often = (frequency := np.asarray(self.frequency)) > threshold
         marked = often if self.fit.directed else np.triu(often, 1)

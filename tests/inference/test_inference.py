@@ -80,7 +80,7 @@ def test_chi_square_tail(degrees):
 
 @pytest.mark.parametrize(("sizes", "p"), [((100,) * 5, 50), ((6, 300), 1000), ((10**7,), 20)])
 def test_the_penalty_is_the_simulated_quantile(sizes, p):
-    from jaxgraph.solvers.nodewise.tuning_free import tuning_free_penalty
+    from jaxgraph.solvers.nodewise.sqrt_lasso import tuning_free_penalty
 
     rng = np.random.default_rng(0)
     draws = np.sqrt(sum(n * rng.beta(0.5, (n - 1) / 2, 2_000_000) for n in sizes) / min(sizes))

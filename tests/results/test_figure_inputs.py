@@ -90,3 +90,9 @@ def test_a_list_gives_a_panel_to_each_group_of_each_fit():
     assert [ax.get_title() for ax in axes] == ["fit 0", "fit 1: a", "fit 1: b"]
     with pytest.raises(TypeError, match="list or dict"):
         jg.plot.networks([TABLE])
+
+
+def test_a_sparse_fits_differences_are_refused_with_the_reason():
+    fit = jg.THP(sparse=True).fit(np.random.default_rng(0).normal(size=(2, 60, 8)).cumsum(2))
+    with pytest.raises(TypeError, match="no figure"):
+        jg.plot.differences(fit)

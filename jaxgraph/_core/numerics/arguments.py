@@ -69,16 +69,16 @@ def finite_part(penalty: Array) -> Array:
     return jnp.where(jnp.isinf(penalty), 0, penalty)
 
 
-def capped_penalty(penalty: Number | None, wall: Number, units: Number = 1) -> Array:
-    """`penalty` times `units`, with the finite `wall` in place of infinity, since ∞·0 is NaN.
+def capped_penalty(penalty: Number | None, large: Number, units: Number = 1) -> Array:
+    """`penalty` times `units`, with the finite `large` in place of infinity, since ∞·0 is NaN.
 
-    If `wall` exceeds every gradient that the loss can have, the answer is exactly the same.
+    If `large` exceeds every gradient that the loss can have, the answer is exactly the same.
     """
     given = jnp.asarray(penalty)
     if not given.ndim:
-        return jnp.where(jnp.isinf(given), wall, finite_part(given) * units)
+        return jnp.where(jnp.isinf(given), large, finite_part(given) * units)
     finite = average_with_transpose(finite_part(given))
-    return jnp.where(forbidden(given), wall, finite * units)
+    return jnp.where(forbidden(given), large, finite * units)
 
 
 @jit()

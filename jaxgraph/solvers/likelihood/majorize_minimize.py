@@ -55,7 +55,7 @@ class Levels(NamedTuple):
     concavity: Array
     weights: Array  # (k,)
     units: Array | float = 1.0  # the covariance has been divided by these
-    wall: Array | float = math.inf  # stands in for an infinite slope, on that scale
+    large: Array | float = math.inf  # stands in for an infinite slope, on that scale
 
 
 @exportable
@@ -125,11 +125,11 @@ def concave_likelihood(
     own, weights = per_group(matrices, penalty)[:, None, None], per_group(matrices, weights)
     shared = jnp.where(forbidden(shared), jnp.inf, shared) if shared.ndim == 2 else shared
     cap = None if max_eigenvalue is None else like(matrices, max_eigenvalue) * units
-    wall = above_every_slope(matrices / units, weights, cap)
+    large = above_every_slope(matrices / units, weights, cap)
     found = majorize_minimize(
         matrices / units,
         shape,
-        Levels(own, shared, concavity, weights, units, wall),
+        Levels(own, shared, concavity, weights, units, large),
         max_eigenvalue=cap,
         start=None if start is None else usable_start(start.precision, matrices / units, units),
         tol=tol,
@@ -215,13 +215,13 @@ def approximate_concave(
 
 def _tangent(shape: str, precision: Array, levels: Levels) -> SparseGroupPenalty:
     """The convex penalty that touches the concave one at `precision` and lies above it."""
-    penalty, group_penalty, concavity, weights, units, wall = levels
+    penalty, group_penalty, concavity, weights, units, large = levels
     precision /= units
     squares = sum_groups(precision**2)[0]
     size = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
     def scaled(slopes: Array, factor: Array) -> Array:
-        return with_diagonal(jnp.where(jnp.isinf(slopes), wall, finite_part(slopes) * factor), 0)
+        return with_diagonal(jnp.where(jnp.isinf(slopes), large, finite_part(slopes) * factor), 0)
 
     entries = slope(shape, jnp.abs(precision), penalty, concavity)
     return SparseGroupPenalty(

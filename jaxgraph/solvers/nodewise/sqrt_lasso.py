@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +19,7 @@ from jaxgraph._core.numerics.arguments import (
     regression_units,
 )
 from jaxgraph._core.numerics.derivatives import differentiate_as, follow
+from jaxgraph._core.numerics.distributions import cosine_norm_quantile
 from jaxgraph._core.numerics.driver import Progress, iterate
 from jaxgraph._core.numerics.linalg import (
     diagonal,
@@ -41,6 +42,8 @@ from jaxgraph.solvers.nodewise.thresholding import (
     threshold,
     unsolved,
 )
+
+PenaltyRule = Literal["quantile", "bound"]
 
 
 @exportable
@@ -348,3 +351,20 @@ def _solve_nodes(
         fit, _, iterations = iterate(advance, progress, tol=tol, max_iter=max_iter)
     steps = jnp.full(fit.violation.shape, iterations)
     return Answer(fit.coefficients, fit.variance, fit.violation, steps)
+
+
+@jit()
+def loss_weights(n: Array) -> Array:
+    """The weight of each group's residual standard deviation in objective (30)."""
+    return jnp.sqrt(n / n.min())
+
+
+@jit("rule")
+def tuning_free_penalty(n: Array, p: Array, rule: str) -> Array:
+    """The quantile (35) or the bound of Theorem 5, both with δ = 1 and ξ = ∞."""
+    p = jnp.maximum(p, 2).astype(n.dtype)
+    if rule == "quantile":
+        return cosine_norm_quantile(n, 1 / p) / jnp.sqrt(n.min())
+    k, log_p = len(n), jnp.log(p)
+    slack = jnp.sqrt(8 * (log_p + math.log(k)) / n.min())
+    return jnp.sqrt((k + 2 * log_p + 2 * jnp.sqrt(k * log_p)) / (n.min() * (1 - slack)))
