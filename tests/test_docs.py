@@ -1,5 +1,6 @@
 """Runs the notebooks, and every Python block of the manual, one namespace to a page."""
 
+import importlib
 import re
 import runpy
 from pathlib import Path
@@ -39,3 +40,11 @@ def test_the_reference_is_built_from_todays_docstrings():
     built = runpy.run_path(str(ROOT / "docs" / "build.py"))["reference"]()
     assert "### LatentGraphicalLasso" in built and "**`.global_test(" in built
     assert built == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), "run `make docs`"
+
+
+def test_the_papers_table_names_functions_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    names = re.findall(r"`(\w+(?:\.\w+)+)`", page[: page.index("## An estimator")])
+    assert len(names) > 20
+    for module, _, name in (x.rpartition(".") for x in names):
+        assert callable(getattr(importlib.import_module(f"jaxgraph.{module}"), name))
