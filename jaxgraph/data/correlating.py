@@ -10,38 +10,15 @@ from jax import lax
 
 from jaxgraph._core.launch import compiled, is_traced, namespace, padded
 from jaxgraph._core.numerics.derivatives import no_derivative
-from jaxgraph._core.status import InputError, Status, flag
+from jaxgraph._core.status import Status, flag
 from jaxgraph._core.types import AnyArray, Array, Layout, PerVariable, Scores, Size
-from jaxgraph.data.arrays import count_levels, precise, working_dtype
+from jaxgraph.data.arrays import precise, working_dtype
 from jaxgraph.data.correlations.estimate import estimator_of
 from jaxgraph.data.correlations.pairwise import Order
-from jaxgraph.data.dataset import Dataset, Moments
+from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.doubts import warn_if_scant
 from jaxgraph.data.faults import refuse_unusable_rows
-from jaxgraph.data.sample import MOST_LEVELS, CorrelationMethod, Sample, assemble, duplicated
-
-
-def narrowed(dataset: Dataset) -> CorrelationMethod:
-    """The cheapest method that gives the same correlations, as far as the values show."""
-    method, blocks = dataset.method, dataset.blocks
-    if method.plain:
-        return method
-    given = [isinstance(block, Moments) for block in blocks]
-    if any(given) and method.latent:
-        raise InputError(
-            f"correlation={method.correlation!r} is computed from rows, and Moments has none. "
-            "Pass the rows, or leave correlation= out to use the matrix as it is."
-        )
-    if any(given) or not (is_traced(blocks) or any(np.isnan(x).any() for x in dataset.arrays)):
-        method = method._replace(missing="error")
-    if method.correlation != "polychoric" or is_traced(blocks):
-        return method
-    counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
-    most = counts[counts <= MOST_LEVELS].max(initial=0)
-    # Room for the levels comes in three sizes, so that few programs are compiled.
-    levels = min(room for room in (3, 7, MOST_LEVELS) if room >= most)
-    mixed = dataset.held_fixed is not None or bool((counts > MOST_LEVELS).any())
-    return method._replace(levels=levels, mixed=mixed)
+from jaxgraph.data.sample import CorrelationMethod, Sample, assemble, duplicated
 
 
 def by_method(

@@ -26,6 +26,7 @@ from jaxgraph.data.summary import Summary
 _FEWEST_ROWS = 20
 # Neighbours are compared with rows this far apart.
 _APART = 4
+_ROUNDING = variance_floor(np.float32)
 
 
 def _unit_columns(rows: AnyArray) -> tuple[Any, Any]:
@@ -62,7 +63,7 @@ def _dependence(rows: AnyArray) -> tuple[Any, Any]:
     far = whole * (left[last] - left[first]) ** 2
     near = whole * ((left[second] - left[first]) ** 2 + (left[last] - left[third]) ** 2) / 2
     total = (far + near).sum(0) / 2
-    varies = total > variance_floor(np.float32)
+    varies = total > _ROUNDING
     excess = (far - near) * (varies / xp.where(varies, total, 1))
     by_row, by_column = excess.sum(1), excess.sum(0)
     # A step from one class to the next shows in a run of comparisons, and is to count once.
@@ -86,7 +87,7 @@ def _bartlett_factors(spectra: Any, n: int) -> Any:
     For unrelated columns it is the inner product of their power spectra (Bartlett 1935).
     """
     xp, power = namespace(spectra), abs(spectra) ** 2
-    power /= power.sum(0) + variance_floor(np.float32) * n
+    power /= power.sum(0) + _ROUNDING * n
     return n / 2 * xp.einsum("fa,fb->ab", power, power) * ~np.eye(len(power.T), dtype=bool)
 
 
@@ -136,7 +137,7 @@ def _may_be_serial(dataset: Dataset) -> bool:
     return not named and dataset.units is None and len(dataset.arrays) == len(dataset.blocks)
 
 
-def at_their_worth(summary: Summary) -> Summary:
+def with_effective_sizes(summary: Summary) -> Summary:
     """Reduce n to the effective size of dependent rows, and set the blocks of their resamples."""
     sample = summary.sample
     if sample.rows is None or not _may_be_serial(summary.dataset):

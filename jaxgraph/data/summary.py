@@ -14,12 +14,13 @@ from jaxgraph._core.target import ACCELERATOR
 from jaxgraph._core.types import AnyArray, Array, HostArray, Layout, Pairwise, Scores, Size, replace
 from jaxgraph.data import faults
 from jaxgraph.data import faults as memory
-from jaxgraph.data.arrays import precise
+from jaxgraph.data.arrays import count_levels, precise
 from jaxgraph.data.centring import sums_by, unit_scaled
-from jaxgraph.data.correlating import by_method, narrowed
+from jaxgraph.data.correlating import by_method
 from jaxgraph.data.correlations.pair_scores import design_effects
 from jaxgraph.data.dataset import Block, Dataset, Moments, dtype_of, width
 from jaxgraph.data.sample import (
+    MOST_LEVELS,
     CorrelationMethod,
     Rows,
     Sample,
@@ -368,3 +369,26 @@ def without_correlations(parts: list[Part], unit_size: Array) -> Sample:
     none = jnp.zeros((len(parts), 0, 0), parts[0].scale.dtype)
     scale, n = jnp.stack([x.scale for x in parts]), jnp.stack([x.n for x in parts])
     return assemble(none, scale, n, unit_size, size=None)
+
+
+def narrowed(dataset: Dataset) -> CorrelationMethod:
+    """The cheapest method that gives the same correlations, as far as the values show."""
+    method, blocks = dataset.method, dataset.blocks
+    if method.plain:
+        return method
+    given = [isinstance(block, Moments) for block in blocks]
+    if any(given) and method.latent:
+        raise InputError(
+            f"correlation={method.correlation!r} is computed from rows, and Moments has none. "
+            "Pass the rows, or leave correlation= out to use the matrix as it is."
+        )
+    if any(given) or not (is_traced(blocks) or any(np.isnan(x).any() for x in dataset.arrays)):
+        method = method._replace(missing="error")
+    if method.correlation != "polychoric" or is_traced(blocks):
+        return method
+    counts = np.concatenate([count_levels(np.asarray(block)) for block in blocks])
+    most = counts[counts <= MOST_LEVELS].max(initial=0)
+    # Room for the levels comes in three sizes, so that few programs are compiled.
+    levels = min(room for room in (3, 7, MOST_LEVELS) if room >= most)
+    mixed = dataset.held_fixed is not None or bool((counts > MOST_LEVELS).any())
+    return method._replace(levels=levels, mixed=mixed)

@@ -12,7 +12,7 @@ from jaxgraph.data.dataset import Dataset, refuse_groups
 from jaxgraph.data.doubts import warn_if_baselines_differ, warn_if_repaired, warn_if_wild
 from jaxgraph.data.faults import refuse_indefinite, refuse_twins, why_unsolved
 from jaxgraph.data.sample import Correlation, CorrelationMethod, Missing, Sample
-from jaxgraph.data.serial import at_their_worth
+from jaxgraph.data.serial import with_effective_sizes
 from jaxgraph.data.study import read_study
 from jaxgraph.data.summary import Summary, summarise
 from jaxgraph.data.table import About
@@ -51,7 +51,7 @@ class GaussianEstimator(GraphEstimator[Fit]):
     def _fit(self, data: Any, about: About) -> Fit:
         estimator, summary = self._read(data, about)
         if self._needs.counts_rows or penalty_is_free(self):
-            summary = at_their_worth(summary)
+            summary = with_effective_sizes(summary)
         return finish(estimator, summary)
 
     def _read(self, data: Any, about: About) -> tuple[Self, Summary]:

@@ -27,7 +27,7 @@ from jaxgraph.data.centring import unit_scaled
 from jaxgraph.data.faults import refuse_copies
 from jaxgraph.data.kinds import read_mixed
 from jaxgraph.data.sample import Kind, Sample
-from jaxgraph.data.serial import at_their_worth
+from jaxgraph.data.serial import with_effective_sizes
 from jaxgraph.data.summary import Needs, Summary, keep_rows
 from jaxgraph.data.table import About
 from jaxgraph.results.base import report, set_status
@@ -102,7 +102,7 @@ class MixedGraph(GraphEstimator[MixedResult]):
             sample_weight: A column name or one sampling weight a row.
         """
         estimator, summary = self._read(data, About(covariates=covariates, weights=sample_weight))
-        return finish(estimator, at_their_worth(summary) if self.penalty is None else summary)
+        return finish(estimator, with_effective_sizes(summary) if self.penalty is None else summary)
 
     def _read(self, data: Any, about: About) -> tuple[Self, Summary]:
         dataset = read_mixed(data, about, self.kinds, self.levels, self.missing)

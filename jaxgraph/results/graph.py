@@ -23,14 +23,13 @@ from jaxgraph._core.types import (
     static,
 )
 from jaxgraph.data.arrays import unwrap
-from jaxgraph.data.correlating import narrowed
 from jaxgraph.data.dataset import Dataset, Roles, holds_groups, rank, unpack
 from jaxgraph.data.doubts import warn_if_repaired
 from jaxgraph.data.frames import find_column, is_frame
 from jaxgraph.data.regression import match
 from jaxgraph.data.sample import CorrelationMethod, Rows, Sample
 from jaxgraph.data.study import read_study
-from jaxgraph.data.summary import Needs, second_moments, summarise
+from jaxgraph.data.summary import Needs, narrowed, second_moments, summarise
 from jaxgraph.data.table import About
 from jaxgraph.inference.prediction import for_prediction, mean_log_density
 from jaxgraph.results import definite, tables

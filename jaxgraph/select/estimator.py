@@ -20,7 +20,7 @@ from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.faults import check_size, check_symmetric
 from jaxgraph.data.frames import by_variables
 from jaxgraph.data.sample import Sample
-from jaxgraph.data.serial import at_their_worth
+from jaxgraph.data.serial import with_effective_sizes
 from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.data.table import ARGUMENTS, About
 from jaxgraph.results.graph import GraphResult
@@ -90,7 +90,7 @@ def prepare(
         if value is not None and name not in accepted:
             raise ValueError(f"{type(estimator).__name__} takes no {name}=.")
     estimator, summary = estimator._read(data, About(*described))
-    return estimator, at_their_worth(summary)
+    return estimator, with_effective_sizes(summary)
 
 
 def for_solvers(
