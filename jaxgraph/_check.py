@@ -21,6 +21,9 @@ from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.select.criteria import TIE
 from jaxgraph.select.estimator import DenseEstimator, GraphEstimator, for_solvers, prepare
 
+# A call is repeated this often, or for a second.
+_REPEATS = 3
+
 
 def _rows(*shape: int, apart: float = 0.2) -> HostArray:
     """Ill-conditioned: a chain under a dominant factor, with a near twin in every ten columns."""
@@ -136,8 +139,7 @@ class _Run(NamedTuple):
 
 def _run(case: Case, n: int, p: int) -> _Run:
     data, call, times = case.data(n, p), getattr(case.call, "fit", case.call), list[float]()
-    # A call is repeated three times, or for a second.
-    while len(times) <= 3 and sum(times[1:]) < 1.0:
+    while len(times) <= _REPEATS and sum(times[1:]) < 1.0:
         start = time.perf_counter()
         outcome = jax.block_until_ready(call(data))
         times.append(time.perf_counter() - start)

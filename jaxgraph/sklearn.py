@@ -196,7 +196,7 @@ class GraphicalLasso(_Adapter):
 
     def _fit(self, data: Any, weights: Any) -> GraphResult:
         estimator = graphical_lassos.GraphicalLasso(**self.get_params())
-        estimator, summary = prepare(estimator, data, None, None, None, weights)
+        estimator, summary = prepare(estimator, data, sample_weight=weights)
         # With fewer rows, a fold's correlations say nothing.
         if estimator.penalty is None and summary.dataset.unit_counts[0] >= 5:
             choice = likelihood.cross_validate(estimator._lasso, summary.sample)

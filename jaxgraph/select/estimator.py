@@ -70,9 +70,9 @@ def in_order_of(estimator: AnyGraphEstimator, dataset: Dataset) -> AnyGraphEstim
 
 
 def prepare(
-    estimator: AnyGraphEstimator, data: Any, *described: Any, dense: bool = True
+    estimator: AnyGraphEstimator, data: Any, *described: Any, dense: bool = True, **named: Any
 ) -> tuple[AnyGraphEstimator, Summary]:
-    """Read data as this estimator's `fit` does, given the fields of `About` in their order.
+    """Read data as this estimator's `fit` does, given its other arguments in order or by name.
 
     A caller that needs `dense` fits refuses a sparse estimator.
     """
@@ -86,10 +86,11 @@ def prepare(
             "penalty needs no tuning; select.path gives sparse fits at several."
         )
     accepted = inspect.signature(estimator.fit).parameters  # type: ignore[attr-defined]
-    for name, value in zip(ARGUMENTS, described, strict=False):
+    given = dict(zip(ARGUMENTS, described, strict=False)) | named
+    for name, value in given.items():
         if value is not None and name not in accepted:
             raise ValueError(f"{type(estimator).__name__} takes no {name}=.")
-    estimator, summary = estimator._read(data, About(*described))
+    estimator, summary = estimator._read(data, About(*map(given.get, ARGUMENTS)))
     return estimator, with_effective_sizes(summary)
 
 

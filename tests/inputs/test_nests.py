@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgraph as jg
-from jaxgraph.estimators import interface
+from jaxgraph.select.estimator import prepare
 
 pytestmark = pytest.mark.quick
 
@@ -20,9 +20,7 @@ NAMED = {
 
 
 def correlations(given, **about):
-    return interface.prepare(jg.MatrixGraphs(center="subject"), given, **about)[
-        1
-    ].sample.correlation
+    return prepare(jg.MatrixGraphs(center="subject"), given, **about)[1].sample.correlation
 
 
 @pytest.mark.parametrize(
