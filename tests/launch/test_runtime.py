@@ -128,9 +128,9 @@ assert [str(x.message)[:8] for x in said] == ["With JAX"]
 def test_a_rare_stage_is_compiled_only_when_it_is_reached(own_programs, compilations):
     rng, levels = np.random.default_rng(0), np.repeat([0, 4], 100)
     assert jg.ChangePoints().fit(levels + rng.normal(size=200)).noise_model == "independent"
-    assert not any("find_price" in name for name in compilations)
+    assert not any("find_penalty" in name for name in compilations)
     assert jg.ChangePoints().fit(levels + rng.standard_t(2, 200)).noise_model != "independent"
-    assert any("find_price" in name for name in compilations)
+    assert any("find_penalty" in name for name in compilations)
 
 
 def test_chunks_that_compile_as_they_are_made_are_each_read_once(own_programs):
