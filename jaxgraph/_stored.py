@@ -55,11 +55,11 @@ _OLD_MODULES = """
     estimators.matrix_graphs estimators.mpe estimators.thp inference.edge_tests inputs.groups
     inputs.moments inputs.reading.groups inputs.reading.moments inputs.reading.series
     inputs.reading.trait inputs.regression inputs.series numerics.lists results.latent
-    results.penalized results.weighted sample select._choose select._grid select._tune
-    signals.regression.case signals.regression.rounds signals.series.steps solvers.constrained_l1
-    solvers.least_squares solvers.likelihood._problem solvers.majorize_minimize
-    solvers.nodewise.families solvers.penalized_likelihood solvers.penalties solvers.sqrt_lasso
-    stages.listed_comparison status
+    results.weighted sample select._choose select._grid select._tune signals.regression.case
+    signals.regression.rounds signals.series.steps solvers.constrained_l1 solvers.least_squares
+    solvers.likelihood._problem solvers.majorize_minimize solvers.nodewise.families
+    solvers.penalized_likelihood solvers.penalties solvers.sqrt_lasso stages.listed_comparison
+    status
 """
 
 

@@ -42,7 +42,7 @@ from jaxgraph.data.sample import Sample
 from jaxgraph.estimators.base import with_status
 from jaxgraph.estimators.nodewise import all_nodes, assembled
 from jaxgraph.inference.edge_tests import refit_supports
-from jaxgraph.results.graph import ConstrainedResult, MPEResult
+from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.select.criteria import TIE, information
 from jaxgraph.select.search import Chosen, search
 from jaxgraph.select.walk import Choice, Stride

@@ -14,7 +14,8 @@ from jaxgraph.data.summary import Summary
 from jaxgraph.data.table import About
 from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator, summarised
 from jaxgraph.estimators.likelihood import LIKELIHOOD_NEEDS, Lasso, fit_lasso
-from jaxgraph.results.graph import FusedResult, GraphResult, GroupResult
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.penalized import FusedResult, GroupResult
 
 
 @settings

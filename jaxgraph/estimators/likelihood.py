@@ -38,7 +38,8 @@ from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Needs
 from jaxgraph.estimators.base import with_status
-from jaxgraph.results.graph import FusedResult, GraphResult, GroupResult
+from jaxgraph.results.graph import GraphResult
+from jaxgraph.results.penalized import FusedResult, GroupResult
 from jaxgraph.select.criteria import TIE, USUAL_GAMMA, information, refit_problem, shrinkage_kept
 from jaxgraph.select.folds import Fold, folds_of, over_folds, rows_of, split
 from jaxgraph.select.search import Chosen, by_suitable_solver, choose_and_solve, search, steep_rise

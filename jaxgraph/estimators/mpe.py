@@ -20,7 +20,7 @@ from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.data.table import About
 from jaxgraph.estimators.base import ManyGroupEstimator, OneGroupEstimator
 from jaxgraph.estimators.constrained import Constrained, choose, solve
-from jaxgraph.results.graph import ConstrainedResult, MPEResult
+from jaxgraph.results.penalized import ConstrainedResult, MPEResult
 from jaxgraph.select.search import choose_and_solve
 
 _NEEDS = Needs(distinct_columns=False, semidefinite=False, arrays=22, decomposes=True)

@@ -2,17 +2,10 @@
 
 from jaxgraph.results.base import Result
 from jaxgraph.results.distribution import DistributionChangesResult
-from jaxgraph.results.graph import (
-    ConstrainedResult,
-    FusedResult,
-    GraphResult,
-    GroupResult,
-    LatentResult,
-    MPEResult,
-    NodewiseResult,
-)
+from jaxgraph.results.graph import GraphResult, LatentResult, NodewiseResult
 from jaxgraph.results.matrix import MatrixResult
 from jaxgraph.results.network import NetworkResult
+from jaxgraph.results.penalized import ConstrainedResult, FusedResult, GroupResult, MPEResult
 from jaxgraph.results.regression import CASEResult, HGSLResult
 from jaxgraph.results.segments import ChangePointsResult, SaRaResult, SegmentResult
 from jaxgraph.results.sparse import SparseDifferences, SparseResult

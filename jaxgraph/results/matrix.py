@@ -13,7 +13,8 @@ from jaxgraph.data.study import read_subjects
 from jaxgraph.data.summary import summarise
 from jaxgraph.data.table import About
 from jaxgraph.inference.edge_tests import debias_rows, effective_sizes
-from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult, GroupResult, refit_by_likelihood
+from jaxgraph.results.graph import MOMENTS_ONLY, GraphResult, refit_by_likelihood
+from jaxgraph.results.penalized import GroupResult
 from jaxgraph.results.tests import TestedResult, testable
 from jaxgraph.solvers.nodewise.debiased import DebiasedEstimates
 

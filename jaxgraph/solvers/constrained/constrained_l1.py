@@ -28,12 +28,8 @@ from jaxgraph.solvers.constrained.columns import (
     PrimalDual,
     as_bounds,
 )
-from jaxgraph.solvers.constrained.simplex import (
-    MOST_PIVOTS,
-    RATIO_SLACK,
-    pivot_columns,
-    pivot_together,
-)
+from jaxgraph.solvers.constrained.lockstep import pivot_together
+from jaxgraph.solvers.constrained.simplex import MOST_PIVOTS, RATIO_SLACK, pivot_columns
 from jaxgraph.solvers.constrained.splitting import (
     FAR_FROM_OPTIMAL,
     STEPS_PER_CHECK,
