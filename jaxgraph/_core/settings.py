@@ -157,6 +157,12 @@ def _numbers(estimator: Settings) -> Iterator[tuple[str, Any, Range]]:
             yield field.name, value, field.metadata["range"]
 
 
+def restated(cls: type[AnySettings], estimator: Settings, **others: Any) -> AnySettings:
+    """A `cls` with the estimator's settings of the same names, and these `others`."""
+    shared = {name: x for name, x in vars(estimator).items() if name in cls.__dataclass_fields__}
+    return cls(**shared, **others)
+
+
 def cast(estimator: AnySettings, dtype: DTypeLike) -> AnySettings:
     """The settings as compiled code takes them, so that 1, 0.5 and arrays share one program."""
     numbers = {

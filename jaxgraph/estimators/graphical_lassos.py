@@ -5,7 +5,16 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from jaxgraph._core.launch import is_traced
-from jaxgraph._core.settings import COUNT, PENALTY, POSITIVE, number, option, settings, tuned
+from jaxgraph._core.settings import (
+    COUNT,
+    PENALTY,
+    POSITIVE,
+    number,
+    option,
+    restated,
+    settings,
+    tuned,
+)
 from jaxgraph._core.types import Array, Number, PairPenalty, Route
 from jaxgraph.data.frames import by_variables
 from jaxgraph.data.sample import Sample
@@ -65,7 +74,7 @@ class GraphicalLasso(OneGroupEstimator[GraphResult]):
 
     @property
     def _lasso(self) -> Lasso:
-        return Lasso.of(self, joint_penalty=0.0)
+        return restated(Lasso, self, joint_penalty=0.0)
 
 
 @settings
@@ -111,7 +120,9 @@ class GroupGraphicalLasso(ManyGroupEstimator[GroupResult]):
     @property
     def _lasso(self) -> Lasso:
         by_size = self.weights == "size"
-        return Lasso.of(self, joint="group", joint_penalty=self.group_penalty, by_size=by_size)
+        return restated(
+            Lasso, self, joint="group", joint_penalty=self.group_penalty, by_size=by_size
+        )
 
 
 @settings
@@ -165,4 +176,6 @@ class FusedGraphicalLasso(ManyGroupEstimator[FusedResult]):
     @property
     def _lasso(self) -> Lasso:
         by_size = self.weights == "size"
-        return Lasso.of(self, joint=self.pairs, joint_penalty=self.fusion_penalty, by_size=by_size)
+        return restated(
+            Lasso, self, joint=self.pairs, joint_penalty=self.fusion_penalty, by_size=by_size
+        )

@@ -24,7 +24,6 @@ from jaxgraph._core.settings import (
     COUNT,
     PENALTY,
     POSITIVE,
-    Settings,
     cast,
     number,
     option,
@@ -120,12 +119,6 @@ class Lasso:
     refit: bool = option(False)
     tol: Number = number(None, POSITIVE)
     max_iter: Number = number(None, COUNT)
-
-    @classmethod
-    def of(cls, estimator: Settings, **joined: Any) -> "Lasso":
-        """From an estimator's settings of the same names, and those that say how it is `joined`."""
-        shared = {x: own for x, own in vars(estimator).items() if x in cls.__dataclass_fields__}
-        return cls(**shared, **joined)
 
 
 def _weights(lasso: Lasso, sample: Sample) -> Array:

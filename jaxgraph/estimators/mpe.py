@@ -10,6 +10,7 @@ from jaxgraph._core.settings import (
     POSITIVE,
     number,
     option,
+    restated,
     settings,
     tuned,
 )
@@ -80,14 +81,7 @@ class MPE(ManyGroupEstimator[MPEResult]):
 
     @property
     def _constrained(self) -> Constrained:
-        return Constrained(
-            penalty=self.penalty,
-            threshold=self.threshold,
-            standardize=self.standardize,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            several=True,
-        )
+        return restated(Constrained, self, several=True)
 
 
 @settings
@@ -129,10 +123,4 @@ class CLIME(OneGroupEstimator[ConstrainedResult]):
 
     @property
     def _constrained(self) -> Constrained:
-        return Constrained(
-            penalty=self.penalty,
-            threshold=0.0,
-            standardize=self.standardize,
-            tol=self.tol,
-            max_iter=self.max_iter,
-        )
+        return restated(Constrained, self, threshold=0.0)
