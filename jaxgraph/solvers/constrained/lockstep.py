@@ -18,10 +18,10 @@ from jaxgraph._core.target import ACCELERATOR
 from jaxgraph._core.types import Array
 from jaxgraph.solvers.constrained.columns import Columns
 from jaxgraph.solvers.constrained.simplex import (
-    _MOST_NONZERO,
-    _SMALLEST_PIVOT,
+    MOST_NONZERO,
     MOST_PIVOTS,
     RATIO_SLACK,
+    SMALLEST_PIVOT,
     Programme,
 )
 
@@ -43,7 +43,7 @@ def pivot_together(
     (_, m, p), scaled = problem.target.shape, start[0][1] / problem.unit
     start_at = jnp.stack([problem.pair_at(*start).x[0], scaled[0]], 1)
     # Inverting a block holds five arrays of its size.
-    entries = 5 * min(p, _MOST_NONZERO) ** 2 + p
+    entries = 5 * min(p, MOST_NONZERO) ** 2 + p
 
     def solve(programmes: Programme, start: Array, *limits: Array) -> tuple[Array, ...]:
         def block(rows: Array) -> tuple[Array, ...]:
@@ -100,7 +100,7 @@ def _resume(programme: Programme, start: Array, tol: Array) -> _PaddedVertex:
     """Multipliers that were feasible stay so at any penalty. Any others give way to zero."""
     matrix, p = programme.matrix, start.shape[1]
     # `start` holds x and Sx − e. The constraints that reach furthest are tight, one for each x.
-    sizes, members = lax.top_k(jnp.abs(start), min(p, _MOST_NONZERO))
+    sizes, members = lax.top_k(jnp.abs(start), min(p, MOST_NONZERO))
     used = sizes[0] > 0
     members, both = jnp.where(used, members, p), used & used[:, None]
     signs = jnp.sign(start) * jax.vmap(partial(_scatter, used, p=p))(members)
@@ -144,7 +144,7 @@ def _pivot_padded(programme: Programme, at: _PaddedVertex) -> _PaddedVertex:
 
     sides = _gather(tight, constraints)
     speeds = jnp.concatenate([jnp.abs(rates), -sides * direction])
-    speeds = jnp.where(speeds > _SMALLEST_PIVOT * eps * jnp.abs(direction).max(), speeds, 0)
+    speeds = jnp.where(speeds > SMALLEST_PIVOT * eps * jnp.abs(direction).max(), speeds, 0)
     gaps = jnp.concatenate([cost - jnp.sign(rates) * at.dual_image, sides * at.multipliers]).clip(0)
     inverse_step = (speeds / (gaps + RATIO_SLACK * eps * (1 + gaps))).max()
     entering = jnp.where(gaps * inverse_step <= speeds, speeds, 0).argmax()

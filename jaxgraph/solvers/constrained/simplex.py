@@ -32,12 +32,12 @@ from jaxgraph._core.types import Array
 from jaxgraph.solvers.constrained.columns import Columns
 
 # The largest block. Every pivot costs in proportion to it, and denser columns suit the splitting.
-_MOST_NONZERO = 159
+MOST_NONZERO = 159
 # Real data take 2 to 10 pivots for each nonzero entry. Many more mean cycling.
 MOST_PIVOTS = 3_000
 # In roundings: the smallest pivot, relative to its row, and the slack that lets the ratio test
 # prefer a large pivot among near ties (Harris 1973). It grows with a gap, lest rounding lose it.
-_SMALLEST_PIVOT, RATIO_SLACK = 100, 30
+SMALLEST_PIVOT, RATIO_SLACK = 100, 30
 
 
 class _Side(NamedTuple):
@@ -126,7 +126,7 @@ def _each_column(order: Array, programmes: Programme, max_iter: Array) -> tuple[
 def _solve(programme: Programme, max_iter: Array) -> tuple[tuple[Array, ...], Array]:
     """The answer, and whether the programme seems to be infeasible."""
     matrix, zero = programme.matrix, jnp.zeros_like(programme.target)
-    room = min(len(zero), _MOST_NONZERO) + 1
+    room = min(len(zero), MOST_NONZERO) + 1
     slots = jnp.zeros_like(zero, shape=room)
     side = _Side(slots.astype(jnp.uint32), slots, jnp.zeros_like(zero, shape=(room, room)))
     none = side.members[0]
@@ -218,7 +218,7 @@ def _pivot(programme: Programme, at: _Vertex, slot: Array, sign: Array, slack: A
     gaps = jnp.concatenate(
         [programme.cost - jnp.sign(rates) * at.dual_image, constraints.signs * at.multipliers]
     )
-    least = _SMALLEST_PIVOT * eps * largest(jnp.abs(direction))
+    least = SMALLEST_PIVOT * eps * largest(jnp.abs(direction))
     speeds, gaps = finish_reads(
         lambda: (jnp.where(speeds > least, speeds, 0), jnp.maximum(gaps, 0))
     )
