@@ -78,7 +78,7 @@ def run_if(needed: Array, update: Callable[[State], State], state: State) -> Sta
     return update(state) if needed else state
 
 
-@compiled()
+@compiled(donate="scores")
 def _try_independent(series: Series, scores: Array, rejected: Array) -> tuple[Assessment, Array]:
     """The paper's answer, and whether it must be rejected."""
     found = screen_and_clean(series, Model(), scores)
@@ -92,6 +92,11 @@ def _try_independent(series: Series, scores: Array, rejected: Array) -> tuple[As
 def _kind_of(noise: Noise, trend: Array) -> Array:
     kind = jnp.where(noise.inflation > _DEPENDENT, Kind.DEPENDENT, Kind.NON_GAUSSIAN)
     return jnp.where(trend, Kind.TREND, kind).astype(jnp.int32)
+
+
+def _are_crowded(series: Series, segments: Pieces, noise: Noise) -> Array:
+    """Whether steps are many, sharper than any fitted to a walk, and leave little dependence."""
+    return (segments.changes >= 20) & (sharpness(series, segments) > 25) & (noise.inflation < 1.8)
 
 
 class _Round(NamedTuple):
@@ -139,10 +144,8 @@ def _find_penalty(first: Assessment, cleaned: Cleaned, scores: Array) -> Assessm
         following = jnp.where(trend, trend_penalty, usual)
         done, overflow = last.trend | (settled & ~trend), candidates.sum() >= capacity
         new = _Round(segments, penalty, overflow, noise, following, trend, last.rounds + 1, done)
-        # Crowded steps also look like a walk once some are missed. The first round knows them: they
-        # are many, sharper than any fitted to a walk, and leave nearly independent residuals.
-        sharp = (segments.changes >= 20) & (sharpness(series, segments) > 25)
-        return new, pick(sharp & (noise.inflation < 1.8) & (last.rounds == 0), new, crowded)
+        # Crowded steps also look like a walk once some are missed, but not in the first round.
+        return new, pick(_are_crowded(series, segments, noise) & (last.rounds == 0), new, crowded)
 
     # The search starts from the ordinary BIC, with the noise that neighbouring values show.
     bic, no = jnp.maximum(2 * log_n * series.short_run_noise**2, lowest), n < 0
@@ -166,12 +169,14 @@ def _find_penalty(first: Assessment, cleaned: Cleaned, scores: Array) -> Assessm
 @compiled()
 def _is_doubtful(assessment: Assessment) -> Array:
     """Whether it has a few changes, with short segments or dependent noise."""
-    length, changes = assessment.series.length, assessment.found.segments.changes
+    series, segments = assessment.series, assessment.found.segments
+    length, changes = series.length, segments.changes
     short = length <= SHORT * jnp.where(assessment.kind == Kind.TREND, 1, changes)
     doubtful = (short | (assessment.kind == Kind.DEPENDENT)) & (length >= TOO_SHORT)
     # Pruning passes over the series once for each change, and may read a million values in all.
     affordable = (changes < SHORT) & (changes <= 2**20 // length)
-    return doubtful & affordable & (changes > 0)  # type: ignore[no-any-return]
+    doubtful &= affordable & (changes > 0)
+    return only_if(doubtful, lambda _: ~_are_crowded(series, segments, assessment.noise), doubtful)
 
 
 def _backward_elimination(series: Series, starts: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammainc
 
+from jaxgraph._core.kernel import computed_once
 from jaxgraph._core.numerics.linalg import inner
 from jaxgraph._core.numerics.segments import shift
 from jaxgraph._core.types import Array
@@ -146,7 +147,7 @@ def measure_noise(series: Series, segments: Pieces) -> Noise:
 def _offsets(series: Series, segments: Pieces) -> tuple[Array, Array]:
     """The middle of each segment, and each value's distance after the middle of its own."""
     size, _, member = segments
-    middle = jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2
+    middle = computed_once(jnp.cumsum(size.astype(jnp.int32)).astype(size.dtype) - (size + 1) / 2)
     offset = jnp.arange(len(member)).astype(size.dtype) - middle[member]
     return middle, jnp.where(series.valid, offset, 0)
 
@@ -169,7 +170,7 @@ def is_staircase(series: Series, segments: Pieces) -> Array:
     index = jnp.arange(len(mean))
     before, after = jnp.maximum(index - 1, 0), jnp.minimum(index + 1, changes)
     slope = (mean[after] - mean[before]) / jnp.maximum(middle[after] - middle[before], 1)
-    predicted = slope[segments.member] * offset
+    predicted = computed_once(slope)[segments.member] * offset
     seen, expected = inner(predicted, series.residuals(segments))[0], sum_of_squares(predicted)
     error = jnp.sqrt(expected) * series.noise_about(segments)
     return (seen > jnp.maximum(0.4 * expected, 3 * error)) & (changes >= 3)

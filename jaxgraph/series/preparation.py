@@ -167,10 +167,10 @@ def _may_drift(given: Series, assessment: Assessment, residuals: Array) -> Array
     t, trend = slope_statistic(assessment.series, segments), assessment.kind == Kind.TREND
     if len(residuals) > 2**15:  # a long series is slow to fit again, so it needs more evidence
         return trend | (jnp.abs(t) > 4)
-    # Half the evidence will do if the levels climb too, though one large step may go the other way.
+    # Half the evidence will do if blunt steps climb too, though a large one may go the other way.
     jumps = segments.jumps
     rise = jumps.sum() - jnp.where(segments.changes > 1, jumps[jnp.abs(jumps).argmax()], 0)
-    slopes = (jnp.abs(t) > 3) | (t * jnp.sign(rise) > 1.5)
+    slopes = (jnp.abs(t) > 3) | (t * jnp.sign(rise) > 1.5) & ~_steps_are_sharp(assessment)
     loss = sum_of_squares(given.detrended(given.values)) - sum_of_squares(residuals)
     return trend | slopes | (segments.changes > 0) & (loss < penalty * (segments.changes - 0.5))
 
@@ -180,7 +180,7 @@ def _steps_are_sharp(assessment: Assessment) -> Array:
     width = 32
     series, segments = assessment.series, assessment.found.segments
     starts = segments.size[: len(series.values) // LONG_SEGMENT].astype(jnp.int32).cumsum()
-    beside = series.values.at[starts[:, None] + jnp.arange(-width, width)].get(mode="clip")
+    beside = series.values[(starts[:, None] + jnp.arange(-width, width)).clip(0, series.length - 1)]
     gains = (beside[:, width:] - beside[:, :width]).sum(1) ** 2 / (2 * width)
     penalty = CHANGE_PENALTY * jnp.log(series.n) * assessment.noise.long_run
     sharp = ((gains > penalty) & (starts < series.length)).sum()

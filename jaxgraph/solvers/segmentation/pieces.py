@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgraph._core.kernel import as_one_kernel, read, write
-from jaxgraph._core.numerics.driver import only_if
+from jaxgraph._core.kernel import WINDOW, as_one_kernel, read, write
+from jaxgraph._core.numerics.driver import only_if, pick
 from jaxgraph._core.numerics.linalg import count_of, inner
 from jaxgraph._core.numerics.segments import compact, segment_sums, shift
 from jaxgraph._core.target import by_platform, never_batched
 from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.case.thresholds import robust_scale, typical_size
+
+
+def _has_gaps(observed: Array, count: Array) -> Array:
+    """Whether some place before the last observed one is empty."""
+    return (observed & (jnp.arange(len(observed)) >= count)).any()
 
 
 class Series(NamedTuple):
@@ -34,9 +39,9 @@ class Series(NamedTuple):
         observed = ~jnp.isnan(y)
         count = observed.sum(dtype=jnp.int32)
         values = only_if(
-            count < len(y),
+            _has_gaps(observed, count),
             lambda y: y.at[compact(observed, len(y))].get(mode="fill", fill_value=0),
-            y,
+            jnp.where(observed, y, 0),
         )
         spread = jnp.abs(values).max()
         # Rounding is judged on typical values, so that a huge one cannot hide other changes.
@@ -105,7 +110,10 @@ class Series(NamedTuple):
         def spread(values: Array) -> Array:
             return values[jnp.maximum(jnp.cumsum(self.observed, dtype=jnp.int32) - 1, 0)]
 
-        return only_if(self.length < len(values), spread, values)
+        last = values[jnp.maximum(self.length - 1, 0)]
+        return only_if(
+            _has_gaps(self.observed, self.length), spread, jnp.where(self.valid, values, last)
+        )
 
     def with_zeros(self, values: Array) -> Array:
         """`with_gaps`, but a gap holds zero."""
@@ -129,36 +137,42 @@ def _by_segment_sums(
 
 
 def _in_one_pass(capacity: int, values: Array, weights: Array, starts: Array) -> tuple[Array, ...]:
-    """The same, in a scalar loop for a CPU."""
-    n, counts = len(values), weights.dtype == bool
+    """The same, in one kernel for a CPU. Each turn adds a window of one run's values."""
+    n, width = len(values), min(len(values), WINDOW)
+    weight_type = jnp.int32 if weights.dtype == bool else weights.dtype
 
-    def add_run(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, begin, sums, member = state
-        first, last = read(values, begin), run == capacity - 1
-
-        def add(own: Any) -> Any:
-            i, size, offset, member = own
-            weight = read(weights, i)
-            offset += weight * (read(values, i) - first)
-            return i + 1, size + weight, offset, write(member, run, i)
-
-        def continues(own: tuple[Array, ...]) -> Array:
-            return (own[0] < n) & (~read(starts, own[0]) | (own[0] == begin) | last)
-
-        stop, size, offset, member = lax.while_loop(
-            continues, add, (begin, sums[0].dtype.type(0), 0 * first, member)
+    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        i, run, begin, own, sums, member = state
+        left = jnp.minimum(i, n - width)
+        place, first = left + jnp.arange(width, dtype=jnp.int32), read(values, begin)
+        part = partial(
+            lax.dynamic_slice_in_dim,
+            start_index=left,
+            slice_size=width,
+            allow_negative_indices=False,
         )
-        return run + 1, stop, tuple(map(write, sums, (size, first, offset), [run] * 3)), member
+        is_next = part(starts) & (place >= i) & (place > begin) & (run < capacity - 1)
+        stop = jnp.where(is_next, place, n).min()
+        weight = jnp.where((place >= i) & (place < stop), part(weights), 0).astype(weight_type)
+        size = own[0] + weight.sum(dtype=weight_type)
+        offset = own[1] + (weight.astype(values.dtype) * (part(values) - first)).sum()
+        sums = tuple(map(write, sums, (size, first, offset), [run] * 3))
+        # What this writes past the run's end, the next turn overwrites.
+        member = lax.dynamic_update_slice_in_dim(
+            member, jnp.full(width, run), i, 0, allow_negative_indices=False
+        )
+        begun, continued = (stop, run + 1, stop, (0, 0)), (left + width, run, begin, (size, offset))
+        return *pick(stop < n, begun, continued), sums, member
 
     def run() -> tuple[Array, ...]:
-        zero = jnp.zeros(capacity, values.dtype)
-        sums = zero.astype(jnp.int32) if counts else zero, zero, zero
-        start = jnp.int32(0), jnp.uint32(0), sums, jnp.zeros(n, jnp.int32)
-        *_, sums, member = lax.while_loop(lambda state: state[1] < n, add_run, start)
+        zero, i = jnp.zeros(capacity, values.dtype), jnp.int32(0)
+        sums = zero.astype(weight_type), zero, zero
+        start = i, i, i, (sums[0][0], zero[0]), sums, jnp.zeros(n + width, jnp.int32)
+        *_, sums, member = lax.while_loop(lambda state: state[0] < n, add, start)
         return *sums, member
 
-    size, *others = as_one_kernel(run)
-    return size.astype(values.dtype), *others
+    size, first, offset, member = as_one_kernel(run)
+    return size.astype(values.dtype), first, offset, member[:n]
 
 
 class Pieces(NamedTuple):

@@ -1,12 +1,11 @@
 """Screening for change points. Entry i of each array is about a change just before value i."""
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph._core.deferred import jit
-from jaxgraph._core.numerics.segments import common_count, shift
+from jaxgraph._core.kernel import WINDOW, computed_once
+from jaxgraph._core.numerics.segments import shift
 from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.case.thresholds import screening_threshold
 from jaxgraph.solvers.segmentation.pieces import Series
@@ -33,42 +32,58 @@ def patched_scores(series: Series) -> Array:
     A wide patch is large all around a jump, so it counts only at the place where it peaks.
     """
     n = len(series.values)
-    step, inside = series.steps, series.has_step
-    pair = jnp.where(inside & shift(inside, 1), _pair_statistic(step, shift(step, 1)), 0)
-    # The test of a pair has one more degree of freedom, so it is marked down by 3.
-    score = jnp.maximum(step**2 / 2, jnp.maximum(pair, shift(pair, -1)) - 3)
     # A patch of 4,096 detects jumps of a tenth of the noise.
-    widths = [2**level for level in range(1, (min(n, 4096) - 1).bit_length() + 1)]
-    if not widths:
-        return score
+    widths = [2**level for level in range(1, (min(max(n, 2), 4096) - 1).bit_length() + 1)]
     margin = widths[-1]
+    room = n + -n % margin
+    sums = computed_once(
+        jnp.zeros_like(series.values, shape=room + 2 * margin)
+        .at[margin : margin + n]
+        .set(series.values)
+    )
 
-    def test(width: int, score: Array, sums: Array) -> Array:
+    def step(by: int) -> Array:
+        return sums[margin + by :][:n] - sums[margin + by - 1 :][:n]
+
+    def pair(by: int) -> Array:
+        place = jnp.arange(n) + by
+        inside = (place > 0) & (place + 1 < series.length)
+        return jnp.where(inside, _pair_statistic(step(by), step(by + 1)), 0)
+
+    # The test of a pair has one more degree of freedom, so it is marked down by 3.
+    alone = jnp.where(series.has_step, step(0) ** 2 / 2, 0)
+    score = jnp.maximum(alone, jnp.maximum(pair(0), pair(-1)) - 3)
+    for width in widths:
+        half = width // 2
+        sums = sums[:-half] + sums[half:]  # sums[margin + i] covers `width` values from i on
         # Each width costs a pass over the data. Past 64, every other one is close enough.
         if width > 64 and width.bit_length() % 2 == 0:
-            return score
-        before, after = sums[margin - width :][:n], sums[margin:][:n]
-        statistic = contrast(series, before, after, width)
-        return jnp.maximum(score, statistic if width == 2 else _local_maxima(statistic, width // 2))
-
-    # A loop keeps the widths apart. Written out, XLA fuses them and sums each window many times.
-    def widen(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        score, sums = state  # sums[margin + i] covers the 2**level values from i on
-        sums += lax.dynamic_slice_in_dim(jnp.pad(sums, (0, margin)), 1 << level, len(sums))
-        return lax.switch(level, [partial(test, width) for width in widths], score, sums), sums
-
-    useful = common_count((jnp.array(widths) // 2 < series.span).sum())
-    return lax.fori_loop(0, useful, widen, (score, jnp.pad(series.values, (margin, 0))))[0]
+            continue
+        if width > 2:  # XLA would otherwise sum each window many times
+            sums = computed_once(sums)
+        statistic = contrast(series, sums[margin - width :][:room], sums[margin:][:room], width)
+        if width == 2:
+            score = jnp.maximum(score, statistic[:n])
+        else:
+            places, peaks = _peaks(statistic, half)
+            score = score.at[places].max(jnp.where(half < series.span, peaks, 0), mode="drop")
+    return score
 
 
-def _local_maxima(statistic: Array, tile: int) -> Array:
-    """`statistic` where it is the largest in its tile and in both neighbouring tiles."""
-    tiles = lax.optimization_barrier(
-        jnp.pad(statistic, (0, -len(statistic) % tile)).reshape(-1, tile)
+def _peaks(statistic: Array, tile: int) -> tuple[Array, Array]:
+    """Where each tile's largest value lies, and that value; or 0 if a neighbour's is larger."""
+    # Positive floats are ordered as their bits are. With each one's place in its lowest bits, a
+    # maximum of integers does the work of an argmax, many times as fast.
+    bits = lax.bitcast_convert_type(statistic, jnp.dtype(f"i{statistic.dtype.itemsize}"))
+    top, tiles = (
+        bits & -tile | jnp.arange(len(bits), dtype=bits.dtype) & (tile - 1),
+        len(bits) // tile,
     )
-    top = tiles.max(1)
-    bar = jnp.maximum(top, jnp.maximum(shift(top, -1), shift(top, 1)))
-    return jnp.where(tiles >= bar[:, None], tiles, 0).ravel()[: len(statistic)]
+    while len(top) > tiles:
+        top = lax.optimization_barrier(top.reshape(-1, min(WINDOW, len(top) // tiles)).max(1))
+    peaks = jnp.where(top >= jnp.maximum(shift(top, -1), shift(top, 1)), top & -tile, 0)
+    places = jnp.arange(0, len(bits), tile, dtype=top.dtype) + (top & (tile - 1))
+    return places, lax.bitcast_convert_type(peaks, statistic.dtype)
 
 
 def candidates_at(scores: Array, penalty: Array) -> Array:

@@ -159,7 +159,10 @@ def screen_and_clean(
             candidates |= override.active & override.candidates
         blocks = series.split(candidates, room)
         starts, ties = _clean(blocks, penalty, min_jump, model.min_length)
-        ties = segment_sums(ties, jnp.cumsum(starts, dtype=jnp.int32), room)
+        if model.min_jump is None:  # only a minimum that was given binds the levels
+            ties = tuning.ties
+        else:
+            ties = segment_sums(ties, jnp.cumsum(starts, dtype=jnp.int32), room)
         overflow = tuning.overflow | (candidates.sum() >= room)
         return Segmentation(
             blocks.merge(starts), ties, noise, sparsity, min_jump, penalty, overflow
