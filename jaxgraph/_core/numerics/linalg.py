@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxgraph._core import kernel
 from jaxgraph._core.numerics.driver import Progress, begin, iterate
+from jaxgraph._core.target import CPU, for_one_cpu
 from jaxgraph._core.types import Array, Number
 
 
@@ -92,6 +93,9 @@ def keep_smaller(matrices: Array) -> Array:
 def _with_transpose(matrices: Array) -> tuple[Array, Array]:
     """The barriers keep XLA from computing the two with different roundings."""
     matrices = lax.optimization_barrier(matrices)
+    # Fused with its use, the transpose of a matrix beyond the cache is read one entry at a time.
+    if for_one_cpu() and matrices.shape[-1] ** 2 > CPU.entries:
+        return matrices, kernel.computed_once(matrices.mT)
     return matrices, lax.optimization_barrier(matrices.mT)
 
 
