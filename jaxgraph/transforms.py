@@ -1,6 +1,6 @@
 """Preprocessing: ranks, log-ratios, whitening in time, and moments of data in chunks."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph._core.blocks import in_turn_with_derivative
 from jaxgraph._core.launch import as_array, compiled, is_traced, launched, namespace, padded, placed
 from jaxgraph._core.numerics.censoring import Cells, expected_logs
 from jaxgraph._core.numerics.factor import eigh, from_spectrum
@@ -137,11 +138,24 @@ def clr(counts: Any, *, pseudocount: float | None = None) -> Any:
     zeros = (rows == 0) & (pseudocount is None)
     added = 0 if pseudocount is None else pseudocount
     logs = xp.log(xp.where(zeros, _one_read(rows) / 2, rows + added))
-    if xp is jnp or (zeros | gaps).any():
-        # A row's mean must stand for all its columns, or a gap would shift the rest of its row.
+    # A row's mean must stand for all its columns, or a gap would shift the rest of its row.
+    if xp is jnp:
+        logs = jnp.where(
+            zeros | gaps, _if_any(zeros | gaps, expected_logs, logs, logs, zeros), logs
+        )
+    elif (zeros | gaps).any():
         filled = padded(launched(expected_logs))(logs.astype(working_dtype(given)), zeros)
-        logs = xp.where(zeros | gaps, xp.asarray(filled), logs)
+        logs = np.where(zeros | gaps, filled, logs)
     return _like(counts, xp.where(gaps, np.nan, logs - logs.mean(1, keepdims=True)))
+
+
+def _if_any(marks: Array, mend: Callable[..., Any], sound: Array, *arguments: Array) -> Array:
+    """`mend(*arguments)` if any cell is marked, or else `sound`. In a batch, each decides alone."""
+
+    def either(needed: Array, sound: Array, *arguments: Array) -> Array:
+        return lax.cond(needed, mend, lambda *_: sound, *arguments)  # type: ignore[no-any-return]
+
+    return in_turn_with_derivative(either, sound.size)(marks.any(), sound, *arguments)
 
 
 def _one_read(rows: Any) -> Any:
@@ -197,7 +211,7 @@ def prewhiten(data: Any, *, order: int | None = None) -> Any:
     scores = unit_scaled(rows).astype(dtype)
     whitened, reflections = launched(innovations)(scores, order and int(order))
     if xp is jnp:
-        whitened = lax.cond(gaps.any(), across_gaps, lambda *_: whitened, scores, reflections)
+        whitened = _if_any(gaps, across_gaps, whitened, scores, reflections)
     elif gaps.any():
         used = np.asarray(reflections)[: max(np.count_nonzero(reflections), 1)]
         whitened = launched(across_gaps)(scores, used)

@@ -32,6 +32,16 @@ def test_normal_scores_handle_ties_and_keep_the_table():
         jg.transforms.normal_scores(TIED.assign(c=np.nan))
 
 
+@pytest.mark.parametrize("dtype", ["float32", "int32", "bool"])
+def test_traced_ranks_order_signs_and_keep_ties_and_gaps(dtype):
+    rows = np.random.default_rng(0).integers(-4, 5, (60, 3)).astype(dtype)
+    if dtype == "float32":
+        rows[:6, 0] = 0.0, -0.0, np.nan, -np.nan, 1e30, -1e-30
+    expected = stats.norm.ppf((ranks := pd.DataFrame(rows).rank()) / (ranks.count() + 1))
+    found = jax.jit(jg.transforms.normal_scores)(rows)
+    assert_allclose(found, expected / np.nanstd(expected, 0), atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("name", "to_latent"),
     [

@@ -14,7 +14,6 @@ from jaxgraph._core.status import Status, flag
 from jaxgraph._core.types import AnyArray, Array, Layout, PerVariable, Scores, Size
 from jaxgraph.data.arrays import precise, working_dtype
 from jaxgraph.data.correlations.estimate import estimator_of
-from jaxgraph.data.correlations.pairwise import Order
 from jaxgraph.data.dataset import Dataset
 from jaxgraph.data.doubts import warn_if_scant
 from jaxgraph.data.faults import refuse_unusable_rows
@@ -59,9 +58,7 @@ def centred_ranks(rows: AnyArray) -> AnyArray:
     `rankdata` would take longer to import than a stored fit takes to run.
     """
     if is_traced(rows):
-        sorting, gaps = Order.of(jnp.asarray(rows)), jnp.isnan(rows)
-        twice = (sorting.below + sorting.through - (~gaps).sum(0)).astype(working_dtype(rows))
-        return jnp.where(gaps, jnp.nan, twice / 2)
+        return _traced_ranks(jnp.asarray(rows))
     columns = np.ascontiguousarray(np.asarray(rows).T)
     order, place = np.argsort(columns), np.arange(len(rows), dtype=np.int32)
     ordered = np.take_along_axis(columns, order, 1)
@@ -73,6 +70,22 @@ def centred_ranks(rows: AnyArray) -> AnyArray:
     twice = below + through - (~gaps).sum(1, np.int32, keepdims=True)
     np.put_along_axis(ranks, order, np.where(gaps, np.nan, twice / 2), 1)
     return ranks.T
+
+
+def _traced_ranks(rows: Array) -> Array:
+    """XLA sorts integers, and finds them again, several times as fast as it makes an argsort."""
+    keys, gaps = rows, jnp.isnan(rows)
+    if jnp.issubdtype(rows.dtype, jnp.floating):
+        # Magnitudes are ordered as their bits are, and NaN is beyond infinity.
+        bits = lax.bitcast_convert_type(jnp.abs(rows), jnp.dtype(f"i{rows.dtype.itemsize}"))
+        keys = jnp.where(rows == 0, 0, jnp.where(rows < 0, -bits, bits))
+
+    def twice(column: Array) -> Array:
+        below = jnp.searchsorted(lax.sort(column, is_stable=False), column)
+        return 2 * below + jnp.bincount(below, length=len(column))[below]
+
+    doubled = jax.vmap(twice)(keys.T).T - (~gaps).sum(0)
+    return jnp.where(gaps, jnp.nan, doubled.astype(working_dtype(rows)) / 2)
 
 
 def _scores(rows: Any, weights: Any, method: CorrelationMethod) -> tuple[Any, Any, Any]:

@@ -305,4 +305,6 @@ def standardize(data: Array, shares: Array | None = None) -> tuple[Array, Array,
 @jit()
 def correlate(scores: Array, n: Array | None = None) -> Array:
     """Correlation matrices of (..., rows, p) standardised scores. Rows past `n` are zeros."""
-    return (scores.mT / (scores.shape[-2] if n is None else n[..., None, None])) @ scores
+    rows, p = scores.shape[-2:]
+    count = rows if n is None else n[..., None, None]
+    return scores.mT @ scores / count if rows > p else (scores.mT / count) @ scores  # the smaller

@@ -1,5 +1,6 @@
 """Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
 
+from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -259,15 +260,24 @@ def _standardize_rows(
         )
     # With few columns, NumPy is much quicker down the columns than along the rows.
     order: Literal["F", "K"] = "F" if data.shape[1] < 32 else "K"
-    centred: HostArray = np.subtract(data, data[0], dtype=np.float64, order=order)
-    offset = centred.sum(0) / len(data) if shares is None else shares @ centred
-    centred -= offset
-    mean = np.asarray(data[0], np.float64) + offset
-    counted = centred if shares is None else centred * (len(data) * shares)[:, None]
-    scale = np.sqrt(np.einsum("ij,ij->j", counted, centred) / len(data))
+    less = partial(np.subtract, dtype=np.float64, order=order)
+    # Rows are taken a block at a time, so that their float64 copy stays in the cache.
+    step = max(2**16 // data.shape[1], 1024)
+    blocks = [np.s_[first : first + step] for first in range(0, len(data), step)]
+    shares = np.full(len(data), 1 / len(data)) if shares is None else shares
+    # The heaviest row lies within √n deviations of the mean, so few digits cancel about it.
+    origin, (offset, squares) = data[shares.argmax()], np.zeros((2, data.shape[1]))
+    for block in blocks:
+        shifted = less(data[block], origin)
+        offset += np.einsum("i,ij->j", shares[block], shifted)
+        squares += np.einsum("i,ij->j", shares[block], np.square(shifted, out=shifted))
+    mean, scale = origin + offset, np.sqrt(np.maximum(squares - offset**2, 0))
     scale[scale <= faults.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
-    return np.multiply(centred, 1 / scale, out=np.empty_like(centred, dtype)), scale, mean
+    scores = np.empty_like(data, dtype, order)
+    for block in blocks:
+        np.multiply(less(data[block], mean), 1 / scale, out=scores[block])
+    return scores, scale, mean
 
 
 def _from_moments(moments: Moments, dtype: np.dtype[Any]) -> Part:
@@ -342,8 +352,8 @@ def _products(part: Part) -> HostArray:
     if part.weights is not None:
         scores = np.sqrt(part.weights)[:, None] * scores
     # More multiplications at once would wake BLAS's threads, which spin for 0.1 s beside the
-    # solver.
-    step = max(200_000 // scores.shape[1] ** 2, 1)
+    # solver. Only a very long table repays them.
+    step = max(200_000 // scores.shape[1] ** 2, len(scores) // 512, 1)
     blocks = (scores[first : first + step] for first in range(0, len(scores), step))
     return np.asarray(sum((block.T @ block for block in blocks), np.zeros(1)), scores.dtype)
 
