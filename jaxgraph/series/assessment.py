@@ -94,11 +94,6 @@ def _kind_of(noise: Noise, trend: Array) -> Array:
     return jnp.where(trend, Kind.TREND, kind).astype(jnp.int32)
 
 
-def _are_crowded(series: Series, segments: Pieces, noise: Noise) -> Array:
-    """Whether steps are many, sharper than any fitted to a walk, and leave little dependence."""
-    return (segments.changes >= 20) & (sharpness(series, segments) > 25) & (noise.inflation < 1.8)
-
-
 class _Round(NamedTuple):
     segments: Pieces
     penalty: Array  # at which `segments` were found
@@ -144,8 +139,10 @@ def _find_penalty(first: Assessment, cleaned: Cleaned, scores: Array) -> Assessm
         following = jnp.where(trend, trend_penalty, usual)
         done, overflow = last.trend | (settled & ~trend), candidates.sum() >= capacity
         new = _Round(segments, penalty, overflow, noise, following, trend, last.rounds + 1, done)
-        # Crowded steps also look like a walk once some are missed, but not in the first round.
-        return new, pick(_are_crowded(series, segments, noise) & (last.rounds == 0), new, crowded)
+        # Crowded steps also look like a walk once some are missed. The first round knows them: they
+        # are many, sharper than any fitted to a walk, and leave nearly independent residuals.
+        sharp = (segments.changes >= 20) & (sharpness(series, segments) > 25)
+        return new, pick(sharp & (noise.inflation < 1.8) & (last.rounds == 0), new, crowded)
 
     # The search starts from the ordinary BIC, with the noise that neighbouring values show.
     bic, no = jnp.maximum(2 * log_n * series.short_run_noise**2, lowest), n < 0
@@ -169,14 +166,12 @@ def _find_penalty(first: Assessment, cleaned: Cleaned, scores: Array) -> Assessm
 @compiled()
 def _is_doubtful(assessment: Assessment) -> Array:
     """Whether it has a few changes, with short segments or dependent noise."""
-    series, segments = assessment.series, assessment.found.segments
-    length, changes = series.length, segments.changes
+    length, changes = assessment.series.length, assessment.found.segments.changes
     short = length <= SHORT * jnp.where(assessment.kind == Kind.TREND, 1, changes)
     doubtful = (short | (assessment.kind == Kind.DEPENDENT)) & (length >= TOO_SHORT)
     # Pruning passes over the series once for each change, and may read a million values in all.
     affordable = (changes < SHORT) & (changes <= 2**20 // length)
-    doubtful &= affordable & (changes > 0)
-    return only_if(doubtful, lambda _: ~_are_crowded(series, segments, assessment.noise), doubtful)
+    return doubtful & affordable & (changes > 0)  # type: ignore[no-any-return]
 
 
 def _backward_elimination(series: Series, starts: Array) -> Array:

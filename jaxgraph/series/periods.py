@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 
 from jaxgraph._core.deferred import jit
-from jaxgraph._core.kernel import computed_once
 from jaxgraph._core.numerics.driver import Progress, begin, iterate, only_if, pick
 from jaxgraph._core.numerics.linalg import inner
 from jaxgraph._core.numerics.segments import segment_sums
@@ -49,30 +48,24 @@ class Peak(NamedTuple):
 def _peak_heights(values: Array, span: Array) -> tuple[Array, Array]:
     """The periodogram over its local background, and its places for each Fourier frequency."""
     # A long series gets half the resolution, to save time.
-    finer = _FINER >> (len(values) > 2**15)
-    size = finer * max(1 << (len(values) - 1).bit_length(), 1024)
+    size = _FINER * max(1 << (len(values) - 1).bit_length(), 1024) >> (len(values) > 2**15)
     power, step = jnp.abs(jnp.fft.rfft(values, size)) ** 2, size / span.astype(values.dtype)
     power = power / (power.mean() + 1e-30) + 1e-9
     place = jnp.arange(len(power)).astype(values.dtype)
-    coarse = place[::finer]  # the background is smooth, so these places are enough for it
 
     def at(array: Array, places: Array) -> Array:
-        return array[places.round().astype(jnp.int32).clip(0, len(array) - 1)]
+        return array[places.round().astype(jnp.int32).clip(0, len(power) - 1)]
 
     # Averaging with the neighbours first fills the troughs in a single step's spectrum.
-    smooth = jnp.log((at(power, coarse - step) + power[::finer] + at(power, coarse + step)) / 3)
+    smooth = jnp.log((at(power, place - step) + power + at(power, place + step)) / 3)
     log_decay = 2 * jnp.log(jnp.maximum(place, step) / len(power))
-    running = jnp.stack([smooth - smooth.mean(), log_decay[::finer] + 2], 1).cumsum(0)
+    running = jnp.stack([smooth - smooth.mean(), log_decay + 2], 1).cumsum(0)
     # The background is the mean over 6 to 48 Fourier frequencies a side, from 2 away.
     near = 2 * step
-    far = near + jnp.clip(coarse / 3, 6 * step, 48 * step)
-    ends = [
-        (jnp.clip(coarse + x, step, len(power) - 1) / finer).round()
-        for x in (-far, -near, near, far)
-    ]
+    far = near + jnp.clip(place / 3, 6 * step, 48 * step)
+    ends = [jnp.clip(place + x, step, len(power) - 1).round() for x in (-far, -near, near, far)]
     sums = at(running, ends[1]) - at(running, ends[0]) + at(running, ends[3]) - at(running, ends[2])
-    means = computed_once(sums.T / (ends[1] - ends[0] + ends[3] - ends[2]).clip(1))
-    level, mean_decay = jnp.repeat(means, finer, 1)[:, finer // 2 :][:, : len(power)]
+    level, mean_decay = sums.T / (ends[1] - ends[0] + ends[3] - ends[2]).clip(1)
     # The background may be flat, or fall as steps make it do. The higher of the two is taken.
     background = jnp.exp(level + smooth.mean() + jnp.maximum(mean_decay - 2 - log_decay, 0))
     return jnp.where(place >= _FEWEST_CYCLES * step, power / (1.2 * background), 0), step
