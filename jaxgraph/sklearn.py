@@ -47,7 +47,7 @@ class _Adapter(EmpiricalCovariance):
     """
 
     _wraps: ClassVar[type[OneGroupEstimator[GraphResult]]]
-    store_precision = True
+    store_precision = True  # scikit-learn's own methods read these two
     assume_centered = False
     correlation: Correlation
     missing: Missing

@@ -52,11 +52,10 @@ def accepts_every_old_call(old, new):
     )
 
 
-@pytest.mark.parametrize("release", STORED)
 @pytest.mark.quick
-def test_every_released_name_and_argument_is_still_there(release):
-    promised = json.loads((FOLDER / f"{release}.json").read_text())
-    current = interface.describe(load(release, name) for name in STORED[release])
+def test_every_name_and_argument_in_the_released_manual_is_still_there():
+    promised = json.loads((FOLDER / "interface.json").read_text())
+    current = interface.describe(load(*stored) for stored in OBJECTS)
     assert len(promised) > 300 and set(promised) - set(current) == set()
     changed = [
         name

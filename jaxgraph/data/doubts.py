@@ -76,13 +76,11 @@ def _baseline_share(scores: HostArray, units: HostArray) -> float:
     if not (repeated := lengths > 1).any():
         return 0
     values = np.nan_to_num(some_columns(scores, 32)[order])
-    running = np.pad(values.cumsum(0, float), ((1, 0), (0, 0)))
-    ends, lengths = lengths.cumsum()[repeated], lengths[repeated]
-    starts, middles = ends - lengths, ends - lengths // 2
-    early, late = (
-        (running[b] - running[a]) / (b - a)[:, None]
-        for a, b in ((starts, middles), (middles, ends))
-    )
+    halves = np.column_stack([lengths - lengths // 2, lengths // 2])
+    starts = halves.cumsum() - halves.ravel()  # an empty last half starts at the row that is added
+    sums = np.add.reduceat(np.pad(values, ((0, 1), (0, 0))), starts, dtype=float)
+    early, late = (sums[half::2][repeated] / halves[repeated, half, None] for half in (0, 1))
+    lengths = lengths[repeated]
     # Slow noise parts the subjects' means too, but parts the two halves of a series about as far.
     between, drift = (
         np.average(((early + x) ** 2).mean(1), weights=lengths) / 4 for x in (late, -late)

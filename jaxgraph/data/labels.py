@@ -48,6 +48,8 @@ def checked(labels: HostArray, kind: str, positions: HostArray | None = None) ->
             "Label or drop them."
         )
     plain = {x: trimmed(x.item() if isinstance(x, np.generic) else x) for x in distinct}
+    if all(new is old for old, new in plain.items()):
+        return labels
     return np.fromiter(map(plain.get, labels), object, len(labels))
 
 

@@ -1,6 +1,5 @@
 """Reduce groups of data to a `Sample`, raising for the faults that can be seen."""
 
-from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -260,23 +259,29 @@ def _standardize_rows(
         )
     # With few columns, NumPy is much quicker down the columns than along the rows.
     order: Literal["F", "K"] = "F" if data.shape[1] < 32 else "K"
-    less = partial(np.subtract, dtype=np.float64, order=order)
-    # Rows are taken a block at a time, so that their float64 copy stays in the cache.
-    step = max(2**16 // data.shape[1], 1024)
-    blocks = [np.s_[first : first + step] for first in range(0, len(data), step)]
-    shares = np.full(len(data), 1 / len(data)) if shares is None else shares
+    (n, p), scores = data.shape, np.empty_like(data, dtype, order)
+    # A long table is taken in blocks of rows, so that their float64 copy stays in the cache.
+    step = max(2**19 // p, 2**12)
+    blocks = [np.s_[first : first + step] for first in range(0, n, step)]
+    copy = np.empty_like(scores[:step], np.float64)
     # The heaviest row lies within √n deviations of the mean, so few digits cancel about it.
-    origin, (offset, squares) = data[shares.argmax()], np.zeros((2, data.shape[1]))
+    origin = data[0 if shares is None else shares.argmax()]
+
+    def shift(rows: AnyArray) -> HostArray:
+        return np.subtract(rows, origin, dtype=np.float64, out=copy[: len(rows)])
+
+    offset, squares = np.zeros((2, p))
     for block in blocks:
-        shifted = less(data[block], origin)
-        offset += np.einsum("i,ij->j", shares[block], shifted)
-        squares += np.einsum("i,ij->j", shares[block], np.square(shifted, out=shifted))
+        shifted = shift(data[block])
+        counted = shifted if shares is None else shifted * (n * shares[block, None])
+        offset += counted.sum(0) / n
+        squares += np.einsum("ij,ij->j", counted, shifted) / n
     mean, scale = origin + offset, np.sqrt(np.maximum(squares - offset**2, 0))
     scale[scale <= faults.CONSTANT_SPREAD * np.abs(mean)] = 0
     scale[~np.isfinite(mean)] = np.nan
-    scores = np.empty_like(data, dtype, order)
-    for block in blocks:
-        np.multiply(less(data[block], mean), 1 / scale, out=scores[block])
+    for block in reversed(blocks):
+        shifted = shifted if block is blocks[-1] else shift(data[block])
+        np.multiply(np.subtract(shifted, offset, out=shifted), 1 / scale, out=scores[block])
     return scores, scale, mean
 
 

@@ -53,13 +53,12 @@ def ends_in_totals(rows: HostArray) -> bool:
         return False
     rows = rows[:, None] if rows.ndim == 1 else rows
     last, rounding = rows[-1].astype(float), 1e-3  # a printed total is this near the true one
-    filled = np.flatnonzero(np.isfinite(last))
-    if not last[filled].any():
-        return False
+    filled = np.isfinite(last)
     # One column is tried first, to spare a pass over them all.
-    j = filled[np.abs(last[filled]).argmax()]
+    j = np.where(filled, abs(last), 0).argmax()
     with np.errstate(all="ignore"):
-        if abs(last[j] - np.nansum(rows[:-1, j], dtype=float)) > rounding * abs(last[j]):
+        total = (column := rows[:-1, j]).sum(dtype=float, where=column == column)
+        if not abs(last[j] - total) < rounding * abs(last[j]):
             return False
         above, totals = rows[:-1, filled].astype(float), last[filled]
         error, largest = np.abs(totals - np.nansum(above, 0)), np.fmax.reduce(np.abs(above))

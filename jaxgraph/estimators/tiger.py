@@ -1,13 +1,14 @@
 """TIGER: one graph from square-root lassos, with no tuning."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgraph._core.launch import as_array, compiled, is_plain_call, is_traced
+from jaxgraph._core.launch import as_array, compiled, is_plain_call, is_traced, namespace
 from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
@@ -30,7 +31,7 @@ from jaxgraph._core.settings import (
 from jaxgraph._core.sharding import own_parts, replicate
 from jaxgraph._core.types import Array, Number, PairPenalty, Route, replace
 from jaxgraph.data.sample import Sample
-from jaxgraph.data.summary import Needs
+from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.estimators.base import OneGroupEstimator, with_status
 from jaxgraph.estimators.nodewise import (
     Solution,
@@ -45,6 +46,7 @@ from jaxgraph.inference.edge_tests import refit_supports
 from jaxgraph.results.graph import NodewiseResult
 from jaxgraph.results.sparse import SparseResult
 from jaxgraph.select.chance import PAPER_ZETA, factor_for_chance, penalty_at
+from jaxgraph.select.estimator import finish
 from jaxgraph.solvers.nodewise.from_rows import SparseNeighbourhoods
 from jaxgraph.solvers.nodewise.least_squares import refit_with_residuals
 from jaxgraph.solvers.nodewise.sqrt_lasso import SqrtLassoSolution
@@ -119,6 +121,18 @@ class TIGER(OneGroupEstimator[NodewiseResult]):
         result = assembled(_assemble, self, sample, route, solution=solution)
         moments = (as_array(sample.correlation), as_array(sample.n)) if chooses else None
         return replace(result, _moments=moments)
+
+    def _settled(self, summary: Summary, keep: Sequence[str] = ()) -> Self:
+        """It fixes ζ, since the penalty must still follow a resample's size."""
+        if (
+            self.zeta is not None
+            or self.penalty is not None
+            or {"zeta", "penalty", "chance"} & {*keep}
+        ):
+            return self
+        xp, sample = namespace(chosen := finish(self, summary).penalty), summary.sample
+        zeta = xp.asarray(chosen) / xp.asarray(penalty_at(1.0, sample.n, sample.p))
+        return replace(self, zeta=zeta, refit=self.refit in (None, True))
 
 
 def _assemble(

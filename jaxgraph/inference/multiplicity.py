@@ -55,6 +55,11 @@ def q_values_within(p_value: AnyArray, counted: AnyArray, correction: str = "fdr
     return xp.where(counted, xp.maximum(q_value, p_value), 1)
 
 
+def fixed_cutoffs(alpha: Any, p: Number) -> dict[str, Any]:
+    """The largest p-value to reject, under the corrections that ignore the other tests."""
+    return {"none": alpha, "support": alpha / p**2}
+
+
 def cutoff(
     count_up_to: Callable[[Array], Array], alpha: Array, p: Number, correction: str
 ) -> Array:
@@ -63,8 +68,8 @@ def cutoff(
     A count that is too high gives a cutoff that is too high, and never one that is too low.
     """
     p = jnp.asarray(p, alpha.dtype)
-    if correction in ("none", "support"):
-        return alpha if correction == "none" else alpha / p**2
+    if (fixed := fixed_cutoffs(alpha, p).get(correction)) is not None:
+        return fixed  # type: ignore[no-any-return]
     tests = jnp.maximum(p * (p - 1) / 2, 1)
     if correction == "holm":
         # The step-down rule's cutoff is the least fixed point of its map, so it rises from below.

@@ -16,7 +16,7 @@ from jaxgraph._core.types import Array, HostArray, record, static
 from jaxgraph.data.sample import Labels, Rows
 from jaxgraph.inference.confounders import check_groups
 from jaxgraph.inference.edge_tests import p_values_on_host
-from jaxgraph.inference.multiplicity import Correction, q_values_among
+from jaxgraph.inference.multiplicity import Correction, fixed_cutoffs, q_values_among
 from jaxgraph.inference.sparse_comparison import SignificantPairs, sparse_differences
 from jaxgraph.inference.tiles import Residuals
 from jaxgraph.results import tables
@@ -63,8 +63,8 @@ class SparseDifferences:
         check_option("correction", correction, Correction)
         found, p = self._found, self._p
         q_value = found.q_values(p, correction)
-        cutoffs = {"none": found.p_value <= alpha, "support": found.p_value <= alpha / p**2}
-        rejected = cutoffs.get(correction, q_value <= alpha)
+        fixed = fixed_cutoffs(alpha, p).get(correction)
+        rejected = q_value <= alpha if fixed is None else found.p_value <= fixed
         if crowded := np.count_nonzero(rejected & found.last):
             warn(
                 f"{crowded} variables have more pairs that differ than their lists hold, so the "

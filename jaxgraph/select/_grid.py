@@ -13,7 +13,7 @@ from jaxgraph._core.status import InputError
 from jaxgraph._core.types import AnyArray, Array, replace
 from jaxgraph.data.sample import Sample
 from jaxgraph.data.summary import Summary
-from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, settle
+from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish
 from jaxgraph.select.outcomes import Selection
 from jaxgraph.select.search import warn_at_grid_end
 
@@ -109,7 +109,7 @@ class Grid(NamedTuple, Generic[Fit]):
         for name, own in zip(names, each, strict=True):
             own = _default_values(estimator, summary, name, factors) if own is None else own
             axes[name] = _checked(estimator, name, own)
-        return cls(settle(estimator, summary, names), summary, axes)
+        return cls(estimator._settled(summary, names), summary, axes)
 
     @property
     def sample(self) -> Sample:

@@ -16,7 +16,7 @@ from jaxgraph.results.centrality import Measure
 from jaxgraph.results.network import measures_for
 from jaxgraph.results.weighted import DenseResult, links_of
 from jaxgraph.select import _resampling as resampling
-from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, prepare, settle
+from jaxgraph.select.estimator import DenseEstimator, Fit, GraphEstimator, finish, prepare
 from jaxgraph.select.folds import Fold, bootstraps_of, rows_of, subsamples_of
 from jaxgraph.select.outcomes import Bootstrap, Stability, bootstrap_of, measures_of
 
@@ -80,7 +80,7 @@ def bootstrap(
     sample = summary.sample
     draw = partial(launched(bootstraps_of), key=key, count=int(resamples))
     rows_of(sample)  # refuses Moments before any fit
-    estimator = settle(estimator, summary)
+    estimator = estimator._settled(summary)
     fit = finish(estimator, summary)
     if intervals is None:
         intervals = resamples * sample.entries // 2 <= 2**26
@@ -154,7 +154,7 @@ def stability(
             f"Dropping {shares[-1]:.0%} of {min(sizes)} rows or subjects leaves too few. Pass "
             "smaller shares as dropped=."
         )
-    estimator = settle(estimator, summary)
+    estimator = estimator._settled(summary)
     fit = finish(estimator, summary)
     check_option("measure", measure, measures_for(fit))
     kept = [np.rint((1 - shares) * n).astype(np.int32).repeat(resamples) for n in sizes]

@@ -20,7 +20,6 @@ from jaxgraph.select.estimator import (
     finish,
     prepare,
     require_gaussian,
-    settle,
 )
 from jaxgraph.select.outcomes import Tuning
 
@@ -115,7 +114,7 @@ def tune(
     check_number("steps", steps, COUNT)
     require_gaussian(estimator, "tune")
     estimator, summary = prepare(estimator, training, groups, subjects, covariates, sample_weight)
-    estimator = settle(estimator, summary)
+    estimator = estimator._settled(summary)
     first = finish(estimator, summary)
     shared = groups if isinstance(groups, str) and validation_groups is None else validation_groups
     about = About(shared, validation_subjects, validation_covariates, validation_sample_weight)

@@ -25,7 +25,6 @@ from jaxgraph.data.summary import Needs, Summary
 from jaxgraph.data.table import ARGUMENTS, About
 from jaxgraph.results.graph import GraphResult
 from jaxgraph.results.weighted import DenseResult
-from jaxgraph.select.chance import penalty_at
 
 Fit = TypeVar("Fit", bound=DenseResult, covariant=True)
 
@@ -57,6 +56,14 @@ class GraphEstimator(ABC, Generic[Fit]):
     @abstractmethod
     def _label(self, fitted: Any, /, summary: Summary) -> Fit:
         """Give the answer its names, and raise or warn if it failed."""
+
+    def _settled(self, summary: Summary, keep: Sequence[str] = ()) -> Self:
+        """With every self-tuned setting but those to `keep` fixed at its value on all the data."""
+        free = [x for x in tuned_names(self) if getattr(self, x) is None and x not in keep]
+        if not any(name.endswith("penalty") for name in free):
+            return self
+        fitted = finish(self, summary)
+        return replace(self, **{name: getattr(fitted, name) for name in free})
 
 
 DenseEstimator: TypeAlias = GraphEstimator[DenseResult]
@@ -131,24 +138,6 @@ def _unless_stalled(code: Array, settled: Array) -> Array:
 def finish(estimator: GraphEstimator[Fit], summary: Summary, start: Any = None) -> Fit:
     """Compute and label a fit to data that have been read."""
     return estimator._label(compute(estimator, summary.sample, start), summary)
-
-
-def settle(
-    estimator: AnyGraphEstimator, summary: Summary, keep: Sequence[str] = ()
-) -> AnyGraphEstimator:
-    """Fix every self-tuned setting but those to `keep` at its value on all the data."""
-    given, sample = vars(estimator), summary.sample
-    if "zeta" in given and "chance" in given:  # TIGER's penalty must still follow a resample's size
-        if any(given[x] is not None or x in keep for x in ("zeta", "penalty")) or "chance" in keep:
-            return estimator
-        xp = namespace(chosen := finish(estimator, summary).penalty)
-        zeta = xp.asarray(chosen) / xp.asarray(penalty_at(1.0, sample.n, sample.p))
-        return replace(estimator, zeta=zeta, refit=given["refit"] in (None, True))
-    free = [x for x in tuned_names(estimator) if given[x] is None and x not in keep]
-    if not any(name.endswith("penalty") for name in free):
-        return estimator
-    fitted = finish(estimator, summary)
-    return replace(estimator, **{name: getattr(fitted, name) for name in free})
 
 
 def cold_start(estimator: DenseEstimator, like: Array) -> Any:

@@ -1,1 +1,1 @@
-"""What each release promised: its public interface, and objects pickled with it."""
+"""What was promised: the interface in the last release's manual, and every release's pickles."""

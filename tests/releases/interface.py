@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 
 import jaxgraph as jg
 
@@ -50,3 +51,10 @@ def describe(returned):
     classes = {type(value).__name__: type(value) for value in returned}
     inside = {f"{name}.{m}": p for name, cls in classes.items() for m, p in members(cls).items()}
     return exported() | inside
+
+
+def in_manual(interface, checkout):
+    """The part of an interface that the README and the docs of a checkout show."""
+    pages = [checkout / "README.md", *checkout.glob("docs/*.md")]
+    words = {word for page in pages for word in re.findall(r"\w+", page.read_text())}
+    return {name: x for name, x in interface.items() if name.split("=")[0].split(".")[-1] in words}

@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from interface import describe
+from interface import describe, in_manual
 from uses import ARGUMENTS, DATED, FRAME, GAPPY, GROUPS, SERIES, STUDY, readings
 
 import jaxgraph as jg
@@ -90,5 +90,6 @@ if __name__ == "__main__":
     made, stem = objects(), Path(__file__).with_name(sys.argv[1])
     stored = {name: (pickle.dumps(value), readings(value)) for name, value in made.items()}
     stem.with_suffix(".pickle").write_bytes(pickle.dumps(stored))
-    lines = [json.dumps({name: value})[1:-1] for name, value in describe(made.values()).items()]
-    stem.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    interface = in_manual(describe(made.values()), Path(jg.__file__).parents[1])
+    lines = [json.dumps({name: value})[1:-1] for name, value in interface.items()]
+    stem.with_name("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,6 +1,6 @@
 """Let small problems of nearby sizes share one program, by padding them on the host.
 
-The annotations of `backend.axes` say which axes to pad, and where their true lengths go.
+The `Layout` annotations of `_core.types` say which axes to pad, and where their true lengths go.
 """
 
 import functools

@@ -29,7 +29,7 @@ Outcome = TypeVar("Outcome")
 
 
 def compiled(*static_names: str, donate: str | None = None) -> Callable[[Function], Function]:
-    """Decorator: `backend.deferred.jit`, and then `launched`."""
+    """Decorator: `deferred.jit`, and then `launched`."""
     return lambda function: launched(jit(*static_names)(function), donate)
 
 
@@ -65,7 +65,7 @@ def _launched(jitted: Any, donate: str | None) -> Any:
 
 
 def launched(jitted: Function, donate: str | None = None) -> Function:
-    """A function under `backend.deferred.jit`, whose plain calls use the store.
+    """A function under `deferred.jit`, whose plain calls use the store.
 
     They may reuse the memory of the positional argument `donate`.
     """
