@@ -17,6 +17,7 @@ from benchmarks.harness import data_file, table
 from jaxgraph._check import best_score
 from jaxgraph._core.settings import tuned_names
 from jaxgraph._core.target import as_accelerator
+from jaxgraph.select.estimator import prepare
 from tests.oracles import constrained, latent, likelihood, nodewise
 
 Sets = Iterator[tuple[str, Any]]
@@ -89,7 +90,9 @@ def _latent(fit: Any, rows: Any) -> float:
 
 
 def _constrained(fit: Any, data: Any) -> float:
-    correlation, sizes = _moments(fit, data)[0], list(map(len, _groups(fit, data)))
+    """Groups are weighted by their effective sizes, which for a series are below their lengths."""
+    correlation = _moments(fit, data)[0]
+    sizes = np.asarray(prepare(jg.MPE(penalty=0.5), _groups(fit, data))[1].sample.n, float)
     columns = np.reshape(fit.coefficients, correlation.shape)
     return constrained.violation(correlation, sizes, columns, fit.penalty).max()
 

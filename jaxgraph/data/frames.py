@@ -37,9 +37,12 @@ def refuse_repeats(names: Sequence[Hashable], where: str) -> None:
         raise InputError(f"Column names{where} are repeated: {listing(repeated)}. Rename them.")
 
 
-def _only_floats(data: Any) -> bool:
-    """Whether it is a pandas table of plain floats, which is much quicker to read directly."""
-    return is_pandas(data) and set(data.dtypes.tolist()) in ({np.dtype("f8")}, {np.dtype("f4")})
+def _only_numbers(data: Any) -> bool:
+    """Whether it is a pandas table of plain measurements, which are quicker to read directly."""
+    kinds = set(data.dtypes.tolist()) if is_pandas(data) else set()
+    if np.dtype("i8") in kinds and kinds <= {np.dtype("i8"), np.dtype("f8")}:
+        return not any(ID_NAME.fullmatch(str(name)) for name in data.columns)
+    return kinds in ({np.dtype("f8")}, {np.dtype("f4")})
 
 
 def _open(data: Any, where: str) -> Any:
@@ -145,7 +148,7 @@ def has_categories(data: Any) -> bool:
 
 def split_dates(data: Any) -> tuple[Any, Any]:
     """The data, and the pandas index of their rows or None. A single column of dates becomes it."""
-    columns = _open(data, "").iter_columns() if is_frame(data) and not _only_floats(data) else ()
+    columns = _open(data, "").iter_columns() if is_frame(data) and not _only_numbers(data) else ()
     others = (column for column in columns if not column.dtype.is_numeric())
     dated = [x for column in others if (x := _dated_index(column)) is not None]
     if len(dated) == 1:
@@ -195,7 +198,7 @@ def read_square(matrix: Any, name: str) -> tuple[HostArray, tuple[Hashable, ...]
 
 def read_frame(data: Any, where: str = "") -> tuple[HostArray, tuple[Hashable, ...]]:
     """A table's numbers and its column names. Gaps are NaN, and ordered text is 0, 1, 2, …."""
-    if _only_floats(data) and not _unnamed(names := tuple(data.columns.tolist())):
+    if _only_numbers(data) and not _unnamed(names := tuple(data.columns.tolist())):
         refuse_repeats(names, where)
         values = data.to_numpy()
     else:

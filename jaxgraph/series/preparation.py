@@ -29,6 +29,8 @@ from jaxgraph.solvers.segmentation.pieces import Series
 
 # The forms in which a series may be assessed, in order.
 _AS_GIVEN, _LESS_BASELINE, _EVENED = range(3)
+# So many values are quick to search for a cycle.
+_SHORT_VIEW = 4096
 
 
 class Plan(NamedTuple):
@@ -176,9 +178,13 @@ def _may_drift(given: Series, assessment: Assessment, residuals: Array) -> Array
 
 
 def _steps_are_sharp(assessment: Assessment) -> Array:
-    """Whether steps are far apart, and nine in ten repay their penalty within 32 values a side."""
-    width = 32
-    series, segments = assessment.series, assessment.found.segments
+    """Whether steps are far apart, and nine in ten repay their penalty within 32 values a side.
+
+    That spares a long series some searches for a baseline. A short one is quick to fit again.
+    """
+    series, segments, width = assessment.series, assessment.found.segments, 32
+    if len(series.values) <= _SHORT_VIEW:
+        return jnp.array(False)
     starts = segments.size[: len(series.values) // LONG_SEGMENT].astype(jnp.int32).cumsum()
     beside = series.values[(starts[:, None] + jnp.arange(-width, width)).clip(0, series.length - 1)]
     gains = (beside[:, width:] - beside[:, :width]).sum(1) ** 2 / (2 * width)
@@ -193,9 +199,9 @@ def _may_cycle(
 ) -> Array:
     """Whether the residuals show a cycle, or the series shows one that the steps have absorbed.
 
-    To save time, a long series is searched only in its first 4,096 values and in 4,096 local means.
+    To save time, a long series is searched only at its start, and in as many local means.
     """
-    n, dtype, size = len(residuals), residuals.dtype, 4096
+    n, dtype, size = len(residuals), residuals.dtype, _SHORT_VIEW
     width = 1 << (-(-n // size) - 1).bit_length()
 
     def means(values: Array) -> Array:
@@ -231,6 +237,6 @@ def _may_cycle(
         slow = period * events > calendar.extent(given.span)
         return found | ((height > 1) & (slow | in_residuals)).any()
 
-    # Sharp steps would stay changes however regular, and a long series is slow to fit again.
-    looks = 2 - _steps_are_sharp(assessment).astype(jnp.int32) if width > 1 else 2
+    # Sharp steps would stay changes, however regular.
+    looks = 2 - _steps_are_sharp(assessment).astype(jnp.int32)
     return lax.fori_loop(0, looks, look, jnp.array(False))  # type: ignore[no-any-return]
