@@ -26,7 +26,9 @@ def _clipped(values: Array, weights: Array, at: float) -> tuple[Array, Array]:
     limit = at * jnp.sqrt(variance)
     # If most of the variance lies beyond, as an alarm's does, keep any size that five rows reach.
     rare = _mean(values**2 * (jnp.abs(values) > limit), weights) > variance / 2
-    limit = jnp.maximum(limit, rare * lax.top_k(jnp.abs(values) * (weights > 0), 5)[0][:, -1:])
+    # Without the barrier, XLA turns this into a whole sort.
+    largest, _ = lax.optimization_barrier(lax.top_k(jnp.abs(values) * (weights > 0), 5))
+    limit = jnp.maximum(limit, rare * largest[:, -1:])
     inside = values.clip(-limit, limit)
     return (inside - _mean(inside, weights)) * (weights > 0), inside == values
 
