@@ -18,6 +18,7 @@ from jaxgraph._core.numerics.linalg import (
     average_with_transpose,
     diagonal,
     outer,
+    sum_groups,
     variance_floor,
     with_diagonal,
 )
@@ -124,7 +125,7 @@ def relative_variances(variance: Array, rows: Rows) -> Array:
     """The variance of one unit's score in each group, over that in all groups."""
     units, degrees = _units(rows)
     per_unit = variance * units + variance_floor(variance.dtype) ** 2
-    return per_unit * degrees.sum() / (degrees * per_unit).sum(0)
+    return per_unit * degrees.sum() / sum_groups(degrees * per_unit)
 
 
 def welch_statistic(
@@ -151,17 +152,19 @@ def welch_statistic(
     per_unit /= kept
     # A group's level is shrunk towards 1: with four units, to half its logarithm.
     expected = noise * (level + floor) ** (units / (units + 4))
-    pooled = expected * (share * per_unit / expected).sum(0)
+    pooled = expected * sum_groups(share * per_unit / expected)
     blend, identity = pooled + OWN_SHARE * (per_unit - pooled), jnp.eye(k, dtype=share.dtype)
     # The error of the covariates' slopes moves the groups in proportion to their gaps.
     of_slopes: Any = 0
     if held is not None:
         shares = jnp.stack([own.sum() for own in held.weights])[:, None, None]
-        of_slopes = (held.gaps @ held.gaps.T)[..., None, None] * (shares**2 * blend / units).sum(0)
+        of_slopes = (held.gaps @ held.gaps.T)[..., None, None] * sum_groups(
+            shares**2 * blend / units
+        )
     if overlap is None:
         weight = units / blend
-        leverage = weight / weight.sum(0)
-        statistic = (weight * (estimate - (leverage * estimate).sum(0)) ** 2).sum(0)
+        leverage = weight / sum_groups(weight)
+        statistic = sum_groups(weight * (estimate - sum_groups(leverage * estimate)) ** 2)[0]
         if held is not None:
             statistic = _against_first(estimate, identity[..., None, None] / weight + of_slopes)
         return as_chi_square(statistic, k - 1, jnp.maximum(kept * degrees.sum(), 1))

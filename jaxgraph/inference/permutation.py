@@ -233,7 +233,7 @@ def _over_pairs(
             cells -= (scored.T @ confounding.probe) @ confounding.cells
         about = about[:, None]
         # Fused with what follows, the slice would keep XLA from vectorising any of it.
-        found = relabelled.by_group(cells) * computed_once(scales[:, :p] * _shifted(scales, offset))
+        found = computed_once(relabelled.by_group(cells) * scales[:, :p] * _shifted(scales, offset))
         values = unit[..., None] * (found - about)
         restored = confounding.stretch if confounding else 1
         values *= restored

@@ -237,7 +237,9 @@ def _on_active_set(
         residual_covariance, variance = residuals(terms.correlation, nodes, coefficients)
         pull = coefficients if units is None else units**2 * coefficients
         size = jnp.sqrt(jnp.where(active, sum_groups(pull * coefficients), 1))
-        return penalty * pull / size - weights * lax.rsqrt(variance) * residual_covariance
+        gain = (weights * lax.rsqrt(variance))[..., 0]
+        # As a product, its transpose is one too, which XLA runs many times as fast as a sum.
+        return penalty * pull / size - jnp.einsum("km,kmp->kmp", gain, residual_covariance)
 
     def dot(left: Array, right: Array) -> Array:
         return sum_groups(inner(left, right))
