@@ -134,3 +134,12 @@ def test_resamples_and_the_adapters_keep_the_weights():
     assert_allclose(adapter.location_, np.average(rows, 0, weights))
     score = adapter.score(rows, sample_weight=weights)
     assert score == pytest.approx(float(fit.log_likelihood(rows, sample_weight=weights)), rel=1e-4)
+
+
+def test_a_table_of_several_blocks_keeps_its_digits_beside_a_wild_light_row():
+    rng = np.random.default_rng(0)
+    rows, weights = 1e9 + rng.normal(size=(10_000, 130)), rng.uniform(1, 2, 10_000)
+    rows[0, 0], weights[0] = 1e17, 1e-40
+    sample = prepare(jg.TIGER(), rows, sample_weight=weights)[1].sample
+    covariance = np.cov((rows - 1e9).T, aweights=weights, bias=True)
+    assert_allclose(sample.covariance[0], covariance, atol=1e-5)

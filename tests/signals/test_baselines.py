@@ -133,3 +133,13 @@ def test_sara_is_as_careful_with_a_short_series():
 def test_a_weak_drift_is_seldom_taken_for_a_step():
     rise = np.linspace(0, 1.2, 400)
     assert sum(len(jg.ChangePoints().fit(rise + noise(400, s)).locations()) for s in range(30)) <= 3
+
+
+def test_a_slow_cycle_is_found_beneath_large_steps():
+    found = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        steps = ((rng.random(1000) < 1 / 150) * rng.choice([-6, 6], 1000)).cumsum()
+        y = steps + np.sin(2 * np.pi * np.arange(1000) / 88.5) + rng.normal(size=1000)
+        found += any(abs(period - 88.5) < 2 for period in jg.ChangePoints().fit(y).periods)
+    assert found >= 8

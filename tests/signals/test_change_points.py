@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxgraph as jg
 from jaxgraph.solvers.segmentation.clean import fit_levels, partition
 from jaxgraph.solvers.segmentation.pieces import Pieces, Series
-from jaxgraph.solvers.segmentation.screen import contrast, unpatched_screen
+from jaxgraph.solvers.segmentation.screen import contrast, patched_scores, unpatched_screen
 from tests.oracles import signals
 
 pytestmark = pytest.mark.optimised
@@ -40,6 +40,35 @@ def test_screening_is_the_papers():
     assert_allclose(
         ours[4:-3], np.correlate(np.diff(y), weights) ** 2 / weights[3], atol=1e-2, rtol=1e-3
     )
+
+
+def test_a_patch_counts_where_it_peaks():
+    (_, y), n = draw(700, 10, 2), 700
+    steps = np.diff(y, prepend=y[0])
+    pairs = 2 / 3 * (steps[1:-1] ** 2 + steps[1:-1] * steps[2:] + steps[2:] ** 2) - 3
+    expected = np.max([steps**2 / 2, np.pad(pairs, 1), np.pad(pairs, (2, 0))], 0)
+    for width in (2, 4, 8, 16, 32, 64, 256, 1024):
+        sides = [(y[max(i - width, 0) : i], y[i : i + width]) for i in range(1, n)]
+        gains = [0, *((a.mean() - b.mean()) ** 2 / (1 / len(a) + 1 / len(b)) for a, b in sides)]
+        tile = width // 2
+        for i, gain in enumerate(gains):
+            around = gains[max(i // tile - 1, 0) * tile : (i // tile + 2) * tile]
+            if width == 2 or gain == max(around):
+                expected[i] = max(expected[i], gain)
+    assert_allclose(patched_scores(Series.of(jnp.asarray(y), 1.0)), expected, atol=1e-2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "capacity"), [(5, 6), (32, 33), (33, 4), (200, 50)])
+def test_runs_have_their_weighted_means_and_the_last_takes_any_overflow(n, capacity):
+    rng, runs = np.random.default_rng(n), jax.jit(Pieces.of, static_argnums=3)
+    for share in (0, 0.02, 0.3, 1):
+        values, weights = 100 + rng.normal(size=n), rng.integers(1, 4, n) * 1.0
+        starts = (rng.random(n) < share) & (np.arange(n) > 0)
+        member = starts.cumsum().clip(max=capacity - 1)
+        sizes, sums = (np.bincount(member, x, capacity) for x in (weights, weights * values))
+        found = runs(values, weights, starts, capacity)
+        assert (found.member == member).all() and (found.size == sizes).all()
+        assert_allclose(found.mean, sums / sizes.clip(1), rtol=1e-6)
 
 
 @jax.jit
