@@ -49,7 +49,8 @@ def test_a_weight_of_two_is_a_repeated_row(design, study):
     n = len(study["data"])
     times = 1 + (np.arange(n) % 3 == 0)
     weighted = study | {"sample_weight": times * (study["sample_weight"] if design.weights else 1)}
-    repeated = at(study, np.arange(n).repeat(times))
+    # Copies come last, since beside their originals they would be dependence in time.
+    repeated = at(study, np.r_[:n, np.flatnonzero(times == 2)])
     # Ranks and sparse tables are smoothed by half a row, and there are more rows.
     close = 1e-3 if design.correlation == "pearson" else 0.05
     assert_allclose(correlations(design, weighted), correlations(design, repeated), atol=close)
