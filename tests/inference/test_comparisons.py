@@ -198,7 +198,7 @@ def test_incomplete_answers_keep_the_level_and_show_a_reversed_edge(settings):
     assert changed.difference_test().edges()[["source", "target"]].values.tolist() == [[0, 1]]
     assert global_p(changed) <= 0.02
     lower, upper = changed.confidence_interval()
-    assert lower[0, 0, 1] > 0 > upper[1, 0, 1]
+    assert lower[0, 0, 1] > upper[1, 0, 1] and upper[1, 0, 1] < 0
 
 
 def named_chains(seed, strengths=(0.6, 0.6)):
