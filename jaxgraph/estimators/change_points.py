@@ -222,8 +222,7 @@ def _solve(
     def stages(
         estimator: Method, y: Array, origin: Array, surcharge: Number, calendar: Calendar
     ) -> SegmentResult:
-        # A fault in concrete input has been raised already.
-        usable, code = _check(estimator, y) if is_traced((estimator, y)) else (y, np.int32(0))
+        usable, code = _check(estimator, y)
         prepared = prepare(usable, estimator.noise, estimator._plan, calendar, length)
         return _find_steps(estimator, prepared, surcharge, y, origin, code)
 
@@ -233,6 +232,7 @@ def _solve(
     return in_turn_on_cpu(stages)(estimator, y, origin, surcharge, calendar)
 
 
+@compiled()
 def _check(estimator: Method, y: Array) -> tuple[Array, Array]:
     """The series, or zeros if it or a setting is faulty, and the status that says so."""
     faulty = jnp.isinf(y).any() | jnp.isnan(y).all()
@@ -242,7 +242,7 @@ def _check(estimator: Method, y: Array) -> tuple[Array, Array]:
 
 @compiled(donate="prepared")
 def _find_steps(
-    estimator: Method, prepared: Prepared, surcharge: Number, y: Array, origin: Array, code: Any
+    estimator: Method, prepared: Prepared, surcharge: Number, y: Array, origin: Array, code: Array
 ) -> SegmentResult:
     result = estimator._search(prepared, y, surcharge)
     mean = result.mean + origin

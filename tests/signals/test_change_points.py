@@ -206,3 +206,10 @@ def test_copy_number_shifts(read_csv, line, shifts):
     mean = np.asarray(jg.ChangePoints().fit(frame[f"Coriell.{line}"]).mean)
     shifted = pd.Series(np.sign(mean) * (abs(mean) > 0.3)).groupby(frame.Chromosome).sum()
     assert np.sign(shifted[shifted.abs() >= 10]).drop(23, errors="ignore").to_dict() == shifts
+
+
+@both_methods
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_values_beyond_float32_are_refused(method):
+    with pytest.raises(jg.InputError, match="infinity"):
+        method().fit(1e60 * noise(200))
