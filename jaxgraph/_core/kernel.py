@@ -103,6 +103,11 @@ def across_groups(combine: Callable[[Array, Array], Array], values: Array) -> Ar
     return repeat(len(values) - 1, lambda t, rest: combine(rest, read(values, t, 0)), values[-1])
 
 
+def as_bits(values: Array) -> Array:
+    """Floats as integers of the same width. Those that are not negative keep their order."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"i{values.dtype.itemsize}"))
+
+
 def largest(values: Array) -> Array:
     """The largest magnitude in a vector, to float32's precision.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgraph._core.kernel import as_bits
 from jaxgraph._core.launch import compiled, is_traced, namespace, padded
 from jaxgraph._core.numerics.derivatives import no_derivative
 from jaxgraph._core.status import Status, flag
@@ -77,7 +78,7 @@ def _traced_ranks(rows: Array) -> Array:
     keys, gaps = rows, jnp.isnan(rows)
     if jnp.issubdtype(rows.dtype, jnp.floating):
         # Magnitudes are ordered as their bits are, and NaN is beyond infinity.
-        bits = lax.bitcast_convert_type(jnp.abs(rows), jnp.dtype(f"i{rows.dtype.itemsize}"))
+        bits = as_bits(jnp.abs(rows))
         keys = jnp.where(rows == 0, 0, jnp.where(rows < 0, -bits, bits))
 
     def twice(column: Array) -> Array:

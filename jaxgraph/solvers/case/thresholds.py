@@ -6,6 +6,7 @@ Statistics and penalties are in units of the noise variance.
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgraph._core.kernel import as_bits
 from jaxgraph._core.types import Array, Number
 
 # Enough values for a median that only has to say which values are extreme.
@@ -48,7 +49,7 @@ def estimate_min_signal(sizes: Array, errors: Array, found: Array) -> Array:
 def _median_size(values: Array) -> Array:
     """The median magnitude, ignoring NaN; 0 if there is none."""
     # Magnitudes sort as their bits do, which is five times as quick.
-    bits = lax.bitcast_convert_type(jnp.abs(values), jnp.dtype(f"i{values.dtype.itemsize}"))
+    bits = as_bits(jnp.abs(values))
     ordered = lax.bitcast_convert_type(lax.sort(bits, is_stable=False), values.dtype)
     count = (~jnp.isnan(values)).sum()
     return jnp.nan_to_num(ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2)

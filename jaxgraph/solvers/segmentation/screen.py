@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgraph._core.deferred import jit
-from jaxgraph._core.kernel import WINDOW, computed_once
+from jaxgraph._core.kernel import WINDOW, as_bits, computed_once
 from jaxgraph._core.numerics.segments import shift
 from jaxgraph._core.types import Array, Number
 from jaxgraph.solvers.case.thresholds import screening_threshold
@@ -74,11 +74,8 @@ def _peaks(statistic: Array, tile: int) -> tuple[Array, Array]:
     """Where each tile's largest value lies, and that value; or 0 if a neighbour's is larger."""
     # Positive floats are ordered as their bits are. With each one's place in its lowest bits, a
     # maximum of integers does the work of an argmax, many times as fast.
-    bits = lax.bitcast_convert_type(statistic, jnp.dtype(f"i{statistic.dtype.itemsize}"))
-    top, tiles = (
-        bits & -tile | jnp.arange(len(bits), dtype=bits.dtype) & (tile - 1),
-        len(bits) // tile,
-    )
+    bits, tiles = as_bits(statistic), len(statistic) // tile
+    top = bits & -tile | jnp.arange(len(bits), dtype=bits.dtype) & (tile - 1)
     while len(top) > tiles:
         top = lax.optimization_barrier(top.reshape(-1, min(WINDOW, len(top) // tiles)).max(1))
     peaks = jnp.where(top >= jnp.maximum(shift(top, -1), shift(top, 1)), top & -tile, 0)
